@@ -1,0 +1,56 @@
+"""The package's errors and warnings."""
+
+from __future__ import annotations
+
+import difflib
+import inspect
+import warnings
+from collections.abc import Iterable
+
+
+class MomineqError(Exception):
+    """Base class of every error that momineq raises."""
+
+
+class InputError(MomineqError, ValueError):
+    """The data, a formula or an argument cannot be used as given."""
+
+
+class SolverError(MomineqError, RuntimeError):
+    """A numerical routine failed, so there is no answer to report."""
+
+
+class NoPointEstimateError(MomineqError, AttributeError):
+    """A set-identified model was asked for a point estimate."""
+
+
+class MomineqWarning(UserWarning):
+    """Base class of every warning that momineq gives."""
+
+
+class EmptySetWarning(MomineqWarning):
+    """Every parameter value is rejected, so the confidence set is empty."""
+
+
+def warn(message: str, category: type[Warning] = MomineqWarning) -> None:
+    """Give a warning that points at the first caller outside the package."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("momineq", "functools"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def suggest(name: object, choices: Iterable[object]) -> str:
+    """Return `` Did you mean 'x'?`` for the choice nearest to `name`, or an empty string."""
+    by_lower = {str(choice).lower(): str(choice) for choice in choices}
+    close = difflib.get_close_matches(str(name).lower(), by_lower, n=1)
+    return f" Did you mean {by_lower[close[0]]!r}?" if close else ""
+
+
+def listing(items: Iterable[object], most: int = 5) -> str:
+    """Quote the first few items, and count the rest."""
+    items = list(items)
+    shown = ", ".join(
+        repr(str(item)) if isinstance(item, str) else str(item) for item in items[:most]
+    )
+    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"

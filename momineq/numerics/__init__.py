@@ -1,0 +1,1 @@
+"""Numerical routines that know no statistics and import nothing from the rest of the package."""

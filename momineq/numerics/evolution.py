@@ -1,0 +1,150 @@
+"""Derivative-free minimisation by several populations at once.
+
+Each population ("island") follows the covariance matrix adaptation evolution strategy, with the
+default constants of Hansen, "The CMA Evolution Strategy: A Tutorial". It needs only the order of
+the values, so jumps and flat spots do not stop it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .base import Array, apply
+from .region import Chart
+
+# Takes points, and the start that each belongs to.
+Objective = Callable[[Array, Array], Array]
+
+
+class Islands:
+    """Populations that search a region, each from its own start.
+
+    Parameters
+    ----------
+    chart : Chart
+        The region, and the units of `spread`.
+    starts : ndarray
+        Shape (islands, dimension).
+    spread : float or ndarray
+        The first standard deviation of each population.
+    rng : Generator
+        The source of the samples.
+    """
+
+    def __init__(
+        self, chart: Chart, starts: Array, spread: float | Array, rng: np.random.Generator
+    ) -> None:
+        count, size = len(starts), chart.size
+        self.chart, self._rng = chart, rng
+        self.population = 8 + 2 * size
+        self.label = np.arange(count)  # which of the first islands each remaining one is
+        self._centre = starts.copy()
+        self._sigma = np.broadcast_to(spread, count).astype(float)
+        self._shape = np.tile(np.eye(size), (count, 1, 1))
+        self._sigma_path, self._shape_path = np.zeros((2, count, size))
+        self.spread = self._sigma.copy()  # the longest axis of each population
+        weights = np.log((self.population + 1) / 2) - np.log(np.arange(1, self.population // 2 + 1))
+        self._weights = weights / weights.sum()
+
+    def sample(self) -> tuple[Array, Array, Array]:
+        """Draw a generation.
+
+        Returns its points (islands, population, dimension), moved into the region; which of them
+        got there; and how far each was moved, in the chart's units.
+        """
+        chart = self.chart
+        values, vectors = np.linalg.eigh(self._shape)
+        lengths = np.sqrt(np.maximum(values, 1e-16 * values[:, -1:]))
+        self.spread = self._sigma * lengths[:, -1]
+        normal = self._rng.standard_normal((len(self.label), self.population, chart.size))
+        self._white = normal @ vectors.mT
+        self._steps = (normal * lengths[:, None, :]) @ vectors.mT
+        raw = self._centre[:, None] + (self._sigma[:, None, None] * self._steps) @ chart.basis.T
+        points, inside = chart.repair(raw.reshape(-1, raw.shape[2]))
+        points = points.reshape(raw.shape)
+        moved = np.linalg.norm((points - raw) @ chart.inverse.T, axis=2)
+        return points, inside.reshape(moved.shape), moved
+
+    def update(self, fitness: Array) -> None:
+        """Move each island towards its points of lowest fitness."""
+        weights, size = self._weights, self.chart.size
+        mass = 1 / (weights @ weights)
+        best = np.argsort(fitness, axis=1, kind="stable")[:, : len(weights), None]
+        steps = np.take_along_axis(self._steps, best, axis=1)
+        step, white = weights @ steps, weights @ np.take_along_axis(self._white, best, axis=1)
+        self._centre += apply(self.chart.basis, self._sigma[:, None] * step)
+
+        c_sigma = (mass + 2) / (size + mass + 5)
+        c_path = (4 + mass / size) / (size + 4 + 2 * mass / size)
+        c_one = 2 / ((size + 1.3) ** 2 + mass)
+        c_rank = min(1 - c_one, 2 * (mass - 1.75 + 1 / mass) / ((size + 2) ** 2 + mass))
+        self._sigma_path *= 1 - c_sigma
+        self._sigma_path += np.sqrt(c_sigma * (2 - c_sigma) * mass) * white
+        self._shape_path *= 1 - c_path
+        self._shape_path += np.sqrt(c_path * (2 - c_path) * mass) * step
+        self._shape = (
+            (1 - c_one - c_rank) * self._shape
+            + c_one * self._shape_path[:, :, None] * self._shape_path[:, None, :]
+            + c_rank * (steps.mT * weights) @ steps
+        )
+        expected = np.sqrt(size) * (1 - 1 / (4 * size) + 1 / (21 * size**2))
+        growth = np.linalg.norm(self._sigma_path, axis=1) / expected - 1
+        self._sigma *= np.exp(np.minimum(c_sigma / (1 + c_sigma) * growth, 1.0))
+
+    def keep(self, wanted: Array) -> bool:
+        """Retire the other islands, and say whether any remain."""
+        for name in (
+            "label",
+            "spread",
+            "_centre",
+            "_sigma",
+            "_shape",
+            "_sigma_path",
+            "_shape_path",
+        ):
+            setattr(self, name, getattr(self, name)[wanted])
+        return bool(len(self.label))
+
+
+def minimise(
+    function: Objective,
+    chart: Chart,
+    starts: Array,
+    *,
+    spread: float | Array = 1.0,
+    tolerance: float = 1e-4,
+    goal: float = -np.inf,
+    shared: bool = True,
+) -> tuple[Array, Array]:
+    """Return the best point and value that each start leads to.
+
+    With `shared`, the starts belong to one problem: the search ends when any reaches `goal`, and
+    drops those that cannot win.
+    """
+    best, inside = chart.repair(starts)
+    least = np.where(inside, function(best, np.arange(len(best))), np.inf)
+    if not chart.size:
+        return best, least
+    islands = Islands(chart, best, spread, np.random.default_rng(0))
+    patience = 15 + 5 * chart.size
+    waited = np.zeros(len(best))
+    for _ in range(100 + 60 * chart.size):
+        if shared and least.min() <= goal:
+            break
+        points, inside, moved = islands.sample()
+        label = islands.label
+        values = function(points.reshape(-1, points.shape[2]), label.repeat(islands.population))
+        values = np.where(inside, values.reshape(moved.shape), np.inf)
+        winner = np.arange(len(label)), values.argmin(axis=1)
+        better = values[winner] < least[label]
+        waited[label] = np.where(values[winner] < least[label] - tolerance, 0, waited[label] + 1)
+        best[label[better]], least[label[better]] = points[winner][better], values[winner][better]
+        islands.update(values + 0.1 * moved)
+        going = (islands.spread > tolerance) & (islands.spread < 1e9) & (least[label] > goal)
+        if shared:
+            going &= least[label] <= least.min() + 10 * islands.spread
+        if not islands.keep(going & (waited[label] < patience)):
+            break
+    return best, least

@@ -1,0 +1,273 @@
+"""The values that a function takes over an accepted set, found by search from several starts.
+
+The set is where a margin is at most zero. It may be disconnected, and the margin may jump.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .base import Array, Batched
+from .evolution import Islands, minimise
+from .region import Chart, Constraint, Scalar
+from .scan import FAR
+from .starts import scatter, spread_out
+
+_GAP = 0.005  # narrower gaps, as a share of the whole range, are not looked for
+_TOLERANCE = 1e-4  # in the chart's units
+
+
+@dataclass(frozen=True)
+class Image:
+    """The pieces of the range, and accepted points spread over them, in order of value."""
+
+    pieces: list[tuple[float, float]]
+    witnesses: Array
+    values: Array
+
+
+class AcceptedSet:
+    """A search over ``{point in the region : margin(point) <= 0}``.
+
+    Parameters
+    ----------
+    margin : callable
+        Batched. Outside the set it should grow by about one for each unit of the chart.
+    target : Scalar
+        The function whose range is wanted.
+    chart : Chart
+        The region and its units.
+    seeds : ndarray
+        Points likely to be in the set or near it.
+    reach : pair of float
+        An accepted point this many units below, or above, shows that the range is unbounded.
+    """
+
+    def __init__(
+        self,
+        margin: Batched,
+        target: Scalar,
+        chart: Chart,
+        seeds: Array,
+        reach: tuple[float, float] = (FAR, FAR),
+    ) -> None:
+        self._margin, self._target, self._chart = margin, target, chart
+        self._rng = np.random.default_rng(0)
+        self._points: list[Array] = []
+        self._margins: list[Array] = []
+        seeds, inside = chart.repair(seeds)
+        self._seeds = seeds = seeds[inside] if inside.any() else seeds
+        self._unit = chart.unit(target, seeds)
+        self._far = {-1.0: reach[0] * self._unit, 1.0: reach[1] * self._unit}
+
+    def image(self, gaps: bool = True) -> Image:
+        """Find the range of the target, and with `gaps` also the holes in it."""
+        chart = self._chart
+        self._try(self._seeds)
+        self._read(scatter(chart, self._seeds, 150 * max(chart.size, 1), self._rng))
+        if not len(self._accepted()[0]):
+            points, margins = np.concatenate(self._points), np.concatenate(self._margins)
+            if len(points):
+                starts = points[spread_out(points, margins, chart, 6)]
+                self._try(minimise(lambda x, _: self._margin(x), chart, starts, goal=0.0)[0])
+        if not len(self._accepted()[0]):
+            return Image([], self._seeds[:0], np.zeros(0))
+        self._centre = self._accepted()[0][0]
+        lower, upper = self._ends(chart, np.array([-1.0, 1.0]))
+        holes = self._holes(lower, upper) if gaps else []
+        points, values = self._accepted()
+        lower, upper = min(lower, values.min()), max(upper, values.max())
+        edges = [lower, *(edge for hole in sorted(holes) for edge in hole), upper]
+        order = np.argsort(values)
+        marks = np.concatenate(
+            [
+                np.linspace(values.min(), values.max(), 200),
+                np.quantile(values, np.linspace(0, 1, 50)),
+                edges,
+            ]
+        )
+        index = np.minimum(np.searchsorted(values[order], marks), len(order) - 1)
+        chosen = order[np.unique(index)]
+        return Image(
+            [(float(a), float(b)) for a, b in zip(edges[::2], edges[1::2], strict=True)],
+            points[chosen],
+            values[chosen],
+        )
+
+    def _read(self, points: Array) -> Array:
+        """Evaluate the margin at points of the region, and remember them."""
+        margins = self._margin(points) if len(points) else np.zeros(0)
+        margins = np.where(np.isnan(self._target(points)), np.inf, margins)
+        self._points.append(points)
+        self._margins.append(margins)
+        return margins
+
+    def _try(self, points: Array) -> None:
+        points, inside = self._chart.repair(points)
+        self._read(points[inside])
+
+    def _accepted(self) -> tuple[Array, Array]:
+        self._points, self._margins = (
+            [np.concatenate(self._points)],
+            [np.concatenate(self._margins)],
+        )
+        points = self._points[0][self._margins[0] <= 0]
+        return points, np.clip(self._target(points), -1e300, 1e300)
+
+    def _ends(self, chart: Chart, signs: Array) -> list[float]:
+        """Maximise ``sign * target`` for each sign, restarting until that gains nothing."""
+        best = np.full(len(signs), -np.inf)
+        origin = self._target(self._centre[None])[0]
+        open_ = np.ones(len(signs), dtype=bool)
+        for attempt in range(8):
+            self._accepted()
+            inside = chart.region.contains(self._points[0], chart.scale)
+            points, margins = self._points[0][inside], self._margins[0][inside]
+            values = np.clip(np.nan_to_num(self._target(points)), -1e300, 1e300)
+            starts, directions = [], []
+            for side, sign in enumerate(signs):
+                height = np.where(margins <= 0, sign * values, -np.inf)
+                top = int(height.argmax())
+                gain, best[side] = height[top] - best[side], height[top]
+                endless = best[side] - sign * origin > self._far[sign]
+                open_[side] &= not endless and (attempt < 2 or gain > 0.01 * self._unit)
+                if open_[side]:
+                    score = np.maximum(margins, (best[side] - sign * values) / self._unit)
+                    score[top] = -np.inf
+                    chosen = spread_out(points, score, chart, 4, apart=0.5)
+                    starts.append(points[chosen])
+                    directions.append(np.full(len(chosen), sign))
+            if not starts or not chart.size:
+                break
+            tops = self._climb(
+                chart,
+                np.concatenate(starts),
+                np.concatenate(directions),
+                dict(zip(signs, best, strict=True)),
+                rival=attempt > 0,
+            )
+            self._read(scatter(chart, tops, 60 * chart.size, self._rng))
+            stretch = 2.0 ** np.array([0.1, 0.3, 1, 2, 4, 8, 16, 24, np.log2(FAR) + 4])
+            leaders = (
+                points[:0]
+                if not len(tops)
+                else tops[[self._target(tops).argmin(), self._target(tops).argmax()]]
+            )
+            self._try(
+                (self._centre + stretch[:, None, None] * (leaders - self._centre)).reshape(
+                    -1, len(self._centre)
+                )
+            )
+        endless = best - signs * origin > [self._far[sign] for sign in signs]
+        return list(signs * np.where(endless, np.inf, best))
+
+    def _climb(
+        self, chart: Chart, starts: Array, signs: Array, records: dict[float, float], rival: bool
+    ) -> Array:
+        """Send an island from each start, and return the best point of each.
+
+        The fitness is the larger of the margin and the shortfall from the level to beat, so it is
+        negative exactly at accepted points that beat it (the method of centres). The level is
+        the island's own best, or with `rival` the best of all.
+        """
+        distance = np.linalg.norm((starts - self._centre) @ chart.inverse.T, axis=1)
+        islands = Islands(chart, starts, 0.5 + 0.01 * distance, self._rng)
+        record = np.array([records[sign] for sign in signs])
+        level = record.copy() if rival else np.minimum(signs * self._target(starts), record)
+        tops, waited = starts.copy(), np.zeros(len(starts))
+        far = signs * self._target(self._centre[None]) + [self._far[sign] for sign in signs]
+        patience = 20 + 6 * chart.size
+        for _ in range(100 + 80 * chart.size):
+            points, inside, moved = islands.sample()
+            label = islands.label
+            margins = np.full(inside.shape, np.inf)
+            margins[inside] = self._read(points[inside])
+            values = self._target(points.reshape(-1, points.shape[2])).reshape(inside.shape)
+            height = signs[label, None] * np.clip(np.nan_to_num(values), -1e150, 1e150)
+            reached = np.where(margins <= 0, height, -np.inf)
+            winner = np.arange(len(label)), reached.argmax(axis=1)
+            gain = reached[winner] - level[label]
+            tops[label[gain > 0]] = points[winner][gain > 0]
+            level[label] = np.maximum(level[label], reached[winner])
+            waited[label] = np.where(gain > _TOLERANCE * self._unit, 0, waited[label] + 1)
+            for sign in records:
+                record[signs == sign] = max(
+                    records[sign], level[signs == sign].max(initial=-np.inf)
+                )
+            unit = np.maximum(self._unit, height.std(axis=1))
+            fitness = np.maximum(margins, (level[label, None] - height) / unit[:, None])
+            islands.update(fitness + 0.1 * moved / (1 + islands.spread[:, None]))
+            behind = (record[label] - level[label]) / self._unit + np.maximum(
+                fitness.min(axis=1), 0
+            )
+            # Near a pole of the target, a tiny population still spans a wide range of values.
+            spread = np.maximum(islands.spread, height.std(axis=1) / self._unit)
+            if not islands.keep(
+                (spread > _TOLERANCE)
+                & (islands.spread < 1e3 * FAR)
+                & (behind < 8 * spread)
+                & (waited[label] < patience)
+                & (record[label] <= far[label])
+            ):
+                break
+        return tops
+
+    def _holes(self, lower: float, upper: float) -> list[tuple[float, float]]:
+        """Fill the widest gap between accepted values, or confirm it, until none is wide."""
+        origin = self._target(self._centre[None])[0]
+        holes: list[tuple[float, float]] = []
+        for _ in range(60):
+            points, values = self._accepted()
+            order = np.argsort(values)
+            points, values = points[order], values[order]
+            # Unbounded ranges are compared on a scale that shrinks far values.
+            marks = (
+                values
+                if np.isfinite(upper - lower)
+                else np.arctan((values - origin) / (10 * self._unit))
+            )
+            width = np.diff(marks)
+            for start, stop in holes:
+                width[(values[:-1] >= start) & (values[1:] <= stop)] = 0.0
+            wide = np.flatnonzero(
+                width > max(_GAP * (marks[-1] - marks[0]), 1e-9 * np.abs(marks).max())
+            )
+            if not len(wide):
+                break
+            at = wide[width[wide].argmax()]
+            for each in wide:
+                count = 2 + int(2 * width[each] / (_GAP * (marks[-1] - marks[0])))
+                share = np.linspace(0, 1, count + 2)[1:-1, None]
+                self._try(points[each] + share * (points[each + 1] - points[each]))
+            start, stop = values[at], values[at + 1]
+            found = self._accepted()[1]
+            inner = np.sort(
+                np.concatenate([[start, stop], found[(found > start) & (found < stop)]])
+            )
+            if np.diff(inner).max() > 0.7 * (stop - start):
+                widest = np.diff(inner).argmax()
+                holes += self._hole_at(inner[widest : widest + 2].mean(), points[at : at + 2])
+        return holes
+
+    def _hole_at(self, value: float, beside: Array) -> list[tuple[float, float]]:
+        """Search where the target equals `value`. If all is rejected, find the hole's ends."""
+        level = self._target.minus(value)
+        section = self._chart.within([self._target.equals(value)])
+        points, margins = self._points[0], self._margins[0]
+        score = np.nan_to_num(np.abs(level(points)) / self._unit, nan=np.inf) + np.maximum(
+            margins, 0
+        )
+        starts = np.concatenate([beside, points[spread_out(points, score, section, 3)]])
+        best, least = minimise(
+            lambda x, _: self._margin(x), section, starts, spread=0.5, tolerance=1e-3, goal=0.0
+        )
+        if least.min() <= 0:
+            self._read(best[least <= 0])
+            return []
+        self._ends(self._chart.within([Constraint(level)]), np.array([1.0]))
+        self._ends(self._chart.within([Constraint(-level)]), np.array([-1.0]))
+        found = self._accepted()[1]
+        start, stop = found[found <= value].max(), found[found >= value].min()
+        return [(start, stop)] if min(value - start, stop - value) > 1e-3 * self._unit else []

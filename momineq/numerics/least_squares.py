@@ -1,0 +1,145 @@
+"""Many small problems ``minimise sum(max(residual, 0)^2)`` over a region, solved together."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .base import Array, apply, nonzero, solve
+from .region import Chart, jacobian
+
+# Takes points and the problem that each belongs to; returns (points, residuals).
+Residuals = Callable[[Array, Array], Array]
+
+_WALL = 1e4  # a bound or constraint is a residual this many times steeper than the others
+
+
+def hinge(residuals: Array, equality: Array) -> Array:
+    """Keep what is violated: the positive part of an inequality, all of an equality."""
+    return np.maximum(residuals, np.where(equality, -np.inf, 0.0))
+
+
+def sum_of_squares(residuals: Array, equality: Array) -> Array:
+    """Sum the squared violations over the last axis."""
+    violated = hinge(residuals, equality)
+    return np.einsum("...j,...j->...", violated, violated)
+
+
+def minimise_squares(
+    residuals: Residuals,
+    starts: Array,
+    equality: Array,
+    chart: Chart,
+    *,
+    step: float = 1e-3,
+    tolerance: float = 1e-9,
+    goal: float = 0.0,
+    iterations: int = 60,
+) -> tuple[Array, Array]:
+    """Run Levenberg-Marquardt from each start, and return the points and their values.
+
+    Every iterate is in the region, so each value is an upper bound on its minimum. A start that
+    cannot be moved into the region gets an infinite value. `step` is the length of the finite
+    differences, in the chart's units. A problem stops early once its value is at most `goal`.
+    """
+    points, inside = chart.repair(starts)
+    current = residuals(points, np.arange(len(points)))
+    values = np.where(inside, sum_of_squares(current, equality), np.inf)
+    damping = np.full(len(points), 1e-6)
+    todo = np.flatnonzero(inside & (values > goal + 1e-20))
+    for _ in range(iterations if chart.size else 0):
+        if not len(todo):
+            break
+        here, now = points[todo], current[todo]
+
+        def own(moved: Array, todo: Array = todo) -> Array:
+            return residuals(moved, np.tile(todo, len(moved) // len(todo)))
+
+        slopes = jacobian(own, here, now, step * chart.scale, chart.region) @ chart.basis
+        move = constrained_step(now, slopes, equality, chart, here, damping[todo])
+        promised = values[todo] - sum_of_squares(now + apply(slopes, move), equality)
+        trial, inside = chart.repair(here + move @ chart.basis.T)
+        found = residuals(trial, todo)
+        gained = values[todo] - np.where(inside, sum_of_squares(found, equality), np.inf)
+        better = gained > 0
+        moved = todo[better]
+        points[moved], current[moved] = trial[better], found[better]
+        values[moved] = sum_of_squares(found[better], equality)
+        good = gained > 0.3 * promised
+        # After a poor step, damp enough to halve it: the model's curvature along it sets the size.
+        curvature = promised / nonzero(np.einsum("bi,bi->b", move, move))
+        damping[todo] = np.where(
+            good, np.maximum(damping[todo] / 5, 1e-7), np.maximum(4 * damping[todo], curvature)
+        )
+        todo = todo[(promised > tolerance * (1e-6 + values[todo])) & (values[todo] > goal + 1e-20)]
+    return points, values
+
+
+def constrained_step(
+    residuals: Array, slopes: Array, equality: Array, chart: Chart, points: Array, damping: Array
+) -> Array:
+    """Minimise the linearised problem, with the region's walls as steep residuals."""
+    walls, normals, flat = chart.linearise(points)
+    if walls.shape[1]:
+        residuals = np.hstack([residuals, _WALL * walls])
+        normals = np.broadcast_to(_WALL * normals, (len(points), *normals.shape[1:]))
+        slopes = np.concatenate([slopes, normals], axis=1)
+        equality = np.concatenate([equality, flat])
+    return minimise_linear(residuals, slopes, equality, damping)
+
+
+def minimise_linear(offset: Array, slopes: Array, equality: Array, damping: Array) -> Array:
+    """Minimise ``sum_of_squares(offset + slopes @ x) + damping * |x|^2`` for each problem.
+
+    Newton's method with an exact line search, which ends in finitely many steps.
+    """
+    count, _, size = slopes.shape
+    result = np.zeros((count, size))
+    todo, x, value = np.arange(count), result.copy(), offset
+    for _ in range(10 + 4 * size):
+        active = (value > -1e-9) | equality
+        pulled = (slopes * active[:, :, None]).mT
+        system = pulled @ slopes
+        diagonal = np.einsum("bii->bi", system)
+        diagonal += damping[:, None] + 1e-15 * diagonal.max(axis=1, keepdims=True)
+        direction = -solve(system, apply(pulled, value) + damping[:, None] * x)
+        change = apply(slopes, direction)
+        after = value + change
+        open_ = (np.where(active, after < -1e-7, after > 1e-7) & ~equality).any(axis=1)
+        result[todo] = x + direction
+        if not open_.any():
+            break
+        todo, x, value, slopes, damping, direction, change = (
+            each[open_] for each in (todo, x, value, slopes, damping, direction, change)
+        )
+        length = _line_search(
+            value,
+            change,
+            equality,
+            damping * np.einsum("bi,bi->b", x, direction),
+            damping * np.einsum("bi,bi->b", direction, direction),
+        )[:, None]
+        result[todo] = x = x + length * direction
+        value = value + length * change
+    return result
+
+
+def _line_search(value: Array, change: Array, equality: Array, slope: Array, curve: Array) -> Array:
+    """Find the root of the derivative, which is piecewise linear and increasing in the length."""
+    count = len(value)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        kinks = -value / change
+    on = (value > 0) | ((value == 0) & (change > 0)) | equality
+    switches = (kinks > 0) & np.isfinite(kinks) & ~equality
+    kinks = np.where(switches, kinks, 1e100)
+    order = np.argsort(kinks, axis=1) + value.shape[1] * np.arange(count)[:, None]
+    signed = np.abs(change) * switches  # a rising row switches on, and a falling one off
+    level = np.column_stack(
+        [slope + (on * value * change).sum(axis=1), (signed * value).take(order)]
+    )
+    rate = np.column_stack([curve + (on * change**2).sum(axis=1), (signed * change).take(order)])
+    level, rate = level.cumsum(axis=1), np.maximum(rate.cumsum(axis=1), curve[:, None] + 1e-300)
+    ends = np.column_stack([kinks.take(order), np.full(count, 1e100)])
+    piece = np.arange(count), (level + rate * ends >= 0).argmax(axis=1)
+    return np.clip(-level[piece] / rate[piece], 0.0, ends[piece])

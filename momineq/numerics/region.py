@@ -1,0 +1,285 @@
+"""Sets of points given by bounds and constraints, and coordinates for moving about in them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .base import Array, Batched, apply, nonzero, solve
+
+
+@dataclass(frozen=True, eq=False)
+class Scalar:
+    """A real function of a point: ``slope @ point + constant``, or else `function`."""
+
+    uses: Array  # (dimension,): the coordinates that it depends on
+    slope: Array | None = None
+    constant: float = 0.0
+    function: Batched | None = None
+    ratio: tuple[Scalar, Scalar] | None = None  # if `function` is one of these over the other
+
+    @classmethod
+    def linear(cls, slope: Array, constant: float = 0.0) -> Scalar:
+        """Build an affine function."""
+        return cls(slope != 0, slope, constant)
+
+    @classmethod
+    def coordinate(cls, index: int, size: int) -> Scalar:
+        """Build the function that picks one coordinate."""
+        return cls.linear((np.arange(size) == index).astype(float))
+
+    @property
+    def axis(self) -> int | None:
+        """The only coordinate that an affine function uses, if there is just one."""
+        if self.slope is None or self.uses.sum() != 1:
+            return None
+        return int(self.uses.argmax())
+
+    def __call__(self, points: Array) -> Array:
+        """Evaluate at each row of `points`."""
+        if self.function is not None:
+            return self.constant + self.function(points)
+        return self.constant + points @ np.asarray(self.slope)
+
+    def minus(self, value: float) -> Scalar:
+        """Subtract a number."""
+        return replace(self, constant=self.constant - value, ratio=None)
+
+    def equals(self, value: float) -> Constraint:
+        """Require this value. A ratio is multiplied out, which removes its pole."""
+        if self.ratio is None:
+            return Constraint(self.minus(value), equality=True)
+        top, bottom = self.ratio
+        if top.slope is None or bottom.slope is None:
+            level = Scalar(self.uses, function=lambda points: top(points) - value * bottom(points))
+        else:
+            level = Scalar.linear(
+                top.slope - value * bottom.slope, top.constant - value * bottom.constant
+            )
+        return Constraint(level, equality=True)
+
+    def __neg__(self) -> Scalar:
+        if self.slope is not None:
+            return Scalar.linear(-self.slope, -self.constant)
+        return Scalar(self.uses, function=lambda points: -self(points))
+
+
+@dataclass(frozen=True, eq=False)
+class Constraint:
+    """``value(point) <= 0``, or ``== 0``."""
+
+    value: Scalar
+    equality: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """A box, cut by constraints. A coordinate whose bounds are equal is pinned."""
+
+    lower: Array
+    upper: Array
+    constraints: tuple[Constraint, ...] = ()
+
+    def restrict(self, constraints: Iterable[Constraint]) -> Region:
+        """Add constraints. Those on a single coordinate become bounds."""
+        lower, upper, rest = self.lower.copy(), self.upper.copy(), list(self.constraints)
+        for constraint in constraints:
+            value, axis = constraint.value, constraint.value.axis
+            if axis is None or value.slope is None:
+                rest.append(constraint)
+                continue
+            edge = -value.constant / value.slope[axis] + 0.0
+            if constraint.equality or value.slope[axis] > 0:
+                upper[axis] = min(upper[axis], edge)
+            if constraint.equality or value.slope[axis] < 0:
+                lower[axis] = max(lower[axis], edge)
+        return Region(lower, upper, tuple(rest))
+
+    @cached_property
+    def pinned(self) -> Array:
+        """Which coordinates cannot move."""
+        return self.lower == self.upper
+
+    @cached_property
+    def equality(self) -> Array:
+        """Which constraints are equalities."""
+        return np.array([each.equality for each in self.constraints], dtype=bool)
+
+    @cached_property
+    def is_polyhedron(self) -> bool:
+        """Whether every constraint is affine."""
+        return all(each.value.slope is not None for each in self.constraints)
+
+    @cached_property
+    def _affine(self) -> tuple[Array, Array]:
+        """Slopes and constants of the constraints; zero slopes for the nonlinear ones."""
+        slopes = np.zeros((len(self.constraints), len(self.lower)))
+        for row, each in zip(slopes, self.constraints, strict=True):
+            row[:] = 0.0 if each.value.slope is None else each.value.slope
+        return slopes, np.array([each.value.constant for each in self.constraints])
+
+    def values(self, points: Array) -> Array:
+        """Evaluate the constraints: (points, constraints). Undefined values count as violated."""
+        slopes, constants = self._affine
+        values = points @ slopes.T + constants
+        for j, each in enumerate(self.constraints):
+            if each.value.slope is None:
+                values[:, j] = np.nan_to_num(
+                    each.value(points), nan=1e30, posinf=1e30, neginf=-1e30
+                )
+        return values
+
+    def gradients(self, points: Array, steps: Array) -> Array:
+        """Differentiate the constraints: (points or 1, constraints, dimension)."""
+        slopes = self._affine[0][None]
+        if self.is_polyhedron:
+            return slopes
+        curved = np.array([each.value.slope is None for each in self.constraints])
+        found = jacobian(self.values, points, self.values(points), steps, self)
+        return np.where(curved[:, None], found, slopes)
+
+    def clip(self, points: Array) -> Array:
+        """Move points into the box."""
+        return np.minimum(np.maximum(points, self.lower), self.upper)
+
+    def contains(self, points: Array, scale: Array) -> Array:
+        """Say which points are inside, allowing for rounding in coordinates of this `scale`."""
+        inside = np.all((points >= self.lower) & (points <= self.upper), axis=1)
+        if not self.constraints:
+            return inside
+        points = self.clip(points)
+        values = self.values(points)
+        blur = 1e-8 * scale + 1e-14 * np.abs(points)
+        room = apply(np.abs(self.gradients(points, 1e-5 * scale)), blur)
+        excess = np.where(self.equality, np.abs(values), values)
+        return inside & np.all((excess <= room) & (excess < 1e29), axis=1)
+
+
+def jacobian(function: Batched, points: Array, values: Array, steps: Array, box: Region) -> Array:
+    """Take forward differences that stay in the box: (points, values, dimension).
+
+    `function` is called once, on the points repeated for each free coordinate in turn.
+    """
+    count, size = points.shape
+    moving = np.flatnonzero(box.lower < box.upper)
+    result = np.zeros((count, values.shape[1], size))
+    if len(moving):
+        steps = np.maximum(steps, 1e-13 * np.abs(points))
+        ahead = box.upper - points >= np.minimum(steps, points - box.lower)
+        target = box.clip(points + np.where(ahead, steps, -steps))[:, moving].T
+        moved = np.repeat(points[None], len(moving), axis=0)
+        moved[np.arange(len(moving)), :, moving] = target
+        change = function(moved.reshape(-1, size)).reshape(len(moving), *values.shape) - values
+        result[:, :, moving] = (change / (target - points[:, moving].T)[:, :, None]).transpose(
+            1, 2, 0
+        )
+    return result
+
+
+class Chart:
+    """Coordinates on a region in which a unit step matters equally in every direction.
+
+    Parameters
+    ----------
+    region : Region
+        Where points must stay.
+    sensitivity : ndarray
+        Shape (rows, dimension). The length of a step is ``|sensitivity @ step|``.
+    """
+
+    STIFFNESS = 1e10  # weight of a squared constraint against a squared step
+
+    def __init__(self, region: Region, sensitivity: Array) -> None:
+        self.region, self.sensitivity = region, sensitivity
+        self.scale = 1 / np.linalg.norm(sensitivity, axis=0)  # a unit step along each axis
+        directions = np.diag(self.scale)[:, ~region.pinned]
+        flat = [
+            c.value.slope for c in region.constraints if c.equality and c.value.slope is not None
+        ]
+        self._across = np.zeros((len(self.scale), 0))
+        if flat and directions.size:
+            normals = np.array(flat) @ directions
+            normals /= nonzero(np.linalg.norm(normals, axis=1, keepdims=True))
+            _, values, vectors = np.linalg.svd(normals)
+            rank = int((values > 1e-12).sum())
+            self._across, directions = directions @ vectors[:rank].T, directions @ vectors[rank:].T
+        triangle = np.linalg.qr(sensitivity @ directions, mode="r")
+        self.basis = directions @ np.linalg.inv(triangle)  # (dimension, size)
+        self.inverse = (sensitivity @ self.basis).T @ sensitivity  # steps to coordinates
+        self.size = self.basis.shape[1]
+
+    def unit(self, target: Scalar, points: Array) -> float:
+        """Measure how much a function typically changes over a unit step from these points."""
+        if target.slope is not None:
+            return float(np.linalg.norm(target.slope @ self.basis)) or 1.0
+        with np.errstate(invalid="ignore", over="ignore"):
+            slopes = (
+                jacobian(
+                    lambda x: target(x)[:, None],
+                    points,
+                    target(points)[:, None],
+                    1e-3 * self.scale,
+                    self.region,
+                )[:, 0]
+                @ self.basis
+            )
+            lengths = np.linalg.norm(slopes, axis=1)
+        lengths = lengths[np.isfinite(lengths) & (lengths > 0)]
+        return float(np.quantile(lengths, 0.5, method="lower")) if len(lengths) else 1.0
+
+    def within(self, constraints: Iterable[Constraint]) -> Chart:
+        """Make the chart of a smaller region."""
+        return Chart(self.region.restrict(constraints), self.sensitivity)
+
+    @cached_property
+    def _walls(self) -> tuple[Array, Array]:
+        """The finite bounds, as rows of ``normals @ point + constants <= 0``."""
+        region, axes = self.region, np.eye(len(self.scale))
+        constants = np.concatenate([region.lower, -region.upper])
+        keep = np.isfinite(constants) & ~np.tile(region.pinned, 2)
+        return np.vstack([-axes, axes])[keep], constants[keep]
+
+    def linearise(self, points: Array, basis: Array | None = None) -> tuple[Array, Array, Array]:
+        """Give bounds and constraints as signed distances, unit normals and equality flags."""
+        normals, constants = self._walls
+        values = np.hstack([points @ normals.T + constants, self.region.values(points)])
+        gradients = self.region.gradients(points, 1e-5 * self.scale)
+        walls = np.broadcast_to(normals, (len(gradients), *normals.shape))
+        whole = np.concatenate([walls, gradients], axis=1)
+        gradients = whole @ (self.basis if basis is None else basis)
+        length = np.linalg.norm(gradients, axis=2)
+        fixed = length <= 1e-12 * (np.abs(whole) @ self.scale)  # no move changes these
+        length = np.where(fixed, np.inf, length)
+        equality = np.concatenate([np.zeros(len(normals), dtype=bool), self.region.equality])
+        return values / length, gradients / length[:, :, None], equality
+
+    def repair(self, points: Array) -> tuple[Array, Array]:
+        """Move points a short way into the region. Also return which of them got there."""
+        region = self.region
+        if not region.constraints:
+            return region.clip(points), np.full(len(points), (region.lower <= region.upper).all())
+        points = np.where(region.pinned, region.lower, points)
+        basis = np.hstack([self.basis, self._across])
+        inside = np.zeros(len(points), dtype=bool)
+        todo, held = np.arange(len(points)), None
+        for attempt in range(40):
+            clipped = region.clip(points[todo])
+            inside[todo] = done = region.contains(clipped, self.scale)
+            if attempt % 8 == 0 and not region.is_polyhedron:
+                points[todo] = clipped  # a curved constraint may be undefined outside the box
+            points[todo[done]] = clipped[done]
+            todo = todo[~done]
+            if not len(todo) or not basis.size:
+                break
+            values, normals, equality = self.linearise(points[todo], basis)
+            # Rows stay held once violated, or the steps would zigzag into a corner. Holding too
+            # many can make them contradict each other, so they are let go now and then.
+            fresh = (values > 0) | equality
+            held = fresh if held is None or attempt % 4 == 0 else held[~done] | fresh
+            pulled = (normals * held[:, :, None]).mT
+            system = pulled @ normals + np.eye(basis.shape[1]) / self.STIFFNESS
+            points[todo] -= solve(system, apply(pulled, np.clip(values, -1e15, 1e15))) @ basis.T
+        return region.clip(points), inside

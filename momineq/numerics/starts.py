@@ -1,0 +1,65 @@
+"""Starting points for searches over a region."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .base import Array, nonzero
+from .linear import LinearProgram
+from .region import Chart
+
+
+def scatter(
+    chart: Chart, centres: Array, count: int, rng: np.random.Generator, far: bool = True
+) -> Array:
+    """Draw points of the region: most near the centres, some far, some anywhere in the box."""
+    region = chart.region
+    direction = rng.standard_normal((count, chart.size))
+    direction /= nonzero(np.linalg.norm(direction, axis=1, keepdims=True))
+    radius = np.where(
+        rng.random(count) < 0.8,
+        rng.uniform(0.5, 7, count),
+        np.exp(rng.uniform(1, 14 if far else 3.5, count)),
+    )
+    points = (
+        centres[np.arange(count) % len(centres)] + (radius[:, None] * direction) @ chart.basis.T
+    )
+    finite = np.isfinite(region.lower) & np.isfinite(region.upper)
+    anywhere = count // 6
+    points[:anywhere, finite] = (
+        rng.uniform(0, 1, (anywhere, finite.sum())) * (region.upper[finite] - region.lower[finite])
+        + region.lower[finite]
+    )
+    points, inside = chart.repair(points)
+    return points[inside]
+
+
+def spread_out(points: Array, score: Array, chart: Chart, count: int, apart: float = 1.0) -> Array:
+    """Index up to `count` points of low score that are not close to each other."""
+    chosen: list[int] = []
+    score = np.minimum(score, 1e300)
+    while len(chosen) < count and len(score) and score.min() < np.inf:
+        chosen.append(int(score.argmin()))
+        distance = np.linalg.norm((points - points[chosen[-1]]) @ chart.inverse.T, axis=1)
+        score = np.where(distance <= apart, np.inf, score)
+    return np.array(chosen, dtype=int)
+
+
+def feasible(chart: Chart, points: Array) -> Array:
+    """Move points into the region, or find others in it. None are returned if it is empty."""
+    region = chart.region
+    if (region.lower > region.upper).any():
+        return points[:0]
+    moved, inside = chart.repair(points)
+    if inside.any() or not chart.size:
+        return moved[inside]
+    if not region.is_polyhedron:
+        return scatter(chart, moved, 500, np.random.default_rng(0))[:10]
+    axes = np.diag(chart.scale)[:, ~region.pinned]
+    values, normals, equality = chart.linearise(moved[:1], axes)
+    program = LinearProgram(normals[0], np.where(equality, -values[0], -np.inf), -values[0])
+    _, step = program.minimise(np.zeros(axes.shape[1]))
+    if step is None:
+        return points[:0]
+    moved, inside = chart.repair(moved[:1] + axes @ step)
+    return moved[inside]
