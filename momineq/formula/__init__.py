@@ -1,0 +1,1 @@
+"""From text to moments: regression formulas, moment formulas, hypotheses and constraints."""

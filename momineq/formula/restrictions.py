@@ -1,0 +1,169 @@
+"""Hypotheses, constraints and expressions: text about the parameters alone."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from ..exceptions import InputError, listing, suggest
+from ..moments.function import as_numbers
+from ..numerics.base import Array
+from ..numerics.region import Constraint, Scalar
+from .algebra import affine_parts, is_affine
+from .frames import as_frame
+from .parser import Parser, Scope
+from .tree import Node, Program, Stacked, walk
+
+
+@dataclass(frozen=True)
+class Hypothesis:
+    """Constraints to test. If they say ``subject == value`` and no more, those are given too."""
+
+    constraints: list[Constraint]
+    text: str
+    key: str  # equal for equal hypotheses
+    subject: str | None = None
+    value: float = 0.0
+
+    @classmethod
+    def nothing(cls) -> Hypothesis:
+        """State the hypothesis of the specification test."""
+        return cls([], "some parameter value satisfies the model", "")
+
+
+class ParameterText:
+    """Reads text in terms of a model's parameters."""
+
+    def __init__(
+        self, names: Sequence[str], functions: Mapping[str, Callable[..., Any]] | None = None
+    ) -> None:
+        self._names = list(names)
+        self._scope = Scope(self._names, functions=dict(functions or {}))
+
+    def target(self, text: object) -> Scalar:
+        """Read a parameter's name, which wins, or else an expression."""
+        if isinstance(text, str) and text in self._names:
+            return Scalar.coordinate(self._names.index(text), len(self._names))
+        return self._scalar(
+            Parser(text, self._scope, "parameter expression").expression(), str(text)
+        )
+
+    def constraints(self, texts: object) -> list[tuple[str, Constraint]]:
+        """Read the model's `constraints` argument, keeping the text of each."""
+        texts = [texts] if isinstance(texts, str) else () if texts is None else texts
+        if isinstance(texts, Mapping) or not hasattr(texts, "__iter__"):
+            raise InputError("constraints must be a list of text, such as ['b <= t'].")
+        return [(text, each) for text in texts for each in self._relations(text, "constraint")]
+
+    def hypothesis(self, hypothesis: object) -> Hypothesis:
+        """Read text, or a dict of values."""
+        if isinstance(hypothesis, str):
+            first, *others = Parser(hypothesis, self._scope, "hypothesis").restrictions()
+            read = Hypothesis(
+                self._relations(hypothesis, "hypothesis"), " ".join(hypothesis.split()), hypothesis
+            )
+            if others or first.symbol != "==" or first.right.op != "number":
+                return read
+            subject = first.left.value if first.left.op == "parameter" else first.left.text
+            return replace(read, subject=subject, value=first.right.value)
+        if not hasattr(hypothesis, "items") or not len(pairs := list(hypothesis.items())):
+            raise InputError(
+                "A hypothesis is text, such as 'x = 0', or a dict of parameter "
+                f"values, such as {{'x': 0}}, not {hypothesis!r}."
+            )
+        for name, value in pairs:
+            if name not in self._names:
+                raise InputError(
+                    f"The hypothesis names {name!r}, which is not a parameter."
+                    f"{suggest(name, self._names)} The parameters are {self._names}."
+                )
+            if not isinstance(value, Real) or not np.isfinite(float(value)):
+                raise InputError(
+                    f"The hypothesis must give {name!r} a finite number, not {value!r}."
+                )
+        values = {name: float(value) for name, value in pairs}
+        return Hypothesis(
+            [self.target(name).equals(value) for name, value in values.items()],
+            ", ".join(f"{name} = {value:.10g}" for name, value in values.items()),
+            repr(values),
+            *(next(iter(values.items())) if len(values) == 1 else (None, 0.0)),
+        )
+
+    def point(self, theta: Any) -> Array:
+        """Read one value for every parameter, by name or in order."""
+        if hasattr(theta, "items") and not hasattr(theta, "columns"):
+            return self.points({name: [value] for name, value in theta.items()}, "theta")[0]
+        points = self.points(
+            np.atleast_2d(theta) if not hasattr(theta, "columns") else theta, "theta"
+        )
+        if len(points) != 1:
+            raise InputError(
+                f"theta must be one value for each of {self._names}, not {len(points)} sets."
+            )
+        return points[0]
+
+    def points(self, points: Any, what: str = "points") -> Array:
+        """Read a table with a column for every parameter, or an array with them in order."""
+        names = self._names
+        if isinstance(points, Mapping) or hasattr(points, "columns"):
+            frame = as_frame(points)
+            if unknown := [name for name in frame.columns if name not in names]:
+                raise InputError(
+                    f"{what} names {unknown[0]!r}, which is not a parameter."
+                    f"{suggest(unknown[0], names)} The parameters are {names}."
+                )
+            if absent := [name for name in names if name not in frame.columns]:
+                raise InputError(
+                    f"{what} needs a value for every parameter, but lacks {listing(absent)}. "
+                    "To test only some, use test()."
+                )
+            points = frame[names] if names else np.zeros((1, 0))
+        values = as_numbers(points, what)
+        values = values[:, None] if values.ndim == 1 and len(names) == 1 else values
+        if values.ndim != 2 or values.shape[1] != len(names):
+            raise InputError(
+                f"{what} must have a value for each of {names}, not shape {values.shape}."
+            )
+        if not np.isfinite(values).all():
+            raise InputError(
+                f"{what} has a missing or infinite value for "
+                f"{names[np.isfinite(values).all(axis=0).argmin()]!r}."
+            )
+        return values
+
+    def _relations(self, text: object, what: str) -> list[Constraint]:
+        found = []
+        for relation in Parser(text, self._scope, what).restrictions():
+            sides = sorted([relation.left, relation.right], key=lambda side: side.op == "number")
+            if relation.symbol == "==" and sides[1].op == "number":
+                found.append(self._scalar(sides[0], relation.text).equals(sides[1].value))
+            else:
+                found.append(
+                    Constraint(self._scalar(relation.node, relation.text), relation.symbol == "==")
+                )
+        return found
+
+    def _scalar(self, node: Node, text: str) -> Scalar:
+        if any(each.op == "text" for each in walk([node])):
+            raise InputError(f"{text!r} contains text in quotes. Put a name in backquotes.")
+        scalar = self._compile(node)
+        if scalar.slope is not None and not np.isfinite([scalar.constant, *scalar.slope]).all():
+            raise InputError(f"{text!r} is not finite.")
+        if not scalar.uses.any():
+            raise InputError(f"{text!r} does not depend on any parameter.")
+        return scalar
+
+    def _compile(self, node: Node) -> Scalar:
+        function = Stacked(Program([node], self._names, {}), ())
+        if is_affine(node):
+            constant, slope = affine_parts(function, len(self._names))
+            return Scalar.linear(slope, float(constant))
+        ratio = None
+        if node.op == "divide" and node.args[1].parameters:
+            ratio = self._compile(node.args[0]), self._compile(node.args[1])
+        uses = np.array([name in node.parameters for name in self._names])
+        return Scalar(uses, function=function, ratio=ratio)

@@ -1,0 +1,206 @@
+"""Expression trees, the functions that they may call, and their evaluation."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+
+class Node:
+    """One step of an expression.
+
+    `op` is ``number``, ``text``, ``parameter``, ``column``, ``add``, ``multiply``, ``divide``,
+    ``power``, ``negate``, ``compare``, ``call`` or ``expect``. The arguments of ``expect`` are its
+    integrand and then its instruments. A definition used twice is one shared node, so every walk
+    over a tree remembers the nodes that it has seen.
+    """
+
+    __slots__ = ("args", "columns", "depth", "expects", "op", "parameters", "text", "value")
+
+    def __init__(
+        self, op: str, args: Sequence[Node] = (), value: Any = None, text: str = ""
+    ) -> None:
+        self.op, self.args, self.value, self.text = op, tuple(args), value, text
+        empty: frozenset[str] = frozenset()
+        self.parameters: frozenset[str] = empty.union(
+            [value] if op == "parameter" else (), *(arg.parameters for arg in args)
+        )
+        self.columns: frozenset[str] = empty.union(
+            [value] if op == "column" else (), *(arg.columns for arg in args)
+        )
+        self.expects: bool = op == "expect" or any(arg.expects for arg in args)
+        self.depth: int = 1 + max((arg.depth for arg in args), default=0)
+
+
+ONE = Node("number", value=1.0, text="1")
+
+
+def add(terms: Sequence[Node]) -> Node:
+    """Build a sum."""
+    if not terms:
+        return Node("number", value=0.0, text="0")
+    return terms[0] if len(terms) == 1 else Node("add", terms)
+
+
+def multiply(factors: Iterable[Node]) -> Node:
+    """Build a product, leaving out factors of one."""
+    kept = [factor for factor in factors if factor is not ONE]
+    return Node("multiply", kept) if len(kept) > 1 else kept[0] if kept else ONE
+
+
+def walk(roots: Iterable[Node]) -> list[Node]:
+    """List each node once, arguments first."""
+    seen: dict[Node, None] = {}
+
+    def visit(node: Node) -> None:
+        if node not in seen:
+            for arg in node.args:
+                visit(arg)
+            seen[node] = None
+
+    for root in roots:
+        visit(root)
+    return list(seen)
+
+
+def bvncdf(x: Any, y: Any, rho: Any) -> Any:
+    """Give the standard bivariate normal distribution function, by Owen's (1956) T function."""
+    x, y, rho = np.broadcast_arrays(np.clip(x, -40.0, 40.0), np.clip(y, -40.0, 40.0), rho)
+    # The formula is continuous at zero but divides by its arguments.
+    x, y = np.where(x == 0, 1e-150, x), np.where(y == 0, 1e-150, y)
+    first, second = special.ndtr(x), special.ndtr(y)
+    with np.errstate(all="ignore"):
+        root = np.sqrt((1 - rho) * (1 + rho))
+        value = (
+            (first + second) / 2
+            - special.owens_t(x, (y - rho * x) / (x * root))
+            - special.owens_t(y, (x - rho * y) / (y * root))
+            - ((x > 0) != (y > 0)) / 2
+        )
+    lowest, highest = np.maximum(first + second - 1, 0), np.minimum(first, second)
+    return np.where(rho == 1, highest, np.where(rho == -1, lowest, np.clip(value, lowest, highest)))
+
+
+def _minimum(*values: Any) -> Any:
+    return reduce(np.minimum, values)
+
+
+def _maximum(*values: Any) -> Any:
+    return reduce(np.maximum, values)
+
+
+def _where(condition: Any, yes: Any, no: Any) -> Any:
+    return np.where(np.isnan(condition), np.nan, np.where(condition != 0, yes, no))
+
+
+# Each function, with the least and the most arguments that it takes.
+FUNCTIONS: dict[str, tuple[Callable[..., Any], int, float]] = {
+    "log": (np.log, 1, 1),
+    "exp": (np.exp, 1, 1),
+    "sqrt": (np.sqrt, 1, 1),
+    "abs": (np.abs, 1, 1),
+    "minimum": (_minimum, 2, np.inf),
+    "maximum": (_maximum, 2, np.inf),
+    "where": (_where, 3, 3),
+    "logistic": (special.expit, 1, 1),
+    "normcdf": (special.ndtr, 1, 1),
+    "bvncdf": (bvncdf, 3, 3),
+}
+
+COMPARISONS = {
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "!=": operator.ne,
+}
+
+
+def _evaluate(op: str, value: Any, args: list[Any]) -> Any:
+    if op == "add":
+        return reduce(operator.add, args)
+    if op == "multiply":
+        return reduce(operator.mul, args)
+    if op == "negate":
+        return -args[0]
+    if op == "divide":
+        return np.divide(*args)
+    if op == "power":
+        return np.power(*args)
+    if op == "call":
+        return np.asarray(value(*args), dtype=float)
+    if op == "compare":
+        result = np.asarray(COMPARISONS[value](*args), dtype=float)
+        for arg in args:  # an undefined number must not turn into "false"
+            if np.asarray(arg).dtype.kind == "f" and np.isnan(arg).any():
+                result = np.where(np.isnan(arg), np.nan, result)
+        return result
+    return args[0]  # the row function of E[...] is its integrand
+
+
+class Program:
+    """Several expressions as one list of steps, with everything free of parameters done once."""
+
+    def __init__(
+        self, roots: Sequence[Node], parameters: Sequence[str], columns: Mapping[str, Any]
+    ) -> None:
+        self._slots: list[Any] = []
+        self._steps: list[tuple[int, str, Any, list[int]]] = []
+        slot_of: dict[Node, int] = {}
+        known: dict[tuple[Any, ...], int] = {}
+        for node in walk(roots):
+            inputs = [slot_of[arg] for arg in node.args]
+            key = (node.op, id(node.value) if node.op == "call" else node.value, *inputs)
+            if key not in known:
+                known[key] = len(self._slots)
+                self._slots.append(
+                    None if node.parameters else self._constant(node, inputs, columns)
+                )
+                if node.parameters:
+                    value = parameters.index(node.value) if node.op == "parameter" else node.value
+                    self._steps.append((known[key], node.op, value, inputs))
+            slot_of[node] = known[key]
+        self._outputs = [slot_of[root] for root in roots]
+        needed = set(self._outputs).union(*(step[3] for step in self._steps))
+        self._slots = [value if slot in needed else None for slot, value in enumerate(self._slots)]
+
+    def _constant(self, node: Node, inputs: list[int], columns: Mapping[str, Any]) -> Any:
+        if node.op in ("number", "text"):
+            return node.value
+        if node.op == "column":
+            return columns[node.value]
+        with np.errstate(all="ignore"):  # callers check the results
+            return _evaluate(node.op, node.value, [self._slots[i] for i in inputs])
+
+    def __call__(self, points: Any = None) -> list[Any]:
+        """Evaluate each expression, as something that broadcasts to (points, rows)."""
+        slots = self._slots.copy()
+        with np.errstate(all="ignore"):
+            for slot, op, value, inputs in self._steps:
+                slots[slot] = (
+                    points[:, value, None]
+                    if op == "parameter"
+                    else _evaluate(op, value, [slots[i] for i in inputs])
+                )
+        return [slots[slot] for slot in self._outputs]
+
+
+class Stacked:
+    """Evaluates expressions into one array of shape (points, *shape)."""
+
+    def __init__(self, program: Program, shape: tuple[int, ...], rows: int = 1) -> None:
+        self._program, self._shape, self._rows = program, shape, rows
+
+    def __call__(self, points: Any) -> Any:
+        """Evaluate at each row of `points`."""
+        values = self._program(points)
+        result = np.empty((len(points), len(values), self._rows))
+        for j, value in enumerate(values):
+            result[:, j] = value
+        return result.reshape(len(points), *self._shape)

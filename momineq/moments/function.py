@@ -1,0 +1,266 @@
+"""Moments from the user's own function, or from an array of values."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import joblib
+import numpy as np
+
+from ..exceptions import InputError
+from ..numerics.base import Array, Batched
+from .base import Moments
+from .general import GeneralMoments
+from .layout import Layout, Structure
+from .separable import Affine, SeparableMoments
+from .space import Finite, Parameters
+from .specification import Specification
+
+_RELATIONS = ("<=", ">=", "==")
+
+
+class UserFunction:
+    """Calls ``function(theta, data)`` on a private copy of the data, and checks what it returns.
+
+    The result has shape (points, columns, rows); a one-dimensional answer is one column.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        data: Any,
+        parameters: Parameters,
+        vectorized: bool,
+        role: str = "moment",
+    ) -> None:
+        if not callable(function):
+            hint = " For a formula, use from_formula." if isinstance(function, str) else ""
+            raise InputError(f"The {role} function must be callable as f(theta, data).{hint}")
+        self._function, self.data = function, copy.deepcopy(data)
+        self._parameters, self._vectorized, self._role = parameters, vectorized, role
+        self.columns: list[str] | None = None
+        self.shape: tuple[int, ...] | None = None
+        before = joblib.hash(copy.deepcopy(self.data))
+        # An odd batch size shows up a vectorised function that mixes up its axes.
+        self(parameters.probes(3) if vectorized else parameters.start()[None])
+        if joblib.hash(copy.deepcopy(self.data)) != before:
+            raise InputError(
+                f"The {role} function changes its `data` argument, so its value would "
+                "depend on earlier calls. Have it work on a copy."
+            )
+
+    def __call__(self, points: Array) -> Array:
+        """Evaluate at each row of `points`."""
+        if not len(points) and self.shape is not None:
+            return np.empty((0, *self.shape[::-1]))
+        with np.errstate(all="ignore"):  # non-finite values get their own error
+            if self._vectorized:
+                return np.ascontiguousarray(self._call(points, (len(points),)).mT)
+            return np.stack([self._call(point, ()).T for point in points])
+
+    def _call(self, theta: Array, lead: tuple[int, ...]) -> Array:
+        given = theta.copy()
+        try:
+            answer = self._function(given, self.data)
+        except Exception as error:
+            error.add_note(f"Raised by the {self._role} function{self._at(theta)}.")
+            raise
+        if given.tobytes() != theta.tobytes():
+            raise InputError(
+                f"The {self._role} function changes its `theta` argument"
+                f"{self._at(theta)}. Have it work on a copy."
+            )
+        if self.shape is None and hasattr(answer, "columns"):
+            self.columns = [str(name) for name in answer.columns]
+        values = as_numbers(
+            answer,
+            f"The result of the {self._role} function{self._at(theta)}"
+            if self.shape is None
+            else f"The result of the {self._role} function",
+        )
+        shape = values.shape
+        if values.ndim == len(lead) + 1:
+            values = values[..., None]
+        if self.shape is None and values.ndim == len(lead) + 2 and values.size:
+            self.shape = self._first_shape(values.shape[len(lead) :])
+        if values.shape != (*lead, *(self.shape or (-1,))):
+            axes = ("points by " if lead else "") + (
+                "rows by moments" if self._role == "moment" else "rows"
+            )
+            wanted = f", here {(*lead, *self.shape)}" if self.shape else ""
+            raise InputError(
+                f"The {self._role} function returned shape {shape}{self._at(theta)}. "
+                f"It must return {axes}{wanted}."
+            )
+        return values
+
+    def _first_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        """Guess the shape that was meant, if the answer looks transposed or averaged."""
+        rows = getattr(self.data, "shape", (None,))[:1]
+        if isinstance(self.data, dict) and self.data:
+            lengths = {np.shape(column)[:1] for column in self.data.values()}
+            rows = lengths.pop() if len(lengths) == 1 else (None,)
+        if rows and rows[0] is not None and shape[0] != rows[0]:
+            if shape[1] == rows[0]:
+                return shape[::-1]
+            if shape[0] == 1 or (shape[1] == 1 and shape[0] < min(10, rows[0])):
+                return rows[0], max(shape)
+        return shape
+
+    def _at(self, theta: Array) -> str:
+        first = np.atleast_2d(theta)[0]
+        return f" at {self._parameters.describe(first)}" if len(first) else ""
+
+
+def as_numbers(values: Any, what: str) -> Array:
+    """Convert to a new array of floats, or say why that is impossible."""
+    try:
+        if hasattr(values, "dtypes") and hasattr(values, "iloc"):
+            kinds = values.dtypes if values.ndim == 2 else [values.dtype]
+            if all(kind.kind in "biuf" for kind in kinds):
+                return values.to_numpy(dtype=float, na_value=np.nan, copy=True)
+        array = np.asarray(values)
+        if array.dtype.kind == "O" and not any(isinstance(x, str | None) for x in array.flat):
+            array = array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} is not an array of numbers: {error}") from None
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{what} is not an array of real numbers: it has type {array.dtype}.")
+    return array.astype(float)
+
+
+@dataclass(frozen=True)
+class _Signed:
+    function: Batched
+    signs: Array
+
+    def __call__(self, points: Array) -> Array:
+        values = self.function(points)
+        return values if (self.signs > 0).all() else values * self.signs[:, None]
+
+
+def from_function(
+    function: Callable[..., Any],
+    data: Any,
+    parameters: Parameters,
+    relation: object,
+    names: Sequence[str] | None,
+    linear: bool,
+    vectorized: bool,
+) -> tuple[Specification, Any]:
+    """Compile the user's moment function. Also return the model's own copy of the data."""
+    user = UserFunction(function, data, parameters, vectorized)
+    assert user.shape is not None
+    layout, relations = _layout(user.shape, relation, user.columns if names is None else names)
+    signed = _Signed(user, np.where(relations == ">=", -1.0, 1.0))
+    guarded = Finite(signed, parameters, layout.names.tolist(), axis=1)
+    moments: Moments
+    if linear:
+        moments, structure = _read_off(guarded, layout, parameters)
+    else:
+        moments, structure = (
+            GeneralMoments(layout, guarded),
+            Structure.unknown(len(parameters.names)),
+        )
+    return Specification(parameters, moments, structure, relations), user.data
+
+
+def from_values(values: Any, relation: object) -> Specification:
+    """Compile an array of rows by moments, which has no parameters."""
+    names = [str(name) for name in values.columns] if hasattr(values, "columns") else None
+    array = as_numbers(values, "values")
+    array = array[:, None] if array.ndim == 1 else array
+    if array.ndim != 2 or not array.size:
+        raise InputError(f"values must be an array of rows by moments, not of shape {array.shape}.")
+    layout, relations = _layout(array.shape, relation, names)
+    if not np.isfinite(array.min() + array.max()):
+        bad = ~np.isfinite(array)
+        column = int(bad.any(axis=0).argmax())
+        raise InputError(
+            f"Moment {layout.names[column]!r} is missing or infinite in "
+            f"{bad[:, column].sum()} rows of values. Drop or fill those rows first."
+        )
+    array *= np.where(relations == ">=", -1.0, 1.0)
+    one = np.ones((1, layout.size))
+    moments = SeparableMoments(
+        layout, array.T[None], Affine(one, np.zeros((0, *one.shape))), one > 0
+    )
+    return Specification(Parameters.from_bounds({}), moments, Structure.unknown(0), relations)
+
+
+def _layout(
+    shape: tuple[int, ...], relation: object, names: Sequence[str] | None
+) -> tuple[Layout, Array]:
+    rows, size = shape
+    listed = isinstance(relation, list | tuple | np.ndarray) or hasattr(relation, "iloc")
+    relations = np.array(list(relation) if listed else [relation] * size, dtype=object)  # type: ignore[call-overload]
+    unknown = [each for each in relations if not isinstance(each, str) or each not in _RELATIONS]
+    if unknown:
+        raise InputError(
+            f"relation must be '<=', '>=' or '==' (against zero), or a list with one "
+            f"for each moment, not {unknown[0]!r}."
+        )
+    if len(relations) != size:
+        raise InputError(f"relation has {len(relations)} entries, but there are {size} moments.")
+    names = [f"m{j + 1}" for j in range(size)] if names is None else names
+    if isinstance(names, str) or len(names) != size:
+        raise InputError(f"moment_names must be a list with a name for each of the {size} moments.")
+    if rows < 2:
+        raise InputError(f"The moments have {rows} row, and a variance needs at least two.")
+    layout = Layout(
+        np.array([str(name) for name in names], dtype=object),
+        relations == "==",
+        np.arange(size),
+        np.zeros(size, dtype=int),
+        np.ones((1, rows), dtype=bool),
+        np.arange(rows),
+    )
+    return layout, relations
+
+
+def _read_off(
+    function: Batched, layout: Layout, parameters: Parameters
+) -> tuple[Moments, Structure]:
+    """Find the intercept and slopes of an affine function, and check them at other points."""
+    box, origin = parameters.box, parameters.box.clip(np.zeros(len(parameters.names)))
+    size = len(origin)
+    features = np.zeros((1 + size, layout.size, layout.nobs))
+    features[0] = base = function(origin[None])[0]
+    fixed, level = np.ones(size, dtype=bool), np.abs(base).max(axis=1)
+    for j in np.flatnonzero(~box.pinned):
+        room = max(box.upper[j] - origin[j], box.lower[j] - origin[j], key=abs)
+        length = max(1.0, abs(origin[j]))
+        # Lengthen the step until the change stands well above the rounding of the values.
+        for _ in range(4):
+            point = origin.copy()
+            point[j] += np.sign(room) * min(length, abs(room))
+            change = function(point[None])[0] - base
+            moved = np.abs(change).max(axis=1)
+            wanted = (level[moved > 0] / moved[moved > 0]).max(initial=0) if moved.any() else 1e12
+            if wanted < 10 or length >= abs(room):
+                break
+            length *= 2.0 ** np.ceil(np.log2(wanted))
+        constant = np.ptp(change, axis=1) <= 1e-14 * (level + moved)
+        change[constant] = np.median(change[constant], axis=1, keepdims=True)
+        features[1 + j], fixed[j] = change / (point[j] - origin[j]), constant.all()
+    slope = np.repeat(np.eye(size, 1 + size, 1)[:, :, None], layout.size, axis=2)
+    coefficients = Affine(np.repeat(np.append(1.0, -origin)[:, None], layout.size, axis=1), slope)
+    moments = SeparableMoments(
+        layout, features, coefficients, np.ones(features.shape[:2], dtype=bool)
+    )
+
+    probes = parameters.probes(8)
+    for point in np.vstack([probes, box.clip(1e3 * probes[-2:]), box.clip(-1e3 * probes[-2:])]):
+        actual = function(point[None])[0]
+        terms = np.append(1.0, np.abs(point - origin)) @ np.abs(features).max(axis=2)
+        wrong = np.abs(actual - moments.values(point[None])[0]).max(axis=1) > 1e-10 * terms
+        if wrong.any():
+            raise InputError(
+                f"linear=True, but moment {layout.names[wrong.argmax()]!r} is not affine in the "
+                f"parameters: it leaves the straight line at {parameters.describe(point)}. "
+                "Use linear=False."
+            )
+    return moments, Structure.linear(fixed, fixed)

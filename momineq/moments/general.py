@@ -1,0 +1,91 @@
+"""Moments whose rows must be evaluated afresh at each parameter value."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..numerics.base import Array, Batched, chunks, in_chunks
+from .base import Covariance, Moments, Sampling, varies_in_cells, without_rounding
+from .layout import Layout
+
+
+class GeneralMoments(Moments):
+    """Any statements.
+
+    Parameters
+    ----------
+    layout : Layout
+        The moments' cells and the rows' counts.
+    function : callable
+        Takes points, and returns (points, statements, rows).
+    noise : callable, optional
+        The same, without the terms that use only the conditioning variables.
+    """
+
+    def __init__(self, layout: Layout, function: Batched, noise: Batched | None = None) -> None:
+        self.layout, self._function, self.noise = layout, function, noise or function
+        self.width = max(layout.size, layout.statement.max() + 1) * len(layout.counts)
+        self._last: tuple[bytes, Array] | None = None
+
+    def values(self, points: Array) -> Array:
+        """Evaluate the statements. The last batch is kept, since its variance is asked for next."""
+        key, last = points.tobytes() + bytes(len(points)), self._last
+        if last is None or last[0] != key:
+            self._last = last = key, self._function(points)
+        return last[1]
+
+    def mean(self, points: Array) -> Array:
+        """Give the sample means: (points, moments)."""
+        return in_chunks(lambda part: self.layout.means(self.values(part)), points, self.width)
+
+    def varies(self, probes: Array) -> Array:
+        """Say which moments vary over their cell at some probe."""
+        found, levels = np.zeros(self.layout.size, dtype=bool), []
+        for part in [slice(0, 1), *chunks(len(probes), self.width)]:
+            noise = self.noise(probes[part])
+            found |= varies_in_cells(noise, self.layout).any(axis=0)
+            if found.all():
+                return found
+            levels.append(self.layout.means(noise))
+        # A moment that steps between a few levels, like 1{y <= theta}, varies between the probes.
+        steps = (np.diff(np.sort(np.concatenate(levels), axis=0), axis=0) > 0).sum(axis=0)
+        return found | ((steps > 0) & (steps < min(4, len(probes) - 1)))
+
+    def covariance(self, sampling: Sampling) -> GeneralCovariance:
+        """Prepare the covariance of the sample means."""
+        return GeneralCovariance(self, sampling)
+
+
+class GeneralCovariance(Covariance):
+    """The covariance, from the rows at each point."""
+
+    def __init__(self, moments: GeneralMoments, sampling: Sampling) -> None:
+        self.moments, self.layout, self.sampling = moments, moments.layout, sampling
+
+    def _rows(self, points: Array) -> tuple[Array, Array]:
+        """Give the rows that the variance comes from, and its rounding floor."""
+        conditional = self.sampling.conditioning is not None
+        values = (self.moments.noise if conditional else self.moments.values)(points)
+        size = np.maximum(values.max(axis=2), -values.min(axis=2))[:, self.layout.statement]
+        return values, (1e-14 * size) ** 2 / self.layout.nobs
+
+    def variance(self, points: Array) -> Array:
+        """Give the diagonal: (points, moments)."""
+
+        def evaluate(part: Array) -> Array:
+            values, floor = self._rows(part)
+            blocks = self.sampling.scores(values, self.layout)
+            variance = sum(np.vecdot(block, block) for block in blocks) / self.layout.nobs**2
+            return np.where(variance > floor, variance, 0.0)
+
+        return in_chunks(evaluate, points, self.moments.width)
+
+    def matrix(self, points: Array) -> Array:
+        """Give the whole matrix: (points, moments, moments)."""
+
+        def evaluate(part: Array) -> Array:
+            values, floor = self._rows(part)
+            total = sum(block @ block.mT for block in self.sampling.scores(values, self.layout))
+            return without_rounding(np.asarray(total) / self.layout.nobs**2, floor)
+
+        return in_chunks(evaluate, points, self.moments.width)

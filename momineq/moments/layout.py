@@ -1,0 +1,117 @@
+"""Which rows each moment averages over, and what is known about the parameters' roles."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ..numerics.base import Array, chunks
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """A moment is a statement (a function of a row) times the indicator of a cell.
+
+    Repeated rows are stored once, with a count.
+    """
+
+    names: Array  # (moments,)
+    equality: Array  # (moments,)
+    statement: Array  # (moments,)
+    cell: Array  # (moments,)
+    member: Array  # (cells, distinct rows); cells may overlap
+    row_of: Array  # (observations,): the distinct row of each
+
+    @property
+    def size(self) -> int:
+        """The number of moments."""
+        return len(self.names)
+
+    @property
+    def nobs(self) -> int:
+        """The number of observations."""
+        return len(self.row_of)
+
+    @cached_property
+    def counts(self) -> Array:
+        """How many observations each distinct row stands for."""
+        return np.bincount(self.row_of).astype(float)
+
+    @cached_property
+    def whole(self) -> Array:
+        """Which moments use every row."""
+        return np.all(self.member, axis=1)[self.cell]
+
+    @cached_property
+    def shares(self) -> Array:
+        """The share of the observations in each moment's cell."""
+        return np.array([self.counts[rows].sum() for rows in self.member])[self.cell] / self.nobs
+
+    def select(self, keep: Array | slice) -> Layout:
+        """Keep some of the moments."""
+        return replace(
+            self,
+            names=self.names[keep],
+            equality=self.equality[keep],
+            statement=self.statement[keep],
+            cell=self.cell[keep],
+        )
+
+    def means(self, values: Array) -> Array:
+        """Average (..., statements, rows) into (..., moments)."""
+        total = 0.0
+        for part in chunks(values.shape[-1], len(self.member)):
+            total = total + values[..., part] @ (self.member[:, part] * self.counts[part]).T
+        return np.asarray(total)[..., self.statement, self.cell] / self.nobs
+
+    def spread(self, values: Array, rows: Array | slice = slice(None)) -> Array:
+        """Turn (..., statements, some rows) into a new array (..., moments, those rows)."""
+        result = values[..., self.statement, :]
+        if not self.whole.all():
+            result *= self.member[:, rows][self.cell]
+        return result
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """How each parameter enters the moments. It decides which can be eliminated exactly."""
+
+    affine: Array  # (parameters,): enters linearly when the others are held fixed
+    needs: Array  # (parameters, parameters): the row's coefficient depends on the column
+    fixed: Array  # (parameters,): the coefficient is free of the data
+    exogenous: Array  # (parameters,): the coefficient uses only the conditioning variables
+
+    @classmethod
+    def unknown(cls, size: int) -> Structure:
+        """Assume nothing."""
+        no = np.zeros(size, dtype=bool)
+        return cls(no, np.ones((size, size), dtype=bool), no, no)
+
+    @classmethod
+    def linear(cls, fixed: Array, exogenous: Array) -> Structure:
+        """Describe moments that are affine in all parameters at once."""
+        size = len(fixed)
+        return cls(np.ones(size, dtype=bool), np.zeros((size, size), dtype=bool), fixed, exogenous)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the moments are affine in all parameters at once."""
+        return bool(self.affine.all() and not self.needs.any())
+
+
+def label_rows(columns: Sequence[Array], length: int) -> tuple[Array, Array]:
+    """Give equal rows equal labels. Also return the first row that carries each label."""
+    labels, count = np.zeros(length, dtype=np.int64), 1
+    for column in columns:
+        if count == length:
+            break
+        codes, levels = pd.factorize(column, use_na_sentinel=False)
+        labels, seen = pd.factorize(labels * len(levels) + codes)
+        count = len(seen)
+    first = np.empty(count, dtype=np.int64)
+    first[labels[::-1]] = np.arange(length)[::-1]
+    return labels, first

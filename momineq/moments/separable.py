@@ -1,0 +1,172 @@
+"""Moments that are sums of (function of a row) times (function of the parameters).
+
+The rows are read once, into the means and covariances of the row functions. After that a
+parameter value costs nothing that grows with the sample.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from ..numerics.base import Array, Batched, in_chunks
+from .base import Covariance, Moments, Sampling, shifted, varies_in_cells, without_rounding
+from .layout import Layout
+
+
+@dataclass(frozen=True)
+class Affine:
+    """Coefficients that are affine in the parameters."""
+
+    constant: Array  # (terms, statements)
+    slope: Array  # (parameters, terms, statements)
+
+    def __call__(self, points: Array) -> Array:
+        """Evaluate: (points, terms, statements)."""
+        flat = points @ self.slope.reshape(len(self.slope), self.constant.size)
+        return self.constant + flat.reshape(len(points), *self.constant.shape)
+
+
+class SeparableMoments(Moments):
+    """Statements ``sum over t of features[t] * coefficients(theta)[t]``.
+
+    Parameters
+    ----------
+    layout : Layout
+        The moments' cells and the rows' counts.
+    features : ndarray
+        Shape (terms, statements, rows).
+    coefficients : callable
+        Takes points, and returns (points, terms, statements).
+    noisy : ndarray
+        Shape (terms, statements). False where a feature uses only the conditioning variables.
+    """
+
+    def __init__(
+        self, layout: Layout, features: Array, coefficients: Batched, noisy: Array
+    ) -> None:
+        self.layout, self.features = layout, features
+        self.coefficients, self.noisy = coefficients, noisy
+        self._means = layout.means(features)  # (terms, moments)
+
+    def select(self, keep: Array | slice) -> Self:
+        """Keep some of the moments."""
+        chosen = super().select(keep)
+        chosen._means = self._means[:, keep]
+        return chosen
+
+    def values(self, points: Array) -> Array:
+        """Evaluate the statements: (points, statements, rows)."""
+        return np.einsum("bts,tsu->bsu", self.coefficients(points), self.features)
+
+    def mean(self, points: Array) -> Array:
+        """Give the sample means: (points, moments)."""
+        return in_chunks(
+            lambda part: self._combine(self.coefficients(part)), points, self._means.size
+        )
+
+    def slopes(self, points: Array, index: Array, steps: Array) -> Array:
+        """Difference the coefficients, not the means, so that large offsets cost no precision."""
+        if isinstance(self.coefficients, Affine):
+            slopes = self._combine(self.coefficients.slope[index]).T
+            return np.broadcast_to(slopes, (len(points), *slopes.shape))
+        moved = shifted(points, index, steps)
+        found = self.coefficients(moved.reshape(-1, points.shape[1]))
+        found = found.reshape(*moved.shape[:2], *found.shape[1:])
+        return (self._combine(found[1:] - found[0]) / steps[:, None, None]).transpose(1, 2, 0)
+
+    def _combine(self, coefficients: Array) -> Array:
+        return np.einsum("...tk,tk->...k", coefficients[..., self.layout.statement], self._means)
+
+    def varies(self, probes: Array) -> Array:
+        """Say which moments have a noisy feature that varies over their cell."""
+        terms = np.flatnonzero(self.noisy.any(axis=1))
+        features = self.features if len(terms) == len(self.noisy) else self.features[terms]
+        noisy = self.noisy[terms][:, self.layout.statement]
+        return np.any(varies_in_cells(features, self.layout) & noisy, axis=0)
+
+    def covariance(self, sampling: Sampling) -> SeparableCovariance:
+        """Prepare the covariance of the sample means."""
+        return SeparableCovariance(self, sampling)
+
+
+class SeparableCovariance(Covariance):
+    """A quadratic form in the coefficients.
+
+    Each statement's features are first made orthonormal. Otherwise a large offset, which the
+    coefficients cancel, would be squared before it is cancelled.
+    """
+
+    def __init__(self, moments: SeparableMoments, sampling: Sampling) -> None:
+        self.moments, self.layout, self.sampling = moments, moments.layout, sampling
+        features = moments.features
+        self._terms: Array | slice = slice(None)
+        if sampling.conditioning is not None:
+            self._terms = np.flatnonzero(moments.noisy.any(axis=1))
+            features = features[self._terms] * moments.noisy[self._terms][:, :, None]
+        self._sizes = np.maximum(features.max(axis=2), -features.min(axis=2))
+        if len(features) == 1:
+            self.basis, self._mixing = features, np.ones((features.shape[1], 1, 1))
+        else:
+            basis, self._mixing = np.linalg.qr(features.transpose(1, 2, 0))
+            self.basis = np.ascontiguousarray(basis.transpose(2, 0, 1))  # (terms, statements, rows)
+
+    def loadings(self, points: Array) -> tuple[Array, Array]:
+        """Give the coefficients on the basis (points, terms, moments), and the rounding floor."""
+        raw = self.moments.coefficients(points)[:, self._terms]
+        statement = self.layout.statement
+        mixed = (raw.transpose(2, 0, 1) @ self._mixing.mT).transpose(1, 2, 0)[:, :, statement]
+        size = np.einsum("bts,ts->bs", np.abs(raw), self._sizes)[:, statement]
+        spread = np.einsum("btk,tk->bk", np.abs(mixed), self._spreads)
+        return mixed, 1e-14 * spread**2 + (1e-14 * size) ** 2 / self.layout.nobs
+
+    @cached_property
+    def diagonal(self) -> Array:
+        """Each moment's covariance of the basis: (terms, terms, moments)."""
+        if "whole" in self.__dict__:
+            return np.einsum("tksk->tsk", self.whole).copy()
+        total = np.zeros((self.layout.size, len(self.basis), len(self.basis)))
+        for block in self.sampling.scores(self.basis, self.layout):
+            block = block.transpose(1, 0, 2)
+            total += block @ block.mT
+        return total.transpose(1, 2, 0) / self.layout.nobs**2
+
+    @cached_property
+    def _spreads(self) -> Array:
+        return np.sqrt(np.einsum("ttk->tk", self.diagonal))
+
+    @cached_property
+    def whole(self) -> Array:
+        """The covariance of the basis: (terms, moments, terms, moments)."""
+        shape = len(self.basis), self.layout.size
+        total = np.zeros((shape[0] * shape[1],) * 2)
+        for block in self.sampling.scores(self.basis, self.layout):
+            block = block.reshape(len(total), -1)
+            total += block @ block.T
+        return total.reshape(shape * 2) / self.layout.nobs**2
+
+    def variance(self, points: Array) -> Array:
+        """Give the diagonal: (points, moments)."""
+
+        def evaluate(part: Array) -> Array:
+            loadings, floor = self.loadings(part)
+            half = loadings.transpose(2, 0, 1) @ self.diagonal.transpose(2, 0, 1)
+            variance = np.einsum("kbt,btk->bk", half, loadings)
+            return np.where(variance > floor, variance, 0.0)
+
+        return in_chunks(evaluate, points, len(self.basis) * self.layout.size)
+
+    def matrix(self, points: Array) -> Array:
+        """Give the whole matrix: (points, moments, moments)."""
+        terms, size = len(self.basis), self.layout.size
+
+        def evaluate(part: Array) -> Array:
+            loadings, floor = self.loadings(part)
+            rows = self.whole.reshape(terms, size, terms * size).transpose(1, 0, 2)
+            half = (loadings.transpose(2, 0, 1) @ rows).reshape(size, len(part), terms, size)
+            return without_rounding(np.einsum("jbtk,btk->bjk", half, loadings), floor)
+
+        return in_chunks(evaluate, points, terms * size**2)

@@ -1,0 +1,154 @@
+"""The parameters: their names and bounds, and guards for functions of them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+
+from ..exceptions import InputError, listing, suggest
+from ..numerics.base import Array, Batched
+from ..numerics.region import Chart, Constraint, Region
+from ..numerics.starts import feasible
+
+_LARGEST = 1e140  # its square, summed over rows, is still finite
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """Names and bounds."""
+
+    names: tuple[str, ...]
+    box: Region
+
+    @classmethod
+    def from_bounds(cls, bounds: object, names: Sequence[str] | None = None) -> Parameters:
+        """Read the user's `bounds`. Without `names`, its keys are the parameters."""
+        if not isinstance(bounds, Mapping):
+            raise InputError(
+                "bounds must map each parameter's name to (lower, upper), such as "
+                f"{{'mu': (0, 1)}}, not {type(bounds).__name__}. Either end may be infinite."
+            )
+        names = tuple(bounds if names is None else names)
+        lower, upper = np.full(len(names), -np.inf), np.full(len(names), np.inf)
+        for name, pair in bounds.items():
+            if not isinstance(name, str):
+                raise InputError(f"Parameter names in bounds must be text, not {name!r}.")
+            if name not in names:
+                raise InputError(
+                    f"bounds names {name!r}, which is not a parameter."
+                    f"{suggest(name, names)} The parameters are {list(names)}."
+                )
+            lower[names.index(name)], upper[names.index(name)] = _read_pair(name, pair)
+        return cls(names, Region(lower, upper))
+
+    def describe(self, point: Array) -> str:
+        """Write a point as ``a=1, b=2``."""
+        return ", ".join(
+            f"{name}={value:.6g}" for name, value in zip(self.names, point, strict=True)
+        )
+
+    def start(self) -> Array:
+        """Give a point well inside the box: its middle, or near zero where it is unbounded."""
+        return self._place(np.full((1, len(self.names)), 0.5), np.zeros((1, 1)))[0]
+
+    def probes(self, count: int) -> Array:
+        """Give fixed points all over the box, reaching further out on unbounded sides."""
+        share = np.random.default_rng(0).uniform(0.02, 0.98, (count, len(self.names)))
+        size = np.geomspace(0.1, 10, count)[:, None]
+        return np.vstack([self.start(), self._place(share, size)[1:]])
+
+    def space(self, restrictions: Sequence[tuple[str, Constraint]]) -> tuple[Region, Array]:
+        """Cut the box by named constraints. Also return points spread over what is left."""
+        region = self.box.restrict(each for _, each in restrictions)
+        if len(probes := self._inside(region)):
+            return region, probes
+        needed = list(restrictions)
+        for restriction in restrictions:  # leave out those that are not part of the conflict
+            rest = [each for each in needed if each is not restriction]
+            if not len(self._inside(self.box.restrict(each for _, each in rest))):
+                needed = rest
+        raise InputError(
+            "No parameter value within the bounds satisfies the constraints "
+            f"{listing(dict.fromkeys(text for text, _ in needed), 10)}."
+        )
+
+    def _inside(self, region: Region) -> Array:
+        if not self.names or (region.lower > region.upper).any():
+            return np.zeros((int(not self.names), len(self.names)))
+        probes, width = Parameters(self.names, region).probes(12), region.upper - region.lower
+        if not region.constraints:
+            return probes
+        scale = np.where(
+            np.isfinite(width) & (width > 0), width, np.maximum(np.abs(probes[0]), 1.0)
+        )
+        return feasible(Chart(region, np.diag(10 / scale)), probes)
+
+    def _place(self, share: Array, size: Array) -> Array:
+        lower, upper = self.box.lower, self.box.upper
+        free = size * (2 * share - 1)
+        low, high = np.nan_to_num(lower, neginf=0.0), np.nan_to_num(upper, posinf=0.0)
+        depth = np.where(size > 0, size * share, 1.0)
+        return np.select(
+            [np.isfinite(upper - lower), (lower < free) & (free < upper), np.isfinite(lower)],
+            [low + share * (high - low), free, low + depth * np.maximum(1e-3 * np.abs(low), 1)],
+            high - depth * np.maximum(1e-3 * np.abs(high), 1),
+        )
+
+
+def _read_pair(name: str, pair: object) -> tuple[float, float]:
+    ends = list(pair) if isinstance(pair, tuple | list | np.ndarray) and np.ndim(pair) == 1 else []
+    if len(ends) != 2 or not all(end is None or isinstance(end, Real) for end in ends):
+        raise InputError(f"bounds[{name!r}] must be two numbers, (lower, upper), not {pair!r}.")
+    lower = -np.inf if ends[0] is None else float(ends[0])
+    upper = np.inf if ends[1] is None else float(ends[1])
+    if lower > upper:
+        raise InputError(
+            f"bounds[{name!r}] is in the wrong order: the lower bound {lower:g} is "
+            f"above the upper bound {upper:g}. Write ({upper:g}, {lower:g})."
+        )
+    if not (lower <= upper and lower < np.inf and upper > -np.inf):
+        raise InputError(
+            f"bounds[{name!r}] is {pair!r}, which contains no number. "
+            "Use float('inf') for a side that is unbounded."
+        )
+    return lower, upper
+
+
+@dataclass(frozen=True)
+class Finite:
+    """Wraps a function of the parameters, and refuses NaN and infinity among its values.
+
+    A point on the edge of the box is first tried just inside it, so that ``log(p)`` may have the
+    bounds (0, 1).
+    """
+
+    function: Batched
+    parameters: Parameters
+    labels: Sequence[str]
+    axis: int  # of the result, along which the labels run
+
+    def __call__(self, points: Array) -> Array:
+        """Evaluate the function."""
+        values = self.function(points)
+        if not values.size or (values.max() < _LARGEST and values.min() > -_LARGEST):
+            return values
+        box = self.parameters.box
+        failed = ~(np.abs(values) < _LARGEST).reshape(len(points), -1).all(axis=1)
+        inset = 1e-10 * np.where(np.isfinite(box.upper - box.lower), box.upper - box.lower, 1.0)
+        values = values.copy()
+        values[failed] = self.function(
+            np.clip(points[failed], box.lower + inset, box.upper - inset)
+        )
+        bad = np.argwhere(~(np.abs(values) < _LARGEST))
+        if not len(bad):
+            return values
+        value = values[tuple(bad[0])]
+        where = f" at {self.parameters.describe(points[bad[0, 0]])}" if points.shape[1] else ""
+        raise InputError(
+            f"{self.labels[bad[0, self.axis]]!r} is {'NaN' if np.isnan(value) else f'{value:g}'}"
+            f"{where}. It must be finite for every row and all parameter values within the "
+            "bounds: look for missing values in the data, or narrow the bounds."
+        )

@@ -1,0 +1,37 @@
+"""Everything that the methods need to know about a model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..numerics.base import Array
+from ..numerics.region import Constraint
+from .base import Moments
+from .layout import Structure
+from .neighbours import Conditioning
+from .space import Parameters
+
+
+@dataclass(frozen=True, eq=False)
+class Specification:
+    """What a formula or a function compiles to."""
+
+    parameters: Parameters
+    moments: Moments
+    structure: Structure
+    relations: Array  # (moments,), as the user wrote them
+    # The moments that are free of sampling error, as restrictions on the parameters.
+    exact: dict[int, Constraint] = field(default_factory=dict)
+    conditioning: Conditioning | None = None  # if every statement has the same instruments
+    cells: int | None = None
+    binned: bool = False  # the cells are coarser than the instruments
+    outcome: str | None = None
+    notes: list[str] = field(default_factory=list)  # for the summary
+    warnings: list[str] = field(default_factory=list)  # for the summary, and given at once
+
+    @property
+    def signs(self) -> Array:
+        """What turns each stored moment into the one that the user wrote."""
+        return np.where(self.relations == ">=", -1.0, 1.0)
