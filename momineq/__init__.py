@@ -1,0 +1,28 @@
+"""Inference in moment inequality models.
+
+The names in ``__all__`` are the public interface. Everything else, submodules other than
+``datasets`` included, is private.
+"""
+
+from . import datasets
+from .exceptions import EmptySetWarning, InputError, MomineqError, MomineqWarning, SolverError
+from .hypothesis_test import HypothesisTest
+from .model import MomentInequalityModel
+from .moment_results import MomentInequalityResults
+from .standalone import conditional_chi2_test, inequality_test
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "EmptySetWarning",
+    "HypothesisTest",
+    "InputError",
+    "MomentInequalityModel",
+    "MomentInequalityResults",
+    "MomineqError",
+    "MomineqWarning",
+    "SolverError",
+    "conditional_chi2_test",
+    "datasets",
+    "inequality_test",
+]

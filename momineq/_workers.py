@@ -1,0 +1,96 @@
+"""Running pieces of work: on one thread each, in other processes if asked, with a progress bar."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+from .exceptions import SolverError
+from .numerics.base import NumericalFailure
+
+_PATIENCE = 2.0  # seconds of work before an "auto" progress bar appears
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def call(function: Callable[..., Any], *args: Any) -> Any:
+    """Run one piece on one thread, so that rounding is the same however the work is shared."""
+    try:
+        with _controller().limit(limits=1):
+            return function(*args)
+    except NumericalFailure as failure:
+        raise SolverError(
+            f"No answer can be given, because {failure}. Look for moments that are "
+            "nearly, but not exactly, copies of each other."
+        ) from failure
+
+
+@dataclass(frozen=True)
+class Workers:
+    """How the user wants work to be run."""
+
+    n_jobs: int = 1
+    progress: bool | str = "auto"
+
+    def run(
+        self, function: Callable[..., Any], shared: Any, tasks: Sequence[Any], title: str
+    ) -> Iterator[Any]:
+        """Yield ``function(shared, task)`` for each task, in order, as each is finished."""
+        with self._bar(len(tasks), title) as advance:
+            if self.n_jobs == 1 or len(tasks) < 2:
+                answers: Iterator[Any] = (call(function, shared, task) for task in tasks)
+            else:
+                from joblib import Parallel, delayed
+
+                answers = Parallel(self.n_jobs, return_as="generator")(
+                    delayed(call)(function, shared, task) for task in tasks
+                )
+            for answer in answers:
+                advance()
+                yield answer
+
+    @contextmanager
+    def _bar(self, total: int, title: str) -> Iterator[Callable[[], None]]:
+        """Draw the bar from a second thread, so that it also appears during one long task."""
+        done, stop = [0], threading.Event()
+
+        def draw() -> None:
+            if stop.wait(_PATIENCE if self.progress == "auto" else 0) and self.progress == "auto":
+                return
+            with _tqdm()(total=total, initial=done[0], desc=title, leave=False) as bar:
+                while not stop.wait(0.2):
+                    bar.update(done[0] - bar.n)
+                    bar.refresh()
+
+        def advance() -> None:
+            done[0] += 1
+
+        thread = threading.Thread(target=draw, daemon=True) if self.progress and total else None
+        if thread:
+            thread.start()
+        try:
+            yield advance
+        finally:
+            stop.set()
+            if thread:
+                thread.join()
+
+
+def _tqdm() -> Any:
+    """Pick the notebook widget where it can be shown, and the text bar elsewhere."""
+    from importlib.util import find_spec
+
+    if find_spec("ipywidgets"):
+        from tqdm.auto import tqdm
+    else:
+        from tqdm import tqdm
+    return tqdm

@@ -1,0 +1,191 @@
+"""The sample identified set: where the sample moments hold, or fail least."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..numerics.base import Array, NumericalFailure
+from ..numerics.extremes import AcceptedSet
+from ..numerics.least_squares import hinge, minimise_squares, sum_of_squares
+from ..numerics.linear import LinearProgram
+from ..numerics.region import Scalar
+from ..numerics.scan import FAR
+from ..numerics.starts import scatter, spread_out
+from .problem import Problem
+
+_SIGNS = np.array([-1.0, 1.0])
+
+
+@dataclass(frozen=True)
+class Extent:
+    """The range of a function over the set, and points of the set at or towards its two ends."""
+
+    lower: float
+    upper: float
+    points: Array
+
+    @property
+    def reach(self) -> tuple[float, float]:
+        """How far a search must look before it may call a confidence set unbounded."""
+        return (FAR if np.isfinite(self.lower) else 1e3), (FAR if np.isfinite(self.upper) else 1e3)
+
+
+class IdentifiedSet:
+    """The points at which no moment is violated by more than at the best fit."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+
+    @cached_property
+    def violations(self) -> Array:
+        """By how many standard errors the best fit violates each moment."""
+        problem = self._problem
+        return hinge(problem.weighted(problem.centre[None])[0], problem.equality)
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether the sample moments hold nowhere."""
+        return bool(np.abs(self.violations).max() > 1e-4)
+
+    @property
+    def conflicts(self) -> list[str]:
+        """Name the moments that the best fit violates, the worst first."""
+        size = np.abs(self.violations)
+        order = np.argsort(-size, kind="stable")[: int((size > max(0.1 * size.max(), 1e-4)).sum())]
+        return self._problem.moments.layout.names[order].tolist()
+
+    def extent(self, target: Scalar) -> Extent:
+        """Find the range of a function of the parameters."""
+        problem = self._problem
+        if not problem.chart.size:
+            value = float(target(problem.anchors[:1])[0])
+            return Extent(value, value, problem.anchors[:1])
+        if (
+            problem.structure.is_linear
+            and problem.region.is_polyhedron
+            and target.slope is not None
+        ):
+            return self._by_linear_programs(target, target.slope)
+        return self._by_least_squares(target) if problem.smooth else self._by_evolution(target)
+
+    def _excess(self, points: Array) -> Array:
+        return self._problem.weighted(points) - self.violations
+
+    @cached_property
+    def _rows(self) -> tuple[Array, Array, Array]:
+        """The set as a polyhedron around the centre, in the chart's coordinates."""
+        problem = self._problem
+        chart, centre = problem.chart, problem.centre[None]
+        slopes = problem.moments.slopes(centre, np.arange(centre.size), chart.scale)[0]
+        walls, normals, flat = chart.linearise(centre)
+        equality = np.concatenate([problem.equality, flat])
+        room = np.where(equality, 0.0, np.maximum(-np.append(self._excess(centre), walls), 0.0))
+        matrix = np.vstack([slopes / problem.errors[:, None] @ chart.basis, normals[0]])
+        return matrix, np.where(equality, 0.0, -np.inf), room
+
+    def _by_linear_programs(self, target: Scalar, slope: Array) -> Extent:
+        chart, centre = self._problem.chart, self._problem.centre
+        program = LinearProgram(*self._rows)
+        ends, points = [], []
+        for sign in _SIGNS:
+            value, step = program.minimise(-sign * slope @ chart.basis)
+            if value == np.inf:
+                raise NumericalFailure("the linear program for the identified set has no solution")
+            points.append(
+                centre if step is None else chart.region.clip(centre + chart.basis @ step)
+            )
+            ends.append(sign * np.inf if step is None else float(target(points[-1][None])[0]))
+        return Extent(min(ends), max(ends), np.array(points))
+
+    @cached_property
+    def _members(self) -> Array:
+        """Points spread over the set, including any separate parts that a search can find."""
+        problem = self._problem
+        chart = problem.chart
+        starts = scatter(
+            chart, problem.anchors, 12 * chart.size, np.random.default_rng(1), far=False
+        )
+        points, values = minimise_squares(
+            lambda at, _: self._excess(at),
+            starts,
+            problem.equality,
+            chart,
+            step=1e-4 if problem.smooth else 2.0,
+            iterations=30,
+        )
+        return np.vstack([problem.anchors, points[values < 1e-10]])
+
+    def _by_least_squares(self, target: Scalar) -> Extent:
+        """Morrison's (1968) method: ask for a value beyond the end, then move the goal back.
+
+        Unlike sequential quadratic programming it needs no independent constraint gradients.
+        """
+        problem, members = self._problem, self._members
+        chart = problem.chart
+        members = members[np.isfinite(target(members))]
+        if not len(members):
+            return Extent(np.nan, np.nan, problem.anchors[:1])
+        unit = chart.unit(target, members)
+        chosen = [spread_out(members, -sign * target(members), chart, 4) for sign in _SIGNS]
+        signs, points = np.repeat(_SIGNS, list(map(len, chosen))), members[np.concatenate(chosen)]
+        best, heights = points.copy(), signs * target(points) / unit
+        first, stride = heights.copy(), np.full(len(points), 2.0)
+        goal, todo = heights + stride, np.arange(len(points))
+        equality = np.append(problem.equality, False)
+        for _ in range(80):
+
+            def residuals(at: Array, index: Array, todo: Array = todo) -> Array:
+                short = goal[todo[index]] - signs[todo[index]] * target(at) / unit
+                return np.column_stack(
+                    [self._excess(at), np.clip(np.nan_to_num(short, nan=1e20), -1e20, 1e20)]
+                )
+
+            points[todo], _ = minimise_squares(
+                residuals,
+                points[todo],
+                equality,
+                chart,
+                step=1e-5,
+                tolerance=1e-10,
+                goal=1e-16,
+                iterations=25,
+            )
+            found = residuals(points[todo], np.arange(len(todo)))
+            violation, short = sum_of_squares(found[:, :-1], problem.equality), found[:, -1]
+            inside = violation < 1e-11
+            height = goal[todo] - short
+            gained = todo[inside & (height > heights[todo])]
+            best[gained], heights[gained] = (
+                points[gained],
+                signs[gained] * target(points[gained]) / unit,
+            )
+            reached = inside & (short < 1e-9)
+            stride[todo] = np.where(reached, 4 * stride[todo], 1e-4)
+            retreat = np.maximum(
+                goal[todo] - short - violation / np.maximum(short, 1e-300), heights[todo]
+            )
+            going = np.where(inside, reached, goal[todo] - heights[todo] > 1e-7)
+            goal[todo] = np.where(reached, height + stride[todo], retreat + 1e-7)
+            todo = todo[going & (heights[todo] - first[todo] < FAR)]
+            if not len(todo):
+                break
+        ends = np.where(heights - first < FAR, signs * target(best), np.inf)
+        tops = [int(np.where(signs == sign, ends, -np.inf).argmax()) for sign in _SIGNS]
+        near = np.where(np.isfinite(ends[tops])[:, None], best[tops], members[0])
+        return Extent(float(-ends[tops[0]]), float(ends[tops[1]]), near)
+
+    def _by_evolution(self, target: Scalar) -> Extent:
+        problem = self._problem
+        allowed = np.abs(self.violations) + 1e-9
+
+        def margin(points: Array) -> Array:
+            values = problem.weighted(points)
+            return (np.where(problem.equality, np.abs(values), values) - allowed).max(axis=1)
+
+        image = AcceptedSet(margin, target, problem.chart, self._members).image(gaps=False)
+        lower, upper = image.pieces[0][0], image.pieces[-1][1]
+        points = np.where(np.isfinite([[lower], [upper]]), image.witnesses[[0, -1]], problem.centre)
+        return Extent(lower, upper, points)

@@ -1,0 +1,298 @@
+"""What every method for moments starts from: t values, their best fit, and units for searching."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from ..exceptions import InputError, listing
+from ..moments.base import Covariance, Moments, Sampling
+from ..moments.dependence import Independent
+from ..moments.layout import Structure
+from ..numerics import evolution
+from ..numerics.base import Array, in_chunks, nonzero
+from ..numerics.least_squares import minimise_squares, sum_of_squares
+from ..numerics.region import Chart, Region, jacobian
+from ..numerics.starts import feasible, scatter, spread_out
+
+HUGE = 1e8  # the t value of a moment that is violated and has no variance
+ZERO = 1e-10  # a sum of squared t values no larger than this is zero
+
+
+class Problem:
+    """Moments, a variance for them, and the parameter space.
+
+    Parameters
+    ----------
+    moments : Moments
+        Those that vary in the sample.
+    structure : Structure
+        How the parameters enter.
+    region : Region
+        The parameter space.
+    probes : ndarray
+        Points spread over it. Searches start from the first.
+    sampling : Sampling
+        Which variance to use.
+    """
+
+    def __init__(
+        self,
+        moments: Moments,
+        structure: Structure,
+        region: Region,
+        probes: Array,
+        sampling: Sampling,
+    ) -> None:
+        self.structure, self.region, self.sampling = structure, region, sampling
+        self._all, self._probes = moments, probes
+        self.nobs, self.units = moments.layout.nobs, sampling.dependence.units
+        self.given = moments.layout.size  # before any is left out for lack of a variance
+
+    @cached_property
+    def _usable(self) -> tuple[Moments, Covariance, list[str], Array | slice]:
+        """Leave out moments to which this way of estimating the variance gives none."""
+        moments, covariance = self._all, self._all.covariance(self.sampling)
+        if self.sampling.conditioning is None and self.units == self.nobs:
+            return moments, covariance, [], slice(None)
+        keep: Array = covariance.variance(self._probes[:1])[0] > 0
+        if not keep.all():
+            # A step function may vary only between the probes: it then has no variance at all.
+            plain = moments.covariance(Sampling(Independent(moments.layout)))
+            keep = covariance.variance(self._probes).any(axis=0) | ~plain.variance(
+                self._probes
+            ).any(axis=0)
+        if keep.all():
+            return moments, covariance, [], slice(None)
+        cause = (
+            "they do not vary between clusters"
+            if self.units < self.nobs
+            else "they do not vary once the instruments are held fixed"
+        )
+        names = listing(moments.layout.names[~keep])
+        if not keep.any():
+            raise InputError(f"No moment has a standard error, since {cause}: {names}.")
+        moments = moments.select(keep)
+        return (
+            moments,
+            moments.covariance(self.sampling),
+            [f"Moments left out for lack of a standard error, since {cause}: {names}."],
+            keep,
+        )
+
+    @property
+    def moments(self) -> Moments:
+        """The moments in use."""
+        return self._usable[0]
+
+    @property
+    def covariance(self) -> Covariance:
+        """The covariance of their means."""
+        return self._usable[1]
+
+    @property
+    def warnings(self) -> list[str]:
+        """What the user should know about the moments in use."""
+        return self._usable[2]
+
+    @property
+    def kept(self) -> Array | slice:
+        """Which of the given moments are in use."""
+        return self._usable[3]
+
+    @property
+    def equality(self) -> Array:
+        """Which moments are equalities."""
+        return self.moments.layout.equality
+
+    @cached_property
+    def width(self) -> int:
+        """About how many numbers it takes to evaluate one point."""
+        return max(getattr(self.moments, "width", 0), 8 * self.moments.layout.size)
+
+    def t_values(self, points: Array) -> Array:
+        """Divide the means by their standard errors: (points, moments)."""
+        return in_chunks(
+            lambda part: studentise(
+                self.moments.mean(part), np.sqrt(self.covariance.variance(part))
+            ),
+            points,
+            self.width,
+        )
+
+    def criterion(self, points: Array) -> Array:
+        """Sum the squares of the violated t values."""
+        return sum_of_squares(self.t_values(points), self.equality)
+
+    @property
+    def chart(self) -> Chart:
+        """Coordinates in which a unit step moves the t values by about one."""
+        return self._fit[0]
+
+    @property
+    def anchors(self) -> Array:
+        """Points that fit the sample moments as well as any, with `errors` as the weights."""
+        return self._fit[1]
+
+    @property
+    def errors(self) -> Array:
+        """The standard errors at the first anchor."""
+        return self._fit[2]
+
+    @property
+    def centre(self) -> Array:
+        """The first anchor."""
+        return self._fit[1][0]
+
+    def weighted(self, points: Array, _: object = None) -> Array:
+        """Divide the means by the fixed standard errors `errors`."""
+        return self.moments.mean(points) / self.errors
+
+    @cached_property
+    def _fit(self) -> tuple[Chart, Array, Array]:
+        """Minimise with fixed weights, update them, and repeat.
+
+        Updating them continuously would reward going far away, where variances are large.
+        """
+        linear = self.structure.is_linear and self.region.is_polyhedron
+        points = self._probes[:1]
+        for turn in range(30):
+            errors = self._errors_near(points[0])
+            chart = Chart(self.region, self._sensitivity(points[0], errors))
+            if not chart.size:
+                return chart, points, errors
+
+            def residuals(at: Array, _: object = None, errors: Array = errors) -> Array:
+                return self.moments.mean(at) / errors
+
+            before = points[0]
+            if linear:
+                points, values = minimise_squares(
+                    residuals, points, self.equality, chart, step=1.0, tolerance=1e-14
+                )
+            else:
+                starts = np.vstack([points, self._probes]) if turn < 2 else points
+                points, values = self._search(residuals, chart, starts, wide=turn == 1)
+            change = np.abs(self._errors_near(points[0]) / errors - 1).max()
+            near = linear or (turn > 0 and np.linalg.norm(chart.inverse @ (points[0] - before)) < 3)
+            if near and change < (0.2 if values[0] <= ZERO else 1e-6):
+                break
+        return chart, points[values <= values[0] * (1 + 1e-6) + ZERO], errors
+
+    def _errors_near(self, point: Array) -> Array:
+        errors = np.sqrt(self.covariance.variance(point[None])[0])
+        if errors.all():
+            return errors
+        around = np.sqrt(self.covariance.variance(self._probes)).max(axis=0)
+        return np.where(errors > 0, errors, np.where(around > 0, around, self.nobs**-0.5))
+
+    def _sensitivity(self, point: Array, errors: Array) -> Array:
+        """Give the slopes of the t values, with extra rows where those leave a direction free."""
+        size, width = len(point), self.region.upper - self.region.lower
+        if not size:
+            return np.zeros((0, 0))
+        bounded = np.isfinite(width) & (width > 0)
+        usual = np.where(bounded, width, np.maximum(1.0, np.abs(point)))
+        if self.structure.is_linear:
+            slopes = self.moments.slopes(point[None], np.arange(size), usual)[0] / errors[:, None]
+        else:
+            slopes = self._secants(point, errors, usual, np.where(bounded, width / 2, 1e12 * usual))
+        slopes = np.vstack(
+            [slopes, np.diag(np.where(bounded | ~slopes.any(axis=0), 3 / usual, 0.0))]
+        )
+        lengths = np.linalg.norm(slopes, axis=0)
+        _, values, vectors = np.linalg.svd(slopes / lengths, full_matrices=False)
+        flat = values < (1e-11 if self.structure.is_linear else 1e-4)
+        return np.where(flat, 1e-2, values)[:, None] * vectors * lengths
+
+    def _secants(self, point: Array, errors: Array, usual: Array, longest: Array) -> Array:
+        """Take slopes over steps that move the t values by a few, which spans flat spots."""
+        base, steps = self.moments.mean(point[None]), 0.01 * usual
+        short, long = np.zeros_like(steps), np.full_like(steps, np.inf)
+        for _ in range(25):
+            slopes = (
+                jacobian(self.moments.mean, point[None], base, steps, self.region)[0]
+                / errors[:, None]
+            )
+            change = np.linalg.norm(slopes, axis=0) * steps
+            too_short, too_long = (change < 1) & (steps < longest) & ~self.region.pinned, change > 4
+            if not (too_short | too_long).any():
+                break
+            short, long = np.where(too_short, steps, short), np.where(too_long, steps, long)
+            guess = np.minimum(steps * np.clip(2 / np.maximum(change, 1e-9), 1e-4, 10), longest)
+            between = np.sqrt(short * np.where(np.isfinite(long), long, 0.0))
+            guess = np.where((guess <= short) | (guess >= long), between, guess)
+            steps = np.where(too_short | too_long, guess, steps)
+        return slopes
+
+    @cached_property
+    def smooth(self) -> bool:
+        """Whether derivatives describe the moments. Indicators of the parameters make it false."""
+        return self.structure.is_linear or self._is_smooth(self.chart, self.centre)
+
+    def _is_smooth(self, chart: Chart, centre: Array) -> bool:
+        rng = np.random.default_rng(0)
+        points = self.region.clip(centre + rng.standard_normal((8, len(centre))) * chart.scale)
+        means = self.moments.mean(points)
+        fine, coarse = (
+            jacobian(self.moments.mean, points, means, step * chart.scale, self.region)
+            for step in (1e-5, 0.2)
+        )
+        size = nonzero(np.abs(coarse * chart.scale).max(axis=(0, 2)))[:, None]
+        # A step function has slope zero, or now and then a huge one, over a tiny step.
+        differs = np.abs(fine - coarse) * chart.scale > 0.5 * np.maximum(
+            np.abs(coarse) * chart.scale, 0.1 * size
+        )
+        return bool(differs.mean(axis=0).max(initial=0) < 0.3)
+
+    def _search(
+        self, residuals: evolution.Objective, chart: Chart, starts: Array, wide: bool
+    ) -> tuple[Array, Array]:
+        """Minimise the sum of squared violations from many starts. The best point comes first."""
+        starts = feasible(chart, starts)
+        smooth = self.structure.is_linear or self._is_smooth(chart, starts[0])
+        if wide:
+            more = scatter(chart, starts, 40 * chart.size, np.random.default_rng(0), far=False)
+            values = sum_of_squares(residuals(more, np.arange(len(more))), self.equality)
+            starts = np.vstack([starts, more[spread_out(more, values, chart, 8, apart=2.0)]])
+        points, values = minimise_squares(
+            residuals,
+            starts,
+            self.equality,
+            chart,
+            step=1e-4 if smooth else 2.0,
+            tolerance=1e-12 if smooth else 1e-4,
+        )
+        if not smooth and values.min() > ZERO:
+            points, values = evolution.minimise(
+                lambda at, index: np.sqrt(sum_of_squares(residuals(at, index), self.equality)),
+                chart,
+                points[spread_out(points, values, chart, 6, apart=0.3)],
+                goal=0.0,
+                tolerance=1e-3,
+            )
+            values = values**2
+        order = np.argsort(np.maximum(values, ZERO), kind="stable")
+        return points[order], values[order]
+
+    def best_fits(self, chart: Chart) -> Array:
+        """Find points of a smaller region that fit the moments well. None if it is empty."""
+        starts = feasible(chart, self.anchors[:8])
+        if not len(starts) or not chart.size:
+            return starts[:1]
+        if self.structure.is_linear and chart.region.is_polyhedron:
+            return minimise_squares(
+                self.weighted, starts[:1], self.equality, chart, step=1.0, tolerance=1e-14
+            )[0]
+        points, values = self._search(self.weighted, chart, starts, wide=True)
+        return points[spread_out(points, values, chart, 6)]
+
+
+def studentise(mean: Array, error: Array) -> Array:
+    """Divide by the standard errors. A moment with none is exact: it holds, or fails hugely."""
+    if error.all():
+        return mean / error
+    return np.where(
+        error > 0, mean / nonzero(error), HUGE * np.sign(mean) * (np.abs(mean) > 1e-300)
+    )

@@ -1,0 +1,124 @@
+"""Marginal answers from a test of whole parameter vectors, by search over the accepted set."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+
+import numpy as np
+
+from ..numerics import evolution
+from ..numerics.base import Array
+from ..numerics.extremes import AcceptedSet
+from ..numerics.region import Chart, Scalar
+from ..numerics.scan import Doubt, Readings, scan
+from ..numerics.starts import feasible, scatter, spread_out
+from .base import ConfidenceSet, Verdicts
+
+PROJECTED = "Obtained by projection, which is conservative"
+_SAFETY = 1e-8  # keeps an end accepted when it is tested again with different rounding
+
+
+class PointTest(ABC):
+    """A test of single points."""
+
+    doubt: Doubt | None = None
+    smallest_pvalue = 1e-250  # p-values below this cannot be told apart
+    tolerance = 1e-6  # of a scan, in standard errors
+
+    @abstractmethod
+    def verdicts(self, points: Array, alpha: float) -> Verdicts:
+        """Test each point."""
+
+    @abstractmethod
+    def readings(self, points: Array, alpha: float) -> Readings:
+        """Say how far each point is from being accepted, in about standard errors."""
+
+    def margin(self, points: Array, alpha: float) -> Array:
+        """Give a margin that guides a search in several dimensions."""
+        return self.readings(points, alpha).margin
+
+
+def confidence_set(
+    test: PointTest,
+    target: Scalar,
+    chart: Chart,
+    seeds: Array,
+    alpha: float,
+    reach: tuple[float, float],
+) -> ConfidenceSet:
+    """Find the values that `target` takes at accepted points of the chart's region."""
+    seeds = feasible(chart, seeds)
+    if not len(seeds):
+        return ConfidenceSet([])
+    axis = target.axis
+    if (
+        chart.size != 1
+        or axis is None
+        or chart.region.pinned.sum() != len(chart.scale) - 1
+        or chart.region.pinned[axis]
+    ):
+        search = AcceptedSet(
+            lambda points: test.margin(points, alpha) + _SAFETY, target, chart, seeds, reach
+        )
+        image = search.image()
+        return ConfidenceSet(image.pieces, (PROJECTED,) * (chart.size > 1), image=image)
+
+    region, slope = chart.region, float(np.asarray(target.slope)[axis])
+
+    def along(values: Array) -> Array:
+        points = np.repeat(seeds[:1], len(values), axis=0)
+        points[:, axis] = values
+        return points
+
+    def read(values: Array) -> Readings:
+        points = along(values)
+        found, inside = test.readings(points, alpha), region.contains(points, chart.scale)
+        return replace(found, margin=np.where(inside, found.margin + _SAFETY, np.inf))
+
+    pieces = scan(
+        read,
+        seeds[:, axis],
+        abs(chart.basis[axis, 0]),
+        region.lower[axis],
+        region.upper[axis],
+        doubt=test.doubt,
+        tolerance=test.tolerance,
+        reach=reach if slope > 0 else reach[::-1],
+    )
+    ends = np.sort(target.constant + slope * np.ravel(pieces)).reshape(-1, 2)
+    return ConfidenceSet([(float(lower), float(upper)) for lower, upper in ends])
+
+
+def most_favourable(test: PointTest, chart: Chart, seeds: Array, alpha: float) -> Verdicts:
+    """Test a region by its point with the largest p-value.
+
+    Each round asks for a point that is accepted at the level of the best p-value so far.
+    """
+    points = feasible(chart, seeds)
+    if not len(points):
+        return Verdicts.impossible()
+    if not chart.size:
+        return test.verdicts(points[:1], alpha)
+    best = _best(test.verdicts(points, alpha))
+    for turn in range(5):
+        if best.pvalue[0] >= 1:
+            break
+        level = float(np.clip(best.pvalue[0], test.smallest_pvalue, 0.999))
+
+        def margin(at: Array, _: object = None, level: float = level) -> Array:
+            return test.margin(at, level)
+
+        more = np.vstack(
+            [points, scatter(chart, points, 100 * chart.size, np.random.default_rng(turn))]
+        )
+        starts = more[spread_out(more, margin(more), chart, 4, apart=0.5)]
+        points, _ = evolution.minimise(margin, chart, starts, spread=0.5, tolerance=3e-4)
+        before, best = best.pvalue[0], _best(Verdicts.join([best, test.verdicts(points, alpha)]))
+        if best.pvalue[0] <= max(before * 1.01, test.smallest_pvalue):
+            break
+    return replace(best, notes=(*best.notes, PROJECTED), searched=True)
+
+
+def _best(verdicts: Verdicts) -> Verdicts:
+    return verdicts.take([int(np.lexsort([verdicts.statistic, -verdicts.pvalue])[0])])

@@ -1,0 +1,1 @@
+"""Summaries, comparison tables, plots and saved results, all made from plain records."""

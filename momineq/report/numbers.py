@@ -1,0 +1,47 @@
+"""Writing numbers with digits that suit their scale."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+
+from .record import Interval
+
+
+def number_format(intervals: Iterable[Interval]) -> str:
+    """Choose one format for some intervals, fine enough to show the widest to three digits."""
+    intervals = list(intervals)
+    size = max((abs(end) for pair in intervals for end in pair if math.isfinite(end)), default=0.0)
+    if size == 0:
+        return ".3f"
+    widths = [upper - lower for lower, upper in intervals if math.isfinite(upper - lower)]
+    width = max(widths, default=0.0)
+    detail = math.floor(math.log10(min(width, size) if width > 1e-13 * size else size))
+    order = math.floor(math.log10(size))
+    if order < -4 or (order >= 7 and order - detail < 4) or order >= 15:
+        return f".{min(max(3, order - detail + 2), 14)}e"
+    return f".{max(min(3, 5 - order), 2 - detail, 0)}f"
+
+
+def show(value: float, spec: str = ".3f") -> str:
+    """Write a number. NaN is blank, and a rounded zero has no sign."""
+    if math.isnan(value):
+        return ""
+    text = format(value, spec)
+    return text.lstrip("-") if math.isfinite(value) and float(text) == 0 else text
+
+
+def show_statistic(value: float) -> str:
+    """Write a statistic or a critical value."""
+    return show(value, ".3f" if abs(value) < 1e5 else ".3e")
+
+
+def show_interval(interval: Interval, spec: str) -> str:
+    """Write an interval, open at an infinite end."""
+    lower, upper = interval
+    if math.isnan(lower):
+        return "empty"
+    return (
+        f"{'(' if math.isinf(lower) else '['}{show(lower, spec)}, "
+        f"{show(upper, spec)}{')' if math.isinf(upper) else ']'}"
+    )

@@ -1,0 +1,105 @@
+"""The numbers and notes of a summary, with no data and no code behind them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..exceptions import InputError
+
+Interval = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Heading:
+    """What a summary says about the model."""
+
+    title: str
+    outcome: str | None
+    covariance: str | None
+    nobs: float
+    inequalities: int | None
+    equalities: int | None
+    cells: int | None
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Row:
+    """One parameter. Its test is of the value 0, and is NaN where the bounds rule that out."""
+
+    name: str
+    identified: Interval
+    pieces: list[Interval]
+    bounds: Interval
+    statistic: float
+    critical_value: float
+    pvalue: float
+    notes: tuple[str, ...]
+
+    @staticmethod
+    def hull(pieces: Sequence[Interval]) -> Interval:
+        """Give the ends of some pieces, or NaN if there are none."""
+        return (pieces[0][0], pieces[-1][1]) if pieces else (np.nan, np.nan)
+
+    @property
+    def interval(self) -> Interval:
+        """The confidence interval."""
+        return self.hull(self.pieces)
+
+
+@dataclass(frozen=True)
+class Record:
+    """Everything in one summary."""
+
+    heading: Heading
+    method: str
+    covers: str
+    alpha: float
+    rows: list[Row]
+    spec_pvalue: float
+    seed: int
+    n_draws: int | None
+    why_empty: str
+
+    @property
+    def level(self) -> str:
+        """The confidence level, as text."""
+        return f"{100 * (1 - self.alpha):.6g}%"
+
+    def frame(self) -> pd.DataFrame:
+        """Tabulate the rows."""
+        return pd.DataFrame(
+            [
+                (*row.identified, *row.interval, row.statistic, row.critical_value, row.pvalue)
+                for row in self.rows
+            ],
+            index=[row.name for row in self.rows],
+            dtype=float,
+            columns=[
+                "set_lower",
+                "set_upper",
+                "lower",
+                "upper",
+                "statistic",
+                "critical_value",
+                "pvalue",
+            ],
+        )
+
+    @staticmethod
+    def check_names(xname: Any, names: Sequence[str]) -> list[str]:
+        """Read the user's replacements for the parameters' names."""
+        if xname is None:
+            return list(names)
+        if (
+            isinstance(xname, str | dict)
+            or not hasattr(xname, "__len__")
+            or len(xname) != len(names)
+        ):
+            raise InputError(f"xname must be a list with a name for each of {list(names)}.")
+        return [str(name) for name in xname]

@@ -1,0 +1,140 @@
+"""The summary of one fit."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+from statsmodels.iolib import summary as statsmodels_summary
+from statsmodels.iolib.table import SimpleTable
+
+from . import table
+from .notes import summary_notes
+from .numbers import number_format, show, show_interval, show_statistic
+from .record import Record
+from .table import Cells, Numeric, Table
+
+
+class Summary(statsmodels_summary.Summary):
+    """A statsmodels summary that escapes its text, and keeps its notes in every format.
+
+    Parameters
+    ----------
+    shown : Table
+        The table for readers.
+    exact : Table, optional
+        The table for CSV, with one unrounded number in each cell.
+    """
+
+    def __init__(self, shown: Table, exact: Table | None = None) -> None:
+        super().__init__()
+        self._shown, self._exact = shown, exact or shown
+        if shown.facts:
+            self.tables.append(SimpleTable(shown.fact_rows, title=shown.title))
+        if shown.rows:
+            self.tables.append(
+                SimpleTable(
+                    [list(row[1:]) for row in shown.rows],
+                    headers=list(shown.header[1:]),
+                    stubs=[row[0] for row in shown.rows],
+                )
+            )
+        self.extra_txt = "\n".join(" ".join(note.splitlines()) for note in shown.notes) or None
+
+    def add_extra_txt(self, etext: Sequence[str]) -> None:
+        """Add notes under the table."""
+        notes = [etext] if isinstance(etext, str) else etext
+        self.extra_txt = "\n".join([self.extra_txt, *notes] if self.extra_txt else notes)
+
+    def _with_notes(self, which: Table) -> Table:
+        return replace(which, notes=(self.extra_txt or "").splitlines())
+
+    def as_text(self) -> str:
+        """Write the summary as text within 80 columns."""
+        return table.as_text(self._with_notes(self._shown))
+
+    def as_html(self) -> str:
+        """Write the summary as HTML."""
+        return table.as_html(self._with_notes(self._shown))
+
+    def as_latex(self) -> str:
+        """Write the summary as LaTeX, for the booktabs package."""
+        return table.as_latex(self._with_notes(self._shown))
+
+    def as_csv(self) -> str:
+        """Write the summary as CSV, with one unrounded number in each cell."""
+        return table.as_csv(self._with_notes(self._exact))
+
+    def __str__(self) -> str:
+        return self.as_text()
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
+
+    def _repr_latex_(self) -> str:
+        return self.as_latex()
+
+
+def exact_cells(values: Sequence[float]) -> list[str]:
+    """Write numbers in full."""
+    return [Numeric("" if math.isnan(value) else repr(float(value))) for value in values]
+
+
+def summarise(record: Record, title: str | None, names: Sequence[str]) -> Summary:
+    """Lay out one record."""
+    heading = record.heading
+    moments = (
+        None if heading.inequalities is None else f"{heading.inequalities} / {heading.equalities}"
+    )
+    facts = [
+        ("Outcome", heading.outcome) if heading.outcome else ("Parameters", str(len(names))),
+        ("Method", record.method),
+        ("Covariance", heading.covariance),
+        ("Covers", record.covers),
+        ("Observations", f"{heading.nobs:,.10g}"),
+        ("Inequalities / equalities", moments),
+        ("Instrument cells", heading.cells),
+        ("Specification p-value", show(record.spec_pvalue)),
+    ]
+    rows: list[Cells] = []
+    exact: list[Cells] = []
+    for name, row in zip(names, record.rows, strict=True):
+        spec = number_format([row.identified, row.interval])
+        cells = (
+            show_interval(row.identified, spec),
+            show_interval(row.interval, spec),
+            show_statistic(row.statistic),
+            show_statistic(row.critical_value),
+            show(row.pvalue),
+        )
+        rows.append([name, *map(Numeric, cells)])
+        exact.append(
+            [
+                name,
+                *exact_cells(
+                    [*row.identified, *row.interval, row.statistic, row.critical_value, row.pvalue]
+                ),
+            ]
+        )
+    shown = Table(
+        heading.title if title is None else str(title),
+        ["", "Identified set", f"{record.level} interval", "Stat.", "Crit.", "P-value"],
+        [rows],
+        [(name, str(value)) for name, value in facts if value],
+        summary_notes(record, names),
+    )
+    header = [
+        "",
+        "Identified set, lower",
+        "Identified set, upper",
+        f"{record.level} interval, lower",
+        f"{record.level} interval, upper",
+        "Statistic",
+        "Critical value",
+        "P-value",
+    ]
+    return Summary(shown, replace(shown, header=header, sections=[exact]))

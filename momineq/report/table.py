@@ -1,0 +1,351 @@
+"""A table with a title, facts and notes, written as text, HTML, LaTeX or CSV.
+
+Every string is taken as plain text, and is escaped for the format.
+"""
+
+from __future__ import annotations
+
+import csv
+import html
+import io
+import re
+import textwrap
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+WIDTH = 78
+
+
+class Numeric(str):
+    """Numbers that the package wrote. LaTeX sets them as mathematics, and CSV leaves them be."""
+
+    __slots__ = ()
+
+
+Cells = Sequence[str]
+
+
+@dataclass(frozen=True)
+class Table:
+    """The first cell of each row is its label. A rule separates the sections."""
+
+    title: str
+    header: Cells
+    sections: list[list[Cells]]
+    facts: list[tuple[str, str]] = field(default_factory=list)  # shown in two columns
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def rows(self) -> list[Cells]:
+        """The rows of all sections."""
+        return [row for section in self.sections for row in section]
+
+    @property
+    def fact_rows(self) -> list[tuple[str, str, str, str]]:
+        """The facts, down the left half and then down the right."""
+        half = (len(self.facts) + 1) // 2
+        right = [*self.facts[half:], ("", "")]
+        return [(*left, *other) for left, other in zip(self.facts[:half], right, strict=False)]
+
+
+def _one_line(text: str) -> str:
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]", " ", text)
+
+
+def _width(text: str) -> int:
+    """Count the columns that a terminal gives some text."""
+    return sum(
+        0 if unicodedata.combining(c) else 1 + (unicodedata.east_asian_width(c) in "WF")
+        for c in text
+    )
+
+
+def _wrap(text: str, width: int, indent: str = "") -> list[str]:
+    for limit in range(width, 3, -1):  # wide characters need shorter lines
+        lines = textwrap.wrap(
+            _one_line(text), limit, subsequent_indent=indent, break_on_hyphens=False
+        )
+        if all(_width(line) <= width for line in lines):
+            break
+    return lines or [""]
+
+
+def _right(text: str, width: int) -> str:
+    return " " * (width - _width(text)) + text
+
+
+def _align_intervals(cells: list[str]) -> list[str]:
+    """Pad the numbers in a column of intervals, so that brackets and commas line up."""
+    parts = [
+        re.fullmatch(r"([\[(])(\S+), (\S+)([\])])", cell) if isinstance(cell, Numeric) else None
+        for cell in cells
+    ]
+    low, high = (max((len(part[j]) for part in parts if part), default=0) for j in (2, 3))
+    return [
+        f"{part[1]}{part[2]:>{low}}, {part[3]:>{high}}{part[4]}" if part else _one_line(cell)
+        for cell, part in zip(cells, parts, strict=True)
+    ]
+
+
+def as_text(table: Table) -> str:
+    """Write the table within 80 columns, in several panels if its columns need more."""
+    lines = [line.center(WIDTH).rstrip() for line in _wrap(table.title, WIDTH) if line] + [
+        "=" * WIDTH
+    ]
+    for left, first, right, second in table.fact_rows:
+        halves = [
+            [
+                f"{name}:{_right(part, size - len(name) - 1)}" if j == 0 else _right(part, size)
+                for j, part in enumerate(_wrap(value, size - len(name) - 2))
+            ]
+            if name
+            else []
+            for name, value, size in ((left, first, 36), (right, second, 38))
+        ]
+        for j in range(max(map(len, halves))):
+            pieces = [half[j] if j < len(half) else "" for half in halves]
+            lines.append(f"{_right(pieces[0], 36)}    {pieces[1]}".rstrip())
+    lines += ["=" * WIDTH] * bool(table.facts)
+
+    columns = [
+        _align_intervals([row[j] for row in table.rows]) for j in range(1, len(table.header))
+    ]
+    sizes = [
+        max([*map(_width, column), min(_width(head), 24)])
+        for head, column in zip(table.header[1:], columns, strict=True)
+    ]
+    longest = max((_width(row[0]) for row in table.rows), default=0)
+    panels: list[list[int]] = [[]]
+    for j, size in enumerate(sizes):
+        if panels[-1] and sum(sizes[i] + 2 for i in panels[-1]) + size + 2 > WIDTH - min(
+            longest, 9
+        ):
+            panels.append([])
+        panels[-1].append(j)
+    for panel in panels:
+        lines += _panel(
+            table,
+            [table.header[1 + j] for j in panel],
+            [columns[j] for j in panel],
+            [sizes[j] for j in panel],
+            longest,
+        )
+    return "\n".join(lines + [line for note in table.notes for line in _wrap(note, WIDTH, "  ")])
+
+
+def _panel(
+    table: Table, heads: list[str], columns: list[list[str]], sizes: list[int], longest: int
+) -> list[str]:
+    gap = min(max((WIDTH - longest - sum(sizes)) // max(len(sizes), 1), 2), 8)
+    room = WIDTH - sum(sizes) - gap * len(sizes)
+
+    def line(label: str, cells: Sequence[str]) -> str:
+        return (
+            label
+            + " " * (room - _width(label))
+            + "".join(_right(cell, size + gap) for cell, size in zip(cells, sizes, strict=True))
+        ).rstrip()
+
+    wrapped = [_wrap(head, max(size, 4)) for head, size in zip(heads, sizes, strict=True)]
+    depth = max(map(len, wrapped), default=1)
+    lines = [line("", [([""] * depth + head)[j - depth] for head in wrapped]) for j in range(depth)]
+    at = 0
+    for section in table.sections:
+        lines.append("-" * WIDTH)
+        for row in section:
+            label = _one_line(row[0])
+            if _width(label) > room:  # a long name gets lines of its own
+                lines, label = lines + _wrap(label, WIDTH), ""
+            lines.append(line(label, [column[at] for column in columns]))
+            at += 1
+    return [*lines, "=" * WIDTH]
+
+
+def _html(text: str) -> str:
+    if isinstance(text, Numeric):
+        return re.sub(r"(?<!e)-", "\u2212", text).replace("inf", "\u221e")
+    # A notebook reads text between dollar signs as mathematics, unless each is its own element.
+    return html.escape(_one_line(text)).replace("$", "<span>$</span>")
+
+
+def as_html(table: Table) -> str:
+    """Write the table as an HTML fragment with its own styles."""
+    base = "padding:0.2em 0.7em;background:none;border:none;"
+    left, right = f"{base}text-align:left;", f"{base}text-align:right;white-space:nowrap;"
+    frame = (
+        "border-collapse:collapse;"
+        "width:100%;margin:0;table-layout:auto;font-variant-numeric:tabular-nums;"
+        "border-top:2px solid;"
+    )
+
+    def row(cells: Sequence[tuple[str, str, str]], rule: bool = False) -> str:
+        inner = "".join(
+            f'<{tag} style="{style}">{_html(text)}</{tag}>' for tag, style, text in cells
+        )
+        return f'<tr style="background:none;{"border-top:1px solid;" * rule}">{inner}</tr>'
+
+    label = f"{left}font-weight:normal;"
+    parts = [
+        '<div class="momineq tex2jax_ignore mathjax_ignore" '
+        'style="display:inline-block;max-width:100%">'
+    ]
+    if table.title:
+        parts.append(
+            f"<div "
+            f'style="text-align:center;font-weight:bold;padding:0.3em">{_html(table.title)}</div>'
+        )
+    if table.facts:
+        parts += [
+            f'<table style="{frame}">',
+            *(
+                row(
+                    [
+                        ("th", label, a),
+                        ("td", right, b),
+                        ("th", f"{label}padding-left:2em;", c),
+                        ("td", right, d),
+                    ]
+                )
+                for a, b, c, d in table.fact_rows
+            ),
+            "</table>",
+        ]
+    head = row([("th", f"{base}text-align:right;", cell) for cell in table.header])
+    parts += [
+        f'<table style="{frame}border-bottom:2px solid;">',
+        f"<thead>{head}</thead>",
+        "<tbody>",
+    ]
+    parts += [
+        row([("th", label, cells[0]), *(("td", right, cell) for cell in cells[1:])], rule=j == 0)
+        for section in table.sections
+        for j, cells in enumerate(section)
+    ]
+    parts.append("</tbody></table>")
+    parts += [
+        f'<div style="font-size:90%;padding:0.15em '
+        f'0.7em;width:0;min-width:100%;box-sizing:border-box">{_html(note)}</div>'
+        for note in table.notes
+    ]
+    return "\n".join([*parts, "</div>"])
+
+
+_LATEX = {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    '"': r"\texttt{\char34}",
+    "`": r"\textasciigrave{}",
+    "'": r"\textquotesingle{}",
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+    "≤": r"$\le$",
+    "≥": r"$\ge$",
+    "−": "$-$",
+    "∞": r"$\infty$",
+    **{symbol: f"\\{symbol}" for symbol in "&%$#_{}"},
+}
+
+
+def _latex_character(character: str) -> str:
+    if character in _LATEX:
+        return _LATEX[character]
+    greek = re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(character, ""))
+    if greek:  # pdflatex has these only as mathematics
+        name = greek[2].lower().replace("lamda", "lambda")
+        if greek[1] == "SMALL":
+            return "$o$" if name == "omicron" else f"$\\{name}$"
+        if name in (
+            "gamma",
+            "delta",
+            "theta",
+            "lambda",
+            "xi",
+            "pi",
+            "sigma",
+            "upsilon",
+            "phi",
+            "psi",
+            "omega",
+        ):
+            return f"$\\{name.title()}$"
+    return character
+
+
+def _latex(text: str) -> str:
+    if isinstance(text, Numeric):
+        text = re.sub(r"e\+?(-?)0*(\d+)", r"{\\times}10^{\1\2}", text.replace("empty", "@"))
+        text = (
+            re.sub(r"(?<=\d),(?=\d)", "{,}", text).replace(", ", r",\ ").replace("inf", r"\infty")
+        )
+        return "empty" if text == "@" else f"${text}$" if text else ""
+    escaped = "".join(map(_latex_character, unicodedata.normalize("NFC", _one_line(text))))
+    return re.sub(r"-(?=-)", "-{}", escaped).replace(",,", ",{},")
+
+
+def as_latex(table: Table) -> str:
+    """Write the table for the booktabs package, with its notes as wide as it is."""
+    size = len(table.header)
+
+    def row(cells: Sequence[str]) -> str:
+        return " & ".join(map(_latex, cells)) + r" \\"
+
+    longest = max((len(cells[0]) for cells in table.rows), default=0)
+    first = "l" if longest <= 24 else "p{0.24\\linewidth}"
+    others = ("c" if len(table.sections) > 1 else "r") * (size - 1)
+    body = [rf"\begin{{tabular}}{{@{{}}{first}{others}@{{}}}}", r"\toprule"]
+    if table.facts:
+        facts = [
+            r"\begin{tabular}{@{}lr@{\qquad}lr@{}}",
+            *map(row, table.fact_rows),
+            r"\end{tabular}",
+        ]
+        body += [rf"\multicolumn{{{size}}}{{@{{}}c@{{}}}}{{%", *facts, r"} \\", r"\midrule"]
+    body.append(row(table.header))
+    for section in table.sections:
+        body += [r"\midrule", *map(row, section)]
+    body += [r"\bottomrule", r"\end{tabular}%"]
+    title = [rf"\textbf{{{_latex(table.title)}}}\par\smallskip"] if table.title else []
+    notes = (
+        [r"\par\smallskip", r"\parbox{\wd2}{\footnotesize", *map(_latex, table.notes), "}"]
+        if table.notes
+        else []
+    )
+    return "\n".join(
+        [
+            r"\begin{center}",
+            r"\small",
+            *title,
+            r"\sbox2{%",
+            *body,
+            "}%",
+            r"\usebox2",
+            *notes,
+            r"\end{center}",
+        ]
+    )
+
+
+def as_csv(table: Table) -> str:
+    """Write the table as CSV. Text that a spreadsheet would run gets a leading quote."""
+
+    def guarded(text: str) -> str:
+        risky = not isinstance(text, Numeric) and text.lstrip().startswith(("=", "+", "-", "@"))
+        return f"'{text}" if risky or text.startswith(("\t", "\r")) else text
+
+    rows: list[Cells] = [[table.title]] if table.title else []
+    rows += [*table.facts, table.header, *table.rows, *([note] for note in table.notes)]
+    out = io.StringIO()
+    csv.writer(out, lineterminator="\n").writerows(
+        [
+            *(guarded(cell).replace("\r", " ") for cell in row),
+            *[""] * (len(table.header) - len(row)),
+        ]
+        for row in rows
+    )
+    return out.getvalue()

@@ -1,0 +1,445 @@
+"""Results: each answer is computed when it is first asked for, and kept."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from . import _arguments
+from ._workers import Workers, call
+from .exceptions import EmptySetWarning, InputError, NoPointEstimateError, listing, warn
+from .formula.restrictions import Hypothesis, ParameterText
+from .hypothesis_test import HypothesisTest
+from .methods.base import ConfidenceSet, Method, Settings, Verdicts
+from .numerics.base import Array
+from .report.record import Heading, Record, Row
+
+if TYPE_CHECKING:
+    from .report.summary import Summary
+
+# A question is its kind, its subject and its level: ("set", "x", 0.05).
+Question = tuple[str, str, float]
+
+_BLOCK = 2_000  # points in one task. It is fixed, so that n_jobs cannot change any rounding.
+
+
+class Results:
+    """The answers that every model and method gives. Created by ``fit``.
+
+    Attributes
+    ----------
+    model : object
+        The model that was fitted.
+    method : str
+        The method's name.
+    alpha : float
+        The level of answers that are not given another.
+    seed : int
+        Given to ``fit`` as `rng`, it repeats the draws.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        name: str,
+        method: Method,
+        text: ParameterText,
+        heading: Heading,
+        settings: Settings,
+        workers: Workers,
+    ) -> None:
+        method.check_level(settings.alpha)
+        self.model, self.method, self.alpha, self.seed = model, name, settings.alpha, settings.seed
+        self._method, self._text, self._heading, self._workers = method, text, heading, workers
+        self._answers: dict[Question, Any] = {}
+        self._hypotheses: dict[str, Any] = {}
+        self._prepared = False
+
+    @property
+    def param_names(self) -> list[str]:
+        """The parameters' names."""
+        return self.model.param_names
+
+    @property
+    def nobs(self) -> float:
+        """The number of observations."""
+        return self._heading.nobs
+
+    @property
+    def n_draws(self) -> int | None:
+        """The number of draws, or None for a method that draws nothing."""
+        return self._method.n_draws
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("params", "bse", "tvalues", "cov_params"):
+            raise NoPointEstimateError(
+                f"There is no `{name}`: the data bound the parameters, and a set has no point "
+                "estimate. Use `identified_set` for the bounds, and `conf_int()` for intervals."
+            )
+        raise AttributeError(
+            f"{type(self).__name__!r} object has no attribute {name!r}", name=name, obj=self
+        )
+
+    def __repr__(self) -> str:
+        return (
+            f"<{type(self).__name__}: method {self.method!r}; parameters "
+            f"{listing(self.param_names, 8) or 'none'}. Call summary() for the table.>"
+        )
+
+    def _level(self, alpha: float | None) -> float:
+        alpha = self.alpha if alpha is None else _arguments.level(alpha)
+        self._method.check_level(alpha)
+        return alpha
+
+    def _prepare(self) -> None:
+        if not self._prepared:
+            list(self._workers.run(_prepare, self._method, [None], "Reading the data"))
+            self._prepared = True
+            for message in self._method.warnings():
+                warn(message)
+
+    def _ask(self, questions: Sequence[Question], title: str) -> list[Any]:
+        """Answer the questions that are new, keeping each as soon as it is finished."""
+        new = [each for each in dict.fromkeys(questions) if each not in self._answers]
+        tasks = [
+            (
+                kind,
+                self._hypotheses[subject] if kind == "test" else self._text.target(subject),
+                alpha,
+            )
+            for kind, subject, alpha in new
+        ]
+        if new:
+            self._prepare()
+            for answer, question in zip(
+                self._workers.run(_answer, self._method, tasks, title), new, strict=True
+            ):
+                self._answers[question] = answer
+        return [self._answers[each] for each in questions]
+
+    def _sets(self, names: Sequence[str], alpha: float) -> list[ConfidenceSet]:
+        for name in names:
+            if not isinstance(name, str):
+                raise InputError(
+                    f"A parameter is given by its name or an expression, not {name!r}. "
+                    f"The parameters are {self.param_names}."
+                )
+        sets = self._ask([("set", name, alpha) for name in names], "Confidence sets")
+        for message in _by_message(names, [each.warnings for each in sets]):
+            warn(message)
+        if empty := [name for name, each in zip(names, sets, strict=True) if not each.pieces]:
+            warn(self._empty_note(empty, alpha), EmptySetWarning)
+        return sets
+
+    def _empty_note(self, names: Sequence[str], alpha: float) -> str:
+        return (
+            f"The {100 * (1 - alpha):g}% confidence set of {', '.join(names)} is empty: the data "
+            f"reject every value.{self._method.why_empty()}"
+        )
+
+    def conf_int(self, alpha: float | None = None, params: Any = None) -> pd.DataFrame:
+        """Compute marginal confidence intervals: the hull of the values that are not rejected.
+
+        Parameters
+        ----------
+        alpha : float, optional
+            The significance level. By default that of the fit.
+        params : list of str, optional
+            Names, or expressions such as ``"x + w"`` and ``"t1 / t2"``. By default all parameters.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``lower`` and ``upper``: infinite if the set is unbounded, and NaN, with an
+            :class:`EmptySetWarning`, if it is empty.
+        """
+        if isinstance(alpha, str | list):
+            raise InputError(f"The first argument is alpha. Write conf_int(params={alpha!r}).")
+        listed = isinstance(params, Sequence | pd.Index | np.ndarray) and not isinstance(
+            params, str
+        )
+        names = self.param_names if params is None else list(params) if listed else [params]
+        sets = self._sets(names, self._level(alpha))
+        return pd.DataFrame(
+            [Row.hull(each.pieces) for each in sets],
+            index=names,
+            columns=["lower", "upper"],
+            dtype=float,
+        )
+
+    def conf_set(self, param: str, alpha: float | None = None) -> list[tuple[float, float]]:
+        """List the pieces of a confidence interval that are not rejected.
+
+        Parameters
+        ----------
+        param : str
+            A name or an expression.
+        alpha : float, optional
+            The significance level. By default that of the fit.
+
+        Returns
+        -------
+        list of (float, float)
+            The pieces in order, each as ``(lower, upper)``.
+        """
+        return list(self._sets([param], self._level(alpha))[0].pieces)
+
+    @property
+    def identified_set(self) -> pd.DataFrame:
+        """Each parameter's range over the sample identified set, as ``lower`` and ``upper``.
+
+        Where the sample moments hold nowhere, it is the range over the values that violate them
+        least, and the summary says so.
+        """
+        extents = self._ask([("extent", name, 0.0) for name in self.param_names], "Identified set")
+        return pd.DataFrame(
+            [(each.lower, each.upper) for each in extents],
+            index=self.param_names,
+            columns=["lower", "upper"],
+            dtype=float,
+        )
+
+    def _tests(self, hypotheses: Sequence[Any], alpha: float) -> list[HypothesisTest]:
+        read = [
+            self._text.hypothesis(each) if each is not None else Hypothesis.nothing()
+            for each in hypotheses
+        ]
+        self._hypotheses |= {each.key: (each.constraints, None) for each in read}
+        verdicts = self._ask([("test", each.key, alpha) for each in read], "Tests")
+        tests = []
+        for hypothesis, verdict in zip(read, verdicts, strict=True):
+            # A search may narrowly miss an accepted point that the interval's search has found.
+            if hypothesis.subject and verdict.searched and alpha / 5 < verdict.pvalue[0] <= alpha:
+                (found,) = self._ask([("set", hypothesis.subject, alpha)], "Confidence sets")
+                if any(lower <= hypothesis.value <= upper for lower, upper in found.pieces):
+                    key = f"{hypothesis.key} from the set at {alpha!r}"
+                    self._hypotheses[key] = (
+                        hypothesis.constraints,
+                        found.witnesses_near(hypothesis.value),
+                    )
+                    (verdict,) = self._ask([("test", key, alpha)], "Tests")
+            tests.append(as_test(verdict, alpha, hypothesis.text, self._method.label))
+            for message in verdict.warnings:
+                warn(f"{message}: {hypothesis.text}.")
+        return tests
+
+    def test(self, hypothesis: Any, alpha: float | None = None) -> HypothesisTest:
+        """Test a hypothesis about some or all of the parameters.
+
+        Parameters
+        ----------
+        hypothesis : str or dict
+            A dict of values, or text: ``"x = 0"``, ``"x - w = 1"``, ``"x <= 0"`` or
+            ``"x = 0, w = 0"``.
+        alpha : float, optional
+            The significance level. By default that of the fit.
+
+        Returns
+        -------
+        HypothesisTest
+        """
+        return self._tests(["" if hypothesis is None else hypothesis], self._level(alpha))[0]
+
+    def spec_test(self, alpha: float | None = None) -> HypothesisTest:
+        """Test that some parameter value satisfies the model.
+
+        Parameters
+        ----------
+        alpha : float, optional
+            The significance level. By default that of the fit.
+
+        Returns
+        -------
+        HypothesisTest
+        """
+        return self._tests([None], self._level(alpha))[0]
+
+    def test_points(self, points: Any, alpha: float | None = None) -> pd.DataFrame:
+        """Test many whole parameter vectors, which gives a joint confidence set on a grid.
+
+        Parameters
+        ----------
+        points : DataFrame
+            One column for each parameter. A point outside the bounds or constraints is rejected.
+        alpha : float, optional
+            The significance level. By default that of the fit.
+
+        Returns
+        -------
+        DataFrame
+            For each point: ``statistic``, ``critical_value``, ``pvalue``, ``reject`` and ``df``.
+        """
+        alpha, values = self._level(alpha), self._text.points(points)
+        self._prepare()
+        chart = self._method.chart
+        inside = chart.region.contains(values, chart.scale)
+        kept = values[inside]
+        tasks = [(kept[start : start + _BLOCK], alpha) for start in range(0, len(kept), _BLOCK)]
+        parts = list(self._workers.run(_test_block, self._method, tasks, "Testing points"))
+        order = np.argsort(np.argsort(~inside, kind="stable"))
+        found = Verdicts.join([*parts, Verdicts.impossible(int((~inside).sum()))]).take(order)
+        return pd.DataFrame(
+            {
+                "statistic": found.statistic,
+                "critical_value": found.critical_value,
+                "pvalue": found.pvalue,
+                "reject": found.pvalue <= alpha,
+                "df": found.df,
+            },
+            index=points.index if isinstance(points, pd.DataFrame) else None,
+        )
+
+    def _zero_tests(self, alpha: float) -> list[HypothesisTest | None]:
+        """Test that each parameter is 0, where its bounds and constraints allow that."""
+        self._prepare()
+        names = [
+            name
+            for name in self.param_names
+            if call(self._method.allows, [self._text.target(name).equals(0.0)])
+        ]
+        tests = dict(zip(names, self._tests([{name: 0} for name in names], alpha), strict=True))
+        return [tests.get(name) for name in self.param_names]
+
+    def _zero_series(self, field: str) -> pd.Series:
+        values = [getattr(test, field, np.nan) for test in self._zero_tests(self.alpha)]
+        return pd.Series(values, index=self.param_names, name=field, dtype=float)
+
+    @property
+    def statistics(self) -> pd.Series:
+        """The statistic for each parameter being 0. NaN where 0 is out of its bounds."""
+        return self._zero_series("statistic")
+
+    @property
+    def critical_values(self) -> pd.Series:
+        """The critical value for each parameter being 0. NaN where 0 is out of its bounds."""
+        return self._zero_series("critical_value")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """The p-value for each parameter being 0. NaN where 0 is out of its bounds."""
+        return self._zero_series("pvalue")
+
+    def _record(self, alpha: float | None = None) -> Record:
+        """Compute everything that a summary shows."""
+        alpha, names, method = self._level(alpha), self.param_names, self._method
+        sets, tests, identified = (
+            self._sets(names, alpha),
+            self._zero_tests(alpha),
+            self.identified_set,
+        )
+        region = method.chart.region
+        rows = [
+            Row(
+                name=name,
+                identified=(float(identified.iloc[j, 0]), float(identified.iloc[j, 1])),
+                pieces=list(found.pieces),
+                bounds=(float(region.lower[j]), float(region.upper[j])),
+                statistic=test.statistic if test else np.nan,
+                critical_value=test.critical_value if test else np.nan,
+                pvalue=test.pvalue if test else np.nan,
+                notes=tuple(
+                    dict.fromkeys(found.notes + found.warnings + (test.notes if test else ()))
+                ),
+            )
+            for j, (name, found, test) in enumerate(zip(names, sets, tests, strict=True))
+        ]
+        notes = [*self._heading.notes, *call(method.notes), *method.warnings()]
+        return Record(
+            heading=replace(self._heading, notes=tuple(notes), **method.counts()),
+            method=method.label,
+            covers=method.covers,
+            alpha=alpha,
+            rows=rows,
+            spec_pvalue=self.spec_test(alpha).pvalue if method.has_spec_test else np.nan,
+            seed=self.seed,
+            n_draws=self.n_draws,
+            why_empty=method.why_empty() if not all(each.pieces for each in sets) else "",
+        )
+
+    def summary_frame(self, alpha: float | None = None) -> pd.DataFrame:
+        """Give the numbers of :meth:`summary` as a table.
+
+        Parameters
+        ----------
+        alpha : float, optional
+            The significance level. By default that of the fit.
+
+        Returns
+        -------
+        DataFrame
+            For each parameter: ``set_lower`` and ``set_upper`` (the identified set), ``lower`` and
+            ``upper`` (the interval), and ``statistic``, ``critical_value`` and ``pvalue``.
+        """
+        return self._record(alpha).frame()
+
+    def summary(
+        self,
+        alpha: float | None = None,
+        title: str | None = None,
+        xname: Sequence[str] | None = None,
+    ) -> Summary:
+        """Tabulate the identified set, the intervals and the tests, with notes.
+
+        Parameters
+        ----------
+        alpha : float, optional
+            The significance level. By default that of the fit.
+        title : str, optional
+            Replaces the title.
+        xname : list of str, optional
+            Replaces the parameters' names.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            It prints as text, and has ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``.
+        """
+        from .report.summary import summarise
+
+        names = Record.check_names(xname, self.param_names)
+        return summarise(self._record(alpha), title, names)
+
+
+def as_test(verdict: Verdicts, alpha: float, hypothesis: str, method: str) -> HypothesisTest:
+    """Present the first test of a batch."""
+    df = None if np.isnan(verdict.df[0]) else int(verdict.df[0])
+    return HypothesisTest(
+        float(verdict.statistic[0]),
+        float(verdict.critical_value[0]),
+        float(verdict.pvalue[0]),
+        bool(verdict.pvalue[0] <= alpha),
+        df,
+        alpha,
+        hypothesis,
+        method,
+        (*verdict.notes, *verdict.warnings),
+    )
+
+
+def _by_message(names: Sequence[str], messages: Sequence[Sequence[str]]) -> list[str]:
+    """Say each message once, with the names that it applies to."""
+    return [
+        f"{message}: "
+        f"{', '.join(name for name, own in zip(names, messages, strict=True) if message in own)}."
+        for message in dict.fromkeys(each for own in messages for each in own)
+    ]
+
+
+def _prepare(method: Method, _: None) -> None:
+    method.prepare()
+
+
+def _answer(method: Method, task: tuple[str, Any, float]) -> Any:
+    kind, subject, alpha = task
+    if kind == "test":
+        constraints, hints = subject
+        return method.test(constraints, alpha, hints)
+    return method.conf_set(subject, alpha) if kind == "set" else method.extent(subject)
+
+
+def _test_block(method: Method, task: tuple[Array, float]) -> Verdicts:
+    return method.test_points(*task)

@@ -1,0 +1,172 @@
+"""Tests that need no model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from . import _arguments
+from ._workers import call
+from .exceptions import InputError, warn
+from .hypothesis_test import HypothesisTest
+from .methods.base import MAX_INVERTED
+from .methods.chi_squared import ChiSquared
+from .model import MomentInequalityModel
+from .moments.function import as_numbers, from_values
+from .numerics.base import Array, nonzero
+from .numerics.polyhedron import matrix_root
+from .results import as_test
+
+
+def conditional_chi2_test(
+    mean: Any,
+    cov: Any,
+    A: Any = None,
+    b: Any = None,
+    C: Any = None,
+    *,
+    alpha: float = 0.05,
+    refine: bool = True,
+) -> HypothesisTest:
+    """Test that ``A @ mu - C @ delta <= b`` for some `delta`, given a normal estimate of `mu`.
+
+    This is the test of Cox and Shi, "Simple Adaptive Size-Exact Testing for Full-Vector and
+    Subvector Inference in Moment Inequality Models". Write an equality as two inequalities.
+
+    Parameters
+    ----------
+    mean : array_like
+        The estimate of `mu`.
+    cov : array_like
+        The covariance of `mean` itself, not of one observation. It may be singular.
+    A : array_like, optional
+        One row for each inequality. By default the identity.
+    b : array_like, optional
+        By default zeros.
+    C : array_like, optional
+        One row for each inequality, and one column for each nuisance parameter. By default none.
+    alpha : float, default 0.05
+        The significance level.
+    refine : bool, default True
+        Whether to use the refined test (RCC) or the plain one (CC).
+
+    Returns
+    -------
+    HypothesisTest
+
+    Examples
+    --------
+    >>> import numpy as np, momineq as mi
+    >>> test = mi.conditional_chi2_test([1.8, -0.5], np.eye(2))
+    >>> round(test.statistic, 2), test.df, round(test.pvalue, 6)
+    (3.24, 1, 0.051963)
+    """
+    alpha = _arguments.level(alpha)
+    _arguments.choice("refine", refine, (True, False))
+    mean = _array("mean", mean, (None,))
+    cov = _array("cov", cov, (len(mean), len(mean)))
+    A = np.eye(len(mean)) if A is None else _array("A", A, (None, len(mean)))
+    b = np.zeros(len(A)) if b is None else _array("b", b, (len(A),))
+    C = np.zeros((len(A), 0)) if C is None else _array("C", C, (len(A), None))
+    if max(A.shape) > MAX_INVERTED:
+        raise InputError(f"The test is limited to {MAX_INVERTED:,} means and inequalities.")
+
+    errors = _standard_errors(cov)
+    root, _ = matrix_root((cov / np.outer(nonzero(errors), nonzero(errors)))[None])
+    root = (A * errors) @ root[0]
+    length = np.linalg.norm(root, axis=1)
+    noisy = length > 1e-7 * (np.abs(A) @ errors)
+    units = np.where(noisy, length, nonzero(np.abs(A) @ (errors + np.abs(mean)) + np.abs(b)))[
+        :, None
+    ]
+    arrays = (A @ mean - b) / units[:, 0], root * noisy[:, None] / units, -C / units
+    offset, root, free = (each[None] for each in arrays)
+    solved = call(
+        ChiSquared, offset, root, free, np.zeros(len(A), dtype=bool), np.array([False]), refine
+    )
+    verdict = call(solved.verdicts, alpha)
+    for message in verdict.warnings:
+        warn(f"{message}.")
+    stated = "A @ mu - C @ delta <= b for some delta" if C.size else "A @ mu <= b"
+    return as_test(verdict, alpha, stated, "RCC" if refine else "CC")
+
+
+def _array(name: str, value: Any, shape: tuple[int | None, ...]) -> Array:
+    array = given = as_numbers(value, name)
+    if array.ndim < len(shape):
+        array = array.reshape(
+            (-1,) if len(shape) == 1 else (1, -1) if shape[0] is None else (-1, 1)
+        )
+    fits = array.ndim == len(shape) and all(
+        want in (None, size) for want, size in zip(shape, array.shape, strict=True)
+    )
+    if not fits or not len(array):
+        wanted = ", ".join("any" if size is None else str(size) for size in shape)
+        raise InputError(f"{name} must have shape ({wanted}), not {given.shape}.")
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} has a missing or infinite value.")
+    return array
+
+
+def _standard_errors(cov: Array) -> Array:
+    """Check that a matrix is a covariance, and give the roots of its diagonal."""
+    errors = np.sqrt(np.abs(np.diag(cov)))
+    scaled = cov / np.outer(nonzero(errors), nonzero(errors))
+    if np.abs(scaled - scaled.T).max() > 1e-8:
+        raise InputError("cov is not symmetric, so it is not a covariance matrix.")
+    least = np.linalg.eigvalsh(scaled)[0]
+    if least < -1e-8 or cov[errors == 0].any():
+        raise InputError(
+            "cov is not positive semi-definite, so it is not a covariance matrix: on "
+            f"the correlation scale its smallest eigenvalue is {least:.3g}."
+        )
+    return errors
+
+
+def _model_of(values: Any, relation: str | Sequence[str]) -> MomentInequalityModel:
+    model = MomentInequalityModel.__new__(MomentInequalityModel)
+    model._setup(from_values(values, relation))
+    return model
+
+
+def inequality_test(
+    values: Any,
+    relation: str | Sequence[str],
+    method: str = "rcc",
+    *,
+    alpha: float = 0.05,
+    **fit_options: Any,
+) -> HypothesisTest:
+    """Test inequalities on the means of some columns, with no parameters.
+
+    Parameters
+    ----------
+    values : array_like or DataFrame
+        Rows by moments.
+    relation : {"<=", ">=", "=="} or list of these
+        How the hypothesis says that each mean compares with zero.
+    method : str, default "rcc"
+        Any method of :meth:`MomentInequalityModel.fit`.
+    alpha : float, default 0.05
+        The significance level.
+    **fit_options
+        Passed to :meth:`MomentInequalityModel.fit`.
+
+    Returns
+    -------
+    HypothesisTest
+
+    Examples
+    --------
+    >>> import numpy as np, momineq as mi
+    >>> values = np.random.default_rng(0).normal([0.3, -1.0], size=(400, 2))
+    >>> mi.inequality_test(values, "<=").reject
+    True
+    """
+    results = _model_of(values, relation).fit(method, alpha=alpha, **fit_options)
+    test = results.spec_test()
+    drawn = (f"{results.n_draws:,} draws, seed {results.seed}",) if results.n_draws else ()
+    return replace(test, hypothesis="the means satisfy every relation", notes=test.notes + drawn)

@@ -1,0 +1,43 @@
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from hypothesis import HealthCheck, settings
+
+import momineq as mi
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+DATA = Path(__file__).parent / "data"
+
+
+@pytest.fixture
+def anes():
+    data = mi.datasets.anes_income.load_pandas().data
+    data["income_hi"] = data["income_hi"].clip(upper=250)
+    return data
+
+
+@pytest.fixture(scope="session")
+def shares():
+    return pd.read_csv(DATA / "shares.csv")
+
+
+@pytest.fixture(scope="session")
+def entry():
+    return pd.read_csv(DATA / "entry_game.csv")
+
+
+@pytest.fixture(scope="session")
+def markets():
+    path = Path(__file__).parents[2] / "shared" / "data" / "product_markets.csv"
+    if not path.exists():
+        pytest.skip("needs ../shared/data/product_markets.csv, which is not part of the project")
+    return pd.read_csv(path)

@@ -1,0 +1,113 @@
+"""Models and samples that several test files and benchmarks use."""
+
+import numpy as np
+import pandas as pd
+
+import momineq as mi
+
+formula = mi.MomentInequalityModel.from_formula
+FREE = (-np.inf, np.inf)
+
+ANES = "interval(income_lo, income_hi) ~ college + young + senior"
+SHARES = "interval(lo, hi) ~ x + w1 + w2 | ze + w1 + w2"
+
+ENTRY_BOUNDS = dict.fromkeys(["t1", "t2", "b1", "b2", "b3"], (0, 1))
+ENTRY_CONSTRAINTS = [f"b{q} <= t{j}" for q in (1, 2, 3) for j in (1, 2)]
+
+
+def conditional_entry_game(data):
+    return formula(
+        """
+        b = b1 * (q == 1) + b2 * (q == 2) + b3 * (q == 3)      # a definition
+        E[a1 * a2 | q] == (1 - t1 + b) * (1 - t2 + b)
+        (t2 - b) * (1 - t1 + b) <= E[a1 * (1 - a2) | q] <= t2 - b
+        """,
+        data,
+        bounds=ENTRY_BOUNDS,
+        constraints=ENTRY_CONSTRAINTS,
+    )
+
+
+def paper_entry_game(data):
+    """Bugni, Canay and Shi's (5.1), whose moments are unconditional."""
+    lines = []
+    for q, b in enumerate(["0", "b1", "b2", "b3"]):
+        lines += [
+            f"E[4 * a1 * a2 * (q == {q})] == (1 - t1 + {b}) * (1 - t2 + {b})",
+            f"(t2 - {b}) * (1 - t1 + {b}) <= E[4 * a1 * (1 - a2) * (q == {q})] <= t2 - {b}",
+        ]
+    return formula("\n".join(lines), data, bounds=ENTRY_BOUNDS, constraints=ENTRY_CONSTRAINTS)
+
+
+def product_moments(markets, firm, bound=500):
+    """Intercepts and slopes in the firm's sunk cost, rows by moments."""
+    intercepts, slopes = [], []
+    for name in markets.filter(regex=f"^a_f{firm}_"):
+        a, d = markets[name].to_numpy(), markets["d" + name[1:]].to_numpy()
+        if not d.all():
+            intercepts.append(a * (1 - d) - bound * d)
+            slopes.append(d - 1.0)
+        intercepts.append(a * d - bound * (1 - d))
+        slopes.append(d + 0.0)
+    return np.column_stack(intercepts), np.column_stack(slopes)
+
+
+def product_model(markets, firms, bound=500):
+    parts = [product_moments(markets, firm, bound) for firm in firms]
+    return mi.MomentInequalityModel(
+        lambda theta, parts: np.hstack([a + t * b for t, (a, b) in zip(theta, parts, strict=True)]),
+        parts,
+        bounds={f"firm{firm}": (-40, 100) for firm in firms},
+        relation="<=",
+        linear=True,
+    )
+
+
+def bounded_mean(nobs=400, gap=5.0, seed=0):
+    """Independent lower and upper bounds on a mean."""
+    rng = np.random.default_rng(seed)
+    return pd.DataFrame({"lo": rng.normal(0, 1, nobs), "hi": rng.normal(gap, 2, nobs)})
+
+
+def bounded_mean_model(data, bounds=FREE):
+    return formula("E[lo] <= mu <= E[hi]", data, bounds={"mu": bounds})
+
+
+def brackets(nobs=400, seed=0):
+    """A bracketed outcome with a binary and a continuous regressor."""
+    rng = np.random.default_rng(seed)
+    d, x = rng.integers(0, 2, nobs), rng.normal(size=nobs)
+    y = 1 + 2 * d + x + rng.normal(size=nobs)
+    return pd.DataFrame(
+        {
+            "lo": y - rng.random(nobs),
+            "hi": y + rng.random(nobs),
+            "y": y,
+            "d": d,
+            "x": x,
+            "g": rng.integers(0, 80, nobs),
+        }
+    )
+
+
+def grid(**axes):
+    mesh = np.meshgrid(*axes.values(), indexing="ij")
+    return pd.DataFrame({name: values.ravel() for name, values in zip(axes, mesh, strict=True)})
+
+
+def grid_hull(results, first, size, rounds=2):
+    """The range of each parameter over the accepted points of a dense grid.
+
+    The grid starts on the box `first` and is then laid afresh over what it accepted, with a margin.
+    """
+    box, accepted = dict(first), []
+    for _ in range(rounds):
+        points = grid(**{name: np.linspace(*ends, size) for name, ends in box.items()})
+        accepted.append(points[~results.test_points(points)["reject"]])
+        hull = pd.concat(accepted).agg(["min", "max"]).T
+        pad = {name: 1.5 * (high - low) / (size - 1) for name, (low, high) in box.items()}
+        box = {
+            name: (max(first[name][0], low - pad[name]), min(first[name][1], high + pad[name]))
+            for name, (low, high) in hull.iterrows()
+        }
+    return hull.set_axis(["lower", "upper"], axis=1)
