@@ -27,14 +27,24 @@ def report(case, ours, theirs, target, faster=True):
     """Print a ratio beside its target: a speed-up, or with faster=False a cost."""
     ratio = theirs / ours if faster else ours / theirs
     met = ratio >= target if faster else ratio <= target
-    print(f"{case}\n    {ours * 1e3:,.1f} ms against {theirs * 1e3:,.1f} ms: {ratio:,.1f} times "
-          f"{'faster' if faster else 'the time'} (target {target:,}: {'met' if met else 'MISSED'})", flush=True)
+    print(
+        f"{case}\n    {ours * 1e3:,.1f} ms against {theirs * 1e3:,.1f} ms: {ratio:,.1f} times "
+        f"{'faster' if faster else 'the time'} (target {target:,}: {'met' if met else 'MISSED'})",
+        flush=True,
+    )
 
 
 def machine():
     info = Path("/proc/cpuinfo")
-    names = [line.split(":")[1].strip() for line in info.read_text().splitlines()
-             if line.startswith("model name")] if info.exists() else [platform.processor()]
+    names = (
+        [
+            line.split(":")[1].strip()
+            for line in info.read_text().splitlines()
+            if line.startswith("model name")
+        ]
+        if info.exists()
+        else [platform.processor()]
+    )
     print(f"{names[0]}, Python {platform.python_version()}\n")
 
 

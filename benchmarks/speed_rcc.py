@@ -20,9 +20,18 @@ def solve_qp(weight, mean, constraints):
     hessian[:rows, :rows] = weight
     solver = osqp.OSQP()
     # At its default tolerances OSQP gives the wrong number of active inequalities.
-    solver.setup(sparse.csc_matrix(np.triu(hessian)), -hessian[:, :rows] @ mean, sparse.csc_matrix(constraints),
-                 np.full(rows, -np.inf), np.zeros(rows), eps_abs=1e-9, eps_rel=1e-9, polishing=True,
-                 max_iter=100_000, verbose=False)
+    solver.setup(
+        sparse.csc_matrix(np.triu(hessian)),
+        -hessian[:, :rows] @ mean,
+        sparse.csc_matrix(constraints),
+        np.full(rows, -np.inf),
+        np.zeros(rows),
+        eps_abs=1e-9,
+        eps_rel=1e-9,
+        polishing=True,
+        max_iter=100_000,
+        verbose=False,
+    )
     mu = solver.solve(raise_error=True).x[:rows]
     return (mean - mu) @ weight @ (mean - mu), mu
 
@@ -34,7 +43,10 @@ def algorithm_4(mean, cov, C):
     simplex = {"A_eq": np.vstack([C.T, np.ones(size)]), "b_eq": np.append(np.zeros(C.shape[1]), 1)}
     if statistic < TOL or linprog(-mu, **simplex).fun > TOL:
         return False
-    unused = [-linprog(-row, A_ub=-mu[None], b_ub=[TOL / 10], **simplex).fun < 1e-4 for row in np.eye(size)]
+    unused = [
+        -linprog(-row, A_ub=-mu[None], b_ub=[TOL / 10], **simplex).fun < 1e-4
+        for row in np.eye(size)
+    ]
     rank = size - np.linalg.matrix_rank(np.vstack([np.eye(size)[unused], C.T, mu]), tol=1e-7)
     if rank == 1 and stats.chi2.isf(0.1, 1) <= statistic <= stats.chi2.isf(0.05, 1):
         return literal.chi2_test(mean, cov, C=C)[2] <= 0.05
@@ -52,9 +64,13 @@ def bisection(data):
 
     def rejects(value):
         rows = np.hstack([(lo - x * value)[:, None] * cells, (x * value - hi)[:, None] * cells])
-        return algorithm_4(rows.mean(axis=0), literal.discrete_variance(rows, groups), np.vstack([slopes, -slopes]))
+        return algorithm_4(
+            rows.mean(axis=0), literal.discrete_variance(rows, groups), np.vstack([slopes, -slopes])
+        )
 
-    start = np.linalg.lstsq(cells.T @ np.column_stack([x, exogenous]), cells.T @ (lo + hi) / 2)[0][0]
+    start = np.linalg.lstsq(cells.T @ np.column_stack([x, exogenous]), cells.T @ (lo + hi) / 2)[0][
+        0
+    ]
     ends = []
     for step in (-1, 1):
         inside = start
@@ -80,7 +96,9 @@ def interval():
         ours, theirs = ours + time / 5, theirs + slow / 5
         # Bisection stops at some end of some piece; the scan finds them all.
         assert all(np.abs(np.ravel(pieces) - end).min() < 1e-3 for end in ends), (pieces, ends)
-    common.report("Interval for x, 32 inequalities, mean of 5 samples, against algorithm 4", ours, theirs, 100)
+    common.report(
+        "Interval for x, 32 inequalities, mean of 5 samples, against algorithm 4", ours, theirs, 100
+    )
 
 
 def points():
@@ -91,12 +109,18 @@ def points():
     def moments(t, x):
         return x[0] - 0.2 + x[1] * (t[0] * np.cos(angles) + t[1] * np.sin(angles))
 
-    model = mi.MomentInequalityModel(moments, data, bounds={"a": FREE, "b": FREE}, relation="<=", linear=True)
+    model = mi.MomentInequalityModel(
+        moments, data, bounds={"a": FREE, "b": FREE}, relation="<=", linear=True
+    )
     grid = rng.uniform(-0.5, 0.5, (10_000, 2))
     # Only the solves are timed for OSQP; its means and covariances are made beforehand.
-    inputs = [(np.linalg.inv(literal.ordinary_variance(rows)), rows.mean(axis=0))
-              for rows in (moments(t, data) for t in grid)]
-    theirs, expected = common.seconds(lambda: [solve_qp(*each, np.eye(10))[0] for each in inputs], 1)
+    inputs = [
+        (np.linalg.inv(literal.ordinary_variance(rows)), rows.mean(axis=0))
+        for rows in (moments(t, data) for t in grid)
+    ]
+    theirs, expected = common.seconds(
+        lambda: [solve_qp(*each, np.eye(10))[0] for each in inputs], 1
+    )
     ours, found = common.seconds(lambda: model.fit().test_points(grid))
     np.testing.assert_allclose(found["statistic"], expected, atol=1e-6)
     common.report("test_points, 10,000 points and 10 inequalities, against OSQP", ours, theirs, 20)
@@ -109,8 +133,15 @@ def rows():
         results = model.fit()
         results.test("x = -1")  # the first pass over the data
         levels = iter(0.05 + 1e-9 * np.arange(10))  # a new level each time, so nothing is cached
-        times.append(common.seconds(lambda r=results, levels=levels: r.conf_set("x", next(levels)), 10)[0])
-    common.report("Interval at n = 1,000,000 against n = 10,000, after the first pass", *times, 2, faster=False)
+        times.append(
+            common.seconds(lambda r=results, levels=levels: r.conf_set("x", next(levels)), 10)[0]
+        )
+    common.report(
+        "Interval at n = 1,000,000 against n = 10,000, after the first pass",
+        *times,
+        2,
+        faster=False,
+    )
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ from .exceptions import EmptySetWarning, InputError, MomineqError, MomineqWarnin
 from .hypothesis_test import HypothesisTest
 from .model import MomentInequalityModel
 from .moment_results import MomentInequalityResults
-from .standalone import conditional_chi2_test, inequality_test
+from .standalone import conditional_chi2_test, inequality_test, stepdown
 
 __version__ = "0.1.0"
 
@@ -25,4 +25,5 @@ __all__ = [
     "conditional_chi2_test",
     "datasets",
     "inequality_test",
+    "stepdown",
 ]

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from . import _arguments
+from . import _checks, _dependence
 from ._workers import Workers
 from .exceptions import InputError, listing, warn
 from .formula.frames import Table
@@ -79,8 +79,8 @@ class MomentInequalityModel:
         linear: bool = False,
         vectorized: bool = False,
     ) -> None:
-        _arguments.choice("linear", linear, (False, True))
-        _arguments.choice("vectorized", vectorized, (False, True))
+        _checks.choice("linear", linear, (False, True))
+        _checks.choice("vectorized", vectorized, (False, True))
         specification, kept = from_function(
             moments,
             data,
@@ -281,23 +281,23 @@ class MomentInequalityModel:
         -------
         MomentInequalityResults
         """
-        name = _arguments.choice(
+        name = _checks.choice(
             "method", method.lower() if isinstance(method, str) else method, METHODS
         )
         kind, specification = METHODS[name], self._specification
-        chosen = kind.options_type.read(name, options, _arguments.FIT_KEYWORDS)
+        chosen = kind.options_type.read(name, options)
         draws = (
-            None if n_draws is None else _arguments.whole_number("n_draws", n_draws, 20, 10_000_000)
+            None if n_draws is None else _checks.whole_number("n_draws", n_draws, 20, 10_000_000)
         )
-        settings = Settings(_arguments.level(alpha), draws, _arguments.fix_seed(rng))
+        settings = Settings(_checks.level(alpha), draws, _checks.fix_seed(rng))
         workers = Workers(
-            _arguments.jobs(n_jobs), _arguments.choice("progress", progress, ("auto", True, False))
+            _checks.jobs(n_jobs), _checks.choice("progress", progress, ("auto", True, False))
         )
 
         moments = (
             specification.moments if self._used.all() else specification.moments.select(self._used)
         )
-        dependence, described = _arguments.dependence(
+        dependence, described = _dependence.dependence(
             cov_type, cov_kwds, moments.layout, self._groups
         )
         sampling = Sampling(dependence, specification.conditioning if kind.conditional else None)
@@ -331,7 +331,7 @@ class MomentInequalityModel:
 
     def _groups(self, groups: Any) -> Any:
         if self._table is None:
-            return _arguments.column_of(self._data, groups)
+            return _dependence.column_of(self._data, groups)
         return self._table.aligned(groups, "groups").iloc[self._table.rows]
 
     def __repr__(self) -> str:

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from .methods.base import MomentMethod
-from .methods.problem import studentise
+from .moments.base import studentise
 from .results import Results
 
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from . import _arguments
+from . import _checks
 from ._workers import Workers, call
 from .exceptions import EmptySetWarning, InputError, NoPointEstimateError, listing, warn
 from .formula.restrictions import Hypothesis, ParameterText
@@ -91,7 +91,7 @@ class Results:
         )
 
     def _level(self, alpha: float | None) -> float:
-        alpha = self.alpha if alpha is None else _arguments.level(alpha)
+        alpha = self.alpha if alpha is None else _checks.level(alpha)
         self._method.check_level(alpha)
         return alpha
 

@@ -7,11 +7,13 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from . import _arguments
+from . import _checks
 from ._workers import call
 from .exceptions import InputError, warn
 from .hypothesis_test import HypothesisTest
+from .methods.bai_santos_shaikh import TwoStep
 from .methods.base import MAX_INVERTED
 from .methods.chi_squared import ChiSquared
 from .model import MomentInequalityModel
@@ -64,8 +66,8 @@ def conditional_chi2_test(
     >>> round(test.statistic, 2), test.df, round(test.pvalue, 6)
     (3.24, 1, 0.051963)
     """
-    alpha = _arguments.level(alpha)
-    _arguments.choice("refine", refine, (True, False))
+    alpha = _checks.level(alpha)
+    _checks.choice("refine", refine, (True, False))
     mean = _array("mean", mean, (None,))
     cov = _array("cov", cov, (len(mean), len(mean)))
     A = np.eye(len(mean)) if A is None else _array("A", A, (None, len(mean)))
@@ -170,3 +172,57 @@ def inequality_test(
     test = results.spec_test()
     drawn = (f"{results.n_draws:,} draws, seed {results.seed}",) if results.n_draws else ()
     return replace(test, hypothesis="the means satisfy every relation", notes=test.notes + drawn)
+
+
+def stepdown(
+    values: Any, relation: str | Sequence[str], *, alpha: float = 0.05, **fit_options: Any
+) -> pd.DataFrame:
+    """Name the inequalities that are violated, controlling the familywise error rate.
+
+    This is remark 2.2 of Bai, Santos and Shaikh, "A Practical Method for Testing Many Moment
+    Inequalities": reject where the t value exceeds the two-step critical value, and repeat with
+    the rest until no more are rejected.
+
+    Parameters
+    ----------
+    values : array_like or DataFrame
+        Rows by moments.
+    relation : {"<=", ">=", "=="} or list of these
+        How each hypothesis says that its mean compares with zero.
+    alpha : float, default 0.05
+        The most that the probability of any false rejection may be.
+    **fit_options
+        Passed to :meth:`MomentInequalityModel.fit`. `method` is ``"rsw"``, the default, or ``"cck"``.
+
+    Returns
+    -------
+    DataFrame
+        For each moment: its ``mean``, ``std_err`` and ``t`` value, the last ``critical_value``
+        that it met, the ``step`` that rejected it or 0, and ``reject``. The seed and the number of
+        draws are in ``attrs``.
+
+    Examples
+    --------
+    >>> import numpy as np, momineq as mi
+    >>> values = np.random.default_rng(0).normal([0.3, -1.0, 0.0], size=(400, 3))
+    >>> mi.stepdown(values, "<=", rng=0)["reject"].tolist()
+    [True, False, False]
+    """
+    name = _checks.choice("method", fit_options.pop("method", "rsw"), ("rsw", "cck"))
+    _checks.choice("statistic", fit_options.get("statistic", "max"), ("max",))
+    results = _model_of(values, relation).fit(name, alpha=alpha, **fit_options)
+    method = results._method
+    assert isinstance(method, TwoStep)
+    results._prepare()
+    ((critical, rounds),) = results._workers.run(_run_stepdown, method, [results.alpha], "Stepdown")
+    table = results.moment_table([])[["mean", "std_err", "t"]]
+    used = table["std_err"].notna().to_numpy()
+    table = table.assign(critical_value=np.nan, step=0)
+    table.loc[used, "critical_value"], table.loc[used, "step"] = critical, rounds
+    table["reject"] = table["step"] > 0
+    table.attrs = {"seed": results.seed, "n_draws": results.n_draws}
+    return table
+
+
+def _run_stepdown(method: TwoStep, alpha: float) -> tuple[Array, Array]:
+    return method.stepdown(np.zeros((1, 0)), alpha)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from .._arguments import fix_seed, whole_number
+from .._checks import fix_seed, whole_number
 from ..exceptions import InputError
 
 

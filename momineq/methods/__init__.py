@@ -2,10 +2,19 @@
 
 from __future__ import annotations
 
+from .bai_santos_shaikh import ChernozhukovChetverikovKato, RomanoShaikhWolf
 from .base import MomentMethod
+from .bugni_canay_shi import MinimumResampling, MomentSelection, Subsampling
 from .cox_shi import Conditional, RefinedConditional
+from .hong_li import NumericalBootstrap
 
 METHODS: dict[str, type[MomentMethod]] = {
     "rcc": RefinedConditional,
+    "mr": MinimumResampling,
+    "rsw": RomanoShaikhWolf,
+    "numboot": NumericalBootstrap,
     "cc": Conditional,
+    "cck": ChernozhukovChetverikovKato,
+    "gms": MomentSelection,
+    "subsampling": Subsampling,
 }

@@ -18,6 +18,9 @@ from ..numerics.starts import feasible
 from .identified import Extent, IdentifiedSet
 from .problem import Problem
 
+_FIT_KEYWORDS = ("alpha", "cov_type", "cov_kwds", "n_draws", "rng", "n_jobs", "progress")
+TIE = 1e-9  # a statistic must exceed its critical value by more than this to reject
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -62,6 +65,22 @@ class Verdicts:
             tuple(dict.fromkeys(note for part in parts for note in part.warnings)),
         )
 
+    @classmethod
+    def decide(
+        cls, statistic: Array, critical: Array, pvalue: Array, alpha: float, df: Array | None = None
+    ) -> Verdicts:
+        """Make the p-value agree with the critical value, whatever rounding has done to either."""
+        tie = (statistic > critical) & (statistic <= critical + TIE)
+        critical = np.where(tie, statistic, critical)
+        pvalue = np.where(
+            statistic > critical,
+            np.minimum(pvalue, alpha),
+            np.clip(pvalue, np.nextafter(alpha, 1), 1.0),
+        )
+        return cls(
+            statistic, critical, pvalue, np.full(len(statistic), np.nan) if df is None else df
+        )
+
     def take(self, index: Array | list[int]) -> Verdicts:
         """Pick some of the tests."""
         return Verdicts(
@@ -97,7 +116,7 @@ class NoOptions:
     """The options of a method that has none. Other methods' options extend this class."""
 
     @classmethod
-    def read(cls, method: str, given: dict[str, Any], shared: Sequence[str]) -> Any:
+    def read(cls, method: str, given: dict[str, Any]) -> Any:
         """Build the options from keywords, refusing unknown ones."""
         names = [each.name for each in fields(cls)]
         for name in given.keys() - names:
@@ -106,9 +125,22 @@ class NoOptions:
             )
             raise InputError(
                 f"Method {method!r} has no option {name!r}."
-                f"{suggest(name, [*names, *shared])} {known}"
+                f"{suggest(name, [*names, *_FIT_KEYWORDS])} {known}"
             )
         return cls(**given)
+
+    def changed(self) -> dict[str, Any]:
+        """Give the options that are not at their defaults."""
+        values = ((each, getattr(self, each.name)) for each in fields(self))
+        return {each.name: value for each, value in values if value != each.default}
+
+    def describe(self) -> list[str]:
+        """Write a note on the options that are not at their defaults."""
+        shown = [
+            f"{name}={value:.6g}" if isinstance(value, float) else f"{name}={value}"
+            for name, value in self.changed().items()
+        ]
+        return [f"Options: {', '.join(shown)}."] * bool(shown)
 
 
 class Method(ABC):

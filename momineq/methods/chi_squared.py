@@ -6,6 +6,7 @@ Subvector Inference in Moment Inequality Models".
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -166,19 +167,8 @@ class ChiSquared:
         pvalue = np.where(
             self.statistic > 0, special.chdtrc(np.maximum(rank, 1), self.statistic) / factor, 1.0
         )
-        # Rounding must not let the two ways of deciding disagree.
-        pvalue = np.where(
-            self.statistic > critical,
-            np.minimum(pvalue, alpha),
-            np.maximum(pvalue, np.nextafter(alpha, 1)),
-        )
-        return Verdicts(
-            self.statistic,
-            critical,
-            pvalue,
-            rank.astype(float),
-            warnings=(UNREFINED,) * self.unrefined,
-        )
+        found = Verdicts.decide(self.statistic, critical, pvalue, alpha, rank.astype(float))
+        return replace(found, warnings=(UNREFINED,) * self.unrefined)
 
 
 def _tau(root: Array, slack: Array, normal: Array) -> Array:

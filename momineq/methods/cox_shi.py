@@ -8,22 +8,21 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
 
 from ..exceptions import InputError
-from ..numerics.base import Array, chunks, nonzero
+from ..numerics.base import Array, chunks
 from ..numerics.polyhedron import matrix_root
 from ..numerics.region import Chart, Constraint, Region, Scalar
 from ..numerics.scan import Readings
-from ..numerics.starts import scatter
 from .base import ConfidenceSet, MomentMethod, Settings, Verdicts, require_invertible
 from .chi_squared import UNREFINED, ChiSquared, root_quantiles
 from .problem import Problem
 from .projection import PointTest, confidence_set, most_favourable
+from .statistics import with_hidden_equalities
 
 
 class RefinedConditional(MomentMethod):
@@ -189,43 +188,9 @@ class _Subvector(PointTest):
             each for each in region.constraints if not (each.value.uses & self._eliminated).any()
         )
         chart = Chart(Region(lower, upper, kept), sensitivity)
-        return chart.within(self._hidden_equalities(chart, seeds)) if chart.size else chart
-
-    def _hidden_equalities(self, chart: Chart, seeds: Array) -> list[Constraint]:
-        """Find sums of equalities that have no variance, and so restrict the parameters exactly.
-
-        A search that did not know of them would never land on the surface where they hold.
-        """
-        problem, equality = self._problem, self._problem.equality
-        if equality.sum() < 2 or self._carried is not None:
-            return []
-        points = scatter(chart, chart.region.clip(seeds), 6, np.random.default_rng(0), far=False)
-        if not len(points):
-            return []
-        errors, index = problem.errors[equality], np.flatnonzero(self._eliminated)
-        total = problem.covariance.matrix(points).sum(axis=0)[
-            np.ix_(equality, equality)
-        ] / np.outer(errors, errors)
-        if len(index):
-            slopes = (
-                problem.moments.slopes(points, index, chart.scale[index])[:, equality]
-                / errors[:, None]
-            )
-            slopes = slopes / nonzero(np.linalg.norm(slopes, axis=1, keepdims=True))
-            total += (slopes @ slopes.mT).sum(axis=0)
-        values, vectors = np.linalg.eigh(total)
-        weights = vectors[:, values < 1e-12 * values[-1]]
-        _, sizes, mixes = np.linalg.svd(
-            problem.weighted(points)[:, equality] @ weights, full_matrices=False
-        )
-
-        def total_at(mix: Array, at: Array) -> Array:
-            return problem.weighted(at)[:, equality] @ mix
-
-        return [
-            Constraint(Scalar(~chart.region.pinned, function=partial(total_at, mix)), equality=True)
-            for mix in mixes[sizes > 1e-5] @ weights.T
-        ]
+        if self._carried is not None:
+            return chart
+        return with_hidden_equalities(problem, chart, seeds, np.flatnonzero(self._eliminated))
 
     def _solve(self, points: Array) -> ChiSquared:
         problem, index = self._problem, np.flatnonzero(self._eliminated)

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..exceptions import InputError, listing
-from ..moments.base import Covariance, Moments, Sampling
+from ..moments.base import Covariance, Moments, Sampling, studentise
 from ..moments.dependence import Independent
 from ..moments.layout import Structure
 from ..numerics import evolution
@@ -16,7 +16,6 @@ from ..numerics.least_squares import minimise_squares, sum_of_squares
 from ..numerics.region import Chart, Region, jacobian
 from ..numerics.starts import feasible, scatter, spread_out
 
-HUGE = 1e8  # the t value of a moment that is violated and has no variance
 ZERO = 1e-10  # a sum of squared t values no larger than this is zero
 
 
@@ -49,6 +48,7 @@ class Problem:
         self._all, self._probes = moments, probes
         self.nobs, self.units = moments.layout.nobs, sampling.dependence.units
         self.given = moments.layout.size  # before any is left out for lack of a variance
+        self.given_equalities = int(moments.layout.equality.sum())
 
     @cached_property
     def _usable(self) -> tuple[Moments, Covariance, list[str], Array | slice]:
@@ -60,9 +60,8 @@ class Problem:
         if not keep.all():
             # A step function may vary only between the probes: it then has no variance at all.
             plain = moments.covariance(Sampling(Independent(moments.layout)))
-            keep = covariance.variance(self._probes).any(axis=0) | ~plain.variance(
-                self._probes
-            ).any(axis=0)
+            keep = np.any(covariance.variance(self._probes), axis=0)
+            keep |= ~np.any(plain.variance(self._probes), axis=0)
         if keep.all():
             return moments, covariance, [], slice(None)
         cause = (
@@ -276,6 +275,10 @@ class Problem:
         order = np.argsort(np.maximum(values, ZERO), kind="stable")
         return points[order], values[order]
 
+    def chart_at(self, point: Array, region: Region) -> Chart:
+        """Make a chart for a place where the standard errors differ from those at the centre."""
+        return Chart(region, self._sensitivity(point, self._errors_near(point)))
+
     def best_fits(self, chart: Chart) -> Array:
         """Find points of a smaller region that fit the moments well. None if it is empty."""
         starts = feasible(chart, self.anchors[:8])
@@ -287,12 +290,3 @@ class Problem:
             )[0]
         points, values = self._search(self.weighted, chart, starts, wide=True)
         return points[spread_out(points, values, chart, 6)]
-
-
-def studentise(mean: Array, error: Array) -> Array:
-    """Divide by the standard errors. A moment with none is exact: it holds, or fails hugely."""
-    if error.all():
-        return mean / error
-    return np.where(
-        error > 0, mean / nonzero(error), HUGE * np.sign(mean) * (np.abs(mean) > 1e-300)
-    )

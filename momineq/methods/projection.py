@@ -24,7 +24,8 @@ class PointTest(ABC):
 
     doubt: Doubt | None = None
     smallest_pvalue = 1e-250  # p-values below this cannot be told apart
-    tolerance = 1e-6  # of a scan, in standard errors
+    tolerance = 1e-6  # of a scan along one parameter, in standard errors
+    search_tolerance = 1e-4  # of a search over several
 
     @abstractmethod
     def verdicts(self, points: Array, alpha: float) -> Verdicts:
@@ -59,7 +60,12 @@ def confidence_set(
         or chart.region.pinned[axis]
     ):
         search = AcceptedSet(
-            lambda points: test.margin(points, alpha) + _SAFETY, target, chart, seeds, reach
+            lambda points: test.margin(points, alpha) + _SAFETY,
+            target,
+            chart,
+            seeds,
+            reach,
+            test.search_tolerance,
         )
         image = search.image()
         return ConfidenceSet(image.pieces, (PROJECTED,) * (chart.size > 1), image=image)
@@ -113,7 +119,9 @@ def most_favourable(test: PointTest, chart: Chart, seeds: Array, alpha: float) -
             [points, scatter(chart, points, 100 * chart.size, np.random.default_rng(turn))]
         )
         starts = more[spread_out(more, margin(more), chart, 4, apart=0.5)]
-        points, _ = evolution.minimise(margin, chart, starts, spread=0.5, tolerance=3e-4)
+        points, _ = evolution.minimise(
+            margin, chart, starts, spread=0.5, tolerance=3 * test.search_tolerance
+        )
         before, best = best.pvalue[0], _best(Verdicts.join([best, test.verdicts(points, alpha)]))
         if best.pvalue[0] <= max(before * 1.01, test.smallest_pvalue):
             break

@@ -10,10 +10,12 @@ from typing import Self
 
 import numpy as np
 
-from ..numerics.base import Array, chunks
+from ..numerics.base import Array, chunks, nonzero
 from .dependence import Dependence, Independent
 from .layout import Layout
 from .neighbours import Conditioning
+
+_HUGE = 1e8  # the t value of a moment that is violated and has no variance
 
 
 @dataclass(frozen=True)
@@ -87,6 +89,10 @@ class Moments(ABC):
     def varies(self, probes: Array) -> Array:
         """Say which moments vary over their cell in more than the conditioning variables."""
 
+    def some_values(self, points: Array, statements: Array) -> Array:
+        """Evaluate some of the statements: (points, those statements, rows)."""
+        return self.values(points)[:, statements]
+
     def slopes(self, points: Array, index: Array, steps: Array) -> Array:
         """Give the means' slopes in parameters that enter linearly: (points, moments, index)."""
         moved = shifted(points, index, steps)
@@ -127,3 +133,12 @@ def without_rounding(matrix: Array, floor: Array) -> Array:
     """Zero the rows and columns whose variance is at most `floor`."""
     real = np.einsum("bii->bi", matrix) > floor
     return matrix if real.all() else matrix * real[:, :, None] * real[:, None, :]
+
+
+def studentise(mean: Array, error: Array) -> Array:
+    """Divide by the standard errors. A moment with none is exact: it holds, or fails hugely."""
+    if error.all():
+        return mean / error
+    return np.where(
+        error > 0, mean / nonzero(error), _HUGE * np.sign(mean) * (np.abs(mean) > 1e-300)
+    )

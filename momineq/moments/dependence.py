@@ -20,7 +20,9 @@ class Dependence(ABC):
 
     def __init__(self, layout: Layout) -> None:
         self._row_of, self._counts = layout.row_of, layout.counts
-        self.units = layout.nobs  # how many independent pieces the sample has
+        self.units = layout.nobs  # rows, or clusters
+        self.multiplicity = layout.counts  # how many units each score stands for
+        self.window = 1  # how many successive scores share a row
 
     @abstractmethod
     def scores(self, deviations: Deviations, width: int) -> Iterator[Array]:
@@ -45,6 +47,7 @@ class Clustered(Dependence):
     def __init__(self, layout: Layout, labels: Array) -> None:
         super().__init__(layout)
         self._labels, self.units = labels, int(labels.max()) + 1
+        self.multiplicity = np.ones(self.units)
 
     @cached_property
     def _pairs(self) -> tuple[Array, Array, Array]:
@@ -72,11 +75,11 @@ class Serial(Dependence):
 
     def __init__(self, layout: Layout, lags: int) -> None:
         super().__init__(layout)
-        self._window = lags + 1
+        self.window, self.multiplicity = lags + 1, np.ones(layout.nobs + lags)
 
     def scores(self, deviations: Deviations, width: int) -> Iterator[Array]:
         """Yield moving sums: rows `j` apart share ``lags + 1 - j`` of them, as the weights ask."""
-        window, length = self._window, len(self._row_of)
+        window, length = self.window, len(self._row_of)
         for part in chunks(length + window - 1, width):
             time = np.arange(part.start - window, part.stop)
             rows = deviations(self._row_of[np.clip(time, 0, length - 1)])

@@ -129,7 +129,7 @@ def as_numbers(values: Any, what: str) -> Array:
         raise InputError(f"{what} is not an array of numbers: {error}") from None
     if array.dtype.kind not in "biuf":
         raise InputError(f"{what} is not an array of real numbers: it has type {array.dtype}.")
-    return array.astype(float)
+    return array.astype(float, order="F")  # so that each column lies together
 
 
 @dataclass(frozen=True)

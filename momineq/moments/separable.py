@@ -62,6 +62,11 @@ class SeparableMoments(Moments):
         """Evaluate the statements: (points, statements, rows)."""
         return np.einsum("bts,tsu->bsu", self.coefficients(points), self.features)
 
+    def some_values(self, points: Array, statements: Array) -> Array:
+        """Evaluate some of the statements, without touching the others' rows."""
+        coefficients = self.coefficients(points)[:, :, statements]
+        return np.einsum("bts,tsu->bsu", coefficients, self.features[:, statements])
+
     def mean(self, points: Array) -> Array:
         """Give the sample means: (points, moments)."""
         return in_chunks(
@@ -150,14 +155,14 @@ class SeparableCovariance(Covariance):
 
     def variance(self, points: Array) -> Array:
         """Give the diagonal: (points, moments)."""
+        width = len(self.basis) * self.layout.size
+        return in_chunks(lambda part: self.variance_from(*self.loadings(part)), points, width)
 
-        def evaluate(part: Array) -> Array:
-            loadings, floor = self.loadings(part)
-            half = loadings.transpose(2, 0, 1) @ self.diagonal.transpose(2, 0, 1)
-            variance = np.einsum("kbt,btk->bk", half, loadings)
-            return np.where(variance > floor, variance, 0.0)
-
-        return in_chunks(evaluate, points, len(self.basis) * self.layout.size)
+    def variance_from(self, loadings: Array, floor: Array) -> Array:
+        """Give the diagonal from what `loadings` returns."""
+        half = loadings.transpose(2, 0, 1) @ self.diagonal.transpose(2, 0, 1)
+        variance = np.einsum("kbt,btk->bk", half, loadings)
+        return np.where(variance > floor, variance, 0.0)
 
     def matrix(self, points: Array) -> Array:
         """Give the whole matrix: (points, moments, moments)."""

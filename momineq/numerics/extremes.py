@@ -16,7 +16,6 @@ from .scan import FAR
 from .starts import scatter, spread_out
 
 _GAP = 0.005  # narrower gaps, as a share of the whole range, are not looked for
-_TOLERANCE = 1e-4  # in the chart's units
 
 
 @dataclass(frozen=True)
@@ -43,6 +42,8 @@ class AcceptedSet:
         Points likely to be in the set or near it.
     reach : pair of float
         An accepted point this many units below, or above, shows that the range is unbounded.
+    tolerance : float
+        Accuracy of the ends, in the chart's units.
     """
 
     def __init__(
@@ -52,9 +53,10 @@ class AcceptedSet:
         chart: Chart,
         seeds: Array,
         reach: tuple[float, float] = (FAR, FAR),
+        tolerance: float = 1e-4,
     ) -> None:
         self._margin, self._target, self._chart = margin, target, chart
-        self._rng = np.random.default_rng(0)
+        self._rng, self._tolerance = np.random.default_rng(0), tolerance
         self._points: list[Array] = []
         self._margins: list[Array] = []
         seeds, inside = chart.repair(seeds)
@@ -191,7 +193,7 @@ class AcceptedSet:
             gain = reached[winner] - level[label]
             tops[label[gain > 0]] = points[winner][gain > 0]
             level[label] = np.maximum(level[label], reached[winner])
-            waited[label] = np.where(gain > _TOLERANCE * self._unit, 0, waited[label] + 1)
+            waited[label] = np.where(gain > self._tolerance * self._unit, 0, waited[label] + 1)
             for sign in records:
                 record[signs == sign] = max(
                     records[sign], level[signs == sign].max(initial=-np.inf)
@@ -205,7 +207,7 @@ class AcceptedSet:
             # Near a pole of the target, a tiny population still spans a wide range of values.
             spread = np.maximum(islands.spread, height.std(axis=1) / self._unit)
             if not islands.keep(
-                (spread > _TOLERANCE)
+                (spread > self._tolerance)
                 & (islands.spread < 1e3 * FAR)
                 & (behind < 8 * spread)
                 & (waited[label] < patience)

@@ -34,7 +34,7 @@ def minimise_squares(
     *,
     step: float = 1e-3,
     tolerance: float = 1e-9,
-    goal: float = 0.0,
+    goal: Array | float = 0.0,
     iterations: int = 60,
 ) -> tuple[Array, Array]:
     """Run Levenberg-Marquardt from each start, and return the points and their values.
@@ -47,7 +47,8 @@ def minimise_squares(
     current = residuals(points, np.arange(len(points)))
     values = np.where(inside, sum_of_squares(current, equality), np.inf)
     damping = np.full(len(points), 1e-6)
-    todo = np.flatnonzero(inside & (values > goal + 1e-20))
+    goal = np.broadcast_to(goal + 1e-20, len(points))
+    todo = np.flatnonzero(inside & (values > goal))
     for _ in range(iterations if chart.size else 0):
         if not len(todo):
             break
@@ -72,7 +73,7 @@ def minimise_squares(
         damping[todo] = np.where(
             good, np.maximum(damping[todo] / 5, 1e-7), np.maximum(4 * damping[todo], curvature)
         )
-        todo = todo[(promised > tolerance * (1e-6 + values[todo])) & (values[todo] > goal + 1e-20)]
+        todo = todo[(promised > tolerance * (1e-6 + values[todo])) & (values[todo] > goal[todo])]
     return points, values
 
 

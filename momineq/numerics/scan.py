@@ -60,6 +60,7 @@ def scan(
     density: int = 8,
     tolerance: float = 1e-6,
     reach: tuple[float, float] = (FAR, FAR),
+    frugal: bool = False,
 ) -> list[tuple[float, float]]:
     """Return the accepted pieces of ``[lower, upper]``. Each finite end is an accepted value.
 
@@ -81,10 +82,12 @@ def scan(
         Accuracy of the ends, in steps.
     reach : pair of float
         How many steps below and above the seeds the scan looks.
+    frugal : bool
+        Read as few values as possible, at the price of more calls.
     """
     seeds = np.clip(seeds, lower, upper)
     left, right = seeds.min(), seeds.max()
-    near = np.array([1.0, 2.0, 4.0, 8.0]) * step
+    near = np.array([2.0, 4.0] if frugal else [1.0, 2.0, 4.0, 8.0]) * step
     line = _Line(
         read,
         np.clip(
@@ -113,8 +116,9 @@ def scan(
         ]
         line.add(np.clip(np.concatenate(outward), lower, upper))
 
-    for _ in range(200):
-        if not line.add(_next_values(line, left, right, step, tolerance, doubt)):
+    for turn in range(200):
+        style = "both" if not frugal else "middle" if turn % 4 == 3 else "secant"
+        if not line.add(_next_values(line, left, right, step, tolerance, doubt, style)):
             break
     accepted = np.concatenate([[False], line.margin <= 0, [False]])
     values = line.values.copy()
@@ -138,7 +142,13 @@ def _reach_out(line: _Line, edge: float, step: float, reach: float, bound: float
 
 
 def _next_values(
-    line: _Line, left: float, right: float, step: float, tolerance: float, doubt: Doubt | None
+    line: _Line,
+    left: float,
+    right: float,
+    step: float,
+    tolerance: float,
+    doubt: Doubt | None,
+    style: str,
 ) -> Array:
     """Choose where to read next: at changes of decision, in doubtful gaps and in valleys."""
     values, margin = line.values, np.minimum(line.margin, 1e30)
@@ -156,7 +166,8 @@ def _next_values(
         width[at] * np.minimum(0.1, 0.05 * width[at] / unit[at]), 0.4 * tolerance * unit[at]
     )
     pair = np.clip([root - spread, root + spread], values[at], values[at + 1])
-    chosen = [middle[at], pair.ravel()]
+    inward = np.clip(middle[at], pair[0], pair[1])
+    chosen = {"both": [middle[at], *pair], "middle": [middle[at]], "secant": [inward]}[style]
 
     # A gap from a hopeless value to a hopeful one may hide an island, so it is kept short.
     edge = (line.hopeless[1:] != line.hopeless[:-1]) & ~change & (width > unit + 0.2 * away)

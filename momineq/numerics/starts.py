@@ -6,7 +6,7 @@ import numpy as np
 
 from .base import Array, nonzero
 from .linear import LinearProgram
-from .region import Chart
+from .region import Chart, Scalar
 
 
 def scatter(
@@ -63,3 +63,27 @@ def feasible(chart: Chart, points: Array) -> Array:
         return points[:0]
     moved, inside = chart.repair(moved[:1] + axes @ step)
     return moved[inside]
+
+
+def limits(chart: Chart, target: Scalar, inside: Array) -> tuple[float, float]:
+    """Bound a function over the region, given a point in it. The bounds are exact for linear ones."""
+    region = chart.region
+    if target.slope is None:
+        return -np.inf, np.inf
+    used = target.uses
+    terms = np.sort(target.slope[used] * [region.lower[used], region.upper[used]], axis=0)
+    ends = target.constant + terms.sum(axis=1)
+    if region.constraints and region.is_polyhedron and chart.size:
+        values, normals, equality = chart.linearise(inside[None])
+        room = np.maximum(-values[0], 0)
+        program = LinearProgram(
+            normals[0], np.where(equality, 0.0, -np.inf), np.where(equality, 0.0, room)
+        )
+        for side, sign in enumerate((1, -1)):
+            end = (
+                target(inside[None])[0]
+                + sign * program.minimise(sign * target.slope @ chart.basis)[0]
+            )
+            if np.isfinite(end) and sign * (end - ends[side]) > 1e-7 * chart.unit(target, inside):
+                ends[side] = end
+    return float(ends[0]), float(ends[1])

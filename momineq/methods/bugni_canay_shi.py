@@ -1,0 +1,171 @@
+"""Minimum resampling, and the two tests that it is compared with.
+
+Bugni, Canay and Shi, "Inference for Functions of Partially Identified Parameters in Moment
+Inequality Models". Their inequalities are ``>= 0``, so every sign here is reversed.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from ..moments.draws import Resampled, Resampling
+from ..numerics.base import Array
+from .base import NoOptions, Settings, Verdicts
+from .problem import Problem
+from .profile import Fit, ProfiledMethod, Resamples
+from .resampled import ProjectedMethod, ResamplingMethod, upper_quantile, verdicts_from
+from .statistics import DROPPED, STATISTICS
+
+
+@dataclass(frozen=True)
+class SelectionOptions(NoOptions):
+    """`kappa` is the tuning parameter of (2.11), by default ``sqrt(log n)``."""
+
+    kappa: float | None = None
+    statistic: str = "mmm"
+
+    def __post_init__(self) -> None:
+        if self.kappa is not None:
+            _checks.between("kappa", self.kappa, 0)
+        _checks.choice("statistic", self.statistic, STATISTICS)
+
+
+@dataclass(frozen=True)
+class MinimumResamplingOptions(SelectionOptions):
+    """`approximation` picks (2.15), (2.9) or (2.13)."""
+
+    approximation: str = "min"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _checks.choice("approximation", self.approximation, ("min", "discard", "penalize"))
+
+
+class _Selecting(ResamplingMethod):
+    """Gaussian multipliers (2.8), and moment selection (2.11)."""
+
+    @property
+    def kappa(self) -> float:
+        """The tuning parameter."""
+        return self.options.kappa or float(np.sqrt(np.log(max(self.problem.units, 3))))
+
+    def resampling(self, n_draws: int) -> Resampling:
+        """Use Gaussian multipliers."""
+        return Resampling.gaussian(self.problem.sampling.dependence, n_draws, self.settings.seed)
+
+    def selected(self, drawn: Resampled, points: Array) -> Array:
+        """Evaluate the draws' statistic without the inequalities that are clearly slack."""
+        slack = (drawn.t < -self.kappa) & ~self.problem.equality[:, None, None]
+        return self.statistic(drawn.deviation + DROPPED * slack, points)
+
+
+class MinimumResampling(_Selecting, ProfiledMethod):
+    """Test MR, algorithm 2.1."""
+
+    label = "MR"
+    options_type = MinimumResamplingOptions
+
+    @property
+    def damping(self) -> float:
+        """The penalised draws add ``t / kappa``, (2.14)."""
+        return self.kappa
+
+    def resamples(self, fit: Fit, whole: bool) -> tuple[float, Resamples]:
+        """Take the smaller of the discard and the penalised approximation, (2.15)."""
+        if self.options.approximation == "penalize":
+            return fit.value, self.penalised(fit)
+        # Only minimisers may be used here (remark 4.1): more would be section 3's naive method.
+        points = fit.minimisers
+        discard = np.concatenate(
+            [
+                self.selected(self.draws.at(points[part]), points[part])
+                for part in self.parts(points)
+            ]
+        ).min(axis=0)
+        if self.options.approximation == "discard":
+            return fit.value, Resamples(discard, None)
+        return fit.value, self.penalised(fit, cap=discard)
+
+    def at_points(self, points: Array) -> tuple[Array, Array]:
+        """Give the statistics and draws when the null is one point."""
+        drawn, kind = self.draws.at(points), self.options.approximation
+        discard = np.inf if kind == "penalize" else self.selected(drawn, points)
+        penalised = np.inf if kind == "discard" else self.statistic(self.shifted(drawn), points)
+        return self.value(points), np.minimum(discard, penalised)
+
+
+class MomentSelection(_Selecting, ProjectedMethod):
+    """Andrews and Soares' full-vector test (4.8), projected: test BP, (4.9)."""
+
+    label = "GMS"
+    options_type = SelectionOptions
+
+    def _sample(self, points: Array) -> tuple[Array, Array]:
+        drawn = self.draws.at(points)
+        return self.statistic(drawn.t[..., 0].copy(), points), self.selected(drawn, points)
+
+    def compare(self, points: Array, alpha: float) -> tuple[Array, Array]:
+        """Give the statistics and their critical values."""
+        statistic, critical = np.empty((2, len(points)))
+        for part in self.parts(points):
+            statistic[part], draws = self._sample(points[part])
+            critical[part] = upper_quantile(draws, alpha)
+        return statistic, critical
+
+    def verdicts(self, points: Array, alpha: float) -> Verdicts:
+        """Test each point."""
+        return Verdicts.join(
+            [verdicts_from(*self._sample(points[part]), alpha) for part in self.parts(points)]
+        )
+
+
+@dataclass(frozen=True)
+class SubsamplingOptions(NoOptions):
+    """`subsample_size` counts rows, or clusters. By default it is ``n^(2/3)``."""
+
+    subsample_size: int | None = None
+    statistic: str = "mmm"
+
+    def __post_init__(self) -> None:
+        _checks.choice("statistic", self.statistic, ("mmm", "max"))
+
+
+class Subsampling(ProfiledMethod):
+    """Romano and Shaikh's test SS, (4.14): the same statistic, computed on subsamples."""
+
+    label = "Subsampling"
+    options_type = SubsamplingOptions
+    own_errors = True
+
+    def __init__(self, problem: Problem, options: Any, settings: Settings) -> None:
+        super().__init__(problem, options, settings)
+        size = (
+            round(problem.units ** (2 / 3))
+            if options.subsample_size is None
+            else options.subsample_size
+        )
+        least = 2 * problem.sampling.dependence.window
+        self._size = _checks.whole_number("subsample_size", size, least, problem.units - 1)
+
+    @property
+    def damping(self) -> float:
+        """A subsample's t value is centred at ``t * sqrt(b / n)``."""
+        return float(np.sqrt(self.problem.units / self._size))
+
+    def resampling(self, n_draws: int) -> Resampling:
+        """Draw without replacement."""
+        return Resampling.subsample(
+            self.problem.sampling.dependence, n_draws, self.settings.seed, self._size
+        )
+
+    def resamples(self, fit: Fit, whole: bool) -> tuple[float, Resamples]:
+        """Minimise each subsample's statistic."""
+        return fit.value, self.penalised(fit)
+
+    def at_points(self, points: Array) -> tuple[Array, Array]:
+        """Give the statistics and draws when the null is one point."""
+        return self.value(points), self.draws_at(points)

@@ -1,0 +1,236 @@
+"""Tests that minimise a statistic, and each of its draws, over the null hypothesis."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..moments.draws import Resampled
+from ..numerics.base import Array
+from ..numerics.pool import minimise_together
+from ..numerics.region import Chart, Constraint, Scalar
+from ..numerics.scan import Readings, scan
+from ..numerics.starts import limits, scatter, spread_out
+from .base import TIE, ConfidenceSet, Verdicts
+from .problem import ZERO
+from .resampled import ResamplingMethod, allowed_above, upper_quantile, verdicts_from
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A statistic minimised over a region."""
+
+    value: float
+    minimisers: Array
+    others: Array  # the best points found, minimisers or not
+    chart: Chart
+
+
+class Resamples:
+    """The draws of a profiled statistic: ``min(cap, minimum) - shift`` for each.
+
+    `values` starts as upper bounds. Only draws that can matter are solved, and those only as far
+    as they can matter.
+    """
+
+    def __init__(
+        self,
+        bounds: Array,
+        solve: Callable[[Array, Array], Array] | None,
+        cap: Array | float = np.inf,
+        shift: Array | float = 0.0,
+    ) -> None:
+        self._solve, self._shift = solve, np.broadcast_to(shift, bounds.shape)
+        self.values = np.minimum(bounds, cap) - shift
+        self._floor = np.full(len(bounds), np.inf if solve else -np.inf)  # exact if above this
+
+    def settle(self, threshold: float, among: Array | None = None) -> None:
+        """Make exact every draw that is at least `threshold`."""
+        wanted = (self.values >= threshold) & (self.values > 0) & (self._floor > threshold)
+        index = np.flatnonzero(wanted) if among is None else among[wanted[among]]
+        if len(index) and self._solve:
+            goal = np.maximum(threshold + self._shift[index] - 1e-7, 0)
+            found = self._solve(index, goal)
+            self.values[index] = np.minimum(self.values[index], found - self._shift[index])
+            self._floor[index] = np.where(found > goal, -np.inf, threshold)
+
+    def lower_quantile(self, alpha: float) -> float:
+        """Solve the draws with the highest bounds, which bounds the quantile from below."""
+        above = allowed_above(len(self.values), alpha)
+        top = np.argsort(-self.values, kind="stable")[: 2 * above + 20]
+        self.settle(0.0, top)
+        return max(float(np.sort(self.values[top])[-1 - above]), 0.0)
+
+
+class ProfiledMethod(ResamplingMethod):
+    """A draw is the least value of the statistic at ``deviation + t / damping`` over the null."""
+
+    @property
+    @abstractmethod
+    def damping(self) -> float:
+        """What the sample's t values are divided by in a draw."""
+
+    @abstractmethod
+    def resamples(self, fit: Fit, whole: bool) -> tuple[float, Resamples]:
+        """Give the test statistic and its draws. `whole` says that nothing is hypothesised."""
+
+    @abstractmethod
+    def at_points(self, points: Array) -> tuple[Array, Array]:
+        """Give the statistics (points,) and draws (points, draws) when the null is one point."""
+
+    def shifted(self, drawn: Resampled) -> Array:
+        """Give the t values of some draws."""
+        values = drawn.deviation + drawn.t / self.damping
+        return values if drawn.ratio is None else values * drawn.ratio
+
+    def value(self, points: Array) -> Array:
+        """Evaluate the sample's statistic."""
+        return self.statistic(self.problem.t_values(points).T, points)
+
+    def draws_at(self, points: Array) -> Array:
+        """Evaluate every draw's statistic: (points, draws)."""
+        return np.concatenate(
+            [
+                self.statistic(self.shifted(self.draws.at(points[part])), points[part])
+                for part in self.parts(points)
+            ]
+        )
+
+    def minimise(self, null: Sequence[Constraint]) -> Fit | None:
+        """Search hard for the least statistic, since one too large rejects too often."""
+        problem, statistic = self.problem, self.statistic
+        chart = statistic.restrict(self.chart.within(null))
+        points = problem.best_fits(chart)
+        if not len(points):
+            return None
+        values = self.value(points)
+        if chart.size and values.min() > ZERO:
+            chart = problem.chart_at(points[values.argmin()], chart.region)
+            more = scatter(chart, points, 20 * chart.size, np.random.default_rng(0), far=False)
+            if len(more):
+                points = np.vstack([points, more[spread_out(more, self.value(more), chart, 3)]])
+            if problem.smooth:
+                points, values = statistic.minimise(
+                    lambda at, _: problem.t_values(at).T, points, chart
+                )
+            else:
+                points, values = minimise_together(
+                    lambda at: self.value(at)[:, None],
+                    chart,
+                    points,
+                    4.0,
+                    lambda least: np.flatnonzero(least > ZERO),
+                )
+        # The middle of a flat minimum has fewer moments that bind by accident than its edge.
+        middle, inside = chart.repair(
+            points[values <= values.min() * (1 + 1e-6) + ZERO].mean(axis=0)[None]
+        )
+        if inside[0] and len(points) > 1:
+            points, values = np.vstack([middle, points]), np.append(self.value(middle), values)
+        least = float(values.min())
+        distinct = spread_out(points, values, chart, 6, apart=0.05)
+        points, values = points[distinct], values[distinct]
+        return Fit(
+            least if least > ZERO else 0.0,
+            points[values <= least * (1 + 1e-6) + ZERO],
+            points,
+            chart,
+        )
+
+    def penalised(
+        self, fit: Fit, cap: Array | float = np.inf, shift: Array | float = 0.0
+    ) -> Resamples:
+        """Set up each draw's minimisation, from the best for it of the fit's points."""
+        bounds, chart = self.draws_at(fit.others), fit.chart
+        if not chart.size:
+            return Resamples(bounds.min(axis=0), None, cap, shift)
+        if not self.problem.smooth:
+
+            def highest(least: Array) -> Array:
+                return np.argsort(shift - np.minimum(least, cap), kind="stable")[: len(least) // 4]
+
+            _, least = minimise_together(
+                self.draws_at, chart, fit.others, 3 * self.damping, highest
+            )
+            return Resamples(least, None, cap, shift)
+        starts = fit.others[bounds.argmin(axis=0)]
+        return Resamples(
+            bounds.min(axis=0),
+            lambda index, goal: self.solve(index, starts[index], chart, goal)[1],
+            cap,
+            shift,
+        )
+
+    def solve(
+        self, index: Array, starts: Array, chart: Chart, goal: Array | float = 0.0
+    ) -> tuple[Array, Array]:
+        """Minimise some draws together, each from its own start."""
+        return self.statistic.minimise(
+            lambda at, which: self.shifted(self.draws.paired(at, index[which])), starts, chart, goal
+        )
+
+    def test(
+        self, null: Sequence[Constraint], alpha: float, hints: Array | None = None
+    ) -> Verdicts:
+        """Compare the least statistic with the quantile of its draws."""
+        fit = self.minimise(null)
+        if fit is None:
+            return Verdicts.impossible()
+        statistic, draws = self.resamples(fit, whole=not null)
+        threshold = draws.lower_quantile(alpha)
+        draws.settle(min(threshold, statistic - TIE) if statistic > 0 else threshold)
+        return verdicts_from(np.array([statistic]), draws.values[None], alpha)
+
+    def test_points(self, points: Array, alpha: float) -> Verdicts:
+        """Test whole parameter vectors, which leaves nothing to minimise."""
+        return Verdicts.join(
+            [verdicts_from(*self.at_points(points[part]), alpha) for part in self.parts(points)]
+        )
+
+    def _margin(self, null: Constraint, alpha: float) -> float:
+        """Give the distance from the critical value, solving only what the decision needs."""
+        fit = self.minimise([null])
+        if fit is None or not np.isfinite(fit.value):
+            return np.inf
+        if fit.value == 0:
+            return -2.0
+        statistic, draws = self.resamples(fit, whole=False)
+        size = float(self.statistic.root(np.array(statistic)))
+
+        def margin() -> float:
+            return size - float(self.statistic.root(upper_quantile(draws.values, alpha)))
+
+        if size == 0 or margin() > 0.5:
+            return margin() if size else min(margin(), -1e-3)
+        draws.settle(draws.lower_quantile(alpha))
+        return margin() + 1e-6  # an end must stay accepted when it is solved again
+
+    def conf_set(self, target: Scalar, alpha: float) -> ConfidenceSet:
+        """Invert the test of ``target == value`` (Bugni, Canay and Shi, remark 4.5)."""
+        extent, problem = self.extent(target), self.problem
+        seeds = target(self.seeds(extent))
+        seeds = seeds[np.isfinite(seeds)]
+        if not len(seeds):
+            return ConfidenceSet([])
+
+        def read(values: Array) -> Readings:
+            margin = np.array([self._margin(target.equals(value), alpha) for value in values])
+            return Readings(margin, margin > 1, margin[:, None])
+
+        unit = problem.chart.unit(target, problem.anchors)
+        first, last = seeds.min(), seeds.max()
+        return ConfidenceSet(
+            scan(
+                read,
+                np.array([first] if last - first < 0.1 * unit else [first, last]),
+                unit,
+                *limits(problem.chart, target, problem.centre),
+                density=2,
+                tolerance=1e-3,
+                reach=extent.reach,
+                frugal=True,
+            )
+        )

@@ -1,0 +1,236 @@
+"""Test statistics: how far a vector of t values is from satisfying the moments.
+
+The moments run along the first axis of every array here.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
+from typing import ClassVar
+
+import numpy as np
+
+from ..numerics.base import Array, apply, chunks, nonzero
+from ..numerics.least_squares import hinge, minimise_squares
+from ..numerics.polyhedron import Polyhedra, matrix_root, project
+from ..numerics.region import Chart, Constraint, Scalar
+from ..numerics.starts import scatter
+from .problem import Problem
+
+# Takes points and the problem that each belongs to; gives t values (moments, points).
+Values = Callable[[Array, Array], Array]
+
+DROPPED = -1e4  # added to a t value, it takes that inequality out of any statistic
+
+
+class Statistic(ABC):
+    """A function of t values that is zero when all the moments hold."""
+
+    degree: ClassVar[int] = 2  # multiplying the t values by c multiplies it by c to this power
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+
+    @abstractmethod
+    def __call__(self, t: Array, points: Array) -> Array:
+        """Evaluate at (moments, points) or (moments, points, draws). `t` may be overwritten."""
+
+    @abstractmethod
+    def minimise(
+        self, values: Values, starts: Array, chart: Chart, goal: Array | float = 0.0
+    ) -> tuple[Array, Array]:
+        """Minimise one smooth problem from each start, stopping early at `goal`."""
+
+    def root(self, value: Array) -> Array:
+        """Put a value on the scale of a t value."""
+        return np.maximum(value, 0) ** (1 / self.degree)
+
+    def restrict(self, chart: Chart) -> Chart:
+        """Leave out the part of a region on which the statistic is infinite, where that is known."""
+        return chart
+
+    def _violations(self, t: Array) -> Array:
+        equality = self.problem.equality
+        if equality.any():
+            t[equality] = np.abs(t[equality])
+        return t
+
+
+class SumOfSquares(Statistic):
+    """The modified method of moments: the sum of the squared violations."""
+
+    def __call__(self, t: Array, points: Array) -> Array:
+        """Evaluate at (moments, points) or (moments, points, draws). `t` may be overwritten."""
+        violated = np.maximum(self._violations(t), 0, out=t)
+        return np.einsum("k...,k...->...", violated, violated)
+
+    def minimise(
+        self, values: Values, starts: Array, chart: Chart, goal: Array | float = 0.0
+    ) -> tuple[Array, Array]:
+        """Minimise one smooth problem from each start, stopping early at `goal`."""
+        return minimise_squares(
+            lambda at, index: values(at, index).T,
+            starts,
+            self.problem.equality,
+            chart,
+            goal=goal,
+            tolerance=1e-7,
+        )
+
+
+class Largest(Statistic):
+    """The largest violation."""
+
+    degree = 1
+
+    def __call__(self, t: Array, points: Array) -> Array:
+        """Evaluate at (moments, points) or (moments, points, draws). `t` may be overwritten."""
+        return np.maximum(self._violations(t).max(axis=0), 0)
+
+    def minimise(
+        self, values: Values, starts: Array, chart: Chart, goal: Array | float = 0.0
+    ) -> tuple[Array, Array]:
+        """Raise a level until the violations above it can all be removed.
+
+        This is Newton's method on the root of their least sum of squares, which is convex in the level.
+        """
+        equality, todo = self.problem.equality, np.arange(len(starts))
+        points, inside = chart.repair(starts)
+        best, least = points.copy(), np.where(inside, self(values(points, todo), points), np.inf)
+        level, todo = np.zeros(len(starts)) + goal, todo[inside & (least > goal)]
+        for _ in range(20):
+            if not len(todo):
+                break
+
+            def excess(at: Array, index: Array, todo: Array = todo) -> Array:
+                t = values(at, todo[index])
+                return (np.concatenate([t, -t[equality]]) - level[todo[index]]).T
+
+            no = np.zeros(len(equality) + equality.sum(), dtype=bool)
+            points[todo], squares = minimise_squares(
+                excess, points[todo], no, chart, tolerance=1e-7, goal=1e-16
+            )
+            above = np.maximum(excess(points[todo], np.arange(len(todo))), 0)
+            found = np.minimum(
+                above.max(axis=1) + level[todo], self(values(points[todo], todo), points[todo])
+            )
+            better = found < least[todo]
+            best[todo[better]], least[todo[better]] = points[todo[better]], found[better]
+            level[todo] += squares / nonzero(above.sum(axis=1))
+            todo = todo[least[todo] - level[todo] > 1e-6]
+        return best, least
+
+
+class QuasiLikelihoodRatio(Statistic):
+    """The squared distance from the moments' holding, in the metric of their correlation."""
+
+    def correlation(self, points: Array) -> Array:
+        """Give the correlation matrices, with zeros for a moment that has no variance."""
+        covariance = self.problem.covariance.matrix(points)
+        error = nonzero(np.sqrt(np.einsum("bii->bi", covariance)))
+        return covariance / (error[:, :, None] * error[:, None, :])
+
+    def __call__(self, t: Array, points: Array) -> Array:
+        """Evaluate at (moments, points) or (moments, points, draws)."""
+        root, regular = matrix_root(self.correlation(points))
+        owner = np.repeat(np.arange(len(points)), t[0, 0].size)
+        distance = squared_distances(
+            t.reshape(len(t), -1).T, root, regular, owner, self.problem.equality
+        )
+        return distance.reshape(t.shape[1:])
+
+    def minimise(
+        self, values: Values, starts: Array, chart: Chart, goal: Array | float = 0.0
+    ) -> tuple[Array, Array]:
+        """Minimise the length of the whitened violation, by least squares."""
+        equality = self.problem.equality
+
+        def whitened(at: Array, index: Array) -> Array:
+            t, result = values(at, index).T, np.empty((len(at), len(equality)))
+            for part in chunks(len(at), 4 * len(equality) ** 2):
+                root, regular = matrix_root(self.correlation(at[part]))
+                found = project(
+                    Polyhedra.balanced(t[part], root, root[:, :, :0], equality, regular)
+                )
+                z = found.z
+                if not regular.all():  # only the symmetric root moves continuously with the point
+                    left, _, right = np.linalg.svd(root)
+                    z = apply(left @ right, z)
+                empty = np.isinf(found.squared_distance)[:, None]
+                result[part] = np.where(empty, 1e4 * (1 + np.abs(hinge(t[part], equality))), z)
+            return result
+
+        points, least = minimise_squares(
+            whitened, starts, np.ones_like(equality), chart, goal=goal, tolerance=1e-7
+        )
+        return points, np.where(least < 1e8, least, np.inf)
+
+    def restrict(self, chart: Chart) -> Chart:
+        """Stay where the exact restrictions of a singular covariance hold."""
+        return with_hidden_equalities(
+            self.problem, chart, self.problem.anchors, np.zeros(0, dtype=int)
+        )
+
+
+STATISTICS: dict[str, type[Statistic]] = {
+    "mmm": SumOfSquares,
+    "max": Largest,
+    "qlr": QuasiLikelihoodRatio,
+}
+
+
+def squared_distances(
+    t: Array, root: Array, regular: Array, owner: Array, equality: Array
+) -> Array:
+    """Project each row of `t`, using the root of the correlation that `owner` gives it."""
+    result = np.empty(len(t))
+    for part in chunks(len(t), 4 * root[0].size):
+        roots = root[owner[part]]
+        problems = Polyhedra.balanced(
+            t[part], roots, roots[:, :, :0], equality, regular[owner[part]]
+        )
+        result[part] = project(problems).squared_distance
+    return result
+
+
+def with_hidden_equalities(
+    problem: Problem, chart: Chart, seeds: Array, eliminated: Array
+) -> Chart:
+    """Add the sums of equalities that have no variance, and so restrict the parameters exactly.
+
+    A search that did not know of them would never land on the surface where they hold. Sums that
+    involve the `eliminated` parameters are left to the quadratic program.
+    """
+    equality = problem.equality
+    if equality.sum() < 2 or not chart.size:
+        return chart
+    points = scatter(chart, chart.region.clip(seeds), 6, np.random.default_rng(0), far=False)
+    if not len(points):
+        return chart
+    errors = problem.errors[equality]
+    total = problem.covariance.matrix(points).sum(axis=0)[np.ix_(equality, equality)] / np.outer(
+        errors, errors
+    )
+    if len(eliminated):
+        slopes = problem.moments.slopes(points, eliminated, problem.chart.scale[eliminated])
+        slopes = slopes[:, equality] / errors[:, None]
+        slopes = slopes / nonzero(np.linalg.norm(slopes, axis=1, keepdims=True))
+        total += (slopes @ slopes.mT).sum(axis=0)
+    values, vectors = np.linalg.eigh(total)
+    weights = vectors[:, values < 1e-12 * values[-1]]
+    _, sizes, mixes = np.linalg.svd(
+        problem.weighted(points)[:, equality] @ weights, full_matrices=False
+    )
+    return chart.within(
+        Constraint(
+            Scalar(~chart.region.pinned, function=partial(_sum_of_equalities, problem, mix)),
+            equality=True,
+        )
+        for mix in mixes[sizes > 1e-5] @ weights.T
+    )
+
+
+def _sum_of_equalities(problem: Problem, weights: Array, points: Array) -> Array:
+    return problem.weighted(points)[:, problem.equality] @ weights

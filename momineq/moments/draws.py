@@ -1,0 +1,320 @@
+"""Bootstrap draws of the moments' means. One set of weights serves every parameter value."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..numerics.base import CHUNK, Array, chunks, nonzero
+from ..numerics.polyhedron import matrix_root
+from .base import Covariance, Moments, Sampling, studentise
+from .dependence import Dependence
+from .layout import Layout
+from .separable import SeparableCovariance
+from .weights import Gaussian, Multinomial, Stretch, Subsample, Weights
+
+_COMPILED = 40_000_000  # the most numbers that compiled draws may hold
+_CONSTANT = 1e-10  # a resample with this share of the sample's variance does not vary
+
+
+@dataclass(frozen=True)
+class Resampling:
+    """Weights, and how they turn scores into a draw that has the variance of the sample mean."""
+
+    weights: Weights
+    independent: float  # how many independent pieces a draw is made of
+    gain: float = 1.0  # on the sum of scores
+    square_gain: float = 1.0  # on the sum of their squares
+
+    @classmethod
+    def gaussian(cls, dependence: Dependence, n_draws: int, seed: int) -> Resampling:
+        """Multiply the scores by normals. On a time series these are dependent multipliers."""
+        return cls(Gaussian(dependence.multiplicity, n_draws, seed, dependence.units), np.inf)
+
+    @classmethod
+    def multinomial(cls, dependence: Dependence, n_draws: int, seed: int) -> Resampling:
+        """Draw rows, clusters or moving blocks with replacement."""
+        size = round(dependence.units / dependence.window)
+        ratio = dependence.multiplicity.sum() / size
+        return cls(
+            Multinomial(dependence.multiplicity, n_draws, seed, size), size, np.sqrt(ratio), ratio
+        )
+
+    @classmethod
+    def subsample(cls, dependence: Dependence, n_draws: int, seed: int, size: int) -> Resampling:
+        """Draw rows or clusters without replacement, or a stretch of a time series."""
+        kind = Subsample if len(dependence.multiplicity) <= dependence.units else Stretch
+        ratio, window = dependence.units / size, dependence.window
+        return cls(
+            kind(dependence.multiplicity, n_draws, seed, size),
+            size / window,
+            np.sqrt(ratio / window),
+            ratio,
+        )
+
+    def blocks(self, scores: Iterator[Array]) -> Iterator[tuple[Array, Array]]:
+        """Pair scores (..., units), scaled to one unit, with their weights (draws, units)."""
+        start, weights = 0, self.weights
+        for whole in scores:
+            for part in chunks(whole.shape[-1], weights.n_draws, 2 * CHUNK) if whole.size else ():
+                block, stop = whole[..., part], start + part.stop - part.start
+                multiplicity = weights.multiplicity[start:stop]
+                yield (
+                    (block if multiplicity.max() == 1 else block / np.sqrt(multiplicity)),
+                    weights.columns(start, stop),
+                )
+                start = stop
+
+
+class Resampled(NamedTuple):
+    """Draws at some points. The moments come first, then the points, then the draws if all are taken."""
+
+    t: Array  # the sample's t values, with a last axis of length one if all draws are taken
+    deviation: Array  # a draw's mean minus the sample's, over the sample's standard error
+    ratio: Array | None  # the sample's standard error over the draw's own, if that was asked for
+
+
+class Draws(ABC):
+    """Resampled moments. With `own`, each draw has its own standard errors too."""
+
+    def __init__(
+        self,
+        moments: Moments,
+        covariance: Covariance,
+        sampling: Sampling,
+        resampling: Resampling,
+        own: bool,
+    ) -> None:
+        self.moments, self.covariance, self.sampling = moments, covariance, sampling
+        self.resampling, self.own, self.n_draws = resampling, own, resampling.weights.n_draws
+
+    @staticmethod
+    def of(
+        moments: Moments,
+        covariance: Covariance,
+        sampling: Sampling,
+        resampling: Resampling,
+        own: bool,
+    ) -> Draws:
+        """Compile the draws where the moments separate and the result fits in memory."""
+        if isinstance(covariance, SeparableCovariance):
+            terms = len(covariance.basis)
+            if (
+                moments.layout.size
+                * resampling.weights.n_draws
+                * terms
+                * (1 + own * (terms + 1) / 2)
+                <= _COMPILED
+            ):
+                return CompiledDraws(moments, covariance, sampling, resampling, own)
+        return RowDraws(moments, covariance, sampling, resampling, own)
+
+    @property
+    def width(self) -> int:
+        """About how many numbers it takes to hold all draws at one point."""
+        return max(self.moments.layout.size * self.n_draws, getattr(self.moments, "width", 0))
+
+    def prepare(self) -> None:  # noqa: B027
+        """Do now whatever is done only once."""
+
+    @abstractmethod
+    def at(self, points: Array, which: Array | None = None) -> Resampled:
+        """Take every draw at every point, for all moments or only `which`."""
+
+    @abstractmethod
+    def paired(self, points: Array, draws: Array) -> Resampled:
+        """Take one draw at each point."""
+
+    def own_correlations(self, point: Array) -> Array:
+        """Give each draw's own correlation matrix at one point: (draws, moments, moments).
+
+        A moment that does not vary in a draw is uncorrelated with the others there.
+        """
+        layout, scheme, size = self.moments.layout, self.resampling, self.moments.layout.size
+        error = layout.nobs * np.sqrt(self.covariance.variance(point[None])[0])
+        first, second = np.zeros((self.n_draws, size)), np.zeros((self.n_draws, size * size))
+        for block, weights in scheme.blocks(
+            self.sampling.scores(self.moments.values(point[None])[0], layout)
+        ):
+            block = block / nonzero(error)[:, None]
+            first += scheme.gain * weights @ block.T
+            for part in chunks(block.shape[1], size * size):
+                second += (
+                    weights[:, part]
+                    @ (block[:, None, part] * block[:, part]).reshape(size * size, -1).T
+                )
+        matrix = scheme.square_gain * second.reshape(-1, size, size)
+        matrix -= first[:, :, None] * first[:, None, :] / scheme.independent
+        variance = np.einsum("rii->ri", matrix)
+        scale = (variance > _CONSTANT) / np.sqrt(np.maximum(variance, _CONSTANT))
+        matrix *= scale[:, :, None] * scale[:, None, :]
+        matrix[:, np.arange(size), np.arange(size)] = error > 0
+        return matrix
+
+
+def _ratio(variance: Array) -> Array:
+    """Turn relative variances into ratios, in place. A draw that does not vary takes the sample's."""
+    if not variance.min(initial=1.0) > _CONSTANT:
+        variance[~(variance > _CONSTANT)] = 1.0
+    return np.reciprocal(np.sqrt(variance, out=variance), out=variance)
+
+
+class CompiledDraws(Draws):
+    """Draws of the features' means, so that a parameter value needs no rows."""
+
+    covariance: SeparableCovariance
+
+    @cached_property
+    def _compiled(self) -> tuple[Array, Array]:
+        """The basis' deviations (moments, terms, draws), and own covariances (moments, pairs, draws)."""
+        basis, layout, scheme = self.covariance.basis, self.moments.layout, self.resampling
+        terms, size, weights = len(basis), layout.size, scheme.weights
+        left, right = np.triu_indices(terms if self.own else 0)
+        first, second = (
+            np.zeros((terms, size, self.n_draws)),
+            np.zeros((len(left), size, self.n_draws)),
+        )
+        if isinstance(weights, Gaussian) and len(weights.multiplicity) > max(
+            2000, 2 * terms * size
+        ):
+            # The draws are exactly normal, so their covariance is all that is needed.
+            whole = self.covariance.whole.reshape(terms * size, -1)
+            error = np.sqrt(np.diag(whole))
+            root = matrix_root((whole / np.outer(nonzero(error), nonzero(error)))[None])[0][0]
+            first = (error[:, None] * root @ weights.normal(len(root)).T).reshape(first.shape)
+        else:
+            for block, columns in scheme.blocks(self.sampling.scores(basis, layout)):
+                first += (block.reshape(terms * size, -1) @ columns.T).reshape(first.shape)
+                for t in range(terms * self.own):
+                    products = (block[t] * block[t:]).reshape(-1, block.shape[-1])
+                    second[left == t] += (products @ columns.T).reshape(-1, size, self.n_draws)
+            first *= scheme.gain / layout.nobs
+            second *= scheme.square_gain / layout.nobs**2
+            second -= first[left] * first[right] / scheme.independent
+            second[left != right] *= 2
+        return np.ascontiguousarray(first.transpose(1, 0, 2)), np.ascontiguousarray(
+            second.transpose(1, 0, 2)
+        )
+
+    def prepare(self) -> None:
+        """Compile the draws."""
+        _ = self._compiled
+
+    @cached_property
+    def _pairs(self) -> tuple[Array, ...]:
+        return np.triu_indices(len(self.covariance.basis))
+
+    def _loadings(self, points: Array) -> tuple[Array, Array]:
+        """Give the t values (moments, points), and the studentised loadings (moments, points, terms)."""
+        loadings, floor = self.covariance.loadings(points)
+        error = np.sqrt(self.covariance.variance_from(loadings, floor))
+        scaled = loadings * ((error > 0) / nonzero(error))[:, None, :]
+        return studentise(self.moments.mean(points), error).T, scaled.transpose(2, 0, 1)
+
+    def at(self, points: Array, which: Array | None = None) -> Resampled:
+        """Take every draw at every point, for all moments or only `which`."""
+        (t, loadings), (first, second) = self._loadings(points), self._compiled
+        if which is not None:
+            t, loadings, first, second = t[which], loadings[which], first[which], second[which]
+        loadings, ratio = np.ascontiguousarray(loadings), None
+        if self.own:
+            ratio = _ratio(
+                np.ascontiguousarray(loadings[..., self._pairs[0]] * loadings[..., self._pairs[1]])
+                @ second
+            )
+        return Resampled(t[..., None], loadings @ first, ratio)
+
+    def paired(self, points: Array, draws: Array) -> Resampled:
+        """Take one draw at each point."""
+        (t, loadings), (first, second) = self._loadings(points), self._compiled
+        ratio = None
+        if self.own:
+            products = loadings[..., self._pairs[0]] * loadings[..., self._pairs[1]]
+            ratio = _ratio(np.einsum("kbp,kpb->kb", products, second.take(draws, axis=2)))
+        return Resampled(t, np.einsum("kbt,ktb->kb", loadings, first.take(draws, axis=2)), ratio)
+
+
+class RowDraws(Draws):
+    """Draws from the rows at each point, times the weights."""
+
+    def _scores(self, points: Array, which: Array | None) -> tuple[Array, Iterator[Array]]:
+        """Give the t values (moments, points), and scores (moments, points, units) whose squares sum to one."""
+        layout: Layout = self.moments.layout
+        if which is None:
+            values, mean, variance = (
+                self.moments.values(points),
+                self.moments.mean(points),
+                self.covariance.variance(points),
+            )
+        else:
+            values = self.moments.some_values(points, layout.statement[which])
+            layout = replace(layout.select(which), statement=np.arange(len(which)))
+            mean, variance = (each[:, which] for each in self._totals(points))
+        error = np.sqrt(variance)
+        scale = ((error > 0) / nonzero(error) / layout.nobs).T[:, :, None]
+        blocks = (
+            np.multiply(block.transpose(1, 0, 2), scale, order="C")
+            for block in self.sampling.scores(values, layout)
+        )
+        return studentise(mean, error).T, blocks
+
+    _remembered: tuple[bytes, Array, Array] | None = None
+
+    def _totals(self, points: Array) -> tuple[Array, Array]:
+        """Give all means and variances, remembering them while the moments are read in parts."""
+        key, last = points.tobytes() + bytes(len(points)), self._remembered
+        if last is None or last[0] != key:
+            self._remembered = last = (
+                key,
+                self.moments.mean(points),
+                self.covariance.variance(points),
+            )
+        return last[1], last[2]
+
+    def _finish(self, t: Array, first: Array, second: Array) -> Resampled:
+        scheme = self.resampling
+        if scheme.gain != 1:
+            first *= scheme.gain
+        if not self.own:
+            return Resampled(t, first, None)
+        if scheme.square_gain != 1:
+            second *= scheme.square_gain
+        squares = np.square(first)
+        squares /= scheme.independent
+        second -= squares
+        return Resampled(t, first, _ratio(second))
+
+    def at(self, points: Array, which: Array | None = None) -> Resampled:
+        """Take every draw at every point, for all moments or only `which`."""
+        t, scores = self._scores(points, which)
+        totals: list[Array] = []
+        for block, weights in self.resampling.blocks(scores):
+            flat = block.reshape(t.size, -1)
+            parts = [
+                (each @ weights.T).reshape(*t.shape, -1)
+                for each in ([flat, flat**2] if self.own else [flat])
+            ]
+            totals = (
+                [total + part for total, part in zip(totals, parts, strict=True)]
+                if totals
+                else parts
+            )
+        return self._finish(t[..., None], totals[0], totals[-1])
+
+    def paired(self, points: Array, draws: Array) -> Resampled:
+        """Take one draw at each point."""
+        size = self.moments.layout.size
+        t, first, second = np.zeros((3, size, len(points)))
+        for part in chunks(len(points), size * len(self.moments.layout.counts)):
+            t[:, part], scores = self._scores(points[part], None)
+            for block, weights in self.resampling.blocks(scores):
+                chosen = weights[draws[part]]
+                first[:, part] += np.vecdot(block, chosen)
+                if self.own:
+                    second[:, part] += np.vecdot(block**2, chosen)
+        return self._finish(t, first, second)
