@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from .exceptions import SolverError
@@ -19,6 +20,9 @@ _PATIENCE = 2.0  # seconds of work before an "auto" progress bar appears
 
 @cache
 def _controller() -> ThreadpoolController:
+    # Freeing one large block stops glibc from returning each temporary array to the system, which
+    # otherwise doubles the time of a bootstrap. The block is never touched, so it costs nothing.
+    np.empty(30_000_000, dtype=np.uint8)
     return ThreadpoolController()
 
 

@@ -192,7 +192,7 @@ def stepdown(
     alpha : float, default 0.05
         The most that the probability of any false rejection may be.
     **fit_options
-        Passed to :meth:`MomentInequalityModel.fit`. `method` is ``"rsw"``, the default, or ``"cck"``.
+        Passed to :meth:`MomentInequalityModel.fit`. `method` is ``"rsw"`` (default) or ``"cck"``.
 
     Returns
     -------

@@ -111,3 +111,12 @@ def grid_hull(results, first, size, rounds=2):
             for name, (low, high) in hull.iterrows()
         }
     return hull.set_axis(["lower", "upper"], axis=1)
+
+
+def weights_of(results):
+    """The draws' weights on each observation, where the rows are independent."""
+    method = results._method
+    layout = method.problem.moments.layout
+    return (method.draws.resampling.weights.columns(0, len(layout.counts)) / layout.counts)[
+        :, layout.row_of
+    ]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -122,26 +122,35 @@ COMPARISONS = {
 }
 
 
-def _evaluate(op: str, value: Any, args: list[Any]) -> Any:
-    if op == "add":
-        return reduce(operator.add, args)
-    if op == "multiply":
-        return reduce(operator.mul, args)
-    if op == "negate":
-        return -args[0]
-    if op == "divide":
-        return np.divide(*args)
-    if op == "power":
-        return np.power(*args)
-    if op == "call":
-        return np.asarray(value(*args), dtype=float)
-    if op == "compare":
-        result = np.asarray(COMPARISONS[value](*args), dtype=float)
-        for arg in args:  # an undefined number must not turn into "false"
-            if np.asarray(arg).dtype.kind == "f" and np.isnan(arg).any():
-                result = np.where(np.isnan(arg), np.nan, result)
-        return result
-    return args[0]  # the row function of E[...] is its integrand
+def _fold(binary: Callable[[Any, Any], Any], *args: Any) -> Any:
+    return reduce(binary, args)
+
+
+def _call(function: Callable[..., Any], *args: Any) -> Any:
+    return np.asarray(function(*args), dtype=float)
+
+
+def _compare(symbol: str, *args: Any) -> Any:
+    result = np.asarray(COMPARISONS[symbol](*args), dtype=float)
+    for arg in args:  # an undefined number must not turn into "false"
+        if np.asarray(arg).dtype.kind == "f" and np.isnan(arg).any():
+            result = np.where(np.isnan(arg), np.nan, result)
+    return result
+
+
+def _first(*args: Any) -> Any:
+    return args[0]
+
+
+def _operation(node: Node) -> Callable[..., Any]:
+    """Give the function that takes a node's arguments to its value."""
+    if node.op in ("add", "multiply"):
+        binary = np.add if node.op == "add" else np.multiply
+        return binary if len(node.args) == 2 else partial(_fold, binary)
+    if node.op in ("call", "compare"):
+        return partial(_call if node.op == "call" else _compare, node.value)
+    # The row function of E[...] is its integrand.
+    return {"negate": np.negative, "divide": np.divide, "power": np.power}.get(node.op, _first)
 
 
 class Program:
@@ -151,7 +160,8 @@ class Program:
         self, roots: Sequence[Node], parameters: Sequence[str], columns: Mapping[str, Any]
     ) -> None:
         self._slots: list[Any] = []
-        self._steps: list[tuple[int, str, Any, list[int]]] = []
+        self._steps: list[tuple[int, Callable[..., Any], list[int]]] = []
+        self._inputs: list[tuple[int, int]] = []  # the slot and the place of each parameter
         slot_of: dict[Node, int] = {}
         known: dict[tuple[Any, ...], int] = {}
         for node in walk(roots):
@@ -162,12 +172,13 @@ class Program:
                 self._slots.append(
                     None if node.parameters else self._constant(node, inputs, columns)
                 )
-                if node.parameters:
-                    value = parameters.index(node.value) if node.op == "parameter" else node.value
-                    self._steps.append((known[key], node.op, value, inputs))
+                if node.op == "parameter":
+                    self._inputs.append((known[key], parameters.index(node.value)))
+                elif node.parameters:
+                    self._steps.append((known[key], _operation(node), inputs))
             slot_of[node] = known[key]
         self._outputs = [slot_of[root] for root in roots]
-        needed = set(self._outputs).union(*(step[3] for step in self._steps))
+        needed = set(self._outputs).union(*(step[2] for step in self._steps))
         self._slots = [value if slot in needed else None for slot, value in enumerate(self._slots)]
 
     def _constant(self, node: Node, inputs: list[int], columns: Mapping[str, Any]) -> Any:
@@ -176,18 +187,16 @@ class Program:
         if node.op == "column":
             return columns[node.value]
         with np.errstate(all="ignore"):  # callers check the results
-            return _evaluate(node.op, node.value, [self._slots[i] for i in inputs])
+            return _operation(node)(*[self._slots[i] for i in inputs])
 
     def __call__(self, points: Any = None) -> list[Any]:
         """Evaluate each expression, as something that broadcasts to (points, rows)."""
         slots = self._slots.copy()
+        for slot, place in self._inputs:
+            slots[slot] = points[:, place, None].copy()
         with np.errstate(all="ignore"):
-            for slot, op, value, inputs in self._steps:
-                slots[slot] = (
-                    points[:, value, None]
-                    if op == "parameter"
-                    else _evaluate(op, value, [slots[i] for i in inputs])
-                )
+            for slot, operation, inputs in self._steps:
+                slots[slot] = operation(*[slots[i] for i in inputs])
         return [slots[slot] for slot in self._outputs]
 
 

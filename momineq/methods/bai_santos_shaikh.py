@@ -10,7 +10,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -19,12 +19,16 @@ from scipy import special
 from .. import _checks
 from ..exceptions import InputError
 from ..moments.draws import Resampled, Resampling
+from ..numerics.ascent import Ascent, least_excess
 from ..numerics.base import CHUNK, Array, chunks
+from ..numerics.extremes import AcceptedSet
 from ..numerics.polyhedron import matrix_root
+from ..numerics.region import Chart, Scalar
 from .base import TIE, NoOptions, Settings, Verdicts
 from .problem import Problem
+from .projection import SAFETY
 from .resampled import ProjectedMethod, allowed_above, upper_quantile
-from .statistics import DROPPED, STATISTICS, QuasiLikelihoodRatio, squared_distances
+from .statistics import DROPPED, STATISTICS, Largest, QuasiLikelihoodRatio, squared_distances
 
 
 @dataclass(frozen=True)
@@ -78,11 +82,9 @@ class TwoStep(ProjectedMethod):
 
     def _moved(self, drawn: Resampled, critical: Array) -> Array:
         slack = self._slack(drawn.t, critical[:, None])
-        moved = (
-            slack * drawn.ratio
-            if drawn.ratio is not None
-            else np.repeat(slack, drawn.deviation.shape[2] // slack.shape[2], axis=2)
-        )
+        if drawn.ratio is None:
+            return drawn.deviation + slack
+        moved = slack * drawn.ratio
         moved += drawn.deviation
         return moved
 
@@ -148,7 +150,7 @@ class TwoStep(ProjectedMethod):
             else:
                 floor = np.maximum(floor, z.max(axis=0)[0])
         low, high = upper_quantile(first, self.options.beta_ratio), first.max(axis=1)
-        # Each entry is a draw, a t value, a deviation and a ratio. The floor stands in for the rest.
+        # Each entry is a draw, a t value, a deviation and a ratio. The floor covers the rest.
         entries = [np.zeros((4, 0))]
         for index in again:
             drawn = self._drawn(point, index)
@@ -173,7 +175,7 @@ class TwoStep(ProjectedMethod):
         )
 
     def _pvalues(self, steps: _Steps, statistic: Array) -> Array:
-        """Find the smallest level that rejects, by bisection on the first step's order statistic."""
+        """Find the smallest level that rejects, by bisection on the first step's quantile."""
         ratio, n_draws = self.options.beta_ratio, self.draws.n_draws
         ordered, every = np.sort(steps.first, axis=1)[:, ::-1], np.arange(len(statistic))
         low, high = np.zeros_like(every), np.full_like(every, allowed_above(n_draws, ratio))
@@ -199,6 +201,49 @@ class TwoStep(ProjectedMethod):
             self.critical_values(self.steps(points[part]), alpha) for part in self.parts(points)
         ]
         return self._statistics(points), np.concatenate(critical)
+
+    def _inequalities(self, points: Array) -> Array:
+        t = self.problem.t_values(points)
+        return t[:, self.sides[0]] * self.sides[1] if self.problem.equality.any() else t
+
+    def _level(self, alpha: float, points: Array, bound: bool) -> Array:
+        """Give the critical values, or bounds on them from the most violated inequality alone."""
+        if not bound or not self.n_draws:
+            return self.compare(points, alpha)[1] - SAFETY
+        t = self._inequalities(points)
+        worst, result = t.argmax(axis=1), np.zeros(len(points))
+        for j in np.unique(worst[t.max(axis=1) > 0]):
+            draws = self._drawn(points[worst == j], np.array([j])).deviation[0]
+            result[worst == j] = np.maximum(upper_quantile(draws, alpha), 0)
+        return result - SAFETY * (result > 0)
+
+    @property
+    def _ascends(self) -> bool:
+        return isinstance(self.statistic, Largest) and self.problem.smooth
+
+    def search(
+        self, target: Scalar, chart: Chart, seeds: Array, alpha: float, reach: tuple[float, float]
+    ) -> AcceptedSet:
+        """Use the form of the max statistic where the moments are smooth."""
+        if not self._ascends:
+            return super().search(target, chart, seeds, alpha, reach)
+        return Ascent(
+            self._inequalities,
+            partial(self._level, alpha),
+            target,
+            chart,
+            seeds,
+            reach,
+            self.search_tolerance,
+        )
+
+    def most_accepted(self, chart: Chart, seeds: Array, alpha: float) -> Array:
+        """Use the form of the max statistic where the moments are smooth."""
+        if not self._ascends:
+            return super().most_accepted(chart, seeds, alpha)
+        return least_excess(
+            self._inequalities, partial(self._level, alpha), chart, seeds, 2 * self.search_tolerance
+        )
 
     def verdicts(self, points: Array, alpha: float) -> Verdicts:
         """Test each point."""
@@ -276,7 +321,7 @@ class ChernozhukovChetverikovKatoOptions(NoOptions):
 
 
 class ChernozhukovChetverikovKato(TwoStep):
-    """The test (11): inequalities more than twice the first critical value below zero are dropped."""
+    """The test (11): inequalities below minus twice the first critical value are dropped."""
 
     label = "CCK"
     options_type = ChernozhukovChetverikovKatoOptions
@@ -329,9 +374,6 @@ class SelfNormalized(ChernozhukovChetverikovKato):
         beta = self.options.beta_ratio * np.asarray(alpha)
         kept = (t > -2 * self._bound(t.shape[1], beta)[..., None]).sum(axis=1)
         return self._bound(kept, alpha - 2 * beta)
-
-    def _inequalities(self, points: Array) -> Array:
-        return self.problem.t_values(points)[:, self.sides[0]] * self.sides[1]
 
     def compare(self, points: Array, alpha: float) -> tuple[Array, Array]:
         """Give the statistics and their critical values."""

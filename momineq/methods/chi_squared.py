@@ -186,6 +186,10 @@ def _matrix_rank(matrices: Array) -> Array:
         return np.zeros(len(matrices), dtype=int)
     if matrices.shape[2] == 1:
         return (np.abs(matrices).max(axis=(1, 2)) > _RANK_TOL).astype(int)
+    if matrices.shape[2] <= 8:
+        gram = matrices.mT @ matrices
+        if gram.max() <= 2:  # rounding in the squares is then far below the tolerance
+            return (np.linalg.eigvalsh(gram) > _RANK_TOL**2).sum(axis=1)
     return (np.linalg.svd(matrices, compute_uv=False) > _RANK_TOL).sum(axis=1)
 
 

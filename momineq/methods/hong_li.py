@@ -84,11 +84,13 @@ class NumericalBootstrap(ProfiledMethod):
             ]:
                 todo = everyone[least > 0]
                 if len(todo):
-                    least[todo] = np.minimum(least[todo], self.solve(todo, start[todo], chart)[1])
+                    least[todo] = np.minimum(
+                        least[todo], self.solve(todo, start[todo], chart, hard=True)[1]
+                    )
         return fit.value, least
 
     def _centred(self, value: Array, recenter: bool) -> tuple[Array, Array]:
-        """Give the statistics (points,), and what is subtracted from their draws (points, draws)."""
+        """Give the statistics (points,), and what their draws lose (points, draws)."""
         least, draws = self._unrestricted if recenter else (0.0, np.zeros(1))
         value = np.where(value > least * (1 + 1e-7), value - least, 0.0)
         # The statistic is homogeneous, so T(P / step) needs no search of its own.

@@ -79,11 +79,10 @@ class IdentifiedSet:
         """The set as a polyhedron around the centre, in the chart's coordinates."""
         problem = self._problem
         chart, centre = problem.chart, problem.centre[None]
-        slopes = problem.moments.slopes(centre, np.arange(centre.size), chart.scale)[0]
         walls, normals, flat = chart.linearise(centre)
         equality = np.concatenate([problem.equality, flat])
         room = np.where(equality, 0.0, np.maximum(-np.append(self._excess(centre), walls), 0.0))
-        matrix = np.vstack([slopes / problem.errors[:, None] @ chart.basis, normals[0]])
+        matrix = np.vstack([problem.slopes / problem.errors[:, None] @ chart.basis, normals[0]])
         return matrix, np.where(equality, 0.0, -np.inf), room
 
     def _by_linear_programs(self, target: Scalar, slope: Array) -> Extent:

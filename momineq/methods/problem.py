@@ -12,7 +12,7 @@ from ..moments.dependence import Independent
 from ..moments.layout import Structure
 from ..numerics import evolution
 from ..numerics.base import Array, in_chunks, nonzero
-from ..numerics.least_squares import minimise_squares, sum_of_squares
+from ..numerics.least_squares import constrained_step, minimise_squares, sum_of_squares
 from ..numerics.region import Chart, Region, jacobian
 from ..numerics.starts import feasible, scatter, spread_out
 
@@ -154,30 +154,55 @@ class Problem:
 
         Updating them continuously would reward going far away, where variances are large.
         """
+        points, errors = self._probes[:1], self._errors_near(self._probes[0])
         linear = self.structure.is_linear and self.region.is_polyhedron
-        points = self._probes[:1]
         for turn in range(30):
-            errors = self._errors_near(points[0])
-            chart = Chart(self.region, self._sensitivity(points[0], errors))
+            if turn < 2 or not linear:
+                chart = Chart(self.region, self._sensitivity(points[0], errors))
             if not chart.size:
                 return chart, points, errors
 
             def residuals(at: Array, _: object = None, errors: Array = errors) -> Array:
                 return self.moments.mean(at) / errors
 
-            before = points[0]
+            before, used = points[0], errors
             if linear:
-                points, values = minimise_squares(
-                    residuals, points, self.equality, chart, step=1.0, tolerance=1e-14
-                )
+                points = self._solve_linear(chart, points, errors)
+                values = sum_of_squares(residuals(points), self.equality)
             else:
-                starts = np.vstack([points, self._probes]) if turn < 2 else points
+                starts = np.vstack([points, self._probes]) if turn == 0 else points[:6]
                 points, values = self._search(residuals, chart, starts, wide=turn == 1)
-            change = np.abs(self._errors_near(points[0]) / errors - 1).max()
+            errors = self._errors_near(points[0])
             near = linear or (turn > 0 and np.linalg.norm(chart.inverse @ (points[0] - before)) < 3)
-            if near and change < (0.2 if values[0] <= ZERO else 1e-6):
+            if near and np.abs(errors / used - 1).max() < (0.2 if values[0] <= ZERO else 1e-6):
                 break
-        return chart, points[values <= values[0] * (1 + 1e-6) + ZERO], errors
+        if turn > 1 and linear:
+            chart = Chart(self.region, self._sensitivity(points[0], used))
+        return chart, points[values <= values[0] * (1 + 1e-6) + ZERO], used
+
+    @cached_property
+    def slopes(self) -> Array:
+        """The slopes of the means, where the moments are linear: (moments, parameters)."""
+        size = self._probes.shape[1]
+        return self.moments.slopes(self._probes[:1], np.arange(size), np.ones(size))[0]
+
+    def _solve_linear(self, chart: Chart, points: Array, errors: Array) -> Array:
+        """Minimise the squared violations of linear moments. A long step is polished by another."""
+        slopes = (self.slopes / errors[:, None] @ chart.basis)[None]
+        for _ in range(6):
+            step = constrained_step(
+                self.moments.mean(points) / errors,
+                slopes,
+                self.equality,
+                chart,
+                points,
+                np.array([1e-8]),
+            )
+            moved, inside = chart.repair(points + step @ chart.basis.T)
+            points = moved if inside[0] else points
+            if np.abs(step).max() < 3:
+                break
+        return points
 
     def _errors_near(self, point: Array) -> Array:
         errors = np.sqrt(self.covariance.variance(point[None])[0])
@@ -194,7 +219,7 @@ class Problem:
         bounded = np.isfinite(width) & (width > 0)
         usual = np.where(bounded, width, np.maximum(1.0, np.abs(point)))
         if self.structure.is_linear:
-            slopes = self.moments.slopes(point[None], np.arange(size), usual)[0] / errors[:, None]
+            slopes = self.slopes / errors[:, None]
         else:
             slopes = self._secants(point, errors, usual, np.where(bounded, width / 2, 1e12 * usual))
         slopes = np.vstack(
@@ -246,11 +271,18 @@ class Problem:
         return bool(differs.mean(axis=0).max(initial=0) < 0.3)
 
     def _search(
-        self, residuals: evolution.Objective, chart: Chart, starts: Array, wide: bool
+        self,
+        residuals: evolution.Objective,
+        chart: Chart,
+        starts: Array,
+        wide: bool,
+        smooth: bool | None = None,
     ) -> tuple[Array, Array]:
         """Minimise the sum of squared violations from many starts. The best point comes first."""
         starts = feasible(chart, starts)
-        smooth = self.structure.is_linear or self._is_smooth(chart, starts[0])
+        exact = smooth is None  # otherwise the points are only starts for another search
+        if smooth is None:
+            smooth = self.structure.is_linear or self._is_smooth(chart, starts[0])
         if wide:
             more = scatter(chart, starts, 40 * chart.size, np.random.default_rng(0), far=False)
             values = sum_of_squares(residuals(more, np.arange(len(more))), self.equality)
@@ -261,7 +293,7 @@ class Problem:
             self.equality,
             chart,
             step=1e-4 if smooth else 2.0,
-            tolerance=1e-12 if smooth else 1e-4,
+            tolerance=1e-12 if exact and smooth else 1e-4,
         )
         if not smooth and values.min() > ZERO:
             points, values = evolution.minimise(
@@ -285,8 +317,6 @@ class Problem:
         if not len(starts) or not chart.size:
             return starts[:1]
         if self.structure.is_linear and chart.region.is_polyhedron:
-            return minimise_squares(
-                self.weighted, starts[:1], self.equality, chart, step=1.0, tolerance=1e-14
-            )[0]
-        points, values = self._search(self.weighted, chart, starts, wide=True)
+            return self._solve_linear(chart, starts[:1], self.errors)
+        points, values = self._search(self.weighted, chart, starts, wide=True, smooth=self.smooth)
         return points[spread_out(points, values, chart, 6)]

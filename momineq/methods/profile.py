@@ -165,11 +165,20 @@ class ProfiledMethod(ResamplingMethod):
         )
 
     def solve(
-        self, index: Array, starts: Array, chart: Chart, goal: Array | float = 0.0
+        self,
+        index: Array,
+        starts: Array,
+        chart: Chart,
+        goal: Array | float = 0.0,
+        hard: bool = False,
     ) -> tuple[Array, Array]:
         """Minimise some draws together, each from its own start."""
         return self.statistic.minimise(
-            lambda at, which: self.shifted(self.draws.paired(at, index[which])), starts, chart, goal
+            lambda at, which: self.shifted(self.draws.paired(at, index[which])),
+            starts,
+            chart,
+            goal,
+            hard,
         )
 
     def test(
@@ -229,7 +238,7 @@ class ProfiledMethod(ResamplingMethod):
                 unit,
                 *limits(problem.chart, target, problem.centre),
                 density=2,
-                tolerance=1e-3,
+                tolerance=2e-3,
                 reach=extent.reach,
                 frugal=True,
             )

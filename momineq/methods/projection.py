@@ -16,7 +16,7 @@ from ..numerics.starts import feasible, scatter, spread_out
 from .base import ConfidenceSet, Verdicts
 
 PROJECTED = "Obtained by projection, which is conservative"
-_SAFETY = 1e-8  # keeps an end accepted when it is tested again with different rounding
+SAFETY = 1e-8  # keeps an end accepted when it is tested again with different rounding
 
 
 class PointTest(ABC):
@@ -39,6 +39,31 @@ class PointTest(ABC):
         """Give a margin that guides a search in several dimensions."""
         return self.readings(points, alpha).margin
 
+    def search(
+        self, target: Scalar, chart: Chart, seeds: Array, alpha: float, reach: tuple[float, float]
+    ) -> AcceptedSet:
+        """Set up the search for the range of a function over the accepted set."""
+        return AcceptedSet(
+            lambda points: self.margin(points, alpha) + SAFETY,
+            target,
+            chart,
+            seeds,
+            reach,
+            self.search_tolerance,
+        )
+
+    def most_accepted(self, chart: Chart, seeds: Array, alpha: float) -> Array:
+        """Search for points of least margin."""
+        more = np.vstack([seeds, scatter(chart, seeds, 100 * chart.size, np.random.default_rng(0))])
+        starts = more[spread_out(more, self.margin(more, alpha), chart, 4, apart=0.5)]
+        return evolution.minimise(
+            lambda at, _: self.margin(at, alpha),
+            chart,
+            starts,
+            spread=0.5,
+            tolerance=3 * self.search_tolerance,
+        )[0]
+
 
 def confidence_set(
     test: PointTest,
@@ -59,15 +84,7 @@ def confidence_set(
         or chart.region.pinned.sum() != len(chart.scale) - 1
         or chart.region.pinned[axis]
     ):
-        search = AcceptedSet(
-            lambda points: test.margin(points, alpha) + _SAFETY,
-            target,
-            chart,
-            seeds,
-            reach,
-            test.search_tolerance,
-        )
-        image = search.image()
+        image = test.search(target, chart, seeds, alpha, reach).image()
         return ConfidenceSet(image.pieces, (PROJECTED,) * (chart.size > 1), image=image)
 
     region, slope = chart.region, float(np.asarray(target.slope)[axis])
@@ -80,7 +97,7 @@ def confidence_set(
     def read(values: Array) -> Readings:
         points = along(values)
         found, inside = test.readings(points, alpha), region.contains(points, chart.scale)
-        return replace(found, margin=np.where(inside, found.margin + _SAFETY, np.inf))
+        return replace(found, margin=np.where(inside, found.margin + SAFETY, np.inf))
 
     pieces = scan(
         read,
@@ -107,21 +124,11 @@ def most_favourable(test: PointTest, chart: Chart, seeds: Array, alpha: float) -
     if not chart.size:
         return test.verdicts(points[:1], alpha)
     best = _best(test.verdicts(points, alpha))
-    for turn in range(5):
+    for _ in range(5):
         if best.pvalue[0] >= 1:
             break
         level = float(np.clip(best.pvalue[0], test.smallest_pvalue, 0.999))
-
-        def margin(at: Array, _: object = None, level: float = level) -> Array:
-            return test.margin(at, level)
-
-        more = np.vstack(
-            [points, scatter(chart, points, 100 * chart.size, np.random.default_rng(turn))]
-        )
-        starts = more[spread_out(more, margin(more), chart, 4, apart=0.5)]
-        points, _ = evolution.minimise(
-            margin, chart, starts, spread=0.5, tolerance=3 * test.search_tolerance
-        )
+        points = test.most_accepted(chart, points, level)
         before, best = best.pvalue[0], _best(Verdicts.join([best, test.verdicts(points, alpha)]))
         if best.pvalue[0] <= max(before * 1.01, test.smallest_pvalue):
             break

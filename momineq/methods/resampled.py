@@ -28,7 +28,7 @@ def allowed_above(n_draws: int, level: float) -> int:
 
 
 def upper_quantile(draws: Array, level: float) -> Array:
-    """Give the smallest draw with a share of at least ``1 - level`` at or below it, on the last axis."""
+    """Give the least draw (last axis) with a share of at least ``1 - level`` at or below it."""
     place = draws.shape[-1] - 1 - allowed_above(draws.shape[-1], level)
     return np.partition(draws, place, axis=-1)[..., place]
 
@@ -67,7 +67,7 @@ class ResamplingMethod(MomentMethod):
 
     def parts(self, points: Array) -> list[slice]:
         """Cut points into batches whose draws fit in the processor's cache."""
-        return list(chunks(len(points), self.draws.width, 150_000))
+        return list(chunks(len(points), self.draws.width, 400_000))
 
     def prepare(self) -> None:
         """Make the draws."""

@@ -8,7 +8,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -25,6 +25,11 @@ Values = Callable[[Array, Array], Array]
 DROPPED = -1e4  # added to a t value, it takes that inequality out of any statistic
 
 
+def _effort(hard: bool) -> dict[str, Any]:
+    """Choose how long to minimise. A draw left too high only raises the critical value."""
+    return {"tolerance": 1e-8, "iterations": 40} if hard else {"tolerance": 1e-5, "iterations": 15}
+
+
 class Statistic(ABC):
     """A function of t values that is zero when all the moments hold."""
 
@@ -39,7 +44,12 @@ class Statistic(ABC):
 
     @abstractmethod
     def minimise(
-        self, values: Values, starts: Array, chart: Chart, goal: Array | float = 0.0
+        self,
+        values: Values,
+        starts: Array,
+        chart: Chart,
+        goal: Array | float = 0.0,
+        hard: bool = True,
     ) -> tuple[Array, Array]:
         """Minimise one smooth problem from each start, stopping early at `goal`."""
 
@@ -48,7 +58,7 @@ class Statistic(ABC):
         return np.maximum(value, 0) ** (1 / self.degree)
 
     def restrict(self, chart: Chart) -> Chart:
-        """Leave out the part of a region on which the statistic is infinite, where that is known."""
+        """Leave out the part of a region on which the statistic is known to be infinite."""
         return chart
 
     def _violations(self, t: Array) -> Array:
@@ -67,7 +77,12 @@ class SumOfSquares(Statistic):
         return np.einsum("k...,k...->...", violated, violated)
 
     def minimise(
-        self, values: Values, starts: Array, chart: Chart, goal: Array | float = 0.0
+        self,
+        values: Values,
+        starts: Array,
+        chart: Chart,
+        goal: Array | float = 0.0,
+        hard: bool = True,
     ) -> tuple[Array, Array]:
         """Minimise one smooth problem from each start, stopping early at `goal`."""
         return minimise_squares(
@@ -76,7 +91,7 @@ class SumOfSquares(Statistic):
             self.problem.equality,
             chart,
             goal=goal,
-            tolerance=1e-7,
+            **_effort(hard),
         )
 
 
@@ -90,11 +105,16 @@ class Largest(Statistic):
         return np.maximum(self._violations(t).max(axis=0), 0)
 
     def minimise(
-        self, values: Values, starts: Array, chart: Chart, goal: Array | float = 0.0
+        self,
+        values: Values,
+        starts: Array,
+        chart: Chart,
+        goal: Array | float = 0.0,
+        hard: bool = True,
     ) -> tuple[Array, Array]:
         """Raise a level until the violations above it can all be removed.
 
-        This is Newton's method on the root of their least sum of squares, which is convex in the level.
+        This is Newton's method on the root of their least sum of squares, a convex function.
         """
         equality, todo = self.problem.equality, np.arange(len(starts))
         points, inside = chart.repair(starts)
@@ -110,7 +130,7 @@ class Largest(Statistic):
 
             no = np.zeros(len(equality) + equality.sum(), dtype=bool)
             points[todo], squares = minimise_squares(
-                excess, points[todo], no, chart, tolerance=1e-7, goal=1e-16
+                excess, points[todo], no, chart, goal=1e-16, **_effort(hard)
             )
             above = np.maximum(excess(points[todo], np.arange(len(todo))), 0)
             found = np.minimum(
@@ -142,7 +162,12 @@ class QuasiLikelihoodRatio(Statistic):
         return distance.reshape(t.shape[1:])
 
     def minimise(
-        self, values: Values, starts: Array, chart: Chart, goal: Array | float = 0.0
+        self,
+        values: Values,
+        starts: Array,
+        chart: Chart,
+        goal: Array | float = 0.0,
+        hard: bool = True,
     ) -> tuple[Array, Array]:
         """Minimise the length of the whitened violation, by least squares."""
         equality = self.problem.equality
@@ -163,7 +188,7 @@ class QuasiLikelihoodRatio(Statistic):
             return result
 
         points, least = minimise_squares(
-            whitened, starts, np.ones_like(equality), chart, goal=goal, tolerance=1e-7
+            whitened, starts, np.ones_like(equality), chart, goal=goal, **_effort(hard)
         )
         return points, np.where(least < 1e8, least, np.inf)
 

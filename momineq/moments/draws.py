@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..numerics.base import CHUNK, Array, chunks, nonzero
+from ..numerics.base import CHUNK, Array, Remembering, chunks, nonzero
 from ..numerics.polyhedron import matrix_root
 from .base import Covariance, Moments, Sampling, studentise
 from .dependence import Dependence
@@ -72,7 +72,7 @@ class Resampling:
 
 
 class Resampled(NamedTuple):
-    """Draws at some points. The moments come first, then the points, then the draws if all are taken."""
+    """Draws at some points: moments by points, and by draws if all are taken."""
 
     t: Array  # the sample's t values, with a last axis of length one if all draws are taken
     deviation: Array  # a draw's mean minus the sample's, over the sample's standard error
@@ -158,7 +158,7 @@ class Draws(ABC):
 
 
 def _ratio(variance: Array) -> Array:
-    """Turn relative variances into ratios, in place. A draw that does not vary takes the sample's."""
+    """Turn relative variances into ratios, in place. A constant draw takes the sample's."""
     if not variance.min(initial=1.0) > _CONSTANT:
         variance[~(variance > _CONSTANT)] = 1.0
     return np.reciprocal(np.sqrt(variance, out=variance), out=variance)
@@ -171,7 +171,7 @@ class CompiledDraws(Draws):
 
     @cached_property
     def _compiled(self) -> tuple[Array, Array]:
-        """The basis' deviations (moments, terms, draws), and own covariances (moments, pairs, draws)."""
+        """The deviations (moments, terms, draws) and own covariances (moments, pairs, draws)."""
         basis, layout, scheme = self.covariance.basis, self.moments.layout, self.resampling
         terms, size, weights = len(basis), layout.size, scheme.weights
         left, right = np.triu_indices(terms if self.own else 0)
@@ -210,7 +210,7 @@ class CompiledDraws(Draws):
         return np.triu_indices(len(self.covariance.basis))
 
     def _loadings(self, points: Array) -> tuple[Array, Array]:
-        """Give the t values (moments, points), and the studentised loadings (moments, points, terms)."""
+        """Give t values (moments, points) and studentised loadings (moments, points, terms)."""
         loadings, floor = self.covariance.loadings(points)
         error = np.sqrt(self.covariance.variance_from(loadings, floor))
         scaled = loadings * ((error > 0) / nonzero(error))[:, None, :]
@@ -243,7 +243,7 @@ class RowDraws(Draws):
     """Draws from the rows at each point, times the weights."""
 
     def _scores(self, points: Array, which: Array | None) -> tuple[Array, Iterator[Array]]:
-        """Give the t values (moments, points), and scores (moments, points, units) whose squares sum to one."""
+        """Give t values (moments, points) and studentised scores (moments, points, units)."""
         layout: Layout = self.moments.layout
         if which is None:
             values, mean, variance = (
@@ -254,7 +254,7 @@ class RowDraws(Draws):
         else:
             values = self.moments.some_values(points, layout.statement[which])
             layout = replace(layout.select(which), statement=np.arange(len(which)))
-            mean, variance = (each[:, which] for each in self._totals(points))
+            mean, variance = (each(points)[:, which] for each in self._totals)
         error = np.sqrt(variance)
         scale = ((error > 0) / nonzero(error) / layout.nobs).T[:, :, None]
         blocks = (
@@ -263,18 +263,10 @@ class RowDraws(Draws):
         )
         return studentise(mean, error).T, blocks
 
-    _remembered: tuple[bytes, Array, Array] | None = None
-
-    def _totals(self, points: Array) -> tuple[Array, Array]:
-        """Give all means and variances, remembering them while the moments are read in parts."""
-        key, last = points.tobytes() + bytes(len(points)), self._remembered
-        if last is None or last[0] != key:
-            self._remembered = last = (
-                key,
-                self.moments.mean(points),
-                self.covariance.variance(points),
-            )
-        return last[1], last[2]
+    @cached_property
+    def _totals(self) -> tuple[Remembering, Remembering]:
+        """All means and variances, kept while the moments are read in parts."""
+        return Remembering(self.moments.mean), Remembering(self.covariance.variance)
 
     def _finish(self, t: Array, first: Array, second: Array) -> Resampled:
         scheme = self.resampling

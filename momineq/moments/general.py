@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..numerics.base import Array, Batched, chunks, in_chunks
+from ..numerics.base import Array, Batched, Remembering, chunks, in_chunks
 from .base import Covariance, Moments, Sampling, varies_in_cells, without_rounding
 from .layout import Layout
 
@@ -23,16 +23,13 @@ class GeneralMoments(Moments):
     """
 
     def __init__(self, layout: Layout, function: Batched, noise: Batched | None = None) -> None:
-        self.layout, self._function, self.noise = layout, function, noise or function
+        # A batch's mean, variance and draws are asked for in turn.
+        self.layout, self._function, self.noise = layout, Remembering(function), noise or function
         self.width = max(layout.size, layout.statement.max() + 1) * len(layout.counts)
-        self._last: tuple[bytes, Array] | None = None
 
     def values(self, points: Array) -> Array:
-        """Evaluate the statements. The last batch is kept, since its variance is asked for next."""
-        key, last = points.tobytes() + bytes(len(points)), self._last
-        if last is None or last[0] != key:
-            self._last = last = key, self._function(points)
-        return last[1]
+        """Evaluate the statements: (points, statements, rows)."""
+        return self._function(points)
 
     def mean(self, points: Array) -> Array:
         """Give the sample means: (points, moments)."""

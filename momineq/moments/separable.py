@@ -12,7 +12,7 @@ from typing import Self
 
 import numpy as np
 
-from ..numerics.base import Array, Batched, in_chunks
+from ..numerics.base import Array, Batched, Remembering, in_chunks
 from .base import Covariance, Moments, Sampling, shifted, varies_in_cells, without_rounding
 from .layout import Layout
 
@@ -49,7 +49,10 @@ class SeparableMoments(Moments):
         self, layout: Layout, features: Array, coefficients: Batched, noisy: Array
     ) -> None:
         self.layout, self.features = layout, features
-        self.coefficients, self.noisy = coefficients, noisy
+        self.coefficients = (
+            coefficients if isinstance(coefficients, Affine) else Remembering(coefficients)
+        )
+        self.noisy = noisy
         self._means = layout.means(features)  # (terms, moments)
 
     def select(self, keep: Array | slice) -> Self:

@@ -68,7 +68,7 @@ class Gaussian(Weights):
         )
 
     def normal(self, width: int) -> Array:
-        """Draw standard normals directly, for a caller that needs only their linear combinations."""
+        """Draw standard normals directly, for a caller that needs only sums of multipliers."""
         return self._rng(1).standard_normal((self.n_draws, width))
 
 

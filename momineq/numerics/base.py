@@ -45,3 +45,21 @@ def solve(matrices: Array, vectors: Array) -> Array:
 def nonzero(scale: Array) -> Array:
     """Replace zeros by one, so that the array can divide."""
     return np.where(scale > 0, scale, 1.0)
+
+
+class Remembering:
+    """Wraps a batched function, and keeps its last answer. Callers must not change that."""
+
+    def __init__(self, function: Batched) -> None:
+        self.function = function
+        self._last: tuple[bytes, int, Array] | None = None
+
+    def __call__(self, points: Array) -> Array:
+        """Evaluate the function, unless the points are those of the last call."""
+        key, last = points.tobytes(), self._last
+        if last is None or last[0] != key or last[1] != len(points):
+            self._last = last = key, len(points), self.function(points)
+        return last[2]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"function": self.function, "_last": None}

@@ -46,6 +46,8 @@ class AcceptedSet:
         Accuracy of the ends, in the chart's units.
     """
 
+    attempts = 2  # the fewest rounds of climbing
+
     def __init__(
         self,
         margin: Batched,
@@ -68,7 +70,7 @@ class AcceptedSet:
         """Find the range of the target, and with `gaps` also the holes in it."""
         chart = self._chart
         self._try(self._seeds)
-        self._read(scatter(chart, self._seeds, 150 * max(chart.size, 1), self._rng))
+        self._explore(scatter(chart, self._seeds, 150 * max(chart.size, 1), self._rng))
         if not len(self._accepted()[0]):
             points, margins = np.concatenate(self._points), np.concatenate(self._margins)
             if len(points):
@@ -98,6 +100,15 @@ class AcceptedSet:
             values[chosen],
         )
 
+    def lowest(self) -> Array:
+        """Find the accepted point with the least value, when some seed is accepted."""
+        self._try(self._seeds)
+        self._centre = self._accepted()[0][0]
+        self._explore(scatter(self._chart, self._seeds, 50 * self._chart.size, self._rng))
+        self._ends(self._chart, np.array([-1.0]))
+        points, values = self._accepted()
+        return points[values.argmin()]
+
     def _read(self, points: Array) -> Array:
         """Evaluate the margin at points of the region, and remember them."""
         margins = self._margin(points) if len(points) else np.zeros(0)
@@ -105,6 +116,10 @@ class AcceptedSet:
         self._points.append(points)
         self._margins.append(margins)
         return margins
+
+    def _explore(self, points: Array) -> None:
+        """Look at scattered points."""
+        self._read(points)
 
     def _try(self, points: Array) -> None:
         points, inside = self._chart.repair(points)
@@ -134,7 +149,7 @@ class AcceptedSet:
                 top = int(height.argmax())
                 gain, best[side] = height[top] - best[side], height[top]
                 endless = best[side] - sign * origin > self._far[sign]
-                open_[side] &= not endless and (attempt < 2 or gain > 0.01 * self._unit)
+                open_[side] &= not endless and (attempt < self.attempts or gain > 0.01 * self._unit)
                 if open_[side]:
                     score = np.maximum(margins, (best[side] - sign * values) / self._unit)
                     score[top] = -np.inf
@@ -150,7 +165,9 @@ class AcceptedSet:
                 dict(zip(signs, best, strict=True)),
                 rival=attempt > 0,
             )
-            self._read(scatter(chart, tops, 60 * chart.size, self._rng))
+            if self.attempts == 1:  # only what the wider look below gains calls for another round
+                best = np.maximum(best, (signs[:, None] * self._target(tops)).max(axis=1))
+            self._explore(scatter(chart, tops, 60 * chart.size, self._rng))
             stretch = 2.0 ** np.array([0.1, 0.3, 1, 2, 4, 8, 16, 24, np.log2(FAR) + 4])
             leaders = (
                 points[:0]
@@ -220,6 +237,16 @@ class AcceptedSet:
         """Fill the widest gap between accepted values, or confirm it, until none is wide."""
         origin = self._target(self._centre[None])[0]
         holes: list[tuple[float, float]] = []
+        points, values = self._accepted()
+        if (
+            np.isfinite(upper - lower) and upper > lower
+        ):  # the middle of the set is the likeliest path
+            ends = [values.argmin(), values.argmax()]
+            self._join(
+                self._centre[None].repeat(2, axis=0),
+                points[ends],
+                1.3 * np.abs(values[ends] - origin) / (_GAP * (upper - lower)),
+            )
         for _ in range(60):
             points, values = self._accepted()
             order = np.argsort(values)
@@ -239,10 +266,9 @@ class AcceptedSet:
             if not len(wide):
                 break
             at = wide[width[wide].argmax()]
-            for each in wide:
-                count = 2 + int(2 * width[each] / (_GAP * (marks[-1] - marks[0])))
-                share = np.linspace(0, 1, count + 2)[1:-1, None]
-                self._try(points[each] + share * (points[each + 1] - points[each]))
+            self._join(
+                points[wide], points[wide + 1], 2 * width[wide] / (_GAP * (marks[-1] - marks[0]))
+            )
             start, stop = values[at], values[at + 1]
             found = self._accepted()[1]
             inner = np.sort(
@@ -252,6 +278,15 @@ class AcceptedSet:
                 widest = np.diff(inner).argmax()
                 holes += self._hole_at(inner[widest : widest + 2].mean(), points[at : at + 2])
         return holes
+
+    def _join(self, starts: Array, stops: Array, counts: Array) -> None:
+        """Read about `counts` points along each of some segments."""
+        shares = [np.linspace(0, 1, int(count) + 3)[1:-1, None] for count in counts]
+        self._try(
+            np.vstack(
+                [a + share * (b - a) for a, b, share in zip(starts, stops, shares, strict=True)]
+            )
+        )
 
     def _hole_at(self, value: float, beside: Array) -> list[tuple[float, float]]:
         """Search where the target equals `value`. If all is rejected, find the hole's ends."""

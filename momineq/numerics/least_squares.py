@@ -49,6 +49,17 @@ def minimise_squares(
     damping = np.full(len(points), 1e-6)
     goal = np.broadcast_to(goal + 1e-20, len(points))
     todo = np.flatnonzero(inside & (values > goal))
+
+    def attempt(index: Array, trial: Array) -> Array:
+        """Move to the trial points that are better, and say what each gained."""
+        trial, inside = chart.repair(trial)
+        found = residuals(trial, index)
+        reached = np.where(inside, sum_of_squares(found, equality), np.inf)
+        gained = values[index] - reached
+        better, moved = gained > 0, index[gained > 0]
+        points[moved], current[moved], values[moved] = trial[better], found[better], reached[better]
+        return gained
+
     for _ in range(iterations if chart.size else 0):
         if not len(todo):
             break
@@ -60,14 +71,18 @@ def minimise_squares(
         slopes = jacobian(own, here, now, step * chart.scale, chart.region) @ chart.basis
         move = constrained_step(now, slopes, equality, chart, here, damping[todo])
         promised = values[todo] - sum_of_squares(now + apply(slopes, move), equality)
-        trial, inside = chart.repair(here + move @ chart.basis.T)
-        found = residuals(trial, todo)
-        gained = values[todo] - np.where(inside, sum_of_squares(found, equality), np.inf)
-        better = gained > 0
-        moved = todo[better]
-        points[moved], current[moved] = trial[better], found[better]
-        values[moved] = sum_of_squares(found[better], equality)
-        good = gained > 0.3 * promised
+        gained = attempt(todo, here + move @ chart.basis.T)
+        # Where the model was off, a parabola along the step says how long it should have been.
+        agreement = np.clip(gained, -1e30, 1e30) / np.maximum(promised, 1e-100)
+        off = (
+            (np.abs(agreement - 1) > 0.25)
+            & (promised > 100 * tolerance * values[todo])
+            & (values[todo] > goal[todo])
+        )
+        if off.any():
+            length = np.maximum(1 / np.maximum(2 - agreement[off], 0.25), 0.1)
+            attempt(todo[off], here[off] + length[:, None] * move[off] @ chart.basis.T)
+        good = agreement > 0.3
         # After a poor step, damp enough to halve it: the model's curvature along it sets the size.
         curvature = promised / nonzero(np.einsum("bi,bi->b", move, move))
         damping[todo] = np.where(

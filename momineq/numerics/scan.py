@@ -88,18 +88,18 @@ def scan(
     seeds = np.clip(seeds, lower, upper)
     left, right = seeds.min(), seeds.max()
     near = np.array([2.0, 4.0] if frugal else [1.0, 2.0, 4.0, 8.0]) * step
+    inside = np.linspace(left, right, 2 + density // 2) if right - left > 0.1 * step else [left]
     line = _Line(
-        read,
-        np.clip(
-            np.concatenate(
-                [seeds, np.linspace(left, right, 2 + density // 2), left - near, right + near]
-            ),
-            lower,
-            upper,
-        ),
+        read, np.clip(np.concatenate([seeds, inside, left - near, right + near]), lower, upper)
     )
-    _reach_out(line, left, -step, reach[0], lower)
-    _reach_out(line, right, step, reach[1], upper)
+    sparse = np.array([30.0, np.inf] if frugal else [4.0, 64.0, 4096.0, np.inf])
+    for _ in range(40):
+        further = [
+            _further(line, left, -step, reach[0], lower, sparse),
+            _further(line, right, step, reach[1], upper, sparse),
+        ]
+        if not line.add(np.concatenate(further)):
+            break
 
     hopeful = np.flatnonzero(~line.hopeless)
     if len(hopeful):
@@ -128,17 +128,15 @@ def scan(
     return list(zip(values[starts].tolist(), values[stops].tolist(), strict=True))
 
 
-def _reach_out(line: _Line, edge: float, step: float, reach: float, bound: float) -> None:
-    """Read ever further from `edge`: closely while there is hope, and sparsely after."""
+def _further(
+    line: _Line, edge: float, step: float, reach: float, bound: float, sparse: Array
+) -> Array:
+    """Choose values further from `edge`: close together while there is hope, and sparse after."""
     end = 0 if step < 0 else -1
     last = bound if np.isfinite(bound) else edge + max(reach, 8.0) * step
-    while line.values[end] != last:
-        gone = max((line.values[end] - edge) / step, 1.0)
-        factors = np.array([4.0, 64.0, 4096.0, np.inf] if line.hopeless[end] else [2.0, 4.0, 8.0])
-        beyond = gone * factors >= min(reach, (last - edge) / step)
-        if not line.add(np.where(beyond, last, edge + step * gone * factors)):
-            line.add(np.array([last]))
-            break
+    gone = max((line.values[end] - edge) / step, 1.0)
+    distances = gone * (sparse if line.hopeless[end] else np.array([2.0, 4.0, 8.0])[: len(sparse)])
+    return np.where(distances >= min(reach, (last - edge) / step), last, edge + step * distances)
 
 
 def _next_values(
@@ -167,14 +165,19 @@ def _next_values(
     )
     pair = np.clip([root - spread, root + spread], values[at], values[at + 1])
     inward = np.clip(middle[at], pair[0], pair[1])
-    chosen = {"both": [middle[at], *pair], "middle": [middle[at]], "secant": [inward]}[style]
+
+    def cut(gaps: Array) -> Array:
+        shares = np.arange(1, 4) / 4 if style == "both" else np.array([0.5])
+        return (values[gaps, None] + width[gaps, None] * shares).ravel()
+
+    chosen = {"both": [cut(at), *pair], "middle": [cut(at)], "secant": [inward]}[style]
 
     # A gap from a hopeless value to a hopeful one may hide an island, so it is kept short.
     edge = (line.hopeless[1:] != line.hopeless[:-1]) & ~change & (width > unit + 0.2 * away)
     chosen.append(middle[edge])
     if doubt is not None:
         at = np.flatnonzero(~change & wide & (width > 1e-4 * unit))
-        chosen.append(middle[at[doubt(line.state[at], line.state[at + 1], accepted[at])]])
+        chosen.append(cut(at[doubt(line.state[at], line.state[at + 1], accepted[at])]))
 
     # A rejected value that is lower than both neighbours may lie beside a narrow accepted piece.
     rise = np.diff(margin)

@@ -66,7 +66,7 @@ def feasible(chart: Chart, points: Array) -> Array:
 
 
 def limits(chart: Chart, target: Scalar, inside: Array) -> tuple[float, float]:
-    """Bound a function over the region, given a point in it. The bounds are exact for linear ones."""
+    """Bound a function over the region, given a point in it. Exact if all is linear."""
     region = chart.region
     if target.slope is None:
         return -np.inf, np.inf
