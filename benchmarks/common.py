@@ -1,15 +1,23 @@
 """What the benchmarks share: the tests' designs, timing and printing."""
 
+import argparse
+import os
 import platform
 import sys
 import time
+import warnings
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
+from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
 
+import momineq as mi
+
 ROOT = Path(__file__).parents[1]
-sys.path.insert(0, str(ROOT / "tests"))  # the designs and the literal implementations
+sys.path[:0] = [str(ROOT / "tests"), str(ROOT / "docs" / "examples")]  # the designs and baselines
+os.environ["PYTHONPATH"] = os.pathsep.join([str(ROOT / "benchmarks"), *sys.path[:2]])  # for workers
 
 
 def seconds(job, repeat=5):
@@ -59,3 +67,38 @@ def product_markets():
         return pd.read_csv(path)
     print("Skipped: needs ../shared/data/product_markets.csv, which is not part of the project.")
     return None
+
+
+def arguments(description):
+    """Read the flags that all simulation studies share."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--full", action="store_true", help="the whole study, which takes hours")
+    parser.add_argument("--quick", action="store_true", help="a few seconds, to check that it runs")
+    parser.add_argument("--only", default="", help="run only the parts whose name contains this")
+    parser.add_argument("--jobs", type=int, default=-1, help="processes (default: all cores)")
+    return parser.parse_args()
+
+
+def size(args, quick, usual, full):
+    return quick if args.quick else full if args.full else usual
+
+
+def replicate(function, count, args, *extra):
+    """Run function(seed, *extra) for each seed. Under joblib's Dask backend this uses the cluster."""
+    jobs = 1 if args.quick else args.jobs
+    return np.array(
+        Parallel(jobs)(delayed(_quietly)(function, seed, *extra) for seed in range(count)),
+        dtype=float,
+    )
+
+
+def _quietly(function, *args):
+    # The studies include, on purpose, the situations that the package warns about.
+    with warnings.catch_warnings(), threadpool_limits(1):
+        warnings.simplefilter("ignore", mi.MomineqWarning)
+        return function(*args)
+
+
+def mean_and_error(values):
+    values = np.asarray(values, dtype=float)
+    return values.mean(axis=0), values.std(axis=0) / np.sqrt(len(values))

@@ -7,6 +7,7 @@ The names in ``__all__`` are the public interface. Everything else, submodules o
 from . import datasets
 from .exceptions import EmptySetWarning, InputError, MomineqError, MomineqWarning, SolverError
 from .hypothesis_test import HypothesisTest
+from .likelihood import LikelihoodModel, LikelihoodResults
 from .model import MomentInequalityModel
 from .moment_results import MomentInequalityResults
 from .standalone import conditional_chi2_test, inequality_test, stepdown
@@ -17,6 +18,8 @@ __all__ = [
     "EmptySetWarning",
     "HypothesisTest",
     "InputError",
+    "LikelihoodModel",
+    "LikelihoodResults",
     "MomentInequalityModel",
     "MomentInequalityResults",
     "MomineqError",

@@ -57,7 +57,7 @@ def cluster_codes(labels: Any, nobs: int) -> Array:
     return codes.astype(np.int64)
 
 
-def column_of(data: Any, groups: Any) -> Any:
+def column_of(data: Any, groups: Any, what: str = "groups") -> Any:
     """Look up `groups` in data of any kind, if it is a column's name."""
     if not isinstance(groups, str):
         if (
@@ -70,5 +70,5 @@ def column_of(data: Any, groups: Any) -> Any:
         return groups
     names = list(getattr(data, "columns", data if isinstance(data, Mapping) else ()))
     if groups not in names:
-        raise InputError(f"groups names {groups!r}, which is not a column.{suggest(groups, names)}")
+        raise InputError(f"{what} names {groups!r}, which is not a column.{suggest(groups, names)}")
     return data[groups]

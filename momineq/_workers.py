@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from . import _checks
 from .exceptions import SolverError
 from .numerics.base import NumericalFailure
 
@@ -44,6 +45,13 @@ class Workers:
 
     n_jobs: int = 1
     progress: bool | str = "auto"
+
+    @classmethod
+    def read(cls, n_jobs: Any, progress: Any) -> Workers:
+        """Check the user's arguments."""
+        return cls(
+            _checks.jobs(n_jobs), _checks.choice("progress", progress, ("auto", True, False))
+        )
 
     def run(
         self, function: Callable[..., Any], shared: Any, tasks: Sequence[Any], title: str

@@ -286,13 +286,8 @@ class MomentInequalityModel:
         )
         kind, specification = METHODS[name], self._specification
         chosen = kind.options_type.read(name, options)
-        draws = (
-            None if n_draws is None else _checks.whole_number("n_draws", n_draws, 20, 10_000_000)
-        )
-        settings = Settings(_checks.level(alpha), draws, _checks.fix_seed(rng))
-        workers = Workers(
-            _checks.jobs(n_jobs), _checks.choice("progress", progress, ("auto", True, False))
-        )
+        settings = Settings.read(alpha, n_draws, rng, self.param_names)
+        workers = Workers.read(n_jobs, progress)
 
         moments = (
             specification.moments if self._used.all() else specification.moments.select(self._used)

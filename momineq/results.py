@@ -15,6 +15,7 @@ from .exceptions import EmptySetWarning, InputError, NoPointEstimateError, listi
 from .formula.restrictions import Hypothesis, ParameterText
 from .hypothesis_test import HypothesisTest
 from .methods.base import ConfidenceSet, Method, Settings, Verdicts
+from .methods.qlr.procedures import MonteCarlo
 from .numerics.base import Array
 from .report.record import Heading, Record, Row
 
@@ -99,7 +100,7 @@ class Results:
         if not self._prepared:
             list(self._workers.run(_prepare, self._method, [None], "Reading the data"))
             self._prepared = True
-            for message in self._method.warnings():
+            for message in call(self._method.warnings):
                 warn(message)
 
     def _ask(self, questions: Sequence[Question], title: str) -> list[Any]:
@@ -292,6 +293,34 @@ class Results:
             },
             index=points.index if isinstance(points, pd.DataFrame) else None,
         )
+
+    def _sampler(self) -> MonteCarlo:
+        if not isinstance(self._method, MonteCarlo):
+            raise InputError(f"Method {self.method!r} has no posterior. Fit with method='qlr_mc'.")
+        self._prepare()
+        return self._method
+
+    @property
+    def posterior(self) -> pd.DataFrame:
+        """The particles of ``"qlr_mc"``: each parameter, the criterion ``qlr`` and the ``weight``.
+
+        Their percentiles are not confidence intervals: they cover too rarely. How the sampler
+        fared is in the frame's ``attrs``.
+        """
+        method = self._sampler()
+        particles = call(getattr, method, "posterior")
+        frame = pd.DataFrame(
+            np.column_stack(
+                [
+                    particles.points,
+                    np.maximum(particles.criterion - method.least, 0),
+                    particles.weights,
+                ]
+            ),
+            columns=[*self.param_names, "qlr", "weight"],
+        )
+        frame.attrs = method.diagnostics()
+        return frame
 
     def _zero_tests(self, alpha: float) -> list[HypothesisTest | None]:
         """Test that each parameter is 0, where its bounds and constraints allow that."""

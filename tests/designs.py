@@ -120,3 +120,21 @@ def weights_of(results):
     return (method.draws.resampling.weights.columns(0, len(layout.counts)) / layout.counts)[
         :, layout.row_of
     ]
+
+
+def missing_data_loglike(theta, _):
+    """Chen, Christensen and Tamer's section 3.1.1, for the outcomes (1, 1), (1, 0) and (0, 0)."""
+    mu, eta1, eta2 = theta.T
+    ones = mu - eta1 * (1 - eta2)
+    return np.log(np.column_stack([ones, eta2 - ones, 1 - eta2]))
+
+
+def missing_data_model(counts):
+    return mi.LikelihoodModel(
+        missing_data_loglike,
+        None,
+        bounds=dict.fromkeys(["mu", "eta1", "eta2"], (0, 1)),
+        constraints=["0 <= mu - eta1 * (1 - eta2) <= eta2"],
+        weights=counts,
+        vectorized=True,
+    )

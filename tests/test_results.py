@@ -18,7 +18,7 @@ EVERY = list(METHODS)
 
 
 def fit(model, method, **options):
-    drawn = {} if method in ("rcc", "cc") else {"n_draws": 200}
+    drawn = {} if method in ("rcc", "cc") else {"n_draws": 1000 if method == "qlr_mc" else 200}
     return model.fit(method, **{"rng": 1, "progress": False, **drawn, **options})
 
 

@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from .. import _checks
 from ..exceptions import InputError, listing, suggest
 from ..numerics.base import Array
 from ..numerics.extremes import Image
@@ -29,6 +30,15 @@ class Settings:
     alpha: float
     n_draws: int | None
     seed: int
+    names: tuple[str, ...]
+
+    @classmethod
+    def read(cls, alpha: Any, n_draws: Any, rng: Any, names: Sequence[str]) -> Settings:
+        """Check the user's arguments, and fix the seed."""
+        draws = (
+            None if n_draws is None else _checks.whole_number("n_draws", n_draws, 20, 10_000_000)
+        )
+        return cls(_checks.level(alpha), draws, _checks.fix_seed(rng), tuple(names))
 
 
 @dataclass(frozen=True)

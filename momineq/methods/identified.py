@@ -100,7 +100,7 @@ class IdentifiedSet:
         return Extent(min(ends), max(ends), np.array(points))
 
     @cached_property
-    def _members(self) -> Array:
+    def members(self) -> Array:
         """Points spread over the set, including any separate parts that a search can find."""
         problem = self._problem
         chart = problem.chart
@@ -122,7 +122,7 @@ class IdentifiedSet:
 
         Unlike sequential quadratic programming it needs no independent constraint gradients.
         """
-        problem, members = self._problem, self._members
+        problem, members = self._problem, self.members
         chart = problem.chart
         members = members[np.isfinite(target(members))]
         if not len(members):
@@ -184,7 +184,7 @@ class IdentifiedSet:
             values = problem.weighted(points)
             return (np.where(problem.equality, np.abs(values), values) - allowed).max(axis=1)
 
-        image = AcceptedSet(margin, target, problem.chart, self._members).image(gaps=False)
+        image = AcceptedSet(margin, target, problem.chart, self.members).image(gaps=False)
         lower, upper = image.pieces[0][0], image.pieces[-1][1]
         points = np.where(np.isfinite([[lower], [upper]]), image.witnesses[[0, -1]], problem.centre)
         return Extent(lower, upper, points)

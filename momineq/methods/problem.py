@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
+import copy
 from functools import cached_property
 
 import numpy as np
 
 from ..exceptions import InputError, listing
-from ..moments.base import Covariance, Moments, Sampling, studentise
+from ..moments.base import Covariance, FixedCovariance, Moments, Sampling, studentise
 from ..moments.dependence import Independent
 from ..moments.layout import Structure
 from ..numerics import evolution
 from ..numerics.base import Array, in_chunks, nonzero
 from ..numerics.least_squares import constrained_step, minimise_squares, sum_of_squares
-from ..numerics.region import Chart, Region, jacobian
+from ..numerics.region import Chart, Region, jacobian, regularised
 from ..numerics.starts import feasible, scatter, spread_out
 
 ZERO = 1e-10  # a sum of squared t values no larger than this is zero
@@ -222,13 +223,7 @@ class Problem:
             slopes = self.slopes / errors[:, None]
         else:
             slopes = self._secants(point, errors, usual, np.where(bounded, width / 2, 1e12 * usual))
-        slopes = np.vstack(
-            [slopes, np.diag(np.where(bounded | ~slopes.any(axis=0), 3 / usual, 0.0))]
-        )
-        lengths = np.linalg.norm(slopes, axis=0)
-        _, values, vectors = np.linalg.svd(slopes / lengths, full_matrices=False)
-        flat = values < (1e-11 if self.structure.is_linear else 1e-4)
-        return np.where(flat, 1e-2, values)[:, None] * vectors * lengths
+        return regularised(slopes, self.region, usual, 1e-11 if self.structure.is_linear else 1e-4)
 
     def _secants(self, point: Array, errors: Array, usual: Array, longest: Array) -> Array:
         """Take slopes over steps that move the t values by a few, which spans flat spots."""
@@ -306,6 +301,13 @@ class Problem:
             values = values**2
         order = np.argsort(np.maximum(values, ZERO), kind="stable")
         return points[order], values[order]
+
+    def frozen(self) -> Problem:
+        """Copy the problem, with the covariance held at its value at the centre."""
+        other = copy.copy(self)
+        fixed = FixedCovariance(self.covariance.matrix(self.centre[None])[0])
+        vars(other).update(_usable=(self.moments, fixed, *self._usable[2:]), _fit=self._fit)
+        return other
 
     def chart_at(self, point: Array, region: Region) -> Chart:
         """Make a chart for a place where the standard errors differ from those at the centre."""

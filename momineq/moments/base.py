@@ -68,6 +68,21 @@ class Covariance(ABC):
         """Give the whole matrix: (points, moments, moments)."""
 
 
+@dataclass(frozen=True)
+class FixedCovariance(Covariance):
+    """One matrix at every parameter value."""
+
+    value: Array
+
+    def variance(self, points: Array) -> Array:
+        """Give the diagonal: (points, moments)."""
+        return np.tile(np.diag(self.value), (len(points), 1))
+
+    def matrix(self, points: Array) -> Array:
+        """Give the whole matrix: (points, moments, moments)."""
+        return np.tile(self.value, (len(points), 1, 1))
+
+
 class Moments(ABC):
     """Moment functions of the rows and the parameters."""
 

@@ -35,6 +35,7 @@ class UserFunction:
         parameters: Parameters,
         vectorized: bool,
         role: str = "moment",
+        probes: Array | None = None,
     ) -> None:
         if not callable(function):
             hint = " For a formula, use from_formula." if isinstance(function, str) else ""
@@ -45,7 +46,7 @@ class UserFunction:
         self.shape: tuple[int, ...] | None = None
         before = joblib.hash(copy.deepcopy(self.data))
         # An odd batch size shows up a vectorised function that mixes up its axes.
-        self(parameters.probes(3) if vectorized else parameters.start()[None])
+        self((parameters.probes(3) if probes is None else probes)[: 3 if vectorized else 1])
         if joblib.hash(copy.deepcopy(self.data)) != before:
             raise InputError(
                 f"The {role} function changes its `data` argument, so its value would "

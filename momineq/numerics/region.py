@@ -51,7 +51,7 @@ class Scalar:
     def equals(self, value: float) -> Constraint:
         """Require this value. A ratio is multiplied out, which removes its pole."""
         if self.ratio is None:
-            return Constraint(self.minus(value), equality=True)
+            return Constraint(self.minus(value), True, self)
         top, bottom = self.ratio
         if top.slope is None or bottom.slope is None:
             level = Scalar(self.uses, function=lambda points: top(points) - value * bottom(points))
@@ -59,7 +59,7 @@ class Scalar:
             level = Scalar.linear(
                 top.slope - value * bottom.slope, top.constant - value * bottom.constant
             )
-        return Constraint(level, equality=True)
+        return Constraint(level, True, self)
 
     def __neg__(self) -> Scalar:
         if self.slope is not None:
@@ -73,6 +73,7 @@ class Constraint:
 
     value: Scalar
     equality: bool = False
+    source: Scalar | None = None  # the function that `equals` fixed
 
 
 @dataclass(frozen=True, eq=False)
@@ -230,6 +231,14 @@ class Chart:
         lengths = lengths[np.isfinite(lengths) & (lengths > 0)]
         return float(np.quantile(lengths, 0.5, method="lower")) if len(lengths) else 1.0
 
+    def towards(self, points: Array, constraints: Iterable[Constraint]) -> Array:
+        """Take the shortest step that would satisfy further constraints, if they were linear."""
+        wanted = Region(self.region.lower, self.region.upper, tuple(constraints))
+        values = np.clip(wanted.values(points), -1e20, 1e20)
+        binding = wanted.equality | (values > 0)
+        slopes = wanted.gradients(points, 1e-5 * self.scale) @ self.basis * binding[:, :, None]
+        return points - apply(np.linalg.pinv(slopes), values * binding) @ self.basis.T
+
     def within(self, constraints: Iterable[Constraint]) -> Chart:
         """Make the chart of a smaller region."""
         return Chart(self.region.restrict(constraints), self.sensitivity)
@@ -283,3 +292,21 @@ class Chart:
             system = pulled @ normals + np.eye(basis.shape[1]) / self.STIFFNESS
             points[todo] -= solve(system, apply(pulled, np.clip(values, -1e15, 1e15))) @ basis.T
         return region.clip(points), inside
+
+
+def regularised(slopes: Array, region: Region, usual: Array, flat: float) -> Array:
+    """Turn slopes into a chart's sensitivity, with which no unit step is absurdly long.
+
+    A unit is at most a third of `usual` along an axis that is bounded or has no slope. Directions
+    whose scaled singular value is below `flat` get a unit 100 times that of the axes.
+    """
+    limited = np.isfinite(region.upper - region.lower) | ~slopes.any(axis=0)
+    slopes = np.vstack(
+        [
+            slopes,
+            np.diag(np.where(limited & (~region.pinned | ~slopes.any(axis=0)), 3 / usual, 0.0)),
+        ]
+    )
+    lengths = np.linalg.norm(slopes, axis=0)
+    _, values, vectors = np.linalg.svd(slopes / lengths, full_matrices=False)
+    return np.where(values < flat, 1e-2, values)[:, None] * vectors * lengths

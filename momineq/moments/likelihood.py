@@ -1,0 +1,66 @@
+"""A log-likelihood, evaluated in batches."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..exceptions import InputError
+from ..numerics.base import Array, Batched, in_chunks
+from ..numerics.region import Region
+from .space import Parameters
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """Each row's log-likelihood, and the rows' frequencies."""
+
+    function: Batched  # gives (points, 1, rows)
+    weights: Array
+    parameters: Parameters
+    region: Region
+    probes: Array
+
+    def rows(self, points: Array) -> Array:
+        """Evaluate: (points, rows). A probability of zero gives minus infinity."""
+        values = self.function(points)[:, 0]
+        if not values.size or values.max() < np.inf:
+            return values
+        bad = ~(values < np.inf)
+        failed = np.flatnonzero(bad.any(axis=1))
+        # On the edge of the space, or past it, rounding may make a probability negative.
+        for i in failed[self._well_inside(points[failed])][:1]:
+            row = int(bad[i].argmax())
+            raise InputError(
+                f"The log-likelihood of row {row} is "
+                f"{'NaN' if np.isnan(values[i, row]) else 'inf'} at "
+                f"{self.parameters.describe(points[i])}. It must be a number, or -inf, for all "
+                f"parameter values "
+                "within the bounds and constraints: look for missing data, or narrow the bounds."
+            )
+        return np.where(bad, -np.inf, values)
+
+    def _well_inside(self, points: Array) -> Array:
+        region = self.region
+        room = 1e-7 * np.where(
+            np.isfinite(region.upper - region.lower),
+            region.upper - region.lower,
+            1e-3 + np.abs(points),
+        )
+        inside = np.all(
+            ((points > region.lower + room) & (points < region.upper - room)) | region.pinned,
+            axis=1,
+        )
+        if not region.constraints:
+            return inside
+        steps = np.broadcast_to(room, points.shape).max(axis=0) + 1e-300
+        clear = region.values(points) < -(np.abs(region.gradients(points, steps)) @ steps)
+        return inside & np.all(clear | region.equality, axis=1)
+
+    def deviance(self, points: Array) -> Array:
+        """Give minus twice the total log-likelihood."""
+        seen = self.weights > 0
+        return in_chunks(
+            lambda part: -2 * self.rows(part)[:, seen] @ self.weights[seen], points, 8 * len(seen)
+        )

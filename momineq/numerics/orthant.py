@@ -1,0 +1,125 @@
+"""Normal vectors restricted to ``y >= floor``, with some rows ``y == floor``, drawn row by row.
+
+This is the simulator of Geweke, Hajivassiliou and Keane. Uniform variables are turned into a draw
+that satisfies the restrictions, and an importance weight. A row that the earlier ones determine,
+or nearly do, is made a further limit on the last of those rather than a draw of its own, which
+keeps the weights even when two rows bound a thin slab.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from .base import Array
+
+_EXACT = 1e-10  # a row with this share of its variance left over is determined by the earlier ones
+_NEARLY = 0.1
+_THINNEST = 1e-5  # two opposite inequalities with no room between them get this much
+
+
+class Orthant:
+    """A plan for drawing, made from a typical correlation matrix and the order of the rows.
+
+    Parameters
+    ----------
+    correlation : ndarray
+        The covariance at a typical place, with a diagonal near one.
+    equality : ndarray
+        Which rows are equalities.
+    tightness : ndarray
+        Rows with more of it are drawn first.
+    """
+
+    def __init__(self, correlation: Array, equality: Array, tightness: Array) -> None:
+        size = len(equality)
+        pivots: list[int] = []
+        innovations: list[int] = []
+        self._weights = np.zeros((size, size))  # of each limiting row on the pivots
+        self._limits: dict[int, list[int]] = {}
+        for j in map(int, np.lexsort([-tightness, ~equality])):
+            weights = np.linalg.solve(correlation[np.ix_(pivots, pivots)], correlation[pivots, j])
+            left = 1 - weights @ correlation[pivots, j] / max(correlation[j, j], 1e-300)
+            exact = left < _EXACT
+            weights[np.abs(weights) < (1e-7 if exact else 0.15)] = 0.0
+            last = pivots[np.flatnonzero(weights)[-1]] if weights.any() else None
+            if not exact and (left > _NEARLY or last is None or equality[last]):
+                pivots.append(j)
+            elif last is not None and not equality[j]:
+                self._weights[j, pivots] = weights
+                self._limits.setdefault(last, []).append(j)
+                innovations += [j] * (not exact)
+            else:
+                self._weights[j, pivots] = weights
+        first = [j for j in pivots if equality[j]]
+        self._order = first + innovations + pivots[len(first) :]
+        self._free, self._equality = set(innovations), equality
+        self._transform = (np.eye(size) - self._weights)[self._order]
+        self.n_latent, self.rank = len(self._order) - len(first), len(self._order)
+
+    def root(self, covariance: Array) -> Array:
+        """Factor a stack of covariances in the plan's order."""
+        matrix = self._transform @ covariance @ self._transform.T
+        diagonal = np.einsum("bii->bi", matrix)
+        diagonal += 1e-12 * diagonal + 1e-14 * diagonal.max(axis=1, keepdims=True, initial=1e-100)
+        return np.linalg.cholesky(matrix)
+
+    def draw(
+        self, floor: Array, root: Array, uniform: Array, scale: Array
+    ) -> tuple[Array, Array, Array]:
+        """Give the draws (points, rows), their squared Mahalanobis lengths, and their log weights.
+
+        The weights are for the density ``exp(-length / 2)`` over ``y / scale``. `root` holds one
+        matrix for each point, or one for all.
+        """
+        count = len(floor)
+        z, y = np.zeros((count, self.rank)), np.zeros_like(floor)
+        log_weight, used = np.zeros(count), 0
+        for place, j in enumerate(self._order):
+            row, spread = root[:, place, :place], root[:, place, place]
+            centre = z[:, :place] @ row[0] if len(root) == 1 else np.vecdot(z[:, :place], row)
+            low, high = (np.full(count, -np.inf) if j in self._free else floor[:, j]), None
+            for other in self._limits.get(j, ()):
+                # So far y[other] holds only its innovation, and y[j] is zero.
+                limit = (floor[:, other] - y[:, other] - y @ self._weights[other]) / self._weights[
+                    other, j
+                ]
+                if self._weights[other, j] > 0:
+                    low = np.maximum(low, limit)
+                else:
+                    high = limit if high is None else np.minimum(high, limit)
+            if self._equality[j]:
+                z[:, place] = (floor[:, j] - centre) / spread
+                beyond = (
+                    np.maximum(low - floor[:, j], 0 if high is None else floor[:, j] - high)
+                    / spread
+                )
+                log_weight -= z[:, place] ** 2 / 2 + 1e3 * np.maximum(beyond - 1e-6, 0)
+            else:
+                z[:, place], log_mass = _truncated(
+                    (low - centre) / spread,
+                    None if high is None else (high - centre) / spread,
+                    uniform[:, used],
+                )
+                log_weight += log_mass + np.log(spread / scale[:, j])
+                used += 1
+            y[:, j] = centre + spread * z[:, place]
+        return y + y @ self._weights.T, np.vecdot(z, z), log_weight
+
+
+def _truncated(low: Array, high: Array | None, uniform: Array) -> tuple[Array, Array]:
+    """Give quantiles of the standard normal on an interval, and the log of its mass there."""
+    uniform = np.clip(uniform, 1e-15, 1 - 1e-15)
+    if high is None:
+        mass = special.ndtr(-np.minimum(low, 30))
+        beyond = np.maximum(low - 30, 0)  # the far tail is flat against its edge
+        return beyond - special.ndtri(mass * uniform), np.log(mass) - beyond * (30 + beyond / 2)
+    # An empty interval is penalised rather than ruled out, so that tempering can find the way in.
+    overlap = np.maximum(low - high - 1e-6, 0)
+    flip = low + high < 0
+    near = np.where(flip, -high, low)
+    far = np.maximum(np.where(flip, -low, high), near + _THINNEST)
+    log_near = special.log_ndtr(-near)
+    share = -np.expm1(np.minimum(special.log_ndtr(-far) - log_near, -1e-300))
+    z = -special.ndtri_exp(log_near + np.log1p(-share * np.where(flip, uniform, 1 - uniform)))
+    return np.where(flip, -z, z), log_near + np.log(share) - 1e3 * overlap

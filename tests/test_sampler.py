@@ -1,0 +1,91 @@
+"""The sampler and the truncated normal draws, on targets with known answers.
+
+Tolerances are four standard errors of an independent sample a third of the size.
+"""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from momineq.numerics import smc
+from momineq.numerics.base import NumericalFailure
+from momineq.numerics.orthant import Orthant
+
+COUNT = 6000
+ERROR = 4 / np.sqrt(COUNT / 3)
+
+
+def run(log_target, size, spread=10.0):
+    rng = np.random.default_rng(0)
+
+    def densities(x, _):
+        return np.column_stack([-((x / spread) ** 2).sum(axis=1) / 2, log_target(x), log_target(x)])
+
+    return smc.sample(densities, spread * rng.standard_normal((COUNT, size)), 0, rng)
+
+
+@pytest.mark.parametrize("size", [1, 3, 14])
+def test_correlated_normal(size):
+    cov = 0.01 * 0.9 ** np.abs(np.subtract.outer(np.arange(size), np.arange(size)))
+    cloud = run(stats.multivariate_normal(np.full(size, 3.0), cov).logpdf, size)
+    white = (cloud.x - 3) @ np.linalg.inv(np.linalg.cholesky(cov)).T
+    assert_allclose(cloud.weights @ white, 0, atol=ERROR)
+    assert_allclose((white.T * cloud.weights) @ white, np.eye(size), atol=np.sqrt(2) * ERROR)
+    assert cloud.stages > 1
+
+
+def test_two_separated_modes():
+    modes = stats.multivariate_normal([-6, -6], 0.04), stats.multivariate_normal([6, 6], 0.25)
+    cloud = run(
+        lambda x: np.logaddexp(np.log(0.3) + modes[0].logpdf(x), np.log(0.7) + modes[1].logpdf(x)),
+        2,
+    )
+    first = cloud.x[:, 0] < 0
+    assert cloud.weights @ first == pytest.approx(0.3, abs=ERROR * np.sqrt(0.21))
+    assert_allclose(cloud.x[first].std(axis=0), 0.2, rtol=ERROR / np.sqrt(0.6))
+    assert_allclose(cloud.x[~first].std(axis=0), 0.5, rtol=ERROR / np.sqrt(1.4))
+
+
+def test_bounded_and_skewed():
+    cloud = run(lambda x: stats.expon.logpdf(x[:, 0]) + stats.uniform.logpdf(x[:, 1], -2, 4), 2)
+    shares = np.array([0.1, 0.5, 0.95])
+    for column, law in zip(cloud.x.T, (stats.expon, stats.uniform(-2, 4)), strict=True):
+        assert_allclose(
+            law.cdf(smc.weighted_quantile(column, cloud.weights, shares)), shares, atol=ERROR / 2
+        )
+
+
+def test_a_target_that_is_never_met_is_a_failure():
+    with pytest.raises(NumericalFailure):
+        run(lambda x: np.full(len(x), -np.inf), 2)
+
+
+def test_weighted_quantile():
+    found = smc.weighted_quantile(
+        np.array([3.0, 1, 2]), np.array([0.5, 0.2, 0.3]), np.array([0.2, 0.21, 0.5, 0.51])
+    )
+    assert found.tolist() == [1, 2, 2, 3]
+
+
+@pytest.mark.parametrize("correlation", [0.5, -0.6, -0.98, -1.0, 1.0])
+def test_truncated_normal_against_rejection_sampling(correlation):
+    rng, floor = np.random.default_rng(0), np.array([-0.2, -0.9, 0.3])
+    root = np.array(
+        [[1, 0, 0], [correlation, np.sqrt(1 - correlation**2), 0], [0.3, 0, np.sqrt(0.91)]]
+    )
+    plain = rng.standard_normal((400_000, 3)) @ root.T
+    plain = plain[(plain >= floor).all(axis=1)]
+    plan = Orthant(root @ root.T, np.zeros(3, dtype=bool), np.array([3.0, 2, 1]))
+    drawn, length, log_weight = plan.draw(
+        np.tile(floor, (60_000, 1)),
+        plan.root((root @ root.T)[None]),
+        rng.random((60_000, plan.n_latent)),
+        np.ones((1, 3)),
+    )
+    weights = np.exp(log_weight) / np.exp(log_weight).sum()
+    assert 1 / (weights @ weights) > 40_000
+    assert_allclose(
+        weights @ drawn, plain.mean(axis=0), atol=4 * np.sqrt(1 / 40_000 + 1 / len(plain))
+    )
+    assert_allclose(length, np.vecdot(drawn @ np.linalg.pinv(root @ root.T), drawn), atol=1e-6)
