@@ -15,10 +15,8 @@ from .moments.layout import Layout
 from .numerics.base import Array
 
 
-def dependence(
-    cov_type: Any, cov_kwds: Any, layout: Layout, labels_of: Callable[[Any], Any]
-) -> tuple[Dependence, str]:
-    """Read `cov_type` and `cov_kwds`, and describe them. `labels_of` finds each row's group."""
+def keyword(cov_type: Any, cov_kwds: Any) -> tuple[str | None, Any]:
+    """Give the name and the value of the one keyword that `cov_type` needs, if it needs any."""
     needs = {"robust": None, "cluster": "groups", "HAC": "maxlags"}
     name = {key.lower(): key for key in needs}.get(str(cov_type).lower(), cov_type)
     needed = needs[choice("cov_type", name, needs)]
@@ -28,12 +26,20 @@ def dependence(
         wanted = f"needs cov_kwds={example}" if example else "takes no cov_kwds"
         found = f"the keys {list(given)}" if isinstance(given, Mapping) else repr(given)
         raise InputError(f"cov_type={name!r} {wanted}" + (f", not {found}." if cov_kwds else "."))
+    return needed, given.get(needed)
+
+
+def dependence(
+    cov_type: Any, cov_kwds: Any, layout: Layout, labels_of: Callable[[Any], Any]
+) -> tuple[Dependence, str]:
+    """Read `cov_type` and `cov_kwds`, and describe them. `labels_of` finds each row's group."""
+    needed, value = keyword(cov_type, cov_kwds)
     if needed is None:
         return Independent(layout), ""
     if needed == "maxlags":
-        lags = whole_number("maxlags", given["maxlags"], 0, max(layout.nobs // 2 - 1, 0))
+        lags = whole_number("maxlags", value, 0, max(layout.nobs // 2 - 1, 0))
         return Serial(layout, lags), f"HAC, {lags} lag{'s' * (lags != 1)}"
-    codes = cluster_codes(labels_of(given["groups"]), layout.nobs)
+    codes = cluster_codes(labels_of(value), layout.nobs)
     return Clustered(layout, codes), f"{codes.max() + 1:,} clusters"
 
 

@@ -24,6 +24,14 @@ class NoPointEstimateError(MomineqError, AttributeError):
     """A set-identified model was asked for a point estimate."""
 
 
+class NeedsDataError(MomineqError, AttributeError):
+    """Saved results were asked something that only the data can answer."""
+
+
+class MissingExtraError(MomineqError, ImportError):
+    """An optional dependency is not installed."""
+
+
 class MomineqWarning(UserWarning):
     """Base class of every warning that momineq gives."""
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+SPECIFICATION = "some parameter value satisfies the model"
+
 
 @dataclass(frozen=True)
 class HypothesisTest:

@@ -11,16 +11,19 @@ import pandas as pd
 
 from . import _checks
 from ._workers import Workers, call
-from .exceptions import EmptySetWarning, InputError, NoPointEstimateError, listing, warn
+from .exceptions import EmptySetWarning, InputError, listing, warn
 from .formula.restrictions import Hypothesis, ParameterText
 from .hypothesis_test import HypothesisTest
 from .methods.base import ConfidenceSet, Method, Settings, Verdicts
 from .methods.qlr.procedures import MonteCarlo
-from .numerics.base import Array
+from .numerics.base import Array, chunks
 from .report.record import Heading, Record, Row
+from .report.snapshot import SavedSet, Snapshot
+from .set_results import SetResults
 
 if TYPE_CHECKING:
-    from .report.summary import Summary
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 # A question is its kind, its subject and its level: ("set", "x", 0.05).
 Question = tuple[str, str, float]
@@ -28,7 +31,7 @@ Question = tuple[str, str, float]
 _BLOCK = 2_000  # points in one task. It is fixed, so that n_jobs cannot change any rounding.
 
 
-class Results:
+class Results(SetResults):
     """The answers that every model and method gives. Created by ``fit``.
 
     Attributes
@@ -58,6 +61,8 @@ class Results:
         self._method, self._text, self._heading, self._workers = method, text, heading, workers
         self._answers: dict[Question, Any] = {}
         self._hypotheses: dict[str, Any] = {}
+        self._given: dict[tuple[str, float], HypothesisTest] = {}
+        self._records: dict[float, Record] = {}
         self._prepared = False
 
     @property
@@ -75,15 +80,17 @@ class Results:
         """The number of draws, or None for a method that draws nothing."""
         return self._method.n_draws
 
-    def __getattr__(self, name: str) -> Any:
-        if name in ("params", "bse", "tvalues", "cov_params"):
-            raise NoPointEstimateError(
-                f"There is no `{name}`: the data bound the parameters, and a set has no point "
-                "estimate. Use `identified_set` for the bounds, and `conf_int()` for intervals."
-            )
-        raise AttributeError(
-            f"{type(self).__name__!r} object has no attribute {name!r}", name=name, obj=self
-        )
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The method, level, covariance, draws, seed and options of the fit."""
+        return {
+            "method": self.method,
+            "alpha": self.alpha,
+            "covariance": self._heading.covariance,
+            "n_draws": self.n_draws,
+            "seed": self.seed,
+            **self._method.options.changed(),
+        }
 
     def __repr__(self) -> str:
         return (
@@ -136,58 +143,14 @@ class Results:
             warn(self._empty_note(empty, alpha), EmptySetWarning)
         return sets
 
+    def _pieces(self, names: list[str], alpha: float) -> list[list[tuple[float, float]]]:
+        return [list(each.pieces) for each in self._sets(names, alpha)]
+
     def _empty_note(self, names: Sequence[str], alpha: float) -> str:
         return (
             f"The {100 * (1 - alpha):g}% confidence set of {', '.join(names)} is empty: the data "
             f"reject every value.{self._method.why_empty()}"
         )
-
-    def conf_int(self, alpha: float | None = None, params: Any = None) -> pd.DataFrame:
-        """Compute marginal confidence intervals: the hull of the values that are not rejected.
-
-        Parameters
-        ----------
-        alpha : float, optional
-            The significance level. By default that of the fit.
-        params : list of str, optional
-            Names, or expressions such as ``"x + w"`` and ``"t1 / t2"``. By default all parameters.
-
-        Returns
-        -------
-        DataFrame
-            Columns ``lower`` and ``upper``: infinite if the set is unbounded, and NaN, with an
-            :class:`EmptySetWarning`, if it is empty.
-        """
-        if isinstance(alpha, str | list):
-            raise InputError(f"The first argument is alpha. Write conf_int(params={alpha!r}).")
-        listed = isinstance(params, Sequence | pd.Index | np.ndarray) and not isinstance(
-            params, str
-        )
-        names = self.param_names if params is None else list(params) if listed else [params]
-        sets = self._sets(names, self._level(alpha))
-        return pd.DataFrame(
-            [Row.hull(each.pieces) for each in sets],
-            index=names,
-            columns=["lower", "upper"],
-            dtype=float,
-        )
-
-    def conf_set(self, param: str, alpha: float | None = None) -> list[tuple[float, float]]:
-        """List the pieces of a confidence interval that are not rejected.
-
-        Parameters
-        ----------
-        param : str
-            A name or an expression.
-        alpha : float, optional
-            The significance level. By default that of the fit.
-
-        Returns
-        -------
-        list of (float, float)
-            The pieces in order, each as ``(lower, upper)``.
-        """
-        return list(self._sets([param], self._level(alpha))[0].pieces)
 
     @property
     def identified_set(self) -> pd.DataFrame:
@@ -224,40 +187,13 @@ class Results:
                     )
                     (verdict,) = self._ask([("test", key, alpha)], "Tests")
             tests.append(as_test(verdict, alpha, hypothesis.text, self._method.label))
+            self._given[hypothesis.key, alpha] = tests[-1]
             for message in verdict.warnings:
                 warn(f"{message}: {hypothesis.text}.")
         return tests
 
-    def test(self, hypothesis: Any, alpha: float | None = None) -> HypothesisTest:
-        """Test a hypothesis about some or all of the parameters.
-
-        Parameters
-        ----------
-        hypothesis : str or dict
-            A dict of values, or text: ``"x = 0"``, ``"x - w = 1"``, ``"x <= 0"`` or
-            ``"x = 0, w = 0"``.
-        alpha : float, optional
-            The significance level. By default that of the fit.
-
-        Returns
-        -------
-        HypothesisTest
-        """
-        return self._tests(["" if hypothesis is None else hypothesis], self._level(alpha))[0]
-
-    def spec_test(self, alpha: float | None = None) -> HypothesisTest:
-        """Test that some parameter value satisfies the model.
-
-        Parameters
-        ----------
-        alpha : float, optional
-            The significance level. By default that of the fit.
-
-        Returns
-        -------
-        HypothesisTest
-        """
-        return self._tests([None], self._level(alpha))[0]
+    def _test(self, hypothesis: Any, alpha: float) -> HypothesisTest:
+        return self._tests([hypothesis], alpha)[0]
 
     def test_points(self, points: Any, alpha: float | None = None) -> pd.DataFrame:
         """Test many whole parameter vectors, which gives a joint confidence set on a grid.
@@ -276,13 +212,12 @@ class Results:
         """
         alpha, values = self._level(alpha), self._text.points(points)
         self._prepare()
-        chart = self._method.chart
-        inside = chart.region.contains(values, chart.scale)
-        kept = values[inside]
-        tasks = [(kept[start : start + _BLOCK], alpha) for start in range(0, len(kept), _BLOCK)]
-        parts = list(self._workers.run(_test_block, self._method, tasks, "Testing points"))
-        order = np.argsort(np.argsort(~inside, kind="stable"))
-        found = Verdicts.join([*parts, Verdicts.impossible(int((~inside).sum()))]).take(order)
+        tasks = [(values[part], alpha) for part in chunks(len(values), 1, _BLOCK)]
+        found = Verdicts.join(
+            list(self._workers.run(_test_block, self._method, tasks, "Testing points"))
+        )
+        for message in found.warnings:
+            warn(f"{message}.")
         return pd.DataFrame(
             {
                 "statistic": found.statistic,
@@ -333,25 +268,6 @@ class Results:
         tests = dict(zip(names, self._tests([{name: 0} for name in names], alpha), strict=True))
         return [tests.get(name) for name in self.param_names]
 
-    def _zero_series(self, field: str) -> pd.Series:
-        values = [getattr(test, field, np.nan) for test in self._zero_tests(self.alpha)]
-        return pd.Series(values, index=self.param_names, name=field, dtype=float)
-
-    @property
-    def statistics(self) -> pd.Series:
-        """The statistic for each parameter being 0. NaN where 0 is out of its bounds."""
-        return self._zero_series("statistic")
-
-    @property
-    def critical_values(self) -> pd.Series:
-        """The critical value for each parameter being 0. NaN where 0 is out of its bounds."""
-        return self._zero_series("critical_value")
-
-    @property
-    def pvalues(self) -> pd.Series:
-        """The p-value for each parameter being 0. NaN where 0 is out of its bounds."""
-        return self._zero_series("pvalue")
-
     def _record(self, alpha: float | None = None) -> Record:
         """Compute everything that a summary shows."""
         alpha, names, method = self._level(alpha), self.param_names, self._method
@@ -377,7 +293,7 @@ class Results:
             for j, (name, found, test) in enumerate(zip(names, sets, tests, strict=True))
         ]
         notes = [*self._heading.notes, *call(method.notes), *method.warnings()]
-        return Record(
+        self._records[alpha] = Record(
             heading=replace(self._heading, notes=tuple(notes), **method.counts()),
             method=method.label,
             covers=method.covers,
@@ -388,49 +304,84 @@ class Results:
             n_draws=self.n_draws,
             why_empty=method.why_empty() if not all(each.pieces for each in sets) else "",
         )
+        return self._records[alpha]
 
-    def summary_frame(self, alpha: float | None = None) -> pd.DataFrame:
-        """Give the numbers of :meth:`summary` as a table.
+    def _contents(self) -> tuple[str, Any]:
+        first = self._record()
+        sets = [
+            SavedSet(name, alpha, found.pieces)
+            for (kind, name, alpha), found in self._answers.items()
+            if kind == "set"
+        ]
+        records = [first, *(each for each in self._records.values() if each is not first)]
+        return "fit", Snapshot(
+            self.settings, records, sets, list(self._given.values()), getattr(self, "llf", None)
+        )
 
-        Parameters
-        ----------
-        alpha : float, optional
-            The significance level. By default that of the fit.
-
-        Returns
-        -------
-        DataFrame
-            For each parameter: ``set_lower`` and ``set_upper`` (the identified set), ``lower`` and
-            ``upper`` (the interval), and ``statistic``, ``critical_value`` and ``pvalue``.
-        """
-        return self._record(alpha).frame()
-
-    def summary(
-        self,
-        alpha: float | None = None,
-        title: str | None = None,
-        xname: Sequence[str] | None = None,
-    ) -> Summary:
-        """Tabulate the identified set, the intervals and the tests, with notes.
+    def plot_pvalue(self, param: str, alpha: float | None = None, ax: Axes | None = None) -> Figure:
+        """Plot the p-value of each value of a parameter.
 
         Parameters
         ----------
+        param : str
+            A name or an expression.
         alpha : float, optional
-            The significance level. By default that of the fit.
-        title : str, optional
-            Replaces the title.
-        xname : list of str, optional
-            Replaces the parameters' names.
+            The level to mark. By default that of the fit.
+        ax : Axes, optional
+            Where to draw. By default a new figure.
 
         Returns
         -------
-        statsmodels.iolib.summary.Summary
-            It prints as text, and has ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``.
+        Figure
         """
-        from .report.summary import summarise
+        from . import _plotting
 
-        names = Record.check_names(xname, self.param_names)
-        return summarise(self._record(alpha), title, names)
+        return _plotting.pvalue(self, param, self._level(alpha), ax)
+
+    def plot_confidence_set(
+        self, x: str, y: str, alpha: float | None = None, ax: Axes | None = None
+    ) -> Figure:
+        """Plot the joint confidence set of two parameters, with the identified set inside it.
+
+        It runs a few hundred tests, each of which searches over any other parameters.
+
+        Parameters
+        ----------
+        x, y : str
+            The parameters' names.
+        alpha : float, optional
+            The significance level. By default that of the fit.
+        ax : Axes, optional
+            Where to draw. By default a new figure.
+
+        Returns
+        -------
+        Figure
+        """
+        from . import _plotting
+
+        return _plotting.confidence_set(self, [x, y], self._level(alpha), ax)
+
+    def plot_posterior(self, params: Sequence[str] | None = None, ax: Any = None) -> Figure:
+        """Plot the particles of ``"qlr_mc"``, and the Q-Q plot of their criterion.
+
+        The chi-squared that it is compared with has the criterion's mean, rounded, as its degrees
+        of freedom.
+
+        Parameters
+        ----------
+        params : list of str, optional
+            The parameters to show. By default all.
+        ax : sequence of Axes, optional
+            One for each parameter, and one more. By default a new figure.
+
+        Returns
+        -------
+        Figure
+        """
+        from . import _plotting
+
+        return _plotting.posterior(self, params, ax)
 
 
 def as_test(verdict: Verdicts, alpha: float, hypothesis: str, method: str) -> HypothesisTest:
@@ -471,4 +422,4 @@ def _answer(method: Method, task: tuple[str, Any, float]) -> Any:
 
 
 def _test_block(method: Method, task: tuple[Array, float]) -> Verdicts:
-    return method.test_points(*task)
+    return method.test_anywhere(*task)

@@ -138,3 +138,42 @@ def missing_data_model(counts):
         weights=counts,
         vectorized=True,
     )
+
+
+def modal(x, weights):
+    """Hong and Li's section 5: the centre of the window of length 10 that holds the most weight.
+
+    `x` is sorted and `weights` is draws by rows. The windows tried have an edge at an observation,
+    and a tie goes to the first.
+    """
+    edges = np.sort(np.concatenate([x - 5, x + 5]))
+    below = np.column_stack([np.zeros(len(weights)), np.cumsum(weights, axis=1)])
+    held = (
+        below[:, np.searchsorted(x - 5, edges, "right")]
+        - below[:, np.searchsorted(x + 5, edges, "left")]
+    )
+    return edges[(held >= held.max(axis=1, keepdims=True) - 1e-12).argmax(axis=1)]
+
+
+METHODS = ["rcc", "mr", "rsw", "qlr_mc", "numboot"]
+
+
+def quick_fit(model, method, **options):
+    """Fit with a fixed seed and few draws."""
+    if method != "rcc":
+        options = {"n_draws": 1000 if method == "qlr_mc" else 300, "rng": 0, **options}
+    return model.fit(method, progress=False, **options)
+
+
+def assert_same_intervals(found, expected, method, same_draws=True):
+    """Compare to a share of each interval's width.
+
+    With the same draws that share is the tolerance of the method's search. Otherwise, and for the
+    sampler, which rounding sends another way, it is simulation error: a 95% quantile of 300 draws
+    has an error of 0.12, so two differ by under 0.6, on an interval at least 4 wide.
+    """
+    share = {"rcc": 1e-5, "mr": 2e-3, "numboot": 2e-3, "rsw": 0.01, "qlr_mc": 0.06}[method]
+    share = share if same_draws or method == "rcc" else 0.15
+    found, expected = np.asarray(found, dtype=float), np.asarray(expected, dtype=float)
+    width = expected[:, 1:] - expected[:, :1]
+    np.testing.assert_allclose((found - expected) / width, 0, atol=share)

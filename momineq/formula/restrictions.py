@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..exceptions import InputError, listing, suggest
+from ..hypothesis_test import SPECIFICATION
 from ..moments.function import as_numbers
 from ..numerics.base import Array
 from ..numerics.region import Constraint, Scalar
@@ -32,7 +33,7 @@ class Hypothesis:
     @classmethod
     def nothing(cls) -> Hypothesis:
         """State the hypothesis of the specification test."""
-        return cls([], "some parameter value satisfies the model", "")
+        return cls([], SPECIFICATION, "")
 
 
 class ParameterText:
@@ -88,7 +89,7 @@ class ParameterText:
         values = {name: float(value) for name, value in pairs}
         return Hypothesis(
             [self.target(name).equals(value) for name, value in values.items()],
-            ", ".join(f"{name} = {value:.10g}" for name, value in values.items()),
+            ", ".join(f"{name} = {value:.15g}" for name, value in values.items()),
             repr(values),
             *(next(iter(values.items())) if len(values) == 1 else (None, 0.0)),
         )

@@ -158,6 +158,7 @@ class Method(ABC):
 
     label: ClassVar[str]
     options_type: ClassVar[type[NoOptions]] = NoOptions
+    options: Any
     covers = "each parameter"
     has_spec_test = True
     n_draws: int | None = None  # None for a method that draws nothing
@@ -189,6 +190,31 @@ class Method(ABC):
     @abstractmethod
     def conf_set(self, target: Scalar, alpha: float) -> ConfidenceSet:
         """Find the values of a function of the parameters that are not rejected."""
+
+    def test_values(self, targets: Sequence[Scalar], values: Array, alpha: float) -> Verdicts:
+        """Test that some functions of the parameters equal each row of `values`."""
+        chart, axes = self.chart, [target.axis for target in targets]
+        plain = all(
+            each.slope is not None and each.slope.sum() == 1 and not each.constant
+            for each in targets
+        )
+        if plain and None not in axes and len(set(axes)) == len(chart.scale):
+            return self.test_anywhere(values[:, np.argsort(np.array(axes))], alpha)
+        return Verdicts.join(
+            [
+                self.test(
+                    [each.equals(value) for each, value in zip(targets, row, strict=True)], alpha
+                )
+                for row in values
+            ]
+        )
+
+    def test_anywhere(self, points: Array, alpha: float) -> Verdicts:
+        """Test whole parameter vectors, rejecting those outside the parameter space."""
+        inside = self.chart.region.contains(points, self.chart.scale)
+        parts = [self.test_points(points[inside], alpha)] if inside.any() else []
+        order = np.argsort(np.argsort(~inside, kind="stable"))
+        return Verdicts.join([*parts, Verdicts.impossible(int((~inside).sum()))]).take(order)
 
     def check_level(self, alpha: float) -> None:  # noqa: B027
         """Refuse a level at which the method cannot work."""

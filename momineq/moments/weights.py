@@ -23,20 +23,25 @@ class Weights(ABC):
     ----------
     multiplicity : ndarray
         How many equal units each column stands for.
-    n_draws, seed : int
-        The number of rows, and what fixes them.
+    n_draws : int
+        The number of rows.
+    seed : int or tuple of int
+        The seed, and after it any numbers that pick one of its streams.
     size : int
         How many units one draw takes.
     """
 
-    def __init__(self, multiplicity: Array, n_draws: int, seed: int, size: int) -> None:
+    def __init__(
+        self, multiplicity: Array, n_draws: int, seed: int | tuple[int, ...], size: int
+    ) -> None:
         self.multiplicity, self.n_draws, self.size = multiplicity, n_draws, size
         self._seed = seed
         self._pieces = list(chunks(len(multiplicity), n_draws))
         self._held: dict[int, Array] = {}
 
     def _rng(self, *key: int) -> np.random.Generator:
-        return np.random.default_rng(np.random.SeedSequence(self._seed, spawn_key=key))
+        seed, *stream = self._seed if isinstance(self._seed, tuple) else (self._seed,)
+        return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(*stream, *key)))
 
     @abstractmethod
     def _make(self, index: int) -> Array:
@@ -86,7 +91,7 @@ class Multinomial(Weights):
         if units > 4 * width:
             return rng.multinomial(totals, multiplicity / units)
         taken = rng.integers(0, units, totals.sum())
-        if units > width:
+        if (multiplicity != 1).any():
             taken = np.repeat(np.arange(width), multiplicity.astype(int))[taken]
         taken += np.repeat(width * np.arange(self.n_draws), totals)
         return np.bincount(taken, minlength=self.n_draws * width).reshape(-1, width)

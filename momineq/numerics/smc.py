@@ -23,6 +23,7 @@ _KEPT = 0.6  # share of the effective sample size that one step of tempering kee
 _ACCEPTANCE = 0.35
 _BLOCK = 6  # coordinates that one random-walk move changes
 _MOST_STAGES = 300
+_SCORES = np.linspace(-3, 3, 25)
 
 
 @dataclass
@@ -89,7 +90,7 @@ def _next_step(gain: Array, most: float) -> float:
     if kept(most) >= _KEPT:
         return most
     low, high = np.log(1e-30), np.log(most)
-    for _ in range(25):
+    for _ in range(14):
         middle = (low + high) / 2
         low, high = (middle, high) if kept(np.exp(middle)) >= _KEPT else (low, middle)
     return float(np.exp(high))
@@ -112,26 +113,22 @@ class _Mover:
             found = self._densities(x, latent)
             with np.errstate(invalid="ignore"):  # outside the support both densities are zero
                 change = (found[:, :2] - cloud.found[:, :2]) @ [1 - temperature, temperature]
-            taken = np.log(rng.random(count)) < change + correction
+            taken = np.flatnonzero(change + correction > -rng.standard_exponential(count))
             cloud.x[taken], cloud.latent[taken], cloud.found[taken] = (
                 x[taken],
                 latent[taken],
                 found[taken],
             )
-            rates.setdefault(kind, []).append(float(taken.mean()))
+            rates.setdefault(kind, []).append(len(taken) / count)
             return rates[kind][-1]
 
         for sweep in range(60 if last else 12):
             if size:
-                copula = _Copula(cloud.x, rng)
-                fresh = copula.draw(count)
-                jumped = move(
-                    "independence",
-                    fresh,
-                    cloud.latent,
-                    copula.log_density(cloud.x) - copula.log_density(fresh),
+                fresh, correction = _independent_proposal(cloud.x, rng)
+                jumped = move("independence", fresh, cloud.latent, correction)
+                values, vectors = np.linalg.eigh(
+                    np.atleast_2d(np.cov(cloud.x[:: 1 + count // 2000].T))
                 )
-                values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(cloud.x.T)))
                 root = vectors * np.sqrt(np.maximum(values, 0))
                 blocks = np.array_split(rng.permutation(size), -(-size // _BLOCK))
                 for block in blocks if jumped < 0.5 or sweep == 0 else ():
@@ -155,55 +152,46 @@ class _Mover:
                 self._refresh = min(
                     1.0, self._refresh * np.exp(2 * (move("slacks", cloud.x, latent) - _ACCEPTANCE))
                 )
-            cloud.memory = float(np.abs((before * self._marks()).mean(axis=0)).max(initial=0))
+            cloud.memory = float(np.abs((before * self._marks()).mean(axis=1)).max(initial=0))
             if cloud.memory < (0.05 + 2 / np.sqrt(count) if last else 0.5):
                 break
         cloud.acceptance = {kind: float(np.mean(values)) for kind, values in rates.items()}
 
     def _marks(self) -> Array:
         """Standardise the positions and the first number kept, to measure how far they move."""
-        marks = np.column_stack([self._cloud.x, self._cloud.found[:, 2:3]])
-        spread = marks.std(axis=0)
-        return (marks - marks.mean(axis=0)) / np.where(spread > 0, spread, np.inf)
+        marks = np.array([*self._cloud.x.T, *self._cloud.found.T[2:3]])
+        spread = marks.std(axis=1, keepdims=True)
+        return (marks - marks.mean(axis=1, keepdims=True)) / np.where(spread > 0, spread, np.inf)
 
 
-class _Copula:
-    """A proposal with the particles' own marginal distributions and normal dependence.
+def _independent_proposal(x: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Propose from the particles' own marginal distributions, joined by normal dependence.
 
-    It fits flat tops and piles against a bound, which a normal proposal would miss.
+    That fits flat tops and piles against a bound, which a normal proposal would miss. Also returns
+    the Hastings correction.
     """
-
-    _SHARES = special.ndtr(np.concatenate([[-4.0], np.linspace(-2.6, 2.6, 21), [4.0]]))
-
-    def __init__(self, x: Array, rng: np.random.Generator) -> None:
-        self._rng = rng
-        self._shares = np.concatenate([[0.0], self._SHARES[1:-1], [1.0]])
-        knots = np.quantile(x, self._shares, axis=0)
-        knots[[0, -1]] += 0.5 * (knots[[0, -1]] - knots[[1, -2]])
-        self._knots = (
-            knots + (1e-9 * np.ptp(knots, axis=0) + 1e-12) * np.linspace(-1, 1, len(knots))[:, None]
-        )
-        scores = self._scores(x)[0]
-        self._root = np.linalg.cholesky(
-            1.1 * scores.T @ scores / len(x) + 1e-6 * np.eye(x.shape[1])
-        )
-
-    def _scores(self, x: Array) -> tuple[Array, Array]:
-        """Give normal scores, and the log of the marginal densities."""
-        share, log_density = np.empty_like(x), np.zeros(len(x))
-        for j, knots in enumerate(self._knots.T):
-            share[:, j] = np.interp(x[:, j], knots, self._shares)
-            piece = np.clip(np.searchsorted(knots, x[:, j]) - 1, 0, len(knots) - 2)
-            log_density += np.log(np.diff(self._shares) / np.maximum(np.diff(knots), 1e-300))[piece]
-        return special.ndtri(np.clip(share, 1e-15, 1 - 1e-15)), log_density
-
-    def draw(self, count: int) -> Array:
-        share = special.ndtr(self._rng.standard_normal((count, len(self._root))) @ self._root.T)
-        return np.column_stack(
-            [np.interp(share[:, j], self._shares, knots) for j, knots in enumerate(self._knots.T)]
-        )
-
-    def log_density(self, x: Array) -> Array:
-        scores, marginal = self._scores(x)
-        white = scores @ np.linalg.inv(self._root).T
-        return marginal + (np.vecdot(scores, scores) - np.vecdot(white, white)) / 2
+    count, size = x.shape
+    knots = np.sort(x.T, axis=1)[:, np.round(special.ndtr(_SCORES) * (count - 1)).astype(int)]
+    knots[:, 0], knots[:, -1] = (
+        1.5 * x.min(axis=0) - 0.5 * knots[:, 1],
+        1.5 * x.max(axis=0) - 0.5 * knots[:, -2],
+    )
+    knots += (1e-9 * np.ptp(knots, axis=1, keepdims=True) + 1e-12) * _SCORES  # keeps them apart
+    # Between knots, each coordinate is linear in its normal score.
+    spacing = _SCORES[1] - _SCORES[0]
+    slopes = np.maximum(np.diff(knots, axis=1), 1e-300) / spacing
+    log_slopes, first = np.log(slopes), np.arange(size)[:, None] * slopes.shape[1]
+    starts, last = knots[:, :-1].ravel(), slopes.shape[1] - 1
+    old = np.array(
+        [np.searchsorted(own[1:-1], column) for own, column in zip(knots, x.T, strict=True)]
+    )
+    scores = _SCORES[old] + (x.T - starts[first + old]) / slopes.take(first + old)
+    root = np.linalg.cholesky(1.1 * scores @ scores.T / count + 1e-6 * np.eye(size))
+    white, noise = np.linalg.inv(root) @ scores, rng.standard_normal((size, count))
+    drawn = root @ noise
+    new = np.clip((drawn - _SCORES[0]) / spacing, 0, last).astype(int)
+    fresh = starts[first + new] + (drawn - _SCORES[new]) * slopes.take(first + new)
+    correction = (
+        (noise**2 - white**2) / 2 + log_slopes.take(first + new) - log_slopes.take(first + old)
+    )
+    return fresh.T, correction.sum(axis=0)

@@ -1,9 +1,12 @@
-"""The numbers and notes of a summary, with no data and no code behind them."""
+"""The numbers and notes of a summary, with no data and no code behind them.
+
+They are saved as they stand: see `storage` before changing a field.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -65,15 +68,25 @@ class Record:
     seed: int
     n_draws: int | None
     why_empty: str
+    estimated: bool = False  # each row's identified set is a point estimate
+    details: tuple[tuple[str, str], ...] = ()  # further facts for the heading
 
     @property
     def level(self) -> str:
         """The confidence level, as text."""
         return f"{100 * (1 - self.alpha):.6g}%"
 
+    def row(self, name: str) -> Row | None:
+        """Find a parameter's row."""
+        return next((row for row in self.rows if row.name == name), None)
+
+    def only(self, names: Sequence[str]) -> Record:
+        """Keep the rows of these parameters, in this order."""
+        return replace(self, rows=[row for row in map(self.row, names) if row])
+
     def frame(self) -> pd.DataFrame:
         """Tabulate the rows."""
-        return pd.DataFrame(
+        frame = pd.DataFrame(
             [
                 (*row.identified, *row.interval, row.statistic, row.critical_value, row.pvalue)
                 for row in self.rows
@@ -89,6 +102,9 @@ class Record:
                 "critical_value",
                 "pvalue",
             ],
+        )
+        return (
+            frame.iloc[:, 1:].rename(columns={"set_upper": "estimate"}) if self.estimated else frame
         )
 
     @staticmethod

@@ -100,39 +100,38 @@ def summarise(record: Record, title: str | None, names: Sequence[str]) -> Summar
         ("Instrument cells", heading.cells),
         ("Specification p-value", show(record.spec_pvalue)),
     ]
+    facts += record.details
+    first = ["Estimate"] if record.estimated else ["Identified set, lower", "Identified set, upper"]
     rows: list[Cells] = []
-    exact: list[Cells] = []
     for name, row in zip(names, record.rows, strict=True):
         spec = number_format([row.identified, row.interval])
         cells = (
-            show_interval(row.identified, spec),
+            show(row.identified[0], spec)
+            if record.estimated
+            else show_interval(row.identified, spec),
             show_interval(row.interval, spec),
             show_statistic(row.statistic),
             show_statistic(row.critical_value),
             show(row.pvalue),
         )
         rows.append([name, *map(Numeric, cells)])
-        exact.append(
-            [
-                name,
-                *exact_cells(
-                    [*row.identified, *row.interval, row.statistic, row.critical_value, row.pvalue]
-                ),
-            ]
-        )
+    exact: list[Cells] = [
+        [name, *exact_cells(values)]
+        for name, values in zip(names, record.frame().to_numpy(), strict=True)
+    ]
+    interval = f"{record.level} interval"
     shown = Table(
         heading.title if title is None else str(title),
-        ["", "Identified set", f"{record.level} interval", "Stat.", "Crit.", "P-value"],
+        ["", first[0].split(",")[0], interval, "Stat.", "Crit.", "P-value"],
         [rows],
         [(name, str(value)) for name, value in facts if value],
         summary_notes(record, names),
     )
     header = [
         "",
-        "Identified set, lower",
-        "Identified set, upper",
-        f"{record.level} interval, lower",
-        f"{record.level} interval, upper",
+        *first,
+        f"{interval}, lower",
+        f"{interval}, upper",
         "Statistic",
         "Critical value",
         "P-value",

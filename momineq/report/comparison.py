@@ -1,0 +1,210 @@
+"""Several results side by side, in a table or a plot."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from ..exceptions import InputError, suggest
+from .notes import interval_notes
+from .numbers import number_format, show, show_interval
+from .record import Record, Row
+from .reporting import Reporting
+from .table import Cells, Numeric, Table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from .summary import Summary
+
+
+def _gather(
+    results: Any, model_names: Any, params: Any, alpha: float | None
+) -> tuple[list[Record], list[str] | None, dict[str, str]]:
+    """Check the arguments, and only then compute the records."""
+    results = [results] if isinstance(results, Reporting) else results
+    if (
+        not isinstance(results, Sequence)
+        or not results
+        or not all(isinstance(each, Reporting) for each in results)
+    ):
+        raise InputError("Give a list of results, as returned by fit, numerical_bootstrap or load.")
+    if model_names is not None and (
+        isinstance(model_names, str) or len(model_names) != len(results)
+    ):
+        raise InputError(
+            f"model_names must be a list with a name for each of the {len(results)} results."
+        )
+    known = list(dict.fromkeys(name for each in results for name in each.param_names))
+    chosen = known if params is None else [params] if isinstance(params, str) else list(params)
+    for name in chosen:
+        if name not in known:
+            raise InputError(
+                f"params names {name!r}, which none of the results has.{suggest(name, known)}"
+            )
+    labels = {name: str(params[name]) if isinstance(params, Mapping) else name for name in chosen}
+    return (
+        [each._record(alpha) for each in results],
+        None if model_names is None else list(map(str, model_names)),
+        labels,
+    )
+
+
+def summary_col(
+    results: Sequence[Any],
+    model_names: Sequence[str] | None = None,
+    *,
+    params: Any = None,
+    alpha: float | None = None,
+    title: str = "",
+) -> Summary:
+    """Tabulate models or methods side by side, with the identified set above the interval.
+
+    Parameters
+    ----------
+    results : list
+        Results of ``fit``, :func:`numerical_bootstrap` or :func:`load`.
+    model_names : list of str, optional
+        The columns' headings. By default (1), (2) and so on.
+    params : list or dict, optional
+        The parameters to show, in order; the others are left out. A dict also renames them.
+    alpha : float, optional
+        The significance level. By default that of each fit.
+    title : str, optional
+        A title above the table.
+
+    Returns
+    -------
+    statsmodels.iolib.summary.Summary
+        It prints as text, and has ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``.
+    """
+    from .summary import Summary, exact_cells
+
+    records, names, labels = _gather(results, model_names, params, alpha)
+    names = names or [f"({j + 1})" for j in range(len(records))]
+    shown: list[Cells] = []
+    exact: list[Cells] = []
+    for name, label in labels.items():
+        rows = [record.row(name) for record in records]
+        spec = number_format(pair for row in rows if row for pair in (row.identified, row.interval))
+        shown.append(
+            [label, *(_above(row, record, spec) for row, record in zip(rows, records, strict=True))]
+        )
+        shown.append(
+            ["", *(Numeric(show_interval(row.interval, spec) if row else "") for row in rows)]
+        )
+        for j, part in enumerate(
+            ["identified set, lower", "identified set, upper", "interval, lower", "interval, upper"]
+        ):
+            exact.append(
+                [
+                    f"{label}: {part}",
+                    *exact_cells(
+                        [
+                            (*row.identified, *row.interval)[j] if row else float("nan")
+                            for row in rows
+                        ]
+                    ),
+                ]
+            )
+
+    levels = list(dict.fromkeys(record.level for record in records))
+    facts: dict[str, Cells] = {
+        "Observations": [Numeric(f"{record.heading.nobs:,.10g}") for record in records],
+        "Inequalities": [_count(record.heading.inequalities) for record in records],
+        "Equalities": [_count(record.heading.equalities) for record in records],
+        "Method": [record.method for record in records],
+        "Covariance": [record.heading.covariance or "" for record in records],
+        "Level": [record.level if len(levels) > 1 else "" for record in records],
+        "Specification p-value": [Numeric(show(record.spec_pvalue)) for record in records],
+    }
+    footer: list[Cells] = [
+        [label, *cells] for label, cells in facts.items() if set(cells) - {"", "0"}
+    ]
+    first = " or ".join(
+        dict.fromkeys("estimate" if record.estimated else "identified set" for record in records)
+    )
+    notes = [
+        f"Each {first} is above its {levels[0] + ' ' if len(levels) == 1 else ''}confidence "
+        f"interval.",
+        *_notes(records, names, labels),
+    ]
+    plain: list[Cells] = [
+        [Numeric(cell.replace(",", "")) if isinstance(cell, Numeric) else cell for cell in row]
+        for row in footer
+    ]
+    return Summary(
+        Table(str(title), ["", *names], [shown, footer], notes=notes),
+        Table(str(title), ["", *names], [exact, plain]),
+    )
+
+
+def _above(row: Row | None, record: Record, spec: str) -> str:
+    if row is None:
+        return ""
+    return Numeric(
+        show(row.identified[0], spec) if record.estimated else show_interval(row.identified, spec)
+    )
+
+
+def _count(value: int | None) -> str:
+    return Numeric("" if value is None else f"{value:,}")
+
+
+def _notes(records: list[Record], names: list[str], labels: dict[str, str]) -> list[str]:
+    """Say each note once, with the columns that it applies to unless that is all of them."""
+    columns: dict[str, list[str]] = {}
+    for record, name in zip(records, names, strict=True):
+        part = record.only(list(labels))
+        drawn = [f"{record.n_draws:,} draws, seed {record.seed}."] if record.n_draws else []
+        for note in [
+            *interval_notes(part, [labels[row.name] for row in part.rows]),
+            *record.heading.notes,
+            *drawn,
+        ]:
+            columns.setdefault(note, []).append(name)
+    return [
+        note if len(own) == len(names) else f"{', '.join(own)}: {note}"
+        for note, own in columns.items()
+    ]
+
+
+def plot_conf_int(
+    results: Sequence[Any],
+    model_names: Sequence[str] | None = None,
+    *,
+    params: Any = None,
+    alpha: float | None = None,
+    ax: Axes | None = None,
+) -> Figure:
+    """Plot the confidence sets of several results together.
+
+    Parameters
+    ----------
+    results : list
+        Results of ``fit``, :func:`numerical_bootstrap` or :func:`load`.
+    model_names : list of str, optional
+        The legend's labels. By default the methods' names.
+    params : list or dict, optional
+        The parameters to show, in order. A dict also renames them.
+    alpha : float, optional
+        The significance level. By default that of each fit.
+    ax : Axes, optional
+        Where to draw. By default a new figure.
+
+    Returns
+    -------
+    Figure
+    """
+    from . import plots
+
+    records, names, labels = _gather(results, model_names, params, alpha)
+    methods = [record.method for record in records]
+    if names is None and len(records) > 1:
+        names = (
+            methods
+            if len(set(methods)) == len(methods)
+            else [f"({j + 1}) {each}" for j, each in enumerate(methods)]
+        )
+    return plots.intervals(records, names, labels, ax)

@@ -1,0 +1,250 @@
+"""Drawing. Everything here takes plain numbers, and shows users' text as it is written."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..exceptions import MissingExtraError
+from ..numerics.base import Array
+from ..numerics.smc import weighted_quantile
+from .record import Interval, Record
+
+try:
+    import matplotlib.pyplot as plt
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+    from matplotlib.lines import Line2D
+    from matplotlib.patches import Patch
+except ImportError as error:
+    raise MissingExtraError(
+        "Plots need matplotlib. Install it, or momineq with the extra 'plot'."
+    ) from error
+
+_LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+_GREY = "0.25"
+
+
+def _axes(ax: Axes | None, height: float = 3.8) -> tuple[Figure, Axes]:
+    if ax is None:
+        ax = plt.subplots(figsize=(6.4, height), layout="constrained")[1]
+        ax.spines[["top", "right"]].set_visible(False)
+    figure = ax.get_figure(root=True)
+    assert figure is not None
+    return figure, ax
+
+
+def _legend(ax: Axes, entries: Sequence[tuple[Any, str]]) -> None:
+    legend = ax.legend(
+        [handle for handle, _ in entries],
+        [" "] * len(entries),
+        frameon=False,
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1.0),
+        ncols=min(len(entries), 3),
+    )
+    for text, (_, label) in zip(legend.get_texts(), entries, strict=True):
+        text.set(text=label, **_LITERAL)
+
+
+def intervals(
+    records: Sequence[Record], names: Sequence[str] | None, labels: dict[str, str], ax: Axes | None
+) -> Figure:
+    """Draw each confidence set as a line, and each identified set as a bar on it."""
+    figure, ax = _axes(ax, 1.2 + len(labels) * (0.3 + 0.2 * len(records)))
+    ends = np.array(
+        [
+            (*row.identified, *row.interval)
+            for record in records
+            for row in record.only(list(labels)).rows
+        ]
+    ).ravel()
+    ends = np.append(
+        ends[np.isfinite(ends)],
+        np.ravel(
+            [
+                piece
+                for record in records
+                for row in record.only(list(labels)).rows
+                for piece in row.pieces
+            ]
+        ),
+    )
+    low, high = (
+        (ends[np.isfinite(ends)].min(), ends[np.isfinite(ends)].max())
+        if np.isfinite(ends).any()
+        else (0.0, 0.0)
+    )
+    pad = 0.1 * ((high - low) or abs(high) or 1.0)
+    low, high = low - pad, high + pad
+    for j, record in enumerate(records):
+        colour = f"C{j}"
+        for place, row in enumerate(map(record.row, labels)):
+            if row is None:
+                continue
+            y = place + (j - (len(records) - 1) / 2) * 0.8 / (len(records) + 1)
+            for piece in row.pieces:
+                shown = np.clip(piece, low, high)
+                ax.plot(shown, [y, y], color=colour, lw=1.3)
+                for end, x, arrow in zip(piece, shown, "<>", strict=True):
+                    ax.plot(
+                        x,
+                        y,
+                        "|" if np.isfinite(end) else arrow,
+                        color=colour,
+                        ms=7 if np.isfinite(end) else 5,
+                        mew=1.3,
+                        clip_on=False,
+                    )
+            inner = np.clip(row.identified, low, high)
+            if inner[1] - inner[0] > 0.005 * (high - low):
+                ax.plot(inner, [y, y], color=colour, lw=5.5, solid_capstyle="butt")
+            else:
+                ax.plot(inner[0], y, "o", color=colour, ms=5)
+            if not row.pieces:
+                ax.annotate(
+                    "empty",
+                    (inner[1], y),
+                    (6, 0),
+                    textcoords="offset points",
+                    va="center",
+                    color=colour,
+                )
+    if low < 0 < high:
+        ax.axvline(0, color="0.75", lw=0.8, zorder=0)
+    ax.set(xlim=(low, high), ylim=(len(labels) - 0.5, -0.5))
+    ax.set_yticks(range(len(labels)), list(labels.values()), **_LITERAL)
+    ax.tick_params(axis="y", length=0)
+    key = _GREY if names else "C0"
+    levels = " / ".join(dict.fromkeys(record.level for record in records))
+    inner_keys = {
+        (
+            Line2D([], [], color=key, marker="o", ls="")
+            if estimated
+            else Line2D([], [], color=key, lw=5.5, solid_capstyle="butt"),
+            "Estimate" if estimated else "Identified set",
+        ): None
+        for estimated in sorted({record.estimated for record in records})
+    }
+    _legend(
+        ax,
+        [
+            *((Line2D([], [], color=f"C{j}", lw=2.5), name) for j, name in enumerate(names or ())),
+            *inner_keys,
+            (Line2D([], [], color=key, lw=1.3), f"{levels} confidence set"),
+        ],
+    )
+    return figure
+
+
+def pvalue_curve(
+    name: str,
+    values: Array,
+    pvalues: Array,
+    alpha: float,
+    identified: Interval,
+    pieces: Sequence[Interval],
+    ax: Axes | None,
+) -> Figure:
+    """Draw the p-value against the value tested."""
+    figure, ax = _axes(ax)
+    span = values.min(), values.max()
+    band = ax.axvspan(*np.clip(identified, *span), color="C0", alpha=0.15, lw=1)
+    ax.plot(values, pvalues, color="C0")
+    ax.axhline(alpha, color=_GREY, lw=0.8, ls=":")
+    for piece in pieces:
+        ax.plot(np.clip(piece, *span), [alpha, alpha], color="C1", lw=2.5, solid_capstyle="butt")
+    ax.set(xlim=span, ylim=(0, 1.03), ylabel="P-value")
+    ax.set_xlabel(name, **_LITERAL)
+    _legend(
+        ax,
+        [
+            (band, "Identified set"),
+            (Line2D([], [], color="C1", lw=2.5), f"{100 * (1 - alpha):.6g}% confidence set"),
+        ],
+    )
+    return figure
+
+
+def joint_set(
+    names: Sequence[str],
+    points: Array,
+    margin: Array,
+    alpha: float,
+    outline: Array,
+    inside: Array | None,
+    ax: Axes | None,
+) -> Figure:
+    """Shade where the margin is at most zero, with the identified set on top.
+
+    `outline` holds extreme points of the identified set. They are joined up unless `inside`, which
+    marks the points in it, is given because it may not be convex.
+    """
+    from matplotlib.tri import Triangulation
+
+    figure, ax = _axes(ax, 4.8)
+    low, high = points.min(axis=0), points.max(axis=0)
+    mesh = Triangulation(
+        points[:, 0], points[:, 1], Triangulation(*((points - low) / (high - low)).T).triangles
+    )
+    if (margin <= 0).any():
+        ax.tricontourf(mesh, margin, levels=[-np.inf, 0], colors="C0", alpha=0.22)
+        if (margin > 0).any():
+            ax.tricontour(mesh, margin, levels=[0], colors="C0", linewidths=1.2)
+    else:
+        ax.text(0.5, 0.92, "No point is accepted", transform=ax.transAxes, ha="center")
+    tiny = (np.ptp(outline, axis=0) < 0.01 * (high - low)).all()
+    if inside is not None and inside.sum() > 10:
+        ax.tricontourf(mesh, inside * 1.0, levels=[0.5, 2], colors="C0")
+    elif inside is not None or tiny:
+        ax.plot(*outline.T, "o", color="C0", ms=5 if tiny else 3)
+    else:
+        ax.fill(*outline.T, color="C0", lw=1.5)
+    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    ax.set_xlabel(names[0], **_LITERAL)
+    ax.set_ylabel(names[1], **_LITERAL)
+    _legend(
+        ax,
+        [
+            (Patch(color="C0"), "Identified set"),
+            (
+                Patch(facecolor=("C0", 0.22), edgecolor="C0"),
+                f"{100 * (1 - alpha):.6g}% joint confidence set",
+            ),
+        ],
+    )
+    return figure
+
+
+def posterior(
+    particles: pd.DataFrame, criterion: Array, weights: Array, axes: Sequence[Axes] | None
+) -> Figure:
+    """Draw a histogram of each parameter, and the criterion's quantiles against a chi-squared's."""
+    count = particles.shape[1] + 1
+    if axes is None:
+        columns = 2 if count == 4 else min(count, 3 if count <= 9 else 4)
+        rows = -(-count // columns)
+        grid = plt.subplots(
+            rows, columns, figsize=(2.6 * columns, 2.2 * rows), layout="constrained", squeeze=False
+        )[1].ravel()
+        for each in grid:
+            each.spines[["top", "right"]].set_visible(False)
+        for each in grid[count:]:
+            each.remove()
+        axes = list(grid[:count])
+    for ax, (name, values) in zip(axes, particles.items(), strict=False):
+        ax.hist(values, bins=30, weights=weights, density=True, color="C0")
+        ax.set_xlabel(str(name), **_LITERAL)
+        ax.set_yticks([])
+        ax.locator_params(axis="x", nbins=4)
+    shares, df = (np.arange(200) + 0.5) / 200, max(round(float(criterion @ weights)), 1)
+    expected = special.chdtri(df, 1 - shares)
+    figure, ax = _axes(axes[count - 1])
+    ax.plot(expected, expected, color="0.6", lw=0.8)
+    ax.plot(expected, weighted_quantile(criterion, weights, shares), ".", color="C0", ms=3)
+    ax.set(xlabel=f"Chi-squared quantile, {df} df", ylabel="QLR quantile")
+    return figure

@@ -1,0 +1,160 @@
+"""The tables, plots and files that every kind of results offers."""
+
+from __future__ import annotations
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from . import storage
+from .record import Record
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from .summary import Summary
+
+
+class Reporting(ABC):
+    """Methods that need only the record of a summary."""
+
+    @property
+    @abstractmethod
+    def param_names(self) -> list[str]:
+        """The parameters' names."""
+
+    @abstractmethod
+    def _record(self, alpha: float | None = None) -> Record:
+        """Give everything that a summary shows."""
+
+    @abstractmethod
+    def _contents(self) -> tuple[str, Any]:
+        """Give the kind of file to save, and the dataclass that goes in it."""
+
+    def summary(
+        self,
+        alpha: float | None = None,
+        title: str | None = None,
+        xname: Sequence[str] | None = None,
+    ) -> Summary:
+        """Tabulate the identified set or estimate, the intervals and the tests, with notes.
+
+        Parameters
+        ----------
+        alpha : float, optional
+            The significance level. By default that of the fit.
+        title : str, optional
+            Replaces the title.
+        xname : list of str, optional
+            Replaces the parameters' names.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            It prints as text, and has ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``.
+        """
+        from .summary import summarise  # statsmodels takes a moment to import
+
+        names = Record.check_names(xname, self.param_names)
+        return summarise(self._record(alpha), title, names)
+
+    def summary_frame(self, alpha: float | None = None) -> pd.DataFrame:
+        """Give the numbers of :meth:`summary` as a table.
+
+        Parameters
+        ----------
+        alpha : float, optional
+            The significance level. By default that of the fit.
+
+        Returns
+        -------
+        DataFrame
+            For each parameter: ``set_lower`` and ``set_upper`` (the identified set) or
+            ``estimate``; ``lower`` and ``upper`` (the interval); ``statistic``,
+            ``critical_value`` and ``pvalue``.
+        """
+        return self._record(alpha).frame()
+
+    def plot_conf_int(
+        self, alpha: float | None = None, params: Any = None, ax: Axes | None = None
+    ) -> Figure:
+        """Plot each parameter's confidence set, with its identified set or estimate.
+
+        Parameters
+        ----------
+        alpha : float, optional
+            The significance level. By default that of the fit.
+        params : list or dict, optional
+            The parameters to show, in order. A dict also renames them.
+        ax : Axes, optional
+            Where to draw. By default a new figure.
+
+        Returns
+        -------
+        Figure
+        """
+        from .comparison import plot_conf_int
+
+        return plot_conf_int([self], alpha=alpha, params=params, ax=ax)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Compute the summary, and write it as JSON with the other answers so far.
+
+        The file holds no data and no code, and :func:`momineq.load` reopens it in this and every
+        later version. An existing file is replaced only once the new one is complete.
+
+        Parameters
+        ----------
+        path : str or path-like
+            Where to write.
+        """
+        target = storage.writable(path)
+        storage.write(target, *self._contents())
+
+    # maketables' plug-in interface. A set has no `b` or `se`, so its tables need a `coef_fmt`.
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        frame = self.summary_frame()
+        table = frame.assign(
+            b=frame.get("estimate", np.nan), se=np.nan, t=np.nan, p=frame["pvalue"]
+        )
+        if self._record().alpha == 0.05:
+            table = table.assign(ci95l=frame["lower"], ci95u=frame["upper"])
+        return table.rename_axis("Coefficient")
+
+    def __maketables_stat__(self, key: str) -> Any:
+        record = self._record()
+        heading = record.heading
+        return {
+            "N": heading.nobs,
+            "method": record.method,
+            "inequalities": heading.inequalities,
+            "equalities": heading.equalities,
+            "se_type": heading.covariance,
+            "n_draws": record.n_draws,
+            "spec_pvalue": None if np.isnan(record.spec_pvalue) else record.spec_pvalue,
+        }.get(key)
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._record().heading.outcome or ""
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        return ["N", "method"]
+
+    @property
+    def __maketables_stat_labels__(self) -> dict[str, str]:
+        return {
+            "method": "Method",
+            "inequalities": "Inequalities",
+            "equalities": "Equalities",
+            "n_draws": "Draws",
+            "spec_pvalue": "Specification p-value",
+        }

@@ -1,0 +1,134 @@
+"""Saved results: versioned JSON, written atomically and checked when read.
+
+A file is an object with ``format``, ``version``, ``kind``, ``contents`` and ``sha256``. The
+contents mirror a dataclass field by field, with non-finite numbers as the strings "nan", "inf" and
+"-inf". So renaming or adding a field of a saved dataclass needs a new version, with a migration.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import hashlib
+import json
+import math
+import os
+import secrets
+import shutil
+import types
+import typing
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..exceptions import InputError
+
+FORMAT, VERSION = "momineq results", 1
+
+
+def _plain(value: Any) -> Any:
+    if dataclasses.is_dataclass(value):
+        return {
+            field.name: _plain(getattr(value, field.name)) for field in dataclasses.fields(value)
+        }
+    if isinstance(value, dict):
+        return {key: _plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(each) for each in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _typed(value: Any, kind: Any) -> Any:
+    """Rebuild a value of an annotated type, or raise TypeError."""
+    origin, inner = typing.get_origin(kind), typing.get_args(kind)
+    if origin is types.UnionType:  # always "X | None"
+        return None if value is None else _typed(value, inner[0])
+    if isinstance(kind, type) and dataclasses.is_dataclass(kind) and isinstance(value, dict):
+        return kind(
+            **{
+                name: _typed(value[name], each)
+                for name, each in typing.get_type_hints(kind).items()
+            }
+        )
+    if origin in (list, tuple) and isinstance(value, list):
+        kinds = inner if origin is tuple and inner[-1] is not ... else inner[:1] * len(value)
+        return origin(_typed(each, wanted) for each, wanted in zip(value, kinds, strict=True))
+    if kind is float and value in ("nan", "inf", "-inf"):
+        return float(value)
+    if kind is Any or type(value) is (origin or kind) or (kind is float and type(value) is int):
+        return value
+    raise TypeError(f"{str(value)[:40]!r} is not of the expected type")
+
+
+def _digest(contents: Any) -> str:
+    return hashlib.sha256(json.dumps(contents, sort_keys=True).encode()).hexdigest()
+
+
+def _path(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path must be the name of a file, not {type(path).__name__}.")
+    return Path(path).expanduser()
+
+
+def writable(path: Any) -> Path:
+    """Check where a file is to go, before any time is spent on its contents."""
+    target = _path(path).resolve()
+    if target.is_dir() or not target.parent.is_dir():
+        reason = "it is a directory" if target.is_dir() else "its directory does not exist"
+        raise InputError(f"Cannot save to {os.fspath(path)!r}: {reason}.")
+    return target
+
+
+def write(target: Path, kind: str, contents: Any) -> None:
+    """Write beside the target, and then move the finished file over it."""
+    plain = _plain(contents)
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "kind": kind,
+        "contents": plain,
+        "sha256": _digest(plain),
+    }
+    text = json.dumps(document, indent=1, allow_nan=False)
+    temporary = target.with_name(f".momineq-{secrets.token_hex(6)}.tmp")
+    try:
+        with temporary.open("x", encoding="utf-8") as file:
+            file.write(text + "\n")
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, temporary)
+        os.replace(temporary, target)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def read(path: Any, kinds: Mapping[str, type]) -> Any:
+    """Read a file into the dataclass for its kind."""
+    source = _path(path)
+    name = repr(str(source))
+    try:
+        document = json.loads(source.read_bytes())
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"{name} is damaged, or was not written by save(): it is not valid JSON ({error})."
+        ) from None
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise InputError(f"{name} is not a file of momineq results.")
+    version = document.get("version")
+    if type(version) is int and version > VERSION:
+        raise InputError(
+            f"{name} has format version {version}, from a newer momineq; this one reads "
+            f"up to version {VERSION}. Upgrade momineq to open it."
+        )
+    try:
+        if version != VERSION:
+            raise TypeError(f"its version is {version!r}")
+        if document["sha256"] != _digest(document["contents"]):
+            raise TypeError("its contents have changed since it was saved")
+        return _typed(document["contents"], kinds[document["kind"]])
+    except (KeyError, TypeError, ValueError) as error:
+        reason = f"{error} is missing or unknown" if isinstance(error, KeyError) else error
+        raise InputError(f"{name} is damaged: {reason}.") from None
