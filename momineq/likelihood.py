@@ -178,4 +178,5 @@ class LikelihoodModel:
         return LikelihoodResults(self, method, chosen, self._text, heading, settings, workers)
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__}: parameters {listing(self.param_names, 8)}; {self.nobs:,} observations>"
+        names = listing(self.param_names, 8)
+        return f"<{type(self).__name__}: parameters {names}; {self.nobs:,} observations>"

@@ -14,7 +14,7 @@ from ._workers import Workers
 from .exceptions import InputError, listing, warn
 from .formula.frames import Table
 from .formula.restrictions import ParameterText
-from .formula.statements import compile_statements
+from .formula.source import Source
 from .methods import METHODS
 from .methods.base import Settings
 from .methods.problem import Problem
@@ -66,6 +66,8 @@ class MomentInequalityModel:
         lower  upper
     mu   -0.1   1.13
     """
+
+    _source: Source  # of a model built from a formula
 
     def __init__(
         self,
@@ -143,26 +145,14 @@ class MomentInequalityModel:
         >>> model.moment_names
         ['E[y * d] <= mu', 'mu <= E[y * d + 1 - d]']
         """
-        # formulaic takes a moment to import, and only regressions need it.
-        from .formula.regression import compile_regression, is_regression
+        source = Source.read(formula, bounds, constraints, cells, functions, _callers_names())
+        return cls._from_source(source, Table(data, subset, missing))
 
-        if not isinstance(formula, str):
-            raise InputError(
-                f"formula must be text, not {type(formula).__name__}. The order of the "
-                "arguments is from_formula(formula, data)."
-            )
-        functions = {} if functions is None else functions
-        if not isinstance(functions, Mapping) or not all(map(callable, functions.values())):
-            raise InputError("functions must map names to functions, such as {'cosh': np.cosh}.")
-        table = Table(data, subset, missing)
-        if is_regression(formula):
-            specification = compile_regression(
-                formula, table, bounds, cells, {**_callers_names(), **functions}
-            )
-        else:
-            specification = compile_statements(formula, table, bounds, cells, functions)
+    @classmethod
+    def _from_source(cls, source: Source, table: Table) -> Self:
         model = cls.__new__(cls)
-        model._setup(specification, constraints, functions, table=table)
+        model._setup(source.compile(table), source.constraints, source.functions, table)
+        model._source = source
         return model
 
     def _setup(
@@ -178,10 +168,10 @@ class MomentInequalityModel:
         if moments.layout.nobs < 2:
             raise InputError("Only one row is left, and a variance needs at least two.")
         self._text = ParameterText(parameters.names, functions)
-        restrictions = self._text.constraints(constraints) + [
-            (moments.layout.names[j], each) for j, each in specification.exact.items()
-        ]
-        self._region, self._probes = parameters.space(restrictions)
+        self._region, self._probes = parameters.space(
+            self._text.constraints(constraints),
+            [(moments.layout.names[j], each) for j, each in specification.exact.items()],
+        )
 
         exact = np.isin(np.arange(moments.layout.size), list(specification.exact))
         self._used = moments.varies(self._probes) & ~exact
@@ -284,18 +274,34 @@ class MomentInequalityModel:
         name = _checks.choice(
             "method", method.lower() if isinstance(method, str) else method, METHODS
         )
-        kind, specification = METHODS[name], self._specification
+        kind, model = METHODS[name], self._with_groups(cov_type, cov_kwds)
         chosen = kind.options_type.read(name, options)
         settings = Settings.read(alpha, n_draws, rng, self.param_names)
         workers = Workers.read(n_jobs, progress)
+        problem, heading = model._problem(cov_type, cov_kwds, kind.conditional)
+        return MomentInequalityResults(
+            model, name, kind(problem, chosen, settings), model._text, heading, settings, workers
+        )
 
+    def _with_groups(self, cov_type: Any, cov_kwds: Any) -> Self:
+        """Build the model again without the rows that have no cluster label, if there are any."""
+        keyword, groups = _dependence.keyword(cov_type, cov_kwds)
+        if keyword != "groups" or self._table is None or not self._groups(groups).isna().any():
+            return self
+        name = groups if isinstance(groups, str) else "groups"
+        table = self._table.requiring(name, self._table.aligned(groups, "groups"))
+        return self._from_source(self._source, table)
+
+    def _problem(self, cov_type: Any, cov_kwds: Any, conditional: bool) -> tuple[Problem, Heading]:
+        """Set up what a method starts from, and the top of its summary."""
+        specification = self._specification
         moments = (
             specification.moments if self._used.all() else specification.moments.select(self._used)
         )
         dependence, described = _dependence.dependence(
             cov_type, cov_kwds, moments.layout, self._groups
         )
-        sampling = Sampling(dependence, specification.conditioning if kind.conditional else None)
+        sampling = Sampling(dependence, specification.conditioning if conditional else None)
         problem = Problem(moments, specification.structure, self._region, self._probes, sampling)
         basis = "robust" if sampling.conditioning is None else "conditional"
         notes = list(specification.notes)
@@ -320,9 +326,7 @@ class MomentInequalityModel:
             cells=specification.cells,
             notes=tuple(notes + self._warnings),
         )
-        return MomentInequalityResults(
-            self, name, kind(problem, chosen, settings), self._text, heading, settings, workers
-        )
+        return problem, heading
 
     def _groups(self, groups: Any) -> Any:
         if self._table is None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import re
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -86,6 +87,7 @@ class Table:
         self.rows = np.arange(len(self.frame)) if subset is None else self._subset(subset)
         self.dropped, self.missing_counts = 0, ""
         self._selected = self.rows
+        self._required: dict[str, pd.Series] = {}
         if not len(self.rows):
             raise InputError("data has no rows." if subset is None else "subset leaves no rows.")
 
@@ -156,9 +158,15 @@ class Table:
             )
         return self.frame[name]
 
+    def requiring(self, name: str, values: pd.Series) -> Table:
+        """Start again from the selected rows, of which those that lack `values` will be dropped."""
+        other = copy.copy(self)
+        other.rows, other.dropped, other._required = self._selected, 0, {name: values}
+        return other
+
     def drop_missing(self, names: Iterable[str], others: Mapping[str, pd.Series]) -> None:
         """Leave out the rows in which any of these columns, or other values, is missing."""
-        columns = {name: self._whole(name) for name in names} | dict(others)
+        columns = {name: self._whole(name) for name in names} | dict(others) | self._required
         gaps = {name: _is_missing(column.iloc[self.rows]) for name, column in columns.items()}
         counts = ", ".join(f"{name!r} in {gap.sum():,}" for name, gap in gaps.items() if gap.any())
         if not counts:
@@ -178,7 +186,8 @@ class Table:
 
     def column(self, name: str, as_labels: bool = False) -> pd.Series:
         """Give a column at the rows in use, as plain NumPy numbers, dates, text or categories."""
-        return plain(self._whole(name).iloc[self.rows], name, as_labels)
+        whole = self._whole(name)
+        return plain(whole.iloc[self.rows], name, as_labels, whole)
 
     def where(self, mask: Array) -> str:
         """Count the marked rows and name the first few."""
@@ -194,8 +203,13 @@ def _is_missing(column: pd.Series) -> Array:
     return gaps
 
 
-def plain(column: pd.Series, name: str, as_labels: bool = False) -> pd.Series:
-    """Convert a column without gaps. Numbers stored as text are refused, unless `as_labels`."""
+def plain(
+    column: pd.Series, name: str, as_labels: bool = False, whole: pd.Series | None = None
+) -> pd.Series:
+    """Convert a column without gaps. Numbers stored as text are refused, unless `as_labels`.
+
+    What made them text may be in a row that is not in use, so `whole` is searched for it.
+    """
     column = column.reset_index(drop=True)
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.remove_unused_categories()
@@ -210,7 +224,7 @@ def plain(column: pd.Series, name: str, as_labels: bool = False) -> pd.Series:
             column = column.infer_objects()
         else:
             if not as_labels:
-                _refuse_numbers_as_text(column, name)
+                _refuse_numbers_as_text(column if whole is None else whole.dropna(), name)
             return column if kind == "string" else column.map(str).astype(object)
     kind = column.dtype.kind
     if kind == "M":
@@ -226,7 +240,7 @@ def plain(column: pd.Series, name: str, as_labels: bool = False) -> pd.Series:
 
 
 def _refuse_numbers_as_text(column: pd.Series, name: str) -> None:
-    counts = column.head(20_000).map(str).value_counts()
+    counts = pd.concat([column.head(20_000), column.tail(100)]).map(str).value_counts()
     texts = [text for text in counts.index if text.strip().lower() not in _BLANKS]
     numeric = [text for text in texts if _NUMBER.fullmatch(text.strip())]
     if not numeric or len(numeric) < 0.6 * len(texts):

@@ -133,6 +133,7 @@ class Subvector(PointTest):
         return with_hidden_equalities(problem, chart, seeds, np.flatnonzero(self._eliminated))
 
     def solve(self, points: Array) -> ChiSquared:
+        """Solve each point's quadratic program, (24)."""
         problem, index = self._problem, np.flatnonzero(self._eliminated)
         slopes, constants = self._slopes[None], self._constants[None]
         if self._carried is not None:
@@ -175,6 +176,7 @@ class Subvector(PointTest):
         return list(chunks(len(points), max(self._problem.width, 4 * len(self._equality) ** 2)))
 
     def verdicts(self, points: Array, alpha: float) -> Verdicts:
+        """Test each point."""
         return Verdicts.join(
             [self.solve(points[part]).verdicts(alpha) for part in self._parts(points)]
         )
@@ -199,6 +201,7 @@ class Subvector(PointTest):
         return float(root_quantiles(1, min(alpha * (1 + self._refine), 1.0))[1])
 
     def readings(self, points: Array, alpha: float) -> Readings:
+        """Say how far each point is from being accepted, and which rows bind there."""
         margins, states = [], []
         for part in self._parts(points):
             size, rank, margin, solved = self._read(points[part], alpha)

@@ -62,7 +62,7 @@ class IdentifiedSet:
         problem = self._problem
         if not problem.chart.size:
             value = float(target(problem.anchors[:1])[0])
-            return Extent(value, value, problem.anchors[:1])
+            return Extent(value, value, problem.anchors[[0, 0]])
         if (
             problem.structure.is_linear
             and problem.region.is_polyhedron
@@ -126,7 +126,7 @@ class IdentifiedSet:
         chart = problem.chart
         members = members[np.isfinite(target(members))]
         if not len(members):
-            return Extent(np.nan, np.nan, problem.anchors[:1])
+            return Extent(np.nan, np.nan, problem.anchors[[0, 0]])
         unit = chart.unit(target, members)
         chosen = [spread_out(members, -sign * target(members), chart, 4) for sign in _SIGNS]
         signs, points = np.repeat(_SIGNS, list(map(len, chosen))), members[np.concatenate(chosen)]

@@ -10,7 +10,7 @@ from typing import Any
 import joblib
 import numpy as np
 
-from ..exceptions import InputError
+from ..exceptions import InputError, listing
 from ..numerics.base import Array, Batched
 from .base import Moments
 from .general import GeneralMoments
@@ -46,7 +46,7 @@ class UserFunction:
         self.shape: tuple[int, ...] | None = None
         before = joblib.hash(copy.deepcopy(self.data))
         # An odd batch size shows up a vectorised function that mixes up its axes.
-        self((parameters.probes(3) if probes is None else probes)[: 3 if vectorized else 1])
+        self((parameters.probes(3) if probes is None else probes)[:3])
         if joblib.hash(copy.deepcopy(self.data)) != before:
             raise InputError(
                 f"The {role} function changes its `data` argument, so its value would "
@@ -166,7 +166,25 @@ def from_function(
             GeneralMoments(layout, guarded),
             Structure.unknown(len(parameters.names)),
         )
-    return Specification(parameters, moments, structure, relations), user.data
+    idle = listing(_idle(user, parameters))
+    if idle and linear:
+        raise InputError(f"bounds names {idle}, which no moment uses. Remove it from bounds.")
+    warnings = [f"No moment changes with {idle} at the values tried. Check the function."]
+    return (
+        Specification(parameters, moments, structure, relations, warnings=warnings * bool(idle)),
+        user.data,
+    )
+
+
+def _idle(function: Batched, parameters: Parameters) -> list[str]:
+    """Name the free parameters that change no value of the function."""
+    probes, left = parameters.probes(12), np.flatnonzero(~parameters.box.pinned).tolist()
+    for point, other in zip(probes, probes[::-1], strict=True):
+        if left:
+            base, axes = function(point[None]), np.eye(len(point), dtype=bool)
+            moved = {j: np.where(axes[j], other, point)[None] for j in left}
+            left = [j for j in left if np.array_equal(function(moved[j]), base, equal_nan=True)]
+    return [parameters.names[j] for j in left]
 
 
 def from_values(values: Any, relation: object) -> Specification:

@@ -14,14 +14,15 @@ from ..numerics.region import Chart, Constraint, Region
 from ..numerics.starts import feasible
 
 _LARGEST = 1e140  # its square, summed over rows, is still finite
+Restrictions = Sequence[tuple[str, Constraint]]  # each with its text
 
 
-@dataclass(frozen=True)
 class Parameters:
-    """Names and bounds."""
+    """Names and bounds. `region` is where the moments must be finite: `space` narrows it."""
 
-    names: tuple[str, ...]
-    box: Region
+    def __init__(self, names: tuple[str, ...], box: Region) -> None:
+        self.names, self.box, self.region = names, box, box
+        self.interior = self.start()
 
     @classmethod
     def from_bounds(cls, bounds: object, names: Sequence[str] | None = None) -> Parameters:
@@ -60,8 +61,15 @@ class Parameters:
         size = np.geomspace(0.1, 10, count)[:, None]
         return np.vstack([self.start(), self._place(share, size)[1:]])
 
-    def space(self, restrictions: Sequence[tuple[str, Constraint]]) -> tuple[Region, Array]:
-        """Cut the box by named constraints. Also return points spread over what is left."""
+    def space(self, constraints: Restrictions, exact: Restrictions = ()) -> tuple[Region, Array]:
+        """Cut the box by constraints and exact moments. Also return points spread over the rest."""
+        self.region, probes = self._cut(constraints)
+        middle = probes.mean(axis=0)
+        convex = self.region.contains(middle[None], 1 + np.abs(middle))[0]
+        self.interior = middle if convex else probes[0]
+        return self._cut([*constraints, *exact]) if exact else (self.region, probes)
+
+    def _cut(self, restrictions: Restrictions) -> tuple[Region, Array]:
         region = self.box.restrict(each for _, each in restrictions)
         if len(probes := self._inside(region)):
             return region, probes
@@ -121,8 +129,9 @@ def _read_pair(name: str, pair: object) -> tuple[float, float]:
 class Finite:
     """Wraps a function of the parameters, and refuses NaN and infinity among its values.
 
-    A point on the edge of the box is first tried just inside it, so that ``log(p)`` may have the
-    bounds (0, 1).
+    Two kinds of point take the nearest finite value towards the middle instead. One is on or past
+    the edge of the parameter space, so that ``log(p)`` may have the bounds (0, 1). The other is so
+    far along an unbounded axis that the function overflows, as ``exp(b)`` does.
     """
 
     function: Batched
@@ -135,20 +144,43 @@ class Finite:
         values = self.function(points)
         if not values.size or (values.max() < _LARGEST and values.min() > -_LARGEST):
             return values
-        box = self.parameters.box
-        failed = ~(np.abs(values) < _LARGEST).reshape(len(points), -1).all(axis=1)
-        inset = 1e-10 * np.where(np.isfinite(box.upper - box.lower), box.upper - box.lower, 1.0)
-        values = values.copy()
-        values[failed] = self.function(
-            np.clip(points[failed], box.lower + inset, box.upper - inset)
-        )
-        bad = np.argwhere(~(np.abs(values) < _LARGEST))
-        if not len(bad):
+        failed = np.flatnonzero(~(_sizes(values) < _LARGEST))
+        nearest, excused = self._retreat(points[failed])
+        if excused.all():
+            values = values.copy()
+            values[failed] = nearest
             return values
-        value = values[tuple(bad[0])]
-        where = f" at {self.parameters.describe(points[bad[0, 0]])}" if points.shape[1] else ""
+        first = failed[excused.argmin()]
+        bad = np.argwhere(~(np.abs(values[first]) < _LARGEST))[0]
+        value = values[first][tuple(bad)]
+        where = f" at {self.parameters.describe(points[first])}" if points.shape[1] else ""
         raise InputError(
-            f"{self.labels[bad[0, self.axis]]!r} is {'NaN' if np.isnan(value) else f'{value:g}'}"
+            f"{self.labels[bad[self.axis - 1]]!r} is {'NaN' if np.isnan(value) else f'{value:g}'}"
             f"{where}. It must be finite for every row and all parameter values within the "
             "bounds: look for missing values in the data, or narrow the bounds."
         )
+
+    def _retreat(self, points: Array) -> tuple[Array, Array]:
+        """Bisect towards the middle. Give the last finite values, and which points may use them."""
+        region, middle = self.parameters.region, self.parameters.interior
+        ray = points - middle
+        values = self.function(middle + (1 - 1e-10) * ray).copy()
+        good = np.where(_sizes(values) < _LARGEST, 1 - 1e-10, 1e-20)  # shares of the ray
+        bad, endless = np.ones(len(points)), np.isinf(region.upper - region.lower).any()
+
+        def overflows() -> Array:
+            return endless & (_sizes(values) > 1e60) & (_sizes(values) < _LARGEST)
+
+        while len(todo := np.flatnonzero((bad > good * (1 + 2e-10)) & ~overflows())):
+            share = np.sqrt(good[todo] * bad[todo])
+            found = self.function(middle + share[:, None] * ray[todo])
+            finite = _sizes(found) < _LARGEST
+            values[todo[finite]], good[todo[finite]] = found[finite], share[finite]
+            bad[todo[~finite]] = share[~finite]
+        beyond = middle + (1 + 1e-6) * bad[:, None] * ray
+        outside = ~region.contains(beyond, 1e-3 * (1 + np.abs(middle)))
+        return values, overflows() | (outside & (_sizes(values) < _LARGEST))
+
+
+def _sizes(values: Array) -> Array:
+    return np.abs(values).reshape(len(values), -1).max(axis=1)

@@ -148,11 +148,16 @@ def _next_values(
     doubt: Doubt | None,
     style: str,
 ) -> Array:
-    """Choose where to read next: at changes of decision, in doubtful gaps and in valleys."""
+    """Choose where to read next: at changes of decision, in doubtful gaps, valleys and peaks."""
     values, margin = line.values, np.minimum(line.margin, 1e30)
     accepted, width = margin <= 0, np.diff(values)
     away = np.maximum(np.maximum(left - values[1:], values[:-1] - right), 0)
     unit = step + 0.05 * away
+    kept = np.flatnonzero(accepted)
+    for start, stop in zip(kept[:-1][np.diff(kept) > 1], kept[1:][np.diff(kept) > 1], strict=True):
+        # A hole may be far steeper than the step suggests.
+        height = np.clip(margin[start:stop].max(), 1e-3, 10)
+        unit[start:stop] = np.minimum(unit[start:stop], (values[stop] - values[start]) / height)
     wide = width > np.maximum(tolerance * unit, 4 * np.spacing(np.abs(values[1:])))
     middle = values[:-1] + width / 2
     change = accepted[1:] != accepted[:-1]
@@ -187,4 +192,10 @@ def _next_values(
     at = np.flatnonzero(valley)
     at = np.concatenate([at, at + 1])
     chosen.append(middle[at[wide[at] & (width[at] > 1e-2 * unit[at])]])
+
+    # An accepted value that is higher than both may lie beside a hole, as with a weak instrument.
+    peak = (rise[:-1] > 0) & (rise[1:] < 0) & accepted[1:-1]
+    at = np.flatnonzero(peak & (np.maximum(rise[:-1], -rise[1:]) > 0.01))
+    at = np.concatenate([at, at + 1])
+    chosen.append(cut(at[wide[at] & (width[at] > 1e-4 * unit[at])]))
     return np.concatenate(chosen)

@@ -52,7 +52,7 @@ class Criterion(ABC):
 
     @abstractmethod
     def features(self, points: Array) -> Array:
-        """Give what must be at most, or equal to, a particle's reduced form in its equivalence set."""
+        """Give what an equivalent value keeps at or below a particle's reduced form."""
 
     @property
     @abstractmethod

@@ -188,7 +188,7 @@ class LikelihoodCriterion(Criterion):
 
     @cached_property
     def _mixing(self) -> Array:
-        """Weights on the rows. Many rows are mixed at random, which keeps distinct models distinct."""
+        """Weights on the rows. Many are mixed at random, which keeps distinct models apart."""
         weights, size = self._likelihood.weights, 4 * len(self.chart.scale) + 20
         root = np.sqrt(np.where(weights > 0, weights, min(1.0, weights[weights > 0].min())))
         if len(root) <= size:

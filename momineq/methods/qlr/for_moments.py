@@ -162,7 +162,7 @@ class MomentCriterion(Criterion):
         return self.problem.t_values(points)
 
     def has_ties(self, extent: Extent) -> bool:
-        """Look for nearly binding inequalities whose gradients are dependent, given the equalities."""
+        """Look for nearly binding inequalities with dependent gradients, given the equalities."""
         problem, chart = self.problem, self.chart
         points = extent.points[np.isfinite([extent.lower, extent.upper])]
         if not len(points) or not chart.size:
@@ -173,9 +173,11 @@ class MomentCriterion(Criterion):
             @ chart.basis
         )
         width = TIE_WIDTH * np.sqrt(np.log(max(problem.units, 3)))
-        for t, rows in zip(problem.t_values(points), slopes, strict=True):
+        repeated = np.triu(self._statistic.correlation(points) > 1 - 1e-10, 1)
+        for t, rows, copies in zip(problem.t_values(points), slopes, repeated, strict=True):
             rows = rows / nonzero(np.linalg.norm(rows, axis=1, keepdims=True))
             near = (t > -width) & ~self.equality
+            near &= ~copies[near].any(axis=0)  # a repeated moment adds no noise of its own
             # Estimated gradients of tied moments are nearly, not exactly, dependent.
             ranks = [
                 np.linalg.matrix_rank(rows[chosen], tol=0.1) if chosen.any() else 0

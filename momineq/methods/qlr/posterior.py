@@ -39,7 +39,7 @@ def choose_box(criterion: Criterion, least: float) -> tuple[Region, Array]:
     chart, size = criterion.chart, len(criterion.chart.scale)
     bounds, spanning = np.array([chart.region.lower, chart.region.upper]), [criterion.modes]
     level = float(special.chdtri(max(criterion.degrees_of_freedom, 1), 1e-4))
-    for j in np.flatnonzero(~chart.region.pinned):
+    for j in np.flatnonzero(~chart.region.pinned).tolist():
         target = Scalar.coordinate(j, size)
         extent, unit = criterion.extent(target), chart.unit(target, criterion.modes)
         spanning.append(extent.points)

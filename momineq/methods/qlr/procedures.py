@@ -32,14 +32,15 @@ _NOTES = {
 }
 _TIED = (
     "Inequalities tie, or nearly, at an end of the identified set, where procedure {} may cover "
-    "far "
-    "too rarely (procedure 1 is safe)"
+    "far too rarely (procedure 1 is safe)"
 )
+_FLAT = "The criterion is too flat for the particles to give a critical value"
+_LEAST_QUANTILE = 1.9  # one binding inequality gives a 95% quantile of 2.71, and more give more
 
 
 @dataclass(frozen=True)
 class MonteCarloOptions(NoOptions):
-    """`prior` maps names to frozen scipy distributions. `start` is where the sampler sets out from."""
+    """`prior` maps names to frozen scipy distributions. `start` is the sampler's start."""
 
     procedure: int | str = "auto"
     prior: Mapping[str, Any] | None = None
@@ -80,7 +81,7 @@ def _describe(distribution: Any) -> str:
 
 
 class MonteCarlo(Method):
-    """Sets ``{criterion - least <= critical value}``, with the critical value from the particles."""
+    """Sets ``{criterion - least <= critical value}``, with that value from the particles."""
 
     label = "QLR Monte Carlo"
     covers = "the identified set"
@@ -103,7 +104,7 @@ class MonteCarlo(Method):
         self._prior = {
             settings.names.index(name): each for name, each in (options.prior or {}).items()
         }
-        self._profile_draws: dict[bytes, Array] = {}
+        self._profile_draws: dict[bytes | Scalar, Array] = {}
 
     @property
     def chart(self) -> Chart:
@@ -166,15 +167,37 @@ class MonteCarlo(Method):
                 "the sampler keeps finding better fits than the search for the best one"
             )
 
-    def _procedure(self, target: Scalar | None) -> tuple[int, tuple[str, ...]]:
-        """Choose the procedure for one function of the parameters, or for several, with any warning."""
+    def _procedure(self, target: Scalar | None) -> tuple[int, tuple[str, ...], tuple[str, ...]]:
+        """Choose the procedure for one function of the parameters, or for several.
+
+        Also returns the notes and the warnings that go with it.
+        """
         asked = self.options.procedure
-        if target is None or asked == 1:
-            return 1, ()
-        tied = self.criterion.has_ties(self.extent(target))
-        if asked == "auto":
-            return (1 if tied else 2), ()
-        return asked, (_TIED.format(asked),) * tied
+        tied = target is not None and asked != 1 and self.criterion.has_ties(self.extent(target))
+        chosen = 1 if target is None else asked if asked != "auto" else 1 if tied else 2
+        warnings = (_TIED.format(asked),) * (tied and chosen != 1)
+        if chosen == 3 or not self._is_flat(chosen, target):
+            return chosen, (_NOTES[chosen],), warnings
+        if asked == "auto" and target is not None:
+            return 3, (f"{_FLAT}, so procedure 3 takes it from the chi-squared",), ()
+        return chosen, (_NOTES[chosen],), (*warnings, f"{_FLAT} that covers often enough")
+
+    def _is_flat(self, procedure: int, target: Scalar | None) -> bool:
+        """Detect weak identification, where the prior and not the data sets the quantile."""
+        draws = self._draws(procedure, target)
+        if weighted_quantile(draws, self.posterior.weights, 0.95) >= _LEAST_QUANTILE:
+            return False
+        if target is None:
+            return True
+        # A set that fills the parameter's range needs no critical value.
+        extent, ends = self.extent(target), limits(self.chart, target, self.centre)
+        room = 1e-3 * self.chart.unit(target, self.criterion.modes)
+        return not np.allclose([extent.lower, extent.upper], ends, rtol=0, atol=room)
+
+    def _draws(self, procedure: int, target: Scalar | None) -> Array:
+        if procedure == 2 and target:
+            return self._profiled(target)
+        return np.maximum(self.posterior.criterion - self.least, 0)
 
     def profile(self, target: Scalar, value: float) -> float:
         """Give the profile quasi-likelihood ratio at one value."""
@@ -221,12 +244,13 @@ class MonteCarlo(Method):
 
     def _profiled(self, target: Scalar) -> Array:
         """Give each particle's (13): the highest that the profile curve gets over its range."""
+        key: bytes | Scalar = target
         if target.slope is not None:  # the same draws serve every multiple and shift
-            target = Scalar.linear(target.slope / target.slope[target.uses][0])
-            if (key := np.asarray(target.slope).tobytes()) not in self._profile_draws:
-                self._profile_draws[key] = self._read_off_curve(target)
-            return self._profile_draws[key]
-        return self._read_off_curve(target)
+            slope = target.slope / target.slope[target.uses][0]
+            key, target = slope.tobytes(), Scalar.linear(slope)
+        if key not in self._profile_draws:
+            self._profile_draws[key] = self._read_off_curve(target)
+        return self._profile_draws[key]
 
     def _read_off_curve(self, target: Scalar) -> Array:
         ranges, extent = (
@@ -248,16 +272,13 @@ class MonteCarlo(Method):
         )
 
     def _decide(self, statistic: Array, target: Scalar | None, alpha: float) -> Verdicts:
-        procedure, warnings = self._procedure(target)
+        if not self.chart.size:  # there is one point, and it is the best
+            return Verdicts.decide(statistic, np.zeros_like(statistic), statistic * 0 + 1, alpha)
+        procedure, notes, warnings = self._procedure(target)
         if procedure == 3:
             critical, pvalue = special.chdtri(1, alpha), special.chdtrc(1, statistic)
         else:
-            weights = self.posterior.weights
-            draws = (
-                self._profiled(target)
-                if procedure == 2 and target
-                else np.maximum(self.posterior.criterion - self.least, 0)
-            )
+            weights, draws = self.posterior.weights, self._draws(procedure, target)
             order = np.argsort(draws, kind="stable")
             above = np.append(np.cumsum(weights[order][::-1])[::-1], 0.0)
             critical = weighted_quantile(draws, weights, 1 - alpha)
@@ -269,7 +290,7 @@ class MonteCarlo(Method):
             alpha,
             np.full(len(statistic), 1.0 if procedure == 3 else np.nan),
         )
-        return replace(found, notes=(_NOTES[procedure],), warnings=warnings)
+        return replace(found, notes=notes, warnings=warnings)
 
     def test(
         self, null: Sequence[Constraint], alpha: float, hints: Array | None = None
