@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import pickle
 import threading
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -10,6 +12,8 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+from joblib import Parallel, delayed
+from joblib.parallel import get_active_backend
 from threadpoolctl import ThreadpoolController
 
 from . import _checks
@@ -39,12 +43,16 @@ def call(function: Callable[..., Any], *args: Any) -> Any:
         ) from failure
 
 
-@dataclass(frozen=True)
+@dataclass
 class Workers:
     """How the user wants work to be run."""
 
     n_jobs: int = 1
     progress: bool | str = "auto"
+    _sent: tuple[Any, Any, Any] | None = None  # a Dask client, what it was sent, and its future
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_sent": None}
 
     @classmethod
     def read(cls, n_jobs: Any, progress: Any) -> Workers:
@@ -58,17 +66,30 @@ class Workers:
     ) -> Iterator[Any]:
         """Yield ``function(shared, task)`` for each task, in order, as each is finished."""
         with self._bar(len(tasks), title) as advance:
-            if self.n_jobs == 1 or len(tasks) < 2:
+            client = _dask_client()
+            if len(tasks) < 2 or (self.n_jobs == 1 and client is None):
                 answers: Iterator[Any] = (call(function, shared, task) for task in tasks)
             else:
-                from joblib import Parallel, delayed
-
-                answers = Parallel(self.n_jobs, return_as="generator")(
+                shared = shared if client is None else self._send(client, shared)
+                answers = Parallel(self.n_jobs if client is None else -1, return_as="generator")(
                     delayed(call)(function, shared, task) for task in tasks
                 )
             for answer in answers:
                 advance()
                 yield answer
+
+    def _send(self, client: Any, shared: Any) -> Any:
+        """Put what all tasks share on a cluster, once.
+
+        It goes as a task and is not scattered, so the scheduler can replace it if a worker dies.
+        """
+        if self._sent is None or self._sent[0] is not client or self._sent[1] is not shared:
+            from distributed.protocol.pickle import dumps
+
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Sending large graph")  # which is the intent
+                self._sent = client, shared, client.submit(pickle.loads, dumps(shared), pure=False)
+        return self._sent[2]
 
     @contextmanager
     def _bar(self, total: int, title: str) -> Iterator[Callable[[], None]]:
@@ -95,6 +116,12 @@ class Workers:
             stop.set()
             if thread:
                 thread.join()
+
+
+def _dask_client() -> Any:
+    """Give the client of joblib's Dask backend, unless this is already one of its tasks."""
+    backend = get_active_backend()[0]
+    return None if backend.nesting_level else getattr(backend, "client", None)
 
 
 def _tqdm() -> Any:

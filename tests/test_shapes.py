@@ -117,7 +117,9 @@ def test_weak_instrument_gives_two_rays(method, strength):
         for each in (data["y"] - b * data["x"] for b in (below, above))
     ]
     assert (method == "qlr_mc") == ("too flat" in words(results))
-    assert_allclose(t, 1.96 * REACH[method] / 1.645 if method == "numboot" else 1.96, atol=0.2)
+    # For one equality mr solves Phi(t) - Phi(-t - t / kappa) = 0.95. For numboot the far tail
+    # is negligible, so it reaches as for one inequality.
+    assert_allclose(t, {"mr": 1.73, "numboot": REACH["numboot"]}.get(method, 1.96), atol=0.2)
 
 
 def test_end_at_a_bound(method):

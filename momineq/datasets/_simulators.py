@@ -62,7 +62,7 @@ def simulate_entry_game(nobs: int, *, rng: Any = None) -> pd.DataFrame:
     The design of section 5 of Bugni, Canay and Shi, "Inference for Functions of Partially
     Identified Parameters in Moment Inequality Models", with ``t1, t2 = 0.3, 0.5`` and
     ``b1, b2, b3 = 0.05, 0, 0``. Where either firm could be the monopolist, it is firm 1 with
-    probability 0.6. The identified set of ``t1`` is [0.230, 0.360].
+    probability 0.6. The identified set of ``t1`` is [0.2316, 0.3572].
 
     Parameters
     ----------

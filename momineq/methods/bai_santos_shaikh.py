@@ -207,14 +207,15 @@ class TwoStep(ProjectedMethod):
         return t[:, self.sides[0]] * self.sides[1] if self.problem.equality.any() else t
 
     def _level(self, alpha: float, points: Array, bound: bool) -> Array:
-        """Give the critical values, or bounds on them from the most violated inequality alone."""
+        """Give the critical values, or lower bounds from the few most violated inequalities."""
         if not bound or not self.n_draws:
             return self.compare(points, alpha)[1] - SAFETY
         t = self._inequalities(points)
         worst, result = t.argmax(axis=1), np.zeros(len(points))
         for j in np.unique(worst[t.max(axis=1) > 0]):
-            draws = self._drawn(points[worst == j], np.array([j])).deviation[0]
-            result[worst == j] = np.maximum(upper_quantile(draws, alpha), 0)
+            these = worst == j
+            among = np.argsort(-t[these].mean(axis=0), kind="stable")[:6]
+            result[these] = self.critical_values(self.steps(points[these], among), alpha)
         return result - SAFETY * (result > 0)
 
     @property

@@ -69,7 +69,7 @@ class ChiSquared:
         self._units = np.ones_like(offset) if units is None else units
         self.unrefined = False
 
-    def _rank_of(self, rows: Array, index: Array) -> Array:
+    def rank_of(self, rows: Array, index: Array) -> Array:
         """Give the rank, once `u` is eliminated, of some rows that all bind."""
         problems = self.problems
         noisy, free = problems.noisy[index], problems.free[index] * rows[:, :, None]
@@ -90,11 +90,11 @@ class ChiSquared:
         table of critical values `roots` is the same either way.
         """
         support, active = self.solution.support[index], self.solution.active[index]
-        rank = self._rank_of(support, index)
+        rank = self.rank_of(support, index)
         unsure = np.flatnonzero((support != active).any(axis=1))
         if not len(unsure):
             return rank
-        most = self._rank_of(active[unsure], index[unsure])
+        most = self.rank_of(active[unsure], index[unsure])
         if not self.problems.free.shape[2]:
             rank[unsure] = most
             return rank
@@ -111,7 +111,7 @@ class ChiSquared:
             rows[active[i]] = cone.widest_support(
                 self.problems.free[index[i]][active[i]], support[i][active[i]]
             )
-            rank[i] = self._rank_of(rows[None], index[i : i + 1])[0]
+            rank[i] = self.rank_of(rows[None], index[i : i + 1])[0]
         return rank
 
     def level_factor(self, index: Array) -> Array:
@@ -122,7 +122,7 @@ class ChiSquared:
             return factor
         # An active equality is two opposite inequalities, which makes tau zero.
         equalities = np.broadcast_to(problems.equality, (len(index), len(problems.equality)))
-        wanted = np.flatnonzero(self._rank_of(equalities, index) == 0)
+        wanted = np.flatnonzero(self.rank_of(equalities, index) == 0)
         index = index[wanted]
         normal = -solution.z[index] / np.sqrt(solution.squared_distance[index])[:, None]
         root, slack = problems.root[index], solution.slack[index]

@@ -74,7 +74,8 @@ class Subvector(PointTest):
         self._problem, self._region, self._refine = problem, region, refine
         self._eliminated, self._carried, self._alpha = eliminated, carried, alpha
         self.slot = -1 if carried is None else int((eliminated & carried.uses).argmax())
-        self.unrefined = False
+        self.unrefined, self.guide = False, self
+        self._typical: tuple[ChiSquared, int] | None = None  # a problem whose ranks stand for all
         # Bounds and constraints on eliminated parameters are rows without noise (A.3.2).
         axes = np.eye(len(eliminated))
         rows = [each for each in region.constraints if (each.value.uses & eliminated).any()]
@@ -204,9 +205,12 @@ class Subvector(PointTest):
         """Say how far each point is from being accepted, and which rows bind there."""
         margins, states = [], []
         for part in self._parts(points):
-            size, rank, margin, solved = self._read(points[part], alpha)
+            size, _, margin, solved = self._read(points[part], alpha)
             margins.append(margin)
-            states.append(np.column_stack([size, rank, solved.solution.support]))
+            found = solved.solution
+            self._typical = self._typical or (solved, int(size.argmin()))
+            binding = np.where(self._equality, 1.0, found.dual * found.support)
+            states.append(np.column_stack([size, binding]))
         state = np.concatenate(states)
         return Readings(
             np.concatenate(margins),
@@ -215,22 +219,31 @@ class Subvector(PointTest):
         )
 
     def doubt(self, left: Array, right: Array, accepted: Array) -> Array:
-        """Bound the rank between two readings by the rows that enter and leave the active set."""
-        roots = root_quantiles(len(self._equality), self._alpha)
-        entering, leaving = (
-            (right[:, 2:] > left[:, 2:]).sum(axis=1),
-            (left[:, 2:] > right[:, 2:]).sum(axis=1),
-        )
-        most = np.minimum(
-            np.minimum(left[:, 1] + entering, right[:, 1] + leaving), len(roots) - 1
-        ).astype(int)
-        least = np.maximum(left[:, 1] - leaving, right[:, 1] - entering).astype(int)
-        lowest = np.where(least > 1, roots[np.maximum(least, 0)], self._floor(self._alpha))
-        return (entering + leaving > 0) & np.where(
-            accepted,
-            np.maximum(left[:, 0], right[:, 0]) > lowest,
-            np.minimum(left[:, 0], right[:, 0]) <= roots[most],
-        )
+        """Bound the rank between two readings by the rows that bind at either, and at both."""
+        roots, sizes = root_quantiles(len(self._equality), self._alpha), (left[:, 0], right[:, 0])
+        left, right = left[:, 1:] > 0, right[:, 1:] > 0
+        at = np.flatnonzero((left != right).any(axis=1) & (np.minimum(*sizes) <= roots[-1]))
+        doubtful, accepted = np.zeros(len(left), dtype=bool), accepted[at]
+        if len(at) and self._typical:
+            rows = np.where(accepted[:, None], left[at] & right[at], left[at] | right[at])
+            rank = self._typical[0].rank_of(rows, np.full(len(at), self._typical[1]))
+            lowest = np.where(rank > 1, roots[rank], self._floor(self._alpha))
+            doubtful[at] = np.where(
+                accepted, np.maximum(*sizes)[at] > lowest, np.minimum(*sizes)[at] <= roots[rank]
+            )
+        return doubtful
+
+    def jumps(self, values: Array, state: Array, gaps: Array) -> Array:
+        """Find where a multiplier reaches zero, from two readings at which it is positive."""
+        places, dual = np.full(len(gaps), np.nan), state[:, 1:]
+        for j, gap in enumerate(gaps):
+            for near, other in ((gap, gap + 1), (gap + 1, gap)):
+                far, leaving = 2 * near - other, (dual[near] > 0) & (dual[other] == 0)
+                if leaving.any() and 0 <= far < len(values):
+                    fall = dual[far, leaving] - dual[near, leaving]
+                    steps = (dual[near, leaving] / np.maximum(fall, 1e-100)).min()
+                    places[j] = values[near] + steps * (values[near] - values[far])
+        return places
 
     def margin(self, points: Array, alpha: float) -> Array:
         """Also count as close a point that would be accepted if nearly active rows were active."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,6 +18,8 @@ from .base import TIE, ConfidenceSet, Verdicts
 from .problem import ZERO
 from .resampled import ResamplingMethod, allowed_above, upper_quantile, verdicts_from
 
+_HOPELESS = 10.0  # the root of a statistic that is far above most critical values
+
 
 @dataclass(frozen=True)
 class Fit:
@@ -27,6 +29,8 @@ class Fit:
     minimisers: Array
     others: Array  # the best points found, minimisers or not
     chart: Chart
+    # (draws, parameters): each draw's solution under a nearby null, or NaN. Solving updates it.
+    earlier: Array | None = None
 
 
 class Resamples:
@@ -55,14 +59,23 @@ class Resamples:
             goal = np.maximum(threshold + self._shift[index] - 1e-7, 0)
             found = self._solve(index, goal)
             self.values[index] = np.minimum(self.values[index], found - self._shift[index])
-            self._floor[index] = np.where(found > goal, -np.inf, threshold)
+            stopped = self.values[index] < threshold
+            self._floor[index] = np.where(stopped, threshold, -np.inf)
 
-    def lower_quantile(self, alpha: float) -> float:
-        """Solve the draws with the highest bounds, which bounds the quantile from below."""
+    def quantile(self, alpha: float) -> float:
+        """Give the quantile of the values so far, which bounds the true one from above."""
+        return float(upper_quantile(self.values, alpha))
+
+    def lower_quantile(self, alpha: float, floor: float = 0.0) -> float:
+        """Solve the draws with the highest bounds, which bounds the quantile from below.
+
+        A bound that would be under `floor` is given as zero, which saves solving to the end.
+        """
         above = allowed_above(len(self.values), alpha)
         top = np.argsort(-self.values, kind="stable")[: 2 * above + 20]
-        self.settle(0.0, top)
-        return max(float(np.sort(self.values[top])[-1 - above]), 0.0)
+        self.settle(floor, top)
+        bound = float(np.sort(self.values[top])[-1 - above])
+        return bound if bound >= floor else 0.0
 
 
 class ProfiledMethod(ResamplingMethod):
@@ -99,8 +112,11 @@ class ProfiledMethod(ResamplingMethod):
             ]
         )
 
-    def minimise(self, null: Sequence[Constraint]) -> Fit | None:
-        """Search hard for the least statistic, since one too large rejects too often."""
+    def minimise(self, null: Sequence[Constraint], enough: float = np.inf) -> Fit | None:
+        """Search hard for the least statistic, since one too large rejects too often.
+
+        Its last digits are not sought while its root is above `enough`.
+        """
         problem, statistic = self.problem, self.statistic
         chart = statistic.restrict(self.chart.within(null))
         points = problem.best_fits(chart)
@@ -113,9 +129,12 @@ class ProfiledMethod(ResamplingMethod):
             if len(more):
                 points = np.vstack([points, more[spread_out(more, self.value(more), chart, 3)]])
             if problem.smooth:
-                points, values = statistic.minimise(
-                    lambda at, _: problem.t_values(at).T, points, chart
-                )
+                for hard in (False, True)[int(statistic.root(values.min()) <= enough) :]:
+                    points, values = statistic.minimise(
+                        lambda at, _: problem.t_values(at).T, points, chart, hard=hard
+                    )
+                    if statistic.root(values.min()) > enough:
+                        break
             else:
                 points, values = minimise_together(
                     lambda at: self.value(at)[:, None],
@@ -156,13 +175,20 @@ class ProfiledMethod(ResamplingMethod):
                 self.draws_at, chart, fit.others, 3 * self.damping, highest
             )
             return Resamples(least, None, cap, shift)
-        starts = fit.others[bounds.argmin(axis=0)]
-        return Resamples(
-            bounds.min(axis=0),
-            lambda index, goal: self.solve(index, starts[index], chart, goal)[1],
-            cap,
-            shift,
-        )
+        starts, least, earlier = fit.others[bounds.argmin(axis=0)], bounds.min(axis=0), fit.earlier
+        if earlier is not None and len(known := np.flatnonzero(~np.isnan(earlier[:, 0]))):
+            points, inside = chart.repair(earlier[known])
+            found = self.statistic(self.shifted(self.draws.paired(points, known)), points)
+            better = inside & (found < least[known])
+            starts[known[better]], least[known[better]] = points[better], found[better]
+
+        def solve(index: Array, goal: Array) -> Array:
+            starts[index], values = self.solve(index, starts[index], chart, goal)
+            if earlier is not None:
+                earlier[index] = starts[index]
+            return values
+
+        return Resamples(least, solve, cap, shift)
 
     def solve(
         self,
@@ -189,8 +215,11 @@ class ProfiledMethod(ResamplingMethod):
         if fit is None:
             return Verdicts.impossible()
         statistic, draws = self.resamples(fit, whole=not null)
-        threshold = draws.lower_quantile(alpha)
-        draws.settle(min(threshold, statistic - TIE) if statistic > 0 else threshold)
+        # One pass is enough if the quantile turns out to be above a guess.
+        guess = min(0.6 * draws.quantile(alpha), statistic - TIE if statistic > 0 else np.inf)
+        draws.settle(guess)
+        if draws.quantile(alpha) < guess:
+            draws.settle(draws.lower_quantile(alpha))
         return verdicts_from(np.array([statistic]), draws.values[None], alpha)
 
     def test_points(self, points: Array, alpha: float) -> Verdicts:
@@ -199,23 +228,29 @@ class ProfiledMethod(ResamplingMethod):
             [verdicts_from(*self.at_points(points[part]), alpha) for part in self.parts(points)]
         )
 
-    def _margin(self, null: Constraint, alpha: float) -> float:
+    def _margin(self, null: Constraint, alpha: float, earlier: Array) -> float:
         """Give the distance from the critical value, solving only what the decision needs."""
-        fit = self.minimise([null])
+        fit = self.minimise([null], enough=_HOPELESS)
         if fit is None or not np.isfinite(fit.value):
             return np.inf
         if fit.value == 0:
             return -2.0
-        statistic, draws = self.resamples(fit, whole=False)
+        statistic, draws = self.resamples(replace(fit, earlier=earlier), whole=False)
         size = float(self.statistic.root(np.array(statistic)))
 
-        def margin() -> float:
-            return size - float(self.statistic.root(upper_quantile(draws.values, alpha)))
+        def margin(critical: float) -> float:
+            return size - float(self.statistic.root(np.array(critical)))
 
-        if size == 0 or margin() > 0.5:
-            return margin() if size else min(margin(), -1e-3)
-        draws.settle(draws.lower_quantile(alpha))
-        return margin() + 1e-6  # an end must stay accepted when it is solved again
+        least = margin(draws.quantile(alpha))
+        if size == 0 or least > 0.5:
+            return least if size else min(least, -1e-3)
+        floor = 0.7 * statistic  # a quantile below this rejects clearly, whatever its value
+        if least < -1:
+            floor = max(floor, draws.lower_quantile(alpha, floor))
+            if margin(floor) < -0.3:
+                return margin(floor)
+        draws.settle(floor)
+        return margin(draws.quantile(alpha)) + 1e-6  # an end must stay accepted when solved again
 
     def conf_set(self, target: Scalar, alpha: float) -> ConfidenceSet:
         """Invert the test of ``target == value`` (Bugni, Canay and Shi, remark 4.5)."""
@@ -225,8 +260,21 @@ class ProfiledMethod(ResamplingMethod):
         if not len(seeds):
             return ConfidenceSet([])
 
+        # Each side of the set keeps its draws' solutions, as starts for its next value.
+        middle, last_read = seeds.mean(), problem.anchors[[0, 0]]
+        earlier = np.full((2, self.draws.n_draws, len(problem.centre)), np.nan)
+
+        def margin_at(value: float) -> float:
+            side, null = int(value > middle), target.equals(value)
+            moved = problem.chart.towards(last_read[[side]], [null])[0]
+            starts = earlier[side] + (moved - last_read[side])
+            margin = self._margin(null, alpha, starts)
+            if abs(margin) < 1:
+                earlier[side], last_read[side] = starts, moved
+            return margin
+
         def read(values: Array) -> Readings:
-            margin = np.array([self._margin(target.equals(value), alpha) for value in values])
+            margin = np.array([margin_at(value) for value in values])
             return Readings(margin, margin > 1, margin[:, None])
 
         unit = problem.chart.unit(target, problem.anchors)

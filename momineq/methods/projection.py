@@ -11,7 +11,7 @@ from ..numerics import evolution
 from ..numerics.base import Array
 from ..numerics.extremes import AcceptedSet
 from ..numerics.region import Chart, Scalar
-from ..numerics.scan import Doubt, Readings, scan
+from ..numerics.scan import Guide, Readings, scan
 from ..numerics.starts import feasible, scatter, spread_out
 from .base import ConfidenceSet, Verdicts
 
@@ -22,9 +22,9 @@ SAFETY = 1e-8  # keeps an end accepted when it is tested again with different ro
 class PointTest(ABC):
     """A test of single points."""
 
-    doubt: Doubt | None = None
+    guide: Guide | None = None
     smallest_pvalue = 1e-250  # p-values below this cannot be told apart
-    tolerance = 1e-6  # of a scan along one parameter, in standard errors
+    tolerance = 1e-5  # of a scan along one parameter, in standard errors
     search_tolerance = 1e-4  # of a search over several
 
     @abstractmethod
@@ -105,7 +105,7 @@ def confidence_set(
         abs(chart.basis[axis, 0]),
         region.lower[axis],
         region.upper[axis],
-        doubt=test.doubt,
+        guide=test.guide,
         tolerance=test.tolerance,
         reach=reach if slope > 0 else reach[::-1],
     )

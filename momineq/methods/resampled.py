@@ -67,7 +67,7 @@ class ResamplingMethod(MomentMethod):
 
     def parts(self, points: Array) -> list[slice]:
         """Cut points into batches whose draws fit in the processor's cache."""
-        return list(chunks(len(points), self.draws.width, 400_000))
+        return list(chunks(len(points), self.draws.width, 250_000))
 
     def prepare(self) -> None:
         """Make the draws."""
@@ -91,7 +91,6 @@ class ResamplingMethod(MomentMethod):
 class ProjectedMethod(ResamplingMethod, PointTest):
     """A test of whole parameter vectors, whose marginal answers are projections."""
 
-    tolerance = 1e-5
     search_tolerance = 2e-3  # far below the simulation error of a critical value
 
     @abstractmethod

@@ -24,6 +24,11 @@ class Affine:
     constant: Array  # (terms, statements)
     slope: Array  # (parameters, terms, statements)
 
+    @property
+    def stacked(self) -> Array:
+        """The constant, and then each slope."""
+        return np.concatenate([self.constant[None], self.slope])
+
     def __call__(self, points: Array) -> Array:
         """Evaluate: (points, terms, statements)."""
         flat = points @ self.slope.reshape(len(self.slope), self.constant.size)
@@ -54,11 +59,15 @@ class SeparableMoments(Moments):
         )
         self.noisy = noisy
         self._means = layout.means(features)  # (terms, moments)
+        self._line = None  # the means' intercepts and then their slopes, where they are affine
+        if isinstance(coefficients, Affine):
+            self._line = self._combine(coefficients.stacked)
 
     def select(self, keep: Array | slice) -> Self:
         """Keep some of the moments."""
         chosen = super().select(keep)
         chosen._means = self._means[:, keep]
+        chosen._line = None if self._line is None else self._line[:, keep]
         return chosen
 
     def values(self, points: Array) -> Array:
@@ -72,14 +81,16 @@ class SeparableMoments(Moments):
 
     def mean(self, points: Array) -> Array:
         """Give the sample means: (points, moments)."""
+        if self._line is not None:
+            return self._line[0] + points @ self._line[1:]
         return in_chunks(
             lambda part: self._combine(self.coefficients(part)), points, self._means.size
         )
 
     def slopes(self, points: Array, index: Array, steps: Array) -> Array:
         """Difference the coefficients, not the means, so that large offsets cost no precision."""
-        if isinstance(self.coefficients, Affine):
-            slopes = self._combine(self.coefficients.slope[index]).T
+        if self._line is not None:
+            slopes = self._line[1 + index].T
             return np.broadcast_to(slopes, (len(points), *slopes.shape))
         moved = shifted(points, index, steps)
         found = self.coefficients(moved.reshape(-1, points.shape[1]))
@@ -124,12 +135,31 @@ class SeparableCovariance(Covariance):
 
     def loadings(self, points: Array) -> tuple[Array, Array]:
         """Give the coefficients on the basis (points, terms, moments), and the rounding floor."""
-        raw = self.moments.coefficients(points)[:, self._terms]
-        statement = self.layout.statement
+        if self._affine is None:
+            mixed, rounding = self._mix(self.moments.coefficients(points))
+        else:
+            padded = np.ones((len(points), 1 + points.shape[1]))
+            padded[:, 1:] = points
+            mixed = (padded @ self._affine[0]).reshape(-1, len(self.basis), self.layout.size)
+            rounding = np.abs(padded) @ self._affine[1]
+        spread = np.einsum("btk,tk->bk", np.abs(mixed), self._spreads)
+        return mixed, 1e-14 * spread**2 + rounding**2
+
+    def _mix(self, coefficients: Array) -> tuple[Array, Array]:
+        """Move coefficients to the basis. Also give the standard error that rounding may cause."""
+        raw, statement = coefficients[:, self._terms], self.layout.statement
         mixed = (raw.transpose(2, 0, 1) @ self._mixing.mT).transpose(1, 2, 0)[:, :, statement]
         size = np.einsum("bts,ts->bs", np.abs(raw), self._sizes)[:, statement]
-        spread = np.einsum("btk,tk->bk", np.abs(mixed), self._spreads)
-        return mixed, 1e-14 * spread**2 + (1e-14 * size) ** 2 / self.layout.nobs
+        return mixed, size * (1e-14 / self.layout.nobs**0.5)
+
+    @cached_property
+    def _affine(self) -> tuple[Array, Array] | None:
+        """What `_mix` gives for the constant and for each slope, if the coefficients are affine."""
+        found = self.moments.coefficients
+        if not isinstance(found, Affine):
+            return None
+        mixed, rounding = self._mix(found.stacked)
+        return mixed.reshape(len(mixed), -1), rounding
 
     @cached_property
     def diagonal(self) -> Array:
@@ -175,6 +205,7 @@ class SeparableCovariance(Covariance):
             loadings, floor = self.loadings(part)
             rows = self.whole.reshape(terms, size, terms * size).transpose(1, 0, 2)
             half = (loadings.transpose(2, 0, 1) @ rows).reshape(size, len(part), terms, size)
-            return without_rounding(np.einsum("jbtk,btk->bjk", half, loadings), floor)
+            half *= np.ascontiguousarray(loadings)
+            return without_rounding(half.sum(axis=2).transpose(1, 0, 2), floor)
 
         return in_chunks(evaluate, points, terms * size**2)

@@ -71,6 +71,8 @@ def minimise_squares(
         slopes = jacobian(own, here, now, step * chart.scale, chart.region) @ chart.basis
         move = constrained_step(now, slopes, equality, chart, here, damping[todo])
         promised = values[todo] - sum_of_squares(now + apply(slopes, move), equality)
+        if (promised <= 1e-3 * tolerance * values[todo]).all():
+            break
         gained = attempt(todo, here + move @ chart.basis.T)
         # Where the model was off, a parabola along the step says how long it should have been.
         agreement = np.clip(gained, -1e30, 1e30) / np.maximum(promised, 1e-100)

@@ -17,6 +17,7 @@ from itertools import product
 
 import daqp
 import numpy as np
+from scipy.linalg.lapack import dpotrf
 from scipy.optimize import nnls
 
 from .base import Array, NumericalFailure, apply, nonzero, solve
@@ -38,11 +39,7 @@ def matrix_root(correlation: Array) -> tuple[Array, Array]:
     size = correlation.shape[-1]
     exact = np.einsum("bii->bi", correlation) == 0
     filled = correlation + exact[:, :, None] * np.eye(size) if exact.any() else correlation
-    try:
-        root = np.linalg.cholesky(filled)
-        regular = np.einsum("bii->bi", root).min(axis=1, initial=1.0) > 1e-4
-    except np.linalg.LinAlgError:  # some matrix is singular: the eigenvalues say which
-        root, regular = np.empty_like(filled), np.zeros(len(filled), dtype=bool)
+    root, regular = _cholesky(filled)
     if not regular.all():
         rest = ~regular
         values, vectors = np.linalg.eigh(filled[rest])
@@ -51,6 +48,21 @@ def matrix_root(correlation: Array) -> tuple[Array, Array]:
         regular[rest] = values[:, 0] > 1e-8
     root[exact] = 0.0
     return root, regular
+
+
+def _cholesky(matrices: Array) -> tuple[Array, Array]:
+    """Factor the matrices that are clearly regular, and say which those are."""
+    if len(matrices) > 100 or matrices.shape[1] < 8:
+        try:
+            root = np.linalg.cholesky(matrices)
+        except np.linalg.LinAlgError:  # some matrix is singular: the eigenvalues say which
+            return np.empty_like(matrices), np.zeros(len(matrices), dtype=bool)
+    else:  # one at a time, so that a singular matrix costs the others nothing
+        root = np.empty_like(matrices)
+        for i, matrix in enumerate(matrices):
+            factor, failed = dpotrf(matrix, lower=1)
+            root[i] = 0.0 if failed else factor
+    return root, np.einsum("bii->bi", root).min(axis=1, initial=1.0) > 1e-4
 
 
 @dataclass(frozen=True)
@@ -73,21 +85,30 @@ class Polyhedra:
         noisy = np.any(root, axis=2)
         row_scale = np.ones_like(offset)
         if free.shape[2]:
-            weighted = free * noisy[:, :, None]
-            length = np.linalg.norm(weighted, axis=1, keepdims=True)
-            length = nonzero(np.where(length > 0, length, np.abs(free).max(axis=1, keepdims=True)))
-            padding = np.zeros((len(free), max(0, free.shape[2] - free.shape[1]), free.shape[2]))
-            stacked = np.concatenate([weighted / length, padding], axis=1)
-            _, values, basis = np.linalg.svd(stacked, full_matrices=False)
-            seen = values > 1e-11
-            free = (free / length) @ (basis.mT / np.where(seen, values, 1.0)[:, None, :])
-            if not seen.all():
-                free = np.where(noisy[:, :, None] & ~seen[:, None, :], 0.0, free)
+            free = _orthonormal(free, noisy)
             offset = offset - apply(free, apply(free.mT, offset * noisy))
             if not noisy.all():
                 row_scale = 1 / np.where(noisy, 1.0, nonzero(np.linalg.norm(free, axis=2)))
                 offset, free = offset * row_scale, free * row_scale[:, :, None]
         return cls(offset, root, free, equality, regular, noisy, row_scale)
+
+
+def _orthonormal(free: Array, noisy: Array) -> Array:
+    """Mix the columns so that they are orthonormal on the noisy rows, as far as those reach."""
+    weighted = free * noisy[:, :, None]
+    gram = weighted.mT @ weighted
+    length = np.sqrt(np.einsum("bii->bi", gram))[:, None]
+    if length.all():
+        gram /= length * length.mT
+        if np.linalg.det(gram).min() > 1e-4:  # so well conditioned that Cholesky is enough
+            return (free / length) @ np.linalg.inv(np.linalg.cholesky(gram)).mT
+    length = nonzero(np.where(length > 0, length, np.abs(free).max(axis=1, keepdims=True)))
+    padding = np.zeros((len(free), max(0, free.shape[2] - free.shape[1]), free.shape[2]))
+    stacked = np.concatenate([weighted / length, padding], axis=1)
+    _, values, basis = np.linalg.svd(stacked, full_matrices=False)
+    seen = values > 1e-11
+    free = (free / length) @ (basis.mT / np.where(seen, values, 1.0)[:, None, :])
+    return free if seen.all() else np.where(noisy[:, :, None] & ~seen[:, None, :], 0.0, free)
 
 
 @dataclass(frozen=True)
@@ -97,6 +118,7 @@ class Projection:
     squared_distance: Array  # (problems,)
     z: Array  # (problems, dimension of z)
     slack: Array  # (problems, rows)
+    dual: Array  # (problems, rows)
     support: Array  # (problems, rows): equalities, and rows with a positive multiplier
     active: Array  # (problems, rows): rows with no slack
 
@@ -151,6 +173,7 @@ def project(problems: Polyhedra) -> Projection:
         np.where(empty, np.inf, np.einsum("bi,bi->b", z, z)),
         z,
         slack * scale[:, None],
+        dual * scale[:, None],
         support,
         support | (slack <= tolerance),
     )

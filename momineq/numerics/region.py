@@ -254,6 +254,9 @@ class Chart:
     def linearise(self, points: Array, basis: Array | None = None) -> tuple[Array, Array, Array]:
         """Give bounds and constraints as signed distances, unit normals and equality flags."""
         normals, constants = self._walls
+        if not len(normals) and not self.region.constraints:
+            size = self.size if basis is None else basis.shape[1]
+            return points[:, :0], np.zeros((1, 0, size)), np.zeros(0, dtype=bool)
         values = np.hstack([points @ normals.T + constants, self.region.values(points)])
         gradients = self.region.gradients(points, 1e-5 * self.scale)
         walls = np.broadcast_to(normals, (len(gradients), *normals.shape))

@@ -1,0 +1,99 @@
+"""A Dask cluster gives the serial numbers, gets the data once, and survives a worker's death."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from designs import FREE, METHODS, brackets, formula, grid, quick_fit
+from distributed import Client, LocalCluster
+from joblib import Parallel, delayed, parallel_config
+from pandas.testing import assert_frame_equal
+
+import momineq as mi
+
+POINTS = grid(a=np.linspace(-1, 1, 120), b=np.linspace(1, 3, 100))
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+        "worker_dashboard_address": "127.0.0.1:0",
+    }
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
+
+class Watched:
+    """Data that records each time it is packed to be sent, and each worker that uses it."""
+
+    def __init__(self, folder, fatal=False):
+        self.values, self.folder, self.fatal = brackets(50)[["x", "y"]].to_numpy(), folder, fatal
+        self.home, self.packed = os.getpid(), []
+
+    def __deepcopy__(self, _):
+        return self
+
+    def __getstate__(self):
+        self.packed.append(1)
+        return {**vars(self), "packed": []}
+
+
+def watched_moments(theta, data):
+    if os.getpid() != data.home:
+        Path(data.folder, f"worker {os.getpid()}").touch()
+        if data.fatal and theta[0, 0] > 0 and not Path(data.folder, "died").exists():
+            Path(data.folder, "died").touch()
+            os._exit(1)
+    return data.values - theta[:, None]
+
+
+def watched_model(data):
+    return mi.MomentInequalityModel(
+        watched_moments, data, bounds={"a": FREE, "b": FREE}, relation="==", vectorized=True
+    )
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_summaries_are_equal(client, method):
+    model = formula("interval(lo, hi) ~ d", brackets())
+    with parallel_config(backend="dask"):
+        found = quick_fit(model, method).summary_frame()
+    assert_frame_equal(found, quick_fit(model, method).summary_frame(), check_exact=True)
+
+
+def test_grid_points_are_spread_and_the_data_is_sent_once(client, tmp_path):
+    data = Watched(tmp_path)
+    results = quick_fit(watched_model(data), "mr")
+    data.packed.clear()
+    with parallel_config(backend="dask"):
+        found = results.test_points(POINTS)
+        results.conf_int()
+    assert len(data.packed) == 1
+    assert len(list(tmp_path.glob("worker *"))) == 2
+    assert_frame_equal(found, results.test_points(POINTS), check_exact=True)
+
+
+def replication(seed):
+    return formula("interval(lo, hi) ~ d", brackets(seed=seed)).fit().conf_int()
+
+
+def test_replications_are_equal(client):
+    with parallel_config(backend="dask"):
+        found = Parallel(-1)(delayed(replication)(seed) for seed in range(4))
+    for seed, each in enumerate(found):
+        assert_frame_equal(each, replication(seed), check_exact=True)
+
+
+def test_a_worker_dies_midway(client, tmp_path):
+    results = quick_fit(watched_model(Watched(tmp_path, fatal=True)), "mr")
+    with parallel_config(backend="dask"):
+        found = results.test_points(POINTS)
+    assert (tmp_path / "died").exists()
+    assert_frame_equal(found, results.test_points(POINTS), check_exact=True)
