@@ -1,5 +1,7 @@
 """Intervals of the bootstrap methods against grids, each other and closed forms."""
 
+from contextlib import nullcontext
+
 import literal_bootstrap as literal
 import numpy as np
 import pandas as pd
@@ -150,3 +152,25 @@ def test_one_sided_hypothesis(two_means):
     assert (above.statistic, above.pvalue) == (0, 1)
     assert below.statistic == pytest.approx(6.25)
     assert below.pvalue == pytest.approx(stats.chi2.sf(6.25, 2), abs=4 * np.sqrt(0.044 / 20_000))
+
+
+@pytest.mark.parametrize("width", [0, 0.2, 1.5])
+def test_mr_warns_where_the_set_is_nearly_a_point(width):
+    """The width is in standard errors. At 0, Phi(c) - Phi(-c - c / kappa) = 0.95 gives c = 1.72."""
+    low = np.random.default_rng(0).normal(size=1000)
+    error = low.std() / np.sqrt(1000)
+    model = formula(
+        "E[lo] <= mu <= E[hi]", {"lo": low, "hi": low + width * error}, bounds={"mu": FREE}
+    )
+    results = model.fit("mr", n_draws=20_000, rng=0, progress=False)
+    with pytest.warns(mi.MomineqWarning, match="nearly a point") if width < 1 else nullcontext():
+        reach = (low.mean() - results.conf_int().loc["mu", "lower"]) / error
+    assert reach == pytest.approx(1.72 if width < 1 else 1.645, abs=0.05)
+
+
+@pytest.mark.parametrize("method", ["mr", "numboot"])
+def test_ends_agree_with_the_test_where_draws_have_local_minima(anes, method):
+    results = formula(ANES, anes).fit(method, rng=0, progress=False)
+    for name, (lower, upper) in results.conf_int().iterrows():
+        values = [lower - 0.05, lower, upper, upper + 0.05]
+        assert [results.test({name: each}).reject for each in values] == [True, False, False, True]

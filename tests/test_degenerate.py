@@ -17,7 +17,10 @@ from numpy.testing import assert_allclose
 
 import momineq as mi
 
-pytestmark = pytest.mark.parametrize("method", METHODS)
+pytestmark = [
+    pytest.mark.parametrize("method", METHODS),
+    pytest.mark.filterwarnings("ignore:The identified set is nearly a point"),
+]
 INVERTING = ("rcc", "qlr_mc")
 MU = {"mu": FREE}
 

@@ -213,3 +213,10 @@ def test_files_as_spreadsheets_save_them(name):
     else:
         with pytest.raises(mi.InputError, match=f"'(lo|hi|x|d)'.*{cause}"):
             formula(text, data)
+
+
+def test_labels_that_differ_only_in_spaces():
+    data = clean()
+    data.loc[5, "town"] = "Köln "
+    with pytest.raises(mi.InputError, match="'town' has the labels .* differ only in spaces"):
+        formula("interval(lo, hi) ~ town", data)

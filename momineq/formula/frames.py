@@ -225,7 +225,9 @@ def plain(
         else:
             if not as_labels:
                 _refuse_numbers_as_text(column if whole is None else whole.dropna(), name)
-            return column if kind == "string" else column.map(str).astype(object)
+            column = column if kind == "string" else column.map(str).astype(object)
+            _refuse_padded_labels(column, name)
+            return column
     kind = column.dtype.kind
     if kind == "M":
         return pd.Series(
@@ -256,6 +258,16 @@ def _refuse_numbers_as_text(column: pd.Series, name: str) -> None:
         f"Column {name!r} holds numbers stored as text, such as {listing(odd or numeric, 3)}. "
         f"{cause}; if they are labels, use .astype('category')."
     )
+
+
+def _refuse_padded_labels(column: pd.Series, name: str) -> None:
+    seen: dict[str, str] = {}
+    for label in column.unique():
+        if (other := seen.setdefault(label.strip(), label)) != label:
+            raise InputError(
+                f"Column {name!r} has the labels {other!r} and {label!r}, which differ only in "
+                "spaces. Use .str.strip(), or .astype('category') if they are meant to differ."
+            )
 
 
 def _is_float(text: str) -> bool:

@@ -6,19 +6,26 @@ Inequality Models". Their inequalities are ``>= 0``, so every sign here is rever
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtr
 
 from .. import _checks
 from ..moments.draws import Resampled, Resampling
 from ..numerics.base import Array
-from .base import NoOptions, Settings, Verdicts
+from ..numerics.region import Scalar
+from .base import ConfidenceSet, NoOptions, Settings, Verdicts
 from .problem import Problem
 from .profile import Fit, ProfiledMethod, Resamples
 from .resampled import ProjectedMethod, ResamplingMethod, upper_quantile, verdicts_from
 from .statistics import DROPPED, STATISTICS
+
+_NEAR_A_POINT = (
+    "The identified set is nearly a point, where MR covers too rarely (about 92% at a nominal 95%; "
+    "method='rcc' is safe)"
+)
 
 
 @dataclass(frozen=True)
@@ -96,6 +103,21 @@ class MinimumResampling(_Selecting, ProfiledMethod):
         discard = np.inf if kind == "penalize" else self.selected(drawn, points)
         penalised = np.inf if kind == "discard" else self.statistic(self.shifted(drawn), points)
         return self.value(points), np.minimum(discard, penalised)
+
+    def conf_set(self, target: Scalar, alpha: float) -> ConfidenceSet:
+        """Also warn where the critical value is nearly one-sided, but both ends can miss."""
+        found, extent = super().conf_set(target, alpha), self.extent(target)
+        if len(found.pieces) != 1 or not np.isfinite(ends := found.pieces[0]).all():
+            return found
+        width = extent.upper - extent.lower
+        beyond = (ends[1] - ends[0] - width) / 2
+        if not width < beyond or not np.isclose(extent.lower - ends[0], beyond, rtol=0.5, atol=0):
+            return found
+        fits = [self.minimise([target.equals(end)]) for end in ends]
+        reach = self.statistic.root(np.array([fit.value if fit else np.inf for fit in fits])).mean()
+        # How often a normal estimate misses an end, if one error moves both ends of the set.
+        misses = ndtr(-reach) + ndtr(-reach * (1 + width / beyond))
+        return replace(found, warnings=(_NEAR_A_POINT,) * bool(1.3 * alpha < misses < 2.6 * alpha))
 
 
 class MomentSelection(_Selecting, ProjectedMethod):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -29,8 +29,6 @@ class Fit:
     minimisers: Array
     others: Array  # the best points found, minimisers or not
     chart: Chart
-    # (draws, parameters): each draw's solution under a nearby null, or NaN. Solving updates it.
-    earlier: Array | None = None
 
 
 class Resamples:
@@ -175,20 +173,15 @@ class ProfiledMethod(ResamplingMethod):
                 self.draws_at, chart, fit.others, 3 * self.damping, highest
             )
             return Resamples(least, None, cap, shift)
-        starts, least, earlier = fit.others[bounds.argmin(axis=0)], bounds.min(axis=0), fit.earlier
-        if earlier is not None and len(known := np.flatnonzero(~np.isnan(earlier[:, 0]))):
-            points, inside = chart.repair(earlier[known])
-            found = self.statistic(self.shifted(self.draws.paired(points, known)), points)
-            better = inside & (found < least[known])
-            starts[known[better]], least[known[better]] = points[better], found[better]
-
-        def solve(index: Array, goal: Array) -> Array:
-            starts[index], values = self.solve(index, starts[index], chart, goal)
-            if earlier is not None:
-                earlier[index] = starts[index]
-            return values
-
-        return Resamples(least, solve, cap, shift)
+        # Starts kept from a nearby null would be faster, but may lead to other local minima, and
+        # then the ends of an interval disagree with the test.
+        starts = fit.others[bounds.argmin(axis=0)]
+        return Resamples(
+            bounds.min(axis=0),
+            lambda index, goal: self.solve(index, starts[index], chart, goal)[1],
+            cap,
+            shift,
+        )
 
     def solve(
         self,
@@ -228,14 +221,14 @@ class ProfiledMethod(ResamplingMethod):
             [verdicts_from(*self.at_points(points[part]), alpha) for part in self.parts(points)]
         )
 
-    def _margin(self, null: Constraint, alpha: float, earlier: Array) -> float:
+    def _margin(self, null: Constraint, alpha: float) -> float:
         """Give the distance from the critical value, solving only what the decision needs."""
         fit = self.minimise([null], enough=_HOPELESS)
         if fit is None or not np.isfinite(fit.value):
             return np.inf
         if fit.value == 0:
             return -2.0
-        statistic, draws = self.resamples(replace(fit, earlier=earlier), whole=False)
+        statistic, draws = self.resamples(fit, whole=False)
         size = float(self.statistic.root(np.array(statistic)))
 
         def margin(critical: float) -> float:
@@ -244,7 +237,7 @@ class ProfiledMethod(ResamplingMethod):
         least = margin(draws.quantile(alpha))
         if size == 0 or least > 0.5:
             return least if size else min(least, -1e-3)
-        floor = 0.7 * statistic  # a quantile below this rejects clearly, whatever its value
+        floor = 0.8 * statistic  # a quantile below this rejects clearly, whatever its value
         if least < -1:
             floor = max(floor, draws.lower_quantile(alpha, floor))
             if margin(floor) < -0.3:
@@ -260,21 +253,8 @@ class ProfiledMethod(ResamplingMethod):
         if not len(seeds):
             return ConfidenceSet([])
 
-        # Each side of the set keeps its draws' solutions, as starts for its next value.
-        middle, last_read = seeds.mean(), problem.anchors[[0, 0]]
-        earlier = np.full((2, self.draws.n_draws, len(problem.centre)), np.nan)
-
-        def margin_at(value: float) -> float:
-            side, null = int(value > middle), target.equals(value)
-            moved = problem.chart.towards(last_read[[side]], [null])[0]
-            starts = earlier[side] + (moved - last_read[side])
-            margin = self._margin(null, alpha, starts)
-            if abs(margin) < 1:
-                earlier[side], last_read[side] = starts, moved
-            return margin
-
         def read(values: Array) -> Readings:
-            margin = np.array([margin_at(value) for value in values])
+            margin = np.array([self._margin(target.equals(value), alpha) for value in values])
             return Readings(margin, margin > 1, margin[:, None])
 
         unit = problem.chart.unit(target, problem.anchors)
@@ -285,7 +265,7 @@ class ProfiledMethod(ResamplingMethod):
                 np.array([first] if last - first < 0.1 * unit else [first, last]),
                 unit,
                 *limits(problem.chart, target, problem.centre),
-                density=2,
+                density=1,
                 tolerance=2e-3,
                 reach=extent.reach,
                 frugal=True,

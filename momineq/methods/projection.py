@@ -24,7 +24,7 @@ class PointTest(ABC):
 
     guide: Guide | None = None
     smallest_pvalue = 1e-250  # p-values below this cannot be told apart
-    tolerance = 1e-5  # of a scan along one parameter, in standard errors
+    tolerance = 1e-6  # of a scan along one parameter, in standard errors
     search_tolerance = 1e-4  # of a search over several
 
     @abstractmethod

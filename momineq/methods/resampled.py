@@ -91,6 +91,7 @@ class ResamplingMethod(MomentMethod):
 class ProjectedMethod(ResamplingMethod, PointTest):
     """A test of whole parameter vectors, whose marginal answers are projections."""
 
+    tolerance = 1e-5
     search_tolerance = 2e-3  # far below the simulation error of a critical value
 
     @abstractmethod

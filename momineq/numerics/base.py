@@ -34,7 +34,7 @@ def in_chunks(function: Batched, points: Array, width: int) -> Array:
 
 def apply(matrices: Array, vectors: Array) -> Array:
     """Multiply each matrix of a stack by its own vector."""
-    return np.einsum("...ij,...j->...i", matrices, vectors)
+    return (matrices @ vectors[..., None])[..., 0]
 
 
 def solve(matrices: Array, vectors: Array) -> Array:

@@ -53,7 +53,9 @@ def extreme_rays(free: Array) -> Array | None:
             + rays[below][second] * side[above][first, None]
         )
         rays = np.concatenate([rays[~above & ~below], new / new.sum(axis=1, keepdims=True)])
-        if len(rays) > MAX_RAYS:
+        # Give up early if doubling at every cut that is left would go far past the limit.
+        doublings = min(free.shape[1] - 1 - done, 8) * (len(rays) > 2 * len(side))
+        if len(rays) > MAX_RAYS or len(rays) * 2**doublings > 4 * MAX_RAYS:
             return None
     return rays / length
 

@@ -145,19 +145,17 @@ def minimise_linear(offset: Array, slopes: Array, equality: Array, damping: Arra
 
 def _line_search(value: Array, change: Array, equality: Array, slope: Array, curve: Array) -> Array:
     """Find the root of the derivative, which is piecewise linear and increasing in the length."""
-    count = len(value)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        kinks = -value / change
-    on = (value > 0) | ((value == 0) & (change > 0)) | equality
-    switches = (kinks > 0) & np.isfinite(kinks) & ~equality
-    kinks = np.where(switches, kinks, 1e100)
-    order = np.argsort(kinks, axis=1) + value.shape[1] * np.arange(count)[:, None]
+    count, rows = value.shape
+    switches = (value * change < 0) & ~equality
+    kinks = np.full((count, rows + 1), 1e100)
+    np.divide(value, -change, out=kinks[:, :rows], where=switches)
+    order = np.argsort(kinks[:, :rows], axis=1) + rows * np.arange(count)[:, None]
+    kinks[:, :rows] = kinks[:, :rows].take(order)
+    on = change * ((value > 0) | ((value == 0) & (change > 0)) | equality)
     signed = np.abs(change) * switches  # a rising row switches on, and a falling one off
-    level = np.column_stack(
-        [slope + (on * value * change).sum(axis=1), (signed * value).take(order)]
-    )
-    rate = np.column_stack([curve + (on * change**2).sum(axis=1), (signed * change).take(order)])
+    level, rate = np.empty((2, count, rows + 1))
+    level[:, 0], level[:, 1:] = slope + np.vecdot(on, value), (signed * value).take(order)
+    rate[:, 0], rate[:, 1:] = curve + np.vecdot(on, change), (signed * change).take(order)
     level, rate = level.cumsum(axis=1), np.maximum(rate.cumsum(axis=1), curve[:, None] + 1e-300)
-    ends = np.column_stack([kinks.take(order), np.full(count, 1e100)])
-    piece = np.arange(count), (level + rate * ends >= 0).argmax(axis=1)
-    return np.clip(-level[piece] / rate[piece], 0.0, ends[piece])
+    piece = np.arange(count), (level + rate * kinks >= 0).argmax(axis=1)
+    return np.minimum(np.maximum(-level[piece] / rate[piece], 0.0), kinks[piece])

@@ -94,7 +94,9 @@ def scan(
     seeds = np.clip(seeds, lower, upper)
     left, right = seeds.min(), seeds.max()
     near = np.array([2.0, 4.0] if frugal else [2.0, 4.0, 8.0, 16.0]) * step
-    inside = np.linspace(left, right, 2 + density // 2) if right - left > 0.1 * step else [left]
+    inside = (
+        np.linspace(left, right, 2 + max(density // 2, 1)) if right - left > 0.1 * step else [left]
+    )
     line = _Line(
         read, np.clip(np.concatenate([seeds, inside, left - near, right + near]), lower, upper)
     )
@@ -111,10 +113,9 @@ def scan(
             break
 
     for turn in range(200):
-        style = (
-            ("middle" if frugal else "both") if turn % 4 == 3 else "secant" if frugal else "pair"
-        )
-        if not line.add(_next_values(line, left, right, step, tolerance, guide, style)):
+        gaps = _Gaps(line, left, right, step, tolerance, frugal)
+        closer = [gaps.crossings(blind=turn % 4 == 3), gaps.islands(), gaps.holes()]
+        if not line.add(np.concatenate(closer + ([gaps.jumps(guide)] if guide else []))):
             break
     accepted = np.concatenate([[False], line.margin <= 0, [False]])
     values = line.values.copy()
@@ -146,79 +147,105 @@ def _fill(line: _Line, left: float, right: float, step: float, density: int) -> 
     return np.ravel([left, right] + 8 * step * np.sinh(shares * stretch))
 
 
-def _next_values(
-    line: _Line,
-    left: float,
-    right: float,
-    step: float,
-    tolerance: float,
-    guide: Guide | None,
-    style: str,
-) -> Array:
-    """Choose where to read next: at changes of decision, in doubtful gaps, valleys and peaks."""
-    values, margin = line.values, np.minimum(line.margin, 1e30)
-    accepted, width = margin <= 0, np.diff(values)
-    away = np.maximum(np.maximum(left - values[1:], values[:-1] - right), 0)
-    unit = step + 0.05 * away
-    kept = np.flatnonzero(accepted)
-    weak = len(kept) > 1 and max(left - values[kept[0]], values[kept[-1]] - right) > 50 * step
-    for j in np.flatnonzero(np.diff(kept) > 1) if weak else ():
-        # Where the step is long for lack of information, a hole is far steeper than it suggests.
-        start, stop = kept[j : j + 2]
-        height = np.clip(margin[start:stop].max(), 1e-3, 10)
-        unit[start:stop] = np.minimum(unit[start:stop], (values[stop] - values[start]) / height)
-    wide = width > np.maximum(tolerance * unit, 4 * np.spacing(np.abs(values[1:])))
-    if style in ("middle", "secant"):  # readings are dear: stop at one that is close enough
-        close = accepted & (margin > -tolerance)
-        wide &= ~((close[1:] | close[:-1]) & (width < 0.1 * unit))
-    middle = values[:-1] + width / 2
-    change = accepted[1:] != accepted[:-1]
+class _Gaps:
+    """The gaps between readings, and where in them to read next."""
 
-    # A close pair around the secant's root traps a smooth crossing; the middle copes with a jump.
-    at = np.flatnonzero(change & wide)
-    root = values[at] + width[at] * margin[at] / (margin[at] - margin[at + 1])
-    spread = np.maximum(
-        width[at] * np.minimum(0.1, 0.05 * width[at] / unit[at]), 0.4 * tolerance * unit[at]
-    )
-    sides = np.array([[-1.0], [1.0]])
-    pair = np.clip(root + sides * spread, values[at], values[at + 1])
+    def __init__(
+        self, line: _Line, left: float, right: float, step: float, tolerance: float, frugal: bool
+    ) -> None:
+        self._line, self._frugal = line, frugal
+        self._values, self._margin = values, margin = line.values, np.minimum(line.margin, 1e30)
+        self._accepted = accepted = margin <= 0
+        self._width, self._rise = values[1:] - values[:-1], margin[1:] - margin[:-1]
+        self._change = accepted[1:] != accepted[:-1]
+        self._away = np.maximum(np.maximum(left - values[1:], values[:-1] - right), 0)
+        self._unit = unit = step + 0.05 * self._away
+        kept = accepted.nonzero()[0]
+        self._weak = (
+            len(kept) > 1 and max(left - values[kept[0]], values[kept[-1]] - right) > 50 * step
+        )
+        for j in np.flatnonzero(np.diff(kept) > 1) if self._weak else ():
+            # The step is long for lack of information, and a hole is far steeper than it suggests.
+            start, stop = kept[j : j + 2]
+            height = np.clip(margin[start:stop].max(), 1e-3, 10)
+            unit[start:stop] = np.minimum(unit[start:stop], (values[stop] - values[start]) / height)
+        self._finest = np.maximum(tolerance * unit, 4 * np.spacing(np.abs(values[1:])))
+        self._open = self._width > self._finest
+        if frugal:  # stop at a reading that is close enough
+            close = accepted & (margin > -tolerance)
+            self._open &= ~((close[1:] | close[:-1]) & (self._width < 0.1 * unit))
 
-    def cut(gaps: Array) -> Array:
-        shares = np.array([0.5]) if style in ("middle", "secant") else np.arange(1, 4) / 4
-        return (values[gaps, None] + width[gaps, None] * shares).ravel()
+    def _cut(self, gaps: Array, parts: int = 2) -> Array:
+        shares = np.arange(1, parts) / parts
+        return (self._values[gaps, None] + self._width[gaps, None] * shares).ravel()
 
-    chosen = {
-        "both": [cut(at), *pair],
-        "pair": [*pair, middle[at] if guide else cut(at)],
-        "middle": [cut(at)],
-        "secant": [np.clip(middle[at], pair[0], pair[1])],
-    }[style]
-    if guide is not None:
-        same = np.flatnonzero(~change & wide & (width > 1e-4 * unit))
-        same = same[guide.doubt(line.state[same], line.state[same + 1], accepted[same])]
-        gaps = np.append(at, same)
-        places = guide.jumps(values, line.state, gaps)
-        found = (values[gaps] < places) & (places < values[gaps + 1])
-        near = np.maximum(0.01 * width[gaps], 0.4 * tolerance * unit[gaps])
-        beside = np.clip(places + sides * near, values[gaps], values[gaps + 1])
-        chosen += [*beside[:, found], middle[same], cut(same[~found[len(at) :]])]
+    def _wider(self, gaps: Array, units: float) -> Array:
+        return gaps[self._open[gaps] & (self._width[gaps] > units * self._unit[gaps])]
 
-    # A gap from a hopeless value to a hopeful one may hide an island, so it is kept short.
-    edge = (line.hopeless[1:] != line.hopeless[:-1]) & ~change & (width > unit + 0.2 * away)
-    chosen.append(middle[edge])
+    def _around(self, gaps: Array, places: Array, share: Array | float) -> Array:
+        """Give a value on either side of a place in each gap: (2, gaps)."""
+        spread = np.maximum(share * self._width[gaps], 0.4 * self._finest[gaps])
+        return np.array(
+            [
+                np.maximum(places - spread, self._values[gaps]),
+                np.minimum(places + spread, self._values[gaps + 1]),
+            ]
+        )
 
-    # A rejected value that is lower than both neighbours may lie beside a narrow accepted piece.
-    rise = np.diff(margin)
-    valley = (rise[:-1] < 0) & (rise[1:] >= 0) & ~accepted[1:-1]
-    steepest = np.maximum(-rise[:-1] / width[:-1], rise[1:] / width[1:])
-    valley &= margin[1:-1] < steepest * np.maximum(width[:-1], width[1:])
-    at = np.flatnonzero(valley)
-    at = np.concatenate([at, at + 1])
-    chosen.append(middle[at[wide[at] & (width[at] > 1e-2 * unit[at])]])
+    def crossings(self, blind: bool) -> Array:
+        """Trap each change of decision by the secant. `blind` turns cut too, in case of a jump."""
+        gaps = (self._change & self._open).nonzero()[0]
+        roots = np.array([self._root(gap) for gap in gaps.tolist()])
+        if self._frugal:
+            return (
+                self._cut(gaps)
+                if blind
+                else np.clip(self._cut(gaps), *self._around(gaps, roots, 0.0))
+            )
+        share = np.minimum(0.1, 0.05 * self._width[gaps] / self._unit[gaps])
+        return np.append(self._around(gaps, roots, share), self._cut(gaps, 4 if blind else 2))
 
-    # An accepted value that is higher than both may lie beside a hole, as with a weak instrument.
-    peak = (rise[:-1] > 0) & (rise[1:] < 0) & accepted[1:-1] & weak
-    at = np.flatnonzero(peak & (np.maximum(rise[:-1], -rise[1:]) > 0.01))
-    at = np.concatenate([at, at + 1])
-    chosen.append(cut(at[wide[at] & (width[at] > 1e-4 * unit[at])]))
-    return np.concatenate(chosen)
+    def _root(self, gap: int) -> float:
+        """Follow the secant through the two readings near a gap that are closest to zero.
+
+        If that leaves the gap, take the secant through its ends.
+        """
+        values, margin = self._values, self._margin
+        near = range(max(gap - 1, 0), min(gap + 3, len(values)))
+        for i, j in (sorted(near, key=lambda k: abs(margin[k]))[:2], (gap, gap + 1)):
+            if margin[i] != margin[j]:
+                root = values[i] + (values[j] - values[i]) * (margin[i] / (margin[i] - margin[j]))
+                if values[gap] < root < values[gap + 1]:
+                    break
+        return float(root)
+
+    def jumps(self, guide: Guide) -> Array:
+        """Look at the jumps in gaps whose decision changes, or may change and change back."""
+        state, same = self._line.state, self._wider((~self._change).nonzero()[0], 1e-4)
+        same = same[guide.doubt(state[same], state[same + 1], self._accepted[same])]
+        gaps = np.append(same, (self._change & self._open).nonzero()[0])
+        places = guide.jumps(self._values, state, gaps)
+        found = (self._values[gaps] < places) & (places < self._values[gaps + 1])
+        beside = self._around(gaps[found], places[found], 0.01).ravel()
+        return np.concatenate([beside, self._cut(same), self._cut(same[~found[: len(same)]], 4)])
+
+    def islands(self) -> Array:
+        """Look for accepted pieces beside a valley, and where hopeless values meet hopeful ones."""
+        hopeless, width, rise = self._line.hopeless, self._width, self._rise
+        edge = (hopeless[1:] != hopeless[:-1]) & ~self._change
+        edge &= width > self._unit + 0.2 * self._away
+        at = ((rise[:-1] < 0) & (rise[1:] >= 0) & ~self._accepted[1:-1]).nonzero()[0]
+        if len(at):
+            steepest = np.maximum(-rise[at] / width[at], rise[at + 1] / width[at + 1])
+            at = at[self._margin[at + 1] < steepest * np.maximum(width[at], width[at + 1])]
+            at = self._wider(np.append(at, at + 1), 1e-2)
+        return self._cut(np.append(edge.nonzero()[0], at))
+
+    def holes(self) -> Array:
+        """Look for rejected pieces beside a peak, which is where a weak instrument leaves one."""
+        if not self._weak:
+            return np.zeros(0)
+        up, down = self._rise[:-1], -self._rise[1:]
+        peak = (np.minimum(up, down) > 0) & (np.maximum(up, down) > 0.01) & self._accepted[1:-1]
+        at = peak.nonzero()[0]
+        return self._cut(self._wider(np.append(at, at + 1), 1e-4), 2 if self._frugal else 4)

@@ -105,13 +105,19 @@ def summarise(record: Record, title: str | None, names: Sequence[str]) -> Summar
     rows: list[Cells] = []
     for name, row in zip(names, record.rows, strict=True):
         spec = number_format([row.identified, row.interval])
+        test = row.statistic, row.critical_value
+        # An estimator's statistic is in the parameter's units, so it may be of any size.
+        shown_test = (
+            [show(each, number_format([(0, row.critical_value)])) for each in test]
+            if record.estimated
+            else map(show_statistic, test)
+        )
         cells = (
             show(row.identified[0], spec)
             if record.estimated
             else show_interval(row.identified, spec),
             show_interval(row.interval, spec),
-            show_statistic(row.statistic),
-            show_statistic(row.critical_value),
+            *shown_test,
             show(row.pvalue),
         )
         rows.append([name, *map(Numeric, cells)])

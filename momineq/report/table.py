@@ -320,12 +320,14 @@ def as_latex(table: Table) -> str:
         [
             r"\begin{center}",
             r"\small",
+            r"\begin{minipage}{\linewidth}\centering",  # no page break before the notes
             *title,
             r"\sbox2{%",
             *body,
             "}%",
             r"\usebox2",
             *notes,
+            r"\end{minipage}",
             r"\end{center}",
         ]
     )
