@@ -31,6 +31,15 @@ def seconds(job, repeat=5):
     return best, result
 
 
+def race(ours, theirs, repeats, rounds=4):
+    """The best times of two jobs that take turns, so that a busy spell slows both alike."""
+    times = [
+        [seconds(*each)[0] for each in zip((ours, theirs), repeats, strict=True)]
+        for _ in range(rounds)
+    ]
+    return np.min(times, axis=0)
+
+
 def report(case, ours, theirs, target, faster=True):
     """Print a ratio beside its target: a speed-up, or with faster=False a cost."""
     ratio = theirs / ours if faster else ours / theirs
@@ -84,7 +93,7 @@ def size(args, quick, usual, full):
 
 
 def replicate(function, count, args, *extra):
-    """Run function(seed, *extra) for each seed. Under joblib's Dask backend this uses the cluster."""
+    """Run function(seed, *extra) for each seed, on the cluster under joblib's Dask backend."""
     jobs = 1 if args.quick else args.jobs
     return np.array(
         Parallel(jobs)(delayed(_quietly)(function, seed, *extra) for seed in range(count)),
@@ -102,3 +111,43 @@ def _quietly(function, *args):
 def mean_and_error(values):
     values = np.asarray(values, dtype=float)
     return values.mean(axis=0), values.std(axis=0) / np.sqrt(len(values))
+
+
+def heading(title):
+    print(f"\n{title}\n{'':46}{'ours':>8}{'error':>8}{'paper':>8}", flush=True)
+
+
+def compare(label, values, published, samples, rounding=0.0005, share=False):
+    """Print a mean over samples beside the paper's, which came from `samples` samples of its own.
+
+    A star marks a difference of more than three standard errors, counting both simulations' and
+    the paper's rounding.
+    """
+    mean, error = mean_and_error(values)
+    if published is None:
+        print(f"{label:46}{mean:8.3f}{error:8.3f}", flush=True)
+        return
+    spread = np.sqrt(max(published * (1 - published), 1 / samples)) if share else np.std(values)
+    far = abs(mean - published) > 3 * spread * np.sqrt(1 / len(values) + 1 / samples) + rounding
+    print(f"{label:46}{mean:8.3f}{error:8.3f}{published:8.3f}{' *' * int(far)}", flush=True)
+
+
+def run_parts(description, *parts):
+    """Run the parts of a study that --only selects."""
+    args, start = arguments(description), time.perf_counter()
+    machine()
+    for part in parts:
+        if args.only in part.__name__:
+            part(args)
+    print(f"\n{time.perf_counter() - start:.0f} seconds")
+
+
+def entry_game_population():
+    """A sample whose frequencies are the probabilities of Bugni, Canay and Shi's design."""
+    rows = []
+    for q in range(4):
+        both, only_first = (165, 162) if q == 1 else (140, 176)  # out of 400
+        rows += (
+            [(1, 1, q)] * both + [(1, 0, q)] * only_first + [(0, 1, q)] * (400 - both - only_first)
+        )
+    return pd.DataFrame(rows, columns=["a1", "a2", "q"])

@@ -1,5 +1,8 @@
 """RCC against the paper's algorithm, written with OSQP and linprog."""
 
+import contextlib
+import io
+
 import common
 import literal_cox_shi as literal
 import numpy as np
@@ -91,8 +94,13 @@ def interval():
     for seed in range(5):
         data = mi.datasets.simulate_market_shares(1000, controls=4, rng=seed)
         model = formula(SHARES, data)
-        time, pieces = common.seconds(lambda model=model: model.fit().conf_set("x"), 10)
-        slow, ends = common.seconds(lambda data=data: bisection(data), 1)
+        pieces, ends = model.fit().conf_set("x"), bisection(data)
+        time, slow = common.race(
+            lambda model=model: model.fit().conf_set("x"),
+            lambda data=data: bisection(data),
+            (10, 1),
+            3,
+        )
         ours, theirs = ours + time / 5, theirs + slow / 5
         # Bisection stops at some end of some piece; the scan finds them all.
         assert all(np.abs(np.ravel(pieces) - end).min() < 1e-3 for end in ends), (pieces, ends)
@@ -118,9 +126,10 @@ def points():
         (np.linalg.inv(literal.ordinary_variance(rows)), rows.mean(axis=0))
         for rows in (moments(t, data) for t in grid)
     ]
-    theirs, expected = common.seconds(
-        lambda: [solve_qp(*each, np.eye(10))[0] for each in inputs], 1
-    )
+    with contextlib.redirect_stdout(io.StringIO()):  # OSQP says when it has nothing to polish
+        theirs, expected = common.seconds(
+            lambda: [solve_qp(*each, np.eye(10))[0] for each in inputs], 1
+        )
     ours, found = common.seconds(lambda: model.fit().test_points(grid))
     np.testing.assert_allclose(found["statistic"], expected, atol=1e-6)
     common.report("test_points, 10,000 points and 10 inequalities, against OSQP", ours, theirs, 20)
