@@ -17,12 +17,15 @@ def minimum_resampling():
     model, ours, theirs = paper_entry_game(data), 0, 0
     multipliers = weights_of(model.fit("mr", rng=0))
     for t1 in (0.1, 0.2, 0.45, 0.5):
-        time, test = common.seconds(
-            lambda t1=t1: model.fit("mr", rng=0, progress=False).test({"t1": t1})
-        )
+        # The baseline runs once, for many seconds, so ours is the median of runs around it.
+        def job(t1=t1):
+            return model.fit("mr", rng=0, progress=False).test({"t1": t1})
+
+        times, test = [common.seconds(job, 1)[0] for _ in range(15)], job()
         slow, (statistic, *draws) = common.seconds(
             lambda t1=t1: literal.entry_game_test(data, t1, multipliers), 1
         )
+        time = np.median(times + [common.seconds(job, 1)[0] for _ in range(15)])
         expected = [statistic, literal.quantile(np.minimum(*draws), 0.95)]
         np.testing.assert_allclose([test.statistic, test.critical_value], expected, atol=1e-3)
         ours, theirs = ours + time / 4, theirs + slow / 4

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import _thread
 import pickle
 import threading
+import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -94,28 +96,32 @@ class Workers:
     @contextmanager
     def _bar(self, total: int, title: str) -> Iterator[Callable[[], None]]:
         """Draw the bar from a second thread, so that it also appears during one long task."""
-        done, stop = [0], threading.Event()
+        done, stop, closed = [0], threading.Event(), threading.Event()
+        patience, start = _PATIENCE * (self.progress == "auto"), time.monotonic()
 
         def draw() -> None:
-            if stop.wait(_PATIENCE if self.progress == "auto" else 0) and self.progress == "auto":
-                return
-            with _tqdm()(total=total, initial=done[0], desc=title, leave=False) as bar:
-                while not stop.wait(0.2):
-                    bar.update(done[0] - bar.n)
-                    bar.refresh()
+            try:
+                if patience and stop.wait(patience):
+                    return
+                with _tqdm()(total=total, initial=done[0], desc=title, leave=False) as bar:
+                    while not stop.wait(0.2):
+                        bar.update(done[0] - bar.n)
+                        bar.refresh()
+            finally:
+                closed.set()
 
         def advance() -> None:
             done[0] += 1
 
-        thread = threading.Thread(target=draw, daemon=True) if self.progress and total else None
-        if thread:
-            thread.start()
+        if wanted := self.progress and total:
+            # threading.Thread waits until the thread runs, which is 5% of a quick interval.
+            _thread.start_new_thread(draw, ())
         try:
             yield advance
         finally:
             stop.set()
-            if thread:
-                thread.join()
+            if wanted and time.monotonic() - start >= patience:
+                closed.wait()
 
 
 def _dask_client() -> Any:

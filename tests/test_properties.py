@@ -8,6 +8,8 @@ from hypothesis import strategies as st
 
 import momineq as mi
 
+pytestmark = pytest.mark.filterwarnings("ignore:The identified set is nearly a point")
+
 seeds = st.integers(0, 10_000)
 powers = st.floats(-9, 9).map(lambda power: 10**power)
 few = settings(max_examples=5)

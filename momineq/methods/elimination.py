@@ -218,6 +218,10 @@ class Subvector(PointTest):
             state,
         )
 
+    def smooth(self, state: Array) -> Array:
+        """Give the root of the statistic."""
+        return state[:, 0]
+
     def doubt(self, left: Array, right: Array, accepted: Array) -> Array:
         """Bound the rank between two readings by the rows that bind at either, and at both."""
         roots, sizes = root_quantiles(len(self._equality), self._alpha), (left[:, 0], right[:, 0])

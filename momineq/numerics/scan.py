@@ -25,6 +25,9 @@ class Readings:
 class Guide(Protocol):
     """What a test knows about where its margin jumps."""
 
+    def smooth(self, state: Array) -> Array:
+        """Give the part of each margin that never jumps."""
+
     def doubt(self, left: Array, right: Array, accepted: Array) -> Array:
         """Say, from the states at their ends, which gaps may hold the opposite decision."""
 
@@ -113,9 +116,9 @@ def scan(
             break
 
     for turn in range(200):
-        gaps = _Gaps(line, left, right, step, tolerance, frugal)
-        closer = [gaps.crossings(blind=turn % 4 == 3), gaps.islands(), gaps.holes()]
-        if not line.add(np.concatenate(closer + ([gaps.jumps(guide)] if guide else []))):
+        gaps = _Gaps(line, guide, left, right, step, tolerance, frugal)
+        closer = [gaps.crossings(blind=turn % 4 == 3), gaps.islands(), gaps.holes(), gaps.jumps()]
+        if not line.add(np.concatenate(closer)):
             break
     accepted = np.concatenate([[False], line.margin <= 0, [False]])
     values = line.values.copy()
@@ -151,10 +154,18 @@ class _Gaps:
     """The gaps between readings, and where in them to read next."""
 
     def __init__(
-        self, line: _Line, left: float, right: float, step: float, tolerance: float, frugal: bool
+        self,
+        line: _Line,
+        guide: Guide | None,
+        left: float,
+        right: float,
+        step: float,
+        tolerance: float,
+        frugal: bool,
     ) -> None:
-        self._line, self._frugal = line, frugal
+        self._line, self._guide, self._frugal = line, guide, frugal
         self._values, self._margin = values, margin = line.values, np.minimum(line.margin, 1e30)
+        self._smooth = np.minimum(guide.smooth(line.state), 1e30) if guide else margin
         self._accepted = accepted = margin <= 0
         self._width, self._rise = values[1:] - values[:-1], margin[1:] - margin[:-1]
         self._change = accepted[1:] != accepted[:-1]
@@ -193,9 +204,9 @@ class _Gaps:
         )
 
     def crossings(self, blind: bool) -> Array:
-        """Trap each change of decision by the secant. `blind` turns cut too, in case of a jump."""
+        """Trap each change of decision by interpolation. `blind` turns cut too, for a jump."""
         gaps = (self._change & self._open).nonzero()[0]
-        roots = np.array([self._root(gap) for gap in gaps.tolist()])
+        roots, errors = np.array([self._root(gap) for gap in gaps.tolist()]).reshape(-1, 2).T
         if self._frugal:
             return (
                 self._cut(gaps)
@@ -203,35 +214,62 @@ class _Gaps:
                 else np.clip(self._cut(gaps), *self._around(gaps, roots, 0.0))
             )
         share = np.minimum(0.1, 0.05 * self._width[gaps] / self._unit[gaps])
-        return np.append(self._around(gaps, roots, share), self._cut(gaps, 4 if blind else 2))
+        share = np.minimum(share, errors / self._width[gaps])
+        unsure = gaps if blind else gaps[errors > 1e-3 * self._width[gaps]]
+        beside = self._around(gaps, roots, share).ravel()
+        return np.append(beside[~np.isnan(beside)], self._cut(unsure, 4 if blind else 2))
 
-    def _root(self, gap: int) -> float:
-        """Follow the secant through the two readings near a gap that are closest to zero.
+    def _root(self, gap: int) -> tuple[float, float]:
+        """Guess where the margin is zero in a gap, and the error of the guess if that is known.
 
-        If that leaves the gap, take the secant through its ends.
+        The secant is through the two readings nearby that are closest to zero, or else through the
+        ends. With a guide, jumps are taken out, and a third reading gives the curvature. The guess
+        is NaN if only a jump can explain the change.
         """
-        values, margin = self._values, self._margin
-        near = range(max(gap - 1, 0), min(gap + 3, len(values)))
-        for i, j in (sorted(near, key=lambda k: abs(margin[k]))[:2], (gap, gap + 1)):
-            if margin[i] != margin[j]:
-                root = values[i] + (values[j] - values[i]) * (margin[i] / (margin[i] - margin[j]))
-                if values[gap] < root < values[gap + 1]:
+        near = slice(max(gap - 1, 0), gap + 3)
+        x, y, first = self._values[near].tolist(), self._margin[near].tolist(), gap - near.start
+        if self._guide:
+            smooth = self._smooth[near]
+            shifts = smooth - self._margin[near]
+            for shift in shifts[first : first + 2]:
+                y = np.where(
+                    np.abs(shifts - shift) < 0.05, self._margin[near], smooth - shift
+                ).tolist()
+                if (y[first] > 0) != (y[first + 1] > 0):
                     break
-        return float(root)
+            else:
+                return np.nan, np.inf
+        order = sorted(range(len(x)), key=lambda k: abs(y[k]))
+        for i, j in (order[:2], (first, first + 1)):
+            if y[i] != y[j]:
+                slope = (x[j] - x[i]) / (y[j] - y[i])
+                root = x[i] - slope * y[i]
+                if x[first] < root < x[first + 1]:
+                    break
+        if self._guide and len(set(y)) == len(y) > 2:
+            k = next(each for each in order if each not in (i, j))
+            bend = ((x[k] - x[j]) / (y[k] - y[j]) - slope) / (y[k] - y[i]) * y[i] * y[j]
+            if x[first] < root + bend < x[first + 1]:
+                return root + bend, 0.3 * abs(bend)
+        return root, np.inf
 
-    def jumps(self, guide: Guide) -> Array:
+    def jumps(self) -> Array:
         """Look at the jumps in gaps whose decision changes, or may change and change back."""
+        if not (guide := self._guide):
+            return np.zeros(0)
         state, same = self._line.state, self._wider((~self._change).nonzero()[0], 1e-4)
         same = same[guide.doubt(state[same], state[same + 1], self._accepted[same])]
         gaps = np.append(same, (self._change & self._open).nonzero()[0])
         places = guide.jumps(self._values, state, gaps)
         found = (self._values[gaps] < places) & (places < self._values[gaps + 1])
-        beside = self._around(gaps[found], places[found], 0.01).ravel()
+        share = np.minimum(0.01, 0.1 * self._width[gaps] / self._unit[gaps])
+        beside = self._around(gaps[found], places[found], share[found]).ravel()
         return np.concatenate([beside, self._cut(same), self._cut(same[~found[: len(same)]], 4)])
 
     def islands(self) -> Array:
         """Look for accepted pieces beside a valley, and where hopeless values meet hopeful ones."""
-        hopeless, width, rise = self._line.hopeless, self._width, self._rise
+        hopeless, width = self._line.hopeless, self._width
+        rise = self._smooth[1:] - self._smooth[:-1]  # a guide sees to the valleys that jumps make
         edge = (hopeless[1:] != hopeless[:-1]) & ~self._change
         edge &= width > self._unit + 0.2 * self._away
         at = ((rise[:-1] < 0) & (rise[1:] >= 0) & ~self._accepted[1:-1]).nonzero()[0]
