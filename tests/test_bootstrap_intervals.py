@@ -1,5 +1,6 @@
 """Intervals of the bootstrap methods against grids, each other and closed forms."""
 
+import re
 from contextlib import nullcontext
 
 import literal_bootstrap as literal
@@ -174,3 +175,17 @@ def test_ends_agree_with_the_test_where_draws_have_local_minima(anes, method):
     for name, (lower, upper) in results.conf_int().iterrows():
         values = [lower - 0.05, lower, upper, upper + 0.05]
         assert [results.test({name: each}).reject for each in values] == [True, False, False, True]
+
+
+@pytest.mark.parametrize(("method", "option"), [("numboot", "step"), ("mr", "kappa")])
+def test_many_parameters_get_a_warning_with_advice_that_ends_it(method, option):
+    """Both methods cover about 90% or less in this design."""
+    rng = np.random.default_rng(0)
+    data = {f"x{j}": rng.integers(0, 2, 250) for j in range(12)}
+    y = sum(data.values()) + rng.normal(size=250)
+    model = formula("interval(y - 0.1, y + 0.1) ~ " + " + ".join(data), {**data, "y": y})
+    with pytest.warns(mi.MomineqWarning, match="13 parameters and 250 rows") as caught:
+        usual = model.fit(method, n_draws=100, rng=0).test("x0 = 1.2")
+    advice = float(re.search(rf"{option}=([\d.]+\d)", str(caught[0].message))[1])
+    advised = model.fit(method, n_draws=100, rng=0, **{option: advice}).test("x0 = 1.2")
+    assert advised.critical_value > usual.critical_value

@@ -309,7 +309,7 @@ MAX_INVERTED = 2_000
 
 def require_invertible(problem: Problem, what: str) -> None:
     """Refuse when the moments are too many for their covariance matrix to be estimated."""
-    kind = "clusters" if problem.units < problem.nobs else "rows"
+    kind = problem.unit_name
     if problem.given > MAX_INVERTED:
         raise InputError(
             f"{what} needs the covariance matrix of the moments, and is limited to "

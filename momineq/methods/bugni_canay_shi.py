@@ -104,6 +104,11 @@ class MinimumResampling(_Selecting, ProfiledMethod):
         penalised = np.inf if kind == "discard" else self.statistic(self.shifted(drawn), points)
         return self.value(points), np.minimum(discard, penalised)
 
+    def warnings(self) -> list[str]:
+        """Also warn of a kappa that is too large for the number of parameters."""
+        penalises = self.options.approximation != "discard"
+        return super().warnings() + self.overfitting(0.6, "kappa", 1.0) * penalises
+
     def conf_set(self, target: Scalar, alpha: float) -> ConfidenceSet:
         """Also warn where the critical value is nearly one-sided, but both ends can miss."""
         found, extent = super().conf_set(target, alpha), self.extent(target)

@@ -73,10 +73,8 @@ class RefinedConditional(MomentMethod):
         return (
             super().warnings()
             + [
-                f"With {size} moments and {units:,} "
-                f"{'rows' if units == self.problem.nobs else 'clusters'}, "
-                f"{self.label} may reject too often (7 to 9% at a nominal 5% in Cox and Shi's "
-                f"table 3). "
+                f"With {size} moments and {units:,} {self.problem.unit_name}, {self.label} may "
+                "reject too often (7 to 9% at a nominal 5% in Cox and Shi's table 3). "
                 "Compare method='rsw'."
             ]
             * crowded

@@ -51,6 +51,10 @@ class NumericalBootstrap(ProfiledMethod):
         """Use the ordinary bootstrap's weights."""
         return Resampling.multinomial(self.problem.sampling.dependence, n_draws, self.settings.seed)
 
+    def warnings(self) -> list[str]:
+        """Also warn of a step that is too long for the number of parameters."""
+        return super().warnings() + self.overfitting(0.4, "step", self.problem.units**-0.5)
+
     def prepare(self) -> None:
         """Also solve the terms that recentring subtracts."""
         super().prepare()

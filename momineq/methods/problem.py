@@ -48,6 +48,7 @@ class Problem:
         self.structure, self.region, self.sampling = structure, region, sampling
         self._all, self._probes = moments, probes
         self.nobs, self.units = moments.layout.nobs, sampling.dependence.units
+        self.unit_name = "clusters" if self.units < self.nobs else "rows"
         self.given = moments.layout.size  # before any is left out for lack of a variance
         self.given_equalities = int(moments.layout.equality.sum())
 

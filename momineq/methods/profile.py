@@ -92,6 +92,25 @@ class ProfiledMethod(ResamplingMethod):
     def at_points(self, points: Array) -> tuple[Array, Array]:
         """Give the statistics (points,) and draws (points, draws) when the null is one point."""
 
+    def overfitting(self, limit: float, option: str, per_damping: float) -> list[str]:
+        """Warn if draws wander so far that the nuisance parameters fit their noise.
+
+        A draw's minimiser is `damping` standard errors away, where the noise is no longer the
+        sample's. That lowers it by about ``d^2 damping^2 / n``, against a spread of ``sqrt(d)``.
+        `limit` comes from simulation. `option` sets the damping, and is `per_damping` times it.
+        """
+        problem = self.problem
+        nuisance = max(int((~problem.structure.fixed & ~problem.region.pinned).sum()) - 1, 0)
+        bias = nuisance**1.5 * self.damping**2 / problem.units
+        if bias <= limit:
+            return []
+        safe = per_damping * self.damping * np.sqrt(0.6 * limit / bias)
+        return [
+            f"With {nuisance + 1} parameters and {problem.units:,} {problem.unit_name}, the draws "
+            "are too small, so intervals may be too short. "
+            f"Fit with {option}={safe:.2g}, or compare method='rcc'."
+        ]
+
     def shifted(self, drawn: Resampled) -> Array:
         """Give the t values of some draws."""
         values = drawn.deviation + drawn.t / self.damping
