@@ -77,7 +77,7 @@ def covers(ends, identified):
 
 
 def table_1(args):
-    count, n_draws = common.size(args, (1, 200), (200, 1000), (5000, 10_000))
+    count, n_draws = common.size(args, (1, 200), (150, 1000), (5000, 10_000))
     common.heading(f"Table 1: missing data, 95% sets, {count:,} samples, {n_draws:,} particles")
     for (nobs, c), published in list(TABLE_1.items())[: common.size(args, 1, 3, 3)]:
         seen = 1 - c / np.sqrt(nobs)
@@ -115,7 +115,7 @@ def game_model(counts):
 
 
 def table_3(args):
-    count, n_draws = common.size(args, (1, 200), (60, 1000), (1000, 10_000))
+    count, n_draws = common.size(args, (1, 200), (50, 1000), (1000, 10_000))
     truth, names = [-0.5, -0.5, 0.2, 0.2, 0.5, 0.5], list(TABLE_3)[: common.size(args, 1, 2, 2)]
     chances = np.exp(game_loglike(np.array([truth]), None))[0]
     identified = game_model(1000 * chances).fit(procedure=3, progress=False).identified_set

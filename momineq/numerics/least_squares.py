@@ -12,7 +12,7 @@ from .region import Chart, jacobian
 # Takes points and the problem that each belongs to; returns (points, residuals).
 Residuals = Callable[[Array, Array], Array]
 
-_WALL = 1e4  # a bound or constraint is a residual this many times steeper than the others
+WALL = 1e4  # a bound or constraint is a residual this many times steeper than the others
 
 
 def hinge(residuals: Array, equality: Array) -> Array:
@@ -100,8 +100,8 @@ def constrained_step(
     """Minimise the linearised problem, with the region's walls as steep residuals."""
     walls, normals, flat = chart.linearise(points)
     if walls.shape[1]:
-        residuals = np.hstack([residuals, _WALL * walls])
-        normals = np.broadcast_to(_WALL * normals, (len(points), *normals.shape[1:]))
+        residuals = np.hstack([residuals, WALL * walls])
+        normals = np.broadcast_to(WALL * normals, (len(points), *normals.shape[1:]))
         slopes = np.concatenate([slopes, normals], axis=1)
         equality = np.concatenate([equality, flat])
     return minimise_linear(residuals, slopes, equality, damping)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .base import Array, Batched, apply
-from .least_squares import constrained_step
+from .least_squares import WALL, constrained_step
 from .region import Chart, jacobian
 
 
@@ -52,6 +52,7 @@ def minimise_smooth(
             offset, root.mT, np.ones(size, dtype=bool), chart, points[todo], damping[todo]
         )
         promised = -np.vecdot(move, slope[todo] + apply(half[todo], move))
+        promised -= np.vecdot(slope[todo], slope[todo]) / WALL**2  # what denting a wall would gain
         trials, inside = chart.repair(
             (points[todo] + lengths[:, None, None] * (move @ chart.basis.T)).reshape(
                 -1, points.shape[1]
