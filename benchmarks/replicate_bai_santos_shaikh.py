@@ -18,10 +18,12 @@ TESTS = {"RSW": ("rsw", True), "RSW2": ("rsw", False), "CCK": ("cck", True), "CC
 USUAL_ROWS = [(40, 0), (100, 0.5), (200, 0.9)]
 
 
-def rejects(seed, model, size, correlation):
+def rejects(seed, model, size, correlation, as_printed=False):
     rng, j = np.random.default_rng([seed, model, size]), np.arange(1, size + 1)
     apart = np.abs(j - j[:, None])
     covariance = correlation ** (np.minimum(apart, 1) if model <= 2 else apart)
+    if model <= 2 and not as_printed:  # the paper prints variances of 1, but its tables fit 1 + rho
+        covariance = covariance + correlation * np.eye(size)
     errors = rng.normal(size=(100, size)) @ np.linalg.cholesky(covariance).T
     slack = (0.8 if model % 2 == 0 else 0) * (j > 0.1 * size)
     # The paper prints 1 < j, but its tables come from 1 <= j.
@@ -52,5 +54,21 @@ def tables(args):
                 )
 
 
+def printed_design(args):
+    """With unit variances, the power is that of a normal approximation and not the table's."""
+    count, size, correlation = common.size(args, 1, 500, 10_000), 200, 0.9
+    common.heading(f"Table 1 with the variances as printed, p={size}, rho={correlation}")
+    found = common.replicate(rejects, count, args, 1, size, correlation, True)
+    published = PUBLISHED.loc[(1, size, correlation), "power RSW"] / 100
+    common.compare("power RSW", found[:, 4], published, 10_000, share=True)
+    rng = np.random.default_rng(0)
+    t = rng.normal(0, correlation**0.5, (20_000, 1)) + rng.normal(
+        0, (1 - correlation) ** 0.5, (20_000, size)
+    )
+    shifted = t + 10 * 0.2 / 1.2 * (np.arange(size) < 0.05 * size)
+    power = shifted.max(axis=1) > np.quantile(t.max(axis=1), 0.955)
+    common.compare("the same with normal t values", power, None, 0)
+
+
 if __name__ == "__main__":
-    common.run_parts(__doc__, tables)
+    common.run_parts(__doc__, tables, printed_design)
