@@ -143,10 +143,10 @@ def missing_data_model(counts):
 def modal(x, weights):
     """Hong and Li's section 5: the centre of the window of length 10 that holds the most weight.
 
-    `x` is sorted and `weights` is draws by rows. The windows tried have an edge at an observation,
-    and a tie goes to the first.
+    `x` is sorted and `weights` is draws by rows. A tie goes to the first. The weight held changes
+    where an observation enters, and just after one leaves, a gain if its weight is negative.
     """
-    edges = np.sort(np.concatenate([x - 5, x + 5]))
+    edges = np.sort(np.concatenate([x - 5, np.nextafter(x + 5, np.inf)]))
     below = np.column_stack([np.zeros(len(weights)), np.cumsum(weights, axis=1)])
     held = (
         below[:, np.searchsorted(x - 5, edges, "right")]
