@@ -36,7 +36,7 @@ def clean():
             "d": d,
             "z": z,
             "town": town,
-            "g": np.arange(200) % 50,
+            "g": np.arange(200) % 100,
         }
     )
 
