@@ -60,14 +60,11 @@ class IdentifiedSet:
     def extent(self, target: Scalar) -> Extent:
         """Find the range of a function of the parameters."""
         problem = self._problem
-        if not problem.chart.size:
+        linear = problem.structure.is_linear and problem.region.is_polyhedron
+        if not problem.chart.size or (linear and target.slope is not None and self._is_point):
             value = float(target(problem.anchors[:1])[0])
             return Extent(value, value, problem.anchors[[0, 0]])
-        if (
-            problem.structure.is_linear
-            and problem.region.is_polyhedron
-            and target.slope is not None
-        ):
+        if linear and target.slope is not None:
             return self._by_linear_programs(target, target.slope)
         return self._by_least_squares(target) if problem.smooth else self._by_evolution(target)
 
@@ -84,6 +81,12 @@ class IdentifiedSet:
         room = np.where(equality, 0.0, np.maximum(-np.append(self._excess(centre), walls), 0.0))
         matrix = np.vstack([problem.slopes / problem.errors[:, None] @ chart.basis, normals[0]])
         return matrix, np.where(equality, 0.0, -np.inf), room
+
+    @cached_property
+    def _is_point(self) -> bool:
+        """Whether the violated rows fix the point: every best fit violates them equally."""
+        rows = self._rows[0][np.flatnonzero(np.abs(self.violations) > 1e-4)]
+        return len(rows) >= rows.shape[1] and np.linalg.eigvalsh(rows.T @ rows)[0] > 1e-6
 
     def _by_linear_programs(self, target: Scalar, slope: Array) -> Extent:
         chart, centre = self._problem.chart, self._problem.centre

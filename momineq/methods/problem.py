@@ -158,9 +158,11 @@ class Problem:
         """
         points, errors = self._probes[:1], self._errors_near(self._probes[0])
         linear = self.structure.is_linear and self.region.is_polyhedron
+        charted = np.full_like(errors, np.inf)
         for turn in range(30):
-            if turn < 2 or not linear:
-                chart = Chart(self.region, self._sensitivity(points[0], errors))
+            # A linear model's chart depends only on the errors, and need not follow them closely.
+            if not linear or np.abs(errors / charted - 1).max() > 0.2:
+                chart, charted = Chart(self.region, self._sensitivity(points[0], errors)), errors
             if not chart.size:
                 return chart, points, errors
 
@@ -173,13 +175,13 @@ class Problem:
                 values = sum_of_squares(residuals(points), self.equality)
             else:
                 starts = np.vstack([points, self._probes]) if turn == 0 else points[:6]
-                points, values = self._search(residuals, chart, starts, wide=turn == 1)
+                points, values = self._search(
+                    residuals, chart, starts, wide=turn == 1, exact=turn > 0
+                )
             errors = self._errors_near(points[0])
             near = linear or (turn > 0 and np.linalg.norm(chart.inverse @ (points[0] - before)) < 3)
             if near and np.abs(errors / used - 1).max() < (0.2 if values[0] <= ZERO else 1e-6):
                 break
-        if turn > 1 and linear:
-            chart = Chart(self.region, self._sensitivity(points[0], used))
         return chart, points[values <= values[0] * (1 + 1e-6) + ZERO], used
 
     @cached_property
@@ -272,11 +274,14 @@ class Problem:
         chart: Chart,
         starts: Array,
         wide: bool,
+        exact: bool = False,
         smooth: bool | None = None,
     ) -> tuple[Array, Array]:
-        """Minimise the sum of squared violations from many starts. The best point comes first."""
+        """Minimise the sum of squared violations from many starts. The best point comes first.
+
+        Unless `exact`, the points need only be good starts for another search.
+        """
         starts = feasible(chart, starts)
-        exact = smooth is None  # otherwise the points are only starts for another search
         if smooth is None:
             smooth = self.structure.is_linear or self._is_smooth(chart, starts[0])
         if wide:
@@ -290,6 +295,7 @@ class Problem:
             chart,
             step=1e-4 if smooth else 2.0,
             tolerance=1e-12 if exact and smooth else 1e-4,
+            goal=0.0 if exact else 1e-2 * ZERO,
         )
         if not smooth and values.min() > ZERO:
             points, values = evolution.minimise(
