@@ -92,3 +92,19 @@ def test_weights_do_not_depend_on_how_they_are_read(kind, most, monkeypatch):
         expected = 20 * multiplicity / multiplicity.sum()
         assert (whole.sum(axis=1) == 20).all()
         assert (np.abs(whole.mean(axis=0) - expected) < 4.5 * np.sqrt(expected / 2000)).all()
+
+
+@pytest.mark.parametrize("offset", [0, 1e6])
+def test_the_derivatives_of_draws_equal_central_differences(offset):
+    rng = np.random.default_rng(0)
+    x = rng.integers(0, 3, 300)
+    low = offset + x + rng.normal(size=300)
+    fitted = formula("interval(lo, hi) ~ x", {"x": x, "lo": low, "hi": low + rng.random(300)})
+    method = fitted.fit("mr", n_draws=50, rng=0)._method
+    points, which = rng.normal([offset, 1], 1, (4, 2)), np.array([3, 0, 49, 3])
+    above, below = (
+        np.array([method.shifted(method.draws.paired(points + h, which)) for h in step * np.eye(2)])
+        for step in (1e-3, -1e-3)
+    )
+    found = method.draws.derivatives(points, which, method.damping)
+    assert_allclose(found, (above - below).T / 2e-3, atol=1e-4)

@@ -211,12 +211,14 @@ class ProfiledMethod(ResamplingMethod):
         hard: bool = False,
     ) -> tuple[Array, Array]:
         """Minimise some draws together, each from its own start."""
+        slopes = self.draws.derivatives
         return self.statistic.minimise(
             lambda at, which: self.shifted(self.draws.paired(at, index[which])),
             starts,
             chart,
             goal,
             hard,
+            (lambda at, which: slopes(at, index[which], self.damping)) if slopes else None,
         )
 
     def test(

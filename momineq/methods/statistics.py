@@ -13,7 +13,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..numerics.base import Array, apply, chunks, nonzero
-from ..numerics.least_squares import hinge, minimise_squares
+from ..numerics.least_squares import Residuals, hinge, minimise_squares
 from ..numerics.polyhedron import Polyhedra, matrix_root, project
 from ..numerics.region import Chart, Constraint, Scalar
 from ..numerics.starts import scatter
@@ -50,8 +50,12 @@ class Statistic(ABC):
         chart: Chart,
         goal: Array | float = 0.0,
         hard: bool = True,
+        derivatives: Residuals | None = None,
     ) -> tuple[Array, Array]:
-        """Minimise one smooth problem from each start, stopping early at `goal`."""
+        """Minimise one smooth problem from each start, stopping early at `goal`.
+
+        `derivatives` of the values, (points, moments, parameters), may save finite differences.
+        """
 
     def root(self, value: Array) -> Array:
         """Put a value on the scale of a t value."""
@@ -83,6 +87,7 @@ class SumOfSquares(Statistic):
         chart: Chart,
         goal: Array | float = 0.0,
         hard: bool = True,
+        derivatives: Residuals | None = None,
     ) -> tuple[Array, Array]:
         """Minimise one smooth problem from each start, stopping early at `goal`."""
         return minimise_squares(
@@ -91,6 +96,7 @@ class SumOfSquares(Statistic):
             self.problem.equality,
             chart,
             goal=goal,
+            derivatives=derivatives,
             **_effort(hard),
         )
 
@@ -111,6 +117,7 @@ class Largest(Statistic):
         chart: Chart,
         goal: Array | float = 0.0,
         hard: bool = True,
+        derivatives: Residuals | None = None,
     ) -> tuple[Array, Array]:
         """Raise a level until the violations above it can all be removed.
 
@@ -168,6 +175,7 @@ class QuasiLikelihoodRatio(Statistic):
         chart: Chart,
         goal: Array | float = 0.0,
         hard: bool = True,
+        derivatives: Residuals | None = None,
     ) -> tuple[Array, Array]:
         """Minimise the length of the whitened violation, by least squares."""
         equality = self.problem.equality

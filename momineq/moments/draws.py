@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -130,6 +130,11 @@ class Draws(ABC):
     def paired(self, points: Array, draws: Array) -> Resampled:
         """Take one draw at each point."""
 
+    @property
+    def derivatives(self) -> Callable[[Array, Array, float], Array] | None:
+        """What differentiates ``deviation + t / damping`` of `paired`, if there is a formula."""
+        return None
+
     def own_correlations(self, point: Array) -> Array:
         """Give each draw's own correlation matrix at one point: (draws, moments, moments).
 
@@ -237,6 +242,26 @@ class CompiledDraws(Draws):
             products = loadings[..., self._pairs[0]] * loadings[..., self._pairs[1]]
             ratio = _ratio(np.einsum("kbp,kpb->kb", products, second.take(draws, axis=2)))
         return Resampled(t, np.einsum("kbt,ktb->kb", loadings, first.take(draws, axis=2)), ratio)
+
+    @property
+    def derivatives(self) -> Callable[[Array, Array, float], Array] | None:
+        """There is a formula where the loadings are affine, and all draws share their errors."""
+        return None if self.own or self.covariance.affine is None else self._derivatives
+
+    def _derivatives(self, points: Array, draws: Array, damping: float) -> Array:
+        """Apply the quotient rule: (points, moments, parameters)."""
+        covariance, size = self.covariance, points.shape[1]
+        loadings, floor = covariance.loadings(points)
+        error = np.sqrt(covariance.variance_from(loadings, floor)).T[:, :, None]
+        inverse = (error > 0) / nonzero(error)
+        scaled = loadings.transpose(2, 0, 1) * inverse  # (moments, points, terms)
+        noise = self._compiled[0].take(draws, axis=2).mT
+        value = np.einsum("kbt,kbt->kb", scaled, noise)[:, :, None]
+        value += self.moments.mean(points).T[:, :, None] * inverse / damping
+        by_loading = noise - value * (scaled @ covariance.diagonal.transpose(2, 0, 1))
+        of_mean = self.moments.slopes(points[:1], np.arange(size), np.ones(size))[0]
+        slopes = by_loading @ covariance.loading_slopes + of_mean[:, None] / damping
+        return (slopes * inverse).transpose(1, 0, 2)
 
 
 class RowDraws(Draws):

@@ -135,13 +135,13 @@ class SeparableCovariance(Covariance):
 
     def loadings(self, points: Array) -> tuple[Array, Array]:
         """Give the coefficients on the basis (points, terms, moments), and the rounding floor."""
-        if self._affine is None:
+        if self.affine is None:
             mixed, rounding = self._mix(self.moments.coefficients(points))
         else:
             padded = np.ones((len(points), 1 + points.shape[1]))
             padded[:, 1:] = points
-            mixed = (padded @ self._affine[0]).reshape(-1, len(self.basis), self.layout.size)
-            rounding = np.abs(padded) @ self._affine[1]
+            mixed = (padded @ self.affine[0]).reshape(-1, len(self.basis), self.layout.size)
+            rounding = np.abs(padded) @ self.affine[1]
         spread = np.einsum("btk,tk->bk", np.abs(mixed), self._spreads)
         return mixed, 1e-14 * spread**2 + rounding**2
 
@@ -153,13 +153,19 @@ class SeparableCovariance(Covariance):
         return mixed, size * (1e-14 / self.layout.nobs**0.5)
 
     @cached_property
-    def _affine(self) -> tuple[Array, Array] | None:
+    def affine(self) -> tuple[Array, Array] | None:
         """What `_mix` gives for the constant and for each slope, if the coefficients are affine."""
         found = self.moments.coefficients
         if not isinstance(found, Affine):
             return None
         mixed, rounding = self._mix(found.stacked)
         return mixed.reshape(len(mixed), -1), rounding
+
+    @cached_property
+    def loading_slopes(self) -> Array:
+        """The derivatives of affine loadings: (moments, terms, parameters)."""
+        assert self.affine is not None
+        return self.affine[0][1:].reshape(-1, len(self.basis), self.layout.size).T.copy()
 
     @cached_property
     def diagonal(self) -> Array:

@@ -12,6 +12,7 @@ from .region import Chart, jacobian
 # Takes points and the problem that each belongs to; returns (points, residuals).
 Residuals = Callable[[Array, Array], Array]
 
+_BOLD = 4  # Newton steps taken in full, which settles most problems without a line search
 WALL = 1e4  # a bound or constraint is a residual this many times steeper than the others
 
 
@@ -36,17 +37,19 @@ def minimise_squares(
     tolerance: float = 1e-9,
     goal: Array | float = 0.0,
     iterations: int = 60,
+    derivatives: Residuals | None = None,
 ) -> tuple[Array, Array]:
     """Run Levenberg-Marquardt from each start, and return the points and their values.
 
     Every iterate is in the region, so each value is an upper bound on its minimum. A start that
     cannot be moved into the region gets an infinite value. `step` is the length of the finite
-    differences, in the chart's units. A problem stops early once its value is at most `goal`.
+    differences, in the chart's units. `derivatives`, if given, replaces them: it returns (points,
+    residuals, parameters). A problem stops early once its value is at most `goal`.
     """
     points, inside = chart.repair(starts)
     current = residuals(points, np.arange(len(points)))
     values = np.where(inside, sum_of_squares(current, equality), np.inf)
-    damping = np.full(len(points), 1e-6)
+    damping, last = np.full(len(points), 1e-6), np.full(len(points), 1e-100)
     goal = np.broadcast_to(goal + 1e-20, len(points))
     todo = np.flatnonzero(inside & (values > goal))
 
@@ -68,7 +71,10 @@ def minimise_squares(
         def own(moved: Array, todo: Array = todo) -> Array:
             return residuals(moved, np.tile(todo, len(moved) // len(todo)))
 
-        slopes = jacobian(own, here, now, step * chart.scale, chart.region) @ chart.basis
+        if derivatives:
+            slopes = derivatives(here, todo) @ chart.basis
+        else:
+            slopes = jacobian(own, here, now, step * chart.scale, chart.region) @ chart.basis
         move = constrained_step(now, slopes, equality, chart, here, damping[todo])
         promised = values[todo] - sum_of_squares(now + apply(slopes, move), equality)
         if (promised <= 1e-3 * tolerance * values[todo]).all():
@@ -90,7 +96,11 @@ def minimise_squares(
         damping[todo] = np.where(
             good, np.maximum(damping[todo] / 5, 1e-7), np.maximum(4 * damping[todo], curvature)
         )
-        todo = todo[(promised > tolerance * (1e-6 + values[todo])) & (values[todo] > goal[todo])]
+        # Where the model is true and gains shrink fast, the next gain can be foreseen.
+        rate = np.maximum(promised / last[todo], np.abs(agreement - 1))
+        last[todo] = np.maximum(promised, 1e-100)
+        left = promised * np.clip(rate, 0.01, 1.0)
+        todo = todo[(left > tolerance * (1e-6 + values[todo])) & (values[todo] > goal[todo])]
     return points, values
 
 
@@ -110,12 +120,12 @@ def constrained_step(
 def minimise_linear(offset: Array, slopes: Array, equality: Array, damping: Array) -> Array:
     """Minimise ``sum_of_squares(offset + slopes @ x) + damping * |x|^2`` for each problem.
 
-    Newton's method with an exact line search, which ends in finitely many steps.
+    Newton's method. After a few full steps it searches each line exactly, which makes it finite.
     """
     count, _, size = slopes.shape
     result = np.zeros((count, size))
     todo, x, value = np.arange(count), result.copy(), offset
-    for _ in range(10 + 4 * size):
+    for turn in range(_BOLD + 10 + 4 * size):
         active = (value > -1e-9) | equality
         pulled = (slopes * active[:, :, None]).mT
         system = pulled @ slopes
@@ -128,6 +138,10 @@ def minimise_linear(offset: Array, slopes: Array, equality: Array, damping: Arra
         result[todo] = x + direction
         if not open_.any():
             break
+        if turn < _BOLD:
+            todo, value, slopes, damping = todo[open_], after[open_], slopes[open_], damping[open_]
+            x = result[todo]
+            continue
         todo, x, value, slopes, damping, direction, change = (
             each[open_] for each in (todo, x, value, slopes, damping, direction, change)
         )
