@@ -16,13 +16,13 @@ COUNT = 6000
 ERROR = 4 / np.sqrt(COUNT / 3)
 
 
-def run(log_target, size, spread=10.0):
-    rng = np.random.default_rng(0)
+def run(log_target, size, spread=10.0, count=COUNT, seed=0):
+    rng = np.random.default_rng(seed)
 
     def densities(x, _):
         return np.column_stack([-((x / spread) ** 2).sum(axis=1) / 2, log_target(x), log_target(x)])
 
-    return smc.sample(densities, spread * rng.standard_normal((COUNT, size)), 0, rng)
+    return smc.sample(densities, spread * rng.standard_normal((count, size)), 0, rng)
 
 
 @pytest.mark.parametrize("size", [1, 3, 14])
@@ -33,6 +33,15 @@ def test_correlated_normal(size):
     assert_allclose(cloud.weights @ white, 0, atol=ERROR)
     assert_allclose((white.T * cloud.weights) @ white, np.eye(size), atol=np.sqrt(2) * ERROR)
     assert cloud.stages > 1
+
+
+def test_few_particles_keep_the_tails_of_a_curved_ridge():
+    def ridge(x):  # the first coordinate is standard normal
+        return -(x[:, 0] ** 2 + ((x[:, 1] - x[:, 0] ** 2) / 0.3) ** 2) / 2
+
+    clouds = [run(ridge, 2, 5.0, COUNT // 20, seed) for seed in range(20)]
+    variance = np.mean([each.weights @ each.x[:, 0] ** 2 for each in clouds])
+    assert variance == pytest.approx(1, abs=np.sqrt(2) * ERROR)
 
 
 def test_two_separated_modes():

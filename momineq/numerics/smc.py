@@ -23,7 +23,7 @@ _KEPT = 0.6  # share of the effective sample size that one step of tempering kee
 _ACCEPTANCE = 0.35
 _BLOCK = 6  # coordinates that one random-walk move changes
 _MOST_STAGES = 300
-_SCORES = np.linspace(-3, 3, 25)
+_SCORES, _SPACING = np.linspace(-3, 3, 25, retstep=True)
 
 
 @dataclass
@@ -165,33 +165,57 @@ class _Mover:
 
 
 def _independent_proposal(x: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Propose from the particles' own marginal distributions, joined by normal dependence.
+    """Propose from the particles' marginal distributions, joined by normal dependence.
 
-    That fits flat tops and piles against a bound, which a normal proposal would miss. Also returns
-    the Hastings correction.
+    That fits flat tops and piles against a bound, which a normal proposal would miss. Each half of
+    the particles uses a fit to the other, since a fit to their own positions drains the tails. Also
+    returns the Hastings correction.
     """
-    count, size = x.shape
-    knots = np.sort(x.T, axis=1)[:, np.round(special.ndtr(_SCORES) * (count - 1)).astype(int)]
-    knots[:, 0], knots[:, -1] = (
-        1.5 * x.min(axis=0) - 0.5 * knots[:, 1],
-        1.5 * x.max(axis=0) - 0.5 * knots[:, -2],
-    )
-    knots += (1e-9 * np.ptp(knots, axis=1, keepdims=True) + 1e-12) * _SCORES  # keeps them apart
-    # Between knots, each coordinate is linear in its normal score.
-    spacing = _SCORES[1] - _SCORES[0]
-    slopes = np.maximum(np.diff(knots, axis=1), 1e-300) / spacing
-    log_slopes, first = np.log(slopes), np.arange(size)[:, None] * slopes.shape[1]
-    starts, last = knots[:, :-1].ravel(), slopes.shape[1] - 1
-    old = np.array(
-        [np.searchsorted(own[1:-1], column) for own, column in zip(knots, x.T, strict=True)]
-    )
-    scores = _SCORES[old] + (x.T - starts[first + old]) / slopes.take(first + old)
-    root = np.linalg.cholesky(1.1 * scores @ scores.T / count + 1e-6 * np.eye(size))
-    white, noise = np.linalg.inv(root) @ scores, rng.standard_normal((size, count))
-    drawn = root @ noise
-    new = np.clip((drawn - _SCORES[0]) / spacing, 0, last).astype(int)
-    fresh = starts[first + new] + (drawn - _SCORES[new]) * slopes.take(first + new)
-    correction = (
-        (noise**2 - white**2) / 2 + log_slopes.take(first + new) - log_slopes.take(first + old)
-    )
-    return fresh.T, correction.sum(axis=0)
+    halves = np.array_split(
+        x.T, 2, axis=1
+    )  # resampled copies are neighbours, so they stay together
+    fits = [_Marginals(half) for half in halves[::-1]]
+    scored = [fit.scores(half) for fit, half in zip(fits, halves, strict=True)]
+    fresh, correction = [], []
+    for fit, (scores, old_slopes), (others, _) in zip(fits, scored, scored[::-1], strict=True):
+        others = np.clip(others, -4, 4)
+        root = np.linalg.cholesky(
+            1.1 * others @ others.T / others.shape[1] + 1e-6 * np.eye(len(others))
+        )
+        white, noise = np.linalg.inv(root) @ scores, rng.standard_normal(scores.shape)
+        positions, new_slopes = fit.positions(root @ noise)
+        fresh.append(positions)
+        correction.append(((noise**2 - white**2) / 2 + new_slopes - old_slopes).sum(axis=0))
+    return np.hstack(fresh).T, np.concatenate(correction)
+
+
+class _Marginals:
+    """Makes each coordinate piecewise linear in its normal score. Arrays are (size, particles)."""
+
+    def __init__(self, x: Array) -> None:
+        x = np.sort(x, axis=1)
+        knots = x[:, np.round(special.ndtr(_SCORES) * (x.shape[1] - 1)).astype(int)]
+        knots[:, [0, -1]] = 1.5 * x[:, [0, -1]] - 0.5 * knots[:, [1, -2]]
+        knots += (1e-9 * np.ptp(knots, axis=1, keepdims=True) + 1e-12) * _SCORES  # keeps them apart
+        self._starts = knots[:, :-1].copy()
+        self._slopes = np.maximum(np.diff(knots, axis=1), 1e-300) / _SPACING
+        self._logs = np.log(self._slopes)
+        self._first = np.arange(len(x))[:, None] * self._slopes.shape[1]
+
+    def scores(self, x: Array) -> tuple[Array, Array]:
+        """Give the scores at some positions, and the log slopes there."""
+        piece = np.array(
+            [own[1:].searchsorted(row) for own, row in zip(self._starts, x, strict=True)]
+        )
+        at = self._first + piece
+        return _SCORES[piece] + (x - self._starts.take(at)) / self._slopes.take(
+            at
+        ), self._logs.take(at)
+
+    def positions(self, scores: Array) -> tuple[Array, Array]:
+        """Give the positions at some scores, and the log slopes there."""
+        piece = np.clip((scores - _SCORES[0]) / _SPACING, 0, len(_SCORES) - 2).astype(int)
+        at = self._first + piece
+        return self._starts.take(at) + (scores - _SCORES[piece]) * self._slopes.take(
+            at
+        ), self._logs.take(at)
