@@ -26,23 +26,28 @@ _PATIENCE = 2.0  # seconds of work before an "auto" progress bar appears
 
 
 @cache
-def _controller() -> ThreadpoolController:
+def _libraries() -> list[Any]:
     # Freeing one large block stops glibc from returning each temporary array to the system, which
     # otherwise doubles the time of a bootstrap. The block is never touched, so it costs nothing.
     np.empty(30_000_000, dtype=np.uint8)
-    return ThreadpoolController()
+    return list(ThreadpoolController().lib_controllers)
 
 
 def call(function: Callable[..., Any], *args: Any) -> Any:
     """Run one piece on one thread, so that rounding is the same however the work is shared."""
+    threaded = [(each, count) for each in _libraries() if ((count := each.num_threads) or 1) > 1]
     try:
-        with _controller().limit(limits=1):
-            return function(*args)
+        for library, _ in threaded:
+            library.set_num_threads(1)
+        return function(*args)
     except NumericalFailure as failure:
         raise SolverError(
             f"No answer can be given, because {failure}. Look for moments that are "
             "nearly, but not exactly, copies of each other."
         ) from failure
+    finally:
+        for library, count in threaded:
+            library.set_num_threads(count)
 
 
 @dataclass

@@ -153,7 +153,7 @@ class Subvector(PointTest):
         if len(index):
             points = np.where(self._eliminated, problem.centre, points)
         covariance, mean = problem.covariance.matrix(points), problem.moments.mean(points)
-        units = np.sqrt(np.einsum("bii->bi", covariance))
+        units = np.sqrt(covariance.diagonal(0, 1, 2))
         if not units.all():
             units = np.where(units > 0, units, problem.errors)
         root, regular = matrix_root(covariance / (units[:, :, None] * units[:, None, :]))
@@ -239,15 +239,14 @@ class Subvector(PointTest):
 
     def jumps(self, values: Array, state: Array, gaps: Array) -> Array:
         """Find where a multiplier reaches zero, from two readings at which it is positive."""
-        places, dual = np.full(len(gaps), np.nan), state[:, 1:]
-        for j, gap in enumerate(gaps):
-            for near, other in ((gap, gap + 1), (gap + 1, gap)):
-                far, leaving = 2 * near - other, (dual[near] > 0) & (dual[other] == 0)
-                if leaving.any() and 0 <= far < len(values):
-                    fall = dual[far, leaving] - dual[near, leaving]
-                    steps = (dual[near, leaving] / np.maximum(fall, 1e-100)).min()
-                    places[j] = values[near] + steps * (values[near] - values[far])
-        return places
+        near, other = np.array([[gaps, gaps + 1], [gaps + 1, gaps]])  # from either side
+        far, dual = np.clip(2 * near - other, 0, len(values) - 1), state[:, 1:]
+        leaving = (dual[near] > 0) & (dual[other] == 0)
+        steps = dual[near] / np.maximum(dual[far] - dual[near], 1e-100)
+        least = steps.min(axis=2, where=leaving, initial=1e200)
+        places = values[near] + least * (values[near] - values[far])
+        places[~leaving.any(axis=2) | (far == near)] = np.nan
+        return np.where(np.isnan(places[1]), places[0], places[1])
 
     def margin(self, points: Array, alpha: float) -> Array:
         """Also count as close a point that would be accepted if nearly active rows were active."""

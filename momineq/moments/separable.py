@@ -170,7 +170,7 @@ class SeparableCovariance(Covariance):
     @cached_property
     def diagonal(self) -> Array:
         """Each moment's covariance of the basis: (terms, terms, moments)."""
-        if "whole" in self.__dict__:
+        if (len(self.basis) * self.layout.size) ** 2 * self.basis.shape[2] <= 1e7:  # as cheap
             return np.einsum("tksk->tsk", self.whole).copy()
         total = np.zeros((self.layout.size, len(self.basis), len(self.basis)))
         for block in self.sampling.scores(self.basis, self.layout):

@@ -37,7 +37,7 @@ def matrix_root(correlation: Array) -> tuple[Array, Array]:
     A row with a zero diagonal gets a zero row in the root, and does not count as singular.
     """
     size = correlation.shape[-1]
-    exact = np.einsum("bii->bi", correlation) == 0
+    exact = correlation.diagonal(0, 1, 2) == 0
     filled = correlation + exact[:, :, None] * np.eye(size) if exact.any() else correlation
     root, regular = _cholesky(filled)
     if not regular.all():
@@ -62,7 +62,7 @@ def _cholesky(matrices: Array) -> tuple[Array, Array]:
         for i, matrix in enumerate(matrices):
             factor, failed = dpotrf(matrix, lower=1)
             root[i] = 0.0 if failed else factor
-    return root, np.einsum("bii->bi", root).min(axis=1, initial=1.0) > 1e-4
+    return root, root.diagonal(0, 1, 2).min(axis=1, initial=1.0) > 1e-4
 
 
 @dataclass(frozen=True)
@@ -97,11 +97,12 @@ def _orthonormal(free: Array, noisy: Array) -> Array:
     """Mix the columns so that they are orthonormal on the noisy rows, as far as those reach."""
     weighted = free * noisy[:, :, None]
     gram = weighted.mT @ weighted
-    length = np.sqrt(np.einsum("bii->bi", gram))[:, None]
+    length = np.sqrt(gram.diagonal(0, 1, 2))[:, None]
     if length.all():
-        gram /= length * length.mT
-        if np.linalg.det(gram).min() > 1e-4:  # so well conditioned that Cholesky is enough
-            return (free / length) @ np.linalg.inv(np.linalg.cholesky(gram)).mT
+        root, regular = _cholesky(gram / (length * length.mT))
+        # With a determinant above 1e-4, Cholesky is accurate enough.
+        if regular.all() and root.diagonal(0, 1, 2).prod(axis=1).min() > 1e-2:
+            return free @ (np.linalg.inv(root) / length).mT
     length = nonzero(np.where(length > 0, length, np.abs(free).max(axis=1, keepdims=True)))
     padding = np.zeros((len(free), max(0, free.shape[2] - free.shape[1]), free.shape[2]))
     stacked = np.concatenate([weighted / length, padding], axis=1)

@@ -187,6 +187,8 @@ class _Gaps:
             self._open &= ~((close[1:] | close[:-1]) & (self._width < 0.1 * unit))
 
     def _cut(self, gaps: Array, parts: int = 2) -> Array:
+        if not len(gaps):
+            return np.zeros(0)
         shares = np.arange(1, parts) / parts
         return (self._values[gaps, None] + self._width[gaps, None] * shares).ravel()
 
