@@ -17,18 +17,24 @@ def minimum_resampling():
     model, ours, theirs = paper_entry_game(data), 0, 0
     multipliers = weights_of(model.fit("mr", rng=0))
     for t1 in (0.1, 0.2, 0.45, 0.5):
-        # The baseline runs once, for many seconds, so ours is the median of runs around it.
+
         def job(t1=t1):
             return model.fit("mr", rng=0, progress=False).test({"t1": t1})
 
-        times, test = [common.seconds(job, 1)[0] for _ in range(15)], job()
-        slow, (statistic, *draws) = common.seconds(
-            lambda t1=t1: literal.entry_game_test(data, t1, multipliers), 1
-        )
-        time = np.median(times + [common.seconds(job, 1)[0] for _ in range(15)])
-        expected = [statistic, literal.quantile(np.minimum(*draws), 0.95)]
+        def baseline(block, t1=t1):
+            return common.seconds(lambda: literal.entry_game_test(data, t1, block), 1)
+
+        # The two take turns, 50 draws at a time, so that a busy spell slows both alike.
+        test, times, slow, draws = job(), [], 0, []
+        for block in np.split(multipliers, 20):
+            times += [common.seconds(job, 1)[0] for _ in range(3)]
+            spent, (statistic, *found) = baseline(block)
+            # Every block solves for the statistic, but only the first is charged for it.
+            slow += spent - (baseline(block[:0])[0] if draws else 0)
+            draws.append(np.minimum(*found))
+        expected = [statistic, literal.quantile(np.concatenate(draws), 0.95)]
         np.testing.assert_allclose([test.statistic, test.critical_value], expected, atol=1e-3)
-        ours, theirs = ours + time / 4, theirs + slow / 4
+        ours, theirs = ours + np.mean(times) / 4, theirs + slow / 4
     common.report(
         "One mr test, entry game, 1,000 draws, mean of 4 values, against SLSQP draw by draw",
         ours,

@@ -66,21 +66,19 @@ def estimator_memory(args):
 
 def cores(args):
     rng = np.random.default_rng(0)
-    x = pd.DataFrame(rng.integers(0, 2, (4000, 11))).add_prefix("x")
+    x = pd.DataFrame(rng.integers(0, 2, (4000, 9))).add_prefix("x")
     low = np.floor(x.sum(axis=1) + rng.normal(size=4000))
     model = formula("interval(lo, hi) ~ " + " + ".join(x), x.assign(lo=low, hi=low + 1))
     (one, expected), (two, found) = (
         common.seconds(
-            lambda n=n_jobs: model.fit(
-                "mr", n_draws=2000, rng=0, n_jobs=n, progress=False
-            ).summary_frame(),
+            lambda n=n_jobs: model.fit("mr", rng=0, n_jobs=n, progress=False).summary_frame(),
             1,
         )
         for n_jobs in (1, 2)
     )
     pd.testing.assert_frame_equal(found, expected, check_exact=True)
     common.report(
-        "An mr summary of 12 parameters, two cores against one, equal numbers", two, one, 1.6
+        "An mr summary of 10 parameters, two cores against one, equal numbers", two, one, 1.6
     )
 
 
