@@ -265,6 +265,20 @@ def test_airline_procedure_3(selection, deviance, expected):
     assert results.nobs == 7882
 
 
+def test_a_quantile_that_the_bounds_cut_short_gives_way_to_the_chi_squared():
+    """The posterior is a standard normal on (0, 1.65), whose criterion has the quantile 2.13."""
+    model = mi.LikelihoodModel(
+        lambda theta, _: -(theta**2) / 200,
+        None,
+        bounds={"mu": (0, 1.65)},
+        weights=[100],
+        vectorized=True,
+    )
+    results = model.fit(rng=0, progress=False)
+    assert_allclose(results.conf_int(), [[0, 1.65]], atol=1e-6)
+    assert "too flat" in str(results.test("mu = 1"))
+
+
 def test_airline_procedure_2():
     found = airline_model().fit(rng=0, progress=False).conf_int(params=[*AIRLINE, "s"])
     published = [

@@ -35,7 +35,7 @@ _TIED = (
     "far too rarely (procedure 1 is safe)"
 )
 _FLAT = "The criterion is too flat for the particles to give a critical value"
-_LEAST_QUANTILE = 1.9  # one binding inequality gives a 95% quantile of 2.71, and more give more
+_LEAST_QUANTILE = 2.71  # the 95% quantile with one binding inequality; more give more
 
 
 @dataclass(frozen=True)
@@ -185,7 +185,8 @@ class MonteCarlo(Method):
     def _is_flat(self, procedure: int, target: Scalar | None) -> bool:
         """Detect weak identification, where the prior and not the data sets the quantile."""
         draws = self._draws(procedure, target)
-        if weighted_quantile(draws, self.posterior.weights, 0.95) >= _LEAST_QUANTILE:
+        noise = min(30 / np.sqrt(len(draws)), 0.8)  # three simulation errors of that quantile
+        if weighted_quantile(draws, self.posterior.weights, 0.95) >= _LEAST_QUANTILE - noise:
             return False
         if target is None:
             return True
