@@ -7,6 +7,7 @@ import common
 import numpy as np
 from airline_entry import EIGHT, airline_model, loglike
 from designs import missing_data_model
+from scipy.special import chdtri
 
 import momineq as mi
 
@@ -139,6 +140,13 @@ def airline(seed, selection, names, n_draws):
     return intervals(airline_model(selection), names, n_draws, seed)[0]
 
 
+def cut_offs(seed, selection, n_draws):
+    """Our critical value, and the criterion at each end of the paper's projection for Delta OA."""
+    joint = airline_model(selection).fit(procedure=1, n_draws=n_draws, rng=seed, progress=False)
+    tests = [joint.test({"Delta OA": end}) for end in TABLE_4[selection]["Delta OA"][2]]
+    return [tests[0].critical_value, *(each.statistic for each in tests)]
+
+
 def table_4(args):
     seeds, n_draws = common.size(args, (1, 100), (2, 2000), (10, 10_000))
     for selection, table in list(TABLE_4.items())[: common.size(args, 1, 2, 2)]:
@@ -152,6 +160,11 @@ def table_4(args):
             for kind, *pairs, error in zip(KINDS, ends, table[name], errors, strict=True):
                 ours, paper = (f"[{lower:.3f}, {upper:.3f}]" for lower, upper in pairs)
                 print(f"{name:13}{kind:13}{ours:>18}{error.max():8.3f}{paper:>18}", flush=True)
+        ours, *implied = common.replicate(cut_offs, seeds, args, selection, n_draws).mean(axis=0)
+        print(
+            f"Critical value of the joint set: ours {ours:.1f}, chi-squared "
+            f"{chdtri(9 + len(selection), 0.05):.1f}, the paper's {np.mean(implied):.1f}"
+        )
 
 
 if __name__ == "__main__":
