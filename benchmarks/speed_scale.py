@@ -71,7 +71,9 @@ def cores(args):
     model = formula("interval(lo, hi) ~ " + " + ".join(x), x.assign(lo=low, hi=low + 1))
     (one, expected), (two, found) = (
         common.seconds(
-            lambda n=n_jobs: model.fit("mr", rng=0, n_jobs=n, progress=False).summary_frame(),
+            lambda n=n_jobs: model.fit(
+                "mr", n_draws=1500, rng=0, n_jobs=n, progress=False
+            ).summary_frame(),
             1,
         )
         for n_jobs in (1, 2)

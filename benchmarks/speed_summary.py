@@ -1,5 +1,7 @@
 """A whole summary against statsmodels' OLS, and how time grows with parameters and moments."""
 
+import warnings
+
 import common
 import numpy as np
 import pandas as pd
@@ -25,6 +27,7 @@ def against_ols(args):
 
 
 def growth(title, models, name):
+    warnings.simplefilter("ignore", mi.MomineqWarning)  # about many parameters, which is the point
     print(
         f"\nSeconds for one interval, by {title}\n{'':8}"
         + "".join(f"{each:>10}" for each in METHODS)
