@@ -10,7 +10,7 @@ import numpy as np
 
 from ..moments.draws import Resampled
 from ..numerics.base import Array
-from ..numerics.pool import minimise_together
+from ..numerics.pool import minimise_one, minimise_together
 from ..numerics.region import Chart, Constraint, Scalar
 from ..numerics.scan import Readings, scan
 from ..numerics.starts import limits, scatter, spread_out
@@ -153,13 +153,7 @@ class ProfiledMethod(ResamplingMethod):
                     if statistic.root(values.min()) > enough:
                         break
             else:
-                points, values = minimise_together(
-                    lambda at: self.value(at)[:, None],
-                    chart,
-                    points,
-                    4.0,
-                    lambda least: np.flatnonzero(least > ZERO),
-                )
+                points, values = minimise_one(self.value, chart, points, ZERO)
         # The middle of a flat minimum has fewer moments that bind by accident than its edge.
         middle, inside = chart.repair(
             points[values <= values.min() * (1 + 1e-6) + ZERO].mean(axis=0)[None]

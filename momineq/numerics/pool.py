@@ -35,3 +35,16 @@ def minimise_together(
             best[better] = points[inside][values.argmin(axis=0)[better]]
             least = np.minimum(least, values.min(axis=0))
     return best, least
+
+
+def minimise_one(
+    function: Batched, chart: Chart, starts: Array, goal: float
+) -> tuple[Array, Array]:
+    """Minimise one function, stopping early at `goal`. Returns one point and one value."""
+    return minimise_together(
+        lambda at: function(at)[:, None],
+        chart,
+        starts,
+        4.0,
+        lambda least: np.flatnonzero(least > goal),
+    )

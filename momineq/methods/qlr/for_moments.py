@@ -9,7 +9,7 @@ import numpy as np
 
 from ...numerics.base import Array, chunks, in_chunks, nonzero
 from ...numerics.orthant import Orthant
-from ...numerics.pool import minimise_together
+from ...numerics.pool import minimise_one
 from ...numerics.region import Chart, Constraint, Scalar, jacobian
 from ...numerics.starts import feasible, scatter, spread_out
 from ..elimination import Subvector, eliminable
@@ -89,13 +89,7 @@ class MomentCriterion(Criterion):
                     lambda at, _: problem.t_values(at).T, points, chart
                 )
             else:
-                points, values = minimise_together(
-                    lambda at: self.value(at)[:, None],
-                    chart,
-                    points,
-                    4.0,
-                    lambda least: np.flatnonzero(least > ZERO),
-                )
+                points, values = minimise_one(self.value, chart, points, ZERO)
         return float(values.min()) * bool(values.min() > ZERO), points[[values.argmin()]]
 
     def extent(self, target: Scalar) -> Extent:
