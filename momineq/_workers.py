@@ -2,13 +2,9 @@
 
 from __future__ import annotations
 
-import _thread
 import pickle
-import threading
-import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -19,10 +15,9 @@ from joblib.parallel import get_active_backend
 from threadpoolctl import ThreadpoolController
 
 from . import _checks
+from ._progress import progress_bar
 from .exceptions import SolverError
 from .numerics.base import NumericalFailure
-
-_PATIENCE = 2.0  # seconds of work before an "auto" progress bar appears
 
 
 @cache
@@ -72,7 +67,7 @@ class Workers:
         self, function: Callable[..., Any], shared: Any, tasks: Sequence[Any], title: str
     ) -> Iterator[Any]:
         """Yield ``function(shared, task)`` for each task, in order, as each is finished."""
-        with self._bar(len(tasks), title) as advance:
+        with progress_bar(len(tasks), title, self.progress) as bar:
             client = _dask_client()
             if len(tasks) < 2 or (self.n_jobs == 1 and client is None):
                 answers: Iterator[Any] = (call(function, shared, task) for task in tasks)
@@ -82,7 +77,7 @@ class Workers:
                     delayed(call)(function, shared, task) for task in tasks
                 )
             for answer in answers:
-                advance()
+                bar.done += 1
                 yield answer
 
     def _send(self, client: Any, shared: Any) -> Any:
@@ -98,49 +93,8 @@ class Workers:
                 self._sent = client, shared, client.submit(pickle.loads, dumps(shared), pure=False)
         return self._sent[2]
 
-    @contextmanager
-    def _bar(self, total: int, title: str) -> Iterator[Callable[[], None]]:
-        """Draw the bar from a second thread, so that it also appears during one long task."""
-        done, stop, closed = [0], threading.Event(), threading.Event()
-        patience, start = _PATIENCE * (self.progress == "auto"), time.monotonic()
-
-        def draw() -> None:
-            try:
-                if patience and stop.wait(patience):
-                    return
-                with _tqdm()(total=total, initial=done[0], desc=title, leave=False) as bar:
-                    while not stop.wait(0.2):
-                        bar.update(done[0] - bar.n)
-                        bar.refresh()
-            finally:
-                closed.set()
-
-        def advance() -> None:
-            done[0] += 1
-
-        if wanted := self.progress and total:
-            # threading.Thread waits until the thread runs, which is 5% of a quick interval.
-            _thread.start_new_thread(draw, ())
-        try:
-            yield advance
-        finally:
-            stop.set()
-            if wanted and time.monotonic() - start >= patience:
-                closed.wait()
-
 
 def _dask_client() -> Any:
     """Give the client of joblib's Dask backend, unless this is already one of its tasks."""
     backend = get_active_backend()[0]
     return None if backend.nesting_level else getattr(backend, "client", None)
-
-
-def _tqdm() -> Any:
-    """Pick the notebook widget where it can be shown, and the text bar elsewhere."""
-    from importlib.util import find_spec
-
-    if find_spec("ipywidgets"):
-        from tqdm.auto import tqdm
-    else:
-        from tqdm import tqdm
-    return tqdm

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import momineq as mi
-from momineq import _workers
+from momineq import _progress, _workers
 from momineq.methods import METHODS
 
 EVERY = list(METHODS)
@@ -180,7 +180,7 @@ def test_after_an_interrupt_the_finished_answers_are_kept(regression, method, mo
     [("auto", 60, False), ("auto", 0, True), (True, 60, True), (False, 0, False)],
 )
 def test_progress_bar(progress, patience, shown, monkeypatch, capsys):
-    monkeypatch.setattr(_workers, "_PATIENCE", patience)
+    monkeypatch.setattr(_progress, "_PATIENCE", patience)
     list(
         _workers.Workers(progress=progress).run(
             lambda _, pause: time.sleep(pause), None, [0.3], "Waiting"
@@ -189,3 +189,21 @@ def test_progress_bar(progress, patience, shown, monkeypatch, capsys):
     captured = capsys.readouterr()
     assert ("Waiting" in captured.err) == shown
     assert not captured.out
+
+
+def test_a_slow_job_gets_its_bar_right_after_quick_ones(monkeypatch, capsys):
+    monkeypatch.setattr(_progress, "_PATIENCE", 0.01)
+    workers, printed = _workers.Workers(), []
+
+    def until_shown(_, title):
+        for _ in range(600):
+            printed.append(capsys.readouterr().err)
+            if title in "".join(printed):
+                return True
+            time.sleep(0.05)
+        return False
+
+    for _ in range(3):
+        list(workers.run(lambda *_: None, None, [0], "Quick"))
+    assert list(workers.run(until_shown, None, ["Slow"], "Slow")) == [True]
+    assert "Quick" not in "".join(printed)
