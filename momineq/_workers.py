@@ -21,28 +21,23 @@ from .numerics.base import NumericalFailure
 
 
 @cache
-def _libraries() -> list[Any]:
+def _controller() -> ThreadpoolController:
     # Freeing one large block stops glibc from returning each temporary array to the system, which
     # otherwise doubles the time of a bootstrap. The block is never touched, so it costs nothing.
     np.empty(30_000_000, dtype=np.uint8)
-    return list(ThreadpoolController().lib_controllers)
+    return ThreadpoolController()
 
 
 def call(function: Callable[..., Any], *args: Any) -> Any:
     """Run one piece on one thread, so that rounding is the same however the work is shared."""
-    threaded = [(each, count) for each in _libraries() if ((count := each.num_threads) or 1) > 1]
     try:
-        for library, _ in threaded:
-            library.set_num_threads(1)
-        return function(*args)
+        with _controller().limit(limits=1):
+            return function(*args)
     except NumericalFailure as failure:
         raise SolverError(
             f"No answer can be given, because {failure}. Look for moments that are "
             "nearly, but not exactly, copies of each other."
         ) from failure
-    finally:
-        for library, count in threaded:
-            library.set_num_threads(count)
 
 
 @dataclass
