@@ -60,12 +60,12 @@ class IdentifiedSet:
     def extent(self, target: Scalar) -> Extent:
         """Find the range of a function of the parameters."""
         problem = self._problem
-        linear = problem.structure.is_linear and problem.region.is_polyhedron
-        if not problem.chart.size or (linear and target.slope is not None and self._is_point):
+        slope = target.slope if problem.is_linear else None
+        if not problem.chart.size or (slope is not None and self._is_point):
             value = float(target(problem.anchors[:1])[0])
             return Extent(value, value, problem.anchors[[0, 0]])
-        if linear and target.slope is not None:
-            return self._by_linear_programs(target, target.slope)
+        if slope is not None:
+            return self._by_linear_programs(target, slope)
         return self._by_least_squares(target) if problem.smooth else self._by_evolution(target)
 
     def _excess(self, points: Array) -> Array:

@@ -107,6 +107,11 @@ class Problem:
         """Which moments are equalities."""
         return self.moments.layout.equality
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether the moments and the constraints are all linear."""
+        return self.structure.is_linear and self.region.is_polyhedron
+
     @cached_property
     def width(self) -> int:
         """About how many numbers it takes to evaluate one point."""
@@ -157,8 +162,7 @@ class Problem:
         Updating them continuously would reward going far away, where variances are large.
         """
         points, errors = self._probes[:1], self._errors_near(self._probes[0])
-        linear = self.structure.is_linear and self.region.is_polyhedron
-        charted = np.full_like(errors, np.inf)
+        linear, charted = self.is_linear, np.full_like(errors, np.inf)
         for turn in range(30):
             # A linear model's chart depends only on the errors, and need not follow them closely.
             if not linear or np.abs(errors / charted - 1).max() > 0.2:
