@@ -171,9 +171,8 @@ def _independent_proposal(x: Array, rng: np.random.Generator) -> tuple[Array, Ar
     the particles uses a fit to the other, since a fit to their own positions drains the tails. Also
     returns the Hastings correction.
     """
-    halves = np.array_split(
-        x.T, 2, axis=1
-    )  # resampled copies are neighbours, so they stay together
+    # Resampled copies are neighbours, so they stay together.
+    halves = np.array_split(x.T, 2, axis=1)
     fits = [_Marginals(half) for half in halves[::-1]]
     scored = [fit.scores(half) for fit, half in zip(fits, halves, strict=True)]
     fresh, correction = [], []
@@ -208,14 +207,12 @@ class _Marginals:
             [own[1:].searchsorted(row) for own, row in zip(self._starts, x, strict=True)]
         )
         at = self._first + piece
-        return _SCORES[piece] + (x - self._starts.take(at)) / self._slopes.take(
-            at
-        ), self._logs.take(at)
+        scores = _SCORES[piece] + (x - self._starts.take(at)) / self._slopes.take(at)
+        return scores, self._logs.take(at)
 
     def positions(self, scores: Array) -> tuple[Array, Array]:
         """Give the positions at some scores, and the log slopes there."""
         piece = np.clip((scores - _SCORES[0]) / _SPACING, 0, len(_SCORES) - 2).astype(int)
         at = self._first + piece
-        return self._starts.take(at) + (scores - _SCORES[piece]) * self._slopes.take(
-            at
-        ), self._logs.take(at)
+        x = self._starts.take(at) + (scores - _SCORES[piece]) * self._slopes.take(at)
+        return x, self._logs.take(at)
