@@ -72,7 +72,7 @@ def cores(args):
     (one, expected), (two, found) = (
         common.seconds(
             lambda n=n_jobs: model.fit(
-                "mr", n_draws=1500, rng=0, n_jobs=n, progress=False
+                "mr", n_draws=3500, rng=0, n_jobs=n, progress=False
             ).summary_frame(),
             1,
         )
