@@ -5,16 +5,16 @@ The names in ``__all__`` are the public interface. Everything else, submodules o
 """
 
 from . import datasets
-from .estimators.bootstrap import numerical_bootstrap
-from .estimators.results import NumericalBootstrapResults
 from .exceptions import EmptySetWarning, InputError, MomineqError, MomineqWarning, SolverError
-from .hypothesis_test import HypothesisTest
-from .likelihood import LikelihoodModel, LikelihoodResults
-from .model import MomentInequalityModel
-from .moment_results import MomentInequalityResults
+from .models.bootstrap import numerical_bootstrap
+from .models.likelihood import LikelihoodModel, LikelihoodResults
+from .models.moment_model import MomentInequalityModel
+from .models.standalone import conditional_chi2_test, inequality_test, stepdown
 from .report.comparison import plot_conf_int, summary_col
-from .saved import SavedResults, load
-from .standalone import conditional_chi2_test, inequality_test, stepdown
+from .report.hypothesis_test import HypothesisTest
+from .results.bootstrap import NumericalBootstrapResults
+from .results.moment_results import MomentInequalityResults
+from .results.saved import SavedResults, load
 
 __version__ = "0.1.0"
 

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from .._checks import fix_seed, whole_number
 from ..exceptions import InputError
+from ..support.checks import fix_seed, whole_number
 
 
 def _start(nobs: int, rng: Any) -> tuple[int, np.random.Generator]:

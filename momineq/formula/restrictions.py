@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from ..exceptions import InputError, listing, suggest
-from ..hypothesis_test import SPECIFICATION
 from ..moments.function import as_numbers
 from ..numerics.base import Array
 from ..numerics.region import Constraint, Scalar
+from ..report.hypothesis_test import SPECIFICATION
 from .algebra import affine_parts, is_affine
 from .frames import as_frame
 from .parser import Parser, Scope

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from .bai_santos_shaikh import ChernozhukovChetverikovKato, RomanoShaikhWolf
-from .base import MomentMethod
+from ..inference.base import MomentMethod
+from .bai_santos_shaikh.two_step import ChernozhukovChetverikovKato, RomanoShaikhWolf
 from .bugni_canay_shi import MinimumResampling, MomentSelection, Subsampling
-from .cox_shi import Conditional, RefinedConditional
-from .hong_li import NumericalBootstrap
-from .qlr.moment_method import MomentMonteCarlo
+from .chen_christensen_tamer.moment_method import MomentMonteCarlo
+from .cox_shi.method import Conditional, RefinedConditional
+from .hong_li.inequalities import NumericalBootstrap
 
 METHODS: dict[str, type[MomentMethod]] = {
     "rcc": RefinedConditional,

@@ -12,15 +12,15 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
-from .. import _checks
+from ..inference.base import ConfidenceSet, NoOptions, Settings, Verdicts
+from ..inference.problem import Problem
+from ..inference.profile import Fit, ProfiledMethod, Resamples
+from ..inference.resampled import ProjectedMethod, ResamplingMethod, upper_quantile, verdicts_from
+from ..inference.statistics import DROPPED, STATISTICS
 from ..moments.draws import Resampled, Resampling
 from ..numerics.base import Array
 from ..numerics.region import Scalar
-from .base import ConfidenceSet, NoOptions, Settings, Verdicts
-from .problem import Problem
-from .profile import Fit, ProfiledMethod, Resamples
-from .resampled import ProjectedMethod, ResamplingMethod, upper_quantile, verdicts_from
-from .statistics import DROPPED, STATISTICS
+from ..support import checks
 
 _NEAR_A_POINT = (
     "The identified set is nearly a point, where MR covers too rarely (about 92% at a nominal 95%; "
@@ -37,8 +37,8 @@ class SelectionOptions(NoOptions):
 
     def __post_init__(self) -> None:
         if self.kappa is not None:
-            _checks.between("kappa", self.kappa, 0)
-        _checks.choice("statistic", self.statistic, STATISTICS)
+            checks.between("kappa", self.kappa, 0)
+        checks.choice("statistic", self.statistic, STATISTICS)
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class MinimumResamplingOptions(SelectionOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _checks.choice("approximation", self.approximation, ("min", "discard", "penalize"))
+        checks.choice("approximation", self.approximation, ("min", "discard", "penalize"))
 
 
 class _Selecting(ResamplingMethod):
@@ -158,7 +158,7 @@ class SubsamplingOptions(NoOptions):
     statistic: str = "mmm"
 
     def __post_init__(self) -> None:
-        _checks.choice("statistic", self.statistic, ("mmm", "max"))
+        checks.choice("statistic", self.statistic, ("mmm", "max"))
 
 
 class Subsampling(ProfiledMethod):
@@ -176,7 +176,7 @@ class Subsampling(ProfiledMethod):
             else options.subsample_size
         )
         least = 2 * problem.sampling.dependence.window
-        self._size = _checks.whole_number("subsample_size", size, least, problem.units - 1)
+        self._size = checks.whole_number("subsample_size", size, least, problem.units - 1)
 
     @property
     def damping(self) -> float:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from ..hypothesis_test import HypothesisTest
+from .hypothesis_test import HypothesisTest
 from .record import Interval, Record
 
 

@@ -1,0 +1,1 @@
+"""What the methods share: the problem, its identified set, statistics, profiling, projection."""

@@ -1,0 +1,72 @@
+"""What the three procedures need from a model."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+from ...inference.identified import Extent
+from ...numerics.base import Array
+from ...numerics.region import Chart, Constraint, Scalar
+
+
+class Criterion(ABC):
+    """Minus twice n times the paper's L, as a function of the parameters that users see."""
+
+    n_latent = 0  # uniform variables that stand for a draw's slacks
+
+    @property
+    @abstractmethod
+    def chart(self) -> Chart:
+        """The parameter space, with units for searching it."""
+
+    @property
+    @abstractmethod
+    def modes(self) -> Array:
+        """Points where the criterion is least or nearly so, the best first."""
+
+    @property
+    @abstractmethod
+    def degrees_of_freedom(self) -> int:
+        """A bound on the dimension of the reduced form."""
+
+    @abstractmethod
+    def value(self, points: Array) -> Array:
+        """Evaluate the criterion, minimised over any slacks."""
+
+    @abstractmethod
+    def least(self, null: Sequence[Constraint], hints: Array | None = None) -> tuple[float, Array]:
+        """Search hard for the least value under some constraints, and the points that reach it."""
+
+    @abstractmethod
+    def extent(self, target: Scalar) -> Extent:
+        """Find the range of a function over the sample identified set."""
+
+    @abstractmethod
+    def draw(self, points: Array, latent: Array) -> tuple[Array, Array]:
+        """Give the log quasi-likelihood of some particles, and their criterion with its slacks."""
+
+    @abstractmethod
+    def reduced_form(self, points: Array, latent: Array) -> Array:
+        """Give what makes two particles equivalent, in about standard errors."""
+
+    @abstractmethod
+    def features(self, points: Array) -> Array:
+        """Give what an equivalent value keeps at or below a particle's reduced form."""
+
+    @property
+    @abstractmethod
+    def equality(self) -> Array:
+        """Which features must be equal."""
+
+    @property
+    @abstractmethod
+    def smooth(self) -> bool:
+        """Whether derivatives describe the features."""
+
+    def has_ties(self, extent: Extent) -> bool:
+        """Say whether procedures 2 and 3 may fail at an end of the identified set."""
+        return False
+
+    def adopt(self, points: Array) -> None:  # noqa: B027
+        """Take better minimisers than those found so far."""

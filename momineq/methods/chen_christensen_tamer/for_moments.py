@@ -1,0 +1,182 @@
+"""The GMM criterion (4), with a slack for each studentised inequality (section 5.2.1)."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from ...inference.identified import Extent, IdentifiedSet
+from ...inference.problem import ZERO, Problem
+from ...inference.statistics import QuasiLikelihoodRatio
+from ...numerics.base import Array, chunks, in_chunks, nonzero
+from ...numerics.orthant import Orthant
+from ...numerics.pool import minimise_one
+from ...numerics.region import Chart, Constraint, Scalar, jacobian
+from ...numerics.starts import feasible, scatter, spread_out
+from ..cox_shi.search import Subvector, eliminable
+from .criterion import Criterion
+
+# An inequality within this many times sqrt(log n) standard errors of binding counts towards a tie.
+TIE_WIDTH = 1.5
+
+
+class MomentCriterion(Criterion):
+    """``(t + slack)' inverse(correlation) (t + slack)``, with nonnegative slacks."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.identified = problem, IdentifiedSet(problem)
+        self._statistic = QuasiLikelihoodRatio(problem)
+
+    @cached_property
+    def chart(self) -> Chart:
+        """The parameter space, less what a singular covariance rules out."""
+        return self._statistic.restrict(self.problem.chart)
+
+    @cached_property
+    def modes(self) -> Array:
+        """Points where the criterion is least or nearly so, the best first."""
+        problem = self.problem
+        points = feasible(self.chart, problem.anchors)
+        if problem.structure.is_linear or not len(points):
+            return points
+        points = np.vstack([points, self.identified.members])
+        return points[spread_out(points, np.zeros(len(points)), self.chart, 30)]
+
+    @property
+    def degrees_of_freedom(self) -> int:
+        """The rank of the covariance."""
+        return self._orthant.rank
+
+    @property
+    def equality(self) -> Array:
+        """Which moments are equalities."""
+        return self.problem.equality
+
+    @property
+    def smooth(self) -> bool:
+        """Whether derivatives describe the t values."""
+        return self.problem.smooth
+
+    def value(self, points: Array) -> Array:
+        """Evaluate the criterion, minimised over the slacks."""
+        return in_chunks(
+            lambda part: self._statistic(self.problem.t_values(part).T, part),
+            points,
+            max(self.problem.width, len(self.equality) ** 2),
+        )
+
+    def least(self, null: Sequence[Constraint], hints: Array | None = None) -> tuple[float, Array]:
+        """Solve one quadratic program if the free parameters are linear, and search if not."""
+        problem, chart = self.problem, self.chart.within(null)
+        points = feasible(chart, problem.centre[None])
+        eliminated = eliminable(problem, chart.region, chart.region.pinned)
+        if len(points) and (eliminated | chart.region.pinned).all():
+            test = Subvector(problem, chart.region, eliminated, refine=False)
+            return float(test.solve(test.outer(points)).statistic[0]), points[:0]
+        points = problem.best_fits(chart)
+        if not len(points):
+            return np.inf, points
+        values = self.value(points)
+        if values.min() > ZERO:
+            chart = problem.chart_at(points[values.argmin()], chart.region)
+            more = scatter(chart, points, 20 * chart.size, np.random.default_rng(0), far=False)
+            more = more if hints is None else np.vstack([more, feasible(chart, hints)])
+            points = np.vstack([points, more[spread_out(more, self.value(more), chart, 3)]])
+            if problem.smooth:
+                points, values = self._statistic.minimise(
+                    lambda at, _: problem.t_values(at).T, points, chart
+                )
+            else:
+                points, values = minimise_one(self.value, chart, points, ZERO)
+        return float(values.min()) * bool(values.min() > ZERO), points[[values.argmin()]]
+
+    def extent(self, target: Scalar) -> Extent:
+        """Find the range of a function over the sample identified set."""
+        return self.identified.extent(target)
+
+    def _scaled_covariance(self, points: Array) -> Array:
+        """Scale by fixed standard errors, in which an exact relation among moments is constant."""
+        return self.problem.covariance.matrix(points) / np.outer(
+            self.problem.errors, self.problem.errors
+        )
+
+    @cached_property
+    def _nearby(self) -> Array:
+        """Covariances at a few points in general position."""
+        points = scatter(self.chart, self.problem.anchors, 12, np.random.default_rng(0), far=False)[
+            -4:
+        ]
+        return self._scaled_covariance(points if len(points) else self.problem.anchors[:1])
+
+    @cached_property
+    def _orthant(self) -> Orthant:
+        return Orthant(
+            self._nearby.mean(axis=0),
+            self.equality,
+            self.problem.weighted(self.modes).mean(axis=0),
+        )
+
+    @property
+    def n_latent(self) -> int:  # type: ignore[override]
+        """One uniform variable for each slack that the others do not determine."""
+        return self._orthant.n_latent
+
+    def _slacks(self, points: Array, latent: Array) -> tuple[Array, Array, Array]:
+        """Draw t plus slack, which given the parameters is truncated normal."""
+        problem, orthant, parts = self.problem, self._orthant, []
+        constant = len(self._nearby) > 1 and np.ptp(self._nearby, axis=0).max() < 1e-12
+        for part in chunks(
+            len(points),
+            problem.width if constant else max(problem.width, 3 * len(self.equality) ** 2),
+        ):
+            floor = problem.weighted(points[part])
+            covariance = self._nearby[:1] if constant else self._scaled_covariance(points[part])
+            error = nonzero(np.sqrt(np.einsum("bii->bi", covariance)))
+            drawn, length, log_weight = orthant.draw(
+                floor, orthant.root(covariance), latent[part], error
+            )
+            parts.append((drawn / error, length, log_weight))
+        drawn, length, log_weight = map(np.concatenate, zip(*parts, strict=True))
+        return drawn, length, log_weight
+
+    def draw(self, points: Array, latent: Array) -> tuple[Array, Array]:
+        """Give the log quasi-likelihood of some particles, and their criterion with its slacks."""
+        _, length, log_weight = self._slacks(points, latent)
+        return log_weight, length
+
+    def reduced_form(self, points: Array, latent: Array) -> Array:
+        """Give t plus slack."""
+        t = self.features(points)
+        return np.where(self.equality, t, np.maximum(self._slacks(points, latent)[0], t))
+
+    def features(self, points: Array) -> Array:
+        """Give the t values: some slack brings them to the reduced form if they are below it."""
+        return self.problem.t_values(points)
+
+    def has_ties(self, extent: Extent) -> bool:
+        """Look for nearly binding inequalities with dependent gradients, given the equalities."""
+        problem, chart = self.problem, self.chart
+        points = extent.points[np.isfinite([extent.lower, extent.upper])]
+        if not len(points) or not chart.size:
+            return False
+        step = (1e-4 if problem.smooth else 2.0) * chart.scale
+        slopes = (
+            jacobian(problem.weighted, points, problem.weighted(points), step, chart.region)
+            @ chart.basis
+        )
+        width = TIE_WIDTH * np.sqrt(np.log(max(problem.units, 3)))
+        repeated = np.triu(self._statistic.correlation(points) > 1 - 1e-10, 1)
+        for t, rows, copies in zip(problem.t_values(points), slopes, repeated, strict=True):
+            rows = rows / nonzero(np.linalg.norm(rows, axis=1, keepdims=True))
+            near = (t > -width) & ~self.equality
+            near &= ~copies[near].any(axis=0)  # a repeated moment adds no noise of its own
+            # Estimated gradients of tied moments are nearly, not exactly, dependent.
+            ranks = [
+                np.linalg.matrix_rank(rows[chosen], tol=0.1) if chosen.any() else 0
+                for chosen in (self.equality, self.equality | near)
+            ]
+            if ranks[1] - ranks[0] < near.sum():
+                return True
+        return False

@@ -1,0 +1,113 @@
+"""The numerical bootstrap for moment inequalities.
+
+Hong and Li, "The Numerical Bootstrap", section 9 of the supplement, on studentised moments.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ...inference.base import NoOptions
+from ...inference.profile import Fit, ProfiledMethod, Resamples
+from ...inference.statistics import STATISTICS
+from ...moments.draws import Resampling
+from ...numerics.base import Array, NumericalFailure
+from ...numerics.pool import minimise_together
+from ...numerics.starts import scatter
+from ...support import checks
+
+
+@dataclass(frozen=True)
+class NumericalBootstrapOptions(NoOptions):
+    """`step` is the paper's epsilon, by default ``n^(-1/4)``. `recenter` picks (16) over (15)."""
+
+    step: float | None = None
+    statistic: str = "mmm"
+    recenter: bool = False
+
+    def __post_init__(self) -> None:
+        if self.step is not None:
+            checks.between("step", self.step, 0)
+        checks.choice("statistic", self.statistic, STATISTICS)
+        checks.choice("recenter", self.recenter, (False, True))
+
+
+class NumericalBootstrap(ProfiledMethod):
+    """A draw is ``T(P / step + G) - T(P / step)``, (15), where T is the profiled statistic."""
+
+    label = "Numerical bootstrap"
+    options_type = NumericalBootstrapOptions
+
+    @property
+    def damping(self) -> float:
+        """``P / step`` has the t values ``t / (step * sqrt(n))``."""
+        units = self.problem.units
+        return float((self.options.step or units**-0.25) * np.sqrt(units))
+
+    def resampling(self, n_draws: int) -> Resampling:
+        """Use the ordinary bootstrap's weights."""
+        return Resampling.multinomial(self.problem.sampling.dependence, n_draws, self.settings.seed)
+
+    def warnings(self) -> list[str]:
+        """Also warn of a step that is too long for the number of parameters."""
+        return super().warnings() + self.overfitting(0.4, "step", self.problem.units**-0.5)
+
+    def prepare(self) -> None:
+        """Also solve the terms that recentring subtracts."""
+        super().prepare()
+        if self.options.recenter:
+            _ = self._unrestricted
+
+    @cached_property
+    def _unrestricted(self) -> tuple[float, Array]:
+        """The least statistic over all parameters, and each draw's least.
+
+        They are subtracted, so one too large would reject too often. Each draw is therefore
+        searched for from a wide pool, and from every separate fit.
+        """
+        fit = self.minimise([])
+        if fit is None:
+            raise NumericalFailure("no point of the parameter space was found")
+        chart, everyone = fit.chart, np.arange(self.draws.n_draws)
+        pool = np.vstack(
+            [
+                fit.others,
+                scatter(chart, fit.others, 30 * chart.size, np.random.default_rng(0), far=False),
+            ]
+        )
+        starts, least = minimise_together(
+            self.draws_at, chart, pool, 3 * self.damping, np.flatnonzero
+        )
+        if self.problem.smooth:
+            for start in [
+                starts,
+                *(np.tile(point, (len(everyone), 1)) for point in fit.others[:3]),
+            ]:
+                todo = everyone[least > 0]
+                if len(todo):
+                    least[todo] = np.minimum(
+                        least[todo], self.solve(todo, start[todo], chart, hard=True)[1]
+                    )
+        return fit.value, least
+
+    def _centred(self, value: Array, recenter: bool) -> tuple[Array, Array]:
+        """Give the statistics (points,), and what their draws lose (points, draws)."""
+        least, draws = self._unrestricted if recenter else (0.0, np.zeros(1))
+        value = np.where(value > least * (1 + 1e-7), value - least, 0.0)
+        # The statistic is homogeneous, so T(P / step) needs no search of its own.
+        return value, np.minimum(value, 1e300)[
+            :, None
+        ] / self.damping**self.statistic.degree + draws
+
+    def resamples(self, fit: Fit, whole: bool) -> tuple[float, Resamples]:
+        """Subtract the sample's term. The specification test is never recentred: it would be 0."""
+        value, shift = self._centred(np.array([fit.value]), self.options.recenter and not whole)
+        return float(value[0]), self.penalised(fit, shift=shift[0])
+
+    def at_points(self, points: Array) -> tuple[Array, Array]:
+        """Give the statistics and draws when the null is one point."""
+        value, shift = self._centred(self.value(points), self.options.recenter)
+        return value, np.minimum(self.draws_at(points), 1e300) - shift

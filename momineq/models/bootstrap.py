@@ -1,0 +1,178 @@
+"""The entry point."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..exceptions import InputError, suggest, warn
+from ..methods.hong_li.estimator import Estimator
+from ..methods.hong_li.perturbation import Perturbation
+from ..results.bootstrap import NumericalBootstrapResults, Run
+from ..support import checks
+from ..support.workers import Workers, call
+from . import dependence
+
+_DEFAULTS = {
+    "weights": "multinomial",
+    "cov_type": "robust",
+    "cov_kwds": None,
+    "vectorized": False,
+    "alpha": 0.05,
+    "n_jobs": 1,
+    "progress": "auto",
+    "n_outer": 200,
+    "n_inner": 200,
+}
+
+
+def numerical_bootstrap(
+    estimator: Callable[..., Any],
+    data: Any,
+    *,
+    rate: float | str = 0.5,
+    step: float | str | None = None,
+    n_draws: int = 1000,
+    rng: Any = None,
+    **options: Any,
+) -> NumericalBootstrapResults:
+    """Bootstrap an estimator for which the ordinary bootstrap may fail.
+
+    This is the method of Hong and Li, "The Numerical Bootstrap". Each draw gives the rows the
+    weights ``(1 + step * sqrt(n) * (count - 1)) / n``, which sum to one and may be negative.
+
+    Parameters
+    ----------
+    estimator : callable
+        ``estimator(data, weights)`` returns a number, an array, a dict or a Series. If it declares
+        a keyword `size`, that gets ``n`` for the sample and ``1 / step**2`` for a draw.
+    data : object
+        A table, an array, or a dict or tuple of arrays. The estimator gets a copy.
+    rate : float or "estimate", default 0.5
+        The estimator converges at ``n**rate``. ``"estimate"`` infers it from two steps.
+    step : float or "auto", optional
+        By default ``n**-0.25``; ``n**-0.5`` is the ordinary bootstrap. ``"auto"`` chooses it by
+        the double bootstrap.
+    n_draws : int, default 1000
+        The number of draws.
+    rng : int or Generator, optional
+        The source of the seed, which is kept as ``results.seed``.
+    **options
+        See below.
+
+    Other Parameters
+    ----------------
+    weights : {"multinomial", "wild"}
+        Bootstrap counts, or centred normal multipliers in place of ``count - 1``.
+    cov_type, cov_kwds
+        ``cov_type="cluster", cov_kwds={"groups": array or column name}`` draws whole clusters.
+    vectorized : bool, default False
+        The estimator takes weights of shape draws by rows, and returns a row for each draw.
+    alpha : float, default 0.05
+        The level of answers that are not given another, and the one that ``step="auto"`` aims at.
+    n_outer, n_inner : int, default 200
+        The double bootstrap's numbers of resamples, and of draws within each.
+    n_jobs, progress
+        As in :meth:`MomentInequalityModel.fit`.
+
+    Returns
+    -------
+    NumericalBootstrapResults
+
+    Examples
+    --------
+    >>> import numpy as np, momineq as mi
+    >>> data = np.random.default_rng(0).normal(size=(500, 2))
+    >>> results = mi.numerical_bootstrap(lambda x, w: (w @ x).max(), data, rng=0)
+    >>> bool(results.conf_int(side="lower").loc["theta", "lower"] < 0)
+    True
+    """
+    for name in options.keys() - _DEFAULTS.keys():
+        hint = (
+            " Write cov_type='cluster', cov_kwds={'groups': ...}."
+            if name in ("groups", "cluster", "clusters")
+            else ""
+        )
+        raise InputError(
+            f"numerical_bootstrap has no option "
+            f"{name!r}.{hint or suggest(name, [*_DEFAULTS, 'rate', 'step', 'n_draws', 'rng'])}"
+        )
+    given: dict[str, Any] = _DEFAULTS | options
+    alpha, workers = checks.level(given["alpha"]), Workers.read(given["n_jobs"], given["progress"])
+    n_draws = checks.whole_number("n_draws", n_draws, 20, 10_000_000)
+    sizes = (
+        checks.whole_number("n_outer", given["n_outer"], 20),
+        checks.whole_number("n_inner", given["n_inner"], 20),
+    )
+    rate = (
+        checks.choice("rate", rate, ("estimate",))
+        if isinstance(rate, str)
+        else checks.between("rate", rate, 0)
+    )
+    if step is not None:
+        step = (
+            checks.choice("step", step, ("auto",))
+            if isinstance(step, str)
+            else checks.between("step", step, 0)
+        )
+    wild = checks.choice("weights", given["weights"], ("multinomial", "wild")) == "wild"
+    groups = dependence.keyword(
+        checks.choice("cov_type", given["cov_type"], ("robust", "cluster")), given["cov_kwds"]
+    )[1]
+    seed = checks.fix_seed(rng)
+
+    checked = call(
+        Estimator, estimator, data, checks.choice("vectorized", given["vectorized"], (False, True))
+    )
+    cluster = (
+        None
+        if given["cov_type"] == "robust"
+        else dependence.cluster_codes(dependence.column_of(data, groups), checked.nobs)
+    )
+    perturbation, notes = Perturbation(checked, cluster, wild, seed), []
+    if rate == "estimate":
+        rates = perturbation.estimate_rate(n_draws, workers)
+        notes.append("The rate is estimated from the spread of the draws at two steps.")
+    else:
+        rates = np.full(len(checked.names), rate)
+    if step == "auto":
+        step, coverage = perturbation.choose_step(rates, alpha, sizes, workers)
+        notes.append(
+            f"The step is chosen by the double bootstrap, in which it covers {coverage:.1%}."
+        )
+        if coverage < 1 - alpha - 1e-12:
+            warn(
+                f"No step reaches {1 - alpha:.1%} coverage in the double bootstrap; the best, "
+                f"which is used, reaches {coverage:.1%}."
+            )
+    step = perturbation.step_for(1 / 4) if step is None else float(step)
+    perturbed = perturbation.run(step, n_draws, workers)
+    if constant := [
+        name for name, column in zip(checked.names, perturbed.T, strict=True) if not np.ptp(column)
+    ]:
+        notes.append(
+            f"Every draw gives the same value, so the interval is one point: {', '.join(constant)}."
+        )
+        warn(f"{notes[-1]} Check that the estimator uses its weights.")
+    if cluster is not None and perturbation.units < 30:
+        notes.append(
+            f"There are only {perturbation.units} clusters, so tests may reject too often."
+        )
+        warn(notes[-1])
+    return NumericalBootstrapResults(
+        Run(
+            checked.names,
+            checked.estimate.tolist(),
+            perturbed.tolist(),
+            rates.tolist(),
+            step,
+            checked.nobs,
+            None if cluster is None else perturbation.units,
+            given["weights"],
+            alpha,
+            seed,
+            tuple(notes),
+        )
+    )

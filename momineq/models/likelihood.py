@@ -1,0 +1,183 @@
+"""Likelihood models that may not be identified."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..exceptions import InputError, listing
+from ..formula.restrictions import ParameterText
+from ..inference.base import Settings
+from ..methods.chen_christensen_tamer.for_likelihoods import LikelihoodCriterion
+from ..methods.chen_christensen_tamer.procedures import MonteCarlo
+from ..moments.function import UserFunction, as_numbers
+from ..moments.likelihood import Likelihood
+from ..moments.space import Parameters
+from ..numerics.base import Array
+from ..report.record import Heading
+from ..results.fitted import Results
+from ..support import checks
+from ..support.workers import Workers
+from . import dependence
+
+
+class LikelihoodResults(Results):
+    """The results of :meth:`LikelihoodModel.fit`."""
+
+    @property
+    def llf(self) -> float:
+        """The greatest value of the log-likelihood."""
+        self._prepare()
+        assert isinstance(self._method, MonteCarlo)
+        return -self._method.least / 2
+
+
+class LikelihoodModel:
+    """A parametric model of independent observations, whose parameters need not be identified.
+
+    Parameters
+    ----------
+    loglike : callable
+        ``loglike(theta, data)`` returns one log-likelihood for each row, and ``-inf`` for a row
+        that is impossible. `theta` is a float array in the order of `bounds`.
+    data : object
+        Passed to `loglike`. The model keeps its own copy.
+    bounds : dict
+        Maps each parameter's name to ``(lower, upper)``. Either may be infinite.
+    constraints : list of str, optional
+        Restrictions on the parameters, such as ``["b <= t"]``.
+    weights : array_like or str, optional
+        How often each row was seen, or the name of that column. List outcomes that were never seen
+        with the weight zero: they count in deciding which parameter values are equivalent.
+    vectorized : bool, default False
+        `loglike` takes points by parameters, and returns points by rows. This is much faster.
+
+    Examples
+    --------
+    >>> import numpy as np, momineq as mi
+    >>> def loglike(theta, success):
+    ...     chance = theta[0] * theta[1]
+    ...     return np.log(np.where(success, chance, 1 - chance))
+    >>> model = mi.LikelihoodModel(loglike, np.array([1, 0]), weights=[30, 70],
+    ...                            bounds={"tries": (0, 1), "wins": (0, 1)})
+    >>> model.fit(procedure=3).conf_int().round(3)
+           lower  upper
+    tries  0.216    1.0
+    wins   0.216    1.0
+    """
+
+    def __init__(
+        self,
+        loglike: Callable[[Array, Any], Any],
+        data: Any,
+        *,
+        bounds: Mapping[str, tuple[float, float]],
+        constraints: Sequence[str] = (),
+        weights: Any = None,
+        vectorized: bool = False,
+    ) -> None:
+        parameters = Parameters.from_bounds(bounds)
+        if parameters.box.pinned.all():
+            raise InputError("bounds must leave at least one parameter free.")
+        self._text = ParameterText(parameters.names)
+        region, probes = parameters.space(self._text.constraints(constraints))
+        function = UserFunction(
+            loglike,
+            data,
+            parameters,
+            checks.choice("vectorized", vectorized, (False, True)),
+            role="log-likelihood",
+            probes=probes,
+        )
+        assert function.shape is not None
+        rows, columns = function.shape
+        if columns != 1:
+            raise InputError(
+                f"The log-likelihood function must return one value for each row, not {columns}."
+            )
+        counts = (
+            np.ones(rows)
+            if weights is None
+            else as_numbers(dependence.column_of(data, weights, "weights"), "weights")
+        )
+        if counts.shape != (rows,):
+            raise InputError(
+                f"weights must have one value for each of the {rows:,} rows, not shape "
+                f"{counts.shape}."
+            )
+        if not (np.isfinite(counts) & (counts >= 0)).all() or counts.sum() < 1.5:
+            raise InputError(
+                "weights are frequencies: none may be negative or missing, and they must "
+                "sum to the number of observations, not to one."
+            )
+        self._likelihood = Likelihood(function, counts, parameters, region, probes)
+        self._likelihood.rows(probes[:3])
+
+    @property
+    def param_names(self) -> list[str]:
+        """The parameters' names."""
+        return list(self._likelihood.parameters.names)
+
+    @property
+    def nobs(self) -> float:
+        """The number of observations: the sum of the weights."""
+        total = float(self._likelihood.weights.sum())
+        return int(total) if total.is_integer() else total
+
+    def fit(
+        self,
+        method: str = "qlr_mc",
+        *,
+        alpha: float = 0.05,
+        n_draws: int | None = None,
+        rng: Any = None,
+        n_jobs: int = 1,
+        progress: bool | str = "auto",
+        **options: Any,
+    ) -> LikelihoodResults:
+        """Set up confidence sets for the identified set. Nothing is computed until it is asked for.
+
+        Parameters
+        ----------
+        method : {"qlr_mc"}
+            The only method for likelihoods.
+        alpha : float, default 0.05
+            The significance level of answers that are not given another.
+        n_draws : int, default 10,000
+            The number of particles.
+        rng : int or Generator, optional
+            The source of the seed, which is fixed here and kept as ``results.seed``.
+        n_jobs : int, default 1
+            How many processes share the work; -1 means all cores. It never changes a number.
+        progress : bool or "auto"
+            Whether to show a progress bar. ``"auto"`` shows one after two seconds of work.
+        **options
+            `procedure`, `prior` and `start`, as on the method's page of the manual.
+
+        Returns
+        -------
+        LikelihoodResults
+        """
+        checks.choice("method", method, ("qlr_mc",))
+        if options.pop("cov_type", "robust") != "robust" or options.pop("cov_kwds", None):
+            raise InputError(
+                "A likelihood model takes its rows as independent, so it has no cov_type. "
+                "For clusters, let each row be one cluster's joint log-likelihood."
+            )
+        settings, workers = (
+            Settings.read(alpha, n_draws, rng, self.param_names),
+            Workers.read(n_jobs, progress),
+        )
+        chosen = MonteCarlo(
+            LikelihoodCriterion(self._likelihood),
+            MonteCarlo.options_type.read(method, options),
+            settings,
+        )
+        heading = Heading("Likelihood Model Results", None, None, self.nobs, None, None, None, ())
+        return LikelihoodResults(self, method, chosen, self._text, heading, settings, workers)
+
+    def __repr__(self) -> str:
+        names = listing(self.param_names, 8)
+        return f"<{type(self).__name__}: parameters {names}; {self.nobs:,} observations>"

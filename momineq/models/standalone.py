@@ -1,0 +1,228 @@
+"""Tests that need no model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..exceptions import InputError, warn
+from ..inference.base import MAX_INVERTED
+from ..methods.bai_santos_shaikh.two_step import TwoStep
+from ..methods.cox_shi.chi_squared import ChiSquared
+from ..moments.function import as_numbers, from_values
+from ..numerics.base import Array, nonzero
+from ..numerics.polyhedron import matrix_root
+from ..report.hypothesis_test import HypothesisTest
+from ..results.fitted import as_test
+from ..support import checks
+from ..support.workers import call
+from .moment_model import MomentInequalityModel
+
+
+def conditional_chi2_test(
+    mean: Any,
+    cov: Any,
+    A: Any = None,
+    b: Any = None,
+    C: Any = None,
+    *,
+    alpha: float = 0.05,
+    refine: bool = True,
+) -> HypothesisTest:
+    """Test that ``A @ mu - C @ delta <= b`` for some `delta`, given a normal estimate of `mu`.
+
+    This is the test of Cox and Shi, "Simple Adaptive Size-Exact Testing for Full-Vector and
+    Subvector Inference in Moment Inequality Models". Write an equality as two inequalities.
+
+    Parameters
+    ----------
+    mean : array_like
+        The estimate of `mu`.
+    cov : array_like
+        The covariance of `mean` itself, not of one observation. It may be singular.
+    A : array_like, optional
+        One row for each inequality. By default the identity.
+    b : array_like, optional
+        By default zeros.
+    C : array_like, optional
+        One row for each inequality, and one column for each nuisance parameter. By default none.
+    alpha : float, default 0.05
+        The significance level.
+    refine : bool, default True
+        Whether to use the refined test (RCC) or the plain one (CC).
+
+    Returns
+    -------
+    HypothesisTest
+
+    Examples
+    --------
+    >>> import numpy as np, momineq as mi
+    >>> test = mi.conditional_chi2_test([1.8, -0.5], np.eye(2))
+    >>> round(test.statistic, 2), test.df, round(test.pvalue, 6)
+    (3.24, 1, 0.051963)
+    """
+    alpha = checks.level(alpha)
+    checks.choice("refine", refine, (True, False))
+    mean = _array("mean", mean, (None,))
+    cov = _array("cov", cov, (len(mean), len(mean)))
+    A = np.eye(len(mean)) if A is None else _array("A", A, (None, len(mean)))
+    b = np.zeros(len(A)) if b is None else _array("b", b, (len(A),))
+    C = np.zeros((len(A), 0)) if C is None else _array("C", C, (len(A), None))
+    if max(A.shape) > MAX_INVERTED:
+        raise InputError(f"The test is limited to {MAX_INVERTED:,} means and inequalities.")
+
+    errors = _standard_errors(cov)
+    root, _ = matrix_root((cov / np.outer(nonzero(errors), nonzero(errors)))[None])
+    root = (A * errors) @ root[0]
+    length = np.linalg.norm(root, axis=1)
+    noisy = length > 1e-7 * (np.abs(A) @ errors)
+    units = np.where(noisy, length, nonzero(np.abs(A) @ (errors + np.abs(mean)) + np.abs(b)))[
+        :, None
+    ]
+    arrays = (A @ mean - b) / units[:, 0], root * noisy[:, None] / units, -C / units
+    offset, root, free = (each[None] for each in arrays)
+    solved = call(
+        ChiSquared, offset, root, free, np.zeros(len(A), dtype=bool), np.array([False]), refine
+    )
+    verdict = call(solved.verdicts, alpha)
+    for message in verdict.warnings:
+        warn(f"{message}.")
+    stated = "A @ mu - C @ delta <= b for some delta" if C.size else "A @ mu <= b"
+    return as_test(verdict, alpha, stated, "RCC" if refine else "CC")
+
+
+def _array(name: str, value: Any, shape: tuple[int | None, ...]) -> Array:
+    array = given = as_numbers(value, name)
+    if array.ndim < len(shape):
+        array = array.reshape(
+            (-1,) if len(shape) == 1 else (1, -1) if shape[0] is None else (-1, 1)
+        )
+    fits = array.ndim == len(shape) and all(
+        want in (None, size) for want, size in zip(shape, array.shape, strict=True)
+    )
+    if not fits or not len(array):
+        wanted = ", ".join("any" if size is None else str(size) for size in shape)
+        raise InputError(f"{name} must have shape ({wanted}), not {given.shape}.")
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} has a missing or infinite value.")
+    return array
+
+
+def _standard_errors(cov: Array) -> Array:
+    """Check that a matrix is a covariance, and give the roots of its diagonal."""
+    errors = np.sqrt(np.abs(np.diag(cov)))
+    scaled = cov / np.outer(nonzero(errors), nonzero(errors))
+    if np.abs(scaled - scaled.T).max() > 1e-8:
+        raise InputError("cov is not symmetric, so it is not a covariance matrix.")
+    least = np.linalg.eigvalsh(scaled)[0]
+    if least < -1e-8 or cov[errors == 0].any():
+        raise InputError(
+            "cov is not positive semi-definite, so it is not a covariance matrix: on "
+            f"the correlation scale its smallest eigenvalue is {least:.3g}."
+        )
+    return errors
+
+
+def _model_of(values: Any, relation: str | Sequence[str]) -> MomentInequalityModel:
+    model = MomentInequalityModel.__new__(MomentInequalityModel)
+    model._setup(from_values(values, relation))
+    return model
+
+
+def inequality_test(
+    values: Any,
+    relation: str | Sequence[str],
+    method: str = "rcc",
+    *,
+    alpha: float = 0.05,
+    **fit_options: Any,
+) -> HypothesisTest:
+    """Test inequalities on the means of some columns, with no parameters.
+
+    Parameters
+    ----------
+    values : array_like or DataFrame
+        Rows by moments.
+    relation : {"<=", ">=", "=="} or list of these
+        How the hypothesis says that each mean compares with zero.
+    method : str, default "rcc"
+        Any method of :meth:`MomentInequalityModel.fit`.
+    alpha : float, default 0.05
+        The significance level.
+    **fit_options
+        Passed to :meth:`MomentInequalityModel.fit`.
+
+    Returns
+    -------
+    HypothesisTest
+
+    Examples
+    --------
+    >>> import numpy as np, momineq as mi
+    >>> values = np.random.default_rng(0).normal([0.3, -1.0], size=(400, 2))
+    >>> mi.inequality_test(values, "<=").reject
+    True
+    """
+    results = _model_of(values, relation).fit(method, alpha=alpha, **fit_options)
+    test = results.spec_test()
+    drawn = (f"{results.n_draws:,} draws, seed {results.seed}",) if results.n_draws else ()
+    return replace(test, hypothesis="the means satisfy every relation", notes=test.notes + drawn)
+
+
+def stepdown(
+    values: Any, relation: str | Sequence[str], *, alpha: float = 0.05, **fit_options: Any
+) -> pd.DataFrame:
+    """Name the inequalities that are violated, controlling the familywise error rate.
+
+    This is remark 2.2 of Bai, Santos and Shaikh, "A Practical Method for Testing Many Moment
+    Inequalities": reject where the t value exceeds the two-step critical value, and repeat with
+    the rest until no more are rejected.
+
+    Parameters
+    ----------
+    values : array_like or DataFrame
+        Rows by moments.
+    relation : {"<=", ">=", "=="} or list of these
+        How each hypothesis says that its mean compares with zero.
+    alpha : float, default 0.05
+        The most that the probability of any false rejection may be.
+    **fit_options
+        Passed to :meth:`MomentInequalityModel.fit`. `method` is ``"rsw"`` (default) or ``"cck"``.
+
+    Returns
+    -------
+    DataFrame
+        For each moment: its ``mean``, ``std_err`` and ``t`` value, the last ``critical_value``
+        that it met, the ``step`` that rejected it or 0, and ``reject``. The seed and the number of
+        draws are in ``attrs``.
+
+    Examples
+    --------
+    >>> import numpy as np, momineq as mi
+    >>> values = np.random.default_rng(0).normal([0.3, -1.0, 0.0], size=(400, 3))
+    >>> mi.stepdown(values, "<=", rng=0)["reject"].tolist()
+    [True, False, False]
+    """
+    name = checks.choice("method", fit_options.pop("method", "rsw"), ("rsw", "cck"))
+    checks.choice("statistic", fit_options.get("statistic", "max"), ("max",))
+    results = _model_of(values, relation).fit(name, alpha=alpha, **fit_options)
+    method = results._method
+    assert isinstance(method, TwoStep)
+    results._prepare()
+    ((critical, rounds),) = results._workers.run(_run_stepdown, method, [results.alpha], "Stepdown")
+    table = results.moment_table([])[["mean", "std_err", "t"]]
+    used = table["std_err"].notna().to_numpy()
+    table = table.assign(critical_value=np.nan, step=0)
+    table.loc[used, "critical_value"], table.loc[used, "step"] = critical, rounds
+    table["reject"] = table["step"] > 0
+    table.attrs = {"seed": results.seed, "n_draws": results.n_draws}
+    return table
+
+
+def _run_stepdown(method: TwoStep, alpha: float) -> tuple[Array, Array]:
+    return method.stepdown(np.zeros((1, 0)), alpha)

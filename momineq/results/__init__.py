@@ -1,0 +1,1 @@
+"""Lazy, cached answers: fits, saved fits, and the numbers that plots need."""

@@ -1,0 +1,283 @@
+"""Intervals and tests from the draws of an estimator."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..exceptions import InputError, listing, suggest
+from ..methods.hong_li.perturbation import quantile
+from ..numerics.base import Array
+from ..report.hypothesis_test import HypothesisTest
+from ..report.record import Heading, Record, Row
+from ..report.reporting import Reporting
+from ..support import checks
+
+_LABEL = "Numerical bootstrap"
+_ALTERNATIVES = {"two-sided": 0, "greater": 1, "larger": 1, "less": -1, "smaller": -1}
+
+
+@dataclass(frozen=True)
+class Run:
+    """Everything that one numerical bootstrap found."""
+
+    names: list[str]
+    estimate: list[float]
+    perturbed: list[list[float]]  # draws by parameters
+    rate: list[float]
+    step: float
+    nobs: int
+    clusters: int | None
+    weights: str
+    alpha: float
+    seed: int
+    notes: tuple[str, ...]
+
+
+class NumericalBootstrapResults(Reporting):
+    """The results of :func:`numerical_bootstrap`.
+
+    Attributes
+    ----------
+    step : float
+        The step that was used.
+    nobs : int
+        The number of rows.
+    n_draws : int
+        The number of draws.
+    alpha : float
+        The level of answers that are not given another.
+    seed : int
+        Given as `rng`, it repeats the draws.
+    """
+
+    def __init__(self, run: Run) -> None:
+        self._run, self.step, self.nobs, self.alpha, self.seed = (
+            run,
+            run.step,
+            run.nobs,
+            run.alpha,
+            run.seed,
+        )
+        self._estimate, self._perturbed, self._rate = map(
+            np.array, (run.estimate, run.perturbed, run.rate)
+        )
+        self.n_draws = len(run.perturbed)
+
+    @property
+    def param_names(self) -> list[str]:
+        """The parameters' names."""
+        return list(self._run.names)
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates."""
+        return pd.Series(self._run.estimate, index=self.param_names, name="estimate")
+
+    @property
+    def rate(self) -> float | pd.Series:
+        """The rate of convergence: a number, or a Series if the estimated rates differ."""
+        rates = self._run.rate
+        return (
+            rates[0]
+            if len(set(rates)) == 1
+            else pd.Series(rates, index=self.param_names, name="rate")
+        )
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """The draws ``(estimate* - estimate) / step^(2 rate)``, one column for each parameter."""
+        return pd.DataFrame(self._scaled(self._estimate), columns=self.param_names)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """The two-sided p-value for each parameter being 0."""
+        return self.summary_frame()["pvalue"]
+
+    def _scaled(self, centre: Array | float) -> Array:
+        return (self._perturbed - centre) / self.step ** (2 * self._rate)
+
+    def _level(self, alpha: float | None) -> float:
+        alpha = self.alpha if alpha is None else checks.level(alpha)
+        if alpha * self.n_draws < 1 - 1e-9:
+            raise InputError(
+                f"{self.n_draws:,} draws cannot resolve alpha={alpha:g}. Raise n_draws."
+            )
+        return alpha
+
+    def conf_int(self, alpha: float | None = None, side: str = "both") -> pd.DataFrame:
+        """Compute intervals: the estimate minus quantiles of the draws over ``n^rate``.
+
+        Parameters
+        ----------
+        alpha : float, optional
+            The significance level. By default that of the run.
+        side : {"both", "lower", "upper"}
+            An equal-tailed interval, a lower bound ``[a, inf)``, or an upper bound ``(-inf, b]``.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``lower`` and ``upper``.
+        """
+        tail = self._level(alpha) / (
+            1 + (checks.choice("side", side, ("both", "lower", "upper")) == "both")
+        )
+        errors = self._scaled(self._estimate) / self.nobs**self._rate
+        return pd.DataFrame(
+            {
+                "lower": -np.inf
+                if side == "upper"
+                else self._estimate - quantile(errors, 1 - tail),
+                "upper": np.inf if side == "lower" else self._estimate - quantile(errors, tail),
+            },
+            index=self.param_names,
+        )
+
+    def test(
+        self,
+        value: Any = 0.0,
+        alternative: str = "two-sided",
+        recenter: bool = True,
+        alpha: float | None = None,
+    ) -> HypothesisTest | pd.DataFrame:
+        """Test that a parameter has a given value (Hong and Li's supplement, section 7).
+
+        Parameters
+        ----------
+        value : float, array_like or dict
+            The value under the null: one for all parameters, one each, or ``{name: value}``.
+        alternative : {"two-sided", "greater", "less"}
+            Where the parameter lies if the null is false.
+        recenter : bool, default True
+            Centre the draws at the estimate. If False they are centred at `value`, which tends
+            to have less power.
+        alpha : float, optional
+            The significance level. By default that of the run.
+
+        Returns
+        -------
+        HypothesisTest or DataFrame
+            For one parameter a test, and for several a row of its fields for each. The statistic
+            is ``n^rate (estimate - value)``, with its sign turned towards the tail that is tested.
+        """
+        side, alpha = (
+            _ALTERNATIVES[checks.choice("alternative", alternative, _ALTERNATIVES)],
+            self._level(alpha),
+        )
+        checks.choice("recenter", recenter, (True, False))
+        values = self._values(value)
+        tests = [self._test(j, each, side, recenter, alpha) for j, each in values.items()]
+        if len(tests) == 1:
+            return tests[0]
+        frame = pd.DataFrame(map(asdict, tests), index=[self.param_names[j] for j in values])
+        return frame[["statistic", "critical_value", "pvalue", "reject"]]
+
+    def _values(self, value: Any) -> dict[int, float]:
+        names = self.param_names
+        if isinstance(value, Mapping | pd.Series):
+            for name in set(value.keys()) - set(names):
+                raise InputError(
+                    f"{name!r} is not a parameter.{suggest(name, names)} The parameters are "
+                    f"{names}."
+                )
+            values = {names.index(name): each for name, each in value.items()}
+        else:
+            values = dict(enumerate([value] * len(names) if np.ndim(value) == 0 else value))
+        complete = isinstance(value, Mapping | pd.Series) or len(values) == len(names)
+        if (
+            not values
+            or not complete
+            or not all(
+                isinstance(each, Real) and np.isfinite(float(each)) for each in values.values()
+            )
+        ):
+            raise InputError(
+                f"value must be a finite number, or one for each of {names}, not {value!r}."
+            )
+        return {j: float(each) for j, each in values.items()}
+
+    def _test(
+        self, j: int, value: float, side: int, recenter: bool, alpha: float
+    ) -> HypothesisTest:
+        statistic = self.nobs ** self._rate[j] * (self._estimate[j] - value)
+        draws = self._scaled(self._estimate if recenter else value)[:, j]
+        room = (
+            1e-9 * np.abs(draws).max() + 1e-15 * abs(value) * self.nobs ** self._rate[j]
+        )  # for rounding
+        tails, shares = (
+            (1 if side else 2),
+            {sign: np.mean(sign * draws >= sign * statistic - room) for sign in (1, -1)},
+        )
+        sign = side or min(shares, key=shares.__getitem__)
+        critical = sign * quantile(draws, 1 - alpha / tails if sign > 0 else alpha / tails)
+        reject, pvalue = sign * statistic > critical + room, min(tails * shares[sign], 1.0)
+        return HypothesisTest(
+            float(sign * statistic),
+            float(critical if reject else max(critical, sign * statistic)),
+            float(min(pvalue, alpha) if reject else max(pvalue, np.nextafter(alpha, 1))),
+            bool(reject),
+            None,
+            alpha,
+            f"{self.param_names[j]} {('=', '<=', '>=')[side]} {value:.10g}",
+            _LABEL,
+        )
+
+    def _record(self, alpha: float | None = None) -> Record:
+        run, alpha = self._run, self._level(alpha)
+        rows = []
+        for j, (name, (lower, upper)) in enumerate(
+            zip(run.names, self.conf_int(alpha).to_numpy().tolist(), strict=True)
+        ):
+            test = self._test(j, 0.0, 0, True, alpha)
+            rows.append(
+                Row(
+                    name,
+                    (run.estimate[j],) * 2,
+                    [(lower, upper)],
+                    (-np.inf, np.inf),
+                    test.statistic,
+                    test.critical_value,
+                    test.pvalue,
+                    (),
+                )
+            )
+        heading = Heading(
+            "Numerical Bootstrap Results",
+            None,
+            f"{run.clusters:,} clusters" if run.clusters else None,
+            run.nobs,
+            None,
+            None,
+            None,
+            run.notes,
+        )
+        rates = ", ".join(
+            f"{rate:.3g}" for rate in (run.rate if len(set(run.rate)) > 1 else run.rate[:1])
+        )
+        details = (("Weights", run.weights), ("Step", f"{run.step:.4g}"), ("Rate", rates))
+        return Record(
+            heading,
+            _LABEL,
+            "each parameter",
+            alpha,
+            rows,
+            np.nan,
+            run.seed,
+            self.n_draws,
+            "",
+            True,
+            details,
+        )
+
+    def _contents(self) -> tuple[str, Any]:
+        return "numerical bootstrap", self._run
+
+    def __repr__(self) -> str:
+        names = listing(self.param_names, 8)
+        return f"<{type(self).__name__}: parameters {names}; {self.n_draws:,} draws>"

@@ -1,0 +1,148 @@
+"""Results that were saved, and reopening them."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from typing import Any, NoReturn
+
+import pandas as pd
+
+from ..exceptions import EmptySetWarning, InputError, NeedsDataError, listing, warn
+from ..report import storage
+from ..report.hypothesis_test import SPECIFICATION, HypothesisTest
+from ..report.record import Record
+from ..report.snapshot import Snapshot
+from ..support import checks
+from .bootstrap import NumericalBootstrapResults, Run
+from .set_results import SetResults
+
+_NEED_DATA = (
+    "model",
+    "test_points",
+    "moment_table",
+    "posterior",
+    "plot_pvalue",
+    "plot_confidence_set",
+    "plot_posterior",
+)
+
+
+def load(path: str | os.PathLike[str]) -> SavedResults | NumericalBootstrapResults:
+    """Reopen results written by ``save``. Reading a file runs no code from it.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The file.
+
+    Returns
+    -------
+    SavedResults or NumericalBootstrapResults
+        It prints, compares and plots its intervals, and repeats the answers that were saved.
+    """
+    contents = storage.read(path, {"fit": Snapshot, "numerical bootstrap": Run})
+    return (
+        SavedResults(contents)
+        if isinstance(contents, Snapshot)
+        else NumericalBootstrapResults(contents)
+    )
+
+
+class SavedResults(SetResults):
+    """A fit without its data. A question that it had not answered raises an error that says so.
+
+    Attributes
+    ----------
+    method : str
+        The method's name.
+    alpha : float
+        The level of the fit.
+    seed : int
+        Given to ``fit`` as `rng`, it repeats the draws.
+    n_draws : int or None
+        The number of draws.
+    nobs : float
+        The number of observations.
+    """
+
+    def __init__(self, snapshot: Snapshot) -> None:
+        self._snapshot, record = snapshot, snapshot.records[0]
+        self.method, self.alpha, self.seed = snapshot.settings["method"], record.alpha, record.seed
+        self.n_draws, self.nobs = record.n_draws, record.heading.nobs
+
+    @property
+    def param_names(self) -> list[str]:
+        """The parameters' names."""
+        return [row.name for row in self._snapshot.records[0].rows]
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The method, level, covariance, draws, seed and options of the fit."""
+        return dict(self._snapshot.settings)
+
+    @property
+    def identified_set(self) -> pd.DataFrame:
+        """Each parameter's range over the sample identified set, as ``lower`` and ``upper``."""
+        return self.summary_frame().iloc[:, :2].set_axis(["lower", "upper"], axis=1)
+
+    def _level(self, alpha: float | None) -> float:
+        return self.alpha if alpha is None else checks.level(alpha)
+
+    def _record(self, alpha: float | None = None) -> Record:
+        found = [each for each in self._snapshot.records if each.alpha == self._level(alpha)]
+        return found[0] if found else _needs_data(f"The summary at alpha={alpha}")
+
+    def _pieces(self, names: list[str], alpha: float) -> list[list[tuple[float, float]]]:
+        saved = {each.name: each.pieces for each in self._snapshot.sets if each.alpha == alpha}
+        for name in names:
+            if name not in saved:
+                _needs_data(f"The confidence set of {name!r} at alpha={alpha}")
+            if not saved[name]:
+                warn(
+                    f"The confidence set of {name} is empty.{self._record().why_empty}",
+                    EmptySetWarning,
+                )
+        return [list(saved[name]) for name in names]
+
+    def _zero_tests(self, alpha: float) -> list[Any]:
+        return list(self._record(alpha).rows)
+
+    def _test(self, hypothesis: Any, alpha: float) -> HypothesisTest:
+        if isinstance(hypothesis, Mapping | pd.Series):
+            hypothesis = ", ".join(
+                f"{name} = {checks.between(name, value, -float('inf')):.15g}"
+                for name, value in hypothesis.items()
+            )
+        if hypothesis is not None and not isinstance(hypothesis, str):
+            raise InputError(f"A hypothesis is text or a dict, not {hypothesis!r}.")
+        wanted = "".join((SPECIFICATION if hypothesis is None else hypothesis).split())
+        found = [
+            each
+            for each in self._snapshot.tests
+            if each.alpha == alpha and "".join(each.hypothesis.split()) == wanted
+        ]
+        return (
+            found[0]
+            if found
+            else _needs_data(f"The test of {hypothesis or 'the specification'!r} at alpha={alpha}")
+        )
+
+    def _contents(self) -> tuple[str, Any]:
+        return "fit", self._snapshot
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "llf" and self._snapshot.llf is not None:
+            return self._snapshot.llf
+        return _needs_data(f"`{name}`") if name in _NEED_DATA else super().__getattr__(name)
+
+    def __repr__(self) -> str:
+        names = listing(self.param_names, 8)
+        return f"<{type(self).__name__}: method {self.method!r}; parameters {names}>"
+
+
+def _needs_data(what: str) -> NoReturn:
+    raise NeedsDataError(
+        f"{what} was not saved, and needs the data, which a saved file does not hold. "
+        "Fit the model again, with rng=results.seed for the same draws."
+    )

@@ -1,0 +1,144 @@
+"""The questions that a fit answers, whether it is live or was saved."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..exceptions import InputError, NoPointEstimateError
+from ..report.hypothesis_test import HypothesisTest
+from ..report.record import Row
+from ..report.reporting import Reporting
+
+
+class SetResults(Reporting):
+    """Intervals and tests for parameters that the data may only bound."""
+
+    alpha: float
+
+    @abstractmethod
+    def _level(self, alpha: float | None) -> float:
+        """Check a level, or give that of the fit."""
+
+    @abstractmethod
+    def _pieces(self, names: list[str], alpha: float) -> list[list[tuple[float, float]]]:
+        """Give the confidence set of each name or expression."""
+
+    @abstractmethod
+    def _test(self, hypothesis: Any, alpha: float) -> HypothesisTest:
+        """Test a hypothesis, or the specification if it is None."""
+
+    @abstractmethod
+    def _zero_tests(self, alpha: float) -> list[Any]:
+        """Test that each parameter is 0, or give None where that is out of its bounds."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("params", "bse", "tvalues", "cov_params"):
+            raise NoPointEstimateError(
+                f"There is no `{name}`: the data bound the parameters, and a set has no point "
+                "estimate. Use `identified_set` for the bounds, and `conf_int()` for intervals."
+            )
+        raise AttributeError(
+            f"{type(self).__name__!r} object has no attribute {name!r}", name=name, obj=self
+        )
+
+    def conf_int(self, alpha: float | None = None, params: Any = None) -> pd.DataFrame:
+        """Compute marginal confidence intervals: the hull of the values that are not rejected.
+
+        Parameters
+        ----------
+        alpha : float, optional
+            The significance level. By default that of the fit.
+        params : list of str, optional
+            Names, or expressions such as ``"x + w"`` and ``"t1 / t2"``. By default all parameters.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``lower`` and ``upper``: infinite if the set is unbounded, and NaN, with an
+            :class:`EmptySetWarning`, if it is empty.
+        """
+        if isinstance(alpha, str | list):
+            raise InputError(f"The first argument is alpha. Write conf_int(params={alpha!r}).")
+        listed = isinstance(params, Sequence | pd.Index | np.ndarray) and not isinstance(
+            params, str
+        )
+        names = self.param_names if params is None else list(params) if listed else [params]
+        sets = self._pieces(names, self._level(alpha))
+        return pd.DataFrame(
+            [Row.hull(each) for each in sets],
+            index=names,
+            columns=["lower", "upper"],
+            dtype=float,
+        )
+
+    def conf_set(self, param: str, alpha: float | None = None) -> list[tuple[float, float]]:
+        """List the pieces of a confidence interval that are not rejected.
+
+        Parameters
+        ----------
+        param : str
+            A name or an expression.
+        alpha : float, optional
+            The significance level. By default that of the fit.
+
+        Returns
+        -------
+        list of (float, float)
+            The pieces in order, each as ``(lower, upper)``.
+        """
+        return self._pieces([param], self._level(alpha))[0]
+
+    def test(self, hypothesis: Any, alpha: float | None = None) -> HypothesisTest:
+        """Test a hypothesis about some or all of the parameters.
+
+        Parameters
+        ----------
+        hypothesis : str or dict
+            A dict of values, or text: ``"x = 0"``, ``"x - w = 1"``, ``"x <= 0"`` or
+            ``"x = 0, w = 0"``.
+        alpha : float, optional
+            The significance level. By default that of the fit.
+
+        Returns
+        -------
+        HypothesisTest
+        """
+        return self._test("" if hypothesis is None else hypothesis, self._level(alpha))
+
+    def spec_test(self, alpha: float | None = None) -> HypothesisTest:
+        """Test that some parameter value satisfies the model.
+
+        Parameters
+        ----------
+        alpha : float, optional
+            The significance level. By default that of the fit.
+
+        Returns
+        -------
+        HypothesisTest
+        """
+        return self._test(None, self._level(alpha))
+
+    def _zero_series(self, field: str) -> pd.Series:
+        values = [getattr(test, field, np.nan) for test in self._zero_tests(self.alpha)]
+        return pd.Series(values, index=self.param_names, name=field, dtype=float)
+
+    @property
+    def statistics(self) -> pd.Series:
+        """The statistic for each parameter being 0. NaN where 0 is out of its bounds."""
+        return self._zero_series("statistic")
+
+    @property
+    def critical_values(self) -> pd.Series:
+        """The critical value for each parameter being 0. NaN where 0 is out of its bounds."""
+        return self._zero_series("critical_value")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """The p-value for each parameter being 0. NaN where 0 is out of its bounds."""
+        return self._zero_series("pvalue")

@@ -1,0 +1,1 @@
+"""Checks of arguments, notes and warnings, workers, and the progress bar."""

@@ -1,0 +1,93 @@
+"""Running pieces of work: on one thread each, in other processes if asked, with a progress bar."""
+
+from __future__ import annotations
+
+import pickle
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+from joblib import Parallel, delayed
+from joblib.parallel import get_active_backend
+from threadpoolctl import ThreadpoolController
+
+from ..exceptions import SolverError
+from ..numerics.base import NumericalFailure
+from . import checks
+from .progress import progress_bar
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    # Freeing one large block stops glibc from returning each temporary array to the system, which
+    # otherwise doubles the time of a bootstrap. The block is never touched, so it costs nothing.
+    np.empty(30_000_000, dtype=np.uint8)
+    return ThreadpoolController()
+
+
+def call(function: Callable[..., Any], *args: Any) -> Any:
+    """Run one piece on one thread, so that rounding is the same however the work is shared."""
+    try:
+        with _controller().limit(limits=1):
+            return function(*args)
+    except NumericalFailure as failure:
+        raise SolverError(
+            f"No answer can be given, because {failure}. Look for moments that are "
+            "nearly, but not exactly, copies of each other."
+        ) from failure
+
+
+@dataclass
+class Workers:
+    """How the user wants work to be run."""
+
+    n_jobs: int = 1
+    progress: bool | str = "auto"
+    _sent: tuple[Any, Any, Any] | None = None  # a Dask client, what it was sent, and its future
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_sent": None}
+
+    @classmethod
+    def read(cls, n_jobs: Any, progress: Any) -> Workers:
+        """Check the user's arguments."""
+        return cls(checks.jobs(n_jobs), checks.choice("progress", progress, ("auto", True, False)))
+
+    def run(
+        self, function: Callable[..., Any], shared: Any, tasks: Sequence[Any], title: str
+    ) -> Iterator[Any]:
+        """Yield ``function(shared, task)`` for each task, in order, as each is finished."""
+        with progress_bar(len(tasks), title, self.progress) as bar:
+            client = _dask_client()
+            if len(tasks) < 2 or (self.n_jobs == 1 and client is None):
+                answers: Iterator[Any] = (call(function, shared, task) for task in tasks)
+            else:
+                shared = shared if client is None else self._send(client, shared)
+                answers = Parallel(self.n_jobs if client is None else -1, return_as="generator")(
+                    delayed(call)(function, shared, task) for task in tasks
+                )
+            for answer in answers:
+                bar.done += 1
+                yield answer
+
+    def _send(self, client: Any, shared: Any) -> Any:
+        """Put what all tasks share on a cluster, once.
+
+        It goes as a task and is not scattered, so the scheduler can replace it if a worker dies.
+        """
+        if self._sent is None or self._sent[0] is not client or self._sent[1] is not shared:
+            from distributed.protocol.pickle import dumps
+
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Sending large graph")  # which is the intent
+                self._sent = client, shared, client.submit(pickle.loads, dumps(shared), pure=False)
+        return self._sent[2]
+
+
+def _dask_client() -> Any:
+    """Give the client of joblib's Dask backend, unless this is already one of its tasks."""
+    backend = get_active_backend()[0]
+    return None if backend.nesting_level else getattr(backend, "client", None)
