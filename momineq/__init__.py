@@ -7,16 +7,17 @@ The names in ``__all__`` are the public interface. Everything else, submodules o
 from . import datasets
 from .exceptions import EmptySetWarning, InputError, MomineqError, MomineqWarning, SolverError
 from .models.bootstrap import numerical_bootstrap
-from .models.likelihood import LikelihoodModel, LikelihoodResults
+from .models.likelihood import LikelihoodModel
 from .models.moment_model import MomentInequalityModel
 from .models.standalone import conditional_chi2_test, inequality_test, stepdown
 from .report.comparison import plot_conf_int, summary_col
 from .report.hypothesis_test import HypothesisTest
 from .results.bootstrap import NumericalBootstrapResults
+from .results.likelihood_results import LikelihoodResults
 from .results.moment_results import MomentInequalityResults
 from .results.saved import SavedResults, load
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "EmptySetWarning",

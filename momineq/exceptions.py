@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import difflib
-import inspect
-import warnings
 from collections.abc import Iterable
 
 
@@ -40,14 +38,6 @@ class EmptySetWarning(MomineqWarning):
     """Every parameter value is rejected, so the confidence set is empty."""
 
 
-def warn(message: str, category: type[Warning] = MomineqWarning) -> None:
-    """Give a warning that points at the first caller outside the package."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("momineq", "functools"):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
-
-
 def suggest(name: object, choices: Iterable[object]) -> str:
     """Return `` Did you mean 'x'?`` for the choice nearest to `name`, or an empty string."""
     by_lower = {str(choice).lower(): str(choice) for choice in choices}
@@ -62,3 +52,8 @@ def listing(items: Iterable[object], most: int = 5) -> str:
         repr(str(item)) if isinstance(item, str) else str(item) for item in items[:most]
     )
     return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+
+
+def counted(count: int, noun: str) -> str:
+    """Write ``1 row`` or ``1,200 rows``."""
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"

@@ -14,6 +14,7 @@ import pandas as pd
 from ..exceptions import InputError, listing
 from ..moments.layout import label_rows
 from ..numerics.base import Array
+from ..support.notes import Note
 from .frames import Table, plain
 
 MAX_CELLS = 2_000
@@ -114,7 +115,7 @@ class Cells:
 
     partitions: list[_Partition]
     binned: bool
-    notes: list[str] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
 
     @property
     def names(self) -> list[str]:
@@ -122,18 +123,17 @@ class Cells:
         return [name for partition in self.partitions for name in partition.names]
 
     @property
-    def warnings(self) -> list[str]:
-        """A warning if some cells are thin."""
+    def notes(self) -> list[Note]:
+        """How the cells were made, and a warning if some are thin."""
+        notes = [Note(text) for text in self.remarks]
         sizes = np.concatenate([partition.sizes for partition in self.partitions])
-        thin = [name for name, size in zip(self.names, sizes, strict=True) if size < THIN]
-        return (
-            [
+        if thin := [name for name, size in zip(self.names, sizes, strict=True) if size < THIN]:
+            text = (
                 f"Cells with fewer than {THIN} rows, where tests may reject too often: "
                 f"{listing(thin)}. Use `cells` to join them to others."
-            ]
-            if thin
-            else []
-        )
+            )
+            notes.append(Note(text, warn=True))
+        return notes
 
     def member(self, rows: Array) -> Array:
         """Say which of these rows each cell holds: (cells, rows)."""

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from ..exceptions import InputError, listing, suggest
+from ..exceptions import InputError, counted, listing, suggest
 from ..numerics.base import Array
 
 _NUMBER = re.compile(r"[-+−(]?[$€£]?\s?(\d[\d.,'\s]*|[.,]\d+)([eE][-+]?\d+)?\s?[%$€£)]?")
@@ -192,8 +192,8 @@ class Table:
     def where(self, mask: Array) -> str:
         """Count the marked rows and name the first few."""
         count = int(mask.sum())
-        first = listing(self.index[mask][:5].tolist()) + ", ..." * (count > 5)
-        return f"{count:,} row{'s' * (count != 1)} (labelled {first})"
+        first = listing(self.index[mask][:5].tolist()) + (", ..." if count > 5 else "")
+        return f"{counted(count, 'row')} (labelled {first})"
 
 
 def _is_missing(column: pd.Series) -> Array:

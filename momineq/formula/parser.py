@@ -373,7 +373,7 @@ class Parser:
 
     def _name(self, token: Token) -> Node:
         name, scope = token.text.strip("`"), self._scope
-        kinds = scope.meanings(name) + ["function"] * (name in scope.functions)
+        kinds = scope.meanings(name) + (["function"] if name in scope.functions else [])
         if len(kinds) > 1:
             self._fail(
                 f"{name!r} is both a {kinds[0]} and a {kinds[1]}. Rename one of them.", token

@@ -15,6 +15,7 @@ from ..moments.separable import Affine, SeparableMoments
 from ..moments.space import Parameters
 from ..moments.specification import Specification
 from ..numerics.base import Array, nonzero
+from ..support.notes import Note
 from .cells import coordinates, labelled_instrument, make_cells, read_cells_argument
 from .design import MAX_TERMS, Design, Evaluator
 from .frames import Table
@@ -138,6 +139,14 @@ def compile_regression(
     noisy = np.repeat(np.append(True, ~exogenous)[:, None], 2, axis=1)
     constant = (np.ptp(regressors, axis=1) == 0) & member.all()
     conditioning = Conditioning(coordinates(given, first), regressors[exogenous], layout.counts)
+    notes = grid.notes
+    for side in np.flatnonzero(void.any(axis=1)).tolist():
+        text = (
+            f"{pieces[side]} is infinite (an open bracket) in "
+            f"{int(layout.counts[open_[side]].sum()):,} rows, which voids its inequality in "
+            f"{void[side].sum()} of {len(member)} cells. To use it there, state a cap."
+        )
+        notes.append(Note(text, warn=True))
     return Specification(
         parameters,
         SeparableMoments(layout, features, coefficients, noisy),
@@ -147,16 +156,7 @@ def compile_regression(
         cells=len(member),
         binned=grid.binned,
         outcome=f"[{pieces[0]}, {pieces[1]}]",
-        notes=grid.notes,
-        warnings=grid.warnings
-        + [
-            f"{pieces[side]} is infinite (an open bracket) in "
-            f"{int(layout.counts[open_[side]].sum()):,} "
-            f"rows, which voids its inequality in {void[side].sum()} of {len(member)} cells. "
-            "To use it there, state a cap."
-            for side in (0, 1)
-            if void[side].any()
-        ],
+        notes=notes,
     )
 
 

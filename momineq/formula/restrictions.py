@@ -42,13 +42,13 @@ class ParameterText:
     def __init__(
         self, names: Sequence[str], functions: Mapping[str, Callable[..., Any]] | None = None
     ) -> None:
-        self._names = list(names)
-        self._scope = Scope(self._names, functions=dict(functions or {}))
+        self.names = list(names)
+        self._scope = Scope(self.names, functions=dict(functions or {}))
 
     def target(self, text: object) -> Scalar:
         """Read a parameter's name, which wins, or else an expression."""
-        if isinstance(text, str) and text in self._names:
-            return Scalar.coordinate(self._names.index(text), len(self._names))
+        if isinstance(text, str) and text in self.names:
+            return Scalar.coordinate(self.names.index(text), len(self.names))
         return self._scalar(
             Parser(text, self._scope, "parameter expression").expression(), str(text)
         )
@@ -77,10 +77,10 @@ class ParameterText:
                 f"values, such as {{'x': 0}}, not {hypothesis!r}."
             )
         for name, value in pairs:
-            if name not in self._names:
+            if name not in self.names:
                 raise InputError(
                     f"The hypothesis names {name!r}, which is not a parameter."
-                    f"{suggest(name, self._names)} The parameters are {self._names}."
+                    f"{suggest(name, self.names)} The parameters are {self.names}."
                 )
             if not isinstance(value, Real) or not np.isfinite(float(value)):
                 raise InputError(
@@ -103,13 +103,13 @@ class ParameterText:
         )
         if len(points) != 1:
             raise InputError(
-                f"theta must be one value for each of {self._names}, not {len(points)} sets."
+                f"theta must be one value for each of {self.names}, not {len(points)} sets."
             )
         return points[0]
 
     def points(self, points: Any, what: str = "points") -> Array:
         """Read a table with a column for every parameter, or an array with them in order."""
-        names = self._names
+        names = self.names
         if isinstance(points, Mapping) or hasattr(points, "columns"):
             frame = as_frame(points)
             if unknown := [name for name in frame.columns if name not in names]:
@@ -159,12 +159,12 @@ class ParameterText:
         return scalar
 
     def _compile(self, node: Node) -> Scalar:
-        function = Stacked(Program([node], self._names, {}), ())
+        function = Stacked(Program([node], self.names, {}), ())
         if is_affine(node):
-            constant, slope = affine_parts(function, len(self._names))
+            constant, slope = affine_parts(function, len(self.names))
             return Scalar.linear(slope, float(constant))
         ratio = None
         if node.op == "divide" and node.args[1].parameters:
             ratio = self._compile(node.args[0]), self._compile(node.args[1])
-        uses = np.array([name in node.parameters for name in self._names])
+        uses = np.array([name in node.parameters for name in self.names])
         return Scalar(uses, function=function, ratio=ratio)

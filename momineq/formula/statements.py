@@ -159,7 +159,6 @@ def compile_statements(
         cells=sum(len(grid.names) for grid in used) or None,
         binned=any(grid.binned for grid in used),
         notes=list(dict.fromkeys(note for grid in used for note in grid.notes)),
-        warnings=[warning for grid in used for warning in grid.warnings],
     )
 
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -16,11 +16,14 @@ from ..numerics.extremes import Image
 from ..numerics.region import Chart, Constraint, Scalar
 from ..numerics.starts import feasible
 from ..support import checks
+from ..support.notes import Note
 from .identified import Extent, IdentifiedSet
 from .problem import Problem
 
 _FIT_KEYWORDS = ("alpha", "cov_type", "cov_kwds", "n_draws", "rng", "n_jobs", "progress")
 TIE = 1e-9  # a statistic must exceed its critical value by more than this to reject
+MAX_INVERTED = 2_000  # moments whose whole covariance matrix may be formed
+FEW_CLUSTERS = 30
 
 
 @dataclass(frozen=True)
@@ -47,8 +50,7 @@ class Verdicts:
     critical_value: Array
     pvalue: Array
     df: Array
-    notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     searched: bool = False  # the test rests on a search, which hints may help
 
     @classmethod
@@ -70,7 +72,6 @@ class Verdicts:
             pvalue,
             df,
             tuple(dict.fromkeys(note for part in parts for note in part.notes)),
-            tuple(dict.fromkeys(note for part in parts for note in part.warnings)),
         )
 
     @classmethod
@@ -97,8 +98,11 @@ class Verdicts:
             self.pvalue[index],
             self.df[index],
             self.notes,
-            self.warnings,
         )
+
+    def noting(self, *notes: Note) -> Verdicts:
+        """Add notes."""
+        return replace(self, notes=tuple(dict.fromkeys(self.notes + notes)))
 
 
 @dataclass(frozen=True)
@@ -106,9 +110,12 @@ class ConfidenceSet:
     """The values of one function of the parameters that are not rejected."""
 
     pieces: list[tuple[float, float]]
-    notes: tuple[str, ...] = ()  # the summary names the parameters that each applies to
-    warnings: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()  # the summary names the parameters that each applies to
     image: Image | None = field(default=None, repr=False)  # what a search found on the way
+
+    def noting(self, *notes: Note) -> ConfidenceSet:
+        """Add notes."""
+        return replace(self, notes=tuple(dict.fromkeys(self.notes + notes)))
 
     def witnesses_near(self, value: float) -> Array | None:
         """Give accepted points at which the function is close to a value."""
@@ -124,7 +131,7 @@ class NoOptions:
     """The options of a method that has none. Other methods' options extend this class."""
 
     @classmethod
-    def read(cls, method: str, given: dict[str, Any]) -> Any:
+    def read(cls, method: str, given: dict[str, Any]) -> Self:
         """Build the options from keywords, refusing unknown ones."""
         names = [each.name for each in fields(cls)]
         for name in given.keys() - names:
@@ -142,13 +149,13 @@ class NoOptions:
         values = ((each, getattr(self, each.name)) for each in fields(self))
         return {each.name: value for each, value in values if value != each.default}
 
-    def describe(self) -> list[str]:
+    def describe(self) -> list[Note]:
         """Write a note on the options that are not at their defaults."""
         shown = [
             f"{name}={value:.6g}" if isinstance(value, float) else f"{name}={value}"
             for name, value in self.changed().items()
         ]
-        return [f"Options: {', '.join(shown)}."] * bool(shown)
+        return [Note(f"Options: {', '.join(shown)}.")] if shown else []
 
 
 class Method(ABC):
@@ -156,7 +163,7 @@ class Method(ABC):
 
     label: ClassVar[str]
     options_type: ClassVar[type[NoOptions]] = NoOptions
-    options: Any
+    options: NoOptions
     covers = "each parameter"
     has_spec_test = True
     n_draws: int | None = None  # None for a method that draws nothing
@@ -221,12 +228,8 @@ class Method(ABC):
         """Do the work that all questions share, before they are sent to other processes."""
         _ = self.chart
 
-    def notes(self) -> list[str]:
-        """Say what a reader of the summary should know about the method."""
-        return []
-
-    def warnings(self) -> list[str]:
-        """Say what may make the answers unreliable."""
+    def notes(self) -> list[Note]:
+        """Say what bears on all the answers. Every question raises the warnings among these."""
         return []
 
     def counts(self) -> dict[str, Any]:
@@ -247,7 +250,7 @@ class MomentMethod(Method):
 
     conditional: ClassVar[bool] = False  # uses the conditional variance where the model has one
 
-    def __init__(self, problem: Problem, options: Any, settings: Settings) -> None:
+    def __init__(self, problem: Problem, options: NoOptions, settings: Settings) -> None:
         self.problem, self.options, self.settings = problem, options, settings
 
     @property
@@ -273,23 +276,19 @@ class MomentMethod(Method):
         """Give points that any test is likely to accept, the most central first."""
         return np.vstack([extent.points.mean(axis=0), extent.points, self.problem.anchors[:6]])
 
-    def notes(self) -> list[str]:
-        """Say so if the sample moments hold nowhere."""
-        if not self.chart.size or not self.identified.is_empty:
-            return []
-        return [
-            "The sample moments hold at no parameter value, so the identified set shown is "
-            "where their squared violations, in standard errors, are least."
-        ]
-
-    def warnings(self) -> list[str]:
-        """Warn of moments left out, and of few clusters."""
-        problem = self.problem
-        few = problem.units < min(problem.nobs, 30)
-        return (
-            problem.warnings
-            + [f"There are only {problem.units} clusters, so tests may reject too often."] * few
-        )
+    def notes(self) -> list[Note]:
+        """Say if the sample moments hold nowhere. Warn of moments left out, and of few clusters."""
+        problem, notes = self.problem, list(self.problem.notes)
+        if self.chart.size and self.identified.is_empty:
+            notes.append(
+                Note(
+                    "The sample moments hold at no parameter value, so the identified set shown is "
+                    "where their squared violations, in standard errors, are least."
+                )
+            )
+        if problem.units < min(problem.nobs, FEW_CLUSTERS):
+            notes.append(few_clusters(problem.units))
+        return notes
 
     def counts(self) -> dict[str, Any]:
         """Count the moments in use."""
@@ -302,7 +301,18 @@ class MomentMethod(Method):
         return f" The moments in conflict are {listing(conflicts, 6)}." if conflicts else ""
 
 
-MAX_INVERTED = 2_000
+def few_clusters(count: int) -> Note:
+    """Warn that the clusters are few."""
+    return Note(f"There are only {count} clusters, so tests may reject too often.", warn=True)
+
+
+def require_draws(n_draws: int | None, alpha: float, noun: str = "draws") -> None:
+    """Refuse a level that the draws are too few to resolve."""
+    if n_draws and alpha * n_draws < 1 - TIE:
+        raise InputError(
+            f"{n_draws:,} {noun} cannot resolve alpha={alpha:g}. Raise n_draws to at least "
+            f"{int(np.ceil(1 / alpha)):,}, and better {int(np.ceil(50 / alpha)):,}."
+        )
 
 
 def require_invertible(problem: Problem, what: str) -> None:
@@ -317,6 +327,5 @@ def require_invertible(problem: Problem, what: str) -> None:
         raise InputError(
             f"{what} inverts the covariance of the moments, which is unreliable when they exceed a "
             f"third of the {kind}: there are {problem.given:,} moments and {problem.units:,} "
-            f"{kind}. "
-            "Use method='rsw', or fewer cells."
+            f"{kind}. Use method='rsw', or fewer cells."
         )

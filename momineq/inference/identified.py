@@ -14,9 +14,16 @@ from ..numerics.linear import LinearProgram
 from ..numerics.region import Scalar
 from ..numerics.scan import FAR
 from ..numerics.starts import scatter, spread_out
-from .problem import Problem
+from .problem import ROUGH_STEP, SMOOTH_STEP, ZERO, Problem
 
 _SIGNS = np.array([-1.0, 1.0])
+_NEAR = 1e3  # standard errors to look along a side on which the set itself is unbounded
+_FULL_RANK = 1e-6  # least eigenvalue of rows that fix a point
+# The rest are in standard errors.
+_VIOLATED = 1e-4  # less is the solver's error
+_INSIDE = 1e-11  # a sum of squared violations that counts as none, at an end
+_REACHED = 1e-9  # distance from a goal
+_END = 1e-7  # accuracy of an end
 
 
 @dataclass(frozen=True)
@@ -30,7 +37,8 @@ class Extent:
     @property
     def reach(self) -> tuple[float, float]:
         """How far a search must look before it may call a confidence set unbounded."""
-        return (FAR if np.isfinite(self.lower) else 1e3), (FAR if np.isfinite(self.upper) else 1e3)
+        below = FAR if np.isfinite(self.lower) else _NEAR
+        return below, FAR if np.isfinite(self.upper) else _NEAR
 
 
 class IdentifiedSet:
@@ -48,13 +56,14 @@ class IdentifiedSet:
     @property
     def is_empty(self) -> bool:
         """Whether the sample moments hold nowhere."""
-        return bool(np.abs(self.violations).max() > 1e-4)
+        return bool(np.abs(self.violations).max() > _VIOLATED)
 
     @property
     def conflicts(self) -> list[str]:
         """Name the moments that the best fit violates, the worst first."""
         size = np.abs(self.violations)
-        order = np.argsort(-size, kind="stable")[: int((size > max(0.1 * size.max(), 1e-4)).sum())]
+        count = int((size > max(0.1 * size.max(), _VIOLATED)).sum())
+        order = np.argsort(-size, kind="stable")[:count]
         return self._problem.moments.layout.names[order].tolist()
 
     def extent(self, target: Scalar) -> Extent:
@@ -85,8 +94,8 @@ class IdentifiedSet:
     @cached_property
     def _is_point(self) -> bool:
         """Whether the violated rows fix the point: every best fit violates them equally."""
-        rows = self._rows[0][np.flatnonzero(np.abs(self.violations) > 1e-4)]
-        return len(rows) >= rows.shape[1] and np.linalg.eigvalsh(rows.T @ rows)[0] > 1e-6
+        rows = self._rows[0][np.flatnonzero(np.abs(self.violations) > _VIOLATED)]
+        return len(rows) >= rows.shape[1] and np.linalg.eigvalsh(rows.T @ rows)[0] > _FULL_RANK
 
     def _by_linear_programs(self, target: Scalar, slope: Array) -> Extent:
         chart, centre = self._problem.chart, self._problem.centre
@@ -115,10 +124,10 @@ class IdentifiedSet:
             starts,
             problem.equality,
             chart,
-            step=1e-4 if problem.smooth else 2.0,
+            step=SMOOTH_STEP if problem.smooth else ROUGH_STEP,
             iterations=30,
         )
-        return np.vstack([problem.anchors, points[values < 1e-10]])
+        return np.vstack([problem.anchors, points[values < ZERO]])
 
     def _by_least_squares(self, target: Scalar) -> Extent:
         """Morrison's (1968) method: ask for a value beyond the end, then move the goal back.
@@ -157,20 +166,20 @@ class IdentifiedSet:
             )
             found = residuals(points[todo], np.arange(len(todo)))
             violation, short = sum_of_squares(found[:, :-1], problem.equality), found[:, -1]
-            inside = violation < 1e-11
+            inside = violation < _INSIDE
             height = goal[todo] - short
             gained = todo[inside & (height > heights[todo])]
             best[gained], heights[gained] = (
                 points[gained],
                 signs[gained] * target(points[gained]) / unit,
             )
-            reached = inside & (short < 1e-9)
+            reached = inside & (short < _REACHED)
             stride[todo] = np.where(reached, 4 * stride[todo], 1e-4)
             retreat = np.maximum(
                 goal[todo] - short - violation / np.maximum(short, 1e-300), heights[todo]
             )
-            going = np.where(inside, reached, goal[todo] - heights[todo] > 1e-7)
-            goal[todo] = np.where(reached, height + stride[todo], retreat + 1e-7)
+            going = np.where(inside, reached, goal[todo] - heights[todo] > _END)
+            goal[todo] = np.where(reached, height + stride[todo], retreat + _END)
             todo = todo[going & (heights[todo] - first[todo] < FAR)]
             if not len(todo):
                 break
@@ -181,7 +190,7 @@ class IdentifiedSet:
 
     def _by_evolution(self, target: Scalar) -> Extent:
         problem = self._problem
-        allowed = np.abs(self.violations) + 1e-9
+        allowed = np.abs(self.violations) + _REACHED
 
         def margin(points: Array) -> Array:
             values = problem.weighted(points)

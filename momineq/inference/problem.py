@@ -16,8 +16,15 @@ from ..numerics.base import Array, in_chunks, nonzero
 from ..numerics.least_squares import constrained_step, minimise_squares, sum_of_squares
 from ..numerics.region import Chart, Region, jacobian, regularised
 from ..numerics.starts import feasible, scatter, spread_out
+from ..support.notes import Note
 
 ZERO = 1e-10  # a sum of squared t values no larger than this is zero
+SAME_MINIMUM = 1e-6  # minima that differ by less than this share are one
+SMOOTH_STEP, ROUGH_STEP = 1e-4, 2.0  # of a finite difference, in standard errors
+_CLOSE_ERRORS = 0.2  # standard errors within this share of each other give the same chart
+_SETTLED_ERRORS = 1e-6  # under misfit the weights move the best fit, so they must settle fully
+_DAMPING = 1e-8  # picks the shortest among equally good linear steps
+_FLAT_LINEAR, _FLAT_CURVED = 1e-11, 1e-4  # a slope below this share is rounding, or differencing
 
 
 class Problem:
@@ -53,7 +60,7 @@ class Problem:
         self.given_equalities = int(moments.layout.equality.sum())
 
     @cached_property
-    def _usable(self) -> tuple[Moments, Covariance, list[str], Array | slice]:
+    def _usable(self) -> tuple[Moments, Covariance, list[Note], Array | slice]:
         """Leave out moments to which this way of estimating the variance gives none."""
         moments, covariance = self._all, self._all.covariance(self.sampling)
         if self.sampling.conditioning is None and self.units == self.nobs:
@@ -75,10 +82,11 @@ class Problem:
         if not keep.any():
             raise InputError(f"No moment has a standard error, since {cause}: {names}.")
         moments = moments.select(keep)
+        left_out = f"Moments left out for lack of a standard error, since {cause}: {names}."
         return (
             moments,
             moments.covariance(self.sampling),
-            [f"Moments left out for lack of a standard error, since {cause}: {names}."],
+            [Note(left_out, warn=True)],
             keep,
         )
 
@@ -93,7 +101,7 @@ class Problem:
         return self._usable[1]
 
     @property
-    def warnings(self) -> list[str]:
+    def notes(self) -> list[Note]:
         """What the user should know about the moments in use."""
         return self._usable[2]
 
@@ -165,7 +173,7 @@ class Problem:
         linear, charted = self.is_linear, np.full_like(errors, np.inf)
         for turn in range(30):
             # A linear model's chart depends only on the errors, and need not follow them closely.
-            if not linear or np.abs(errors / charted - 1).max() > 0.2:
+            if not linear or np.abs(errors / charted - 1).max() > _CLOSE_ERRORS:
                 chart, charted = Chart(self.region, self._sensitivity(points[0], errors)), errors
             if not chart.size:
                 return chart, points, errors
@@ -184,9 +192,10 @@ class Problem:
                 )
             errors = self._errors_near(points[0])
             near = linear or (turn > 0 and np.linalg.norm(chart.inverse @ (points[0] - before)) < 3)
-            if near and np.abs(errors / used - 1).max() < (0.2 if values[0] <= ZERO else 1e-6):
+            settled = _CLOSE_ERRORS if values[0] <= ZERO else _SETTLED_ERRORS
+            if near and np.abs(errors / used - 1).max() < settled:
                 break
-        return chart, points[values <= values[0] * (1 + 1e-6) + ZERO], used
+        return chart, points[values <= values[0] * (1 + SAME_MINIMUM) + ZERO], used
 
     @cached_property
     def slopes(self) -> Array:
@@ -204,7 +213,7 @@ class Problem:
                 self.equality,
                 chart,
                 points,
-                np.array([1e-8]),
+                np.array([_DAMPING]),
             )
             moved, inside = chart.repair(points + step @ chart.basis.T)
             points = moved if inside[0] else points
@@ -230,7 +239,8 @@ class Problem:
             slopes = self.slopes / errors[:, None]
         else:
             slopes = self._secants(point, errors, usual, np.where(bounded, width / 2, 1e12 * usual))
-        return regularised(slopes, self.region, usual, 1e-11 if self.structure.is_linear else 1e-4)
+        flat = _FLAT_LINEAR if self.structure.is_linear else _FLAT_CURVED
+        return regularised(slopes, self.region, usual, flat)
 
     def _secants(self, point: Array, errors: Array, usual: Array, longest: Array) -> Array:
         """Take slopes over steps that move the t values by a few, which spans flat spots."""
@@ -297,7 +307,7 @@ class Problem:
             starts,
             self.equality,
             chart,
-            step=1e-4 if smooth else 2.0,
+            step=SMOOTH_STEP if smooth else ROUGH_STEP,
             tolerance=1e-12 if exact and smooth else 1e-4,
             goal=0.0 if exact else 1e-2 * ZERO,
         )

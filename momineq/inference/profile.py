@@ -14,11 +14,15 @@ from ..numerics.pool import minimise_one, minimise_together
 from ..numerics.region import Chart, Constraint, Scalar
 from ..numerics.scan import Readings, scan
 from ..numerics.starts import limits, scatter, spread_out
+from ..support.notes import Note
 from .base import TIE, ConfidenceSet, Verdicts
-from .problem import ZERO
-from .resampled import ResamplingMethod, allowed_above, upper_quantile, verdicts_from
+from .problem import SAME_MINIMUM, ZERO
+from .resampled import ACCEPTED, ResamplingMethod, allowed_above, upper_quantile, verdicts_from
 
 _HOPELESS = 10.0  # the root of a statistic that is far above most critical values
+_UNDERSHOOT = 1e-7  # a draw is solved to this much below a threshold, so that it is clearly under
+_END_SAFETY = 1e-6  # in standard errors: an end must stay accepted when it is solved again
+_END_ACCURACY = 2e-3  # in standard errors, far below the simulation error
 
 
 @dataclass(frozen=True)
@@ -54,7 +58,7 @@ class Resamples:
         wanted = (self.values >= threshold) & (self.values > 0) & (self._floor > threshold)
         index = np.flatnonzero(wanted) if among is None else among[wanted[among]]
         if len(index) and self._solve:
-            goal = np.maximum(threshold + self._shift[index] - 1e-7, 0)
+            goal = np.maximum(threshold + self._shift[index] - _UNDERSHOOT, 0)
             found = self._solve(index, goal)
             self.values[index] = np.minimum(self.values[index], found - self._shift[index])
             stopped = self.values[index] < threshold
@@ -92,7 +96,7 @@ class ProfiledMethod(ResamplingMethod):
     def at_points(self, points: Array) -> tuple[Array, Array]:
         """Give the statistics (points,) and draws (points, draws) when the null is one point."""
 
-    def overfitting(self, limit: float, option: str, per_damping: float) -> list[str]:
+    def overfitting(self, limit: float, option: str, per_damping: float) -> list[Note]:
         """Warn if draws wander so far that the nuisance parameters fit their noise.
 
         A draw's minimiser is `damping` standard errors away, where the noise is no longer the
@@ -105,11 +109,12 @@ class ProfiledMethod(ResamplingMethod):
         if bias <= limit:
             return []
         safe = per_damping * self.damping * np.sqrt(0.6 * limit / bias)
-        return [
+        text = (
             f"With {nuisance + 1} parameters and {problem.units:,} {problem.unit_name}, the draws "
             "are too small, so intervals may be too short. "
             f"Fit with {option}={safe:.2g}, or compare method='rcc'."
-        ]
+        )
+        return [Note(text, warn=True)]
 
     def shifted(self, drawn: Resampled) -> Array:
         """Give the t values of some draws."""
@@ -146,7 +151,8 @@ class ProfiledMethod(ResamplingMethod):
             if len(more):
                 points = np.vstack([points, more[spread_out(more, self.value(more), chart, 3)]])
             if problem.smooth:
-                for hard in (False, True)[int(statistic.root(values.min()) <= enough) :]:
+                close = statistic.root(values.min()) <= enough
+                for hard in (True,) if close else (False, True):
                     points, values = statistic.minimise(
                         lambda at, _: problem.t_values(at).T, points, chart, hard=hard
                     )
@@ -156,7 +162,7 @@ class ProfiledMethod(ResamplingMethod):
                 points, values = minimise_one(self.value, chart, points, ZERO)
         # The middle of a flat minimum has fewer moments that bind by accident than its edge.
         middle, inside = chart.repair(
-            points[values <= values.min() * (1 + 1e-6) + ZERO].mean(axis=0)[None]
+            points[values <= values.min() * (1 + SAME_MINIMUM) + ZERO].mean(axis=0)[None]
         )
         if inside[0] and len(points) > 1:
             points, values = np.vstack([middle, points]), np.append(self.value(middle), values)
@@ -165,7 +171,7 @@ class ProfiledMethod(ResamplingMethod):
         points, values = points[distinct], values[distinct]
         return Fit(
             least if least > ZERO else 0.0,
-            points[values <= least * (1 + 1e-6) + ZERO],
+            points[values <= least * (1 + SAME_MINIMUM) + ZERO],
             points,
             chart,
         )
@@ -251,14 +257,14 @@ class ProfiledMethod(ResamplingMethod):
 
         least = margin(draws.quantile(alpha))
         if size == 0 or least > 0.5:
-            return least if size else min(least, -1e-3)
+            return least if size else min(least, ACCEPTED)
         floor = 0.8 * statistic  # a quantile below this rejects clearly, whatever its value
         if least < -1:
             floor = max(floor, draws.lower_quantile(alpha, floor))
             if margin(floor) < -0.3:
                 return margin(floor)
         draws.settle(floor)
-        return margin(draws.quantile(alpha)) + 1e-6  # an end must stay accepted when solved again
+        return margin(draws.quantile(alpha)) + _END_SAFETY
 
     def conf_set(self, target: Scalar, alpha: float) -> ConfidenceSet:
         """Invert the test of ``target == value`` (Bugni, Canay and Shi, remark 4.5)."""
@@ -281,7 +287,7 @@ class ProfiledMethod(ResamplingMethod):
                 unit,
                 *limits(problem.chart, target, problem.centre),
                 density=1,
-                tolerance=2e-3,
+                tolerance=_END_ACCURACY,
                 reach=extent.reach,
                 frugal=True,
             )

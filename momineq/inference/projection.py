@@ -13,14 +13,15 @@ from ..numerics.extremes import AcceptedSet
 from ..numerics.region import Chart, Scalar
 from ..numerics.scan import Guide, Readings, scan
 from ..numerics.starts import feasible, scatter, spread_out
+from ..support.notes import Note
 from .base import ConfidenceSet, Verdicts
 
-PROJECTED = "Obtained by projection, which is conservative"
+PROJECTED = Note("Obtained by projection, which is conservative")
 SAFETY = 1e-8  # keeps an end accepted when it is tested again with different rounding
 
 
 class PointTest(ABC):
-    """A test of single points."""
+    """What a search needs of a test of single points."""
 
     guide: Guide | None = None
     smallest_pvalue = 1e-250  # p-values below this cannot be told apart
@@ -85,7 +86,7 @@ def confidence_set(
         or chart.region.pinned[axis]
     ):
         image = test.search(target, chart, seeds, alpha, reach).image()
-        return ConfidenceSet(image.pieces, (PROJECTED,) * (chart.size > 1), image=image)
+        return ConfidenceSet(image.pieces, (PROJECTED,) if chart.size > 1 else (), image=image)
 
     region, slope = chart.region, float(np.asarray(target.slope)[axis])
 
@@ -132,7 +133,7 @@ def most_favourable(test: PointTest, chart: Chart, seeds: Array, alpha: float) -
         before, best = best.pvalue[0], _best(Verdicts.join([best, test.verdicts(points, alpha)]))
         if best.pvalue[0] <= max(before * 1.01, test.smallest_pvalue):
             break
-    return replace(best, notes=(*best.notes, PROJECTED), searched=True)
+    return replace(best.noting(PROJECTED), searched=True)
 
 
 def _best(verdicts: Verdicts) -> Verdicts:

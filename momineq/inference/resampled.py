@@ -5,26 +5,36 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from ..exceptions import InputError
 from ..moments.draws import Draws, Resampling
 from ..numerics.base import Array, chunks
 from ..numerics.region import Constraint, Scalar
 from ..numerics.scan import Readings
-from .base import TIE, ConfidenceSet, MomentMethod, Settings, Verdicts, require_invertible
+from ..support.notes import Note
+from .base import (
+    TIE,
+    ConfidenceSet,
+    MomentMethod,
+    NoOptions,
+    Settings,
+    Verdicts,
+    require_draws,
+    require_invertible,
+)
 from .problem import Problem
 from .projection import PointTest, confidence_set, most_favourable
 from .statistics import STATISTICS
 
 DEFAULT_DRAWS = 1_000
+ACCEPTED = -1e-3  # the margin of a statistic of zero, whose critical value may be zero too
+_IN_CACHE = 250_000  # numbers that fit in the processor's cache
 
 
 def allowed_above(n_draws: int, level: float) -> int:
     """Count the draws that may lie above the quantile with upper tail `level`."""
-    return min(int(n_draws * level + 1e-9), n_draws - 1)
+    return min(int(n_draws * level + TIE), n_draws - 1)
 
 
 def upper_quantile(draws: Array, level: float) -> Array:
@@ -45,7 +55,7 @@ class ResamplingMethod(MomentMethod):
 
     own_errors = False  # each draw is studentised by its own standard errors
 
-    def __init__(self, problem: Problem, options: Any, settings: Settings) -> None:
+    def __init__(self, problem: Problem, options: NoOptions, settings: Settings) -> None:
         super().__init__(problem, options, settings)
         self.n_draws = settings.n_draws or DEFAULT_DRAWS
         name = getattr(options, "statistic", "max")
@@ -67,7 +77,7 @@ class ResamplingMethod(MomentMethod):
 
     def parts(self, points: Array) -> list[slice]:
         """Cut points into batches whose draws fit in the processor's cache."""
-        return list(chunks(len(points), self.draws.width, 250_000))
+        return list(chunks(len(points), self.draws.width, _IN_CACHE))
 
     def prepare(self) -> None:
         """Make the draws."""
@@ -77,44 +87,23 @@ class ResamplingMethod(MomentMethod):
 
     def check_level(self, alpha: float) -> None:
         """Refuse a level that the draws are too few to resolve."""
-        if self.n_draws and alpha * self.n_draws < 1 - 1e-9:
-            raise InputError(
-                f"{self.n_draws:,} draws cannot resolve alpha={alpha:g}. Fit with n_draws "
-                f"of at least {int(np.ceil(1 / alpha)):,}, and better {int(np.ceil(50 / alpha)):,}."
-            )
+        require_draws(self.n_draws, alpha)
 
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Note]:
         """Also name the options that are not at their defaults."""
         return super().notes() + self.options.describe()
 
 
-class ProjectedMethod(ResamplingMethod, PointTest):
+class ProjectedMethod(ResamplingMethod):
     """A test of whole parameter vectors, whose marginal answers are projections."""
-
-    tolerance = 1e-5
-    search_tolerance = 2e-3  # far below the simulation error of a critical value
 
     @abstractmethod
     def compare(self, points: Array, alpha: float) -> tuple[Array, Array]:
-        """Give the statistics and their critical values."""
+        """Give the statistics and their critical values, which is all that a search needs."""
 
-    @property
-    def smallest_pvalue(self) -> float:  # type: ignore[override]
-        """The p-value below which all look alike."""
-        return 0.5 / self.n_draws if self.n_draws else 1e-12
-
-    def readings(self, points: Array, alpha: float) -> Readings:
-        """Say how far each point is from being accepted."""
-        statistic, critical = map(self.statistic.root, self.compare(points, alpha))
-        margin = np.minimum(statistic, 1e30) - np.minimum(critical, 1e20)
-        # A statistic of zero is accepted even where the critical value is zero too.
-        return Readings(
-            np.where(statistic > 0, margin, np.minimum(margin, -1e-3)), margin > 2, margin[:, None]
-        )
-
-    def test_points(self, points: Array, alpha: float) -> Verdicts:
-        """Test whole parameter vectors."""
-        return self.verdicts(points, alpha)
+    def point_test(self) -> PointTest:
+        """Present the test to a search."""
+        return Comparison(self)
 
     def test(
         self, null: Sequence[Constraint], alpha: float, hints: Array | None = None
@@ -122,18 +111,35 @@ class ProjectedMethod(ResamplingMethod, PointTest):
         """Test the point with the largest p-value."""
         chart = self.statistic.restrict(self.chart.within(null))
         seeds = self.problem.best_fits(chart)
-        return most_favourable(
-            self, chart, seeds if hints is None else np.vstack([seeds, hints]), alpha
-        )
+        if hints is not None:
+            seeds = np.vstack([seeds, hints])
+        return most_favourable(self.point_test(), chart, seeds, alpha)
 
     def conf_set(self, target: Scalar, alpha: float) -> ConfidenceSet:
         """Project the joint confidence set."""
-        extent = self.extent(target)
+        extent, chart = self.extent(target), self.statistic.restrict(self.chart)
         return confidence_set(
-            self,
-            target,
-            self.statistic.restrict(self.chart),
-            self.seeds(extent),
-            alpha,
-            extent.reach,
+            self.point_test(), target, chart, self.seeds(extent), alpha, extent.reach
         )
+
+
+class Comparison(PointTest):
+    """A search's view of a `ProjectedMethod`: the gap between statistic and critical value."""
+
+    tolerance = 1e-5
+    search_tolerance = 2e-3  # far below the simulation error of a critical value
+
+    def __init__(self, method: ProjectedMethod) -> None:
+        self.method = method
+        self.smallest_pvalue = 0.5 / method.n_draws if method.n_draws else 1e-12
+
+    def verdicts(self, points: Array, alpha: float) -> Verdicts:
+        """Test each point."""
+        return self.method.test_points(points, alpha)
+
+    def readings(self, points: Array, alpha: float) -> Readings:
+        """Say how far each point is from being accepted."""
+        statistic, critical = map(self.method.statistic.root, self.method.compare(points, alpha))
+        margin = np.minimum(statistic, 1e30) - np.minimum(critical, 1e20)  # never inf - inf
+        accepted = np.minimum(margin, ACCEPTED)
+        return Readings(np.where(statistic > 0, margin, accepted), margin > 2, margin[:, None])

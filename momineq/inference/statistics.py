@@ -23,6 +23,10 @@ from .problem import Problem
 Values = Callable[[Array, Array], Array]
 
 DROPPED = -1e4  # added to a t value, it takes that inequality out of any statistic
+_LEVEL_ACCURACY = 1e-6  # of the least largest violation, in standard errors
+_INFEASIBLE = 1e4  # the residual, in standard errors, that stands for an infinite statistic
+_NO_VARIANCE = 1e-12  # an eigenvalue below this share of the largest is rounding
+_RESTRICTS = 1e-5  # an exact sum of moments that moves by less, in standard errors, is zero
 
 
 def _effort(hard: bool) -> dict[str, Any]:
@@ -146,7 +150,7 @@ class Largest(Statistic):
             better = found < least[todo]
             best[todo[better]], least[todo[better]] = points[todo[better]], found[better]
             level[todo] += squares / nonzero(above.sum(axis=1))
-            todo = todo[least[todo] - level[todo] > 1e-6]
+            todo = todo[least[todo] - level[todo] > _LEVEL_ACCURACY]
         return best, least
 
 
@@ -192,13 +196,15 @@ class QuasiLikelihoodRatio(Statistic):
                     left, _, right = np.linalg.svd(root)
                     z = apply(left @ right, z)
                 empty = np.isinf(found.squared_distance)[:, None]
-                result[part] = np.where(empty, 1e4 * (1 + np.abs(hinge(t[part], equality))), z)
+                result[part] = np.where(
+                    empty, _INFEASIBLE * (1 + np.abs(hinge(t[part], equality))), z
+                )
             return result
 
         points, least = minimise_squares(
             whitened, starts, np.ones_like(equality), chart, goal=goal, **_effort(hard)
         )
-        return points, np.where(least < 1e8, least, np.inf)
+        return points, np.where(least < _INFEASIBLE**2, least, np.inf)
 
     def restrict(self, chart: Chart) -> Chart:
         """Stay where the exact restrictions of a singular covariance hold."""
@@ -252,7 +258,7 @@ def with_hidden_equalities(
         slopes = slopes / nonzero(np.linalg.norm(slopes, axis=1, keepdims=True))
         total += (slopes @ slopes.mT).sum(axis=0)
     values, vectors = np.linalg.eigh(total)
-    weights = vectors[:, values < 1e-12 * values[-1]]
+    weights = vectors[:, values < _NO_VARIANCE * values[-1]]
     _, sizes, mixes = np.linalg.svd(
         problem.weighted(points)[:, equality] @ weights, full_matrices=False
     )
@@ -261,7 +267,7 @@ def with_hidden_equalities(
             Scalar(~chart.region.pinned, function=partial(_sum_of_equalities, problem, mix)),
             equality=True,
         )
-        for mix in mixes[sizes > 1e-5] @ weights.T
+        for mix in mixes[sizes > _RESTRICTS] @ weights.T
     )
 
 

@@ -1,22 +1,41 @@
-"""The methods, one module for each paper. Adding one takes a module and a line in `METHODS`."""
+"""The methods, one module or folder for each paper. Adding one takes that and a line in `METHODS`.
+
+No method imports another. Where one borrows from another, they are joined here.
+"""
 
 from __future__ import annotations
 
-from ..inference.base import MomentMethod
+from ..inference.base import MomentMethod, NoOptions
+from .bai_santos_shaikh.self_normalized import SelfNormalized
 from .bai_santos_shaikh.two_step import ChernozhukovChetverikovKato, RomanoShaikhWolf
 from .bugni_canay_shi import MinimumResampling, MomentSelection, Subsampling
 from .chen_christensen_tamer.moment_method import MomentMonteCarlo
 from .cox_shi.method import Conditional, RefinedConditional
 from .hong_li.inequalities import NumericalBootstrap
 
+
+class MonteCarloWithRcc(MomentMonteCarlo):
+    """The quasi-likelihood ratio has no specification test, so it takes RCC's."""
+
+    specification_test = RefinedConditional
+
+
 METHODS: dict[str, type[MomentMethod]] = {
     "rcc": RefinedConditional,
     "mr": MinimumResampling,
     "rsw": RomanoShaikhWolf,
-    "qlr_mc": MomentMonteCarlo,
+    "qlr_mc": MonteCarloWithRcc,
     "numboot": NumericalBootstrap,
     "cc": Conditional,
     "cck": ChernozhukovChetverikovKato,
     "gms": MomentSelection,
     "subsampling": Subsampling,
 }
+
+
+def choose(name: str, keywords: dict[str, object]) -> tuple[type[MomentMethod], NoOptions]:
+    """Read a method's options, and give the class that they select."""
+    options = METHODS[name].options_type.read(name, keywords)
+    if getattr(options, "critical_value", None) == "self_normalized":
+        return SelfNormalized, options
+    return METHODS[name], options

@@ -1,16 +1,22 @@
 """Minimum resampling, and the two tests that it is compared with.
 
 Bugni, Canay and Shi, "Inference for Functions of Partially Identified Parameters in Moment
-Inequality Models". Their inequalities are ``>= 0``, so every sign here is reversed.
+Inequality Models". Their inequalities are ``>= 0``, so every sign here is reversed. Algorithm 2.1:
+
+1. Minimise the statistic over the null, (2.6). That is `ProfiledMethod.minimise`.
+2. Draw the noise in the moments with Gaussian multipliers, (2.8).
+3. Discard: evaluate each draw at the minimisers, without the slack inequalities, (2.9).
+4. Penalize: minimise each draw over the null, with ``t / kappa`` added, (2.13).
+5. Reject above the quantile of the smaller of the two, (2.15).
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from ..inference.base import ConfidenceSet, NoOptions, Settings, Verdicts
 from ..inference.problem import Problem
@@ -19,13 +25,18 @@ from ..inference.resampled import ProjectedMethod, ResamplingMethod, upper_quant
 from ..inference.statistics import DROPPED, STATISTICS
 from ..moments.draws import Resampled, Resampling
 from ..numerics.base import Array
-from ..numerics.region import Scalar
+from ..numerics.region import Constraint, Scalar
 from ..support import checks
+from ..support.notes import Note
 
-_NEAR_A_POINT = (
+_NEAR_A_POINT = Note(
     "The identified set is nearly a point, where MR covers too rarely (about 92% at a nominal 95%; "
-    "method='rcc' is safe)"
+    "method='rcc' is safe)",
+    warn=True,
 )
+_MISSES = 1.3, 2.6  # times alpha: the rates of missing that a set near a point gives
+_WIDE = 6.0  # standard errors: only one end of a set this wide can be missed
+_OVERFITTING = 0.6  # the bias of the draws past which coverage falls below 93%, by simulation
 
 
 @dataclass(frozen=True)
@@ -55,17 +66,19 @@ class MinimumResamplingOptions(SelectionOptions):
 class _Selecting(ResamplingMethod):
     """Gaussian multipliers (2.8), and moment selection (2.11)."""
 
+    options: SelectionOptions
+
     @property
     def kappa(self) -> float:
         """The tuning parameter."""
         return self.options.kappa or float(np.sqrt(np.log(max(self.problem.units, 3))))
 
     def resampling(self, n_draws: int) -> Resampling:
-        """Use Gaussian multipliers."""
+        """Step 2: use Gaussian multipliers."""
         return Resampling.gaussian(self.problem.sampling.dependence, n_draws, self.settings.seed)
 
     def selected(self, drawn: Resampled, points: Array) -> Array:
-        """Evaluate the draws' statistic without the inequalities that are clearly slack."""
+        """Step 3: evaluate the draws' statistic without the inequalities that are clearly slack."""
         slack = (drawn.t < -self.kappa) & ~self.problem.equality[:, None, None]
         return self.statistic(drawn.deviation + DROPPED * slack, points)
 
@@ -75,14 +88,21 @@ class MinimumResampling(_Selecting, ProfiledMethod):
 
     label = "MR"
     options_type = MinimumResamplingOptions
+    options: MinimumResamplingOptions
+
+    def __init__(
+        self, problem: Problem, options: MinimumResamplingOptions, settings: Settings
+    ) -> None:
+        super().__init__(problem, options, settings)
+        self._sets: dict[tuple[Hashable, float], ConfidenceSet] = {}
 
     @property
     def damping(self) -> float:
-        """The penalised draws add ``t / kappa``, (2.14)."""
+        """Step 4: the penalised draws add ``t / kappa``, (2.14)."""
         return self.kappa
 
     def resamples(self, fit: Fit, whole: bool) -> tuple[float, Resamples]:
-        """Take the smaller of the discard and the penalised approximation, (2.15)."""
+        """Step 5: take the smaller of the discard and the penalised approximation, (2.15)."""
         if self.options.approximation == "penalize":
             return fit.value, self.penalised(fit)
         # Only minimisers may be used here (remark 4.1): more would be section 3's naive method.
@@ -104,25 +124,60 @@ class MinimumResampling(_Selecting, ProfiledMethod):
         penalised = np.inf if kind == "discard" else self.statistic(self.shifted(drawn), points)
         return self.value(points), np.minimum(discard, penalised)
 
-    def warnings(self) -> list[str]:
+    # What follows only warns.
+
+    def notes(self) -> list[Note]:
         """Also warn of a kappa that is too large for the number of parameters."""
-        penalises = self.options.approximation != "discard"
-        return super().warnings() + self.overfitting(0.6, "kappa", 1.0) * penalises
+        if self.options.approximation == "discard":
+            return super().notes()
+        return super().notes() + self.overfitting(_OVERFITTING, "kappa", 1.0)
 
     def conf_set(self, target: Scalar, alpha: float) -> ConfidenceSet:
         """Also warn where the critical value is nearly one-sided, but both ends can miss."""
-        found, extent = super().conf_set(target, alpha), self.extent(target)
-        if len(found.pieces) != 1 or not np.isfinite(ends := found.pieces[0]).all():
+        if (key := (target.key, alpha)) not in self._sets:
+            found = super().conf_set(target, alpha)
+            near = self._misses_both_ends(target, found, alpha)
+            self._sets[key] = found.noting(_NEAR_A_POINT) if near else found
+        return self._sets[key]
+
+    def test(
+        self, null: Sequence[Constraint], alpha: float, hints: Array | None = None
+    ) -> Verdicts:
+        """Give a test of one value the warning that its interval would get."""
+        found = super().test(null, alpha)
+        if len(null) != 1 or not null[0].equality:
             return found
+        return self._warned(found, null[0].source or null[0].value, alpha)
+
+    def test_points(self, points: Array, alpha: float) -> Verdicts:
+        """Do the same for the values of a model's only parameter."""
+        found = super().test_points(points, alpha)
+        if points.shape[1] != 1:
+            return found
+        return self._warned(found, Scalar.coordinate(0, 1), alpha)
+
+    def _warned(self, found: Verdicts, target: Scalar, alpha: float) -> Verdicts:
+        """Look at the interval, unless the critical value or the set's width clears the test."""
+        if self.statistic.root(found.critical_value.min()) > 0.5 - ndtri(alpha / 2):
+            return found
+        extent = self.extent(target)
+        if not extent.upper - extent.lower < _WIDE * self.chart.unit(target, self.problem.anchors):
+            return found
+        return found.noting(*self.conf_set(target, alpha).notes)
+
+    def _misses_both_ends(self, target: Scalar, found: ConfidenceSet, alpha: float) -> bool:
+        if len(found.pieces) != 1 or not np.isfinite(ends := found.pieces[0]).all():
+            return False
+        extent = self.extent(target)
         width = extent.upper - extent.lower
         beyond = (ends[1] - ends[0] - width) / 2
         if not width < beyond or not np.isclose(extent.lower - ends[0], beyond, rtol=0.5, atol=0):
-            return found
+            return False
         fits = [self.minimise([target.equals(end)]) for end in ends]
         reach = self.statistic.root(np.array([fit.value if fit else np.inf for fit in fits])).mean()
         # How often a normal estimate misses an end, if one error moves both ends of the set.
         misses = ndtr(-reach) + ndtr(-reach * (1 + width / beyond))
-        return replace(found, warnings=(_NEAR_A_POINT,) * bool(1.3 * alpha < misses < 2.6 * alpha))
+        return bool(_MISSES[0] * alpha < misses < _MISSES[1] * alpha)
 
 
 class MomentSelection(_Selecting, ProjectedMethod):
@@ -143,7 +198,7 @@ class MomentSelection(_Selecting, ProjectedMethod):
             critical[part] = upper_quantile(draws, alpha)
         return statistic, critical
 
-    def verdicts(self, points: Array, alpha: float) -> Verdicts:
+    def test_points(self, points: Array, alpha: float) -> Verdicts:
         """Test each point."""
         return Verdicts.join(
             [verdicts_from(*self._sample(points[part]), alpha) for part in self.parts(points)]
@@ -168,7 +223,7 @@ class Subsampling(ProfiledMethod):
     options_type = SubsamplingOptions
     own_errors = True
 
-    def __init__(self, problem: Problem, options: Any, settings: Settings) -> None:
+    def __init__(self, problem: Problem, options: SubsamplingOptions, settings: Settings) -> None:
         super().__init__(problem, options, settings)
         size = (
             round(problem.units ** (2 / 3))

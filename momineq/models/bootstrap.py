@@ -1,4 +1,4 @@
-"""The entry point."""
+"""The numerical bootstrap of any estimator."""
 
 from __future__ import annotations
 
@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ..exceptions import InputError, suggest, warn
+from ..exceptions import InputError, suggest
+from ..inference.base import FEW_CLUSTERS, few_clusters
 from ..methods.hong_li.estimator import Estimator
-from ..methods.hong_li.perturbation import Perturbation
+from ..methods.hong_li.perturbation import EXACT, Perturbation
 from ..results.bootstrap import NumericalBootstrapResults, Run
 from ..support import checks
+from ..support.notes import Note, announce, texts
 from ..support.workers import Workers, call
 from . import dependence
 
@@ -134,33 +136,32 @@ def numerical_bootstrap(
     perturbation, notes = Perturbation(checked, cluster, wild, seed), []
     if rate == "estimate":
         rates = perturbation.estimate_rate(n_draws, workers)
-        notes.append("The rate is estimated from the spread of the draws at two steps.")
+        notes.append(Note("The rate is estimated from the spread of the draws at two steps."))
     else:
         rates = np.full(len(checked.names), rate)
     if step == "auto":
         step, coverage = perturbation.choose_step(rates, alpha, sizes, workers)
-        notes.append(
-            f"The step is chosen by the double bootstrap, in which it covers {coverage:.1%}."
-        )
-        if coverage < 1 - alpha - 1e-12:
-            warn(
+        text = f"The step is chosen by the double bootstrap, in which it covers {coverage:.1%}."
+        notes.append(Note(text))
+        if coverage < 1 - alpha - EXACT:
+            text = (
                 f"No step reaches {1 - alpha:.1%} coverage in the double bootstrap; the best, "
                 f"which is used, reaches {coverage:.1%}."
             )
+            notes.append(Note(text, warn=True))
     step = perturbation.step_for(1 / 4) if step is None else float(step)
     perturbed = perturbation.run(step, n_draws, workers)
     if constant := [
         name for name, column in zip(checked.names, perturbed.T, strict=True) if not np.ptp(column)
     ]:
-        notes.append(
-            f"Every draw gives the same value, so the interval is one point: {', '.join(constant)}."
+        text = (
+            f"Every draw gives the same value, so the interval is one point: "
+            f"{', '.join(constant)}. Check that the estimator uses its weights."
         )
-        warn(f"{notes[-1]} Check that the estimator uses its weights.")
-    if cluster is not None and perturbation.units < 30:
-        notes.append(
-            f"There are only {perturbation.units} clusters, so tests may reject too often."
-        )
-        warn(notes[-1])
+        notes.append(Note(text, warn=True))
+    if cluster is not None and perturbation.units < FEW_CLUSTERS:
+        notes.append(few_clusters(perturbation.units))
+    announce(notes)
     return NumericalBootstrapResults(
         Run(
             checked.names,
@@ -173,6 +174,6 @@ def numerical_bootstrap(
             given["weights"],
             alpha,
             seed,
-            tuple(notes),
+            texts(notes),
         )
     )

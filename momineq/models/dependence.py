@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..exceptions import InputError, suggest
+from ..exceptions import InputError, counted, suggest
 from ..moments.dependence import Clustered, Dependence, Independent, Serial
 from ..moments.layout import Layout
 from ..numerics.base import Array
@@ -38,7 +38,7 @@ def dependence(
         return Independent(layout), ""
     if needed == "maxlags":
         lags = whole_number("maxlags", value, 0, max(layout.nobs // 2 - 1, 0))
-        return Serial(layout, lags), f"HAC, {lags} lag{'s' * (lags != 1)}"
+        return Serial(layout, lags), f"HAC, {counted(lags, 'lag')}"
     codes = cluster_codes(labels_of(value), layout.nobs)
     return Clustered(layout, codes), f"{codes.max() + 1:,} clusters"
 

@@ -11,27 +11,17 @@ from ..exceptions import InputError, listing
 from ..formula.restrictions import ParameterText
 from ..inference.base import Settings
 from ..methods.chen_christensen_tamer.for_likelihoods import LikelihoodCriterion
+from ..methods.chen_christensen_tamer.options import MonteCarloOptions
 from ..methods.chen_christensen_tamer.procedures import MonteCarlo
 from ..moments.function import UserFunction, as_numbers
 from ..moments.likelihood import Likelihood
 from ..moments.space import Parameters
 from ..numerics.base import Array
 from ..report.record import Heading
-from ..results.fitted import Results
+from ..results.likelihood_results import LikelihoodResults
 from ..support import checks
 from ..support.workers import Workers
 from . import dependence
-
-
-class LikelihoodResults(Results):
-    """The results of :meth:`LikelihoodModel.fit`."""
-
-    @property
-    def llf(self) -> float:
-        """The greatest value of the log-likelihood."""
-        self._prepare()
-        assert isinstance(self._method, MonteCarlo)
-        return -self._method.least / 2
 
 
 class LikelihoodModel:
@@ -172,7 +162,7 @@ class LikelihoodModel:
         )
         chosen = MonteCarlo(
             LikelihoodCriterion(self._likelihood),
-            MonteCarlo.options_type.read(method, options),
+            MonteCarloOptions.read(method, options),
             settings,
         )
         heading = Heading("Likelihood Model Results", None, None, self.nobs, None, None, None, ())

@@ -9,13 +9,13 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from ..exceptions import InputError, listing, warn
+from ..exceptions import InputError, listing
 from ..formula.frames import Table
 from ..formula.restrictions import ParameterText
 from ..formula.source import Source
 from ..inference.base import Settings
 from ..inference.problem import Problem
-from ..methods import METHODS
+from ..methods import METHODS, choose
 from ..moments.base import Sampling
 from ..moments.function import from_function
 from ..moments.space import Parameters
@@ -24,6 +24,7 @@ from ..numerics.base import Array
 from ..report.record import Heading
 from ..results.moment_results import MomentInequalityResults
 from ..support import checks
+from ..support.notes import Note, announce, texts
 from ..support.workers import Workers
 from . import dependence
 
@@ -182,12 +183,14 @@ class MomentInequalityModel:
             raise InputError(
                 f"No moment varies in the sample, so none has a standard error: {names}."
             )
-        self._warnings = specification.warnings + [
-            "Moments left out because they do not vary in the sample, or in their cell, and so "
-            f"have no standard error: {names}."
-        ] * bool(silent.any())
-        for message in self._warnings:
-            warn(message)
+        self._notes = list(specification.notes)
+        if silent.any():
+            text = (
+                "Moments left out because they do not vary in the sample, or in their cell, and so "
+                f"have no standard error: {names}."
+            )
+            self._notes.append(Note(text, warn=True))
+        announce(self._notes)
 
     @property
     def param_names(self) -> list[str]:
@@ -275,8 +278,7 @@ class MomentInequalityModel:
         name = checks.choice(
             "method", method.lower() if isinstance(method, str) else method, METHODS
         )
-        kind, model = METHODS[name], self._with_groups(cov_type, cov_kwds)
-        chosen = kind.options_type.read(name, options)
+        model, (kind, chosen) = self._with_groups(cov_type, cov_kwds), choose(name, options)
         settings = Settings.read(alpha, n_draws, rng, self.param_names)
         workers = Workers.read(n_jobs, progress)
         problem, heading = model._problem(cov_type, cov_kwds, kind.conditional)
@@ -303,17 +305,17 @@ class MomentInequalityModel:
         sampling = Sampling(scheme, specification.conditioning if conditional else None)
         problem = Problem(moments, specification.structure, self._region, self._probes, sampling)
         basis = "robust" if sampling.conditioning is None else "conditional"
-        notes = list(specification.notes)
-        if self._table and self._table.dropped:
-            notes.insert(
-                0,
-                f"{self._table.dropped:,} rows with missing values are dropped "
-                f"({self._table.missing_counts}).",
+        notes = list(self._notes)
+        if (table := self._table) and table.dropped:
+            text = (
+                f"{table.dropped:,} rows with missing values are dropped ({table.missing_counts})."
             )
+            notes.insert(0, Note(text))
         if specification.binned:
-            notes.append(
+            text = (
                 "The cells are coarser than the instruments, so the identified set is an outer set."
             )
+            notes.append(Note(text))
         equalities = int(moments.layout.equality.sum())
         heading = Heading(
             title="Moment Inequality Results",
@@ -323,7 +325,7 @@ class MomentInequalityModel:
             inequalities=moments.layout.size - equalities,
             equalities=equalities,
             cells=specification.cells,
-            notes=tuple(notes + self._warnings),
+            notes=texts(notes),
         )
         return problem, heading
 

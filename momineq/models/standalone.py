@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..exceptions import InputError, warn
+from ..exceptions import InputError
 from ..inference.base import MAX_INVERTED
+from ..inference.elimination import Programs
 from ..methods.bai_santos_shaikh.two_step import TwoStep
 from ..methods.cox_shi.chi_squared import ChiSquared
 from ..moments.function import as_numbers, from_values
@@ -19,8 +20,12 @@ from ..numerics.polyhedron import matrix_root
 from ..report.hypothesis_test import HypothesisTest
 from ..results.fitted import as_test
 from ..support import checks
+from ..support.notes import announce, one_question
 from ..support.workers import call
 from .moment_model import MomentInequalityModel
+
+_CANCELLED = 1e-7  # a sum whose standard error is below this share of its terms' has none
+_ROUNDING = 1e-8  # in a correlation
 
 
 def conditional_chi2_test(
@@ -80,18 +85,15 @@ def conditional_chi2_test(
     root, _ = matrix_root((cov / np.outer(nonzero(errors), nonzero(errors)))[None])
     root = (A * errors) @ root[0]
     length = np.linalg.norm(root, axis=1)
-    noisy = length > 1e-7 * (np.abs(A) @ errors)
-    units = np.where(noisy, length, nonzero(np.abs(A) @ (errors + np.abs(mean)) + np.abs(b)))[
-        :, None
-    ]
+    noisy = length > _CANCELLED * (np.abs(A) @ errors)
+    sizes = nonzero(np.abs(A) @ (errors + np.abs(mean)) + np.abs(b))
+    units = np.where(noisy, length, sizes)[:, None]
     arrays = (A @ mean - b) / units[:, 0], root * noisy[:, None] / units, -C / units
     offset, root, free = (each[None] for each in arrays)
-    solved = call(
-        ChiSquared, offset, root, free, np.zeros(len(A), dtype=bool), np.array([False]), refine
-    )
-    verdict = call(solved.verdicts, alpha)
-    for message in verdict.warnings:
-        warn(f"{message}.")
+    equality, regular = np.zeros(len(A), dtype=bool), np.array([False])
+    programs = Programs(offset, root, free, equality, regular, np.ones_like(offset))
+    verdict = call(call(ChiSquared, programs, refine).verdicts, alpha)
+    announce(verdict.notes)
     stated = "A @ mu - C @ delta <= b for some delta" if C.size else "A @ mu <= b"
     return as_test(verdict, alpha, stated, "RCC" if refine else "CC")
 
@@ -117,10 +119,10 @@ def _standard_errors(cov: Array) -> Array:
     """Check that a matrix is a covariance, and give the roots of its diagonal."""
     errors = np.sqrt(np.abs(np.diag(cov)))
     scaled = cov / np.outer(nonzero(errors), nonzero(errors))
-    if np.abs(scaled - scaled.T).max() > 1e-8:
+    if np.abs(scaled - scaled.T).max() > _ROUNDING:
         raise InputError("cov is not symmetric, so it is not a covariance matrix.")
     least = np.linalg.eigvalsh(scaled)[0]
-    if least < -1e-8 or cov[errors == 0].any():
+    if least < -_ROUNDING or cov[errors == 0].any():
         raise InputError(
             "cov is not positive semi-definite, so it is not a covariance matrix: on "
             f"the correlation scale its smallest eigenvalue is {least:.3g}."
@@ -213,9 +215,11 @@ def stepdown(
     results = _model_of(values, relation).fit(name, alpha=alpha, **fit_options)
     method = results._method
     assert isinstance(method, TwoStep)
-    results._prepare()
-    ((critical, rounds),) = results._workers.run(_run_stepdown, method, [results.alpha], "Stepdown")
-    table = results.moment_table([])[["mean", "std_err", "t"]]
+    with one_question():
+        results._answers.prepare()
+        workers = results._answers.workers
+        ((critical, rounds),) = workers.run(_run_stepdown, method, [results.alpha], "Stepdown")
+        table = results.moment_table([])[["mean", "std_err", "t"]]
     used = table["std_err"].notna().to_numpy()
     table = table.assign(critical_value=np.nan, step=0)
     table.loc[used, "critical_value"], table.loc[used, "step"] = critical, rounds

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..exceptions import InputError, listing
 from ..numerics.base import Array, Batched
+from ..support.notes import Note
 from .base import Moments
 from .general import GeneralMoments
 from .layout import Layout, Structure
@@ -169,11 +170,11 @@ def from_function(
     idle = listing(_idle(user, parameters))
     if idle and linear:
         raise InputError(f"bounds names {idle}, which no moment uses. Remove it from bounds.")
-    warnings = [f"No moment changes with {idle} at the values tried. Check the function."]
-    return (
-        Specification(parameters, moments, structure, relations, warnings=warnings * bool(idle)),
-        user.data,
-    )
+    notes = []
+    if idle:
+        text = f"No moment changes with {idle} at the values tried. Check the function."
+        notes.append(Note(text, warn=True))
+    return Specification(parameters, moments, structure, relations, notes=notes), user.data
 
 
 def _idle(function: Batched, parameters: Parameters) -> list[str]:

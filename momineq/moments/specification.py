@@ -8,6 +8,7 @@ import numpy as np
 
 from ..numerics.base import Array
 from ..numerics.region import Constraint
+from ..support.notes import Note
 from .base import Moments
 from .layout import Structure
 from .neighbours import Conditioning
@@ -28,8 +29,7 @@ class Specification:
     cells: int | None = None
     binned: bool = False  # the cells are coarser than the instruments
     outcome: str | None = None
-    notes: list[str] = field(default_factory=list)  # for the summary
-    warnings: list[str] = field(default_factory=list)  # for the summary, and given at once
+    notes: list[Note] = field(default_factory=list)  # its warnings are raised when it is built
 
     @property
     def signs(self) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -37,6 +37,11 @@ class Scalar:
         if self.slope is None or self.uses.sum() != 1:
             return None
         return int(self.uses.argmax())
+
+    @property
+    def key(self) -> Hashable:
+        """What equal affine functions share, and any other function has alone."""
+        return self if self.slope is None else ((self.slope + 0.0).tobytes(), self.constant)
 
     def __call__(self, points: Array) -> Array:
         """Evaluate at each row of `points`."""

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from ..exceptions import InputError, suggest
 from .notes import interval_notes
 from .numbers import number_format, show, show_interval
 from .record import Record, Row
-from .reporting import Reporting
+from .selection import gather
 from .table import Cells, Numeric, Table
 
 if TYPE_CHECKING:
@@ -17,38 +16,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from .summary import Summary
-
-
-def _gather(
-    results: Any, model_names: Any, params: Any, alpha: float | None
-) -> tuple[list[Record], list[str] | None, dict[str, str]]:
-    """Check the arguments, and only then compute the records."""
-    results = [results] if isinstance(results, Reporting) else results
-    if (
-        not isinstance(results, Sequence)
-        or not results
-        or not all(isinstance(each, Reporting) for each in results)
-    ):
-        raise InputError("Give a list of results, as returned by fit, numerical_bootstrap or load.")
-    if model_names is not None and (
-        isinstance(model_names, str) or len(model_names) != len(results)
-    ):
-        raise InputError(
-            f"model_names must be a list with a name for each of the {len(results)} results."
-        )
-    known = list(dict.fromkeys(name for each in results for name in each.param_names))
-    chosen = known if params is None else [params] if isinstance(params, str) else list(params)
-    for name in chosen:
-        if name not in known:
-            raise InputError(
-                f"params names {name!r}, which none of the results has.{suggest(name, known)}"
-            )
-    labels = {name: str(params[name]) if isinstance(params, Mapping) else name for name in chosen}
-    return (
-        [each._record(alpha) for each in results],
-        None if model_names is None else list(map(str, model_names)),
-        labels,
-    )
 
 
 def summary_col(
@@ -81,7 +48,7 @@ def summary_col(
     """
     from .summary import Summary, exact_cells
 
-    records, names, labels = _gather(results, model_names, params, alpha)
+    records, names, labels = gather(results, model_names, params, alpha)
     names = names or [f"({j + 1})" for j in range(len(records))]
     shown: list[Cells] = []
     exact: list[Cells] = []
@@ -199,7 +166,7 @@ def plot_conf_int(
     """
     from . import plots
 
-    records, names, labels = _gather(results, model_names, params, alpha)
+    records, names, labels = gather(results, model_names, params, alpha)
     methods = [record.method for record in records]
     if names is None and len(records) > 1:
         names = (

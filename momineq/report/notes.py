@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
+from ..exceptions import counted
 from .numbers import number_format, show
 from .record import Record, Row
 
@@ -19,7 +20,7 @@ def _gaps(row: Row) -> str:
         spec = spec if show(gap[0], spec) != show(gap[1], spec) else number_format([gap])
         shown.append(f"({show(gap[0], spec)}, {show(gap[1], spec)})")
     rest = len(gaps) - _MOST_GAPS
-    return ", ".join(shown) + (f" and {rest} narrower gap{'s' * (rest > 1)}" if rest > 0 else "")
+    return ", ".join(shown) + (f" and {counted(rest, 'narrower gap')}" if rest > 0 else "")
 
 
 def interval_notes(record: Record, names: Sequence[str]) -> list[str]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +12,7 @@ import pandas as pd
 
 from . import storage
 from .record import Record
+from .selection import Recorded, gather
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,17 +21,8 @@ if TYPE_CHECKING:
     from .summary import Summary
 
 
-class Reporting(ABC):
+class Reporting(Recorded):
     """Methods that need only the record of a summary."""
-
-    @property
-    @abstractmethod
-    def param_names(self) -> list[str]:
-        """The parameters' names."""
-
-    @abstractmethod
-    def _record(self, alpha: float | None = None) -> Record:
-        """Give everything that a summary shows."""
 
     @abstractmethod
     def _contents(self) -> tuple[str, Any]:
@@ -98,9 +90,9 @@ class Reporting(ABC):
         -------
         Figure
         """
-        from .comparison import plot_conf_int
+        from . import plots  # matplotlib is optional
 
-        return plot_conf_int([self], alpha=alpha, params=params, ax=ax)
+        return plots.intervals(*gather([self], None, params, alpha), ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Compute the summary, and write it as JSON with the other answers so far.

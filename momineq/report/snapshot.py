@@ -16,6 +16,7 @@ class SavedSet:
     name: str
     alpha: float
     pieces: list[Interval]
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -27,3 +28,4 @@ class Snapshot:
     sets: list[SavedSet]
     tests: list[HypothesisTest]
     llf: float | None
+    warnings: tuple[str, ...] = ()  # the notes, wherever they stand, that are also warnings

@@ -2,7 +2,8 @@
 
 A file is an object with ``format``, ``version``, ``kind``, ``contents`` and ``sha256``. The
 contents mirror a dataclass field by field, with non-finite numbers as the strings "nan", "inf" and
-"-inf". So renaming or adding a field of a saved dataclass needs a new version, with a migration.
+"-inf". A field that a file lacks takes its default, so one with a default may be added. Any other
+change to a saved dataclass needs a new version, with a migration.
 """
 
 from __future__ import annotations
@@ -46,10 +47,12 @@ def _typed(value: Any, kind: Any) -> Any:
     if origin is types.UnionType:  # always "X | None"
         return None if value is None else _typed(value, inner[0])
     if isinstance(kind, type) and dataclasses.is_dataclass(kind) and isinstance(value, dict):
+        hints = typing.get_type_hints(kind)
         return kind(
             **{
-                name: _typed(value[name], each)
-                for name, each in typing.get_type_hints(kind).items()
+                field.name: _typed(value[field.name], hints[field.name])
+                for field in dataclasses.fields(kind)
+                if field.name in value or field.default is dataclasses.MISSING
             }
         )
     if origin in (list, tuple) and isinstance(value, list):

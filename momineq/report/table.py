@@ -106,7 +106,8 @@ def as_text(table: Table) -> str:
         for j in range(max(map(len, halves))):
             pieces = [half[j] if j < len(half) else "" for half in halves]
             lines.append(f"{_right(pieces[0], 36)}    {pieces[1]}".rstrip())
-    lines += ["=" * WIDTH] * bool(table.facts)
+    if table.facts:
+        lines.append("=" * WIDTH)
 
     columns = [
         _align_intervals([row[j] for row in table.rows]) for j in range(1, len(table.header))

@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import InputError, listing, suggest
-from ..methods.hong_li.perturbation import quantile
+from ..inference.base import require_draws
+from ..methods.hong_li.perturbation import ROUNDING, quantile
 from ..numerics.base import Array
 from ..report.hypothesis_test import HypothesisTest
 from ..report.record import Heading, Record, Row
@@ -20,6 +21,7 @@ from ..support import checks
 
 _LABEL = "Numerical bootstrap"
 _ALTERNATIVES = {"two-sided": 0, "greater": 1, "larger": 1, "less": -1, "smaller": -1}
+_PRECISION = 1e-15  # of a float
 
 
 @dataclass(frozen=True)
@@ -57,13 +59,8 @@ class NumericalBootstrapResults(Reporting):
     """
 
     def __init__(self, run: Run) -> None:
-        self._run, self.step, self.nobs, self.alpha, self.seed = (
-            run,
-            run.step,
-            run.nobs,
-            run.alpha,
-            run.seed,
-        )
+        self._run, self.step, self.nobs = run, run.step, run.nobs
+        self.alpha, self.seed = run.alpha, run.seed
         self._estimate, self._perturbed, self._rate = map(
             np.array, (run.estimate, run.perturbed, run.rate)
         )
@@ -104,10 +101,7 @@ class NumericalBootstrapResults(Reporting):
 
     def _level(self, alpha: float | None) -> float:
         alpha = self.alpha if alpha is None else checks.level(alpha)
-        if alpha * self.n_draws < 1 - 1e-9:
-            raise InputError(
-                f"{self.n_draws:,} draws cannot resolve alpha={alpha:g}. Raise n_draws."
-            )
+        require_draws(self.n_draws, alpha)
         return alpha
 
     def conf_int(self, alpha: float | None = None, side: str = "both") -> pd.DataFrame:
@@ -125,9 +119,8 @@ class NumericalBootstrapResults(Reporting):
         DataFrame
             Columns ``lower`` and ``upper``.
         """
-        tail = self._level(alpha) / (
-            1 + (checks.choice("side", side, ("both", "lower", "upper")) == "both")
-        )
+        checks.choice("side", side, ("both", "lower", "upper"))
+        tail = self._level(alpha) / (2 if side == "both" else 1)
         errors = self._scaled(self._estimate) / self.nobs**self._rate
         return pd.DataFrame(
             {
@@ -207,13 +200,9 @@ class NumericalBootstrapResults(Reporting):
     ) -> HypothesisTest:
         statistic = self.nobs ** self._rate[j] * (self._estimate[j] - value)
         draws = self._scaled(self._estimate if recenter else value)[:, j]
-        room = (
-            1e-9 * np.abs(draws).max() + 1e-15 * abs(value) * self.nobs ** self._rate[j]
-        )  # for rounding
-        tails, shares = (
-            (1 if side else 2),
-            {sign: np.mean(sign * draws >= sign * statistic - room) for sign in (1, -1)},
-        )
+        room = ROUNDING * np.abs(draws).max() + _PRECISION * abs(value) * self.nobs ** self._rate[j]
+        tails = 1 if side else 2
+        shares = {sign: np.mean(sign * draws >= sign * statistic - room) for sign in (1, -1)}
         sign = side or min(shares, key=shares.__getitem__)
         critical = sign * quantile(draws, 1 - alpha / tails if sign > 0 else alpha / tails)
         reject, pvalue = sign * statistic > critical + room, min(tails * shares[sign], 1.0)

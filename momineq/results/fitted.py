@@ -9,26 +9,23 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..exceptions import EmptySetWarning, InputError, listing, warn
+from ..exceptions import InputError, listing
 from ..formula.restrictions import Hypothesis, ParameterText
-from ..inference.base import ConfidenceSet, Method, Settings, Verdicts
+from ..inference.base import Method, Settings, Verdicts
 from ..methods.chen_christensen_tamer.procedures import MonteCarlo
-from ..numerics.base import Array, chunks
 from ..report.hypothesis_test import HypothesisTest
 from ..report.record import Heading, Record, Row
 from ..report.snapshot import SavedSet, Snapshot
 from ..support import checks
+from ..support.notes import one_question, texts
 from ..support.workers import Workers, call
+from . import plotting
+from .answers import Answers
 from .set_results import SetResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-# A question is its kind, its subject and its level: ("set", "x", 0.05).
-Question = tuple[str, str, float]
-
-_BLOCK = 2_000  # points in one task. It is fixed, so that n_jobs cannot change any rounding.
 
 
 class Results(SetResults):
@@ -58,12 +55,10 @@ class Results(SetResults):
     ) -> None:
         method.check_level(settings.alpha)
         self.model, self.method, self.alpha, self.seed = model, name, settings.alpha, settings.seed
-        self._method, self._text, self._heading, self._workers = method, text, heading, workers
-        self._answers: dict[Question, Any] = {}
-        self._hypotheses: dict[str, Any] = {}
+        self._method, self._text, self._heading = method, text, heading
+        self._answers = Answers(method, text, workers)
         self._given: dict[tuple[str, float], HypothesisTest] = {}
         self._records: dict[float, Record] = {}
-        self._prepared = False
 
     @property
     def param_names(self) -> list[str]:
@@ -103,54 +98,8 @@ class Results(SetResults):
         self._method.check_level(alpha)
         return alpha
 
-    def _prepare(self) -> None:
-        if not self._prepared:
-            list(self._workers.run(_prepare, self._method, [None], "Reading the data"))
-            self._prepared = True
-            for message in call(self._method.warnings):
-                warn(message)
-
-    def _ask(self, questions: Sequence[Question], title: str) -> list[Any]:
-        """Answer the questions that are new, keeping each as soon as it is finished."""
-        new = [each for each in dict.fromkeys(questions) if each not in self._answers]
-        tasks = [
-            (
-                kind,
-                self._hypotheses[subject] if kind == "test" else self._text.target(subject),
-                alpha,
-            )
-            for kind, subject, alpha in new
-        ]
-        if new:
-            self._prepare()
-            for answer, question in zip(
-                self._workers.run(_answer, self._method, tasks, title), new, strict=True
-            ):
-                self._answers[question] = answer
-        return [self._answers[each] for each in questions]
-
-    def _sets(self, names: Sequence[str], alpha: float) -> list[ConfidenceSet]:
-        for name in names:
-            if not isinstance(name, str):
-                raise InputError(
-                    f"A parameter is given by its name or an expression, not {name!r}. "
-                    f"The parameters are {self.param_names}."
-                )
-        sets = self._ask([("set", name, alpha) for name in names], "Confidence sets")
-        for message in _by_message(names, [each.warnings for each in sets]):
-            warn(message)
-        if empty := [name for name, each in zip(names, sets, strict=True) if not each.pieces]:
-            warn(self._empty_note(empty, alpha), EmptySetWarning)
-        return sets
-
     def _pieces(self, names: list[str], alpha: float) -> list[list[tuple[float, float]]]:
-        return [list(each.pieces) for each in self._sets(names, alpha)]
-
-    def _empty_note(self, names: Sequence[str], alpha: float) -> str:
-        return (
-            f"The {100 * (1 - alpha):g}% confidence set of {', '.join(names)} is empty: the data "
-            f"reject every value.{self._method.why_empty()}"
-        )
+        return [list(each.pieces) for each in self._answers.sets(names, alpha)]
 
     @property
     def identified_set(self) -> pd.DataFrame:
@@ -159,7 +108,7 @@ class Results(SetResults):
         Where the sample moments hold nowhere, it is the range over the values that violate them
         least, and the summary says so.
         """
-        extents = self._ask([("extent", name, 0.0) for name in self.param_names], "Identified set")
+        extents = self._answers.extents(self.param_names)
         return pd.DataFrame(
             [(each.lower, each.upper) for each in extents],
             index=self.param_names,
@@ -172,24 +121,10 @@ class Results(SetResults):
             self._text.hypothesis(each) if each is not None else Hypothesis.nothing()
             for each in hypotheses
         ]
-        self._hypotheses |= {each.key: (each.constraints, None) for each in read}
-        verdicts = self._ask([("test", each.key, alpha) for each in read], "Tests")
         tests = []
-        for hypothesis, verdict in zip(read, verdicts, strict=True):
-            # A search may narrowly miss an accepted point that the interval's search has found.
-            if hypothesis.subject and verdict.searched and alpha / 5 < verdict.pvalue[0] <= alpha:
-                (found,) = self._ask([("set", hypothesis.subject, alpha)], "Confidence sets")
-                if any(lower <= hypothesis.value <= upper for lower, upper in found.pieces):
-                    key = f"{hypothesis.key} from the set at {alpha!r}"
-                    self._hypotheses[key] = (
-                        hypothesis.constraints,
-                        found.witnesses_near(hypothesis.value),
-                    )
-                    (verdict,) = self._ask([("test", key, alpha)], "Tests")
+        for hypothesis, verdict in zip(read, self._answers.tests(read, alpha), strict=True):
             tests.append(as_test(verdict, alpha, hypothesis.text, self._method.label))
             self._given[hypothesis.key, alpha] = tests[-1]
-            for message in verdict.warnings:
-                warn(f"{message}: {hypothesis.text}.")
         return tests
 
     def _test(self, hypothesis: Any, alpha: float) -> HypothesisTest:
@@ -210,14 +145,8 @@ class Results(SetResults):
         DataFrame
             For each point: ``statistic``, ``critical_value``, ``pvalue``, ``reject`` and ``df``.
         """
-        alpha, values = self._level(alpha), self._text.points(points)
-        self._prepare()
-        tasks = [(values[part], alpha) for part in chunks(len(values), 1, _BLOCK)]
-        found = Verdicts.join(
-            list(self._workers.run(_test_block, self._method, tasks, "Testing points"))
-        )
-        for message in found.warnings:
-            warn(f"{message}.")
+        alpha = self._level(alpha)
+        found = self._answers.points(self._text.points(points), alpha)
         return pd.DataFrame(
             {
                 "statistic": found.statistic,
@@ -232,7 +161,7 @@ class Results(SetResults):
     def _sampler(self) -> MonteCarlo:
         if not isinstance(self._method, MonteCarlo):
             raise InputError(f"Method {self.method!r} has no posterior. Fit with method='qlr_mc'.")
-        self._prepare()
+        self._answers.prepare()
         return self._method
 
     @property
@@ -257,9 +186,10 @@ class Results(SetResults):
         frame.attrs = method.diagnostics()
         return frame
 
+    @one_question()
     def _zero_tests(self, alpha: float) -> list[HypothesisTest | None]:
         """Test that each parameter is 0, where its bounds and constraints allow that."""
-        self._prepare()
+        self._answers.prepare()
         names = [
             name
             for name in self.param_names
@@ -268,14 +198,12 @@ class Results(SetResults):
         tests = dict(zip(names, self._tests([{name: 0} for name in names], alpha), strict=True))
         return [tests.get(name) for name in self.param_names]
 
+    @one_question()
     def _record(self, alpha: float | None = None) -> Record:
         """Compute everything that a summary shows."""
         alpha, names, method = self._level(alpha), self.param_names, self._method
-        sets, tests, identified = (
-            self._sets(names, alpha),
-            self._zero_tests(alpha),
-            self.identified_set,
-        )
+        sets, tests = self._answers.sets(names, alpha), self._zero_tests(alpha)
+        identified = self.identified_set
         region = method.chart.region
         rows = [
             Row(
@@ -286,15 +214,13 @@ class Results(SetResults):
                 statistic=test.statistic if test else np.nan,
                 critical_value=test.critical_value if test else np.nan,
                 pvalue=test.pvalue if test else np.nan,
-                notes=tuple(
-                    dict.fromkeys(found.notes + found.warnings + (test.notes if test else ()))
-                ),
+                notes=tuple(dict.fromkeys(texts(found.notes) + (test.notes if test else ()))),
             )
             for j, (name, found, test) in enumerate(zip(names, sets, tests, strict=True))
         ]
-        notes = [*self._heading.notes, *call(method.notes), *method.warnings()]
+        notes = self._heading.notes + texts(self._answers.prepare())
         self._records[alpha] = Record(
-            heading=replace(self._heading, notes=tuple(notes), **method.counts()),
+            heading=replace(self._heading, notes=notes, **method.counts()),
             method=method.label,
             covers=method.covers,
             alpha=alpha,
@@ -306,16 +232,23 @@ class Results(SetResults):
         )
         return self._records[alpha]
 
+    @one_question()
     def _contents(self) -> tuple[str, Any]:
         first = self._record()
+        known = self._answers.known
         sets = [
-            SavedSet(name, alpha, found.pieces)
-            for (kind, name, alpha), found in self._answers.items()
+            SavedSet(name, alpha, found.pieces, texts(found.notes))
+            for (kind, name, alpha), found in known.items()
             if kind == "set"
         ]
-        records = [first, *(each for each in self._records.values() if each is not first)]
+        notes = [note for found in known.values() for note in getattr(found, "notes", ())]
         return "fit", Snapshot(
-            self.settings, records, sets, list(self._given.values()), getattr(self, "llf", None)
+            self.settings,
+            [first, *(each for each in self._records.values() if each is not first)],
+            sets,
+            list(self._given.values()),
+            getattr(self, "llf", None),
+            texts(note for note in notes + self._answers.prepare() if note.warn),
         )
 
     def plot_pvalue(self, param: str, alpha: float | None = None, ax: Axes | None = None) -> Figure:
@@ -334,9 +267,7 @@ class Results(SetResults):
         -------
         Figure
         """
-        from . import plotting
-
-        return plotting.pvalue(self, param, self._level(alpha), ax)
+        return plotting.pvalue(self._answers, param, self._level(alpha), ax)
 
     def plot_confidence_set(
         self, x: str, y: str, alpha: float | None = None, ax: Axes | None = None
@@ -358,9 +289,7 @@ class Results(SetResults):
         -------
         Figure
         """
-        from . import plotting
-
-        return plotting.confidence_set(self, [x, y], self._level(alpha), ax)
+        return plotting.confidence_set(self._answers, [x, y], self._level(alpha), ax)
 
     def plot_posterior(self, params: Sequence[str] | None = None, ax: Any = None) -> Figure:
         """Plot the particles of ``"qlr_mc"``, and the Q-Q plot of their criterion.
@@ -379,9 +308,7 @@ class Results(SetResults):
         -------
         Figure
         """
-        from . import plotting
-
-        return plotting.posterior(self, params, ax)
+        return plotting.posterior(self.param_names, lambda: self.posterior, params, ax)
 
 
 def as_test(verdict: Verdicts, alpha: float, hypothesis: str, method: str) -> HypothesisTest:
@@ -396,30 +323,5 @@ def as_test(verdict: Verdicts, alpha: float, hypothesis: str, method: str) -> Hy
         alpha,
         hypothesis,
         method,
-        (*verdict.notes, *verdict.warnings),
+        texts(verdict.notes),
     )
-
-
-def _by_message(names: Sequence[str], messages: Sequence[Sequence[str]]) -> list[str]:
-    """Say each message once, with the names that it applies to."""
-    return [
-        f"{message}: "
-        f"{', '.join(name for name, own in zip(names, messages, strict=True) if message in own)}."
-        for message in dict.fromkeys(each for own in messages for each in own)
-    ]
-
-
-def _prepare(method: Method, _: None) -> None:
-    method.prepare()
-
-
-def _answer(method: Method, task: tuple[str, Any, float]) -> Any:
-    kind, subject, alpha = task
-    if kind == "test":
-        constraints, hints = subject
-        return method.test(constraints, alpha, hints)
-    return method.conf_set(subject, alpha) if kind == "set" else method.extent(subject)
-
-
-def _test_block(method: Method, task: tuple[Array, float]) -> Verdicts:
-    return method.test_anywhere(*task)

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NoReturn
 
 import pandas as pd
 
-from ..exceptions import EmptySetWarning, InputError, NeedsDataError, listing, warn
+from ..exceptions import EmptySetWarning, InputError, NeedsDataError, listing
 from ..report import storage
 from ..report.hypothesis_test import SPECIFICATION, HypothesisTest
 from ..report.record import Record
 from ..report.snapshot import Snapshot
 from ..support import checks
+from ..support.notes import Note, announce, one_question
 from .bootstrap import NumericalBootstrapResults, Run
 from .set_results import SetResults
 
@@ -89,21 +90,34 @@ class SavedResults(SetResults):
     def _level(self, alpha: float | None) -> float:
         return self.alpha if alpha is None else checks.level(alpha)
 
-    def _record(self, alpha: float | None = None) -> Record:
-        found = [each for each in self._snapshot.records if each.alpha == self._level(alpha)]
-        return found[0] if found else _needs_data(f"The summary at alpha={alpha}")
+    def _announce(self, notes: Iterable[str] = (), subject: str = "") -> None:
+        """Raise the fit's warnings, and those among an answer's notes."""
+        warned, heading = self._snapshot.warnings, self._snapshot.records[0].heading
+        announce(Note(text, warn=text in warned) for text in heading.notes)
+        announce(Note(text, warn=text in warned, subject=subject) for text in notes)
 
+    @one_question()
+    def _record(self, alpha: float | None = None) -> Record:
+        for record in self._snapshot.records:
+            if record.alpha == self._level(alpha):
+                for row in record.rows:
+                    self._announce(row.notes, row.name)
+                return record
+        _needs_data(f"The summary at alpha={alpha}")
+
+    @one_question()
     def _pieces(self, names: list[str], alpha: float) -> list[list[tuple[float, float]]]:
-        saved = {each.name: each.pieces for each in self._snapshot.sets if each.alpha == alpha}
+        saved = {each.name: each for each in self._snapshot.sets if each.alpha == alpha}
         for name in names:
             if name not in saved:
                 _needs_data(f"The confidence set of {name!r} at alpha={alpha}")
-            if not saved[name]:
-                warn(
-                    f"The confidence set of {name} is empty.{self._record().why_empty}",
-                    EmptySetWarning,
+            self._announce(saved[name].notes, name)
+            if not saved[name].pieces:
+                text = (
+                    f"The confidence set of {name} is empty.{self._snapshot.records[0].why_empty}"
                 )
-        return [list(saved[name]) for name in names]
+                announce([Note(text, warn=True, category=EmptySetWarning)])
+        return [list(saved[name].pieces) for name in names]
 
     def _zero_tests(self, alpha: float) -> list[Any]:
         return list(self._record(alpha).rows)
@@ -122,11 +136,10 @@ class SavedResults(SetResults):
             for each in self._snapshot.tests
             if each.alpha == alpha and "".join(each.hypothesis.split()) == wanted
         ]
-        return (
-            found[0]
-            if found
-            else _needs_data(f"The test of {hypothesis or 'the specification'!r} at alpha={alpha}")
-        )
+        if not found:
+            _needs_data(f"The test of {hypothesis or 'the specification'!r} at alpha={alpha}")
+        self._announce(found[0].notes, found[0].hypothesis)
+        return found[0]
 
     def _contents(self) -> tuple[str, Any]:
         return "fit", self._snapshot

@@ -19,6 +19,11 @@ from ...numerics.starts import feasible, scatter, spread_out
 from .criterion import Criterion
 
 _LOWEST = -50.0  # log-likelihoods below this all stand for a probability of zero
+_FAR = 1e5  # standard errors that stand in for infinity
+# In the criterion, which is on the scale of a chi-squared:
+_NO_GAIN = 1e-6  # a round that gains less ends the search for the maximum
+_SAME_MAXIMUM = 1e-5
+_NEARLY_AS_GOOD = 30.0  # a local maximum that is worse by more is beyond any critical value
 
 
 class LikelihoodCriterion(Criterion):
@@ -85,7 +90,7 @@ class LikelihoodCriterion(Criterion):
         for turn in range(12):
             points, values = self._minimise(points, chart, smooth)
             chart = self._chart_at(points[0]) if smooth else chart
-            if turn and best - values[0] < 1e-6:
+            if turn and best - values[0] < _NO_GAIN:
                 break
             best = values[0]
             more = scatter(chart, points[:4], 30 * chart.size, rng, far=False)
@@ -96,7 +101,7 @@ class LikelihoodCriterion(Criterion):
                 ]
             )
         good = spread_out(points, values, chart, 12, apart=0.5)
-        return chart, points[good[values[good] < values[0] + 30]], smooth
+        return chart, points[good[values[good] < values[0] + _NEARLY_AS_GOOD]], smooth
 
     def adopt(self, points: Array) -> None:
         """Take better minimisers than those found so far."""
@@ -154,9 +159,8 @@ class LikelihoodCriterion(Criterion):
     def extent(self, target: Scalar) -> Extent:
         """Find the range of a function over the values equivalent to a maximiser."""
         values = self.value(self.modes)
-        best, chart = self.modes[values < values.min() + 1e-5], self.chart
-        # A box far beyond any standard error stands in for infinity.
-        far = 1e5 * np.linalg.norm(chart.basis, axis=1)
+        best, chart = self.modes[values < values.min() + _SAME_MAXIMUM], self.chart
+        far = _FAR * np.linalg.norm(chart.basis, axis=1)
         box = Region(
             np.where(np.isinf(chart.region.lower), best[0] - far, chart.region.lower),
             np.where(np.isinf(chart.region.upper), best[0] + far, chart.region.upper),

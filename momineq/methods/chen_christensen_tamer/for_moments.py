@@ -7,19 +7,23 @@ from functools import cached_property
 
 import numpy as np
 
+from ...inference.elimination import Elimination, eliminable
 from ...inference.identified import Extent, IdentifiedSet
-from ...inference.problem import ZERO, Problem
+from ...inference.problem import ROUGH_STEP, SMOOTH_STEP, ZERO, Problem
 from ...inference.statistics import QuasiLikelihoodRatio
 from ...numerics.base import Array, chunks, in_chunks, nonzero
 from ...numerics.orthant import Orthant
+from ...numerics.polyhedron import project
 from ...numerics.pool import minimise_one
 from ...numerics.region import Chart, Constraint, Scalar, jacobian
 from ...numerics.starts import feasible, scatter, spread_out
-from ..cox_shi.search import Subvector, eliminable
 from .criterion import Criterion
 
 # An inequality within this many times sqrt(log n) standard errors of binding counts towards a tie.
 TIE_WIDTH = 1.5
+_DEPENDENT = 0.1  # estimated unit gradients of tied moments are nearly, not exactly, dependent
+_REPEATED = 1 - 1e-10  # the correlation of a moment with its copy
+_CONSTANT = 1e-12  # covariances on the scale of correlations that differ by less are equal
 
 
 class MomentCriterion(Criterion):
@@ -73,8 +77,9 @@ class MomentCriterion(Criterion):
         points = feasible(chart, problem.centre[None])
         eliminated = eliminable(problem, chart.region, chart.region.pinned)
         if len(points) and (eliminated | chart.region.pinned).all():
-            test = Subvector(problem, chart.region, eliminated, refine=False)
-            return float(test.solve(test.outer(points)).statistic[0]), points[:0]
+            reduced = Elimination(problem, chart.region, eliminated)
+            least = project(reduced.programs(reduced.outer(points)).balanced()).squared_distance[0]
+            return float(least) if least > ZERO else 0.0, points[:0]
         points = problem.best_fits(chart)
         if not len(points):
             return np.inf, points
@@ -90,7 +95,7 @@ class MomentCriterion(Criterion):
                 )
             else:
                 points, values = minimise_one(self.value, chart, points, ZERO)
-        return float(values.min()) * bool(values.min() > ZERO), points[[values.argmin()]]
+        return float(values.min()) if values.min() > ZERO else 0.0, points[[values.argmin()]]
 
     def extent(self, target: Scalar) -> Extent:
         """Find the range of a function over the sample identified set."""
@@ -105,9 +110,8 @@ class MomentCriterion(Criterion):
     @cached_property
     def _nearby(self) -> Array:
         """Covariances at a few points in general position."""
-        points = scatter(self.chart, self.problem.anchors, 12, np.random.default_rng(0), far=False)[
-            -4:
-        ]
+        rng = np.random.default_rng(0)
+        points = scatter(self.chart, self.problem.anchors, 12, rng, far=False)[-4:]
         return self._scaled_covariance(points if len(points) else self.problem.anchors[:1])
 
     @cached_property
@@ -126,7 +130,7 @@ class MomentCriterion(Criterion):
     def _slacks(self, points: Array, latent: Array) -> tuple[Array, Array, Array]:
         """Draw t plus slack, which given the parameters is truncated normal."""
         problem, orthant, parts = self.problem, self._orthant, []
-        constant = len(self._nearby) > 1 and np.ptp(self._nearby, axis=0).max() < 1e-12
+        constant = len(self._nearby) > 1 and np.ptp(self._nearby, axis=0).max() < _CONSTANT
         for part in chunks(
             len(points),
             problem.width if constant else max(problem.width, 3 * len(self.equality) ** 2),
@@ -161,20 +165,19 @@ class MomentCriterion(Criterion):
         points = extent.points[np.isfinite([extent.lower, extent.upper])]
         if not len(points) or not chart.size:
             return False
-        step = (1e-4 if problem.smooth else 2.0) * chart.scale
+        step = (SMOOTH_STEP if problem.smooth else ROUGH_STEP) * chart.scale
         slopes = (
             jacobian(problem.weighted, points, problem.weighted(points), step, chart.region)
             @ chart.basis
         )
         width = TIE_WIDTH * np.sqrt(np.log(max(problem.units, 3)))
-        repeated = np.triu(self._statistic.correlation(points) > 1 - 1e-10, 1)
+        repeated = np.triu(self._statistic.correlation(points) > _REPEATED, 1)
         for t, rows, copies in zip(problem.t_values(points), slopes, repeated, strict=True):
             rows = rows / nonzero(np.linalg.norm(rows, axis=1, keepdims=True))
             near = (t > -width) & ~self.equality
             near &= ~copies[near].any(axis=0)  # a repeated moment adds no noise of its own
-            # Estimated gradients of tied moments are nearly, not exactly, dependent.
             ranks = [
-                np.linalg.matrix_rank(rows[chosen], tol=0.1) if chosen.any() else 0
+                np.linalg.matrix_rank(rows[chosen], tol=_DEPENDENT) if chosen.any() else 0
                 for chosen in (self.equality, self.equality | near)
             ]
             if ranks[1] - ranks[0] < near.sum():

@@ -3,41 +3,34 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import ClassVar
 
 import numpy as np
 
-from ...inference.base import MomentMethod, Settings, Verdicts, require_invertible
+from ...inference.base import MomentMethod, NoOptions, Settings, Verdicts, require_invertible
 from ...inference.problem import Problem
 from ...numerics.base import Array
 from ...numerics.region import Constraint, Scalar
-from ...support import checks
-from ..cox_shi.search import test_region
+from ...support.notes import Note
 from .for_moments import MomentCriterion
-from .procedures import MonteCarlo, MonteCarloOptions
+from .options import MomentOptions
+from .procedures import MonteCarlo
 
-
-@dataclass(frozen=True)
-class MomentOptions(MonteCarloOptions):
-    """`weighting` is continuously updated (4), or optimal and held fixed (5)."""
-
-    weighting: str = "continuous"
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        checks.choice("weighting", self.weighting, ("continuous", "optimal"))
+_MOVING_ERRORS = 0.1  # standard errors that change by a larger share are not fixed
 
 
 class MomentMonteCarlo(MonteCarlo, MomentMethod):
-    """The criterion is recentred, so its sets are never empty. RCC tests the specification."""
+    """The criterion is recentred, so its sets are never empty."""
 
     options_type = MomentOptions
     conditional = True
     has_spec_test = True
+    options: MomentOptions
+    specification_test: ClassVar[type[MomentMethod]]  # another method, since it has none itself
 
-    def __init__(self, problem: Problem, options: Any, settings: Settings) -> None:
+    def __init__(self, problem: Problem, options: MomentOptions, settings: Settings) -> None:
         require_invertible(problem, "Method 'qlr_mc'")
         MomentMethod.__init__(self, problem, options, settings)
         MonteCarlo.__init__(self, None, options, settings)
@@ -60,31 +53,33 @@ class MomentMonteCarlo(MonteCarlo, MomentMethod):
         """Test that the identified set meets the null."""
         if null:
             return super().test(null, alpha)
-        found = test_region(self.problem, [], alpha, refine=True)
-        return replace(
-            found,
-            notes=(*found.notes, "This is the RCC test, as the QLR criterion has none of its own"),
+        other = self.specification_test
+        found = other(self.problem, NoOptions(), replace(self.settings, n_draws=None)).test(
+            [], alpha
+        )
+        return found.noting(
+            Note(f"This is the {other.label} test, as the QLR criterion has none of its own")
         )
 
-    def notes(self) -> list[str]:
-        """Also say where the specification test comes from."""
-        return MomentMethod.notes(self) + super().notes() + ["The specification test is RCC's."]
-
-    def warnings(self) -> list[str]:
+    def notes(self) -> list[Note]:
         """Also warn of a rejected model, and of fixed weights that fit only part of the set."""
-        found, alpha = MomentMethod.warnings(self) + super().warnings(), self.settings.alpha
-        if self.chart.size and self.identified.is_empty and (pvalue := self._spec_pvalue) <= alpha:
-            found.append(
-                f"The data reject the model (p-value {pvalue:.3f}), so its identified set may be "
-                f"empty: "
-                f"these sets are for the values that fit it least badly.{self.why_empty()}"
+        notes = MomentMethod.notes(self) + MonteCarlo.notes(self)
+        notes.append(Note(f"The specification test is {self.specification_test.label}'s."))
+        misfit = self.chart.size and self.identified.is_empty
+        if misfit and self._spec_pvalue <= self.settings.alpha:
+            text = (
+                f"The data reject the model (p-value {self._spec_pvalue:.3f}), so its identified "
+                "set may be empty: these sets are for the values that fit it least badly."
             )
+            notes.append(Note(text + self.why_empty(), warn=True, on_specification=False))
         if self.options.weighting == "optimal" and self._variance_moves:
-            found.append(
-                "The moments' standard errors change by more than 10% over the identified set, so "
-                "weighting='optimal' is not valid here. Use the default weighting."
+            text = (
+                f"The moments' standard errors change by more than {_MOVING_ERRORS:.0%} over the "
+                "identified set, so weighting='optimal' is not valid here. Use the default "
+                "weighting."
             )
-        return found
+            notes.append(Note(text, warn=True, on_specification=False))
+        return notes
 
     @cached_property
     def _spec_pvalue(self) -> float:
@@ -97,4 +92,4 @@ class MomentMonteCarlo(MonteCarlo, MomentMethod):
             [problem.centre, *(self.extent(Scalar.coordinate(j, size)).points for j in range(size))]
         )
         errors = np.sqrt(problem.covariance.variance(points))
-        return bool((np.abs(errors - errors[0]) > 0.1 * errors[0]).any())
+        return bool((np.abs(errors - errors[0]) > _MOVING_ERRORS * errors[0]).any())

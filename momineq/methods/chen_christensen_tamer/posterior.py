@@ -15,6 +15,8 @@ from ...numerics.base import Array
 from ...numerics.region import Chart, Region, Scalar
 from .criterion import Criterion
 
+_OUTSIDE = 1e-4  # the box holds the confidence set at this level
+
 
 @dataclass(frozen=True)
 class Posterior:
@@ -38,7 +40,7 @@ def choose_box(criterion: Criterion, least: float) -> tuple[Region, Array]:
     """
     chart, size = criterion.chart, len(criterion.chart.scale)
     bounds, spanning = np.array([chart.region.lower, chart.region.upper]), [criterion.modes]
-    level = float(special.chdtri(max(criterion.degrees_of_freedom, 1), 1e-4))
+    level = float(special.chdtri(max(criterion.degrees_of_freedom, 1), _OUTSIDE))
     for j in np.flatnonzero(~chart.region.pinned).tolist():
         target = Scalar.coordinate(j, size)
         extent, unit = criterion.extent(target), chart.unit(target, criterion.modes)
@@ -47,7 +49,7 @@ def choose_box(criterion: Criterion, least: float) -> tuple[Region, Array]:
             if np.isinf(bounds[side, j]):
                 edge = sign * (sign * np.vstack(spanning)[:, j]).max()
                 room = unit * (2 * np.sqrt(level) if np.isfinite(end) else 100)
-                for _ in range(4 * bool(np.isfinite(end))):  # widen while the set reaches it
+                for _ in range(4 if np.isfinite(end) else 0):  # widen while the set reaches it
                     if criterion.least([target.equals(edge + sign * room)])[0] - least > level:
                         break
                     room *= 3
@@ -104,9 +106,8 @@ def sample_posterior(
     else:
         raise InputError(
             "The sampler's starting draws almost never fall where the bounds, the constraints and "
-            "the "
-            "prior allow. Write two opposite constraints as one equality, and check that the prior "
-            "covers the values that fit the data."
+            "the prior allow. Write two opposite constraints as one equality, and check that the "
+            "prior covers the values that fit the data."
         )
     cloud = smc.sample(densities, x[:count], criterion.n_latent, rng)
     return Posterior(place(cloud.x)[0], cloud.found[:, 2], cloud, chart)

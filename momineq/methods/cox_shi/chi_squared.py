@@ -1,89 +1,61 @@
-"""The conditional chi-squared test of a batch of normal means against polyhedra.
+"""The conditional chi-squared test, in the paper's steps and with its equation numbers.
 
-Equation numbers are those of Cox and Shi, "Simple Adaptive Size-Exact Testing for Full-Vector and
-Subvector Inference in Moment Inequality Models".
+1. The statistic is the squared distance from the sample moments to the null: (17), or (24) with
+   nuisance parameters eliminated.
+2. Its degrees of freedom are the rank of the inequalities that are active there: (34) and (43).
+3. If that rank is one, RCC raises the level by how inactive the others are: (36) to (38).
+4. The test rejects if the statistic exceeds that quantile of the chi-squared.
 """
 
 from __future__ import annotations
 
-from dataclasses import replace
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import numpy as np
 from scipy import special
 
 from ...inference.base import Verdicts
+from ...inference.elimination import Elimination, Programs
+from ...inference.problem import ZERO
 from ...numerics import cone
 from ...numerics.base import Array, nonzero
-from ...numerics.polyhedron import Polyhedra, project
+from ...numerics.polyhedron import project
+from ...support.notes import Note
 
-UNREFINED = (
+UNREFINED = Note(
     "The refinement would need too many vertices, so the plain CC test, which is valid "
-    "and slightly conservative, is used"
+    "and slightly conservative, is used",
+    warn=True,
 )
-_ZERO = 1e-10
-_RANK_TOL = 1e-7
+_RANK_TOL = 1e-7  # a singular value of rows of length one that is smaller is rounding
+_PARALLEL = 1e-9  # a row whose cosine with the active one is this close to one is that row
+_SPAN_TOL = 1e-11  # a direction of the slopes below this share of the largest is rounding
 
 
-def quantile(df: Array | int, alpha: Array | float) -> Array:
-    """Give the chi-squared value with upper tail `alpha`, which is 0 with no degrees of freedom."""
-    return np.where(
-        np.greater(df, 0), special.chdtri(np.maximum(df, 1), np.minimum(alpha, 1.0)), 0.0
+def test_each(elimination: Elimination, points: Array, alpha: float, refine: bool) -> Verdicts:
+    """Test some points: section 3.1 if nothing is eliminated, and section 3.2 otherwise."""
+    return Verdicts.join(
+        [
+            ChiSquared(elimination.programs(points[part]), refine).verdicts(alpha)
+            for part in elimination.parts(points)
+        ]
     )
 
 
-@lru_cache(maxsize=64)
-def root_quantiles(most: int, alpha: float) -> Array:
-    """Tabulate the square roots of the critical values for 0 to `most` degrees of freedom."""
-    return np.sqrt(quantile(np.arange(most + 1), alpha))
-
-
 class ChiSquared:
-    """The tests ``offset + root @ z + free @ u <= 0 for some u``, with `z` standard normal.
+    """The tests of a batch of programs. With `refine` they are RCC, and otherwise CC."""
 
-    Parameters
-    ----------
-    offset, root, free, equality, regular : ndarray
-        As in `Polyhedra`.
-    refine : bool
-        Whether to refine the level when the rank is one.
-    units : ndarray, optional
-        What each row was divided by. Problems that differ only in that share their vertices.
-    """
-
-    def __init__(
-        self,
-        offset: Array,
-        root: Array,
-        free: Array,
-        equality: Array,
-        regular: Array,
-        refine: bool,
-        units: Array | None = None,
-    ) -> None:
-        self.problems = Polyhedra.balanced(offset, root, free, equality, regular)
+    def __init__(self, programs: Programs, refine: bool) -> None:
+        """Step 1: find the statistic."""
+        self.problems = programs.balanced()
         self.solution = project(self.problems)
         distance = self.solution.squared_distance
-        self.statistic = np.where(distance > _ZERO, distance, 0.0)  # (17), (24)
-        self._free, self._refine = free, refine
-        self._units = np.ones_like(offset) if units is None else units
+        self.statistic = np.where(distance > ZERO, distance, 0.0)
+        self._free, self._units, self._refine = programs.free, programs.units, refine
         self.unrefined = False
 
-    def rank_of(self, rows: Array, index: Array) -> Array:
-        """Give the rank, once `u` is eliminated, of some rows that all bind."""
-        problems = self.problems
-        noisy, free = problems.noisy[index], problems.free[index] * rows[:, :, None]
-        total = (rows & noisy).sum(axis=1)
-        if not noisy.all():
-            total += _matrix_rank(free * ~noisy[:, :, None])
-        singular = ~problems.regular[index]
-        if singular.any():
-            root = problems.root[index[singular]] * rows[singular][:, :, None]
-            total[singular] = _matrix_rank(np.concatenate([root, free[singular]], axis=2))
-        return total - _matrix_rank(free)
-
     def rank(self, index: Array, roots: Array | None = None) -> Array:
-        """Give the rank of the active inequalities, (34) and (43).
+        """Step 2: give the rank of the active inequalities, (34) and (43).
 
         It lies between the ranks of the rows with a positive multiplier and of the rows with no
         slack. A linear program settles it where those differ, unless the decision against the
@@ -115,7 +87,7 @@ class ChiSquared:
         return rank
 
     def level_factor(self, index: Array) -> Array:
-        """Give ``2 Phi(tau)``, (36) to (38), for problems of rank one with a positive statistic."""
+        """Step 3: give ``2 Phi(tau)`` for problems of rank one with a positive statistic."""
         problems, solution = self.problems, self.solution
         factor = np.ones(len(index))
         if not self._refine or not len(index):
@@ -139,11 +111,40 @@ class ChiSquared:
                 )
         return factor
 
+    def verdicts(self, alpha: float) -> Verdicts:
+        """Step 4: give each problem's statistic, critical value, p-value and rank."""
+        statistic = self.statistic
+        rank, factor = np.zeros(len(statistic), dtype=int), np.ones(len(statistic))
+        finite = np.flatnonzero(np.isfinite(statistic))
+        rank[finite] = self.rank(finite)
+        single = np.flatnonzero((rank == 1) & (statistic > 0))
+        factor[single] = self.level_factor(single)
+
+        critical = quantile(rank, alpha * factor)
+        tail = special.chdtrc(np.maximum(rank, 1), statistic)
+        pvalue = np.where(statistic > 0, tail / factor, 1.0)
+        found = Verdicts.decide(statistic, critical, pvalue, alpha, rank.astype(float))
+        return found.noting(UNREFINED) if self.unrefined else found
+
+    def rank_of(self, rows: Array, index: Array) -> Array:
+        """Give the rank, once `u` is eliminated, of some rows that all bind."""
+        problems = self.problems
+        noisy, free = problems.noisy[index], problems.free[index] * rows[:, :, None]
+        total = (rows & noisy).sum(axis=1)
+        if not noisy.all():
+            total += _matrix_rank(free * ~noisy[:, :, None])
+        singular = ~problems.regular[index]
+        if singular.any():
+            root = problems.root[index[singular]] * rows[singular][:, :, None]
+            total[singular] = _matrix_rank(np.concatenate([root, free[singular]], axis=2))
+        return total - _matrix_rank(free)
+
     def _rays(self, i: int) -> Array | None:
         """Give the rows' weights in each inequality that is left once `u` is eliminated, (27)."""
         raw = self._free[i] * self._units[i][:, None]
         raw = raw / nonzero(np.abs(raw).max(axis=0))
         sizes = nonzero(np.abs(raw).max(axis=1))
+        # Problems that differ only in their rows' units share their vertices.
         key = np.round(raw / sizes[:, None], 13) + 0.0
         rays = _vertices(key.tobytes(), key.shape, self.problems.equality.tobytes())
         if rays is None:
@@ -151,31 +152,25 @@ class ChiSquared:
         rays = rays * (self._units[i] / sizes / self.problems.row_scale[i])
         return rays / nonzero(np.abs(rays * self.problems.noisy[i]).sum(axis=1, keepdims=True))
 
-    @cached_property
-    def _everything(self) -> tuple[Array, Array]:
-        finite = np.flatnonzero(np.isfinite(self.statistic))
-        rank, factor = np.zeros(len(self.statistic), dtype=int), np.ones(len(self.statistic))
-        rank[finite] = self.rank(finite)
-        single = np.flatnonzero((rank == 1) & (self.statistic > 0))
-        factor[single] = self.level_factor(single)
-        return rank, factor
 
-    def verdicts(self, alpha: float) -> Verdicts:
-        """Give each problem's statistic, critical value, p-value and rank."""
-        rank, factor = self._everything
-        critical = quantile(rank, alpha * factor)
-        pvalue = np.where(
-            self.statistic > 0, special.chdtrc(np.maximum(rank, 1), self.statistic) / factor, 1.0
-        )
-        found = Verdicts.decide(self.statistic, critical, pvalue, alpha, rank.astype(float))
-        return replace(found, warnings=(UNREFINED,) * self.unrefined)
+def quantile(df: Array | int, alpha: Array | float) -> Array:
+    """Give the chi-squared value with upper tail `alpha`, which is 0 with no degrees of freedom."""
+    return np.where(
+        np.greater(df, 0), special.chdtri(np.maximum(df, 1), np.minimum(alpha, 1.0)), 0.0
+    )
+
+
+@lru_cache(maxsize=64)
+def root_quantiles(most: int, alpha: float) -> Array:
+    """Tabulate the square roots of the critical values for 0 to `most` degrees of freedom."""
+    return np.sqrt(quantile(np.arange(most + 1), alpha))
 
 
 def _tau(root: Array, slack: Array, normal: Array) -> Array:
     """Evaluate (36): how inactive the other inequalities are, given the active one's normal."""
     length = np.linalg.norm(root, axis=-1)
     gap = length - np.einsum("...ij,...j->...i", root, normal)
-    counts = (gap > 1e-9 * length) & (length > _RANK_TOL)
+    counts = (gap > _PARALLEL * length) & (length > _RANK_TOL)
     return np.where(counts, np.maximum(slack, 0) / np.where(counts, gap, 1.0), np.inf).min(
         axis=-1, initial=np.inf
     )
@@ -198,7 +193,9 @@ def _vertices(key: bytes, shape: tuple[int, int], signed: bytes) -> Array | None
     """Enumerate the vertices for one matrix of slopes. An equality's weight may be negative."""
     free, equality = np.frombuffer(key).reshape(shape), np.frombuffer(signed, dtype=bool)
     basis, values, _ = np.linalg.svd(free, full_matrices=False)
-    free = basis[:, values > 1e-11 * values.max(initial=0)] * np.any(free, axis=1, keepdims=True)
+    free = basis[:, values > _SPAN_TOL * values.max(initial=0)] * np.any(
+        free, axis=1, keepdims=True
+    )
     rays = cone.extreme_rays(np.vstack([free, -free[equality]]))
     if rays is None:
         return None

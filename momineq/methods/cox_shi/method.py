@@ -1,25 +1,31 @@
-"""The conditional chi-squared tests, CC and RCC.
-
-Cox and Shi, "Simple Adaptive Size-Exact Testing for Full-Vector and Subvector Inference in Moment
-Inequality Models", sections 3.1 and 3.2.
-"""
+"""A fit's questions, put to the test of sections 3.1 and 3.2."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from ...exceptions import InputError
-from ...inference.base import ConfidenceSet, MomentMethod, Settings, Verdicts, require_invertible
+from ...inference.base import (
+    ConfidenceSet,
+    MomentMethod,
+    NoOptions,
+    Settings,
+    Verdicts,
+    require_invertible,
+)
+from ...inference.elimination import Elimination, eliminable
 from ...inference.problem import Problem
-from ...inference.projection import confidence_set
+from ...inference.projection import confidence_set, most_favourable
 from ...numerics.base import Array
 from ...numerics.region import Constraint, Scalar
-from .chi_squared import UNREFINED
-from .search import Subvector, eliminable, test_region
+from ...support.notes import Note
+from .chi_squared import UNREFINED, test_each
+from .search import Inversion
+
+_MANY_MOMENTS, _UNITS_PER_MOMENT = 10, 18  # table 3 over-rejects with 10 moments and 100 rows
 
 
 class RefinedConditional(MomentMethod):
@@ -29,7 +35,7 @@ class RefinedConditional(MomentMethod):
     conditional = True
     refine: ClassVar[bool] = True
 
-    def __init__(self, problem: Problem, options: Any, settings: Settings) -> None:
+    def __init__(self, problem: Problem, options: NoOptions, settings: Settings) -> None:
         super().__init__(problem, options, settings)
         require_invertible(problem, f"Method {self.label.lower()!r}")
         if settings.n_draws is not None:
@@ -40,9 +46,8 @@ class RefinedConditional(MomentMethod):
     def test_points(self, points: Array, alpha: float) -> Verdicts:
         """Run the full-vector test of section 3.1."""
         nothing = np.zeros(points.shape[1], dtype=bool)
-        return Subvector(self.problem, self.problem.region, nothing, self.refine).verdicts(
-            points, alpha
-        )
+        whole = Elimination(self.problem, self.problem.region, nothing)
+        return test_each(whole, points, alpha, self.refine)
 
     def test(
         self, null: Sequence[Constraint], alpha: float, hints: Array | None = None
@@ -50,7 +55,16 @@ class RefinedConditional(MomentMethod):
         """Test the constraints, as further rows or as limits of the search."""
         if not self.allows(null):
             return Verdicts.impossible()
-        return test_region(self.problem, null, alpha, self.refine, hints)
+        problem, chart = self.problem, self.chart.within(null)
+        eliminated = eliminable(problem, chart.region, chart.region.pinned)
+        seeds = problem.centre[None]
+        if not (eliminated | chart.region.pinned).all():
+            seeds = problem.best_fits(chart)
+            if hints is not None:
+                seeds = np.vstack([seeds, hints])
+        reduced = Elimination(problem, chart.region, eliminated)
+        seeds, test = reduced.outer(seeds), Inversion(reduced, self.refine, alpha)
+        return most_favourable(test, reduced.chart(seeds), seeds, alpha)
 
     def conf_set(self, target: Scalar, alpha: float) -> ConfidenceSet:
         """Invert the test of ``target == value``."""
@@ -60,25 +74,23 @@ class RefinedConditional(MomentMethod):
         eliminated = eliminable(problem, region, region.pinned | (target.uses & (not linear)))
         extent = self.extent(target)
         carried = target if (eliminated & target.uses).any() else None
-        test = Subvector(problem, region, eliminated, self.refine, carried, alpha)
-        seeds = test.outer(self.seeds(extent))
-        searched = target if carried is None else Scalar.coordinate(test.slot, len(eliminated))
-        found = confidence_set(test, searched, test.chart(seeds), seeds, alpha, extent.reach)
-        return replace(found, warnings=(UNREFINED,) * test.unrefined)
+        reduced = Elimination(problem, region, eliminated, carried)
+        seeds, test = reduced.outer(self.seeds(extent)), Inversion(reduced, self.refine, alpha)
+        searched = target if carried is None else Scalar.coordinate(reduced.slot, len(eliminated))
+        found = confidence_set(test, searched, reduced.chart(seeds), seeds, alpha, extent.reach)
+        return found.noting(UNREFINED) if test.unrefined else found
 
-    def warnings(self) -> list[str]:
-        """Warn where the paper's table 3 finds that the test rejects too often."""
-        size, units = self.problem.given, self.problem.units
-        crowded = size >= 10 and units < 18 * size
-        return (
-            super().warnings()
-            + [
+    def notes(self) -> list[Note]:
+        """Also warn where the paper's table 3 finds that the test rejects too often."""
+        notes, size, units = super().notes(), self.problem.given, self.problem.units
+        if size >= _MANY_MOMENTS and units < _UNITS_PER_MOMENT * size:
+            text = (
                 f"With {size} moments and {units:,} {self.problem.unit_name}, {self.label} may "
                 "reject too often (7 to 9% at a nominal 5% in Cox and Shi's table 3). "
                 "Compare method='rsw'."
-            ]
-            * crowded
-        )
+            )
+            notes.append(Note(text, warn=True))
+        return notes
 
 
 class Conditional(RefinedConditional):

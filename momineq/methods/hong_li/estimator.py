@@ -18,13 +18,11 @@ from ...numerics.base import Array
 
 def count_rows(data: Any) -> int:
     """Count the observations in a table, an array, or a dict or tuple of columns."""
-    parts = (
-        list(data.values())
-        if isinstance(data, Mapping)
-        else list(data)
-        if isinstance(data, tuple)
-        else [data]
-    )
+    parts = [data]
+    if isinstance(data, Mapping):
+        parts = list(data.values())
+    elif isinstance(data, tuple):
+        parts = list(data)
     if isinstance(data, list | tuple) and data and all(np.isscalar(part) for part in data):
         parts = [data]
     elif (
@@ -130,13 +128,12 @@ class Estimator:
                 f"The estimator returned shape {values.shape} on {where}, but must return {wanted}."
             )
         values = values.reshape(count, -1)
-        names = (
-            [str(label) for label in labels]
-            if isinstance(labels, pd.Index)
-            else ["theta"]
-            if values.shape[1] == 1
-            else [f"theta{j}" for j in range(values.shape[1])]
-        )
+        if isinstance(labels, pd.Index):
+            names = [str(label) for label in labels]
+        elif values.shape[1] == 1:
+            names = ["theta"]
+        else:
+            names = [f"theta{j}" for j in range(values.shape[1])]
         self.names = self.names or names
         if names != self.names and sorted(names) == sorted(set(self.names)):
             return values[:, [names.index(name) for name in self.names]]

@@ -1,6 +1,12 @@
 """The numerical bootstrap for moment inequalities.
 
 Hong and Li, "The Numerical Bootstrap", section 9 of the supplement, on studentised moments.
+
+1. T is the statistic, minimised over the null. That is `ProfiledMethod.minimise`.
+2. The ordinary bootstrap gives the noise G around the sample P.
+3. A draw is the numerical derivative ``T(P / step + G) - T(P / step)``, (15). With `recenter`,
+   T is first reduced by its least value over all parameters, (16).
+4. The test rejects above the quantile of the draws.
 """
 
 from __future__ import annotations
@@ -18,6 +24,11 @@ from ...numerics.base import Array, NumericalFailure
 from ...numerics.pool import minimise_together
 from ...numerics.starts import scatter
 from ...support import checks
+from ...support.notes import Note
+
+_OVERFITTING = 0.4  # the bias of the draws past which coverage falls below 93%, by simulation
+_SAME_VALUE = 1e-7  # a statistic within this share of the least one is the least
+_HUGE = 1e300  # stands for infinity where that would be subtracted from itself
 
 
 @dataclass(frozen=True)
@@ -36,10 +47,11 @@ class NumericalBootstrapOptions(NoOptions):
 
 
 class NumericalBootstrap(ProfiledMethod):
-    """A draw is ``T(P / step + G) - T(P / step)``, (15), where T is the profiled statistic."""
+    """The test of section 9."""
 
     label = "Numerical bootstrap"
     options_type = NumericalBootstrapOptions
+    options: NumericalBootstrapOptions
 
     @property
     def damping(self) -> float:
@@ -48,18 +60,26 @@ class NumericalBootstrap(ProfiledMethod):
         return float((self.options.step or units**-0.25) * np.sqrt(units))
 
     def resampling(self, n_draws: int) -> Resampling:
-        """Use the ordinary bootstrap's weights."""
+        """Step 2: use the ordinary bootstrap's weights."""
         return Resampling.multinomial(self.problem.sampling.dependence, n_draws, self.settings.seed)
 
-    def warnings(self) -> list[str]:
-        """Also warn of a step that is too long for the number of parameters."""
-        return super().warnings() + self.overfitting(0.4, "step", self.problem.units**-0.5)
+    def resamples(self, fit: Fit, whole: bool) -> tuple[float, Resamples]:
+        """Step 3: subtract the sample's term. Recentred, the specification test would be 0."""
+        value, shift = self._centred(np.array([fit.value]), self.options.recenter and not whole)
+        return float(value[0]), self.penalised(fit, shift=shift[0])
 
-    def prepare(self) -> None:
-        """Also solve the terms that recentring subtracts."""
-        super().prepare()
-        if self.options.recenter:
-            _ = self._unrestricted
+    def at_points(self, points: Array) -> tuple[Array, Array]:
+        """Give the statistics and draws when the null is one point."""
+        value, shift = self._centred(self.value(points), self.options.recenter)
+        return value, np.minimum(self.draws_at(points), _HUGE) - shift
+
+    def _centred(self, value: Array, recenter: bool) -> tuple[Array, Array]:
+        """Give the statistics (points,), and what their draws lose (points, draws)."""
+        least, draws = self._unrestricted if recenter else (0.0, np.zeros(1))
+        value = np.where(value > least * (1 + _SAME_VALUE), value - least, 0.0)
+        # The statistic is homogeneous, so T(P / step) needs no search of its own.
+        own = np.minimum(value, _HUGE)[:, None] / self.damping**self.statistic.degree
+        return value, own + draws
 
     @cached_property
     def _unrestricted(self) -> tuple[float, Array]:
@@ -93,21 +113,12 @@ class NumericalBootstrap(ProfiledMethod):
                     )
         return fit.value, least
 
-    def _centred(self, value: Array, recenter: bool) -> tuple[Array, Array]:
-        """Give the statistics (points,), and what their draws lose (points, draws)."""
-        least, draws = self._unrestricted if recenter else (0.0, np.zeros(1))
-        value = np.where(value > least * (1 + 1e-7), value - least, 0.0)
-        # The statistic is homogeneous, so T(P / step) needs no search of its own.
-        return value, np.minimum(value, 1e300)[
-            :, None
-        ] / self.damping**self.statistic.degree + draws
+    def prepare(self) -> None:
+        """Also solve the terms that recentring subtracts."""
+        super().prepare()
+        if self.options.recenter:
+            _ = self._unrestricted
 
-    def resamples(self, fit: Fit, whole: bool) -> tuple[float, Resamples]:
-        """Subtract the sample's term. The specification test is never recentred: it would be 0."""
-        value, shift = self._centred(np.array([fit.value]), self.options.recenter and not whole)
-        return float(value[0]), self.penalised(fit, shift=shift[0])
-
-    def at_points(self, points: Array) -> tuple[Array, Array]:
-        """Give the statistics and draws when the null is one point."""
-        value, shift = self._centred(self.value(points), self.options.recenter)
-        return value, np.minimum(self.draws_at(points), 1e300) - shift
+    def notes(self) -> list[Note]:
+        """Also warn of a step that is too long for the number of parameters."""
+        return super().notes() + self.overfitting(_OVERFITTING, "step", self.problem.units**-0.5)

@@ -15,11 +15,13 @@ from .estimator import Estimator
 # Each use of the seed has its own stream.
 _MAIN, _OUTER, _INNER = range(3)
 _MOST_TASKS = 40
+ROUNDING = 1e-9  # in a count of draws, or as a share of the largest draw
+EXACT = 1e-12  # in a share of the sample, or of its resamples
 
 
 def quantile(draws: Array, share: float) -> Array:
     """Give the least draw (first axis) with at least this share of the draws at or below it."""
-    return np.sort(draws, axis=0)[max(int(np.ceil(share * len(draws) - 1e-9)) - 1, 0)]
+    return np.sort(draws, axis=0)[max(int(np.ceil(share * len(draws) - ROUNDING)) - 1, 0)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,10 +73,8 @@ class Perturbation:
     ) -> Array:
         """Evaluate the estimator on some blocks of draws, around the sample or a resample of it."""
         counts = np.ones(self.units) if counts is None else counts
-        found, within = (
-            [],
-            "" if outer is None else f" within resample {outer + 1} of the double bootstrap",
-        )
+        found = []
+        within = "" if outer is None else f" within resample {outer + 1} of the double bootstrap"
         for block in blocks:
             key = (_MAIN, block.start) if outer is None else (_INNER, outer, block.start)
             weights = self._direction(counts, block.stop - block.start, key) * (
@@ -82,7 +82,7 @@ class Perturbation:
             )
             weights += self._measure(counts)
             # Rounding must not make a weight negative.
-            weights[np.abs(weights) < 1e-12 / self.estimator.nobs] = 0.0
+            weights[np.abs(weights) < EXACT / self.estimator.nobs] = 0.0
 
             def name(j: int, start: int = block.start) -> str:
                 return f"draw {start + j + 1}{within}"
@@ -128,7 +128,7 @@ class Perturbation:
         errors = (self.estimates(step, self.blocks(n_inner), counts, outer) - centre) / (
             step**2 * estimator.nobs
         ) ** rate
-        error, room = centre - estimator.estimate, 1e-9 * np.abs(errors).max(axis=0)
+        error, room = centre - estimator.estimate, ROUNDING * np.abs(errors).max(axis=0)
         return (quantile(errors, alpha / 2) - room <= error) & (
             error <= quantile(errors, 1 - alpha / 2) + room
         )
@@ -152,7 +152,7 @@ class Perturbation:
                 list(workers.run(_covers, self, tasks, f"Trying the step n^(-1/{root})"))
             )
             best = max(best, (step, float(covered.mean(axis=0).min())), key=lambda each: each[1])
-            if best[1] >= 1 - alpha - 1e-12:
+            if best[1] >= 1 - alpha - EXACT:
                 break
         return best
 

@@ -119,7 +119,8 @@ def test_ranges_are_two_linear_programs():
     data = brackets(2000).assign(w=lambda f: (f.x > 0) * 1)
     results = formula("interval(lo, hi) ~ d + w", data).fit("qlr_mc", n_draws=300, rng=0)
     method = results._method
-    forms, ranges = method._reduced_forms[0], method.ranges(results._text.target("d"))
+    sets = method.equivalence
+    forms, ranges = sets.reduced_forms[0], sets.ranges(results._text.target("d"))
     cells = np.array([[1, d, w] for d in (0, 1) for w in (0, 1)])
     groups = data.groupby(["d", "w"])[["lo", "hi"]]
     error = (groups.std() / np.sqrt(groups.count())).to_numpy().T.ravel()
@@ -158,7 +159,7 @@ def test_missing_data_equivalence_sets(missing):
     mu, eta1, eta2 = missing.posterior[["mu", "eta1", "eta2"]].to_numpy().T
     ones = mu - eta1 * (1 - eta2)
     assert_allclose(
-        missing._method.ranges(missing._text.target("mu")),
+        missing._method.equivalence.ranges(missing._text.target("mu")),
         np.column_stack([ones, ones + 1 - eta2]),
         atol=1e-4,
     )

@@ -1,0 +1,64 @@
+"""The options of the procedures."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from ...exceptions import InputError
+from ...inference.base import NoOptions
+from ...support import checks
+
+
+@dataclass(frozen=True)
+class MonteCarloOptions(NoOptions):
+    """`prior` maps names to frozen scipy distributions. `start` is the sampler's start."""
+
+    procedure: int | str = "auto"
+    prior: Mapping[str, Any] | None = None
+    start: str = "normal"
+
+    def __post_init__(self) -> None:
+        checks.choice(
+            "procedure", "True" if self.procedure is True else self.procedure, ("auto", 1, 2, 3)
+        )
+        checks.choice("start", self.start, ("normal", "prior"))
+        if self.prior is not None and not (
+            isinstance(self.prior, Mapping)
+            and all(hasattr(each, "logpdf") and not callable(each) for each in self.prior.values())
+        ):
+            raise InputError(
+                "prior must map parameters' names to frozen continuous scipy distributions, "
+                "such as {'mu': scipy.stats.norm(0, 1)}."
+            )
+
+    def changed(self) -> dict[str, Any]:
+        """Give the options that are not at their defaults, with the priors as text."""
+        changed = super().changed()
+        if self.prior:
+            changed["prior"] = "; ".join(
+                f"{name} ~ {_describe(each)}" for name, each in self.prior.items()
+            )
+        return changed
+
+
+def _describe(distribution: Any) -> str:
+    if not hasattr(distribution, "dist"):
+        return str(distribution)
+    arguments = [
+        *map(str, distribution.args),
+        *(f"{key}={value}" for key, value in distribution.kwds.items()),
+    ]
+    return f"{distribution.dist.name}({', '.join(arguments)})"
+
+
+@dataclass(frozen=True)
+class MomentOptions(MonteCarloOptions):
+    """`weighting` is continuously updated (4), or optimal and held fixed (5)."""
+
+    weighting: str = "continuous"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.choice("weighting", self.weighting, ("continuous", "optimal"))

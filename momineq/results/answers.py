@@ -1,0 +1,147 @@
+"""Putting questions to a method. Each is computed once, and warns whenever it is asked."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from ..exceptions import EmptySetWarning, InputError
+from ..formula.restrictions import Hypothesis, ParameterText
+from ..inference.base import ConfidenceSet, Method, Verdicts
+from ..inference.identified import Extent
+from ..numerics.base import Array, chunks
+from ..numerics.region import Scalar
+from ..support.notes import Note, about, announce, one_question
+from ..support.workers import Workers
+
+# A question is its kind, its subject and its level: ("set", "x", 0.05). The specification test
+# has the subject "".
+Question = tuple[str, str, float]
+
+# Points in one task. They are fixed, so that n_jobs cannot change any rounding.
+_POINTS, _WHOLE_VALUES, _SEARCHED_VALUES = 2_000, 500, 20
+
+
+class Answers:
+    """The answers of one fit so far. Every question passes through here, and so do its warnings."""
+
+    def __init__(self, method: Method, text: ParameterText, workers: Workers) -> None:
+        self.method, self.text, self.workers = method, text, workers
+        self.known: dict[Question, Any] = {}
+        self._notes: list[Note] | None = None
+
+    def prepare(self, specification: bool = False) -> list[Note]:
+        """Do the work that all questions share. Announce and return the notes that bear on all."""
+        if self._notes is None:
+            (self._notes,) = self.workers.run(_prepare, self.method, [None], "Reading the data")
+        announce(note for note in self._notes if note.on_specification or not specification)
+        return self._notes
+
+    def _ask(self, subjects: Sequence[tuple[Question, Any]], title: str) -> list[Any]:
+        """Answer the questions that are new, keeping each as soon as it is finished."""
+        self.prepare(specification=all(name == "" for (_, name, _), _ in subjects))
+        new = {question: subject for question, subject in subjects if question not in self.known}
+        tasks = [(kind, subject, alpha) for (kind, _, alpha), subject in new.items()]
+        answers = self.workers.run(_answer, self.method, tasks, title)
+        for answer, question in zip(answers, new, strict=True):
+            self.known[question] = answer
+        return [self.known[question] for question, _ in subjects]
+
+    def _targets(self, names: Sequence[str]) -> list[Scalar]:
+        for name in names:
+            if not isinstance(name, str):
+                raise InputError(
+                    f"A parameter is given by its name or an expression, not {name!r}. "
+                    f"The parameters are {self.text.names}."
+                )
+        return [self.text.target(name) for name in names]
+
+    def _each(self, kind: str, names: Sequence[str], alpha: float, title: str) -> list[Any]:
+        pairs = zip(names, self._targets(names), strict=True)
+        return self._ask([((kind, name, alpha), target) for name, target in pairs], title)
+
+    def extents(self, names: Sequence[str]) -> list[Extent]:
+        """Find the range of each name or expression over the sample identified set."""
+        return self._each("extent", names, 0.0, "Identified set")
+
+    def sets(self, names: Sequence[str], alpha: float) -> list[ConfidenceSet]:
+        """Find the confidence set of each name or expression."""
+        with one_question():
+            sets = self._each("set", names, alpha, "Confidence sets")
+            self._announce_sets(names, sets, alpha)
+        return sets
+
+    def _announce_sets(
+        self, names: Sequence[str], sets: Sequence[ConfidenceSet], alpha: float
+    ) -> None:
+        for name, found in zip(names, sets, strict=True):
+            announce(about(name, found.notes))
+        if empty := [name for name, found in zip(names, sets, strict=True) if not found.pieces]:
+            text = (
+                f"The {100 * (1 - alpha):g}% confidence set of {', '.join(empty)} is empty: the "
+                f"data reject every value.{self.method.why_empty()}"
+            )
+            announce([Note(text, warn=True, category=EmptySetWarning)])
+
+    def tests(self, hypotheses: Sequence[Hypothesis], alpha: float) -> list[Verdicts]:
+        """Test some hypotheses."""
+        with one_question():
+            asked = [(("test", each.key, alpha), (each.constraints, None)) for each in hypotheses]
+            found = [
+                self._second_look(hypothesis, verdict, alpha)
+                for hypothesis, verdict in zip(hypotheses, self._ask(asked, "Tests"), strict=True)
+            ]
+            for hypothesis, verdict in zip(hypotheses, found, strict=True):
+                announce(about(hypothesis.subject or hypothesis.text, verdict.notes))
+        return found
+
+    def _second_look(self, hypothesis: Hypothesis, verdict: Verdicts, alpha: float) -> Verdicts:
+        """Test again where a search narrowly missed a point that the interval's search accepts."""
+        if not (hypothesis.subject and verdict.searched and alpha / 5 < verdict.pvalue[0] <= alpha):
+            return verdict
+        (found,) = self._each("set", [hypothesis.subject], alpha, "Confidence sets")
+        if not any(lower <= hypothesis.value <= upper for lower, upper in found.pieces):
+            return verdict
+        subject = hypothesis.constraints, found.witnesses_near(hypothesis.value)
+        return self._ask([(("test", f"{hypothesis.key} from the set", alpha), subject)], "Tests")[0]
+
+    def points(self, points: Array, alpha: float) -> Verdicts:
+        """Test whole parameter vectors."""
+        tasks = [(points[part], alpha) for part in chunks(len(points), 1, _POINTS)]
+        return self._batches(_test_points, tasks, "Testing points")
+
+    def values(self, names: Sequence[str], values: Array, alpha: float) -> Verdicts:
+        """Test that some names or expressions equal each row of `values`."""
+        size = _WHOLE_VALUES if len(names) == len(self.text.names) else _SEARCHED_VALUES
+        targets = self._targets(names)
+        tasks = [(targets, values[part], alpha) for part in chunks(len(values), 1, size)]
+        return self._batches(_test_values, tasks, "Testing values", ", ".join(names))
+
+    def _batches(
+        self, test: Callable[..., Verdicts], tasks: Sequence[Any], title: str, subject: str = ""
+    ) -> Verdicts:
+        self.prepare()
+        found = Verdicts.join(list(self.workers.run(test, self.method, tasks, title)))
+        announce(about(subject, found.notes))
+        return found
+
+
+def _prepare(method: Method, _: None) -> list[Note]:
+    method.prepare()
+    return method.notes()
+
+
+def _answer(method: Method, task: tuple[str, Any, float]) -> Verdicts | ConfidenceSet | Extent:
+    kind, subject, alpha = task
+    if kind == "test":
+        constraints, hints = subject
+        return method.test(constraints, alpha, hints)
+    return method.conf_set(subject, alpha) if kind == "set" else method.extent(subject)
+
+
+def _test_points(method: Method, task: tuple[Array, float]) -> Verdicts:
+    return method.test_anywhere(*task)
+
+
+def _test_values(method: Method, task: tuple[Sequence[Scalar], Array, float]) -> Verdicts:
+    return method.test_values(*task)

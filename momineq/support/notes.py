@@ -1,0 +1,86 @@
+"""What a reader of an answer should know, and the one route by which it becomes a warning."""
+
+from __future__ import annotations
+
+import inspect
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, replace
+
+from ..exceptions import MomineqWarning, listing
+
+_OWN_FRAMES = ("momineq", "functools", "contextlib")  # a warning points past these packages
+_MOST_SUBJECTS = 12
+
+
+@dataclass(frozen=True)
+class Note:
+    """A remark for the summary, which with `warn` is also raised as a warning.
+
+    A note on a whole fit is a sentence. One on a single answer has no full stop, since the
+    answer's `subject` follows it.
+    """
+
+    text: str
+    warn: bool = False
+    category: type[Warning] = MomineqWarning
+    subject: str = ""
+    on_specification: bool = True  # a note on a whole fit also bears on its specification test
+
+
+def about(subject: str, notes: Iterable[Note]) -> list[Note]:
+    """Say which answer some notes belong to."""
+    return [replace(note, subject=subject) for note in notes]
+
+
+def texts(notes: Iterable[Note]) -> tuple[str, ...]:
+    """Give each text once, with the warnings last."""
+    return tuple(dict.fromkeys(note.text for note in sorted(notes, key=lambda note: note.warn)))
+
+
+_pending: ContextVar[list[Note] | None] = ContextVar("pending", default=None)
+
+
+def announce(notes: Iterable[Note]) -> None:
+    """Raise the warnings among some notes: now, or at the end of `one_question`."""
+    if (pending := _pending.get()) is not None:
+        pending.extend(notes)
+        return
+    subjects: dict[Note, list[str]] = {}
+    for note in dict.fromkeys(notes):
+        if note.warn:
+            own = subjects.setdefault(replace(note, subject=""), [])
+            if note.subject:
+                own.append(note.subject)
+    for note, own in subjects.items():
+        warnings.warn(_sentence(note.text, own), note.category, stacklevel=_callers_level())
+
+
+@contextmanager
+def one_question() -> Iterator[None]:
+    """Hold back the warnings of a question with several parts, so that each is raised once."""
+    held: list[Note] = []
+    token = _pending.set(held)
+    try:
+        yield
+    finally:
+        _pending.reset(token)
+    announce(held)
+
+
+def _sentence(text: str, subjects: list[str]) -> str:
+    if len(subjects) > _MOST_SUBJECTS:
+        return f"{text}: {listing(subjects, _MOST_SUBJECTS)}."
+    if subjects:
+        return f"{text}: {', '.join(subjects)}."
+    return text if text.endswith(".") else f"{text}."
+
+
+def _callers_level() -> int:
+    """Count the frames from `announce` to the first one outside the package."""
+    frame, level = inspect.currentframe(), 0
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in _OWN_FRAMES:
+        frame, level = frame.f_back, level + 1
+    return level
