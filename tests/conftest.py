@@ -35,9 +35,18 @@ def entry():
     return pd.read_csv(DATA / "entry_game.csv")
 
 
+def shared_data(name):
+    path = Path(__file__).parents[2] / "shared" / "data" / name
+    if not path.exists():
+        pytest.skip(f"needs ../shared/data/{name}, which is not part of the project")
+    return pd.read_csv(path)
+
+
 @pytest.fixture(scope="session")
 def markets():
-    path = Path(__file__).parents[2] / "shared" / "data" / "product_markets.csv"
-    if not path.exists():
-        pytest.skip("needs ../shared/data/product_markets.csv, which is not part of the project")
-    return pd.read_csv(path)
+    return shared_data("product_markets.csv")
+
+
+@pytest.fixture(scope="session")
+def schools():
+    return {kind: shared_data(f"schools_{kind}.csv") for kind in ("stratified", "clustered")}

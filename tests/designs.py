@@ -177,3 +177,42 @@ def assert_same_intervals(found, expected, method, same_draws=True):
     found, expected = np.asarray(found, dtype=float), np.asarray(expected, dtype=float)
     width = expected[:, 1:] - expected[:, :1]
     np.testing.assert_allclose((found - expected) / width, 0, atol=share)
+
+
+def panel(nobs=1200, seed=0):
+    """Workers in firms and years, with weights, an endogenous `x` and two instruments for it."""
+    rng = np.random.default_rng(seed)
+    firm, year = rng.integers(0, 60, nobs), rng.integers(0, 20, nobs)
+    z1, z2, w, u = rng.normal(size=(4, nobs))
+    x = z1 + 0.5 * z2 + u + rng.normal(size=60)[firm] + rng.normal(size=20)[year]
+    y = 1 + x - w + u * (1 + abs(w)) + rng.normal(size=60)[firm] + x * rng.normal(size=20)[year] / 2
+    return pd.DataFrame(
+        {
+            "y": y,
+            "lo": np.floor(y),
+            "hi": np.floor(y) + 1,
+            "x": x,
+            "w": w,
+            "z1": z1,
+            "z2": z2,
+            "d": rng.integers(0, 2, nobs),
+            "firm": firm,
+            "year": year,
+            "state": firm // 2,
+            "weight": rng.uniform(0.3, 3, nobs),
+            "count": rng.integers(0, 4, nobs),
+        }
+    )
+
+
+def clusters(groups, **keywords):
+    return {"cov_type": "cluster", "cov_kwds": {"groups": groups, **keywords}}
+
+
+def survey(**keywords):
+    return {"cov_type": "survey", "cov_kwds": keywords}
+
+
+def standard_errors(results):
+    """The standard error of each moment, which for a bound does not depend on the parameters."""
+    return results.moment_table(np.zeros(len(results.param_names)))["std_err"].to_numpy()

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import pairwise
 from numbers import Integral
 from typing import Any
@@ -13,56 +14,68 @@ import pandas as pd
 
 from ..exceptions import InputError, listing
 from ..moments.layout import label_rows
+from ..moments.rows import RowWeights
 from ..numerics.base import Array
 from ..support.notes import Note
 from .frames import Table, plain
+from .partitions import THIN, Partition, cross
 
 MAX_CELLS = 2_000
-THIN = 15  # rows; the normal approximation is poor in smaller cells
+_MOST_JOINT = 100  # cells that the rule makes by itself
 _FEW_VALUES = 12  # a numeric instrument with no more is discrete
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Instrument:
-    """A conditioning variable, as codes into its sorted values."""
+    """A conditioning variable."""
 
     name: str
-    codes: Array
-    levels: pd.Index
+    column: pd.Series
     ordered: bool  # its values are numbers or dates, so neighbours can share a cell
 
     @classmethod
     def of(cls, name: str, column: pd.Series, as_labels: bool = False) -> Instrument:
         """Read a plain column."""
-        codes, levels = pd.factorize(column, sort=True)
-        return cls(
-            name,
-            codes,
-            pd.Index(np.asarray(levels)),
-            column.dtype.kind in "biufM" and not as_labels,
-        )
+        return cls(name, column, column.dtype.kind in "biufM" and not as_labels)
+
+    @cached_property
+    def _factorised(self) -> tuple[Array, pd.Index]:
+        codes, levels = pd.factorize(self.column, sort=True)
+        return codes, pd.Index(np.asarray(levels))
 
     @property
+    def codes(self) -> Array:
+        """Each row's place among the levels."""
+        return self._factorised[0]
+
+    @property
+    def levels(self) -> pd.Index:
+        """Its values, sorted."""
+        return self._factorised[1]
+
+    @cached_property
     def continuous(self) -> bool:
         """Whether it has too many values for each to be a cell."""
-        return self.ordered and len(self.levels) > _FEW_VALUES
-
-    def coordinates(self) -> Array:
-        """Place the rows in space, for finding neighbours: (coordinates, rows)."""
         if not self.ordered:
-            return (self.codes == np.arange(1, len(self.levels))[:, None]).astype(float)
+            return False
+        return self.column.head(1000).nunique() > _FEW_VALUES or len(self.levels) > _FEW_VALUES
+
+    def coordinates(self, rows: Array) -> Array:
+        """Place some rows in space, for finding neighbours: (coordinates, rows)."""
+        if not self.ordered:
+            return (self.codes[rows] == np.arange(1, len(self.levels))[:, None]).astype(float)
         levels = self.levels.to_numpy()
         levels = levels - levels[0] if levels.dtype.kind == "M" else levels
-        return levels.astype(float)[self.codes][None]
+        return levels.astype(float)[self.codes[rows]][None]
 
-    def cut(self, bins: int | None = None) -> _Partition:
+    def cut(self, frequency: Array | None, bins: int | None = None) -> Partition:
         """Give each value its own part, or cut at quantiles into at most `bins` parts."""
+        joinable = self.ordered and len(self.levels) > 2  # a dummy's two values have no neighbour
         if bins is None or bins >= len(self.levels):
-            return _Partition(
-                self.codes, [f"{self.name}={self._show(j)}" for j in range(len(self.levels))]
-            )
-        below = np.cumsum(np.bincount(self.codes))[:-1]  # rows at or below each possible edge
-        wanted = len(self.codes) * np.arange(1, bins) / bins
+            names = [f"{self.name}={self._show(j)}" for j in range(len(self.levels))]
+            return Partition.along(self.codes, names, frequency, joinable)
+        below = np.cumsum(np.bincount(self.codes, frequency))  # rows at or below each value
+        below, wanted = below[:-1], below[-1] * np.arange(1, bins) / bins
         after = np.minimum(np.searchsorted(below, wanted), len(below) - 1)
         before = np.maximum(after - 1, 0)
         edges = np.unique(np.where(wanted - below[before] < below[after] - wanted, before, after))
@@ -75,7 +88,8 @@ class Instrument:
             if shown
             else [f"any {self.name}"]
         )
-        return _Partition(np.searchsorted(edges, self.codes), names, coarse=True)
+        part = Partition.along(np.searchsorted(edges, self.codes), names, frequency, joinable)
+        return replace(part, coarse=True)
 
     def _show(self, code: int, digits: int = 6) -> str:
         value = self.levels[code]
@@ -89,31 +103,10 @@ class Instrument:
 
 
 @dataclass(frozen=True)
-class _Partition:
-    codes: Array
-    names: list[str]
-    coarse: bool = False  # some part joins several values
-
-    @property
-    def sizes(self) -> Array:
-        return np.bincount(self.codes)
-
-    def pooled(self) -> _Partition:
-        """Join the thin parts into one."""
-        thin = self.sizes < THIN
-        if thin.sum() < 2:
-            return self
-        codes = np.where(thin, (~thin).sum(), np.cumsum(~thin) - 1)[self.codes]
-        names = [name for name, gone in zip(self.names, thin, strict=True) if not gone]
-        first = self.names[thin.argmax()]
-        return _Partition(codes, [*names, f"{first} and {thin.sum() - 1} other small cells"], True)
-
-
-@dataclass(frozen=True)
 class Cells:
     """One partition of the rows, or several side by side."""
 
-    partitions: list[_Partition]
+    partitions: list[Partition]
     binned: bool
     remarks: list[str] = field(default_factory=list)
 
@@ -170,41 +163,45 @@ def labelled_instrument(labels: dict[str, pd.Series], table: Table) -> Instrumen
 
 def make_cells(
     instruments: Sequence[Instrument],
-    nobs: int,
+    rows: RowWeights,
     needed: int,
     bins: int | None = None,
     labels: Instrument | None = None,
 ) -> Cells:
     """Choose the cells. `needed` is how many it takes to bound the parameters."""
     varying = [each for each in instruments if len(each.levels) > 1]
+    nobs, frequency = rows.nobs, rows.frequency
     if labels is not None:
         _check_count(len(labels.levels))
-        values = len(label_rows([each.codes for each in varying], nobs)[1])
-        return Cells([labels.cut()], binned=values > len(labels.levels))
+        values = len(label_rows([each.codes for each in varying], rows.size)[1])
+        return Cells([labels.cut(frequency)], binned=values > len(labels.levels))
     if not varying:
-        return Cells([_Partition(np.zeros(nobs, dtype=int), ["all rows"])], binned=False)
+        whole = Partition.along(np.zeros(rows.size, dtype=int), ["all rows"], frequency, False)
+        return Cells([whole], binned=False)
     continuous = [each for each in varying if each.continuous]
     if bins is not None:
         _check_count(min(bins, max((len(each.levels) for each in continuous), default=0)))
-        parts = [each.cut(bins if each.continuous else None) for each in varying]
-        joint = _cross(parts, MAX_CELLS)
+        parts = [each.cut(frequency, bins if each.continuous else None) for each in varying]
+        joint = cross(parts, MAX_CELLS)
         if joint is None and len(parts) == 1:
             _check_count(len(parts[0].names))
-        if joint is not None and (len(parts) == 1 or _mostly_thick(joint)):
-            return _described([joint if len(parts) == 1 else joint.pooled()], continuous)
-        return _described([part.pooled() for part in parts], continuous)
+        if joint is not None and (len(parts) == 1 or joint.mostly_thick):
+            return _described([joint if len(parts) == 1 else joint.thickened()], continuous)
+        return _described([part.thickened() for part in parts], continuous)
 
-    most = int(np.clip(nobs / 25, min(4, nobs // THIN), 100))
+    most = int(np.clip(nobs / 25, min(4, nobs // THIN), _MOST_JOINT))
     target = max(round(nobs ** (1 / 3)), needed)
     discrete = [each.codes for each in varying if not each.continuous]
-    share = target / len(label_rows(discrete, nobs)[1])
+    share = target / len(label_rows(discrete, rows.size)[1])
     start = max(2, int(share ** (1 / len(continuous)) + 1e-9)) if continuous else 2
     while continuous and start ** len(continuous) * target / share < needed:
         start += 1
     for count in range(min(start, max(most, 2)), 1, -1):
-        joint = _cross([each.cut(count if each.continuous else None) for each in varying], 2 * most)
-        if joint is not None and _mostly_thick(joint):
-            joint = joint.pooled()
+        joint = cross(
+            [each.cut(frequency, count if each.continuous else None) for each in varying], 2 * most
+        )
+        if joint is not None and joint.mostly_thick:
+            joint = joint.thickened()
             if len(joint.names) <= most or len(varying) == 1:
                 return _described([joint], continuous)
 
@@ -214,29 +211,24 @@ def make_cells(
     )
     parts = []
     for each in varying:
-        own = each.cut(count if each.continuous else None)
+        own = each.cut(frequency, count if each.continuous else None)
         if each.ordered and own.sizes.min() < THIN:
-            own = each.cut(max(2, min(count, len(each.levels) - 1)))
-        parts.append(own.pooled() if own.sizes.max() >= THIN or len(own.names) > 4 else own)
+            own = each.cut(frequency, max(2, min(count, len(each.levels) - 1)))
+        parts.append(own.thickened() if own.sizes.max() >= THIN or len(own.names) > 4 else own)
     return _described(parts, continuous)
 
 
-def _mostly_thick(partition: _Partition) -> bool:
-    sizes = partition.sizes
-    return bool(sizes[sizes < THIN].sum() <= 0.1 * sizes.sum())
+def clearly_too_many(instruments: Sequence[Instrument]) -> bool:
+    """Say, with no sorting, that even halving each continuous instrument gives too many cells."""
+    continuous = [each.column for each in instruments if each.continuous]
+    limit = 4 * _MOST_JOINT  # twice what `make_cells` tries, as its edges may differ from medians
+    if 2 ** len(continuous) <= limit:
+        return False
+    halves = [(column > column.median()).to_numpy() for column in continuous]
+    return len(label_rows(halves, len(halves[0]))[1]) > limit
 
 
-def _cross(parts: list[_Partition], most: int) -> _Partition | None:
-    """Form the joint cells, in sorted order, or return None if there are too many."""
-    labels, first = label_rows([part.codes for part in parts], len(parts[0].codes))
-    if len(first) > most:
-        return None
-    order = np.lexsort([part.codes[first] for part in reversed(parts)])
-    names = [", ".join(part.names[part.codes[row]] for part in parts) for row in first[order]]
-    return _Partition(np.argsort(order)[labels], names, any(part.coarse for part in parts))
-
-
-def _described(parts: list[_Partition], continuous: list[Instrument]) -> Cells:
+def _described(parts: list[Partition], continuous: list[Instrument]) -> Cells:
     _check_count(sum(len(part.names) for part in parts))
     notes = []
     if len(parts) > 1:
@@ -245,7 +237,9 @@ def _described(parts: list[_Partition], continuous: list[Instrument]) -> Cells:
         notes.append(
             f"Instruments cut at quantiles: {', '.join(each.name for each in continuous)}."
         )
-    if any("other small cells" in part.names[-1] for part in parts):
+    if any(part.joined for part in parts):
+        notes.append(f"Cells with fewer than {THIN} rows are joined to their neighbours.")
+    if any(part.pooled for part in parts):
         notes.append(f"Cells with fewer than {THIN} rows are pooled.")
     return Cells(parts, len(parts) > 1 or parts[0].coarse, notes)
 
@@ -267,7 +261,5 @@ def coordinates(instruments: Sequence[Instrument], rows: Array) -> Array:
                 f"The instrument {each.name!r} has {len(each.levels):,} categories, "
                 "too many to condition on. Group them first."
             )
-        parts.append(
-            Instrument(each.name, each.codes[rows], each.levels, each.ordered).coordinates()
-        )
+        parts.append(each.coordinates(rows))
     return np.vstack(parts)

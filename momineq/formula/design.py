@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,7 @@ class Design:
     values: Array  # (columns, rows)
     variables: list[set[str]]  # that each column uses
     factors: list[list[str]]  # that each column multiplies
+    recipe: Any  # formulaic's ModelSpec, which gives the same columns on other rows
 
 
 class Evaluator:
@@ -54,24 +56,33 @@ class Evaluator:
         names = sorted(self.variables(text))
         own = [name for name in names if name not in self._borrowed]
         table.drop_missing(own, {**self._borrowed, **others})
-        labels = {
-            name
-            for name in names
-            if re.search(
-                rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]|\b{re.escape(name)}\s*(\.|[=!]=\s*[\"'])",
-                text,
-            )
-        }
-        self._frame = pd.DataFrame(
+        self._names, self._labels = (
+            names,
             {
-                name: plain(self._borrowed[name].iloc[table.rows], name, name in labels)
-                if name in self._borrowed
-                else table.column(name, name in labels)
+                name
                 for name in names
+                if re.search(
+                    rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]|\b{re.escape(name)}\s*(\.|[=!]=\s*[\"'])",
+                    text,
+                )
             },
-            index=pd.RangeIndex(len(table.rows)),
         )
-        self._materializer = PandasMaterializer(self._frame, context=context)
+
+    @cached_property
+    def _frame(self) -> pd.DataFrame:
+        """The variables at the rows in use, which are settled by now."""
+        table, labels = self._table, self._labels
+        columns = {
+            name: plain(table.used(self._borrowed[name]), name, name in labels)
+            if name in self._borrowed
+            else table.column(name, name in labels)
+            for name in self._names
+        }
+        return pd.DataFrame(columns, index=pd.RangeIndex(len(table.rows)), copy=False)
+
+    @cached_property
+    def _materializer(self) -> PandasMaterializer:
+        return PandasMaterializer(self._frame, context=self._context)
 
     def variables(self, text: str) -> set[str]:
         """Name the columns, and the caller's arrays of the same length, that some text uses."""
@@ -163,6 +174,12 @@ class Evaluator:
             )
         return values
 
+    def repeat(self, text: str, recipe: Any) -> Array:
+        """Evaluate a right side with the categories and transformations of other rows."""
+        with self._translating(text):
+            matrix = recipe.get_model_matrix(self._frame, context=self._context)
+        return np.asarray(matrix, dtype=float).T
+
     def design(self, text: str) -> Design:
         """Evaluate a right side."""
         _check_size(text)
@@ -196,7 +213,7 @@ class Evaluator:
                     f"{self._table.where(~np.isfinite(column))}. Drop or recode those rows."
                 )
         variables = [set().union(*map(self._factor_variables, each)) for each in factors]
-        return Design(list(spec.column_names), values, variables, factors)
+        return Design(list(spec.column_names), values, variables, factors, spec)
 
     def factors(self, text: str) -> list[str]:
         """List the factors of a right side, without building its columns."""
@@ -257,7 +274,7 @@ class Evaluator:
                 factor, column, evaluated.metadata.kind.value == "categorical"
             )
         for name, instrument in found.items():
-            if instrument.levels.dtype.kind == "f" and not np.isfinite(instrument.levels).all():
+            if instrument.column.dtype.kind == "f" and not np.isfinite(instrument.column).all():
                 raise InputError(f"The instrument {name!r} is infinite in some rows.")
         return list(found.values())
 

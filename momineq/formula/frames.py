@@ -12,7 +12,9 @@ import pandas as pd
 from pandas.api import types
 
 from ..exceptions import InputError, counted, listing, suggest
+from ..moments.rows import RowWeights
 from ..numerics.base import Array
+from ..support.notes import Note
 
 _NUMBER = re.compile(r"[-+−(]?[$€£]?\s?(\d[\d.,'\s]*|[.,]\d+)([eE][-+]?\d+)?\s?[%$€£)]?")
 _BLANKS = {"", ".", "..", "-", "?", "na", "n/a", "nan", "null", "none", "missing", "inf", "-inf"}
@@ -79,17 +81,29 @@ def explain_missing_column(name: str, frame: pd.DataFrame) -> str:
 class Table:
     """The rows that a model uses, and their place in the user's data."""
 
-    def __init__(self, data: Any, subset: Any = None, missing: str = "drop") -> None:
+    def __init__(
+        self,
+        data: Any,
+        subset: Any = None,
+        missing: str = "drop",
+        weights: Mapping[str, Any] | None = None,
+    ) -> None:
         if missing not in ("drop", "raise"):
             raise InputError(f"missing must be 'drop' or 'raise', not {missing!r}.")
         self.frame, self._missing = as_frame(data), missing
         self.names = [name for name in self.frame.columns if isinstance(name, str)]
         self.rows = np.arange(len(self.frame)) if subset is None else self._subset(subset)
-        self.dropped, self.missing_counts = 0, ""
+        self.notes: list[Note] = []  # on the rows that are left out
         self._selected = self.rows
         self._required: dict[str, pd.Series] = {}
         if not len(self.rows):
             raise InputError("data has no rows." if subset is None else "subset leaves no rows.")
+        self._weights = {
+            name: self.aligned(values, name)
+            for name, values in (weights or {}).items()
+            if values is not None
+        }
+        self.weights = RowWeights(len(self.rows))  # of the rows in use
 
     @property
     def index(self) -> pd.Index:
@@ -158,16 +172,44 @@ class Table:
             )
         return self.frame[name]
 
-    def requiring(self, name: str, values: pd.Series) -> Table:
-        """Start again from the selected rows, of which those that lack `values` will be dropped."""
+    def requiring(self, columns: dict[str, pd.Series]) -> Table:
+        """Start again from the selected rows, of which those that lack these will be dropped."""
         other = copy.copy(self)
-        other.rows, other.dropped, other._required = self._selected, 0, {name: values}
+        other.rows, other.notes, other._required = self._selected, [], columns
         return other
 
     def drop_missing(self, names: Iterable[str], others: Mapping[str, pd.Series]) -> None:
-        """Leave out the rows in which any of these columns, or other values, is missing."""
-        columns = {name: self._whole(name) for name in names} | dict(others) | self._required
-        gaps = {name: _is_missing(column.iloc[self.rows]) for name, column in columns.items()}
+        """Leave out the rows in which any of these columns, or other values, is missing.
+
+        The weights of the rest are then checked, and the rows with none are left out too.
+        """
+        self._drop_gaps({name: self._whole(name) for name in names} | dict(others) | self._required)
+        sampling, frequency = (self._weight(name) for name in ("weights", "freq_weights"))
+        self.weights, kept = RowWeights.read(len(self.rows), sampling, frequency)
+        if not kept.all():
+            self.rows = self.rows[kept]
+            self.notes.append(Note(f"Rows with a weight of zero are left out: {(~kept).sum():,}."))
+
+    def _weight(self, name: str) -> Array | None:
+        if name not in self._weights:
+            return None
+        column = self._weights[name].iloc[self.rows]
+        values, known = np.full(len(column), np.nan), ~_is_missing(column)
+        found = numbers(plain(column[known], name)) if known.any() else np.zeros(0)
+        if found is None:
+            raise InputError(
+                f"{name} must hold numbers, not values such as {column[known].iloc[0]!r}."
+            )
+        values[known] = found
+        return values
+
+    def keep(self, kept: Array, note: Note) -> None:
+        """Leave out further rows, and say why."""
+        self.rows, self.weights = self.rows[kept], self.weights.select(kept)
+        self.notes.append(note)
+
+    def _drop_gaps(self, columns: Mapping[str, pd.Series]) -> None:
+        gaps = {name: _is_missing(self.used(column)) for name, column in columns.items()}
         counts = ", ".join(f"{name!r} in {gap.sum():,}" for name, gap in gaps.items() if gap.any())
         if not counts:
             return
@@ -181,13 +223,19 @@ class Table:
                 f"No rows are left once missing values are dropped ({counts} of "
                 f"{len(keep):,} rows)."
             )
-        self.rows, self.dropped = self.rows[keep], self.dropped + int((~keep).sum())
-        self.missing_counts = counts
+        self.rows = self.rows[keep]
+        self.notes.append(
+            Note(f"{(~keep).sum():,} rows with missing values are dropped ({counts}).")
+        )
+
+    def used(self, column: pd.Series) -> pd.Series:
+        """Cut a whole column to the rows in use."""
+        return column if len(column) == len(self.rows) else column.iloc[self.rows]
 
     def column(self, name: str, as_labels: bool = False) -> pd.Series:
         """Give a column at the rows in use, as plain NumPy numbers, dates, text or categories."""
         whole = self._whole(name)
-        return plain(whole.iloc[self.rows], name, as_labels, whole)
+        return plain(self.used(whole), name, as_labels, whole)
 
     def where(self, mask: Array) -> str:
         """Count the marked rows and name the first few."""

@@ -1,84 +1,93 @@
-"""The regression formula: ``interval(lo, hi) ~ regressors | instruments``."""
+"""The regression formula, ``interval(lo, hi) ~ regressors | instruments``, on its rows."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..exceptions import InputError, listing
-from ..moments.layout import Layout, Structure, label_rows
-from ..moments.neighbours import Conditioning
-from ..moments.separable import Affine, SeparableMoments
+from ..moments.fixed_effects import FixedEffects, without_singletons
+from ..moments.rows import RowWeights
 from ..moments.space import Parameters
-from ..moments.specification import Specification
-from ..numerics.base import Array, nonzero
+from ..numerics.base import Array
+from ..numerics.triangle import independent, triangle
 from ..support.notes import Note
-from .cells import coordinates, labelled_instrument, make_cells, read_cells_argument
+from .cells import Instrument, labelled_instrument, read_cells_argument
 from .design import MAX_TERMS, Design, Evaluator
-from .frames import Table
-from .parser import MAX_LENGTH, MAX_NESTING
+from .frames import Table, plain
+from .sides import split_formula
 
-_QUOTE_OR_COMMENT = re.compile(r"`[^`\n]*`|\"[^\"\n]*\"|'[^'\n]*'|#[^\n]*")
-
-
-def _masked(formula: str) -> str:
-    """Blank out quotes and comments, keeping every position."""
-    return _QUOTE_OR_COMMENT.sub(lambda match: " " * len(match[0]), formula)
-
-
-def is_regression(formula: str) -> bool:
-    """Say whether there is a ``~`` outside quotes and comments."""
-    return "~" in _masked(formula)
+# A column that adds a smaller share of its length is collinear: by rounding, or after absorbing.
+COLLINEAR, ABSORBED = 1e-11, 1e-7
+_GROUP_NAME = re.compile(
+    r"(.*[_.])?(id|nr|code|fips|firm|year|state|county|country|region|city|school|district|village"
+    r"|industry|unit|group|person|individual|household|month|time|period|wave|fe)(_?(id|code))?",
+    re.IGNORECASE,
+)
 
 
-def _split(text: str, symbol: str) -> list[str]:
-    """Split at a symbol that is outside quotes and brackets."""
-    pieces, depth, start = [], 0, 0
-    for at, character in enumerate(_masked(text)):
-        depth += (character in "([{") - (character in ")]}")
-        if depth > MAX_NESTING:
-            raise InputError(f"The formula is nested more than {MAX_NESTING} levels deep.")
-        if character == symbol and depth == 0:
-            pieces.append(text[start:at])
-            start = at + 1
-    return [*pieces, text[start:]]
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """What both estimands start from."""
+
+    pieces: list[str]  # lo, hi, the regressors, and any instruments
+    parameters: Parameters
+    ends: Array  # (2, rows)
+    design: Design  # with any fixed effects taken out
+    factor: Array  # the design's triangular factor
+    exogenous: Array  # (regressors,)
+    rows: RowWeights
+    effects: FixedEffects | None
+    instruments: list[Instrument]  # that cells are cut from
+    given: list[Instrument]  # those, and whatever else tells rows apart
+    bins: int | None
+    labelled: Instrument | None  # the user's own cells
+    notes: list[Note]
+
+    @property
+    def outcome(self) -> str:
+        """The brackets' edges, as the formula writes them."""
+        return f"[{self.pieces[0]}, {self.pieces[1]}]"
+
+    def regressors_at(self, data: Any, context: Mapping[str, Any]) -> tuple[Array, pd.Index]:
+        """Evaluate the regressors on other rows: (rows, regressors), NaN where one is missing."""
+        table, recipe = Table(data), self.design.recipe
+        values = Evaluator([self.pieces[2]], table, context, {}).repeat(self.pieces[2], recipe)
+        found = np.full((len(table.frame), len(self.design.names)), np.nan)
+        found[table.rows] = values[
+            [recipe.column_names.index(name) for name in self.design.names]
+        ].T
+        if np.isinf(found).any():
+            raise InputError(
+                f"A regressor is infinite in {table.where(np.isinf(values).max(axis=0))}."
+            )
+        return found, table.frame.index
 
 
-def _pieces(formula: str) -> list[str]:
-    """Give lo, hi, the regressors, and the instruments if there are any."""
-    if len(formula) > MAX_LENGTH:
-        raise InputError(
-            f"The formula has {len(formula):,} characters; the limit is {MAX_LENGTH:,}."
-        )
-    formula = _QUOTE_OR_COMMENT.sub(lambda m: "" if m[0][0] == "#" else m[0], formula)
-    sides = _split(formula.replace("\n", " "), "~")
-    outcome = re.fullmatch(r"\s*interval\s*\((.*)\)\s*", sides[0])
-    ends, right = _split(outcome[1], ",") if outcome else [], _split(sides[-1], "|")
-    if len(sides) != 2 or len(ends) != 2 or len(right) > 2 or not all(map(str.strip, ends + right)):
-        raise InputError(
-            "A regression formula reads 'interval(lo, hi) ~ regressors', or '... ~ regressors | "
-            f"instruments', not {formula.strip()[:200]!r}. For an outcome y that is seen exactly, "
-            "write interval(y, y)."
-        )
-    return [piece.strip() for piece in ends + right]
-
-
-def compile_regression(
-    formula: str, table: Table, bounds: Any, cells: Any, context: Mapping[str, Any]
-) -> Specification:
-    """Compile a regression formula."""
-    pieces = _pieces(formula)
+def read_regression(
+    formula: str,
+    table: Table,
+    bounds: Any,
+    cells: Any,
+    absorb: tuple[str, ...],
+    context: Mapping[str, Any],
+) -> tuple[Regression, Evaluator]:
+    """Evaluate a regression formula. Its evaluator can still give the instruments' columns."""
+    pieces = split_formula(formula)
     bins, labels = read_cells_argument(cells, table)
-    evaluator = Evaluator(pieces, table, context, labels)
+    absorbed = {name: table.aligned(name, "absorb") for name in absorb}
+    evaluator = Evaluator(pieces, table, context, labels | absorbed)
+    effects = _fixed_effects(absorbed, table) if absorb else None
     ends = np.array([evaluator.expression(piece) for piece in pieces[:2]])
     _check_brackets(ends, pieces, table)
-    design = evaluator.design(pieces[2])
-    parameters = Parameters.from_bounds({} if bounds is None else bounds, design.names)
+    design, factor = _checked(evaluator.design(pieces[2]), table.weights, effects)
 
-    factors = list(dict.fromkeys(factor for each in design.factors for factor in each))
+    factors = own = list(dict.fromkeys(factor for each in design.factors for factor in each))
     exogenous = np.ones(len(design.names), dtype=bool)
     if len(pieces) == 4:
         factors = evaluator.factors(pieces[3])
@@ -86,86 +95,81 @@ def compile_regression(
         exogenous = np.array(
             [
                 variables <= known
-                and all(f in factors or f == "1" or evaluator.variables_of([f]) for f in own)
-                for variables, own in zip(design.variables, design.factors, strict=True)
+                and all(f in factors or f == "1" or evaluator.variables_of([f]) for f in terms)
+                for variables, terms in zip(design.variables, design.factors, strict=True)
             ]
         )
     instruments = given = evaluator.instruments(factors)
+    notes = []
     if len(pieces) == 4:  # an exogenous regressor may tell apart more than the instruments do
-        given = evaluator.instruments(
-            list(
-                dict.fromkeys(
-                    factors
-                    + [factor for j in np.flatnonzero(exogenous) for factor in design.factors[j]]
-                )
-            )
-        )
+        more = [factor for j in np.flatnonzero(exogenous) for factor in design.factors[j]]
+        given = evaluator.instruments(list(dict.fromkeys(factors + more)))
+        if not absorb and not known & evaluator.variables_of(own):
+            notes = _fixest_style([each for each in instruments if each.name in factors], pieces[3])
     labelled = labelled_instrument(labels, table)
-    given = given if labelled is None else [*given, labelled]
-    nobs, size = len(table.rows), len(design.names)
-    grid = make_cells(instruments, nobs, size, bins, labelled)
+    regression = Regression(
+        pieces,
+        Parameters.from_bounds({} if bounds is None else bounds, design.names),
+        ends,
+        design,
+        factor,
+        exogenous,
+        table.weights,
+        effects,
+        instruments,
+        given if labelled is None else [*given, labelled],
+        bins,
+        labelled,
+        notes,
+    )
+    return regression, evaluator
 
-    row_of, first = label_rows([*ends, *design.values, *(each.codes for each in given)], nobs)
-    ends, regressors, member = ends[:, first], design.values[:, first], grid.member(first)
-    _check_rank(design, regressors)
-    # A side is void in a cell where some bracket is open, since its mean is infinite there.
-    open_ = np.isinf(ends)
-    void = np.array([member[:, rows].any(axis=1) for rows in open_])
-    statement, cell = np.nonzero(~void)
-    if not len(cell):
+
+def _fixest_style(bare: list[Instrument], text: str) -> list[Note]:
+    """Warn where the instruments, none of which is a regressor, look like fixed effects."""
+
+    def names_groups(each: Instrument) -> bool:
+        if _GROUP_NAME.fullmatch(each.name):
+            return True
+        if not each.ordered:
+            return len(each.levels) > 2
+        if each.column.dtype.kind == "f" and (each.column % 1).any():
+            return False
+        count, runs = len(each.levels), 1 + np.count_nonzero(np.diff(each.codes))
+        return count > 25 or (count > 4 and (runs == count or not np.ptp(np.bincount(each.codes))))
+
+    if not (groups := [each.name for each in bare if names_groups(each)]):
+        return []
+    warning = (
+        f"What follows | is taken as instruments, not as fixed effects: {text}. For fixed effects, "
+        f"write absorb={groups!r}. If instruments are meant, write them as C({groups[0]}), or "
+        f"I({groups[0]}) for a number."
+    )
+    return [Note(warning, warn=True)]
+
+
+def _fixed_effects(columns: Mapping[str, pd.Series], table: Table) -> FixedEffects:
+    """Code the factors, and drop the rows that their own level fits exactly."""
+
+    def codes() -> dict[str, Array]:
+        return {
+            name: pd.factorize(plain(table.used(column), name, as_labels=True))[0]
+            for name, column in columns.items()
+        }
+
+    factors = codes()
+    kept = without_singletons(list(factors.values()), table.weights.frequency)
+    if not kept.any():
         raise InputError(
-            "Every cell has a bracket that is open below and one that is open above, "
-            "so the data say nothing. Cap the open brackets, or use finer cells."
+            f"Every row is alone in a level of {listing(columns)}, so absorb leaves nothing."
         )
-    texts = [f"{pieces[0]} <= xb", f"xb <= {pieces[1]}"]
-    names = [f"{texts[s]} [{grid.names[c]}]" for s, c in zip(statement, cell, strict=True)]
-    layout = Layout(
-        np.array(names, dtype=object),
-        np.zeros(len(cell), dtype=bool),
-        statement,
-        cell,
-        member,
-        row_of,
-    )
-
-    features = np.empty((1 + size, 2, len(first)))
-    features[0], features[1:] = np.where(open_, 0.0, ends), regressors[:, None]
-    for side, rows in enumerate(open_):  # these rows are in no moment, but may be neighbours
-        features[0, side, rows] = _stand_in(ends, side)[rows]
-    signs = np.array([1.0, -1.0])
-    coefficients = Affine(
-        np.eye(1 + size)[0][:, None] * signs, -np.eye(1 + size)[1:, :, None] * signs
-    )
-    noisy = np.repeat(np.append(True, ~exogenous)[:, None], 2, axis=1)
-    constant = (np.ptp(regressors, axis=1) == 0) & member.all()
-    conditioning = Conditioning(coordinates(given, first), regressors[exogenous], layout.counts)
-    notes = grid.notes
-    for side in np.flatnonzero(void.any(axis=1)).tolist():
+    if not kept.all():
         text = (
-            f"{pieces[side]} is infinite (an open bracket) in "
-            f"{int(layout.counts[open_[side]].sum()):,} rows, which voids its inequality in "
-            f"{void[side].sum()} of {len(member)} cells. To use it there, state a cap."
+            f"Rows that are alone in an absorbed level (singletons) are dropped: {(~kept).sum():,}."
         )
-        notes.append(Note(text, warn=True))
-    return Specification(
-        parameters,
-        SeparableMoments(layout, features, coefficients, noisy),
-        Structure.linear(constant, exogenous),
-        relations=np.full(layout.size, "<=", dtype=object),
-        conditioning=conditioning,
-        cells=len(member),
-        binned=grid.binned,
-        outcome=f"[{pieces[0]}, {pieces[1]}]",
-        notes=notes,
-    )
-
-
-def _stand_in(ends: Array, side: int) -> Array:
-    """Give a finite edge for open brackets: the other edge, or else a typical one."""
-    finite = ends[side][np.isfinite(ends[side])]
-    return np.where(
-        np.isfinite(ends[1 - side]), ends[1 - side], np.median(finite) if len(finite) else 0.0
-    )
+        table.keep(kept, Note(text))
+        factors = codes()
+    return FixedEffects(factors, table.weights)
 
 
 def _check_brackets(ends: Array, pieces: list[str], table: Table) -> None:
@@ -182,19 +186,47 @@ def _check_brackets(ends: Array, pieces: list[str], table: Table) -> None:
         )
 
 
-def _check_rank(design: Design, regressors: Array) -> None:
+def absorbing(design: Design, rows: RowWeights, effects: FixedEffects) -> tuple[Design, Array]:
+    """Take the fixed effects, and with them the intercept, out. Also give the columns' spreads."""
+    kept = [j for j, factors in enumerate(design.factors) if factors != ["1"]]
+    values, spreads = np.empty((len(kept), rows.size)), np.empty(len(kept))
+    for place, j in enumerate(kept):
+        column = design.values[j] - design.values[j, 0]
+        column -= column @ rows.shares
+        values[place], spreads[place] = effects.demean(column), np.sqrt(column**2 @ rows.shares)
+    design = replace(
+        design,
+        names=[design.names[j] for j in kept],
+        values=values,
+        variables=[design.variables[j] for j in kept],
+        factors=[design.factors[j] for j in kept],
+    )
+    return design, spreads
+
+
+def _checked(
+    design: Design, rows: RowWeights, effects: FixedEffects | None
+) -> tuple[Design, Array]:
+    """Absorb the fixed effects, factor the regressors, and refuse them if they are collinear."""
+    if effects:
+        design, spreads = absorbing(design, rows, effects)
     names = design.names
     if not names or len(names) > MAX_TERMS:
         raise InputError(f"The formula has {len(names)} regressors, but needs 1 to {MAX_TERMS}.")
-    scaled = regressors / nonzero(np.linalg.norm(regressors, axis=1, keepdims=True))
-    triangle = np.asarray(np.linalg.qr(scaled.T, mode="r"))
-    pivots = np.zeros(len(names))
-    pivots[: len(triangle)] = np.abs(np.diag(triangle))
-    if pivots.min() < 1e-11:
-        last = int((pivots < 1e-11).argmax())
-        weights = np.linalg.solve(triangle[:last, :last], triangle[:last, last])
-        others = [name for name, weight in zip(names, weights, strict=False) if abs(weight) > 1e-7]
-        reason = f"is a linear combination of {listing(others, 10)}" if others else "is always zero"
+    factor = triangle(design.values, rows.shares)
+    lengths = spreads if effects else np.linalg.norm(factor, axis=0)
+    chosen = independent(factor, lengths, ABSORBED if effects else COLLINEAR)
+    if len(chosen) == len(names):
+        return design, factor
+    last = min(set(range(len(names))) - set(chosen))
+    weights = np.linalg.solve(factor[:last, :last], factor[:last, last]) * lengths[:last]
+    others = [names[j] for j in np.flatnonzero(np.abs(weights) > ABSORBED * lengths[last])]
+    if effects and not others:
         raise InputError(
-            f"The regressors are collinear: {names[last]!r} {reason}. Drop one of them."
+            f"The regressor {names[last]!r} is collinear with the fixed effects of "
+            f"{listing(effects.factors)}, which absorb it. Drop it."
         )
+    reason = f"is a linear combination of {listing(others, 10)}" if others else "is always zero"
+    if effects:
+        reason += " and the fixed effects"
+    raise InputError(f"The regressors are collinear: {names[last]!r} {reason}. Drop one of them.")

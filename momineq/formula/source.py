@@ -12,9 +12,8 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import InputError
-from ..moments.specification import Specification
-from .frames import Table
-from .statements import compile_statements
+from ..support import checks
+from .sides import is_regression
 
 
 @dataclass(frozen=True)
@@ -27,6 +26,8 @@ class Source:
     cells: Any
     functions: Mapping[str, Callable[..., Any]]
     context: Mapping[str, Any]
+    estimand: str | None  # None for a moment formula
+    absorb: tuple[str, ...]
 
     @classmethod
     def read(
@@ -37,6 +38,8 @@ class Source:
         cells: Any,
         functions: Any,
         context: Mapping[str, Any],
+        estimand: Any,
+        absorb: Any,
     ) -> Source:
         """Check the user's arguments, and copy those that may be changed later."""
         if not isinstance(formula, str):
@@ -55,21 +58,43 @@ class Source:
             _own(cells),
             dict(functions),
             {name: _own(context[name]) for name in named},
+            *_read_estimand(formula, estimand, absorb, cells),
         )
 
-    def compile(self, table: Table) -> Specification:
-        """Compile the formula, dropping the table's rows with missing values."""
-        # formulaic takes a moment to import, and only formulas need it.
-        from .regression import compile_regression, is_regression
-
-        if is_regression(self.formula):
-            names = {**self.context, **self.functions}
-            return compile_regression(self.formula, table, self.bounds, self.cells, names)
-        return compile_statements(self.formula, table, self.bounds, self.cells, self.functions)
+    @property
+    def names(self) -> dict[str, Any]:
+        """What a regression formula may use besides the columns."""
+        return {**self.context, **self.functions}
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out the caller's variables, which may be modules or local functions."""
         return {**vars(self), "context": {}}
+
+
+def _read_estimand(
+    formula: str, estimand: Any, absorb: Any, cells: Any
+) -> tuple[str | None, tuple[str, ...]]:
+    checks.choice("estimand", estimand, ("auto", "conditional_mean", "best_linear"))
+    names = () if absorb is None else (absorb,) if isinstance(absorb, str) else absorb
+    if not isinstance(names, list | tuple | pd.Index) or not all(isinstance(n, str) for n in names):
+        raise InputError("absorb must name one or more columns, such as ['firm', 'year'].")
+    names = tuple(dict.fromkeys(names))
+    if not is_regression(formula):
+        if names or estimand == "best_linear":
+            raise InputError(
+                "absorb and estimand='best_linear' need a regression formula, "
+                "'interval(lo, hi) ~ regressors'."
+            )
+        return None, ()
+    if names and estimand == "conditional_mean":
+        raise InputError(
+            "absorb implies estimand='best_linear', and does not go with 'conditional_mean'."
+        )
+    if cells is not None and (names or estimand == "best_linear"):
+        raise InputError(
+            "estimand='best_linear', which absorb implies, has no cells. Leave `cells` out."
+        )
+    return "best_linear" if names else estimand, names
 
 
 def _own(value: Any) -> Any:

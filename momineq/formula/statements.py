@@ -13,8 +13,9 @@ import pandas as pd
 from ..exceptions import InputError, listing, suggest
 from ..moments.base import Moments
 from ..moments.general import GeneralMoments
-from ..moments.layout import Layout, Structure, label_rows
+from ..moments.layout import Layout, Structure, distinct_rows
 from ..moments.neighbours import Conditioning
+from ..moments.rows import RowWeights
 from ..moments.separable import Affine, SeparableMoments
 from ..moments.space import Finite, Parameters
 from ..moments.specification import Specification
@@ -112,11 +113,10 @@ def compile_statements(
     labelled = labelled_instrument(labels, table)
     if cells is not None and not instruments:
         raise InputError("`cells` has no effect, since no E[...] conditions on an instrument.")
-    nobs = len(table.rows)
     grids = {
         key: make_cells(
             [instruments[text] for text in key],
-            nobs,
+            table.weights,
             len(parameters.names),
             bins,
             labelled if key else None,
@@ -125,9 +125,9 @@ def compile_statements(
     }
 
     keys = [*columns.values(), *([] if labelled is None else [labelled.codes])]
-    row_of, first = label_rows(keys, nobs)
+    row_of, first = distinct_rows(keys, table.weights)
     columns = {name: values[first] for name, values in columns.items()}
-    layout = _layout(statements, grids, first, row_of)
+    layout = _layout(statements, grids, first, row_of, table.weights)
     terms = [algebra.separate(node) for node in nodes]
     data = _Data(parameters, columns, statements, table, row_of, len(first))
     moments, exogenous = data.moments(layout, terms)
@@ -143,10 +143,11 @@ def compile_statements(
         given = [instruments[text] for text in key] + ([] if labelled is None else [labelled])
         conditioning = Conditioning(coordinates(given, first), exogenous, layout.counts)
     used = [grid for key, grid in grids.items() if key]
+    structure, binned = _structure(statements, parameters.names), any(grid.binned for grid in used)
     return Specification(
         parameters,
         moments,
-        _structure(statements, parameters.names),
+        structure,
         relations=np.array([each.relation.symbol for each in statements], dtype=object)[
             layout.statement
         ],
@@ -157,7 +158,8 @@ def compile_statements(
         },
         conditioning=conditioning,
         cells=sum(len(grid.names) for grid in used) or None,
-        binned=any(grid.binned for grid in used),
+        binned=binned,
+        cellwise=structure.fixed if binned else structure.exogenous,
         notes=list(dict.fromkeys(note for grid in used for note in grid.notes)),
     )
 
@@ -216,7 +218,11 @@ def _instrument(
 
 
 def _layout(
-    statements: list[_Statement], grids: dict[tuple[str, ...], Cells], first: Array, row_of: Array
+    statements: list[_Statement],
+    grids: dict[tuple[str, ...], Cells],
+    first: Array,
+    row_of: Array,
+    rows: RowWeights,
 ) -> Layout:
     sizes = [len(grid.names) for grid in grids.values()]
     starts = dict(zip(grids, np.cumsum([0, *sizes]), strict=False))
@@ -230,7 +236,13 @@ def _layout(
     equality = np.array([each.relation.symbol == "==" for each in statements])[statement]
     member = np.vstack([grid.member(first) for grid in grids.values()])
     return Layout(
-        np.array(names, dtype=object), equality, np.array(statement), np.array(cell), member, row_of
+        np.array(names, dtype=object),
+        equality,
+        np.array(statement),
+        np.array(cell),
+        member,
+        row_of,
+        rows,
     )
 
 

@@ -11,6 +11,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from ..exceptions import InputError, listing, suggest
+from ..moments.estimates import Normal
 from ..numerics.base import Array
 from ..numerics.extremes import Image
 from ..numerics.region import Chart, Constraint, Scalar
@@ -23,7 +24,6 @@ from .problem import Problem
 _FIT_KEYWORDS = ("alpha", "cov_type", "cov_kwds", "n_draws", "rng", "n_jobs", "progress")
 TIE = 1e-9  # a statistic must exceed its critical value by more than this to reject
 MAX_INVERTED = 2_000  # moments whose whole covariance matrix may be formed
-FEW_CLUSTERS = 30
 
 
 @dataclass(frozen=True)
@@ -144,6 +144,10 @@ class NoOptions:
             )
         return cls(**given)
 
+    def only_for(self, names: Sequence[str]) -> Self:
+        """Leave out whatever the options say about other parameters than these."""
+        return self
+
     def changed(self) -> dict[str, Any]:
         """Give the options that are not at their defaults."""
         values = ((each, getattr(self, each.name)) for each in fields(self))
@@ -161,7 +165,7 @@ class NoOptions:
 class Method(ABC):
     """A way of testing hypotheses about the parameters, and of inverting those tests."""
 
-    label: ClassVar[str]
+    label: str
     options_type: ClassVar[type[NoOptions]] = NoOptions
     options: NoOptions
     covers = "each parameter"
@@ -236,6 +240,10 @@ class Method(ABC):
         """Correct the summary's heading, where the method has left something out."""
         return {}
 
+    def details(self) -> tuple[tuple[str, str], ...]:
+        """Give further facts for the summary's heading."""
+        return ()
+
     def why_empty(self) -> str:
         """Explain an empty confidence set."""
         return ""
@@ -249,6 +257,7 @@ class MomentMethod(Method):
     """A method for moment inequalities."""
 
     conditional: ClassVar[bool] = False  # uses the conditional variance where the model has one
+    takes_df: ClassVar[bool] = False  # allows for the covariance's degrees of freedom itself
 
     def __init__(self, problem: Problem, options: NoOptions, settings: Settings) -> None:
         self.problem, self.options, self.settings = problem, options, settings
@@ -277,8 +286,8 @@ class MomentMethod(Method):
         return np.vstack([extent.points.mean(axis=0), extent.points, self.problem.anchors[:6]])
 
     def notes(self) -> list[Note]:
-        """Say if the sample moments hold nowhere. Warn of moments left out, and of few clusters."""
-        problem, notes = self.problem, list(self.problem.notes)
+        """Give the problem's notes, and say if the sample moments hold nowhere."""
+        notes = self.problem.notes
         if self.chart.size and self.identified.is_empty:
             notes.append(
                 Note(
@@ -286,8 +295,6 @@ class MomentMethod(Method):
                     "where their squared violations, in standard errors, are least."
                 )
             )
-        if problem.units < min(problem.nobs, FEW_CLUSTERS):
-            notes.append(few_clusters(problem.units))
         return notes
 
     def counts(self) -> dict[str, Any]:
@@ -299,11 +306,6 @@ class MomentMethod(Method):
         """Name the moments in conflict."""
         conflicts = self.identified.conflicts
         return f" The moments in conflict are {listing(conflicts, 6)}." if conflicts else ""
-
-
-def few_clusters(count: int) -> Note:
-    """Warn that the clusters are few."""
-    return Note(f"There are only {count} clusters, so tests may reject too often.", warn=True)
 
 
 def require_draws(n_draws: int | None, alpha: float, noun: str = "draws") -> None:
@@ -323,9 +325,10 @@ def require_invertible(problem: Problem, what: str) -> None:
             f"{what} needs the covariance matrix of the moments, and is limited to "
             f"{MAX_INVERTED:,} of them; there are {problem.given:,}. Use method='rsw'."
         )
-    if 3 * problem.given > problem.units:
+    if 3 * problem.given > problem.units and not isinstance(problem.sampling.dependence, Normal):
         raise InputError(
             f"{what} inverts the covariance of the moments, which is unreliable when they exceed a "
             f"third of the {kind}: there are {problem.given:,} moments and {problem.units:,} "
-            f"{kind}. Use method='rsw', or fewer cells."
+            f"{kind}. Use method='rsw', fewer cells or, for a regression, "
+            "estimand='best_linear'."
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -42,6 +43,8 @@ class Problem:
         Points spread over it. Searches start from the first.
     sampling : Sampling
         Which variance to use.
+    notes : sequence of Note
+        What a reader should know about that variance.
     """
 
     def __init__(
@@ -51,11 +54,12 @@ class Problem:
         region: Region,
         probes: Array,
         sampling: Sampling,
+        notes: Sequence[Note] = (),
     ) -> None:
         self.structure, self.region, self.sampling = structure, region, sampling
-        self._all, self._probes = moments, probes
+        self._all, self._probes, self._notes = moments, probes, notes
         self.nobs, self.units = moments.layout.nobs, sampling.dependence.units
-        self.unit_name = "clusters" if self.units < self.nobs else "rows"
+        self.unit_name = sampling.dependence.unit_name
         self.given = moments.layout.size  # before any is left out for lack of a variance
         self.given_equalities = int(moments.layout.equality.sum())
 
@@ -63,7 +67,7 @@ class Problem:
     def _usable(self) -> tuple[Moments, Covariance, list[Note], Array | slice]:
         """Leave out moments to which this way of estimating the variance gives none."""
         moments, covariance = self._all, self._all.covariance(self.sampling)
-        if self.sampling.conditioning is None and self.units == self.nobs:
+        if not self.sampling.centres_in_cells and self.unit_name == "rows":
             return moments, covariance, [], slice(None)
         keep: Array = covariance.variance(self._probes[:1])[0] > 0
         if not keep.all():
@@ -74,8 +78,8 @@ class Problem:
         if keep.all():
             return moments, covariance, [], slice(None)
         cause = (
-            "they do not vary between clusters"
-            if self.units < self.nobs
+            f"they do not vary between {self.unit_name}"
+            if self.unit_name != "rows"
             else "they do not vary once the instruments are held fixed"
         )
         names = listing(moments.layout.names[~keep])
@@ -103,7 +107,7 @@ class Problem:
     @property
     def notes(self) -> list[Note]:
         """What the user should know about the moments in use."""
-        return self._usable[2]
+        return [*self._usable[2], *self._notes]
 
     @property
     def kept(self) -> Array | slice:

@@ -29,6 +29,7 @@ from .statistics import STATISTICS
 
 DEFAULT_DRAWS = 1_000
 ACCEPTED = -1e-3  # the margin of a statistic of zero, whose critical value may be zero too
+NORMAL_DRAWS = Note("The draws come from the estimates' normal limit, not from resampled rows.")
 _IN_CACHE = 250_000  # numbers that fit in the processor's cache
 
 
@@ -53,7 +54,7 @@ def verdicts_from(statistic: Array, draws: Array, alpha: float) -> Verdicts:
 class ResamplingMethod(MomentMethod):
     """A method whose critical values come from one set of draws."""
 
-    own_errors = False  # each draw is studentised by its own standard errors
+    studentizes = False  # each draw is to be studentised by its own standard errors
 
     def __init__(self, problem: Problem, options: NoOptions, settings: Settings) -> None:
         super().__init__(problem, options, settings)
@@ -62,6 +63,11 @@ class ResamplingMethod(MomentMethod):
         if name == "qlr":
             require_invertible(problem, "statistic='qlr'")
         self.statistic = STATISTICS[name](problem)
+
+    @property
+    def own_errors(self) -> bool:
+        """Whether each draw has its own standard errors. One from a normal limit has none."""
+        return self.studentizes and self.problem.sampling.dependence.resamples
 
     @abstractmethod
     def resampling(self, n_draws: int) -> Resampling:
@@ -91,7 +97,10 @@ class ResamplingMethod(MomentMethod):
 
     def notes(self) -> list[Note]:
         """Also name the options that are not at their defaults."""
-        return super().notes() + self.options.describe()
+        notes = super().notes() + self.options.describe()
+        if self.n_draws and not self.problem.sampling.dependence.resamples:
+            notes.append(NORMAL_DRAWS)
+        return notes
 
 
 class ProjectedMethod(ResamplingMethod):

@@ -221,7 +221,7 @@ class Subsampling(ProfiledMethod):
 
     label = "Subsampling"
     options_type = SubsamplingOptions
-    own_errors = True
+    studentizes = True
 
     def __init__(self, problem: Problem, options: SubsamplingOptions, settings: Settings) -> None:
         super().__init__(problem, options, settings)

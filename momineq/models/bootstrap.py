@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from ..exceptions import InputError, suggest
-from ..inference.base import FEW_CLUSTERS, few_clusters
 from ..methods.hong_li.estimator import Estimator
 from ..methods.hong_li.perturbation import EXACT, Perturbation
+from ..moments.function import column_of
+from ..moments.small_sample import few_clusters
 from ..results.bootstrap import NumericalBootstrapResults, Run
 from ..support import checks
 from ..support.notes import Note, announce, texts
@@ -120,9 +121,8 @@ def numerical_bootstrap(
             else checks.between("step", step, 0)
         )
     wild = checks.choice("weights", given["weights"], ("multinomial", "wild")) == "wild"
-    groups = dependence.keyword(
-        checks.choice("cov_type", given["cov_type"], ("robust", "cluster")), given["cov_kwds"]
-    )[1]
+    cov_type = checks.choice("cov_type", given["cov_type"], ("robust", "cluster"))
+    groups = dependence.read_keywords(cov_type, given["cov_kwds"], corrects=False)[1].get("groups")
     seed = checks.fix_seed(rng)
 
     checked = call(
@@ -131,7 +131,7 @@ def numerical_bootstrap(
     cluster = (
         None
         if given["cov_type"] == "robust"
-        else dependence.cluster_codes(dependence.column_of(data, groups), checked.nobs)
+        else dependence.cluster_codes(column_of(data, groups, "groups"), checked.nobs)
     )
     perturbation, notes = Perturbation(checked, cluster, wild, seed), []
     if rate == "estimate":
@@ -159,8 +159,8 @@ def numerical_bootstrap(
             f"{', '.join(constant)}. Check that the estimator uses its weights."
         )
         notes.append(Note(text, warn=True))
-    if cluster is not None and perturbation.units < FEW_CLUSTERS:
-        notes.append(few_clusters(perturbation.units))
+    if cluster is not None:
+        notes += few_clusters(perturbation.units)
     announce(notes)
     return NumericalBootstrapResults(
         Run(

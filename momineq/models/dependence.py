@@ -3,44 +3,111 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..exceptions import InputError, counted, suggest
-from ..moments.dependence import Clustered, Dependence, Independent, Serial
+from ..moments.dependence import Clustered, Correction, Dependence, Independent, Serial
 from ..moments.layout import Layout
+from ..moments.two_way import TwoWay
 from ..numerics.base import Array
 from ..support.checks import choice, whole_number
+from . import survey
+from .sample import Sample
+
+# For each cov_type: the keyword that it needs with an example, and those that it may have.
+_KEYWORDS: dict[str, tuple[dict[str, Any], tuple[str, ...]]] = {
+    "robust": ({}, ()),
+    "cluster": ({"groups": "firm"}, ()),
+    "HAC": ({"maxlags": 4}, ()),
+    "survey": ({}, ("strata", "psu", "fpc", "single_psu", "replicates", "scale")),
+}
 
 
-def keyword(cov_type: Any, cov_kwds: Any) -> tuple[str | None, Any]:
-    """Give the name and the value of the one keyword that `cov_type` needs, if it needs any."""
-    needs = {"robust": None, "cluster": "groups", "HAC": "maxlags"}
-    name = {key.lower(): key for key in needs}.get(str(cov_type).lower(), cov_type)
-    needed = needs[choice("cov_type", name, needs)]
+@dataclass(frozen=True)
+class Scheme:
+    """A kind of dependence, before the rows are laid out."""
+
+    on: Callable[[Layout], Dependence]
+    described: str = ""
+    clusters: float = np.inf  # or whatever else limits the rank of a covariance
+
+
+def read_keywords(
+    cov_type: Any, cov_kwds: Any, corrects: bool = True
+) -> tuple[str, dict[str, Any]]:
+    """Check `cov_type` and the keys of `cov_kwds`. With `corrects`, one may be `use_correction`."""
+    name = {key.lower(): key for key in _KEYWORDS}.get(str(cov_type).lower(), cov_type)
+    needed, optional = _KEYWORDS[choice("cov_type", name, _KEYWORDS)]
     given = {} if cov_kwds is None else cov_kwds
-    if not isinstance(given, Mapping) or set(given) != {needed} - {None}:
-        example = {"groups": "{'groups': 'firm'}", "maxlags": "{'maxlags': 4}"}.get(needed or "")
-        wanted = f"needs cov_kwds={example}" if example else "takes no cov_kwds"
-        found = f"the keys {list(given)}" if isinstance(given, Mapping) else repr(given)
-        raise InputError(f"cov_type={name!r} {wanted}" + (f", not {found}." if cov_kwds else "."))
-    return needed, given.get(needed)
+    allowed = [*needed, *optional, *(["use_correction"] if corrects else [])]
+    if isinstance(given, Mapping) and set(needed) <= set(given) <= set(allowed):
+        return name, dict(given)
+    if needed:
+        wanted = f"needs cov_kwds={needed}"
+    else:
+        wanted = "takes no cov_kwds" + (f" but {', '.join(allowed)}" if allowed else "")
+    if not isinstance(given, Mapping):
+        raise InputError(f"cov_type={name!r} {wanted}, not {given!r}.")
+    hint = "".join(suggest(key, allowed) for key in given if key not in allowed)
+    raise InputError(
+        f"cov_type={name!r} {wanted}" + (f", not the keys {list(given)}.{hint}" if given else ".")
+    )
 
 
-def dependence(
-    cov_type: Any, cov_kwds: Any, layout: Layout, labels_of: Callable[[Any], Any]
-) -> tuple[Dependence, str]:
-    """Read `cov_type` and `cov_kwds`, and describe them. `labels_of` finds each row's group."""
-    needed, value = keyword(cov_type, cov_kwds)
-    if needed is None:
-        return Independent(layout), ""
-    if needed == "maxlags":
-        lags = whole_number("maxlags", value, 0, max(layout.nobs // 2 - 1, 0))
-        return Serial(layout, lags), f"HAC, {counted(lags, 'lag')}"
-    codes = cluster_codes(labels_of(value), layout.nobs)
-    return Clustered(layout, codes), f"{codes.max() + 1:,} clusters"
+def group_columns(groups: Any) -> dict[str, Any]:
+    """Split `groups` into its one or two kinds of cluster, each by a name for messages."""
+    if isinstance(groups, pd.DataFrame):
+        ways = [column for _, column in groups.items()]
+    elif getattr(groups, "ndim", 1) == 2:
+        ways = list(groups.T)
+    elif (
+        isinstance(groups, list | tuple)
+        and 0 < len(groups) <= 3
+        and all(isinstance(each, str) or np.ndim(each) == 1 for each in groups)
+    ):
+        ways = list(groups)
+    else:
+        ways = [groups]
+    if len(ways) > 2:
+        raise InputError(f"groups may name one or two kinds of cluster, not {len(ways)}.")
+    return {
+        way if isinstance(way, str) else "groups" if len(ways) == 1 else f"groups[{j}]": way
+        for j, way in enumerate(ways)
+    }
+
+
+def read_scheme(name: str, keywords: Mapping[str, Any], sample: Sample, absorbs: bool) -> Scheme:
+    """Read the checked arguments against the model's rows."""
+    given = choice(
+        "use_correction", keywords.get("use_correction", True), (True, False, "standard")
+    )
+    correction: Correction = "standard" if given == "standard" else bool(given)
+    if name == "robust":
+        return Scheme(partial(Independent, correction=correction))
+    if name == "HAC":
+        lags = whole_number("maxlags", keywords["maxlags"], 0, max(sample.weights.nobs // 2 - 1, 0))
+        return Scheme(
+            partial(Serial, lags=lags, correction=correction), f"HAC, {counted(lags, 'lag')}"
+        )
+    if name == "survey":
+        return Scheme(*survey.read(keywords, sample, correction))
+    ways = [
+        cluster_codes(sample.used(way, "groups"), len(sample.rows))
+        for way in group_columns(keywords["groups"]).values()
+    ]
+    counts = [int(codes.max()) + 1 for codes in ways]
+    described = " and ".join(f"{count:,}" for count in counts) + " clusters"
+    if len(ways) == 1:
+        return Scheme(
+            partial(Clustered, labels=ways[0], correction=correction), described, counts[0]
+        )
+    two_way = partial(TwoWay, labels=ways, correction=correction, own_factors=not absorbs)
+    return Scheme(two_way, described, min(counts))
 
 
 def cluster_codes(labels: Any, nobs: int) -> Array:
@@ -61,20 +128,3 @@ def cluster_codes(labels: Any, nobs: int) -> Array:
     if len(levels) < 2:
         raise InputError("groups has only one cluster, so no variance can be estimated.")
     return codes.astype(np.int64)
-
-
-def column_of(data: Any, groups: Any, what: str = "groups") -> Any:
-    """Look up `groups` in data of any kind, if it is a column's name."""
-    if not isinstance(groups, str):
-        if (
-            isinstance(groups, pd.Series)
-            and isinstance(data, pd.DataFrame)
-            and groups.index.is_unique
-            and data.index.isin(groups.index).all()
-        ):
-            return groups.reindex(data.index)
-        return groups
-    names = list(getattr(data, "columns", data if isinstance(data, Mapping) else ()))
-    if groups not in names:
-        raise InputError(f"{what} names {groups!r}, which is not a column.{suggest(groups, names)}")
-    return data[groups]

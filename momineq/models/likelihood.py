@@ -13,7 +13,7 @@ from ..inference.base import Settings
 from ..methods.chen_christensen_tamer.for_likelihoods import LikelihoodCriterion
 from ..methods.chen_christensen_tamer.options import MonteCarloOptions
 from ..methods.chen_christensen_tamer.procedures import MonteCarlo
-from ..moments.function import UserFunction, as_numbers
+from ..moments.function import UserFunction, as_numbers, column_of
 from ..moments.likelihood import Likelihood
 from ..moments.space import Parameters
 from ..numerics.base import Array
@@ -21,7 +21,6 @@ from ..report.record import Heading
 from ..results.likelihood_results import LikelihoodResults
 from ..support import checks
 from ..support.workers import Workers
-from . import dependence
 
 
 class LikelihoodModel:
@@ -90,7 +89,7 @@ class LikelihoodModel:
         counts = (
             np.ones(rows)
             if weights is None
-            else as_numbers(dependence.column_of(data, weights, "weights"), "weights")
+            else as_numbers(column_of(data, weights, "weights"), "weights")
         )
         if counts.shape != (rows,):
             raise InputError(

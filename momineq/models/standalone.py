@@ -130,9 +130,15 @@ def _standard_errors(cov: Array) -> Array:
     return errors
 
 
-def _model_of(values: Any, relation: str | Sequence[str]) -> MomentInequalityModel:
+def _model_of(
+    values: Any, relation: str | Sequence[str], weights: Any, freq_weights: Any
+) -> MomentInequalityModel:
     model = MomentInequalityModel.__new__(MomentInequalityModel)
-    model._setup(from_values(values, relation))
+    given = {"weights": weights, "freq_weights": freq_weights}
+    specification, kept = from_values(values, relation, given)
+    # Of the values themselves, only their labels are needed again.
+    labels = values.iloc[:, :0] if isinstance(values, pd.DataFrame) else None
+    model._setup_on_rows(specification, (), labels, kept, given)
     return model
 
 
@@ -142,6 +148,8 @@ def inequality_test(
     method: str = "rcc",
     *,
     alpha: float = 0.05,
+    weights: Any = None,
+    freq_weights: Any = None,
     **fit_options: Any,
 ) -> HypothesisTest:
     """Test inequalities on the means of some columns, with no parameters.
@@ -156,6 +164,8 @@ def inequality_test(
         Any method of :meth:`MomentInequalityModel.fit`.
     alpha : float, default 0.05
         The significance level.
+    weights, freq_weights : str or array_like, optional
+        Sampling weights, and counts of repeated rows. A column that is named here is no moment.
     **fit_options
         Passed to :meth:`MomentInequalityModel.fit`.
 
@@ -170,14 +180,22 @@ def inequality_test(
     >>> mi.inequality_test(values, "<=").reject
     True
     """
-    results = _model_of(values, relation).fit(method, alpha=alpha, **fit_options)
+    results = _model_of(values, relation, weights, freq_weights).fit(
+        method, alpha=alpha, **fit_options
+    )
     test = results.spec_test()
     drawn = (f"{results.n_draws:,} draws, seed {results.seed}",) if results.n_draws else ()
     return replace(test, hypothesis="the means satisfy every relation", notes=test.notes + drawn)
 
 
 def stepdown(
-    values: Any, relation: str | Sequence[str], *, alpha: float = 0.05, **fit_options: Any
+    values: Any,
+    relation: str | Sequence[str],
+    *,
+    alpha: float = 0.05,
+    weights: Any = None,
+    freq_weights: Any = None,
+    **fit_options: Any,
 ) -> pd.DataFrame:
     """Name the inequalities that are violated, controlling the familywise error rate.
 
@@ -193,6 +211,8 @@ def stepdown(
         How each hypothesis says that its mean compares with zero.
     alpha : float, default 0.05
         The most that the probability of any false rejection may be.
+    weights, freq_weights : str or array_like, optional
+        Sampling weights, and counts of repeated rows. A column that is named here is no moment.
     **fit_options
         Passed to :meth:`MomentInequalityModel.fit`. `method` is ``"rsw"`` (default) or ``"cck"``.
 
@@ -212,7 +232,9 @@ def stepdown(
     """
     name = checks.choice("method", fit_options.pop("method", "rsw"), ("rsw", "cck"))
     checks.choice("statistic", fit_options.get("statistic", "max"), ("max",))
-    results = _model_of(values, relation).fit(name, alpha=alpha, **fit_options)
+    results = _model_of(values, relation, weights, freq_weights).fit(
+        name, alpha=alpha, **fit_options
+    )
     method = results._method
     assert isinstance(method, TwoStep)
     with one_question():

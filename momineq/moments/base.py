@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -18,42 +18,62 @@ from .neighbours import Conditioning
 _HUGE = 1e8  # the t value of a moment that is violated and has no variance
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Sampling:
-    """Which variance to estimate. With `conditioning` it is conditional on the instruments."""
+    """Which variance to estimate."""
 
     dependence: Dependence
-    conditioning: Conditioning | None = None
+    conditioning: Conditioning | None = None  # makes it conditional on the instruments
+    cell_means: bool = False  # each moment is a weighted mean within its cell, and is centred there
+    scale: Array | None = None  # (cells,): the small-sample correction of the scores
+    widened: Array | None = None  # (cells,): the part of that which stands in for Student's t
+    df: float = np.inf  # of the covariance, for a test that allows for them itself
+
+    @property
+    def centres_in_cells(self) -> bool:
+        """Whether a cell's share of the sample is taken as given."""
+        return self.cell_means or self.conditioning is not None
+
+    def fitted(self, values: Callable[[], Array], layout: Layout) -> Sampling:
+        """Let the dependence adapt to the statements, whose `values` at a few points it may ask."""
+        dependence = self.dependence.fitted(
+            lambda other: replace(self, dependence=other).scores(values(), layout)
+        )
+        return replace(self, dependence=dependence)
 
     def scores(self, values: Array, layout: Layout) -> Iterator[Array]:
         """Turn (..., statements, rows) into blocks (..., moments, scores).
 
         The outer products of the scores sum to n^2 times the covariance of the means.
         """
-        width = layout.size * int(np.prod(values.shape[:-2]))
-        given = self.conditioning
-        if given is None:
-            mean = layout.means(values)[..., None]
+        for block in self._uncorrected(values, layout):
+            yield block if self.scale is None else block * self.scale[layout.cell, None]
 
-            def centred(rows: Array | slice) -> Array:
-                block = layout.spread(values[..., rows], rows)
-                block -= mean
-                return block
-
-            yield from self.dependence.scores(centred, width)
-        elif isinstance(self.dependence, Independent):
+    def _uncorrected(self, values: Array, layout: Layout) -> Iterator[Array]:
+        width, given = layout.size * int(np.prod(values.shape[:-2])), self.conditioning
+        if given is not None and isinstance(self.dependence, Independent):
             contrasts = given.contrasts(values)
             for part in chunks(contrasts.shape[-1], width):
                 yield layout.spread(contrasts[..., part], given.owner[part])
-        else:
-            residuals = given.residuals(values)
-            centre = (layout.means(residuals) / layout.shares)[..., None]
+            return
+        if given is not None:
+            values = given.residuals(values)
+        mean = layout.means(values)
 
-            def within_cell(rows: Array | slice) -> Array:
-                inside = layout.member[:, rows][layout.cell]
-                return (residuals[..., rows][..., layout.statement, :] - centre) * inside
+        def centred(rows: Array | slice) -> Array:
+            if self.centres_in_cells:
+                block = (
+                    values[..., rows][..., layout.statement, :] - (mean / layout.shares)[..., None]
+                )
+                block *= layout.member[:, rows][layout.cell]
+            else:
+                block = layout.spread(values[..., rows], rows)
+                block -= mean[..., None]
+            if layout.weights is not None:
+                block *= layout.weights[rows]
+            return block
 
-            yield from self.dependence.scores(within_cell, width)
+        yield from self.dependence.scores(centred, width)
 
 
 class Covariance(ABC):

@@ -38,7 +38,9 @@ class Resampling:
 
     @classmethod
     def multinomial(cls, dependence: Dependence, n_draws: int, seed: int) -> Resampling:
-        """Draw rows, clusters or moving blocks with replacement."""
+        """Draw rows, clusters or moving blocks with replacement, where the scores are such."""
+        if not dependence.resamples:
+            return cls.gaussian(dependence, n_draws, seed)
         size = round(dependence.units / dependence.window)
         ratio = dependence.multiplicity.sum() / size
         return cls(
@@ -48,6 +50,8 @@ class Resampling:
     @classmethod
     def subsample(cls, dependence: Dependence, n_draws: int, seed: int, size: int) -> Resampling:
         """Draw rows or clusters without replacement, or a stretch of a time series."""
+        if not dependence.resamples:
+            return cls.gaussian(dependence, n_draws, seed)
         kind = Subsample if len(dependence.multiplicity) <= dependence.units else Stretch
         ratio, window = dependence.units / size, dependence.window
         return cls(

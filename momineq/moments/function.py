@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import joblib
 import numpy as np
+import pandas as pd
 
-from ..exceptions import InputError, listing
+from ..exceptions import InputError, listing, suggest
 from ..numerics.base import Array, Batched
 from ..support.notes import Note
 from .base import Moments
 from .general import GeneralMoments
 from .layout import Layout, Structure
+from .rows import RowWeights
 from .separable import Affine, SeparableMoments
 from .space import Finite, Parameters
 from .specification import Specification
@@ -134,13 +136,45 @@ def as_numbers(values: Any, what: str) -> Array:
     return array.astype(float, order="F")  # so that each column lies together
 
 
+def column_of(data: Any, values: Any, what: str) -> Any:
+    """Look up a column's name in data of any kind, or line a Series up with its rows."""
+    if isinstance(values, str):
+        names = list(getattr(data, "columns", data if isinstance(data, Mapping) else ()))
+        if values not in names:
+            raise InputError(
+                f"{what} names {values!r}, which is not a column.{suggest(values, names)}"
+            )
+        return data[values]
+    if (
+        isinstance(values, pd.Series)
+        and isinstance(data, pd.DataFrame)
+        and values.index.is_unique
+        and data.index.isin(values.index).all()
+    ):
+        return values.reindex(data.index)
+    return values
+
+
+def read_weights(data: Any, size: int, given: Mapping[str, Any]) -> tuple[RowWeights, Array]:
+    """Read `weights` and `freq_weights`. Also return which rows have some weight."""
+    sampling, frequency = (
+        None if given[name] is None else as_numbers(column_of(data, given[name], name), name)
+        for name in ("weights", "freq_weights")
+    )
+    return RowWeights.read(size, sampling, frequency)
+
+
 @dataclass(frozen=True)
 class _Signed:
+    """The moments as ``<= 0``, at the rows that are kept."""
+
     function: Batched
     signs: Array
+    kept: Array
 
     def __call__(self, points: Array) -> Array:
         values = self.function(points)
+        values = values if self.kept.all() else values[..., self.kept]
         return values if (self.signs > 0).all() else values * self.signs[:, None]
 
 
@@ -152,12 +186,15 @@ def from_function(
     names: Sequence[str] | None,
     linear: bool,
     vectorized: bool,
-) -> tuple[Specification, Any]:
-    """Compile the user's moment function. Also return the model's own copy of the data."""
+    weights: Mapping[str, Any],
+) -> tuple[Specification, Any, Array]:
+    """Compile the user's function. Also return the model's copy of the data, and the rows kept."""
     user = UserFunction(function, data, parameters, vectorized)
     assert user.shape is not None
-    layout, relations = _layout(user.shape, relation, user.columns if names is None else names)
-    signed = _Signed(user, np.where(relations == ">=", -1.0, 1.0))
+    rows, kept = read_weights(user.data, user.shape[0], weights)
+    names = user.columns if names is None else names
+    layout, relations = _layout(rows, user.shape[1], relation, names)
+    signed = _Signed(user, np.where(relations == ">=", -1.0, 1.0), kept)
     guarded = Finite(signed, parameters, layout.names.tolist(), axis=1)
     moments: Moments
     if linear:
@@ -174,7 +211,7 @@ def from_function(
     if idle:
         text = f"No moment changes with {idle} at the values tried. Check the function."
         notes.append(Note(text, warn=True))
-    return Specification(parameters, moments, structure, relations, notes=notes), user.data
+    return Specification(parameters, moments, structure, relations, notes=notes), user.data, kept
 
 
 def _idle(function: Batched, parameters: Parameters) -> list[str]:
@@ -188,14 +225,23 @@ def _idle(function: Batched, parameters: Parameters) -> list[str]:
     return [parameters.names[j] for j in left]
 
 
-def from_values(values: Any, relation: object) -> Specification:
-    """Compile an array of rows by moments, which has no parameters."""
+def from_values(
+    values: Any, relation: object, weights: Mapping[str, Any]
+) -> tuple[Specification, Array]:
+    """Compile an array of rows by moments, which has no parameters. Also return the rows kept."""
+    data = values
+    for name, column in weights.items():
+        if isinstance(column, str):  # that column is no moment
+            column_of(data, column, name)
+            values = values[[each for each in values.columns if each != column]]
     names = [str(name) for name in values.columns] if hasattr(values, "columns") else None
     array = as_numbers(values, "values")
     array = array[:, None] if array.ndim == 1 else array
     if array.ndim != 2 or not array.size:
         raise InputError(f"values must be an array of rows by moments, not of shape {array.shape}.")
-    layout, relations = _layout(array.shape, relation, names)
+    rows, kept = read_weights(data, len(array), weights)
+    array = array if kept.all() else array[kept]
+    layout, relations = _layout(rows, array.shape[1], relation, names)
     if not np.isfinite(array.min() + array.max()):
         bad = ~np.isfinite(array)
         column = int(bad.any(axis=0).argmax())
@@ -208,13 +254,12 @@ def from_values(values: Any, relation: object) -> Specification:
     moments = SeparableMoments(
         layout, array.T[None], Affine(one, np.zeros((0, *one.shape))), one > 0
     )
-    return Specification(Parameters.from_bounds({}), moments, Structure.unknown(0), relations)
+    return Specification(Parameters.from_bounds({}), moments, Structure.unknown(0), relations), kept
 
 
 def _layout(
-    shape: tuple[int, ...], relation: object, names: Sequence[str] | None
+    rows: RowWeights, size: int, relation: object, names: Sequence[str] | None
 ) -> tuple[Layout, Array]:
-    rows, size = shape
     listed = isinstance(relation, list | tuple | np.ndarray) or hasattr(relation, "iloc")
     relations = np.array(list(relation) if listed else [relation] * size, dtype=object)  # type: ignore[call-overload]
     unknown = [each for each in relations if not isinstance(each, str) or each not in _RELATIONS]
@@ -228,17 +273,9 @@ def _layout(
     names = [f"m{j + 1}" for j in range(size)] if names is None else names
     if isinstance(names, str) or len(names) != size:
         raise InputError(f"moment_names must be a list with a name for each of the {size} moments.")
-    if rows < 2:
-        raise InputError(f"The moments have {rows} row, and a variance needs at least two.")
-    layout = Layout(
-        np.array([str(name) for name in names], dtype=object),
-        relations == "==",
-        np.arange(size),
-        np.zeros(size, dtype=int),
-        np.ones((1, rows), dtype=bool),
-        np.arange(rows),
-    )
-    return layout, relations
+    if rows.nobs < 2:
+        raise InputError(f"The moments have {rows.nobs} row, and a variance needs at least two.")
+    return Layout.plain([str(name) for name in names], relations == "==", rows), relations
 
 
 def _read_off(
@@ -247,7 +284,7 @@ def _read_off(
     """Find the intercept and slopes of an affine function, and check them at other points."""
     box, origin = parameters.box, parameters.box.clip(np.zeros(len(parameters.names)))
     size = len(origin)
-    features = np.zeros((1 + size, layout.size, layout.nobs))
+    features = np.zeros((1 + size, layout.size, layout.rows.size))
     features[0] = base = function(origin[None])[0]
     fixed, level = np.ones(size, dtype=bool), np.abs(base).max(axis=1)
     for j in np.flatnonzero(~box.pinned):

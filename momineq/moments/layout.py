@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..numerics.base import Array, chunks
+from .rows import RowWeights
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,22 +25,50 @@ class Layout:
     statement: Array  # (moments,)
     cell: Array  # (moments,)
     member: Array  # (cells, distinct rows); cells may overlap
-    row_of: Array  # (observations,): the distinct row of each
+    row_of: Array  # (rows of the data,): the distinct row of each
+    rows: RowWeights  # rows that are stored as one have the same sampling weight
+
+    @classmethod
+    def plain(cls, names: Sequence[str], equality: Array, rows: RowWeights) -> Layout:
+        """Lay out one moment for each statement, with no cells and no row stored as another."""
+        return cls(
+            np.array(names, dtype=object),
+            equality,
+            np.arange(len(names)),
+            np.zeros(len(names), dtype=int),
+            np.ones((1, rows.size), dtype=bool),
+            np.arange(rows.size),
+            rows,
+        )
 
     @property
     def size(self) -> int:
         """The number of moments."""
         return len(self.names)
 
-    @property
+    @cached_property
     def nobs(self) -> int:
         """The number of observations."""
-        return len(self.row_of)
+        return self.rows.nobs
 
     @cached_property
     def counts(self) -> Array:
         """How many observations each distinct row stands for."""
-        return np.bincount(self.row_of).astype(float)
+        return np.bincount(self.row_of, self.rows.frequency).astype(float)
+
+    @cached_property
+    def weights(self) -> Array | None:
+        """The sampling weight of each distinct row, if there are any."""
+        if self.rows.sampling is None:
+            return None
+        weights = np.empty(len(self.counts))
+        weights[self.row_of] = self.rows.sampling
+        return weights
+
+    @cached_property
+    def mass(self) -> Array:
+        """The counts times the weights."""
+        return self.counts if self.weights is None else self.counts * self.weights
 
     @cached_property
     def whole(self) -> Array:
@@ -49,7 +78,7 @@ class Layout:
     @cached_property
     def shares(self) -> Array:
         """The share of the observations in each moment's cell."""
-        return np.array([self.counts[rows].sum() for rows in self.member])[self.cell] / self.nobs
+        return np.array([self.mass[rows].sum() for rows in self.member])[self.cell] / self.nobs
 
     def select(self, keep: Array | slice) -> Layout:
         """Keep some of the moments."""
@@ -65,7 +94,7 @@ class Layout:
         """Average (..., statements, rows) into (..., moments)."""
         total = 0.0
         for part in chunks(values.shape[-1], len(self.member)):
-            total = total + values[..., part] @ (self.member[:, part] * self.counts[part]).T
+            total = total + values[..., part] @ (self.member[:, part] * self.mass[part]).T
         return np.asarray(total)[..., self.statement, self.cell] / self.nobs
 
     def spread(self, values: Array, rows: Array | slice = slice(None)) -> Array:
@@ -101,6 +130,11 @@ class Structure:
     def is_linear(self) -> bool:
         """Whether the moments are affine in all parameters at once."""
         return bool(self.affine.all() and not self.needs.any())
+
+
+def distinct_rows(columns: Sequence[Array], rows: RowWeights) -> tuple[Array, Array]:
+    """Label the rows that are equal in some columns and in their sampling weight."""
+    return label_rows(columns if rows.sampling is None else [rows.sampling, *columns], rows.size)
 
 
 def label_rows(columns: Sequence[Array], length: int) -> tuple[Array, Array]:

@@ -29,6 +29,8 @@ class Specification:
     cells: int | None = None
     binned: bool = False  # the cells are coarser than the instruments
     outcome: str | None = None
+    # (parameters,): the coefficient is one number in each cell. It comes with `conditioning`.
+    cellwise: Array | None = None
     notes: list[Note] = field(default_factory=list)  # its warnings are raised when it is built
 
     @property

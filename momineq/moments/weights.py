@@ -104,13 +104,12 @@ class Subsample(Weights):
     def _taken(self) -> Array:
         """The column of each unit that each draw takes."""
         rng, units = self._rng(1), int(self.multiplicity.sum())
-        taken = np.sort(rng.integers(0, units, (self.n_draws, self.size), dtype=np.int32), axis=1)
+        kind = np.int32 if units < 2**31 else np.int64
+        taken = np.sort(rng.integers(0, units, (self.n_draws, self.size), dtype=kind), axis=1)
         while (repeated := taken[:, 1:] == taken[:, :-1]).any():
             taken[:, 1:][repeated] = rng.integers(0, units, repeated.sum())
             taken.sort(axis=1)
-        return np.repeat(
-            np.arange(len(self.multiplicity), dtype=np.int32), self.multiplicity.astype(int)
-        )[taken]
+        return np.searchsorted(np.cumsum(self.multiplicity), taken, side="right").astype(np.int32)
 
     def _make(self, index: int) -> Array:
         piece = self._pieces[index]

@@ -86,6 +86,9 @@ def summary_col(
         "Level": [record.level if len(levels) > 1 else "" for record in records],
         "Specification p-value": [Numeric(show(record.spec_pvalue)) for record in records],
     }
+    details = [{} if record.estimated else dict(record.details) for record in records]
+    for label in dict.fromkeys(label for each in details for label in each):
+        facts[label] = [each.get(label, "") for each in details]
     footer: list[Cells] = [
         [label, *cells] for label, cells in facts.items() if set(cells) - {"", "0"}
     ]

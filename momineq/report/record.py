@@ -15,6 +15,7 @@ import pandas as pd
 from ..exceptions import InputError
 
 Interval = tuple[float, float]
+Facts = tuple[tuple[str, str], ...]  # labels, each with its text
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,7 @@ class Record:
     n_draws: int | None
     why_empty: str
     estimated: bool = False  # each row's identified set is a point estimate
-    details: tuple[tuple[str, str], ...] = ()  # further facts for the heading
+    details: Facts = ()  # further facts for the heading
 
     @property
     def level(self) -> str:

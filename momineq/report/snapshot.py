@@ -29,3 +29,4 @@ class Snapshot:
     tests: list[HypothesisTest]
     llf: float | None
     warnings: tuple[str, ...] = ()  # the notes, wherever they stand, that are also warnings
+    estimand: str | None = None

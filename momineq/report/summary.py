@@ -92,6 +92,7 @@ def summarise(record: Record, title: str | None, names: Sequence[str]) -> Summar
     )
     facts = [
         ("Outcome", heading.outcome) if heading.outcome else ("Parameters", str(len(names))),
+        *(fact for fact in record.details if fact[0] == "Estimand"),
         ("Method", record.method),
         ("Covariance", heading.covariance),
         ("Covers", record.covers),
@@ -100,7 +101,7 @@ def summarise(record: Record, title: str | None, names: Sequence[str]) -> Summar
         ("Instrument cells", heading.cells),
         ("Specification p-value", show(record.spec_pvalue)),
     ]
-    facts += record.details
+    facts += [fact for fact in record.details if fact[0] != "Estimand"]
     first = ["Estimate"] if record.estimated else ["Identified set, lower", "Identified set, upper"]
     rows: list[Cells] = []
     for name, row in zip(names, record.rows, strict=True):

@@ -71,6 +71,19 @@ class Answers:
             self._announce_sets(names, sets, alpha)
         return sets
 
+    def linear(self, slopes: Array, alpha: float) -> tuple[list[Extent], list[ConfidenceSet]]:
+        """Find the range and the confidence set of each row of `slopes` times the parameters."""
+        asked = [(repr(slope.tolist()), Scalar.linear(slope)) for slope in slopes]
+        with one_question():
+            extents = self._ask(
+                [(("extent", key, 0.0), each) for key, each in asked], "Identified set"
+            )
+            sets = self._ask(
+                [(("prediction", key, alpha), each) for key, each in asked], "Predictions"
+            )
+            self._announce_sets(["the prediction"] * len(sets), sets, alpha)
+        return extents, sets
+
     def _announce_sets(
         self, names: Sequence[str], sets: Sequence[ConfidenceSet], alpha: float
     ) -> None:
@@ -78,8 +91,8 @@ class Answers:
             announce(about(name, found.notes))
         if empty := [name for name, found in zip(names, sets, strict=True) if not found.pieces]:
             text = (
-                f"The {100 * (1 - alpha):g}% confidence set of {', '.join(empty)} is empty: the "
-                f"data reject every value.{self.method.why_empty()}"
+                f"The {100 * (1 - alpha):g}% confidence set of {', '.join(dict.fromkeys(empty))} "
+                f"is empty: the data reject every value.{self.method.why_empty()}"
             )
             announce([Note(text, warn=True, category=EmptySetWarning)])
 
@@ -136,7 +149,7 @@ def _answer(method: Method, task: tuple[str, Any, float]) -> Verdicts | Confiden
     if kind == "test":
         constraints, hints = subject
         return method.test(constraints, alpha, hints)
-    return method.conf_set(subject, alpha) if kind == "set" else method.extent(subject)
+    return method.extent(subject) if kind == "extent" else method.conf_set(subject, alpha)
 
 
 def _test_points(method: Method, task: tuple[Array, float]) -> Verdicts:

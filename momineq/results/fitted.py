@@ -13,8 +13,9 @@ from ..exceptions import InputError, listing
 from ..formula.restrictions import Hypothesis, ParameterText
 from ..inference.base import Method, Settings, Verdicts
 from ..methods.chen_christensen_tamer.procedures import MonteCarlo
+from ..numerics.base import Array
 from ..report.hypothesis_test import HypothesisTest
-from ..report.record import Heading, Record, Row
+from ..report.record import Facts, Heading, Record, Row
 from ..report.snapshot import SavedSet, Snapshot
 from ..support import checks
 from ..support.notes import one_question, texts
@@ -42,6 +43,8 @@ class Results(SetResults):
     seed : int
         Given to ``fit`` as `rng`, it repeats the draws.
     """
+
+    _facts: Facts = ()  # for the summary's heading
 
     def __init__(
         self,
@@ -146,7 +149,7 @@ class Results(SetResults):
             For each point: ``statistic``, ``critical_value``, ``pvalue``, ``reject`` and ``df``.
         """
         alpha = self._level(alpha)
-        found = self._answers.points(self._text.points(points), alpha)
+        found = self._test_points(self._text.points(points), alpha)
         return pd.DataFrame(
             {
                 "statistic": found.statistic,
@@ -157,6 +160,9 @@ class Results(SetResults):
             },
             index=points.index if isinstance(points, pd.DataFrame) else None,
         )
+
+    def _test_points(self, points: Array, alpha: float) -> Verdicts:
+        return self._answers.points(points, alpha)
 
     def _sampler(self) -> MonteCarlo:
         if not isinstance(self._method, MonteCarlo):
@@ -229,6 +235,7 @@ class Results(SetResults):
             seed=self.seed,
             n_draws=self.n_draws,
             why_empty=method.why_empty() if not all(each.pieces for each in sets) else "",
+            details=self._facts + method.details(),
         )
         return self._records[alpha]
 
@@ -249,6 +256,7 @@ class Results(SetResults):
             list(self._given.values()),
             getattr(self, "llf", None),
             texts(note for note in notes + self._answers.prepare() if note.warn),
+            getattr(self, "estimand", None),
         )
 
     def plot_pvalue(self, param: str, alpha: float | None = None, ax: Axes | None = None) -> Figure:

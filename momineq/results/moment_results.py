@@ -2,21 +2,108 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from ..inference.base import MomentMethod
+from ..exceptions import InputError
+from ..inference.base import MomentMethod, Verdicts
+from ..inference.best_linear import BestLinear
+from ..methods.chen_christensen_tamer.procedures import MonteCarlo
 from ..moments.base import studentise
+from ..numerics.base import Array
+from ..report.hypothesis_test import HypothesisTest
+from ..report.record import Row
+from ..support.notes import one_question
+from ..support.workers import call
 from .fitted import Results
 
 
 class MomentInequalityResults(Results):
-    """The results of :meth:`MomentInequalityModel.fit`."""
+    """The results of :meth:`MomentInequalityModel.fit`.
 
-    _method: MomentMethod
+    Attributes
+    ----------
+    estimand : {"conditional_mean", "best_linear"} or None
+        What a regression bounds, and None for another model. Where ``"auto"`` took the best linear
+        predictor, `spec_test`, `moment_table`, `test_points` and `posterior` answer for the cells.
+    """
+
+    estimand: str | None = None
+    _fit_cells: Callable[[], MomentInequalityResults] | None = None
+
+    @cached_property
+    def _cells(self) -> MomentInequalityResults:
+        """The same fit on the model's own moments, if this one is not."""
+        assert self._fit_cells is not None
+        return self._fit_cells()
+
+    def _test(self, hypothesis: Any, alpha: float) -> HypothesisTest:
+        if hypothesis is not None or self._fit_cells is None:
+            return super()._test(hypothesis, alpha)
+        test = self._cells._test(None, alpha)
+        test = replace(test, notes=(*test.notes, "This tests the linear mean, on its cells"))
+        self._given["", alpha] = test
+        return test
+
+    def _test_points(self, points: Array, alpha: float) -> Verdicts:
+        fit = self if self._fit_cells is None else self._cells
+        return fit._answers.points(points, alpha)
+
+    def _sampler(self) -> MonteCarlo:
+        if self._fit_cells is not None:
+            return self._cells._sampler()
+        if isinstance(self._method, BestLinear):
+            raise InputError(
+                "Under estimand='best_linear' there is no posterior of all parameters."
+            )
+        return super()._sampler()
+
+    @one_question()
+    def predict(self, frame: Any, alpha: float | None = None) -> pd.DataFrame:
+        """Bound a regression's ``x'b`` at some rows. That is a mean, not one row's outcome.
+
+        Parameters
+        ----------
+        frame : DataFrame
+            The columns that the regressors use. A row with a missing value gets NaN.
+        alpha : float, optional
+            The significance level. By default that of the fit.
+
+        Returns
+        -------
+        DataFrame
+            For each row: ``set_lower`` and ``set_upper`` (the identified set), and ``lower`` and
+            ``upper`` (the interval, which covers that row alone).
+
+        Examples
+        --------
+        >>> import momineq as mi
+        >>> data = mi.datasets.anes_income.load_pandas().data.clip(upper=250)
+        >>> model = mi.MomentInequalityModel.from_formula(
+        ...     "interval(income_lo, income_hi) ~ college", data)
+        >>> model.fit().predict({"college": [0, 1]}).columns.tolist()
+        ['set_lower', 'set_upper', 'lower', 'upper']
+        """
+        alpha, (regressors, index) = self._level(alpha), self.model._regressors_at(frame)
+        missing = np.isnan(regressors).any(axis=1)
+        asked = ~missing & regressors.any(axis=1)  # x'b is exactly 0 where x is
+        distinct, place = np.unique(regressors[asked], axis=0, return_inverse=True)
+        extents, sets = self._answers.linear(distinct, alpha)
+        ends = [
+            (extent.lower, extent.upper, *Row.hull(found.pieces))
+            for extent, found in zip(extents, sets, strict=True)
+        ]
+        table = np.zeros((len(regressors), 4))
+        table[missing], table[asked] = np.nan, np.reshape(ends, (-1, 4))[place.ravel()]
+        return pd.DataFrame(
+            table, index=index, columns=["set_lower", "set_upper", "lower", "upper"]
+        )
 
     def moment_table(self, theta: Any) -> pd.DataFrame:
         """Show how each moment fares at one parameter value.
@@ -35,28 +122,59 @@ class MomentInequalityResults(Results):
             otherwise. A moment with no standard error is ``"left out"``, or is judged exactly if
             it involves no data.
         """
-        specification, point = self.model._specification, self._text.point(theta)[None]
-        moments = specification.moments
-        mean = moments.mean(point)[0]
-        used = np.flatnonzero(self.model._used)[self._method.problem.kept]
-        error = np.full(len(mean), np.nan)
-        error[used] = np.sqrt(self._method.problem.covariance.variance(point)[0])
-        error[list(specification.exact)] = 0.0
-        t, equality = studentise(mean, np.nan_to_num(error)), moments.layout.equality
+        if self._fit_cells is not None:
+            return self._cells.moment_table(theta)
+        point = self._text.point(theta)
+        if isinstance(self._method, BestLinear):
+            mean, error = call(_of_bounds, self._method, point)
+            equality, signs = np.zeros(len(mean), dtype=bool), np.ones(len(mean))
+        else:
+            assert isinstance(self._method, MomentMethod)
+            specification = self.model._moments.specification
+            mean, error = (
+                specification.moments.mean(point[None])[0],
+                self._errors(self._method, point),
+            )
+            equality, signs = specification.moments.layout.equality, specification.signs
+        t = studentise(mean, np.nan_to_num(error))
         violated = np.where(equality, np.abs(t) > -ndtri(self.alpha / 2), t > -ndtri(self.alpha))
         status = np.select(
             [np.isnan(error), violated, ~equality & (t < ndtri(self.alpha))],
             ["left out", "violated", "slack"],
             "binding",
         )
-        signs = specification.signs
         return pd.DataFrame(
             {
-                "relation": specification.relations,
+                "relation": self.model.relations,
                 "mean": signs * mean + 0.0,
                 "std_err": error,
                 "t": np.where(error > 0, signs * t, np.nan),
                 "status": status,
             },
-            index=moments.layout.names,
+            index=self.model.moment_names,
         )
+
+    def _errors(self, method: MomentMethod, point: Array) -> Array:
+        """Give every moment's standard error, or NaN for one that is left out."""
+        compiled, problem = self.model._moments, method.problem
+        used, error = (
+            np.flatnonzero(compiled.used)[problem.kept],
+            np.full(len(compiled.used), np.nan),
+        )
+        error[used] = np.sqrt(problem.covariance.variance(point[None])[0])
+        if problem.sampling.widened is not None:
+            error[used] /= problem.sampling.widened[problem.moments.layout.cell]
+        error[list(compiled.specification.exact)] = 0.0
+        return error
+
+
+def _of_bounds(method: BestLinear, point: Array) -> tuple[Array, Array]:
+    """Give the means and standard errors of each coefficient's two inequalities."""
+    found = [method.estimator(axis[None]) for axis in np.eye(len(point))]
+    values, errors = (
+        np.vstack([each.values for each in found]),
+        np.vstack([each.errors for each in found]),
+    )
+    return ((values - point[:, None]) * [1, -1]).ravel(), np.where(
+        errors > 0, errors, np.nan
+    ).ravel()

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..exceptions import InputError, suggest
 from ..inference.base import TIE, Method, MomentMethod, Verdicts
+from ..inference.best_linear import BestLinear
 from ..numerics.base import Array
 from ..numerics.region import Scalar
 from ..support.notes import one_question
@@ -134,8 +135,10 @@ def confidence_set(answers: Answers, names: Sequence[str], alpha: float, ax: Axe
     convex = (
         bounded
         and region.is_polyhedron
-        and isinstance(method, MomentMethod)
-        and method.problem.structure.is_linear
+        and (
+            isinstance(method, BestLinear)
+            or (isinstance(method, MomentMethod) and method.problem.structure.is_linear)
+        )
     )
     outline = call(_outline, method, index, box, 36 if convex else 6)
     return plots.joint_set(

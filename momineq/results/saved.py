@@ -23,6 +23,7 @@ _NEED_DATA = (
     "test_points",
     "moment_table",
     "posterior",
+    "predict",
     "plot_pvalue",
     "plot_confidence_set",
     "plot_posterior",
@@ -65,12 +66,17 @@ class SavedResults(SetResults):
         The number of draws.
     nobs : float
         The number of observations.
+    estimand : str or None
+        What a regression bounds.
     """
 
     def __init__(self, snapshot: Snapshot) -> None:
         self._snapshot, record = snapshot, snapshot.records[0]
         self.method, self.alpha, self.seed = snapshot.settings["method"], record.alpha, record.seed
         self.n_draws, self.nobs = record.n_draws, record.heading.nobs
+        self.estimand = snapshot.estimand
+        if self.estimand is None and record.heading.outcome:  # saved when there was only one
+            self.estimand = "conditional_mean"
 
     @property
     def param_names(self) -> list[str]:

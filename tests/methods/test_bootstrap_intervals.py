@@ -183,7 +183,11 @@ def test_many_parameters_get_a_warning_with_advice_that_ends_it(method, option):
     rng = np.random.default_rng(0)
     data = {f"x{j}": rng.integers(0, 2, 250) for j in range(12)}
     y = sum(data.values()) + rng.normal(size=250)
-    model = formula("interval(y - 0.1, y + 0.1) ~ " + " + ".join(data), {**data, "y": y})
+    model = formula(
+        "interval(y - 0.1, y + 0.1) ~ " + " + ".join(data),
+        {**data, "y": y},
+        estimand="conditional_mean",
+    )
     with pytest.warns(mi.MomineqWarning, match="13 parameters and 250 rows") as caught:
         usual = model.fit(method, n_draws=100, rng=0).test("x0 = 1.2")
     advice = float(re.search(rf"{option}=([\d.]+\d)", str(caught[0].message))[1])

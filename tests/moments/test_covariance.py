@@ -38,12 +38,15 @@ def chunked(request, monkeypatch):
 def test_unconditional(term, kind, cov_type, rounded, chunked):
     data = brackets().round() if rounded else brackets()
     model = formula(f"E[lo - {term}] <= a <= E[hi * d]", data, bounds=BOUNDS)
-    assert isinstance(model._specification.moments, kind)
+    assert isinstance(model._moments.specification.moments, kind)
     rows = np.column_stack([data.lo - POINT[1] * data.x - POINT[0], POINT[0] - data.hi * data.d])
     rows -= rows.mean(axis=0)
     options, expected = {
         "robust": (None, rows.T @ rows),
-        "cluster": ({"groups": "g"}, S_crosssection(rows, data.g.to_numpy().astype(int))),
+        "cluster": (
+            {"groups": "g", "use_correction": False},
+            S_crosssection(rows, data.g.to_numpy().astype(int)),
+        ),
         "HAC": ({"maxlags": 5}, S_hac_simple(rows, nlags=5)),
     }[cov_type]
     found = covariance(model.fit(cov_type=cov_type, cov_kwds=options), POINT)
@@ -76,7 +79,9 @@ def test_nearest_neighbours(instruments, chunked):
     )
     data["lo"] = data.x + data.z0 + rng.normal(size=len(data))
     data["hi"] = data.lo + rng.random(len(data))
-    model = formula(f"interval(lo, hi) ~ x + z0 | {' + '.join(names)}", data)
+    model = formula(
+        f"interval(lo, hi) ~ x + z0 | {' + '.join(names)}", data, estimand="conditional_mean"
+    )
     noise = np.column_stack([data.lo - 0.8 * data.x, 0.8 * data.x - data.hi])
     expected = literal.matched_variance(residuals(noise, data.z0), indicators(model, 3), z)
     assert_allclose(
@@ -93,7 +98,7 @@ def test_conditional_sums_use_residuals_centred_in_their_cell(cov_type, chunked)
         [cells * (side[:, None] - side @ cells / cells.sum(axis=0)) for side in noise.T]
     )
     options, expected = (
-        ({"groups": data.g}, S_crosssection(rows, data.g.to_numpy()))
+        ({"groups": data.g, "use_correction": False}, S_crosssection(rows, data.g.to_numpy()))
         if cov_type == "cluster"
         else ({"maxlags": 3}, S_hac_simple(rows, nlags=3))
     )

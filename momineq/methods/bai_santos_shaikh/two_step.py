@@ -60,7 +60,7 @@ class TwoStep(ProjectedMethod):
 
     def __init__(self, problem: Problem, options: TwoStepOptions, settings: Settings) -> None:
         super().__init__(problem, options, settings)
-        self.own_errors = options.studentize
+        self.studentizes = options.studentize
 
     def resampling(self, n_draws: int) -> Resampling:
         """Use the ordinary bootstrap's weights."""

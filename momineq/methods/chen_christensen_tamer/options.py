@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 from ...exceptions import InputError
 from ...inference.base import NoOptions
@@ -32,6 +32,11 @@ class MonteCarloOptions(NoOptions):
                 "prior must map parameters' names to frozen continuous scipy distributions, "
                 "such as {'mu': scipy.stats.norm(0, 1)}."
             )
+
+    def only_for(self, names: Sequence[str]) -> Self:
+        """Keep the priors of these parameters."""
+        prior = {name: each for name, each in (self.prior or {}).items() if name in names}
+        return replace(self, prior=prior or None)
 
     def changed(self) -> dict[str, Any]:
         """Give the options that are not at their defaults, with the priors as text."""

@@ -4,7 +4,8 @@
    nuisance parameters eliminated.
 2. Its degrees of freedom are the rank of the inequalities that are active there: (34) and (43).
 3. If that rank is one, RCC raises the level by how inactive the others are: (36) to (38).
-4. The test rejects if the statistic exceeds that quantile of the chi-squared.
+4. The test rejects if the statistic exceeds that quantile of the chi-squared. With few clusters,
+   which the paper does not treat, Hotelling's distribution takes its place.
 """
 
 from __future__ import annotations
@@ -34,9 +35,10 @@ _SPAN_TOL = 1e-11  # a direction of the slopes below this share of the largest i
 
 def test_each(elimination: Elimination, points: Array, alpha: float, refine: bool) -> Verdicts:
     """Test some points: section 3.1 if nothing is eliminated, and section 3.2 otherwise."""
+    df = elimination.problem.sampling.df
     return Verdicts.join(
         [
-            ChiSquared(elimination.programs(points[part]), refine).verdicts(alpha)
+            ChiSquared(elimination.programs(points[part]), refine).verdicts(alpha, df)
             for part in elimination.parts(points)
         ]
     )
@@ -111,7 +113,7 @@ class ChiSquared:
                 )
         return factor
 
-    def verdicts(self, alpha: float) -> Verdicts:
+    def verdicts(self, alpha: float, df: float = np.inf) -> Verdicts:
         """Step 4: give each problem's statistic, critical value, p-value and rank."""
         statistic = self.statistic
         rank, factor = np.zeros(len(statistic), dtype=int), np.ones(len(statistic))
@@ -120,8 +122,8 @@ class ChiSquared:
         single = np.flatnonzero((rank == 1) & (statistic > 0))
         factor[single] = self.level_factor(single)
 
-        critical = quantile(rank, alpha * factor)
-        tail = special.chdtrc(np.maximum(rank, 1), statistic)
+        critical = quantile(rank, alpha * factor, df)
+        tail = upper_tail(rank, statistic, df)
         pvalue = np.where(statistic > 0, tail / factor, 1.0)
         found = Verdicts.decide(statistic, critical, pvalue, alpha, rank.astype(float))
         return found.noting(UNREFINED) if self.unrefined else found
@@ -153,17 +155,33 @@ class ChiSquared:
         return rays / nonzero(np.abs(rays * self.problems.noisy[i]).sum(axis=1, keepdims=True))
 
 
-def quantile(df: Array | int, alpha: Array | float) -> Array:
-    """Give the chi-squared value with upper tail `alpha`, which is 0 with no degrees of freedom."""
-    return np.where(
-        np.greater(df, 0), special.chdtri(np.maximum(df, 1), np.minimum(alpha, 1.0)), 0.0
-    )
+def quantile(rank: Array | int, alpha: Array | float, df: float = np.inf) -> Array:
+    """Give the statistic with upper tail `alpha`, which is 0 at rank zero.
+
+    It is chi-squared, or Hotelling's T squared if the covariance has `df` degrees of freedom.
+    """
+    r, alpha = np.maximum(rank, 1), np.minimum(alpha, 1.0)
+    if np.isinf(df):
+        value = special.chdtri(r, alpha)
+    else:
+        left = np.maximum(df - r + 1, 1)
+        value = (left + r - 1) * (1 / special.betaincinv(left / 2, r / 2, alpha) - 1)
+    return np.where(np.greater(rank, 0), value, 0.0)
+
+
+def upper_tail(rank: Array, statistic: Array, df: float) -> Array:
+    """Invert `quantile`."""
+    r = np.maximum(rank, 1)
+    if np.isinf(df):
+        return special.chdtrc(r, statistic)
+    left = np.maximum(df - r + 1, 1)
+    return special.fdtrc(r, left, statistic * left / ((left + r - 1) * r))
 
 
 @lru_cache(maxsize=64)
-def root_quantiles(most: int, alpha: float) -> Array:
-    """Tabulate the square roots of the critical values for 0 to `most` degrees of freedom."""
-    return np.sqrt(quantile(np.arange(most + 1), alpha))
+def root_quantiles(most: int, alpha: float, df: float) -> Array:
+    """Tabulate the square roots of the critical values for the ranks 0 to `most`."""
+    return np.sqrt(quantile(np.arange(most + 1), alpha, df))
 
 
 def _tau(root: Array, slack: Array, normal: Array) -> Array:

@@ -19,6 +19,7 @@ from ...inference.base import (
 from ...inference.elimination import Elimination, eliminable
 from ...inference.problem import Problem
 from ...inference.projection import confidence_set, most_favourable
+from ...moments.estimates import Normal
 from ...numerics.base import Array
 from ...numerics.region import Constraint, Scalar
 from ...support.notes import Note
@@ -32,7 +33,7 @@ class RefinedConditional(MomentMethod):
     """RCC: nuisance parameters are eliminated where that is exact, and projected elsewhere."""
 
     label = "RCC"
-    conditional = True
+    conditional = takes_df = True
     refine: ClassVar[bool] = True
 
     def __init__(self, problem: Problem, options: NoOptions, settings: Settings) -> None:
@@ -83,9 +84,17 @@ class RefinedConditional(MomentMethod):
     def notes(self) -> list[Note]:
         """Also warn where the paper's table 3 finds that the test rejects too often."""
         notes, size, units = super().notes(), self.problem.given, self.problem.units
-        if size >= _MANY_MOMENTS and units < _UNITS_PER_MOMENT * size:
+        df, name = self.problem.sampling.df, self.problem.unit_name
+        if df < size and not isinstance(self.problem.sampling.dependence, Normal):
             text = (
-                f"With {size} moments and {units:,} {self.problem.unit_name}, {self.label} may "
+                f"The covariance of {size} moments has only {df:.1f} degrees of freedom, as the "
+                f"{name} are few or unequal, so {self.label} is unreliable. Use fewer cells, "
+                "or method='rsw'."
+            )
+            notes.append(Note(text, warn=True))
+        elif np.isinf(df) and size >= _MANY_MOMENTS and units < _UNITS_PER_MOMENT * size:
+            text = (
+                f"With {size} moments and {units:,} {name}, {self.label} may "
                 "reject too often (7 to 9% at a nominal 5% in Cox and Shi's table 3). "
                 "Compare method='rsw'."
             )

@@ -23,7 +23,7 @@ class Inversion(PointTest):
 
     def __init__(self, elimination: Elimination, refine: bool, alpha: float) -> None:
         self._elimination, self._refine, self._alpha = elimination, refine, alpha
-        self._equality = elimination.equality
+        self._equality, self._df = elimination.equality, elimination.problem.sampling.df
         self.unrefined, self.guide = False, self
         self._typical: tuple[ChiSquared, int] | None = None  # a problem whose ranks stand for all
 
@@ -34,7 +34,7 @@ class Inversion(PointTest):
     def _read(self, points: Array, alpha: float) -> tuple[Array, Array, Array, ChiSquared]:
         """Give the root of the statistic, the rank and the margin, with no needless work."""
         solved = ChiSquared(self._elimination.programs(points), self._refine)
-        roots, size = root_quantiles(len(self._equality), alpha), np.sqrt(solved.statistic)
+        roots, size = self._roots(alpha), np.sqrt(solved.statistic)
         rank = np.minimum(
             solved.solution.support.sum(axis=1), self._elimination.problem.moments.layout.size
         )
@@ -46,13 +46,16 @@ class Inversion(PointTest):
         )
         if len(band):
             level = np.minimum(alpha * solved.level_factor(band), 1.0)
-            critical[band] = np.sqrt(quantile(1, level))
+            critical[band] = np.sqrt(quantile(1, level, self._df))
             self.unrefined |= solved.unrefined
         return size, rank, size - critical, solved
 
+    def _roots(self, alpha: float) -> Array:
+        return root_quantiles(len(self._equality), alpha, self._df)
+
     def _floor(self, alpha: float) -> float:
         """Give the root of the least critical value."""
-        return float(root_quantiles(1, min(2 * alpha, 1.0) if self._refine else alpha)[1])
+        return float(root_quantiles(1, min(2 * alpha, 1.0) if self._refine else alpha, self._df)[1])
 
     def readings(self, points: Array, alpha: float) -> Readings:
         """Say how far each point is from being accepted, and which rows bind there."""
@@ -67,7 +70,7 @@ class Inversion(PointTest):
         state = np.concatenate(states)
         return Readings(
             np.concatenate(margins),
-            state[:, 0] > root_quantiles(len(self._equality), alpha)[-1],
+            state[:, 0] > self._roots(alpha)[-1],
             state,
         )
 
@@ -77,7 +80,7 @@ class Inversion(PointTest):
 
     def doubt(self, left: Array, right: Array, accepted: Array) -> Array:
         """Bound the rank between two readings by the rows that bind at either, and at both."""
-        roots, sizes = root_quantiles(len(self._equality), self._alpha), (left[:, 0], right[:, 0])
+        roots, sizes = self._roots(self._alpha), (left[:, 0], right[:, 0])
         left, right = left[:, 1:] > 0, right[:, 1:] > 0
         at = np.flatnonzero((left != right).any(axis=1) & (np.minimum(*sizes) <= roots[-1]))
         doubtful, accepted = np.zeros(len(left), dtype=bool), accepted[at]
@@ -103,7 +106,7 @@ class Inversion(PointTest):
 
     def margin(self, points: Array, alpha: float) -> Array:
         """Also count as close a point that would be accepted if nearly active rows were active."""
-        roots, margins = root_quantiles(len(self._equality), alpha), []
+        roots, margins = self._roots(alpha), []
         for part in self._elimination.parts(points):
             size, rank, margin, solved = self._read(points[part], alpha)
             slack = np.sort(

@@ -1,0 +1,109 @@
+"""Partitions of the rows: crossing them, and joining their thin parts."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..moments.layout import label_rows
+from ..numerics.base import Array
+
+THIN = 15  # rows; the normal approximation is poor in smaller cells
+
+
+@dataclass(frozen=True, eq=False)
+class Partition:
+    """The part of each row, and where each part lies along the instruments."""
+
+    codes: Array
+    names: list[str]
+    frequency: Array | None  # of each row
+    places: Array  # (parts, instruments)
+    joinable: Array  # (instruments,): whether neighbours along it may share a part
+    coarse: bool = False  # some part joins several values
+    joined: bool = False  # thin parts have joined their neighbours
+    pooled: bool = False  # thin parts with no neighbour have been put together
+
+    @classmethod
+    def along(
+        cls, codes: Array, names: list[str], frequency: Array | None, joinable: bool
+    ) -> Partition:
+        """Partition along one instrument."""
+        return cls(codes, names, frequency, np.arange(len(names))[:, None], np.array([joinable]))
+
+    @property
+    def sizes(self) -> Array:
+        """The number of observations in each part."""
+        return np.bincount(self.codes, self.frequency)
+
+    @property
+    def mostly_thick(self) -> bool:
+        """Whether the thin parts hold at most a tenth of the observations."""
+        sizes = self.sizes
+        return bool(sizes[sizes < THIN].sum() <= 0.1 * sizes.sum())
+
+    def thickened(self) -> Partition:
+        """Join each thin part to its nearest neighbour, and pool those that have none."""
+        return self._with_neighbours()._with_each_other()
+
+    def _with_neighbours(self) -> Partition:
+        """Neighbours differ only along ordered instruments. The thinnest part goes first."""
+        sizes, places = self.sizes.astype(float), self.places.astype(float)
+        owner, settled = np.arange(len(sizes)), sizes >= THIN
+        while self.joinable.any() and not settled.all() and np.count_nonzero(sizes) > 2:
+            thin = int(np.where(settled, np.inf, sizes).argmin())
+            gaps, settled[thin] = np.abs(places - places[thin]), True
+            near = np.flatnonzero((sizes > 0) & ~gaps[:, ~self.joinable].any(axis=1))
+            if len(near := near[near != thin]):
+                other = near[np.lexsort([sizes[near], gaps[near].sum(axis=1)])[0]]
+                share = sizes[thin] / (sizes[thin] + sizes[other])
+                places[other] += share * (places[thin] - places[other])
+                sizes[other], sizes[thin] = sizes[other] + sizes[thin], 0
+                owner[owner == thin], settled[other] = other, sizes[other] >= THIN
+        left, code_of = np.unique(owner, return_inverse=True)
+        if len(left) == len(owner):
+            return self
+        names = [self._joined_name(np.flatnonzero(owner == each)) for each in left]
+        return replace(
+            self,
+            codes=code_of[self.codes],
+            names=names,
+            places=places[left],
+            coarse=True,
+            joined=True,
+        )
+
+    def _joined_name(self, parts: Array) -> str:
+        first, last = self.names[parts[0]], self.names[parts[-1]]
+        if len(parts) == 1:
+            return first
+        if len(self.joinable) == 1:
+            return f"{first} to {last}"
+        return f"{first} and {len(parts) - 1} beside it"
+
+    def _with_each_other(self) -> Partition:
+        thin = self.sizes < THIN
+        if thin.sum() < 2:
+            return self
+        codes = np.where(thin, (~thin).sum(), np.cumsum(~thin) - 1)[self.codes]
+        names = [name for name, gone in zip(self.names, thin, strict=True) if not gone]
+        names.append(f"{self.names[thin.argmax()]} and {thin.sum() - 1} other small cells")
+        places = np.vstack([self.places[~thin], self.places[thin].mean(axis=0)])
+        return replace(self, codes=codes, names=names, places=places, coarse=True, pooled=True)
+
+
+def cross(parts: list[Partition], most: int) -> Partition | None:
+    """Form the joint cells, in sorted order, or return None if there are too many."""
+    labels, first = label_rows([part.codes for part in parts], len(parts[0].codes))
+    if len(first) > most:
+        return None
+    order = np.lexsort([part.codes[first] for part in reversed(parts)])
+    return Partition(
+        np.argsort(order)[labels],
+        [", ".join(part.names[part.codes[row]] for part in parts) for row in first[order]],
+        parts[0].frequency,
+        np.hstack([part.places[part.codes[first[order]]] for part in parts]),
+        np.concatenate([part.joinable for part in parts]),
+        any(part.coarse for part in parts),
+    )

@@ -1,0 +1,82 @@
+"""A regression's two estimands, and the choice between them."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from ..exceptions import InputError
+from ..formula.cells import Cells, clearly_too_many
+from ..formula.conditional_mean import cells_of, compile_cells
+from ..formula.estimands import against_cells, predictor_of
+from ..formula.frames import Table
+from ..formula.regression import read_regression
+from ..formula.restrictions import ParameterText
+from ..formula.source import Source
+from ..moments.predictor import Predictor
+from .compiled import Compiled
+from .dependence import Scheme
+
+
+class Estimands:
+    """A regression formula, compiled to cells or to a predictor when each is needed.
+
+    Attributes
+    ----------
+    predictor : Predictor or None
+        None where the best linear predictor will not be taken.
+    reason : str or None
+        Why ``"auto"`` takes it even without clusters, if it does.
+    """
+
+    def __init__(self, source: Source, table: Table) -> None:
+        self.regression, evaluator = read_regression(
+            source.formula, table, source.bounds, source.cells, source.absorb, source.names
+        )
+        regression, self._source = self.regression, source
+        self.text = ParameterText(regression.parameters.names, source.functions)
+        self.region = regression.parameters.space(self.text.constraints(source.constraints))[0]
+        self.predictor: Predictor | None = None
+        self.reason: str | None = None
+        self.has_cells = source.estimand != "best_linear"
+        restricted = (
+            source.cells is not None or source.bounds or self.text.constraints(source.constraints)
+        )
+        if not self.has_cells:
+            self.predictor = predictor_of(regression, evaluator)
+        elif source.estimand == "auto" and not restricted and np.isfinite(regression.ends).all():
+            try:
+                self.predictor = predictor_of(regression, evaluator)
+            except InputError:
+                return  # there is no 2SLS, and the cells may yet bound the coefficients
+            self.reason = against_cells(regression, self._grid_if_any(), self.predictor)
+
+    @cached_property
+    def _grid(self) -> Cells:
+        return cells_of(self.regression)
+
+    def _grid_if_any(self) -> Cells | None:
+        if clearly_too_many(self.regression.instruments):
+            return None
+        try:
+            return self._grid
+        except InputError:  # too many cells, which is raised again if they are ever asked for
+            return None
+
+    @cached_property
+    def cells(self) -> Compiled:
+        """The moments of the conditional mean."""
+        return Compiled(
+            compile_cells(self.regression, self._grid), self.text, self._source.constraints
+        )
+
+    def against_cells(self, scheme: Scheme) -> str | None:
+        """Say why ``"auto"`` takes the best linear predictor for this covariance, if it does."""
+        if self.predictor is None or self.reason or not self.has_cells:
+            return self.reason
+        if 3 * (moments := 2 * len(self._grid.names)) > scheme.clusters:
+            return (
+                f"the cells' {moments} moments exceed a third of the {scheme.clusters:,} clusters"
+            )
+        return None
