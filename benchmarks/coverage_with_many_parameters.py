@@ -22,7 +22,11 @@ def covers(seed, method, nobs, size):
     rng = np.random.default_rng(seed)
     x = pd.DataFrame(rng.integers(0, 2, (nobs, size))).add_prefix("x")
     y, (below, above) = x.sum(axis=1) + rng.normal(size=nobs), rng.uniform(0, 0.2, (2, nobs))
-    model = formula("interval(lo, hi) ~ " + " + ".join(x), x.assign(lo=y - below, hi=y + above))
+    model = formula(
+        "interval(lo, hi) ~ " + " + ".join(x),
+        x.assign(lo=y - below, hi=y + above),
+        estimand="conditional_mean",
+    )
 
     def accepts(**options):
         results = model.fit(method, n_draws=300, rng=seed, progress=False, **options)

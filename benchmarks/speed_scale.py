@@ -68,7 +68,11 @@ def cores(args):
     rng = np.random.default_rng(0)
     x = pd.DataFrame(rng.integers(0, 2, (4000, 9))).add_prefix("x")
     low = np.floor(x.sum(axis=1) + rng.normal(size=4000))
-    model = formula("interval(lo, hi) ~ " + " + ".join(x), x.assign(lo=low, hi=low + 1))
+    model = formula(
+        "interval(lo, hi) ~ " + " + ".join(x),
+        x.assign(lo=low, hi=low + 1),
+        estimand="conditional_mean",
+    )
     (one, expected), (two, found) = (
         common.seconds(
             lambda n=n_jobs: model.fit(

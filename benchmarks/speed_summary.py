@@ -48,7 +48,11 @@ def parameters(args):
     for size in (2, 5, 10, 20):
         x = pd.DataFrame(rng.integers(0, 2, (4000, size - 1))).add_prefix("x")
         low = np.floor(x.sum(axis=1) + rng.normal(size=4000))
-        models[size] = formula("interval(lo, hi) ~ " + " + ".join(x), x.assign(lo=low, hi=low + 1))
+        models[size] = formula(
+            "interval(lo, hi) ~ " + " + ".join(x),
+            x.assign(lo=low, hi=low + 1),
+            estimand="conditional_mean",
+        )
     growth("the number of parameters", models, "x0")
 
 

@@ -6,6 +6,7 @@ The names in ``__all__`` are the public interface. Everything else, submodules o
 
 from . import datasets
 from .exceptions import EmptySetWarning, InputError, MomineqError, MomineqWarning, SolverError
+from .formula.brackets import brackets
 from .models.bootstrap import numerical_bootstrap
 from .models.likelihood import LikelihoodModel
 from .models.moment_model import MomentInequalityModel
@@ -32,6 +33,7 @@ __all__ = [
     "NumericalBootstrapResults",
     "SavedResults",
     "SolverError",
+    "brackets",
     "conditional_chi2_test",
     "datasets",
     "inequality_test",

@@ -10,6 +10,8 @@ import momineq as mi
 
 DATA = Path(__file__).parent / "data"
 RELEASED = json.loads((DATA / "released_interface.json").read_text())  # written by c091181
+# Arguments whose new default does what the released one did, on every released model.
+NEW_DEFAULTS = [("MomentInequalityModel.fit", "method")]
 
 
 def find(path):
@@ -29,7 +31,7 @@ def test_released_names_take_the_released_arguments(path):
     now = inspect.signature(found).parameters
     for place, (name, kind, default) in enumerate(released["arguments"]):
         assert now[name].kind.name == kind
-        assert repr(now[name].default) == default
+        assert repr(now[name].default) == default or (path, name) in NEW_DEFAULTS
         if kind == "POSITIONAL_OR_KEYWORD":
             assert list(now).index(name) == place
     for name in now.keys() - {name for name, _, _ in released["arguments"]}:

@@ -17,7 +17,8 @@ from ..moments.layout import label_rows
 from ..moments.rows import RowWeights
 from ..numerics.base import Array
 from ..support.notes import Note
-from .frames import Table, plain
+from .columns import plain
+from .frames import Table
 from .partitions import THIN, Partition, cross
 
 MAX_CELLS = 2_000
@@ -149,12 +150,13 @@ def read_cells_argument(cells: Any, table: Table) -> tuple[int | None, dict[str,
             "cells must be a number of bins (1 or more), a column's name, or one "
             f"label for each row, not {cells!r}."
         )
-    return None, {cells if isinstance(cells, str) else "cell": table.aligned(cells, "cells")}
+    return None, {cells if isinstance(cells, str) else "cell": table.labels(cells, "cells")}
 
 
 def labelled_instrument(labels: dict[str, pd.Series], table: Table) -> Instrument | None:
     """Turn the user's labels, if there are any, into an instrument."""
     for name, column in labels.items():
+        table.check_labels(table.used(column), name)
         return Instrument.of(
             name, plain(column.iloc[table.rows], name, as_labels=True), as_labels=True
         )
@@ -216,6 +218,16 @@ def make_cells(
             own = each.cut(frequency, max(2, min(count, len(each.levels) - 1)))
         parts.append(own.thickened() if own.sizes.max() >= THIN or len(own.names) > 4 else own)
     return _described(parts, continuous)
+
+
+def joint_cells(
+    instruments: Sequence[Instrument], rows: RowWeights, bins: int | None, most: int
+) -> Cells | None:
+    """Cross the instruments, and join no cells. None if they exceed `most`, or none varies."""
+    varying = [each for each in instruments if len(each.levels) > 1]
+    parts = [each.cut(rows.frequency, bins if each.continuous else None) for each in varying]
+    joint = cross(parts, min(most, MAX_CELLS)) if parts else None
+    return joint and _described([joint], [each for each in varying if each.continuous])
 
 
 def clearly_too_many(instruments: Sequence[Instrument]) -> bool:

@@ -1,32 +1,29 @@
-"""The Python side of a regression formula: names and terms, evaluated through formulaic."""
+"""The terms of a regression formula: evaluated on the selected rows, and coded by formulaic."""
 
 from __future__ import annotations
 
+import math
 import re
 import warnings
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic import Formula
 from formulaic.materializers import PandasMaterializer
-from formulaic.transforms import TRANSFORMS
 
-from ..exceptions import InputError, MomineqError, suggest
+from ..exceptions import InputError, MomineqError
 from ..numerics.base import Array
+from . import rowwise
 from .cells import Instrument
-from .frames import Table, explain_missing_column, numbers, plain
-
-MAX_TERMS = 500
-_NAME = re.compile(
-    r"""`(?P<quoted>[^`]+)`|\bQ\(\s*(?P<mark>["'])(?P<q>.*?)(?P=mark)\s*\)|"[^"]*"|'[^']*'
-      |(?<![\w.])(?P<name>[^\W\d][\w.]*+)(?P<use>\s*(?:\(|=(?!=)))?""",
-    re.VERBOSE,
-)
+from .columns import is_missing, numbers, plain
+from .frames import Table, partly_used
+from .python import MAX_TERMS, Evaluated, Interpreter
+from .sides import with_chains_whole
 
 
 @dataclass(frozen=True)
@@ -41,69 +38,12 @@ class Design:
 
 
 class Evaluator:
-    """Evaluates pieces of one formula on the rows that have no missing value."""
+    """One formula's pieces. Read them all, drop the missing rows, and then code them."""
 
-    def __init__(
-        self,
-        pieces: list[str],
-        table: Table,
-        context: Mapping[str, Any],
-        others: Mapping[str, pd.Series],
-    ) -> None:
-        self._table, self._context = table, context
-        self._borrowed: dict[str, pd.Series] = {}
-        text = " ".join(pieces)
-        names = sorted(self.variables(text))
-        own = [name for name in names if name not in self._borrowed]
-        table.drop_missing(own, {**self._borrowed, **others})
-        self._names, self._labels = (
-            names,
-            {
-                name
-                for name in names
-                if re.search(
-                    rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]|\b{re.escape(name)}\s*(\.|[=!]=\s*[\"'])",
-                    text,
-                )
-            },
-        )
-
-    @cached_property
-    def _frame(self) -> pd.DataFrame:
-        """The variables at the rows in use, which are settled by now."""
-        table, labels = self._table, self._labels
-        columns = {
-            name: plain(table.used(self._borrowed[name]), name, name in labels)
-            if name in self._borrowed
-            else table.column(name, name in labels)
-            for name in self._names
-        }
-        return pd.DataFrame(columns, index=pd.RangeIndex(len(table.rows)), copy=False)
-
-    @cached_property
-    def _materializer(self) -> PandasMaterializer:
-        return PandasMaterializer(self._frame, context=self._context)
-
-    def variables(self, text: str) -> set[str]:
-        """Name the columns, and the caller's arrays of the same length, that some text uses."""
-        found, table = set(), self._table
-        for match in _NAME.finditer(text):
-            name = match["quoted"] or match["q"] or match["name"]
-            if name and name not in table.names and match["name"]:
-                name = name.split(".")[0] if "." in name or not match["use"] else None
-            elif match["use"]:
-                name = None
-            if not name:
-                continue
-            value = self._context.get(name)
-            if name not in table.names:
-                if not isinstance(value, np.ndarray | pd.Series | list) or np.shape(value) != (
-                    len(table.frame),
-                ):
-                    continue
-                self._borrowed[name] = table.aligned(value, name)
-            found.add(name)
-        return found
+    def __init__(self, table: Table, context: Mapping[str, Any], state: dict[str, Any]) -> None:
+        self._table, self._python = table, Interpreter(table, context, state)
+        self._found: dict[str, Evaluated] = {}  # by the expression's text
+        self._plain: dict[str, Any] = {}  # the same at the rows in use
 
     @contextmanager
     def _translating(self, text: str) -> Iterator[None]:
@@ -114,176 +54,227 @@ class Evaluator:
                 warnings.simplefilter("default", DeprecationWarning)
                 warnings.simplefilter("default", FutureWarning)
                 yield
-        except MomineqError:
+        except (MomineqError, MemoryError):
             raise
         except Exception as error:  # the formula runs the user's Python, which may raise anything
-            for match in _NAME.finditer(text):
-                name = match["quoted"] or match["q"] or (not match["use"] and match["name"])
-                if name and not self._is_known(name):
-                    hint = explain_missing_column(name, self._table.frame) or suggest(
-                        name, self._table.names
-                    )
-                    raise InputError(
-                        f"The formula uses {name!r}, which is not a column of data.{hint}"
-                    ) from None
             reason = re.sub(r"\x1b\[[\d;]*m", "", str(error))
             raise InputError(
                 f"{text.strip()!r} in the formula cannot be evaluated: {reason}"
             ) from error
 
-    def _is_known(self, name: str) -> bool:
-        head = name.split(".")[0]
-        return (
-            name in self._table.names
-            or head in ("True", "False", "None", "and", "or", "not", "if", "else", "in")
-            or any(head in names for names in (self._table.names, self._context, TRANSFORMS))
-        )
-
-    def expression(self, text: str) -> Array:
-        """Evaluate one side of the interval."""
-        name = text.strip().strip("`")
-        if name in self._frame:
-            column = self._frame[name]
-        else:
+    def _evaluate(self, text: str, is_name: bool) -> Evaluated:
+        if text not in self._found:
             with self._translating(text):
-                scope = {f"_column{j}": self._frame[name] for j, name in enumerate(self._frame)}
-                code = re.sub(
-                    r"`([^`]+)`", lambda m: f"_column{list(self._frame).index(m[1])}", text
+                self._found[text] = (self._python.variable if is_name else self._python.expression)(
+                    text
                 )
-                value = eval(
-                    f"({code})",
-                    {
-                        **TRANSFORMS,
-                        "Q": self._frame.get,
-                        "inf": np.inf,
-                        **self._context,
-                        **dict(self._frame.items()),
-                        **scope,
-                    },
-                )
-                column = plain(pd.Series(np.broadcast_to(value, len(self._frame))), text.strip())
-        values = numbers(column)
-        if values is None:
-            raise InputError(
-                f"{text.strip()!r} must hold numbers, but it holds values such as "
-                f"{column.iloc[0]!r}. Recode it as the bracket's edge."
-            )
-        if np.isnan(values).any():
-            raise InputError(
-                f"{text.strip()!r} is undefined (NaN) in {self._table.where(np.isnan(values))}."
-            )
-        return values
+            if not rowwise.has_rows(self._found[text].values, len(self._python.index)):
+                raise InputError(f"The formula uses {text!r}, which is not a column of data.")
+        return self._found[text]
 
-    def repeat(self, text: str, recipe: Any) -> Array:
-        """Evaluate a right side with the categories and transformations of other rows."""
-        with self._translating(text):
-            matrix = recipe.get_model_matrix(self._frame, context=self._context)
-        return np.asarray(matrix, dtype=float).T
+    def read_edge(self, text: str) -> Array:
+        """Evaluate one side of the interval, and mark the selected rows in which it is missing."""
+        return self._evaluate(text, text in self._table.names).gaps
 
-    def design(self, text: str) -> Design:
-        """Evaluate a right side."""
+    def read_terms(self, text: str) -> dict[str, Array]:
+        """Evaluate a right side, and mark the selected rows in which each factor is missing."""
         _check_size(text)
         with self._translating(text):
-            formula = Formula(text)
-            for name in self._frame:
-                if self._frame[name].dtype.kind in "OU" and name in self.variables(text):
-                    _check_levels(name, self._frame[name].nunique())
-            for name in re.findall(r"\bC\(\s*`?([^`,)]+?)`?\s*[,)]", text):
-                _check_levels(name, self._frame[name].nunique() if name in self._frame else 0)
-            for term in formula:
-                for factor in term.factors:
-                    if factor.expr in self._frame and self._frame[factor.expr].dtype.kind == "M":
-                        raise InputError(
-                            f"The date column {factor.expr!r} cannot be a regressor as it is. "
-                            f"Use C({factor.expr}), or a number such as its year."
-                        )
-            matrix = self._materializer.get_model_matrix(
-                formula, output="numpy", na_action="ignore"
+            factors = [each for term in Formula(with_chains_whole(text)) for each in term.factors]
+        return {
+            each.expr: self._evaluate(each.expr, self._is_name(each)).gaps
+            for each in factors
+            if each.eval_method.value != "literal"
+        }
+
+    def _is_name(self, factor: Any) -> bool:
+        """Say whether to look a factor up. formulaic takes ``t.dt.year`` for a name too."""
+        dotted = "." in factor.expr and all(map(str.isidentifier, factor.expr.split(".")))
+        return factor.eval_method.value == "lookup" and (
+            factor.expr in self._table.names or not dotted
+        )
+
+    def drop(self, gaps: dict[str, Array], others: Mapping[str, pd.Series]) -> None:
+        """Leave out the rows that `gaps` marks, and those in which one of `others` is missing."""
+        table, gaps = self._table, gaps | self._table.gaps(others)
+        columns = sorted(set().union(*(each.columns for each in self._found.values())))
+        for name in columns:
+            using = [each for each in self._found.values() if name in each.columns]
+            if any(each.chooses for each in using) and self._is_partly_used(name, using, gaps):
+                gaps[name] = is_missing(table.used(table.whole(name)))
+                table.notes.append(partly_used(name))
+        table.drop(gaps, columns)
+
+    def _is_partly_used(self, name: str, using: list[Evaluated], gaps: dict[str, Array]) -> bool:
+        """Say whether a column's gaps, and nothing else, drop some of their rows and not others."""
+        table, dropped = self._table, np.any(list(gaps.values()), axis=0)
+        beside = set().union(*(each.columns for each in using)) - {name}
+        causes = [is_missing(table.used(table.whole(other))) for other in beside]
+        causes += [
+            gap
+            for text, gap in gaps.items()
+            if name not in self._found.get(text, Evaluated()).columns
+        ]
+        own = is_missing(table.used(table.whole(name)))
+        if causes:
+            own = own & ~(dropped & np.any(causes, axis=0))
+        return bool(dropped[own].any() and not dropped[own].all())
+
+    def _at_rows(self, text: str) -> Any:
+        """Give a factor at the rows in use, which are settled by now, with plain columns."""
+        if text not in self._plain:
+            kept = np.zeros(len(self._table.frame), dtype=bool)
+            kept[self._table.rows] = True
+
+            def column(values: pd.Series) -> pd.Series:
+                self._table.check_labels(values, self._found[text].category or text)
+                return plain(values, text, as_labels=True)
+
+            values = rowwise.take(self._found[text].values, kept[self._table.selected], column)
+            self._plain[text] = (
+                values.reset_index(drop=True) if type(values) is pd.DataFrame else values
             )
+        return self._plain[text]
+
+    def edge(self, text: str) -> Array:
+        """Give one side of the interval as numbers, with NaN where it is missing."""
+        found, table = self._found[text], self._table
+        if not isinstance(found.values, pd.Series):
+            raise InputError(f"{text!r} must give one number for each row.")
+        places = np.searchsorted(table.selected, table.rows)
+        column, known = found.values.iloc[places], ~rowwise.gaps(found.values)[places]
+        present = (
+            numbers(plain(column[known], text, as_labels=True)) if known.any() else np.zeros(0)
+        )
+        if present is None:
+            raise InputError(
+                f"{text!r} must hold numbers, but it holds values such as "
+                f"{column[known].iloc[0]!r}. "
+                "Recode it as the bracket's edge, as momineq.brackets does."
+            )
+        if (undefined := ~known & ~found.gaps[places]).any():
+            raise InputError(f"{text!r} is undefined (NaN) in {table.where(undefined)}.")
+        values = np.full(len(places), np.nan)
+        values[known] = present
+        return values
+
+    def _looked_up(self, text: str) -> tuple[Formula, pd.DataFrame, dict[str, Any]]:
+        """Give formulaic a formula whose factors it only has to look up, and their values."""
+        formula, values = Formula(with_chains_whole(text)), {}
+        for factor in (each for term in formula for each in term.factors):
+            if factor.eval_method.value != "literal":
+                factor.eval_method, value = "lookup", self._at_rows(factor.expr)
+                whole = type(value) is pd.Series and value.dtype.kind == "i"
+                values[factor.expr] = value.astype(float) if whole else value  # or x:w overflows
+        return formula, pd.DataFrame(index=pd.RangeIndex(len(self._table.rows))), values
+
+    def repeat(self, text: str, recipe: Any) -> Array:
+        """Code a right side with the categories of other rows."""
+        with self._translating(text):
+            _, frame, values = self._looked_up(text)
+            return np.asarray(recipe.get_model_matrix(frame, context=values), dtype=float).T
+
+    def design(self, text: str, most_numbers: float = np.inf) -> Design:
+        """Code a right side, unless it would take more than `most_numbers`."""
+        with self._translating(text):
+            formula, frame, factor_values = self._looked_up(text)
+            _check_columns(formula, factor_values, min(MAX_TERMS, most_numbers / len(frame)))
+            materializer = PandasMaterializer(frame, context=factor_values)
+            matrix = materializer.get_model_matrix(formula, output="numpy", na_action="ignore")
             values = np.ascontiguousarray(np.asarray(matrix, dtype=float).T)
         spec = matrix.model_spec
-        factors: list[list[str]] = [[] for _ in spec.column_names]
-        for term, index in spec.term_indices.items():
-            for j in index:
-                factors[j] = [factor.expr for factor in term.factors]
-        for name, column in zip(spec.column_names, values, strict=True):
+        names = [str(name) for part in spec.structure for name in part.columns]
+        for name, count in Counter(names).items():
+            if count > 1:
+                raise InputError(
+                    f"Two parameters would both be called {name!r}. Rename the column."
+                )
+        factors = [
+            [each.expr for each in part.term.factors]
+            for part in spec.structure
+            for _ in part.columns
+        ]
+        for name, column in zip(names, values, strict=True):
             if not np.isfinite(column).all():
                 raise InputError(
                     f"The regressor {name!r} is not finite in "
                     f"{self._table.where(~np.isfinite(column))}. Drop or recode those rows."
                 )
-        variables = [set().union(*map(self._factor_variables, each)) for each in factors]
-        return Design(list(spec.column_names), values, variables, factors, spec)
-
-    def factors(self, text: str) -> list[str]:
-        """List the factors of a right side, without building its columns."""
-        _check_size(text)
-        with self._translating(text):
-            factors = list(
-                dict.fromkeys(factor.expr for term in Formula(text) for factor in term.factors)
-            )
-            for factor in factors:
-                if factor not in self._frame and factor != "1" and not self._as_category(factor):
-                    code = (
-                        factor
-                        if re.search(r"\)$", factor)
-                        else f"`{factor}`"
-                        if factor.isidentifier()
-                        else f"{{{factor}}}"
-                    )
-                    self._materializer.get_model_matrix(
-                        Formula(f"0 + {code}"), output="numpy", na_action="ignore"
-                    )
-        return factors
-
-    def _as_category(self, factor: str) -> str | None:
-        match = re.fullmatch(r"C\(\s*`?([^`,)]+?)`?\s*(,.*)?\)", factor)
-        return match[1] if match and match[1] in self._frame else None
-
-    def _factor_variables(self, factor: str) -> set[str]:
-        return {factor} if factor in self._frame else self.variables(factor)
+        return Design(names, values, [self.variables_of(each) for each in factors], factors, spec)
 
     def variables_of(self, factors: list[str]) -> set[str]:
-        """Name the variables that some factors use."""
-        return set().union(*map(self._factor_variables, factors))
+        """Name the variables that some factors use. A lag, or the like, is one of its own."""
+        found = [(text, self._found[text]) for text in factors if text in self._found]
+        return set().union(
+            *(each.columns | each.borrowed if each.rowwise else {text} for text, each in found)
+        )
+
+    def _variable(self, name: str, as_labels: bool = False) -> Instrument:
+        if name not in self._found:
+            self._found[name] = self._python.variable(name, as_labels)
+        return Instrument.of(name, self._at_rows(name), as_labels)
 
     def instruments(self, factors: list[str]) -> list[Instrument]:
         """Give the variables that these factors tell apart, each once."""
+        factors = [text for text in factors if text in self._found]
         found = {
-            name: Instrument.of(name, self._frame[name]) for name in factors if name in self._frame
+            text: self._variable(text)
+            for text in factors
+            if text in self._found[text].columns | self._found[text].borrowed
         }
-        for factor in factors:
-            if name := self._as_category(factor):
-                found[name] = Instrument.of(name, self._frame[name], as_labels=True)
-        for factor in factors:
-            variables = self._factor_variables(factor)
-            if factor == "1" or (variables and variables <= found.keys()):
+        for text in factors:
+            if (name := self._found[text].category) in self.variables_of([text]):
+                found[name] = self._variable(name, as_labels=True)
+        for text in factors:
+            variables, values = self.variables_of([text]), self._at_rows(text)
+            if variables and variables <= found.keys():
                 continue
-            evaluated = self._materializer.factor_cache[factor]
-            values = getattr(evaluated.values, "__wrapped__", evaluated.values)
-            if isinstance(values, dict) or np.ndim(values) != 1:  # a basis, such as poly(x, 2)
-                found |= {
-                    name: Instrument.of(name, self._frame[name])
-                    for name in sorted(variables - found.keys())
-                }
-                continue
-            column = plain(pd.Series(values), factor, as_labels=True)
-            if column.isna().any() or (column.dtype.kind == "f" and np.isinf(column).any()):
-                raise InputError(f"The instrument {factor!r} is missing or infinite in some rows.")
-            found[factor] = Instrument.of(
-                factor, column, evaluated.metadata.kind.value == "categorical"
-            )
+            columns = rowwise.arrays(values)
+            if len(columns) == 1 and columns[0].ndim == 1:
+                kind = getattr(getattr(values, "__formulaic_metadata__", None), "kind", None)
+                as_labels = kind is not None and kind.value == "categorical"
+                found[text] = Instrument.of(text, pd.Series(columns[0]), as_labels)
+            elif self._found[text].rowwise:  # a basis, such as poly(x, 2)
+                found |= {name: self._variable(name) for name in sorted(variables - found.keys())}
+            else:
+                for j, column in enumerate(np.column_stack(columns).T):
+                    found[f"{text}[{j}]"] = Instrument.of(f"{text}[{j}]", pd.Series(column))
         for name, instrument in found.items():
             if instrument.column.dtype.kind == "f" and not np.isfinite(instrument.column).all():
-                raise InputError(f"The instrument {name!r} is infinite in some rows.")
+                raise InputError(f"The instrument {name!r} is undefined or infinite in some rows.")
         return list(found.values())
 
 
-def _check_levels(name: str, count: int) -> None:
-    if count > MAX_TERMS:
+def _check_columns(formula: Formula, values: Mapping[str, Any], most: float) -> None:
+    """Count the columns that the terms give at least, and refuse too many before making them."""
+    widths = {}
+    for text, value in values.items():
+        columns = rowwise.arrays(value)
+        widths[text] = sum(np.prod(each.shape[1:], dtype=int) for each in columns)
+        kind = getattr(getattr(value, "__formulaic_metadata__", None), "kind", None)
+        if (kind is not None and kind.value == "categorical") or (
+            widths[text] == 1 and columns[0].dtype.kind == "O"
+        ):
+            if (levels := pd.Series(columns[0]).nunique()) > MAX_TERMS:
+                raise InputError(
+                    f"{text!r} would give {levels:,} indicator regressors; the limit is "
+                    f"{MAX_TERMS}. "
+                    "For fixed effects use absorb, and convert numbers with pd.to_numeric."
+                )
+            widths[text] = max(levels - 1, 1)
+        elif widths[text] == 1 and columns[0].dtype.kind == "M":
+            raise InputError(
+                f"The date column {text!r} cannot be a regressor as it is. Use C({text}), or a "
+                f"number such as {text}.dt.year."
+            )
+    counts = {
+        term: math.prod(int(widths.get(each.expr, 1)) for each in term.factors) for term in formula
+    }
+    if (total := sum(counts.values())) > most:
         raise InputError(
-            f"Column {name!r} would give {count:,} indicator regressors; the limit is "
-            f"{MAX_TERMS}. If it holds numbers, convert it with pd.to_numeric."
+            f"The formula would give at least {total:,} regressors, most of them from "
+            f"{str(max(counts, key=counts.__getitem__))!r}; the limit is {most:.0f}. For fixed "
+            "effects use absorb."
         )
 
 

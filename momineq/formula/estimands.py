@@ -17,14 +17,16 @@ _REPEATED = 1e-9  # an instrument that adds a smaller share of its length repeat
 _MOST_LOSS = 2.0  # times a coefficient's variance that the cells may cost
 
 
-def predictor_of(regression: Regression, evaluator: Evaluator) -> Predictor:
+def predictor_of(
+    regression: Regression, evaluator: Evaluator, most_numbers: float = np.inf
+) -> Predictor:
     """Set up OLS, or 2SLS on the terms after ``|`` and the exogenous regressors."""
     ends, design, rows = regression.ends, regression.design, regression.rows
     effects, exogenous = regression.effects, regression.exogenous
     if exogenous.all():
         return Predictor(ends, design.values, regression.factor, rows, effects=effects)
 
-    listed = evaluator.design(regression.pieces[3])
+    listed = evaluator.design(regression.pieces[3], most_numbers)
     if effects:
         listed, spreads = absorbing(listed, rows, effects)
     new = [j for j, name in enumerate(listed.names) if name not in design.names]

@@ -1,4 +1,4 @@
-"""Reading the user's table: its columns' types, missing rows, and the usual import mistakes."""
+"""Reading the user's table: the rows in use, their weights, and the usual import mistakes."""
 
 from __future__ import annotations
 
@@ -14,10 +14,9 @@ from pandas.api import types
 from ..exceptions import InputError, counted, listing, suggest
 from ..moments.rows import RowWeights
 from ..numerics.base import Array
+from ..support.labels import aligned, near_duplicates, without_blanks
 from ..support.notes import Note
-
-_NUMBER = re.compile(r"[-+−(]?[$€£]?\s?(\d[\d.,'\s]*|[.,]\d+)([eE][-+]?\d+)?\s?[%$€£)]?")
-_BLANKS = {"", ".", "..", "-", "?", "na", "n/a", "nan", "null", "none", "missing", "inf", "-inf"}
+from .columns import cleaned, is_missing, numbers, plain
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -88,13 +87,18 @@ class Table:
         missing: str = "drop",
         weights: Mapping[str, Any] | None = None,
     ) -> None:
-        if missing not in ("drop", "raise"):
-            raise InputError(f"missing must be 'drop' or 'raise', not {missing!r}.")
-        self.frame, self._missing = as_frame(data), missing
+        if missing not in ("drop", "raise", "open"):
+            raise InputError(
+                f"missing must be 'drop' or 'raise', or 'open' for edges, not {missing!r}."
+            )
+        self.frame, self.missing = as_frame(data), missing
+        self._fitted = weights is not None  # and not just rows to predict at
+        self._cleaned: dict[str, pd.Series] = {}
         self.names = [name for name in self.frame.columns if isinstance(name, str)]
-        self.rows = np.arange(len(self.frame)) if subset is None else self._subset(subset)
+        self.rows = self.selected = np.arange(len(self.frame))  # in use, and in the subset
+        if subset is not None:
+            self.rows = self.selected = self._subset(subset)
         self.notes: list[Note] = []  # on the rows that are left out
-        self._selected = self.rows
         self._required: dict[str, pd.Series] = {}
         if not len(self.rows):
             raise InputError("data has no rows." if subset is None else "subset leaves no rows.")
@@ -134,33 +138,15 @@ class Table:
     def aligned(self, values: Any, what: str) -> pd.Series:
         """Line up a column name, a Series or an array with all the rows of the user's data."""
         if isinstance(values, str):
-            return self._whole(values, what)
-        index = self.frame.index
-        reordered = isinstance(values, pd.Series) and not values.index.equals(index)
-        if reordered and values.index.is_unique and index.isin(values.index).all():
-            return values.reindex(index)
-        if np.ndim(values) != 1:
-            raise InputError(f"{what} must be a column's name or have one value for each row.")
-        series = (
-            values
-            if isinstance(values, pd.Series)
-            else pd.Series(
-                values
-                if hasattr(values, "dtype") and not hasattr(values, "to_list")
-                else list(values)
-            )
-        )
-        for rows in (
-            np.arange(len(index)),
-            getattr(self, "_selected", ()),
-            getattr(self, "rows", ()),
-        ):
-            if len(series) == len(rows):
-                spread = series.set_axis(rows)
-                return spread if len(rows) == len(index) else spread.reindex(range(len(index)))
-        raise InputError(f"{what} has {len(series):,} values, but data has {len(index):,} rows.")
+            return self.whole(values, what)
+        return cleaned(aligned(values, self.frame.index, [self.selected, self.rows], what))
 
-    def _whole(self, name: str, what: str = "The formula") -> pd.Series:
+    def labels(self, values: Any, what: str) -> pd.Series:
+        """Do the same for labels, among which empty text is missing."""
+        return without_blanks(self.aligned(values, what))
+
+    def whole(self, name: str, what: str = "The formula") -> pd.Series:
+        """Give a column on all rows."""
         if name not in self.names:
             raise InputError(
                 f"{what} names {name!r}, which is not a column."
@@ -170,31 +156,66 @@ class Table:
             raise InputError(
                 f"data has {self.names.count(name)} columns called {name!r}. Rename them."
             )
-        return self.frame[name]
+        if name not in self._cleaned:
+            self._cleaned[name] = cleaned(self.frame[name])
+        return self._cleaned[name]
 
     def requiring(self, columns: dict[str, pd.Series]) -> Table:
         """Start again from the selected rows, of which those that lack these will be dropped."""
         other = copy.copy(self)
-        other.rows, other.notes, other._required = self._selected, [], columns
+        other.rows, other.notes, other._required = self.selected, [], columns
         return other
 
-    def drop_missing(self, names: Iterable[str], others: Mapping[str, pd.Series]) -> None:
-        """Leave out the rows in which any of these columns, or other values, is missing.
+    def gaps(self, others: Mapping[str, pd.Series]) -> dict[str, Array]:
+        """Mark, among the rows in use, where some whole columns or a required one are missing."""
+        columns = dict(others) | self._required
+        return {name: is_missing(self.used(column)) for name, column in columns.items()}
 
-        The weights of the rest are then checked, and the rows with none are left out too.
+    def drop(self, gaps: Mapping[str, Array], used: Iterable[str]) -> None:
+        """Leave out the rows in which something is missing, and then those with no weight.
+
+        It warns if one of the columns `used` thereby stops varying.
         """
-        self._drop_gaps({name: self._whole(name) for name in names} | dict(others) | self._required)
+        counts = ", ".join(f"{name!r} in {gap.sum():,}" for name, gap in gaps.items() if gap.any())
+        if counts:
+            self._drop_gaps(np.any(list(gaps.values()), axis=0), counts, used)
         sampling, frequency = (self._weight(name) for name in ("weights", "freq_weights"))
         self.weights, kept = RowWeights.read(len(self.rows), sampling, frequency)
+        if self.weights.nobs < 2 and self._fitted:
+            raise InputError("Only one row is left, and a variance needs at least two.")
         if not kept.all():
             self.rows = self.rows[kept]
             self.notes.append(Note(f"Rows with a weight of zero are left out: {(~kept).sum():,}."))
+
+    def _drop_gaps(self, gone: Array, counts: str, used: Iterable[str]) -> None:
+        if self.missing == "raise":
+            raise InputError(
+                f"Values are missing ({counts} rows). Pass missing='drop' to leave those rows out."
+            )
+        if gone.all():
+            raise InputError(
+                f"No rows are left once missing values are dropped ({counts} of {len(gone):,} "
+                "rows)."
+            )
+        columns = {name: self.used(self.whole(name)) for name in used}
+        constant = [
+            name for name, each in columns.items() if _varies(each) and not _varies(each[~gone])
+        ]
+        self.rows = self.rows[~gone]
+        self.notes.append(Note(f"{gone.sum():,} rows with missing values are dropped ({counts})."))
+        if constant:
+            text = (
+                f"Dropping the rows with missing values ({counts}) leaves {listing(constant)} "
+                "constant, so it selects the sample. If those values are unseen outcomes, bound "
+                "them instead."
+            )
+            self.notes.append(Note(text, warn=True))
 
     def _weight(self, name: str) -> Array | None:
         if name not in self._weights:
             return None
         column = self._weights[name].iloc[self.rows]
-        values, known = np.full(len(column), np.nan), ~_is_missing(column)
+        values, known = np.full(len(column), np.nan), ~is_missing(column)
         found = numbers(plain(column[known], name)) if known.any() else np.zeros(0)
         if found is None:
             raise InputError(
@@ -208,34 +229,15 @@ class Table:
         self.rows, self.weights = self.rows[kept], self.weights.select(kept)
         self.notes.append(note)
 
-    def _drop_gaps(self, columns: Mapping[str, pd.Series]) -> None:
-        gaps = {name: _is_missing(self.used(column)) for name, column in columns.items()}
-        counts = ", ".join(f"{name!r} in {gap.sum():,}" for name, gap in gaps.items() if gap.any())
-        if not counts:
-            return
-        if self._missing == "raise":
-            raise InputError(
-                f"Values are missing ({counts} rows). Pass missing='drop' to leave those rows out."
-            )
-        keep = ~np.any(list(gaps.values()), axis=0)
-        if not keep.any():
-            raise InputError(
-                f"No rows are left once missing values are dropped ({counts} of "
-                f"{len(keep):,} rows)."
-            )
-        self.rows = self.rows[keep]
-        self.notes.append(
-            Note(f"{(~keep).sum():,} rows with missing values are dropped ({counts}).")
-        )
-
     def used(self, column: pd.Series) -> pd.Series:
         """Cut a whole column to the rows in use."""
         return column if len(column) == len(self.rows) else column.iloc[self.rows]
 
-    def column(self, name: str, as_labels: bool = False) -> pd.Series:
-        """Give a column at the rows in use, as plain NumPy numbers, dates, text or categories."""
-        whole = self._whole(name)
-        return plain(self.used(whole), name, as_labels, whole)
+    def check_labels(self, column: pd.Series, name: str) -> None:
+        """Warn if some labels in use are nearly equal."""
+        self.notes += [
+            note for note in near_duplicates(column, repr(name)) if note not in self.notes
+        ]
 
     def where(self, mask: Array) -> str:
         """Count the marked rows and name the first few."""
@@ -244,86 +246,16 @@ class Table:
         return f"{counted(count, 'row')} (labelled {first})"
 
 
-def _is_missing(column: pd.Series) -> Array:
-    gaps = column.isna().to_numpy()
-    if column.dtype.kind == "f" and not isinstance(column.dtype, np.dtype):
-        return gaps | np.isnan(column.to_numpy(dtype=float, na_value=np.nan))  # NaN beside NA
-    return gaps
+def _varies(column: pd.Series) -> bool:
+    values = column.dropna()
+    return bool(len(values)) and bool((values != values.iloc[0]).any())
 
 
-def plain(
-    column: pd.Series, name: str, as_labels: bool = False, whole: pd.Series | None = None
-) -> pd.Series:
-    """Convert a column without gaps. Numbers stored as text are refused, unless `as_labels`.
-
-    What made them text may be in a row that is not in use, so `whole` is searched for it.
-    """
-    column = column.reset_index(drop=True)
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.cat.remove_unused_categories()
-    if column.dtype.kind not in "biufMm":
-        column = column.astype(object)
-        kind = types.infer_dtype(column)
-        if kind in ("floating", "mixed-integer-float", "decimal"):
-            column = column.astype(float)
-        elif kind in ("date", "datetime"):
-            column = pd.to_datetime(column)
-        elif kind in ("integer", "boolean"):
-            column = column.infer_objects()
-        else:
-            if not as_labels:
-                _refuse_numbers_as_text(column if whole is None else whole.dropna(), name)
-            column = column if kind == "string" else column.map(str).astype(object)
-            _refuse_padded_labels(column, name)
-            return column
-    kind = column.dtype.kind
-    if kind == "M":
-        return pd.Series(
-            pd.to_datetime(
-                column.astype(object) if isinstance(column.dtype, pd.ArrowDtype) else column,
-                utc=True,
-            ).dt.tz_localize(None)
-        )
-    if kind == "m":
-        return pd.Series(pd.to_timedelta(column).dt.total_seconds())
-    return pd.Series(column.to_numpy(dtype={"b": bool, "f": float}.get(kind, np.int64)))
-
-
-def _refuse_numbers_as_text(column: pd.Series, name: str) -> None:
-    counts = pd.concat([column.head(20_000), column.tail(100)]).map(str).value_counts()
-    texts = [text for text in counts.index if text.strip().lower() not in _BLANKS]
-    numeric = [text for text in texts if _NUMBER.fullmatch(text.strip())]
-    if not numeric or len(numeric) < 0.6 * len(texts):
-        return
-    odd = [text for text in counts.index if not _is_float(text)]
-    if any("," in text for text in numeric):
-        cause = "Read the file with decimal=',' or thousands=','"
-    elif odd:
-        cause = f"If {listing(odd, 3)} marks a missing value, read the file with na_values"
-    else:
-        cause = "Convert it with pd.to_numeric"
-    raise InputError(
-        f"Column {name!r} holds numbers stored as text, such as {listing(odd or numeric, 3)}. "
-        f"{cause}; if they are labels, use .astype('category')."
+def partly_used(name: str) -> Note:
+    """Warn that a column's missing values matter in some rows and not in others."""
+    text = (
+        f"Missing values of {name!r} would be used in some rows and not in others. All those rows "
+        "are dropped, since keeping just some would select the sample, and the bounds may be far "
+        "too narrow. Make the formula treat every missing value as unseen, for example with isna."
     )
-
-
-def _refuse_padded_labels(column: pd.Series, name: str) -> None:
-    seen: dict[str, str] = {}
-    for label in column.unique():
-        if (other := seen.setdefault(label.strip(), label)) != label:
-            raise InputError(
-                f"Column {name!r} has the labels {other!r} and {label!r}, which differ only in "
-                "spaces. Use .str.strip(), or .astype('category') if they are meant to differ."
-            )
-
-
-def _is_float(text: str) -> bool:
-    return re.fullmatch(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*", text) is not None
-
-
-def numbers(column: pd.Series) -> Array | None:
-    """Give a plain column as floats, or None if it does not hold numbers."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.to_numpy(dtype=float) if column.cat.categories.dtype.kind in "biuf" else None
-    return column.to_numpy(dtype=float) if column.dtype.kind in "biuf" else None
+    return Note(text, warn=True)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from ..exceptions import InputError, suggest
+from ..exceptions import InputError, counted, suggest
 from .tree import COMPARISONS, FUNCTIONS, Node, Program
 
 MAX_LENGTH = 100_000
@@ -367,8 +367,10 @@ class Parser:
             return self._node("call", args, token, scope.functions[name])
         function, least, most = FUNCTIONS[name]
         if not least <= len(args) <= most:
-            count = f"at least {least}" if most > least else least
-            self._fail(f"{name} takes {count} argument{'s' * (least > 1)}, not {len(args)}.", token)
+            count = ("at least " if most > least else "") + counted(least, "argument")
+            self._fail(f"{name} takes {count}, not {len(args)}.", token)
+        if name == "isna" and (args[0].parameters or args[0].expects):
+            self._fail("isna takes columns alone.", token)
         return self._node("call", args, token, function)
 
     def _name(self, token: Token) -> Node:

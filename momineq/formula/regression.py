@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..exceptions import InputError, listing
+from ..exceptions import InputError, counted, listing
 from ..moments.fixed_effects import FixedEffects, without_singletons
 from ..moments.rows import RowWeights
 from ..moments.space import Parameters
@@ -18,8 +19,10 @@ from ..numerics.base import Array
 from ..numerics.triangle import independent, triangle
 from ..support.notes import Note
 from .cells import Instrument, labelled_instrument, read_cells_argument
-from .design import MAX_TERMS, Design, Evaluator
-from .frames import Table, plain
+from .columns import plain
+from .design import Design, Evaluator
+from .frames import Table
+from .python import MAX_TERMS
 from .sides import split_formula
 
 # A column that adds a smaller share of its length is collinear: by rounding, or after absorbing.
@@ -48,6 +51,7 @@ class Regression:
     bins: int | None
     labelled: Instrument | None  # the user's own cells
     notes: list[Note]
+    state: dict[str, Any]  # of transformations such as center(x)
 
     @property
     def outcome(self) -> str:
@@ -57,7 +61,9 @@ class Regression:
     def regressors_at(self, data: Any, context: Mapping[str, Any]) -> tuple[Array, pd.Index]:
         """Evaluate the regressors on other rows: (rows, regressors), NaN where one is missing."""
         table, recipe = Table(data), self.design.recipe
-        values = Evaluator([self.pieces[2]], table, context, {}).repeat(self.pieces[2], recipe)
+        evaluator = Evaluator(table, context, copy.deepcopy(self.state))
+        evaluator.drop(evaluator.read_terms(self.pieces[2]), {})
+        values = evaluator.repeat(self.pieces[2], recipe)
         found = np.full((len(table.frame), len(self.design.names)), np.nan)
         found[table.rows] = values[
             [recipe.column_names.index(name) for name in self.design.names]
@@ -80,17 +86,23 @@ def read_regression(
     """Evaluate a regression formula. Its evaluator can still give the instruments' columns."""
     pieces = split_formula(formula)
     bins, labels = read_cells_argument(cells, table)
-    absorbed = {name: table.aligned(name, "absorb") for name in absorb}
-    evaluator = Evaluator(pieces, table, context, labels | absorbed)
+    absorbed = {name: table.labels(name, "absorb") for name in absorb}
+    state: dict[str, Any] = {}
+    evaluator = Evaluator(table, context, state)
+    edges = [evaluator.read_edge(piece) for piece in pieces[:2]]
+    terms = [evaluator.read_terms(piece) for piece in pieces[2:]]
+    listed, gaps = list(terms[-1]), terms[0] | terms[-1]
+    evaluator.drop(_edge_gaps(edges, pieces, table, gaps) | gaps, labels | absorbed)
     effects = _fixed_effects(absorbed, table) if absorb else None
-    ends = np.array([evaluator.expression(piece) for piece in pieces[:2]])
+    ends = np.array([evaluator.edge(piece) for piece in pieces[:2]])
+    ends = np.where(np.isnan(ends), [[-np.inf], [np.inf]], ends)
     _check_brackets(ends, pieces, table)
     design, factor = _checked(evaluator.design(pieces[2]), table.weights, effects)
 
     factors = own = list(dict.fromkeys(factor for each in design.factors for factor in each))
     exogenous = np.ones(len(design.names), dtype=bool)
     if len(pieces) == 4:
-        factors = evaluator.factors(pieces[3])
+        factors = listed
         known = evaluator.variables_of(factors)
         exogenous = np.array(
             [
@@ -121,8 +133,28 @@ def read_regression(
         bins,
         labelled,
         notes,
+        state,
     )
     return regression, evaluator
+
+
+def _edge_gaps(
+    edges: list[Array], pieces: list[str], table: Table, others: dict[str, Array]
+) -> dict[str, Array]:
+    """Mark the rows that their edges drop, and say what becomes of those with just one."""
+    one = (edges[0] != edges[1]) & ~np.any([np.zeros_like(edges[0]), *others.values()], axis=0)
+    rows = counted(int(one.sum()), "row")
+    if table.missing == "open":
+        if one.any():
+            table.notes.append(Note(f"One missing edge is read as an open bracket in {rows}."))
+        return dict.fromkeys(pieces[:2], edges[0] & edges[1])
+    if one.any():
+        text = (
+            f"Just one of {pieces[0]} and {pieces[1]} is missing in {rows}, and dropping those "
+            'selects on the outcome. If they are open brackets, pass missing="open".'
+        )
+        table.notes.append(Note(text, warn=True))
+    return dict(zip(pieces[:2], edges, strict=True))
 
 
 def _fixest_style(bare: list[Instrument], text: str) -> list[Note]:
@@ -150,6 +182,8 @@ def _fixest_style(bare: list[Instrument], text: str) -> list[Note]:
 
 def _fixed_effects(columns: Mapping[str, pd.Series], table: Table) -> FixedEffects:
     """Code the factors, and drop the rows that their own level fits exactly."""
+    for name, column in columns.items():
+        table.check_labels(table.used(column), name)
 
     def codes() -> dict[str, Array]:
         return {
@@ -172,10 +206,30 @@ def _fixed_effects(columns: Mapping[str, pd.Series], table: Table) -> FixedEffec
     return FixedEffects(factors, table.weights)
 
 
+def _as_moments(pieces: list[str]) -> str:
+    """Write a regression as a moment formula, or a like one if its terms are not plain columns."""
+    terms, given = (
+        [term.strip() for term in pieces[j].split("+") if term.strip() != "1"] for j in (2, -1)
+    )
+    if not all(name.isidentifier() for name in terms + given):
+        terms = given = ["x"]
+    slopes = ["b"] if len(terms) == 1 else [f"b{j + 1}" for j in range(len(terms))]
+    line = " + ".join(["a", *(f"{b} * {x}" for b, x in zip(slopes, terms, strict=True))])
+    bar = f" | {', '.join(given)}" if given else ""
+    if not set(terms) <= set(given):
+        line = f"E[{line}{bar}]"
+    return f"E[{pieces[0]}{bar}] <= {line} <= E[{pieces[1]}{bar}]"
+
+
 def _check_brackets(ends: Array, pieces: list[str], table: Table) -> None:
     low, high = ends
     if (low > high).any():
-        hint = "Swap them in the formula." if (low >= high).all() else "Correct or drop those rows."
+        hint = "Swap them in the formula."
+        if not (low >= high).all():
+            hint = (
+                "Correct or drop those rows. If the bounds hold only on average, write a moment "
+                f"formula, such as {_as_moments(pieces)!r}, and name its parameters in `bounds`."
+            )
         raise InputError(
             f"{pieces[0]!r} is above {pieces[1]!r} in {table.where(low > high)}. {hint}"
         )

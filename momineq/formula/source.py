@@ -28,6 +28,7 @@ class Source:
     context: Mapping[str, Any]
     estimand: str | None  # None for a moment formula
     absorb: tuple[str, ...]
+    quantile: float | None
 
     @classmethod
     def read(
@@ -40,6 +41,7 @@ class Source:
         context: Mapping[str, Any],
         estimand: Any,
         absorb: Any,
+        quantile: Any,
     ) -> Source:
         """Check the user's arguments, and copy those that may be changed later."""
         if not isinstance(formula, str):
@@ -59,6 +61,7 @@ class Source:
             dict(functions),
             {name: _own(context[name]) for name in named},
             *_read_estimand(formula, estimand, absorb, cells),
+            _read_quantile(quantile, formula, estimand, absorb),
         )
 
     @property
@@ -95,6 +98,18 @@ def _read_estimand(
             "estimand='best_linear', which absorb implies, has no cells. Leave `cells` out."
         )
     return "best_linear" if names else estimand, names
+
+
+def _read_quantile(quantile: Any, formula: str, estimand: Any, absorb: Any) -> float | None:
+    if quantile is None:
+        return None
+    if not is_regression(formula):
+        raise InputError("quantile needs a regression formula, 'interval(lo, hi) ~ regressors'.")
+    if estimand == "best_linear" or (absorb is not None and len(absorb)):
+        raise InputError(
+            "quantile does not go with absorb or estimand='best_linear', which are for means."
+        )
+    return checks.between("quantile", quantile, 0, 1)
 
 
 def _own(value: Any) -> Any:

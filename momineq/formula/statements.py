@@ -30,7 +30,9 @@ from .cells import (
     make_cells,
     read_cells_argument,
 )
-from .frames import Table, explain_missing_column, numbers
+from .columns import numbers
+from .frames import Table, explain_missing_column
+from .missing import settle
 from .parser import Parser, Relation, Scope
 from .tree import Node, Program, Stacked, add, multiply, walk
 
@@ -102,9 +104,12 @@ def compile_statements(
         )
 
     bins, labels = read_cells_argument(cells, table)
-    table.drop_missing(sorted(whole.columns), labels)
-    series = {name: table.column(name) for name in sorted(whole.columns)}
-    columns = _arrays(series, nodes, table)
+    if table.missing == "open":
+        raise InputError(
+            'missing="open" is for the edges of a regression. In a moment formula, use isna.'
+        )
+    series, flags = settle(whole, table, labels, partial(_arrays, roots=nodes, table=table))
+    columns = _arrays(series, nodes, table) | flags
     instruments = {
         text: _instrument(text, node, series, columns, table)
         for each in statements
@@ -192,7 +197,7 @@ def _arrays(series: dict[str, pd.Series], roots: list[Node], table: Table) -> di
         if len(texts) == 2 and {arg.op for arg in texts} == {"text", "column"}:
             name, literal = (arg.value for arg in sorted(texts, key=lambda arg: arg.op))
             levels = pd.unique(arrays[name])
-            known = table.frame[name].dropna().astype(str).unique()
+            known = table.whole(name).dropna().astype(str).unique()
             if node.value in ("==", "!=") and literal not in levels and literal not in known:
                 raise InputError(
                     f"In {node.text!r}, column {name!r} never equals {literal!r}."

@@ -98,6 +98,18 @@ def _where(condition: Any, yes: Any, no: Any) -> Any:
     return np.where(np.isnan(condition), np.nan, np.where(condition != 0, yes, no))
 
 
+def isna(value: Any) -> Any:
+    """Say whether a value is undefined. For columns, `Program` is given the answer ready made."""
+    return np.isnan(value)
+
+
+def missing_flag(node: Node) -> str | None:
+    """Name the column that holds the value of ``isna(...)``, if the node is that."""
+    if node.op == "call" and node.value is isna and node.columns:
+        return f"\0{id(node.args[0])}"  # no user's column has such a name
+    return None
+
+
 # Each function, with the least and the most arguments that it takes.
 FUNCTIONS: dict[str, tuple[Callable[..., Any], int, float]] = {
     "log": (np.log, 1, 1),
@@ -107,6 +119,7 @@ FUNCTIONS: dict[str, tuple[Callable[..., Any], int, float]] = {
     "minimum": (_minimum, 2, np.inf),
     "maximum": (_maximum, 2, np.inf),
     "where": (_where, 3, 3),
+    "isna": (isna, 1, 1),
     "logistic": (special.expit, 1, 1),
     "normcdf": (special.ndtr, 1, 1),
     "bvncdf": (bvncdf, 3, 3),
@@ -142,7 +155,7 @@ def _first(*args: Any) -> Any:
     return args[0]
 
 
-def _operation(node: Node) -> Callable[..., Any]:
+def operation(node: Node) -> Callable[..., Any]:
     """Give the function that takes a node's arguments to its value."""
     if node.op in ("add", "multiply"):
         binary = np.add if node.op == "add" else np.multiply
@@ -175,7 +188,7 @@ class Program:
                 if node.op == "parameter":
                     self._inputs.append((known[key], parameters.index(node.value)))
                 elif node.parameters:
-                    self._steps.append((known[key], _operation(node), inputs))
+                    self._steps.append((known[key], operation(node), inputs))
             slot_of[node] = known[key]
         self._outputs = [slot_of[root] for root in roots]
         needed = set(self._outputs).union(*(step[2] for step in self._steps))
@@ -186,8 +199,10 @@ class Program:
             return node.value
         if node.op == "column":
             return columns[node.value]
+        if (flag := missing_flag(node)) and flag in columns:
+            return columns[flag]
         with np.errstate(all="ignore"):  # callers check the results
-            return _operation(node)(*[self._slots[i] for i in inputs])
+            return operation(node)(*[self._slots[i] for i in inputs])
 
     def __call__(self, points: Any = None) -> list[Any]:
         """Evaluate each expression, as something that broadcasts to (points, rows)."""
@@ -195,8 +210,8 @@ class Program:
         for slot, place in self._inputs:
             slots[slot] = points[:, place, None].copy()
         with np.errstate(all="ignore"):
-            for slot, operation, inputs in self._steps:
-                slots[slot] = operation(*[slots[i] for i in inputs])
+            for slot, function, inputs in self._steps:
+                slots[slot] = function(*[slots[i] for i in inputs])
         return [slots[slot] for slot in self._outputs]
 
 

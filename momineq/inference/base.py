@@ -24,6 +24,8 @@ from .problem import Problem
 _FIT_KEYWORDS = ("alpha", "cov_type", "cov_kwds", "n_draws", "rng", "n_jobs", "progress")
 TIE = 1e-9  # a statistic must exceed its critical value by more than this to reject
 MAX_INVERTED = 2_000  # moments whose whole covariance matrix may be formed
+_MOST_DRAWN = 1e8  # numbers (800 MB) that one set of draws may hold
+_ALWAYS_ALLOWED = 20_000  # draws; with very many moments, these are read in parts
 
 
 @dataclass(frozen=True)
@@ -314,6 +316,15 @@ def require_draws(n_draws: int | None, alpha: float, noun: str = "draws") -> Non
         raise InputError(
             f"{n_draws:,} {noun} cannot resolve alpha={alpha:g}. Raise n_draws to at least "
             f"{int(np.ceil(1 / alpha)):,}, and better {int(np.ceil(50 / alpha)):,}."
+        )
+
+
+def require_room(n_draws: int, width: float) -> None:
+    """Refuse, before they are made, draws of `width` numbers each that would not fit in memory."""
+    if n_draws > _ALWAYS_ALLOWED and n_draws * width > _MOST_DRAWN:
+        raise InputError(
+            f"n_draws={n_draws:,} would take too much memory for this model. The limit is "
+            f"{max(int(_MOST_DRAWN / width), _ALWAYS_ALLOWED):,}."
         )
 
 

@@ -19,7 +19,7 @@ from ..numerics.base import Array, Batched
 from ..numerics.region import Chart, Constraint, Region, Scalar
 from ..numerics.starts import feasible, limits
 from ..support.notes import Note
-from .base import ConfidenceSet, Method, MomentMethod, NoOptions, Settings, Verdicts
+from .base import ConfidenceSet, Method, MomentMethod, NoOptions, Settings, Verdicts, require_room
 from .bounded import BoundsEstimator, EstimatedBounds
 from .identified import Extent
 from .projection import PROJECTED
@@ -29,6 +29,7 @@ _WEAK = 10.0  # Staiger and Stock's rule for the first-stage F
 _VERY_LARGE = 1e6  # a first-stage F that is shown as no more than this
 _SMALL_LEVELS = 10  # rows in an absorbed level, below which its scores are correlated
 _SAME_DIRECTION = 1e-12  # slopes that differ by a smaller share are equal
+_PER_DRAW = 100  # numbers that a joint test of a few coefficients holds for each draw
 _EXCLUDED = Note(
     "The model's bounds exclude the sample's set, so the nearest value is shown for it"
 )
@@ -49,6 +50,7 @@ class BestLinear(Method):
     ) -> None:
         self.estimator, self._region, self._kind = estimator, region, kind
         self.options, self.settings = options, settings
+        require_room(settings.n_draws or 0, _PER_DRAW)
         # A stand-in problem lets the method check its options before any data is read.
         size = len(settings.names)
         one = EstimatedBounds(

@@ -69,6 +69,8 @@ class IdentifiedSet:
     def extent(self, target: Scalar) -> Extent:
         """Find the range of a function of the parameters."""
         problem = self._problem
+        if problem.landmarks and (known := problem.landmarks.extent(target)):
+            return known
         slope = target.slope if problem.is_linear else None
         if not problem.chart.size or (slope is not None and self._is_point):
             value = float(target(problem.anchors[:1])[0])

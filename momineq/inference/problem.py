@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +17,7 @@ from ..moments.layout import Structure
 from ..numerics import evolution
 from ..numerics.base import Array, in_chunks, nonzero
 from ..numerics.least_squares import constrained_step, minimise_squares, sum_of_squares
-from ..numerics.region import Chart, Region, jacobian, regularised
+from ..numerics.region import Chart, Region, Scalar, jacobian, regularised
 from ..numerics.starts import feasible, scatter, spread_out
 from ..support.notes import Note
 
@@ -26,6 +28,14 @@ _CLOSE_ERRORS = 0.2  # standard errors within this share of each other give the 
 _SETTLED_ERRORS = 1e-6  # under misfit the weights move the best fit, so they must settle fully
 _DAMPING = 1e-8  # picks the shortest among equally good linear steps
 _FLAT_LINEAR, _FLAT_CURVED = 1e-11, 1e-4  # a slope below this share is rounding, or differencing
+
+
+@dataclass(frozen=True)
+class Landmarks:
+    """What is known exactly about moments that step, where a search might miss it."""
+
+    corners: Array  # points near the edge of a confidence set
+    extent: Callable[[Scalar], Any]  # a function's `Extent` over the identified set, or None
 
 
 class Problem:
@@ -45,6 +55,8 @@ class Problem:
         Which variance to use.
     notes : sequence of Note
         What a reader should know about that variance.
+    landmarks : Landmarks, optional
+        Further starts for searches.
     """
 
     def __init__(
@@ -55,9 +67,11 @@ class Problem:
         probes: Array,
         sampling: Sampling,
         notes: Sequence[Note] = (),
+        landmarks: Landmarks | None = None,
     ) -> None:
         self.structure, self.region, self.sampling = structure, region, sampling
         self._all, self._probes, self._notes = moments, probes, notes
+        self.landmarks = landmarks
         self.nobs, self.units = moments.layout.nobs, sampling.dependence.units
         self.unit_name = sampling.dependence.unit_name
         self.given = moments.layout.size  # before any is left out for lack of a variance
@@ -269,9 +283,11 @@ class Problem:
     @cached_property
     def smooth(self) -> bool:
         """Whether derivatives describe the moments. Indicators of the parameters make it false."""
-        return self.structure.is_linear or self._is_smooth(self.chart, self.centre)
+        return self._is_smooth(self.chart, self.centre)
 
     def _is_smooth(self, chart: Chart, centre: Array) -> bool:
+        if self.structure.is_linear or self.landmarks:
+            return self.structure.is_linear
         rng = np.random.default_rng(0)
         points = self.region.clip(centre + rng.standard_normal((8, len(centre))) * chart.scale)
         means = self.moments.mean(points)
@@ -301,7 +317,7 @@ class Problem:
         """
         starts = feasible(chart, starts)
         if smooth is None:
-            smooth = self.structure.is_linear or self._is_smooth(chart, starts[0])
+            smooth = self._is_smooth(chart, starts[0])
         if wide:
             more = scatter(chart, starts, 40 * chart.size, np.random.default_rng(0), far=False)
             values = sum_of_squares(residuals(more, np.arange(len(more))), self.equality)
@@ -338,9 +354,13 @@ class Problem:
         """Make a chart for a place where the standard errors differ from those at the centre."""
         return Chart(region, self._sensitivity(point, self._errors_near(point)))
 
+    def with_corners(self, points: Array) -> Array:
+        """Add the landmarks, if there are any, to some starts."""
+        return points if self.landmarks is None else np.vstack([points, self.landmarks.corners])
+
     def best_fits(self, chart: Chart) -> Array:
         """Find points of a smaller region that fit the moments well. None if it is empty."""
-        starts = feasible(chart, self.anchors[:8])
+        starts = feasible(chart, self.with_corners(self.anchors[:8]))
         if not len(starts) or not chart.size:
             return starts[:1]
         if self.structure.is_linear and chart.region.is_polyhedron:

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from ..moments.draws import Draws, Resampling
-from ..numerics.base import Array, chunks
+from ..numerics.base import CHUNK, Array, chunks
 from ..numerics.region import Constraint, Scalar
 from ..numerics.scan import Readings
 from ..support.notes import Note
@@ -22,6 +22,7 @@ from .base import (
     Verdicts,
     require_draws,
     require_invertible,
+    require_room,
 )
 from .problem import Problem
 from .projection import PointTest, confidence_set, most_favourable
@@ -62,6 +63,10 @@ class ResamplingMethod(MomentMethod):
         name = getattr(options, "statistic", "max")
         if name == "qlr":
             require_invertible(problem, "statistic='qlr'")
+        width = problem.given * (problem.given if name == "qlr" else len(settings.names) + 1)
+        # Weights come in pieces of `CHUNK` numbers, and each draw has a total for each piece.
+        pieces = self.n_draws * len(problem.sampling.dependence.multiplicity) / CHUNK
+        require_room(self.n_draws, max(width, pieces))
         self.statistic = STATISTICS[name](problem)
 
     @property
@@ -127,9 +132,8 @@ class ProjectedMethod(ResamplingMethod):
     def conf_set(self, target: Scalar, alpha: float) -> ConfidenceSet:
         """Project the joint confidence set."""
         extent, chart = self.extent(target), self.statistic.restrict(self.chart)
-        return confidence_set(
-            self.point_test(), target, chart, self.seeds(extent), alpha, extent.reach
-        )
+        seeds = self.problem.with_corners(self.seeds(extent))
+        return confidence_set(self.point_test(), target, chart, seeds, alpha, extent.reach)
 
 
 class Comparison(PointTest):

@@ -18,7 +18,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from ..inference.base import ConfidenceSet, NoOptions, Settings, Verdicts
+from ..inference.base import ConfidenceSet, NoOptions, Settings, Verdicts, require_room
 from ..inference.problem import Problem
 from ..inference.profile import Fit, ProfiledMethod, Resamples
 from ..inference.resampled import ProjectedMethod, ResamplingMethod, upper_quantile, verdicts_from
@@ -232,6 +232,8 @@ class Subsampling(ProfiledMethod):
         )
         least = 2 * problem.sampling.dependence.window
         self._size = checks.whole_number("subsample_size", size, least, problem.units - 1)
+        if problem.sampling.dependence.resamples:
+            require_room(self.n_draws or 0, self._size)
 
     @property
     def damping(self) -> float:

@@ -10,14 +10,16 @@ import numpy as np
 from ..exceptions import InputError, suggest
 from ..methods.hong_li.estimator import Estimator
 from ..methods.hong_li.perturbation import EXACT, Perturbation
-from ..moments.function import column_of
+from ..moments.rows import RowWeights
 from ..moments.small_sample import few_clusters
 from ..results.bootstrap import NumericalBootstrapResults, Run
 from ..support import checks
 from ..support.notes import Note, announce, texts
 from ..support.workers import Workers, call
 from . import dependence
+from .sample import Sample
 
+_MOST_NUMBERS = 50_000_000
 _DEFAULTS = {
     "weights": "multinomial",
     "cov_type": "robust",
@@ -128,10 +130,17 @@ def numerical_bootstrap(
     checked = call(
         Estimator, estimator, data, checks.choice("vectorized", given["vectorized"], (False, True))
     )
+    if n_draws * len(checked.names) > _MOST_NUMBERS:
+        raise InputError(
+            f"{n_draws:,} draws of {len(checked.names):,} parameters are too many to keep; the "
+            "limit "
+            f"is {_MOST_NUMBERS:,} numbers. Lower n_draws."
+        )
+    rows = Sample(data, checked.nobs, np.arange(checked.nobs), RowWeights(checked.nobs))
     cluster = (
         None
         if given["cov_type"] == "robust"
-        else dependence.cluster_codes(column_of(data, groups, "groups"), checked.nobs)
+        else dependence.cluster_codes(rows.labels(groups, "groups"), checked.nobs)
     )
     perturbation, notes = Perturbation(checked, cluster, wild, seed), []
     if rate == "estimate":

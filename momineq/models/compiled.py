@@ -10,6 +10,7 @@ import numpy as np
 from ..exceptions import InputError, listing
 from ..formula.restrictions import ParameterText
 from ..inference.base import MomentMethod
+from ..inference.order_statistics import Lines, landmarks
 from ..inference.problem import Problem
 from ..moments.base import Sampling
 from ..moments.small_sample import corrected
@@ -22,12 +23,21 @@ from .dependence import Scheme
 class Compiled:
     """A specification whose constraints are read, and whose moments are checked for a variance."""
 
-    def __init__(self, specification: Specification, text: ParameterText, constraints: Any) -> None:
+    def __init__(
+        self,
+        specification: Specification,
+        text: ParameterText,
+        constraints: Any,
+        lines: Lines | None = None,
+    ) -> None:
         self.specification, moments = specification, specification.moments
         self._region, self._probes = specification.parameters.space(
             text.constraints(constraints),
             [(moments.layout.names[j], each) for j, each in specification.exact.items()],
         )
+        self._landmarks = None
+        if lines is not None:
+            self._probes, self._landmarks = landmarks(lines, self._probes)
         exact = np.isin(np.arange(moments.layout.size), list(specification.exact))
         self.used = moments.varies(self._probes) & ~exact
         silent = ~self.used & ~exact
@@ -68,7 +78,9 @@ class Compiled:
         sampling = sampling.fitted(lambda: moments.values(spanning), layout)
         fitted = max(len(structure.fixed), 1)
         sampling, notes = corrected(sampling, layout, fitted, kind.takes_df, self._residuals)
-        return Problem(moments, structure, self._region, self._probes, sampling, notes)
+        return Problem(
+            moments, structure, self._region, self._probes, sampling, notes, self._landmarks
+        )
 
     def _residuals(self) -> Array:
         values, given = (

@@ -97,7 +97,7 @@ def read_scheme(name: str, keywords: Mapping[str, Any], sample: Sample, absorbs:
     if name == "survey":
         return Scheme(*survey.read(keywords, sample, correction))
     ways = [
-        cluster_codes(sample.used(way, "groups"), len(sample.rows))
+        cluster_codes(sample.labels(way, "groups").iloc[sample.rows], len(sample.rows))
         for way in group_columns(keywords["groups"]).values()
     ]
     counts = [int(codes.max()) + 1 for codes in ways]

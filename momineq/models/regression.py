@@ -11,12 +11,16 @@ from ..formula.cells import Cells, clearly_too_many
 from ..formula.conditional_mean import cells_of, compile_cells
 from ..formula.estimands import against_cells, predictor_of
 from ..formula.frames import Table
+from ..formula.quantile import compile_quantile, quantile_cells, quantile_grid
 from ..formula.regression import read_regression
 from ..formula.restrictions import ParameterText
 from ..formula.source import Source
+from ..inference.order_statistics import Lines
 from ..moments.predictor import Predictor
 from .compiled import Compiled
 from .dependence import Scheme
+
+_MOST_INSTRUMENTS = 2e8  # numbers that "auto" may spend on the instruments' columns
 
 
 class Estimands:
@@ -26,6 +30,8 @@ class Estimands:
     ----------
     predictor : Predictor or None
         None where the best linear predictor will not be taken.
+    quantile : float or None
+        The quantile, if that is what the regression states.
     reason : str or None
         Why ``"auto"`` takes it even without clusters, if it does.
     """
@@ -39,43 +45,58 @@ class Estimands:
         self.region = regression.parameters.space(self.text.constraints(source.constraints))[0]
         self.predictor: Predictor | None = None
         self.reason: str | None = None
+        self.quantile = source.quantile
         self.has_cells = source.estimand != "best_linear"
         restricted = (
             source.cells is not None or source.bounds or self.text.constraints(source.constraints)
         )
         if not self.has_cells:
             self.predictor = predictor_of(regression, evaluator)
-        elif source.estimand == "auto" and not restricted and np.isfinite(regression.ends).all():
+        elif (
+            source.estimand == "auto"
+            and not (restricted or self.quantile)
+            and np.isfinite(regression.ends).all()
+        ):
             try:
-                self.predictor = predictor_of(regression, evaluator)
+                self.predictor = predictor_of(regression, evaluator, _MOST_INSTRUMENTS)
             except InputError:
                 return  # there is no 2SLS, and the cells may yet bound the coefficients
             self.reason = against_cells(regression, self._grid_if_any(), self.predictor)
 
     @cached_property
-    def _grid(self) -> Cells:
-        return cells_of(self.regression)
+    def grid(self) -> Cells:
+        """The cells."""
+        return (quantile_grid if self.quantile else cells_of)(self.regression)
 
     def _grid_if_any(self) -> Cells | None:
         if clearly_too_many(self.regression.instruments):
             return None
         try:
-            return self._grid
+            return self.grid
         except InputError:  # too many cells, which is raised again if they are ever asked for
             return None
 
     @cached_property
     def cells(self) -> Compiled:
-        """The moments of the conditional mean."""
+        """The moments of the conditional mean, or quantile."""
+        if self.quantile:
+            found = compile_quantile(self.regression, self.grid, self.lines.model)
+            return Compiled(found, self.text, self._source.constraints, self.lines)
         return Compiled(
-            compile_cells(self.regression, self._grid), self.text, self._source.constraints
+            compile_cells(self.regression, self.grid), self.text, self._source.constraints
         )
+
+    @cached_property
+    def lines(self) -> Lines:
+        """The lines of a quantile regression."""
+        assert self.quantile is not None
+        return Lines(quantile_cells(self.regression, self.grid, self.quantile), self.region)
 
     def against_cells(self, scheme: Scheme) -> str | None:
         """Say why ``"auto"`` takes the best linear predictor for this covariance, if it does."""
         if self.predictor is None or self.reason or not self.has_cells:
             return self.reason
-        if 3 * (moments := 2 * len(self._grid.names)) > scheme.clusters:
+        if 3 * (moments := 2 * len(self.grid.names)) > scheme.clusters:
             return (
                 f"the cells' {moments} moments exceed a third of the {scheme.clusters:,} clusters"
             )

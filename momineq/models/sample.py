@@ -9,10 +9,13 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import InputError
+from ..formula.columns import cleaned
 from ..formula.frames import Table
-from ..moments.function import column_of
+from ..moments.function import column_of, index_of
 from ..moments.rows import RowWeights
 from ..numerics.base import Array
+from ..support.labels import near_duplicates, without_blanks
+from ..support.notes import announce
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,15 +44,24 @@ class Sample:
             )
         return values if isinstance(values, pd.Series) else pd.Series(list(values))
 
+    def labels(self, values: Any, what: str) -> pd.Series:
+        """Give labels on all rows, with empty text as missing. Warn of those that nearly agree."""
+        labels = without_blanks(cleaned(self.whole(values, what)))
+        announce(
+            near_duplicates(
+                labels.iloc[self.rows], repr(values) if isinstance(values, str) else what
+            )
+        )
+        return labels
+
     def used(self, values: Any, what: str) -> pd.Series:
-        """Give the same on the rows in use."""
+        """Give a column on the rows in use."""
         return self.whole(values, what).iloc[self.rows]
 
     @property
     def index(self) -> pd.Index | None:
         """The labels of the rows in use, if they have any."""
-        frame = self.data.frame if isinstance(self.data, Table) else self.data
-        index = getattr(frame, "index", None)
-        if isinstance(index, pd.Index) and len(index) == self.size:
+        index = index_of(self.data.frame if isinstance(self.data, Table) else self.data)
+        if index is not None and len(index) == self.size:
             return index[self.rows]
         return None if len(self.rows) == self.size else pd.Index(self.rows)

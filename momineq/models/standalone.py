@@ -14,18 +14,20 @@ from ..inference.base import MAX_INVERTED
 from ..inference.elimination import Programs
 from ..methods.bai_santos_shaikh.two_step import TwoStep
 from ..methods.cox_shi.chi_squared import ChiSquared
+from ..moments.estimates import checked_covariance
 from ..moments.function import as_numbers, from_values
 from ..numerics.base import Array, nonzero
 from ..numerics.polyhedron import matrix_root
 from ..report.hypothesis_test import HypothesisTest
 from ..results.fitted import as_test
 from ..support import checks
+from ..support.labels import in_order
 from ..support.notes import announce, one_question
 from ..support.workers import call
+from .built import Built, weight_facts
 from .moment_model import MomentInequalityModel
 
 _CANCELLED = 1e-7  # a sum whose standard error is below this share of its terms' has none
-_ROUNDING = 1e-8  # in a correlation
 
 
 def conditional_chi2_test(
@@ -48,7 +50,8 @@ def conditional_chi2_test(
     mean : array_like
         The estimate of `mu`.
     cov : array_like
-        The covariance of `mean` itself, not of one observation. It may be singular.
+        The covariance of `mean` itself, not of one observation. It may be singular, and
+        rounded. Inputs with pandas labels are matched by label.
     A : array_like, optional
         One row for each inequality. By default the identity.
     b : array_like, optional
@@ -73,15 +76,26 @@ def conditional_chi2_test(
     """
     alpha = checks.level(alpha)
     checks.choice("refine", refine, (True, False))
+    means = next(
+        (each.index for each in (mean, cov) if isinstance(each, pd.Series | pd.DataFrame)), None
+    )
+    cov, A = in_order(in_order(cov, means, "cov"), means, "cov", 1), in_order(A, means, "A", 1)
+    if isinstance(A, pd.Series):  # one inequality
+        A = in_order(A, means, "A").to_numpy()
+    labelled = [each.index for each in (A, b, C) if isinstance(each, pd.Series | pd.DataFrame)]
+    rows = means if A is None and means is not None else next(iter(labelled), None)
+    b, C = in_order(b, rows, "b"), in_order(C, rows, "C")
     mean = _array("mean", mean, (None,))
-    cov = _array("cov", cov, (len(mean), len(mean)))
+    if len(mean) > MAX_INVERTED:
+        raise InputError(f"The test is limited to {MAX_INVERTED:,} means and inequalities.")
+    cov = checked_covariance(_array("cov", cov, (len(mean), len(mean))))
     A = np.eye(len(mean)) if A is None else _array("A", A, (None, len(mean)))
     b = np.zeros(len(A)) if b is None else _array("b", b, (len(A),))
     C = np.zeros((len(A), 0)) if C is None else _array("C", C, (len(A), None))
     if max(A.shape) > MAX_INVERTED:
         raise InputError(f"The test is limited to {MAX_INVERTED:,} means and inequalities.")
 
-    errors = _standard_errors(cov)
+    errors = np.sqrt(np.diag(cov))
     root, _ = matrix_root((cov / np.outer(nonzero(errors), nonzero(errors)))[None])
     root = (A * errors) @ root[0]
     length = np.linalg.norm(root, axis=1)
@@ -115,31 +129,16 @@ def _array(name: str, value: Any, shape: tuple[int | None, ...]) -> Array:
     return array
 
 
-def _standard_errors(cov: Array) -> Array:
-    """Check that a matrix is a covariance, and give the roots of its diagonal."""
-    errors = np.sqrt(np.abs(np.diag(cov)))
-    scaled = cov / np.outer(nonzero(errors), nonzero(errors))
-    if np.abs(scaled - scaled.T).max() > _ROUNDING:
-        raise InputError("cov is not symmetric, so it is not a covariance matrix.")
-    least = np.linalg.eigvalsh(scaled)[0]
-    if least < -_ROUNDING or cov[errors == 0].any():
-        raise InputError(
-            "cov is not positive semi-definite, so it is not a covariance matrix: on "
-            f"the correlation scale its smallest eigenvalue is {least:.3g}."
-        )
-    return errors
-
-
 def _model_of(
     values: Any, relation: str | Sequence[str], weights: Any, freq_weights: Any
 ) -> MomentInequalityModel:
-    model = MomentInequalityModel.__new__(MomentInequalityModel)
     given = {"weights": weights, "freq_weights": freq_weights}
     specification, kept = from_values(values, relation, given)
     # Of the values themselves, only their labels are needed again.
     labels = values.iloc[:, :0] if isinstance(values, pd.DataFrame) else None
-    model._setup_on_rows(specification, (), labels, kept, given)
-    return model
+    return MomentInequalityModel._of(
+        Built.on_rows(specification, (), labels, kept, weight_facts(given))
+    )
 
 
 def inequality_test(

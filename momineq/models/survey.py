@@ -42,7 +42,7 @@ def read(keywords: Mapping[str, Any], sample: Sample, correction: Correction) ->
 
 def _codes(values: Any, what: str, sample: Sample) -> tuple[Array, pd.Index]:
     """Code a column on all rows. One that is not in use may lack it, and then gets -1."""
-    codes, levels = pd.factorize(sample.whole(values, what), sort=True)
+    codes, levels = pd.factorize(sample.labels(values, what), sort=True)
     if gaps := int((codes[sample.rows] < 0).sum()):
         raise InputError(
             f"{what} is missing in {counted(gaps, 'row')} in use. Fill it in, or leave those rows "

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import joblib
 import numpy as np
 import pandas as pd
 
 from ..exceptions import InputError, listing, suggest
 from ..numerics.base import Array, Batched
+from ..support import copies
+from ..support.labels import aligned, has_default_labels, in_order
 from ..support.notes import Note
 from .base import Moments
 from .general import GeneralMoments
@@ -43,14 +43,14 @@ class UserFunction:
         if not callable(function):
             hint = " For a formula, use from_formula." if isinstance(function, str) else ""
             raise InputError(f"The {role} function must be callable as f(theta, data).{hint}")
-        self._function, self.data = function, copy.deepcopy(data)
+        self._function, self.data = function, copies.own_copy(data)
         self._parameters, self._vectorized, self._role = parameters, vectorized, role
         self.columns: list[str] | None = None
         self.shape: tuple[int, ...] | None = None
-        before = joblib.hash(copy.deepcopy(self.data))
+        before = copies.marks(self.data)
         # An odd batch size shows up a vectorised function that mixes up its axes.
         self((parameters.probes(3) if probes is None else probes)[:3])
-        if joblib.hash(copy.deepcopy(self.data)) != before:
+        if copies.has_changed(self.data, before):
             raise InputError(
                 f"The {role} function changes its `data` argument, so its value would "
                 "depend on earlier calls. Have it work on a copy."
@@ -105,7 +105,11 @@ class UserFunction:
         """Guess the shape that was meant, if the answer looks transposed or averaged."""
         rows = getattr(self.data, "shape", (None,))[:1]
         if isinstance(self.data, dict) and self.data:
-            lengths = {np.shape(column)[:1] for column in self.data.values()}
+            shapes = [
+                (len(each),) if isinstance(each, list) else getattr(each, "shape", ())
+                for each in self.data.values()
+            ]
+            lengths = {shape[:1] if isinstance(shape, tuple) else () for shape in shapes}
             rows = lengths.pop() if len(lengths) == 1 else (None,)
         if rows and rows[0] is not None and shape[0] != rows[0]:
             if shape[1] == rows[0]:
@@ -145,14 +149,23 @@ def column_of(data: Any, values: Any, what: str) -> Any:
                 f"{what} names {values!r}, which is not a column.{suggest(values, names)}"
             )
         return data[values]
-    if (
-        isinstance(values, pd.Series)
-        and isinstance(data, pd.DataFrame)
-        and values.index.is_unique
-        and data.index.isin(values.index).all()
-    ):
-        return values.reindex(data.index)
+    index = index_of(data)
+    if isinstance(values, pd.Series) and index is not None:
+        return aligned(values, index, [np.arange(len(index))], what)
     return values
+
+
+def index_of(data: Any) -> pd.Index | None:
+    """Find the rows' labels: those of a table, or those that all its labelled columns share."""
+    parts = (
+        data.values()
+        if isinstance(data, Mapping)
+        else data
+        if isinstance(data, tuple | list)
+        else [data]
+    )
+    found = [part.index for part in parts if isinstance(part, pd.Series | pd.DataFrame)]
+    return found[0] if found and all(each.equals(found[0]) for each in found) else None
 
 
 def read_weights(data: Any, size: int, given: Mapping[str, Any]) -> tuple[RowWeights, Array]:
@@ -258,10 +271,16 @@ def from_values(
 
 
 def _layout(
-    rows: RowWeights, size: int, relation: object, names: Sequence[str] | None
+    rows: RowWeights, size: int, relation: Any, names: Sequence[str] | None
 ) -> tuple[Layout, Array]:
+    if isinstance(names, list | tuple) and isinstance(relation, pd.Series):
+        relation = (
+            in_order(relation.rename(str), pd.Index(list(map(str, names))), "relation")
+            if not has_default_labels(relation.index)
+            else relation
+        )
     listed = isinstance(relation, list | tuple | np.ndarray) or hasattr(relation, "iloc")
-    relations = np.array(list(relation) if listed else [relation] * size, dtype=object)  # type: ignore[call-overload]
+    relations = np.array(list(relation) if listed else [relation] * size, dtype=object)
     unknown = [each for each in relations if not isinstance(each, str) or each not in _RELATIONS]
     if unknown:
         raise InputError(

@@ -36,6 +36,14 @@ class LinearProgram:
             rows, low, high, len(row), starts, column.astype(np.int32), matrix[row, column]
         )
 
+    def move(self, low: Array, high: Array, lower: Array, upper: Array) -> None:
+        """Change the limits of the rows and of the variables."""
+        self._highs.changeColsBounds(
+            self._size, np.arange(self._size, dtype=np.int32), lower, upper
+        )
+        for row, limits in enumerate(zip(low.tolist(), high.tolist(), strict=True)):
+            self._highs.changeRowBounds(row, *limits)
+
     def minimise(self, cost: Array) -> tuple[float, Array | None]:
         """Return the least value and a minimiser.
 

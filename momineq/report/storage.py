@@ -26,6 +26,8 @@ import numpy as np
 from ..exceptions import InputError
 
 FORMAT, VERSION = "momineq results", 1
+_LARGEST = 500_000_000  # bytes; ten million draws of an estimator take less
+_HEAD = 1_000_000  # bytes that are read before it is known to be a file of results
 
 
 def _plain(value: Any) -> Any:
@@ -95,6 +97,8 @@ def write(target: Path, kind: str, contents: Any) -> None:
         "sha256": _digest(plain),
     }
     text = json.dumps(document, indent=1, allow_nan=False)
+    if len(text) >= _LARGEST:
+        raise InputError(f"The results are too large to save: the limit is {_LARGEST // 10**6} MB.")
     temporary = target.with_name(f".momineq-{secrets.token_hex(6)}.tmp")
     try:
         with temporary.open("x", encoding="utf-8") as file:
@@ -108,12 +112,28 @@ def write(target: Path, kind: str, contents: Any) -> None:
         temporary.unlink(missing_ok=True)
 
 
+def _content(source: Path) -> bytes:
+    """Read a file, unless it is too large, or is large and does not begin as results do."""
+    with source.open("rb") as file:
+        if os.fstat(file.fileno()).st_size > _LARGEST:
+            raise InputError(
+                f"{str(source)!r} is too large to be saved results: the limit is "
+                f"{_LARGEST // 10**6} MB."
+            )
+        head = file.read(_HEAD)
+        if len(head) < _HEAD:
+            return head
+        if FORMAT.encode() not in head[:1000] or b"\0" in head:
+            raise InputError(f"{str(source)!r} is not a file of momineq results.")
+        return head + file.read(max(os.fstat(file.fileno()).st_size - _HEAD, 0))
+
+
 def read(path: Any, kinds: Mapping[str, type]) -> Any:
     """Read a file into the dataclass for its kind."""
     source = _path(path)
-    name = repr(str(source))
+    name, content = repr(str(source)), _content(source)
     try:
-        document = json.loads(source.read_bytes())
+        document = json.loads(content)
     except (ValueError, RecursionError) as error:
         raise InputError(
             f"{name} is damaged, or was not written by save(): it is not valid JSON ({error})."

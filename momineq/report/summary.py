@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 from statsmodels.iolib import summary as statsmodels_summary
 from statsmodels.iolib.table import SimpleTable
@@ -14,6 +15,46 @@ from .notes import summary_notes
 from .numbers import number_format, show, show_interval, show_statistic
 from .record import Record
 from .table import Cells, Numeric, Table
+
+
+class EscapedTable(SimpleTable):
+    """A statsmodels table whose cells hold the text as it is, and which escapes it when written."""
+
+    def __init__(
+        self,
+        data: Sequence[Cells],
+        headers: Cells | None = None,
+        stubs: Cells | None = None,
+        title: str = "",
+        **options: Any,
+    ) -> None:
+        super().__init__(data, headers, stubs, title, **options)
+        self._given = data, headers, stubs
+
+    def _escaped(self, escape: Callable[[str], str]) -> SimpleTable:
+        def each(cells: Cells | None) -> list[str] | None:
+            return None if cells is None else [escape(cell) for cell in cells]
+
+        data, headers, stubs = self._given
+        rows, no_more = [each(row) for row in data], {"replacements": dict[str, str]()}
+        return SimpleTable(rows, each(headers), each(stubs), escape(self.title), ltx_fmt=no_more)
+
+    def as_html(self, **options: Any) -> str:
+        """Write the table as HTML."""
+        return self._escaped(table.html_text).as_html(**options)
+
+    def as_latex_tabular(self, center: bool = True, **options: Any) -> str:
+        """Write the table as LaTeX."""
+        return self._escaped(table.latex_text).as_latex_tabular(center, **options)
+
+    def as_csv(self, **_: Any) -> str:
+        """Write the table as CSV."""
+        data, headers, stubs = self._given
+        rows = (
+            data if stubs is None else [[stub, *row] for stub, row in zip(stubs, data, strict=True)]
+        )
+        header, *rows = rows if headers is None else [["", *headers], *rows]
+        return table.as_csv(Table(self.title, header, [rows]))
 
 
 class Summary(statsmodels_summary.Summary):
@@ -31,10 +72,10 @@ class Summary(statsmodels_summary.Summary):
         super().__init__()
         self._shown, self._exact = shown, exact or shown
         if shown.facts:
-            self.tables.append(SimpleTable(shown.fact_rows, title=shown.title))
+            self.tables.append(EscapedTable(shown.fact_rows, title=shown.title))
         if shown.rows:
             self.tables.append(
-                SimpleTable(
+                EscapedTable(
                     [list(row[1:]) for row in shown.rows],
                     headers=list(shown.header[1:]),
                     stubs=[row[0] for row in shown.rows],

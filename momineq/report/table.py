@@ -166,6 +166,11 @@ def _panel(
 def _html(text: str) -> str:
     if isinstance(text, Numeric):
         return re.sub(r"(?<!e)-", "\u2212", text).replace("inf", "\u221e")
+    return html_text(text)
+
+
+def html_text(text: str) -> str:
+    """Escape text for HTML."""
     # A notebook reads text between dollar signs as mathematics, unless each is its own element.
     return html.escape(_one_line(text)).replace("$", "<span>$</span>")
 
@@ -184,7 +189,7 @@ def as_html(table: Table) -> str:
         inner = "".join(
             f'<{tag} style="{style}">{_html(text)}</{tag}>' for tag, style, text in cells
         )
-        return f'<tr style="background:none;{"border-top:1px solid;" * rule}">{inner}</tr>'
+        return f'<tr style="background:none;{"border-top:1px solid;" if rule else ""}">{inner}</tr>'
 
     label = f"{left}font-weight:normal;"
     parts = [
@@ -278,7 +283,8 @@ def _latex_character(character: str) -> str:
     return character
 
 
-def _latex(text: str) -> str:
+def latex_text(text: str) -> str:
+    """Escape text, or set numbers, for LaTeX."""
     if isinstance(text, Numeric):
         text = re.sub(r"e\+?(-?)0*(\d+)", r"{\\times}10^{\1\2}", text.replace("empty", "@"))
         text = (
@@ -294,7 +300,7 @@ def as_latex(table: Table) -> str:
     size = len(table.header)
 
     def row(cells: Sequence[str]) -> str:
-        return " & ".join(map(_latex, cells)) + r" \\"
+        return " & ".join(map(latex_text, cells)) + r" \\"
 
     longest = max((len(cells[0]) for cells in table.rows), default=0)
     first = "l" if longest <= 24 else "p{0.24\\linewidth}"
@@ -311,9 +317,9 @@ def as_latex(table: Table) -> str:
     for section in table.sections:
         body += [r"\midrule", *map(row, section)]
     body += [r"\bottomrule", r"\end{tabular}%"]
-    title = [rf"\textbf{{{_latex(table.title)}}}\par\smallskip"] if table.title else []
+    title = [rf"\textbf{{{latex_text(table.title)}}}\par\smallskip"] if table.title else []
     notes = (
-        [r"\par\smallskip", r"\parbox{\wd2}{\footnotesize", *map(_latex, table.notes), "}"]
+        [r"\par\smallskip", r"\parbox{\wd2}{\footnotesize", *map(latex_text, table.notes), "}"]
         if table.notes
         else []
     )

@@ -29,7 +29,7 @@ class MomentInequalityResults(Results):
 
     Attributes
     ----------
-    estimand : {"conditional_mean", "best_linear"} or None
+    estimand : {"conditional_mean", "best_linear", "conditional_quantile"} or None
         What a regression bounds, and None for another model. Where ``"auto"`` took the best linear
         predictor, `spec_test`, `moment_table`, `test_points` and `posterior` answer for the cells.
     """
@@ -43,8 +43,13 @@ class MomentInequalityResults(Results):
         assert self._fit_cells is not None
         return self._fit_cells()
 
+    @property
+    def _defers(self) -> bool:
+        """Whether questions about the whole model go to the cells that ``"auto"`` passed over."""
+        return self.estimand == "best_linear" and self._fit_cells is not None
+
     def _test(self, hypothesis: Any, alpha: float) -> HypothesisTest:
-        if hypothesis is not None or self._fit_cells is None:
+        if hypothesis is not None or not self._defers:
             return super()._test(hypothesis, alpha)
         test = self._cells._test(None, alpha)
         test = replace(test, notes=(*test.notes, "This tests the linear mean, on its cells"))
@@ -52,11 +57,11 @@ class MomentInequalityResults(Results):
         return test
 
     def _test_points(self, points: Array, alpha: float) -> Verdicts:
-        fit = self if self._fit_cells is None else self._cells
+        fit = self._cells if self._defers else self
         return fit._answers.points(points, alpha)
 
     def _sampler(self) -> MonteCarlo:
-        if self._fit_cells is not None:
+        if self._defers:
             return self._cells._sampler()
         if isinstance(self._method, BestLinear):
             raise InputError(
@@ -90,7 +95,7 @@ class MomentInequalityResults(Results):
         >>> model.fit().predict({"college": [0, 1]}).columns.tolist()
         ['set_lower', 'set_upper', 'lower', 'upper']
         """
-        alpha, (regressors, index) = self._level(alpha), self.model._regressors_at(frame)
+        alpha, (regressors, index) = self._level(alpha), self.model._built.regressors_at(frame)
         missing = np.isnan(regressors).any(axis=1)
         asked = ~missing & regressors.any(axis=1)  # x'b is exactly 0 where x is
         distinct, place = np.unique(regressors[asked], axis=0, return_inverse=True)
@@ -130,7 +135,7 @@ class MomentInequalityResults(Results):
             equality, signs = np.zeros(len(mean), dtype=bool), np.ones(len(mean))
         else:
             assert isinstance(self._method, MomentMethod)
-            specification = self.model._moments.specification
+            specification = self.model._built.moments.specification
             mean, error = (
                 specification.moments.mean(point[None])[0],
                 self._errors(self._method, point),
@@ -156,7 +161,7 @@ class MomentInequalityResults(Results):
 
     def _errors(self, method: MomentMethod, point: Array) -> Array:
         """Give every moment's standard error, or NaN for one that is left out."""
-        compiled, problem = self.model._moments, method.problem
+        compiled, problem = self.model._built.moments, method.problem
         used, error = (
             np.flatnonzero(compiled.used)[problem.kept],
             np.full(len(compiled.used), np.nan),

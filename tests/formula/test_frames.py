@@ -119,7 +119,7 @@ def test_names_with_spaces_and_accents():
 @pytest.mark.parametrize("kind", ["nullable", "arrow", "repeated index", "polars", "objects"])
 def test_missing_rows_are_dropped_with_their_cluster_labels(kind, text):
     data = clean().astype({"d": float, "g": float})
-    data.loc[[3, 4], "lo"], data.loc[[4, 9], "d"], data.loc[3, "g"] = np.nan, np.nan, np.nan
+    data.loc[[3, 4], ["lo", "hi"]] = data.loc[[4, 9], "d"] = data.loc[3, "g"] = np.nan
     expected = fingerprint(data.dropna(), text, **CLUSTERS)
     for groups in ("g", data["g"].to_numpy()):
         assert_allclose(
@@ -133,11 +133,11 @@ def test_missing_rows_are_dropped_with_their_cluster_labels(kind, text):
 @pytest.mark.parametrize("method", METHODS)
 def test_missing_rows_and_labels_are_counted(method):
     data = clean().astype({"g": float})
-    data.loc[[3, 4], "lo"], data.loc[[4, 5, 6], "g"] = np.nan, np.nan
+    data.loc[[3, 4], ["lo", "hi"]] = data.loc[[4, 5, 6], "g"] = np.nan
     text = "interval(lo, hi) ~ 1"
     results = quick_fit(formula(text, data), method, **CLUSTERS)
     assert results.nobs == 196
-    assert "4 rows with missing values are dropped ('lo' in 2, 'g' in 3)" in " ".join(
+    assert "4 rows with missing values are dropped ('lo' in 2, 'hi' in 2, 'g' in 3)" in " ".join(
         str(results.summary()).split()
     )
     assert_frame_equal(
@@ -146,7 +146,7 @@ def test_missing_rows_and_labels_are_counted(method):
     with pytest.raises(mi.InputError, match="'lo' in 2"):
         formula(text, data, missing="raise")
     with pytest.raises(mi.InputError, match="'g' in 3"):
-        formula(text, data.fillna({"lo": 0}), missing="raise").fit(method, **CLUSTERS)
+        formula(text, data.fillna({"lo": 0, "hi": 1}), missing="raise").fit(method, **CLUSTERS)
 
 
 def test_later_changes_to_the_frame_do_not_reach_the_model():
@@ -218,5 +218,5 @@ def test_files_as_spreadsheets_save_them(name):
 def test_labels_that_differ_only_in_spaces():
     data = clean()
     data.loc[5, "town"] = "Köln "
-    with pytest.raises(mi.InputError, match="'town' has the labels .* differ only in spaces"):
-        formula("interval(lo, hi) ~ town", data)
+    with pytest.warns(mi.MomineqWarning, match="'town' has labels that differ.*'Köln '"):
+        formula("interval(lo, hi) ~ town", data, estimand="best_linear")

@@ -176,9 +176,7 @@ def test_two_steps(model, method, kind, studentize):
     results = model.fit(
         method, n_draws=200, rng=6, studentize=studentize, beta_ratio=0.25, **options
     )
-    assert isinstance(
-        results._method.draws, CompiledDraws if hasattr(model, "_source") else RowDraws
-    )
+    assert isinstance(results._method.draws, CompiledDraws if model._built.source else RowDraws)
     counts = weights_of(results)
     assert (counts.sum(axis=1) == NOBS).all()
 

@@ -38,7 +38,7 @@ def chunked(request, monkeypatch):
 def test_unconditional(term, kind, cov_type, rounded, chunked):
     data = brackets().round() if rounded else brackets()
     model = formula(f"E[lo - {term}] <= a <= E[hi * d]", data, bounds=BOUNDS)
-    assert isinstance(model._moments.specification.moments, kind)
+    assert isinstance(model._built.moments.specification.moments, kind)
     rows = np.column_stack([data.lo - POINT[1] * data.x - POINT[0], POINT[0] - data.hi * data.d])
     rows -= rows.mean(axis=0)
     options, expected = {

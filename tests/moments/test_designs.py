@@ -80,7 +80,7 @@ def test_a_subpopulation_keeps_the_psus_that_it_misses():
     expected = literal_error(NHANES, inside)
     ways = [
         (NHANES, {"subset": inside}),
-        (NHANES.assign(lo=NHANES.lo.where(inside)), {}),
+        (NHANES.assign(lo=NHANES.lo.where(inside), hi=NHANES.hi.where(inside)), {}),
         (NHANES.assign(weight=NHANES.weight * inside), {}),
     ]
     for data, options in ways:

@@ -190,3 +190,20 @@ def test_maketables(anes):
     )
     text = table.df.to_string()
     assert all(part in text for part in ("9.700", "20.955", "1.261", "35.687", "944", "RCC"))
+
+
+def test_the_summarys_own_tables_are_escaped():
+    name = "=<b>a_1 & 5%</b>, \\x{$"
+    results = bounded_mean_model(bounded_mean()).fit()
+    facts, table = results.summary(title=name, xname=[name]).tables
+    assert table.data[1][0] == name
+    for each in (facts, table):
+        assert "<b>" not in each.as_html() + each._repr_html_()
+        assert "&lt;b&gt;a_1 &amp; 5%" in each.as_html()
+        assert f"'{name}" in [row[0] for row in csv.reader(io.StringIO(each.as_csv()))]
+    escaped = (
+        r"=\textless{}b\textgreater{}a\_1 \& 5\%\textless{}/b\textgreater{}, \textbackslash{}x\{\$"
+    )
+    assert escaped in table.as_latex_tabular()
+    assert escaped in table._repr_latex_()
+    assert "<b>" not in facts.as_latex_tabular()

@@ -23,6 +23,7 @@ from ...inference.base import (
     Settings,
     Verdicts,
     require_draws,
+    require_room,
 )
 from ...inference.identified import Extent
 from ...numerics.base import Array, NumericalFailure
@@ -49,6 +50,7 @@ _TIED = (
 )
 _FLAT = "The criterion is too flat for the particles to give a critical value"
 _LEAST_QUANTILE = 2.71  # the 95% quantile with one binding inequality; more give more
+_PER_PARAMETER = 50  # numbers that the sampler holds for each particle and parameter, about
 _BETTER_FIT = 1e-3  # a particle that beats the search by less, in the criterion, is its rounding
 # In standard errors:
 _AT_BOTTOM = 1e-3  # the root of a ratio that is zero but for the search's error
@@ -76,6 +78,7 @@ class MonteCarlo(Method):
         self.options, self.settings = options, settings
         self._particles = checks.whole_number("n_draws", settings.n_draws or DEFAULT_PARTICLES, 100)
         self.n_draws = None if options.procedure == 3 else self._particles
+        require_room(self._particles, _PER_PARAMETER * len(settings.names))
         for name in (options.prior or {}).keys() - set(settings.names):
             raise InputError(
                 f"prior names {name!r}, which is not a parameter.{suggest(name, settings.names)}"

@@ -76,7 +76,8 @@ class RefinedConditional(MomentMethod):
         extent = self.extent(target)
         carried = target if (eliminated & target.uses).any() else None
         reduced = Elimination(problem, region, eliminated, carried)
-        seeds, test = reduced.outer(self.seeds(extent)), Inversion(reduced, self.refine, alpha)
+        seeds = reduced.outer(problem.with_corners(self.seeds(extent)))
+        test = Inversion(reduced, self.refine, alpha)
         searched = target if carried is None else Scalar.coordinate(reduced.slot, len(eliminated))
         found = confidence_set(test, searched, reduced.chart(seeds), seeds, alpha, extent.reach)
         return found.noting(UNREFINED) if test.unrefined else found

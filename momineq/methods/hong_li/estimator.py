@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-import copy
 import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import joblib
 import numpy as np
 import pandas as pd
 
 from ...exceptions import InputError
 from ...moments.function import as_numbers
 from ...numerics.base import Array
+from ...support import copies
 
 
 def count_rows(data: Any) -> int:
@@ -32,6 +31,7 @@ def count_rows(data: Any) -> int:
         and all(hasattr(part, "shape") for part in data)
     ):
         parts = data
+    parts = [part for part in parts if isinstance(getattr(part, "shape", ()), tuple)]
     lengths = {
         part.shape[0] if getattr(part, "shape", ()) else len(part)
         for part in parts
@@ -62,17 +62,17 @@ class Estimator:
         if not callable(function):
             raise InputError("estimator must be callable as estimator(data, weights).")
         self.nobs = count_rows(data)
-        self._function, self._data, self._vectorized = function, copy.deepcopy(data), vectorized
+        self._function, self._data, self._vectorized = function, copies.own_copy(data), vectorized
         try:
             self._takes_size = "size" in inspect.signature(function).parameters
         except ValueError:  # a built-in without a signature declares nothing
             self._takes_size = False
         self.names: list[str] = []
-        before = joblib.hash(copy.deepcopy(self._data))
+        before = copies.marks(self._data)
         self.estimate = self(
             np.full((1, self.nobs), 1 / self.nobs), self.nobs, lambda _: "the sample"
         )[0]
-        if joblib.hash(copy.deepcopy(self._data)) != before:
+        if copies.has_changed(self._data, before):
             raise InputError(
                 "The estimator changes its `data` argument, so each draw would depend on "
                 "the earlier ones. Have it work on a copy."

@@ -1,0 +1,64 @@
+"""Quantile regression by counting: how often it covers, and what it costs.
+
+Coverage is that of all the true coefficients at once, by their 95% intervals.
+"""
+
+import numpy as np
+import pandas as pd
+from common import mean_and_error, race, replicate, report, run_parts, size
+from designs import ANES, formula
+from scipy import stats
+
+import momineq as mi
+
+EDGES = [-np.inf, 0, 1, 2, 3, 5, np.inf]
+# Rows, the quantile, whether a regressor is continuous, and whether the outcome is in brackets.
+DESIGNS = {
+    "exact, median": (500, 0.5, False, False),
+    "exact, 0.9, 60 rows": (60, 0.9, False, False),
+    "open brackets, median": (500, 0.5, False, True),
+    "open brackets, 0.25": (500, 0.25, False, True),
+    "exact, continuous regressor": (300, 0.5, True, False),
+}
+
+
+def once(seed, nobs, tau, continuous, bracketed):
+    """The errors are skewed, and their spread depends on the regressors."""
+    rng = np.random.default_rng(seed)
+    d, x = (
+        rng.integers(0, 2, nobs),
+        rng.uniform(0, 1, nobs) if continuous else rng.integers(0, 2, nobs),
+    )
+    y = 1 + d + x + (1 + d) * (rng.lognormal(size=nobs) - stats.lognorm.ppf(tau, 1))
+    data = mi.brackets(pd.cut(y, EDGES)) if bracketed else pd.DataFrame({"lo": y, "hi": y})
+    results = formula("interval(lo, hi) ~ d + x", data.assign(d=d, x=x), quantile=tau).fit(
+        progress=False
+    )
+    found = results.conf_int()
+    covered = (found["lower"] <= 1) & (found["upper"] >= 1)
+    return covered.all(), found.loc["d", "upper"] - found.loc["d", "lower"]
+
+
+def coverage(args):
+    print(f"{'':30}{'samples':>8}{'intervals':>10}{'error':>7}{'length':>8}")
+    for name, design in DESIGNS.items():
+        count = size(args, 1, 100 if design[2] else 1000, 10_000)
+        found = replicate(once, count, args, *design)
+        share, error = mean_and_error(100 * found[:, 0])
+        length = np.median(found[:, 1])
+        print(f"{name:30}{count:8,}{share:10.1f}{error:7.1f}{length:8.2f}", flush=True)
+
+
+def speed(args):
+    data = mi.datasets.anes_income.load_pandas().data
+    capped = data.clip(upper=250)
+    times = race(
+        lambda: formula(ANES, data, quantile=0.5).fit().summary(),
+        lambda: formula(ANES, capped).fit().summary(),
+        (size(args, 1, 5, 5),) * 2,
+    )
+    report("The ANES median's summary, against rcc's of the mean", *times, 10, faster=False)
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, coverage, speed)

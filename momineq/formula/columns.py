@@ -1,0 +1,126 @@
+"""One column: what is missing in it, and what kind of values it holds."""
+
+from __future__ import annotations
+
+import re
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from ..exceptions import InputError, listing
+from ..numerics.base import Array
+
+_STATA = re.compile(r"\.[a-z]")
+_NUMBER = re.compile(r"[-+−(]?[$€£]?\s?(\d[\d.,'\s]*|[.,]\d+)([eE][-+]?\d+)?\s?[%$€£)]?")
+_BLANKS = {"", ".", "..", "-", "?", "na", "n/a", "nan", "null", "none", "missing", "inf", "-inf"}
+
+
+def cleaned(column: pd.Series) -> pd.Series:
+    """Turn Stata's extended missing values, ``.a`` to ``.z``, into ordinary ones."""
+    if column.dtype.kind in "biufMm":
+        return column
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        gone = [each for each in column.cat.categories if _is_stata_missing(each)]
+        return column.cat.remove_categories(gone) if gone else column
+    if types.infer_dtype(column) not in ("string", "mixed", "mixed-integer"):
+        return column
+    texts = (
+        [each for each in column.dropna() if not isinstance(each, Real)]
+        if column.dtype == object
+        else column.dropna().unique()
+    )
+    codes = set(map(str, texts))
+    gone = [each for each in texts if _is_stata_missing(each)]
+    among_numbers = column.dtype == object and len(texts) < column.count()
+    if among_numbers and all(re.fullmatch("[a-z]", each) for each in codes):
+        gone = list(texts)  # pyreadstat gives them as bare letters
+    if not gone:
+        return column
+    column = column.astype(object)
+    column = column.mask(column.map(str).isin({".", *map(str, gone)}))
+    if all(_is_float(str(each)) for each in column.dropna().unique()):
+        return pd.to_numeric(column)
+    return column
+
+
+def _is_stata_missing(value: object) -> bool:
+    return type(value).__name__ == "StataMissingValue" or (
+        isinstance(value, str) and bool(_STATA.fullmatch(value))
+    )
+
+
+def is_missing(column: pd.Series) -> Array:
+    """Mark the missing values."""
+    gaps = column.isna().to_numpy()
+    if column.dtype.kind == "f" and not isinstance(column.dtype, np.dtype):
+        return gaps | np.isnan(column.to_numpy(dtype=float, na_value=np.nan))  # NaN beside NA
+    return gaps
+
+
+def plain(
+    column: pd.Series, name: str, as_labels: bool = False, whole: pd.Series | None = None
+) -> pd.Series:
+    """Convert a column without gaps. Numbers stored as text are refused, unless `as_labels`.
+
+    What made them text may be in a row that is not in use, so `whole` is searched for it.
+    """
+    column = column.reset_index(drop=True)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.remove_unused_categories()
+    if column.dtype.kind not in "biufMm":
+        column = column.astype(object)
+        kind = types.infer_dtype(column)
+        if kind in ("floating", "mixed-integer-float", "decimal"):
+            column = column.astype(float)
+        elif kind in ("date", "datetime"):
+            column = pd.to_datetime(column)
+        elif kind in ("integer", "boolean"):
+            column = column.infer_objects()
+        else:
+            if not as_labels:
+                refuse_numbers_as_text(column if whole is None else whole.dropna(), name)
+            return column if kind == "string" else column.map(str).astype(object)
+    kind = column.dtype.kind
+    if kind == "M":
+        return pd.Series(
+            pd.to_datetime(
+                column.astype(object) if isinstance(column.dtype, pd.ArrowDtype) else column,
+                utc=True,
+            ).dt.tz_localize(None)
+        )
+    if kind == "m":
+        return pd.Series(pd.to_timedelta(column).dt.total_seconds())
+    return pd.Series(column.to_numpy(dtype={"b": bool, "f": float}.get(kind, np.int64)))
+
+
+def refuse_numbers_as_text(column: pd.Series, name: str) -> None:
+    """Raise an error if most of some text is numbers, and say how to read them."""
+    counts = pd.concat([column.head(20_000), column.tail(100)]).map(str).value_counts()
+    texts = [text for text in counts.index if text.strip().lower() not in _BLANKS]
+    numeric = [text for text in texts if _NUMBER.fullmatch(text.strip())]
+    if not numeric or len(numeric) < 0.6 * len(texts):
+        return
+    odd = [text for text in counts.index if not _is_float(text)]
+    if any("," in text for text in numeric):
+        cause = "Read the file with decimal=',' or thousands=','"
+    elif odd:
+        cause = f"If {listing(odd, 3)} marks a missing value, read the file with na_values"
+    else:
+        cause = "Convert it with pd.to_numeric"
+    raise InputError(
+        f"Column {name!r} holds numbers stored as text, such as {listing(odd or numeric, 3)}. "
+        f"{cause}; if they are labels, use .astype('category')."
+    )
+
+
+def _is_float(text: str) -> bool:
+    return re.fullmatch(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*", text) is not None
+
+
+def numbers(column: pd.Series) -> Array | None:
+    """Give a plain column as floats, or None if it does not hold numbers."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.to_numpy(dtype=float) if column.cat.categories.dtype.kind in "biuf" else None
+    return column.to_numpy(dtype=float) if column.dtype.kind in "biuf" else None

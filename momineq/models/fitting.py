@@ -1,0 +1,126 @@
+"""From a model and the arguments of ``fit`` to results: which estimand, and which method."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+from ..exceptions import InputError
+from ..inference.base import Method, NoOptions, Settings
+from ..inference.best_linear import BestLinear
+from ..inference.bounded import BoundsEstimator
+from ..methods import choose
+from ..methods.binomial import Binomial
+from ..report.record import Heading
+from ..results.moment_results import MomentInequalityResults
+from ..support.notes import Note, announce, texts
+from ..support.workers import Workers
+from .built import Built
+from .dependence import Scheme
+
+
+@dataclass(frozen=True, eq=False)
+class Fitting:
+    """The checked arguments of `fit`."""
+
+    model: Any
+    built: Built
+    options: dict[str, Any]
+    settings: Settings
+    workers: Workers
+    scheme: Scheme
+
+    def results(self, name: str | None) -> MomentInequalityResults:
+        """Set up the named method, or the default."""
+        estimands = self.built.estimands
+        if name == "binomial" or (name is None and not self._against_counting()):
+            return self._by_counting()
+        name = name or "rcc"
+        if estimands is None:
+            return self._on_moments(name)
+        reason = estimands.against_cells(self.scheme)
+        return (
+            self._on_bounds(name, reason)
+            if reason or not estimands.has_cells
+            else self._on_moments(name)
+        )
+
+    def _against_counting(self) -> str | None:
+        estimands = self.built.estimands
+        if estimands is None or not estimands.quantile:
+            return "is for a regression formula with `quantile`"
+        others = "Use method='rcc', or any other"
+        if self.built.sample.weights.sampling is not None:
+            return f"counts rows, so it cannot serve sampling weights. {others}"
+        if self.scheme.described:
+            return f"needs independent rows, so it cannot serve clusters, a survey or HAC. {others}"
+        if not estimands.regression.exogenous.all():
+            return f"cannot serve instruments. {others}"
+        return None
+
+    def _by_counting(self) -> MomentInequalityResults:
+        if reason := self._against_counting():
+            raise InputError(f"Method 'binomial' {reason}.")
+        estimands = self.built.estimands
+        assert estimands is not None
+        method = Binomial(estimands.lines, NoOptions.read("binomial", self.options), self.settings)
+        cells, notes = len(estimands.grid.names), [Note(text) for text in estimands.grid.remarks]
+        heading = replace(self._heading(None, notes), cells=cells)
+        results = self._wrap("binomial", method, heading, "conditional_quantile")
+        results._fit_cells = partial(replace(self, options={})._on_moments, "gms")
+        return results
+
+    def _on_moments(self, name: str) -> MomentInequalityResults:
+        (kind, options), built = choose(name, self.options), self.built
+        compiled = built.moments
+        if not built.takes_moments:
+            announce(compiled.notes)  # the model has held these back
+        problem = compiled.problem(self.scheme, kind)
+        basis = "robust" if problem.sampling.conditioning is None else "conditional"
+        heading = self._heading(self.scheme.described or basis, compiled.notes)
+        estimand = None
+        if built.estimands:
+            estimand = "conditional_quantile" if built.estimands.quantile else "conditional_mean"
+        method = kind(problem, options, self.settings)
+        return self._wrap(
+            name, method, replace(heading, cells=compiled.specification.cells), estimand
+        )
+
+    def _on_bounds(self, name: str, reason: str | None) -> MomentInequalityResults:
+        estimands, scheme = self.built.estimands, self.scheme
+        assert estimands is not None and estimands.predictor is not None
+        predictor, edges = estimands.predictor, estimands.regression.pieces[:2]
+        estimator = BoundsEstimator(predictor, scheme.on(predictor.layout), edges)
+        method = BestLinear(estimator, estimands.region, *choose(name, self.options), self.settings)
+        notes = (
+            [Note(f"The estimand is the best linear predictor, since {reason}.")] if reason else []
+        )
+        results = self._wrap(
+            name, method, self._heading(scheme.described or "robust", notes), "best_linear"
+        )
+        if reason:
+            results._fit_cells = partial(self._on_moments, name)
+        return results
+
+    def _heading(self, covariance: str | None, notes: Sequence[Note]) -> Heading:
+        built, title = self.built, "Moment Inequality Results"
+        outcome = built.estimands.regression.outcome if built.estimands else None
+        shown = texts([*built.notes, *notes])
+        return Heading(
+            title, outcome, covariance, built.sample.weights.nobs, None, None, None, shown
+        )
+
+    def _wrap(
+        self, name: str, method: Method, heading: Heading, estimand: str | None
+    ) -> MomentInequalityResults:
+        built = self.built
+        results = MomentInequalityResults(
+            self.model, name, method, built.text, heading, self.settings, self.workers
+        )
+        results.estimand, results._facts = estimand, built.facts
+        if built.estimands and estimand:
+            tau = built.estimands.quantile
+            results._facts = (("Estimand", f"quantile {tau:g}" if tau else estimand), *built.facts)
+        return results

@@ -1,0 +1,135 @@
+"""Lining labelled inputs up with the rows, and pointing out labels that are nearly equal."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..exceptions import InputError, listing
+from ..numerics.base import Array
+from .notes import Note, announce
+
+_MOST_SHOWN = 3
+# Punctuation that carries meaning: between digits, as a sign, as a grade's minus, or as a per cent.
+_MEANT = re.compile(r"(?<=\d)[^\w](?=\d)|(?<![^\W])[-.](?=\d)|-$|[%#*]")
+
+
+def has_default_labels(index: pd.Index) -> bool:
+    """Say whether an index only counts from zero, and so may never have been meant as labels."""
+    return index.equals(pd.RangeIndex(len(index)))
+
+
+def covers(values: pd.Series | pd.DataFrame, labels: pd.Index) -> bool:
+    """Say whether some values have exactly one entry for each of these labels."""
+    index = values.index
+    return index.nlevels == labels.nlevels and index.is_unique and bool(labels.isin(index).all())
+
+
+def aligned(values: Any, index: pd.Index, selections: Sequence[Array], what: str) -> pd.Series:
+    """Line a Series or an array up with all the rows of a table. Rows that it lacks are missing.
+
+    `selections` are the places of rows that the values may also be given for, the fewest last.
+    """
+    if np.ndim(values) != 1:
+        raise InputError(f"{what} must be a column's name or have one value for each row.")
+    if isinstance(values, pd.Series):
+        series = values
+        if values.index.equals(index):
+            return values
+        if covers(values, index[selections[-1]]):
+            return values.reindex(index)
+    elif hasattr(values, "dtype") and not hasattr(values, "to_list"):
+        series = pd.Series(values)
+    else:
+        series = pd.Series(list(values))
+    for rows in (np.arange(len(index)), *selections):
+        if len(series) == len(rows):
+            if not has_default_labels(series.index) and not series.index.equals(index[rows]):
+                text = (
+                    f"The index of {what} does not match that of the data, so its values are taken "
+                    "in their order. If that is right, pass them as an array."
+                )
+                announce([Note(text, warn=True)])
+            spread = series.set_axis(rows)
+            return (
+                spread if len(rows) == len(index) else spread.reindex(range(len(index)))
+            ).set_axis(index)
+    if (
+        not has_default_labels(series.index)
+        and covers(series, series.index)
+        and series.index.isin(index).all()
+    ):
+        return series.reindex(index)
+    raise InputError(f"{what} has {len(series):,} values, but data has {len(index):,} rows.")
+
+
+def in_order(values: Any, labels: pd.Index | None, what: str, axis: int = 0) -> Any:
+    """Put a labelled input in the order of `labels`. One with no labels stays as it is."""
+    if labels is None or not isinstance(values, pd.Series | pd.DataFrame) or axis >= values.ndim:
+        return values
+    own = values.axes[axis]
+    if own.equals(labels):
+        return values
+    if own.is_unique and labels.is_unique and len(own) == len(labels) and labels.isin(own).all():
+        return values.take(own.get_indexer(labels), axis=axis)
+    if has_default_labels(own) or has_default_labels(labels):
+        return values
+    raise InputError(
+        f"{what} has the labels {listing(own, 8)}, where {listing(labels, 8)} are needed, each "
+        "once. To ignore labels, pass an array."
+    )
+
+
+def without_blanks(labels: pd.Series) -> pd.Series:
+    """Take empty text, which is Stata's missing string, as no label."""
+    if labels.dtype.kind in "biufMm":
+        return labels
+    blank = [
+        each for each in labels.dropna().unique() if isinstance(each, str) and not each.strip()
+    ]
+    return labels.mask(labels.isin(blank)) if blank else labels
+
+
+def near_duplicates(labels: pd.Series, name: str) -> list[Note]:
+    """Warn of labels that differ only in case, spacing, punctuation or Unicode form."""
+    if labels.dtype.kind in "biufMm":
+        return []
+    alike: dict[str, list[str]] = {}
+    for label in labels.dropna().unique():
+        if isinstance(label, str) and (key := _essence(label)):
+            alike.setdefault(key, []).append(str(label))
+    if not (groups := [group for group in alike.values() if len(group) > 1]):
+        return []
+    shown = "; ".join(" and ".join(_visible(group)) for group in groups[:_MOST_SHOWN])
+    if len(groups) > _MOST_SHOWN:
+        shown += f"; and {len(groups) - _MOST_SHOWN:,} more"
+    text = (
+        f"{name} has labels that differ only in case, spacing, punctuation or Unicode form, and "
+        f"are taken as different: {shown}."
+    )
+    return [Note(text, warn=True)]
+
+
+def _essence(label: str) -> str:
+    text = unicodedata.normalize("NFKC", label).casefold().strip()
+    if text.isalnum():
+        return text
+    text = "".join("-" if unicodedata.category(each) == "Pd" else each for each in text)
+    text = re.sub(r"(?<=\d)\s*([^\w\s])\s*(?=\d)", r"\1", text)
+    meant = {match.start() for match in _MEANT.finditer(text)}
+    return "".join(
+        each
+        for at, each in enumerate(text)
+        if at in meant or unicodedata.category(each)[0] not in "PZC"
+    )
+
+
+def _visible(group: list[str]) -> list[str]:
+    """Quote labels, with escapes where they would otherwise look the same."""
+    same = len({unicodedata.normalize("NFC", each) for each in group}) < len(group)
+    return [ascii(each) if same else repr(each) for each in group[:_MOST_SHOWN]]

@@ -1,0 +1,199 @@
+"""Brackets as surveys label them."""
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_array_equal
+
+import momineq as mi
+
+INF = np.inf
+SPELLINGS = {
+    "$10,000 - 14,999": (10_000, 14_999),
+    "$10,000–$14,999": (10_000, 14_999),
+    "10000—14999": (10_000, 14_999),
+    "10,000‑14,999": (10_000, 14_999),
+    "10000 − 14999": (10_000, 14_999),
+    "１０００－２０００": (1000, 2000),
+    "£5,200 up to £10,399": (5200, 10_399),
+    "€10.000 - €14.999": (10_000, 14_999),
+    "1.500 bis unter 2.000 Euro": (1500, 2000),
+    "1.000.000 - 2.000.000": (1e6, 2e6),
+    "1.234,50 - 2.000,75": (1234.5, 2000.75),
+    "10 000 - 14 999 kr": (10_000, 14_999),
+    "10\u202f000 – 14\u00a0999 €": (10_000, 14_999),
+    "CHF 4'000 to 5’999": (4000, 5999),
+    "₹1,00,000 - 2,50,000": (100_000, 250_000),
+    "USD 50,000 to under 75,000": (50_000, 75_000),
+    "$75,000 to less than $100,000": (75_000, 100_000),
+    "At least $20,000 but less than $30,000": (20_000, 30_000),
+    "between 5 and 10": (5, 10),
+    "from 18 to 24 years": (18, 24),
+    "10-20k": (10_000, 20_000),
+    "500-2k": (500, 2000),
+    "$7.5K – $12.5K": (7500, 12_500),
+    "1,5 - 2,5": (1.5, 2.5),
+    "$1m - $2.5m": (1e6, 2.5e6),
+    "0.5 to 1 million": (5e5, 1e6),
+    "-10 - -5": (-10, -5),
+    "-$500 to $500": (-500, 500),
+    "10-20%": (10, 20),
+    "03. $5,000-$6,999 per year": (5000, 6999),
+    "under 5k": (-INF, 5000),
+    "Less than $10,000": (-INF, 10_000),
+    "None or less than $2,999": (-INF, 2999),
+    "≤ 1000": (-INF, 1000),
+    "<5": (-INF, 5),
+    "999 or less": (-INF, 999),
+    "25000 or more": (25_000, INF),
+    "$105,000 and over": (105_000, INF),
+    "150k+": (150_000, INF),
+    "More than ¥3,000,000": (3e6, INF),
+    ">= 65": (65, INF),
+    "(10, 20]": (10, 20),
+    "(10,200]": (10, 200),
+    "[1,000, 2,000)": (1000, 2000),
+    "(-inf, 0.125]": (-INF, 0.125),
+    "(1.125, 2.375]": (1.125, 2.375),
+    "[1,5; 2,5[": (1.5, 2.5),
+    "$0": (0, 0),
+}
+
+
+def test_spellings_alone_and_together():
+    for label, edges in SPELLINGS.items():
+        assert tuple(mi.brackets([label]).iloc[0]) == edges, label
+    assert_array_equal(mi.brackets(list(SPELLINGS)), list(SPELLINGS.values()))
+
+
+@pytest.mark.parametrize(
+    "label",
+    [
+        "1.500 - 2.500",
+        "$1.499 or more",
+        "-5000",
+        "5000-",
+        "20 - 10",
+        "1-2m",
+        "Refused",
+        "about 10k",
+        "1,00 - 2,0,0",
+        "(1,000,2,000]",
+        "10 - 20 - 30",
+        "10²-10³",
+        "under 5 or over 10",
+        "1.2.3-5",
+        "5 10",
+    ],
+)
+def test_what_is_ambiguous_or_no_bracket_is_quoted(label):
+    with pytest.raises(mi.InputError) as refusal:
+        mi.brackets(["10,000 - 20,000", label])
+    assert repr(label) in str(refusal.value)
+
+
+def test_other_labels_settle_a_point():
+    assert mi.brackets(["1.500 - 2.500", "1.000.000+"])["lo"][0] == 1500
+    assert mi.brackets(["1.500 - 2.500", "under 0.125"])["lo"][0] == 1.5
+
+
+def test_columns_keep_their_index_and_gaps():
+    expected = [[0, 5], [np.nan, np.nan], [5, 50], [np.nan, np.nan]]
+    labels = pd.Series(["under 5", None, "5+", ".a"], index=list("wxyz"))
+    for values in (
+        labels,
+        labels.astype("category"),
+        labels.astype("string"),
+        pl.Series(["under 5", None, "5+", ""]),
+    ):
+        assert_array_equal(mi.brackets(values, lower=0, upper=50), expected)
+    assert mi.brackets(labels).index.equals(labels.index)
+    cut = pd.cut(pd.Series([1, np.nan, 7, 99]), [0, 5, 50])
+    assert_array_equal(mi.brackets(cut), expected)
+    assert_array_equal(mi.brackets(cut.astype(object).dropna().astype(str)), expected[::2])
+
+
+def test_codes_and_ordered_categories():
+    edges, table = [0, 5, 10, INF], np.array([[0, 5], [5, 10], [10, INF]])
+    for codes, rows in [
+        ([3, 1, 2], [2, 0, 1]),
+        ([30, 10, 20], [2, 0, 1]),
+        ([3.0, 1.0], [2, 0]),
+        ([2, 0], [2, 0]),
+        ([2, 3], [1, 2]),
+    ]:
+        assert_array_equal(mi.brackets(codes, edges=edges), table[rows])
+    ordered = pd.Categorical(["high", "low"], ["low", "mid", "high"], ordered=True)
+    assert_array_equal(mi.brackets(ordered, edges=edges), table[[2, 0]])
+
+
+@pytest.mark.parametrize(
+    ("values", "options", "message"),
+    [
+        ([1, 2, 3], {}, "may be codes"),
+        (["1", "2"], {}, "may be codes"),
+        ([1, 2], {"edges": [0, 1, 2, 3]}, "from 0 or from 1"),
+        ([1, 2, 99], {"edges": [0, 1, 2, 3]}, "do not match"),
+        (["a", "b"], {"edges": [0, 1, 2]}, "ordered categories"),
+        ([1, 2], {"edges": [2, 1, 0]}, "rising order"),
+        (["5+"], {"upper": 3}, "leave nothing of '5\\+'"),
+        ("1-2", {}, "one column"),
+    ],
+)
+def test_mistakes(values, options, message):
+    with pytest.raises(mi.InputError, match=message):
+        mi.brackets(values, **options)
+
+
+def read_or_refuse(label):
+    try:
+        return tuple(mi.brackets([label]).iloc[0])
+    except mi.InputError:
+        return None
+
+
+@settings(max_examples=500)
+@given(
+    st.lists(st.integers(0, 3 * 10**8), min_size=2, max_size=2).map(sorted),
+    st.sampled_from([(",", "."), (".", ","), (" ", ","), ("'", "."), ("", "."), ("", ",")]),
+    st.booleans(),
+    st.sampled_from(["{}", "${}", "€{}", "{} €", "£ {}", "{} USD"]),
+    st.sampled_from(
+        [
+            "{} - {}",
+            "{}-{}",
+            "{}–{}",
+            "{} — {}",
+            "{} to {}",
+            "between {} and {}",
+            "under {1}",
+            "{0} or more",
+        ]
+    ),
+)
+def test_a_written_bracket_is_read_back_or_refused(cents, marks, with_cents, currency, form):
+    values = [each / 100 if with_cents else each // 100 for each in cents]
+    texts = [
+        f"{each:,.{2 * with_cents}f}".translate(str.maketrans(dict(zip(",.", marks, strict=True))))
+        for each in values
+    ]
+    found = read_or_refuse(form.format(*map(currency.format, texts)))
+    expected = (-INF if "under" in form else values[0], INF if "more" in form else values[1])
+    assert found == expected or (found is None and marks[0] == "." and "€" not in currency)
+
+
+@settings(max_examples=500)
+@given(
+    st.one_of(
+        st.text(max_size=20),
+        st.lists(
+            st.sampled_from([*"0159.,-–$€k( ]+<'∞٣", "to", "under", "000", "inf"]), max_size=9
+        ).map("".join),
+    )
+)
+def test_any_text_gives_ordered_edges_or_an_input_error(text):
+    found = read_or_refuse(text)
+    assert found is None or found[0] <= found[1] or text.strip() == "" or np.isnan(found).all()
