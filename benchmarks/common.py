@@ -84,6 +84,7 @@ def arguments(description):
     parser.add_argument("--full", action="store_true", help="the whole study, which takes hours")
     parser.add_argument("--quick", action="store_true", help="a few seconds, to check that it runs")
     parser.add_argument("--only", default="", help="run only the parts whose name contains this")
+    parser.add_argument("--match", default="", help="and only the designs whose name contains this")
     parser.add_argument("--jobs", type=int, default=-1, help="processes (default: all cores)")
     return parser.parse_args()
 

@@ -6,7 +6,7 @@ import warnings
 import common
 import numpy as np
 import pandas as pd
-from designs import formula
+from designs import PAPERS, formula
 
 # The method, the rows and the binary regressors.
 CASES = [
@@ -29,7 +29,9 @@ def covers(seed, method, nobs, size):
     )
 
     def accepts(**options):
-        results = model.fit(method, n_draws=300, rng=seed, progress=False, **options)
+        results = model.fit(
+            method, n_draws=300, rng=seed, progress=False, **PAPERS[method], **options
+        )
         return not results.test("x0 = 1.2").reject
 
     with warnings.catch_warnings(record=True) as caught:

@@ -39,7 +39,9 @@ def interval(seed, nobs, controls, method):
     data = mi.datasets.simulate_market_shares(nobs, controls=controls, rng=seed)
     others = " + ".join(data.columns[4:])
     pieces = (
-        formula(f"interval(lo, hi) ~ x + {others} | ze + {others}", data).fit(method).conf_set("x")
+        formula(f"interval(lo, hi) ~ x + {others} | ze + {others}", data)
+        .fit(method, guard=False)
+        .conf_set("x")
     )
     if not pieces:
         return [np.nan] * 5
@@ -63,7 +65,7 @@ def table_4(args):
 
 def rejects(seed, size, nobs, options):
     values = np.random.default_rng([seed, size]).normal(size=(nobs, size))
-    return mi.inequality_test(values, "<=", rng=seed, progress=False, **options).reject
+    return mi.inequality_test(values, "<=", rng=seed, progress=False, guard=False, **options).reject
 
 
 def table_3(args):

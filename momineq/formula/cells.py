@@ -227,7 +227,11 @@ def joint_cells(
     varying = [each for each in instruments if len(each.levels) > 1]
     parts = [each.cut(rows.frequency, bins if each.continuous else None) for each in varying]
     joint = cross(parts, min(most, MAX_CELLS)) if parts else None
-    return joint and _described([joint], [each for each in varying if each.continuous])
+    return (
+        None
+        if joint is None
+        else _described([joint], [each for each in varying if each.continuous])
+    )
 
 
 def clearly_too_many(instruments: Sequence[Instrument]) -> bool:

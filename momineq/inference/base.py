@@ -1,28 +1,30 @@
-"""The questions that every method answers, and the form of its answers."""
+"""The questions that every method answers."""
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from ..exceptions import InputError, listing, suggest
+from ..exceptions import InputError, listing
 from ..moments.estimates import Normal
 from ..numerics.base import Array
-from ..numerics.extremes import Image
 from ..numerics.region import Chart, Constraint, Scalar
 from ..numerics.starts import feasible
 from ..support import checks
 from ..support.notes import Note
+from .answers import TIE, ConfidenceSet, Verdicts
 from .identified import Extent, IdentifiedSet
+from .options import Options, SharedOptions
 from .problem import Problem
+from .recentring import Misfit, Recentring
+from .statistics import Statistic
 
-_FIT_KEYWORDS = ("alpha", "cov_type", "cov_kwds", "n_draws", "rng", "n_jobs", "progress")
-TIE = 1e-9  # a statistic must exceed its critical value by more than this to reject
 MAX_INVERTED = 2_000  # moments whose whole covariance matrix may be formed
 _MOST_DRAWN = 1e8  # numbers (800 MB) that one set of draws may hold
 _ALWAYS_ALLOWED = 20_000  # draws; with very many moments, these are read in parts
@@ -36,6 +38,8 @@ class Settings:
     n_draws: int | None
     seed: int
     names: tuple[str, ...]
+    is_mean: bool = False  # the model is a regression's conditional mean
+    is_opaque: bool = False  # it is a user's function, each call of which may be dear
 
     @classmethod
     def read(cls, alpha: Any, n_draws: Any, rng: Any, names: Sequence[str]) -> Settings:
@@ -44,132 +48,13 @@ class Settings:
         return cls(checks.level(alpha), draws, checks.fix_seed(rng), tuple(names))
 
 
-@dataclass(frozen=True)
-class Verdicts:
-    """Tests of a batch of hypotheses. `df` is NaN where the method has no degrees of freedom."""
-
-    statistic: Array
-    critical_value: Array
-    pvalue: Array
-    df: Array
-    notes: tuple[Note, ...] = ()
-    searched: bool = False  # the test rests on a search, which hints may help
-
-    @classmethod
-    def impossible(cls, count: int = 1) -> Verdicts:
-        """Reject hypotheses that contradict the bounds or constraints."""
-        return cls(np.full(count, np.inf), np.zeros(count), np.zeros(count), np.full(count, np.nan))
-
-    @classmethod
-    def join(cls, parts: Sequence[Verdicts]) -> Verdicts:
-        """Put batches end to end."""
-        arrays = (
-            np.concatenate([getattr(part, name) for part in parts])
-            for name in ("statistic", "critical_value", "pvalue", "df")
-        )
-        statistic, critical_value, pvalue, df = arrays
-        return cls(
-            statistic,
-            critical_value,
-            pvalue,
-            df,
-            tuple(dict.fromkeys(note for part in parts for note in part.notes)),
-        )
-
-    @classmethod
-    def decide(
-        cls, statistic: Array, critical: Array, pvalue: Array, alpha: float, df: Array | None = None
-    ) -> Verdicts:
-        """Make the p-value agree with the critical value, whatever rounding has done to either."""
-        tie = (statistic > critical) & (statistic <= critical + TIE)
-        critical = np.where(tie, statistic, critical)
-        pvalue = np.where(
-            statistic > critical,
-            np.minimum(pvalue, alpha),
-            np.clip(pvalue, np.nextafter(alpha, 1), 1.0),
-        )
-        return cls(
-            statistic, critical, pvalue, np.full(len(statistic), np.nan) if df is None else df
-        )
-
-    def take(self, index: Array | list[int]) -> Verdicts:
-        """Pick some of the tests."""
-        return Verdicts(
-            self.statistic[index],
-            self.critical_value[index],
-            self.pvalue[index],
-            self.df[index],
-            self.notes,
-        )
-
-    def noting(self, *notes: Note) -> Verdicts:
-        """Add notes."""
-        return replace(self, notes=tuple(dict.fromkeys(self.notes + notes)))
-
-
-@dataclass(frozen=True)
-class ConfidenceSet:
-    """The values of one function of the parameters that are not rejected."""
-
-    pieces: list[tuple[float, float]]
-    notes: tuple[Note, ...] = ()  # the summary names the parameters that each applies to
-    image: Image | None = field(default=None, repr=False)  # what a search found on the way
-
-    def noting(self, *notes: Note) -> ConfidenceSet:
-        """Add notes."""
-        return replace(self, notes=tuple(dict.fromkeys(self.notes + notes)))
-
-    def witnesses_near(self, value: float) -> Array | None:
-        """Give accepted points at which the function is close to a value."""
-        if self.image is None:
-            return None
-        return self.image.witnesses[
-            np.argsort(np.abs(self.image.values - value), kind="stable")[:6]
-        ]
-
-
-@dataclass(frozen=True)
-class NoOptions:
-    """The options of a method that has none. Other methods' options extend this class."""
-
-    @classmethod
-    def read(cls, method: str, given: dict[str, Any]) -> Self:
-        """Build the options from keywords, refusing unknown ones."""
-        names = [each.name for each in fields(cls)]
-        for name in given.keys() - names:
-            known = (
-                f"Its options are {', '.join(names)}." if names else "It has no options of its own."
-            )
-            raise InputError(
-                f"Method {method!r} has no option {name!r}."
-                f"{suggest(name, [*names, *_FIT_KEYWORDS])} {known}"
-            )
-        return cls(**given)
-
-    def only_for(self, names: Sequence[str]) -> Self:
-        """Leave out whatever the options say about other parameters than these."""
-        return self
-
-    def changed(self) -> dict[str, Any]:
-        """Give the options that are not at their defaults."""
-        values = ((each, getattr(self, each.name)) for each in fields(self))
-        return {each.name: value for each, value in values if value != each.default}
-
-    def describe(self) -> list[Note]:
-        """Write a note on the options that are not at their defaults."""
-        shown = [
-            f"{name}={value:.6g}" if isinstance(value, float) else f"{name}={value}"
-            for name, value in self.changed().items()
-        ]
-        return [Note(f"Options: {', '.join(shown)}.")] if shown else []
-
-
 class Method(ABC):
     """A way of testing hypotheses about the parameters, and of inverting those tests."""
 
     label: str
-    options_type: ClassVar[type[NoOptions]] = NoOptions
-    options: NoOptions
+    options: Options
+    settings: Settings
+    shorter = 0.8  # an interval is much shorter than the recentred one below this share
     covers = "each parameter"
     has_spec_test = True
     n_draws: int | None = None  # None for a method that draws nothing
@@ -227,6 +112,23 @@ class Method(ABC):
         order = np.argsort(np.argsort(~inside, kind="stable"))
         return Verdicts.join([*parts, Verdicts.impossible(int((~inside).sum()))]).take(order)
 
+    @property
+    def holds(self) -> bool:
+        """Whether the sample moments hold somewhere."""
+        return True
+
+    def recentred(self) -> Method | None:
+        """Give the same method with `recenter`, sharing its work, if that may differ."""
+        if self.options.recenter or self.holds:
+            return None
+        other = copy.copy(self)
+        other.options = replace(self.options, recenter=True)
+        return other
+
+    def remedies(self) -> str:
+        """Name what to do about misfit."""
+        return "recenter=True" + (" or estimand='best_linear'" if self.settings.is_mean else "")
+
     def check_level(self, alpha: float) -> None:  # noqa: B027
         """Refuse a level at which the method cannot work."""
 
@@ -258,11 +160,16 @@ class Method(ABC):
 class MomentMethod(Method):
     """A method for moment inequalities."""
 
+    options_type: ClassVar[type[SharedOptions]] = SharedOptions
+    options: SharedOptions
+    statistic: Statistic
+    restrictions: int | None = None  # that the question at hand makes; None for a whole vector
     conditional: ClassVar[bool] = False  # uses the conditional variance where the model has one
     takes_df: ClassVar[bool] = False  # allows for the covariance's degrees of freedom itself
 
-    def __init__(self, problem: Problem, options: NoOptions, settings: Settings) -> None:
+    def __init__(self, problem: Problem, options: SharedOptions, settings: Settings) -> None:
         self.problem, self.options, self.settings = problem, options, settings
+        self._kept: dict[Any, Any] = {}  # work that its copies share
 
     @property
     def chart(self) -> Chart:
@@ -283,18 +190,47 @@ class MomentMethod(Method):
         """Find the range of a function over the sample identified set."""
         return self.identified.extent(target)
 
+    @property
+    def holds(self) -> bool:
+        """Whether the sample moments hold somewhere."""
+        return not (self.chart.size and self.identified.is_empty)
+
+    @property
+    def misfit(self) -> Misfit:
+        """The least value of the statistic, which is sought once for a fit."""
+        if "misfit" not in self._kept:
+            self._kept["misfit"] = Misfit.of(self.problem, self.statistic)
+        return self._kept["misfit"]
+
+    @property
+    def recentring(self) -> Recentring | None:
+        """How the question at hand is recentred, if it is. The specification test never is."""
+        if not self.options.recenter or self.restrictions == 0 or self.holds:
+            return None
+        return Recentring(
+            self.misfit, self.restrictions or self.chart.size, self.problem.sampling.df
+        )
+
+    def restricting(self, count: int) -> Self:
+        """Set up for a question that makes so many restrictions."""
+        other = copy.copy(self)
+        other.restrictions = count
+        return other
+
     def seeds(self, extent: Extent) -> Array:
         """Give points that any test is likely to accept, the most central first."""
-        return np.vstack([extent.points.mean(axis=0), extent.points, self.problem.anchors[:6]])
+        seeds = np.vstack([extent.points.mean(axis=0), extent.points, self.problem.anchors[:6]])
+        return np.vstack([self.misfit.points, seeds]) if self.recentring else seeds
 
     def notes(self) -> list[Note]:
         """Give the problem's notes, and say if the sample moments hold nowhere."""
         notes = self.problem.notes
-        if self.chart.size and self.identified.is_empty:
+        if not self.holds:
             notes.append(
                 Note(
                     "The sample moments hold at no parameter value, so the identified set shown is "
-                    "where their squared violations, in standard errors, are least."
+                    "where their squared violations, in standard errors, are least, or else the "
+                    "nearest value in the interval."
                 )
             )
         return notes
@@ -307,7 +243,8 @@ class MomentMethod(Method):
     def why_empty(self) -> str:
         """Name the moments in conflict."""
         conflicts = self.identified.conflicts
-        return f" The moments in conflict are {listing(conflicts, 6)}." if conflicts else ""
+        named = f" The moments in conflict are {listing(conflicts, 6)}." if conflicts else ""
+        return named + (f" To get an interval, use {self.remedies()}." if self.recentred() else "")
 
 
 def require_draws(n_draws: int | None, alpha: float, noun: str = "draws") -> None:

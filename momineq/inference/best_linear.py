@@ -19,9 +19,11 @@ from ..numerics.base import Array, Batched
 from ..numerics.region import Chart, Constraint, Region, Scalar
 from ..numerics.starts import feasible, limits
 from ..support.notes import Note
-from .base import ConfidenceSet, Method, MomentMethod, NoOptions, Settings, Verdicts, require_room
+from .answers import ConfidenceSet, Verdicts
+from .base import Method, MomentMethod, Settings, require_room
 from .bounded import BoundsEstimator, EstimatedBounds
 from .identified import Extent
+from .options import SharedOptions
 from .projection import PROJECTED
 from .resampled import NORMAL_DRAWS, ResamplingMethod
 
@@ -39,13 +41,14 @@ class BestLinear(Method):
     """Puts each question to the method `kind`, on the bounds that the question needs."""
 
     has_spec_test = False
+    options: SharedOptions
 
     def __init__(
         self,
         estimator: BoundsEstimator,
         region: Region,
         kind: type[MomentMethod],
-        options: NoOptions,
+        options: SharedOptions,
         settings: Settings,
     ) -> None:
         self.estimator, self._region, self._kind = estimator, region, kind

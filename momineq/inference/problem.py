@@ -13,6 +13,7 @@ import numpy as np
 from ..exceptions import InputError, listing
 from ..moments.base import Covariance, FixedCovariance, Moments, Sampling, studentise
 from ..moments.dependence import Independent
+from ..moments.guards import Padded, Padding
 from ..moments.layout import Structure
 from ..numerics import evolution
 from ..numerics.base import Array, in_chunks, nonzero
@@ -28,6 +29,10 @@ _CLOSE_ERRORS = 0.2  # standard errors within this share of each other give the 
 _SETTLED_ERRORS = 1e-6  # under misfit the weights move the best fit, so they must settle fully
 _DAMPING = 1e-8  # picks the shortest among equally good linear steps
 _FLAT_LINEAR, _FLAT_CURVED = 1e-11, 1e-4  # a slope below this share is rounding, or differencing
+_UNSEEN = Note(
+    "Some shares obey an exact relation in the sample, which an unseen event may break, so it is "
+    "given a small variance."
+)
 
 
 @dataclass(frozen=True)
@@ -57,6 +62,8 @@ class Problem:
         What a reader should know about that variance.
     landmarks : Landmarks, optional
         Further starts for searches.
+    padding : callable, optional
+        Gives what is added to the covariance, for a method that inverts it and draws nothing.
     """
 
     def __init__(
@@ -68,10 +75,11 @@ class Problem:
         sampling: Sampling,
         notes: Sequence[Note] = (),
         landmarks: Landmarks | None = None,
+        padding: Callable[[], Padding] | None = None,
     ) -> None:
         self.structure, self.region, self.sampling = structure, region, sampling
         self._all, self._probes, self._notes = moments, probes, notes
-        self.landmarks = landmarks
+        self.landmarks, self._pad = landmarks, padding
         self.nobs, self.units = moments.layout.nobs, sampling.dependence.units
         self.unit_name = sampling.dependence.unit_name
         self.given = moments.layout.size  # before any is left out for lack of a variance
@@ -113,15 +121,23 @@ class Problem:
         """The moments in use."""
         return self._usable[0]
 
-    @property
+    @cached_property
+    def _padding(self) -> Padding | None:
+        padding = self._pad() if self._pad else None
+        return padding if padding and (len(padding.scores) or np.ptp(padding.cells)) else None
+
+    @cached_property
     def covariance(self) -> Covariance:
         """The covariance of their means."""
-        return self._usable[1]
+        if self._padding is None:
+            return self._usable[1]
+        return Padded(self._usable[1], self.moments.layout, self._padding.select(self.kept))
 
     @property
     def notes(self) -> list[Note]:
         """What the user should know about the moments in use."""
-        return [*self._usable[2], *self._notes]
+        unseen = [_UNSEEN] if self._padding and len(self._padding.scores) else []
+        return [*self._usable[2], *self._notes, *unseen]
 
     @property
     def kept(self) -> Array | slice:
@@ -347,7 +363,7 @@ class Problem:
         """Copy the problem, with the covariance held at its value at the centre."""
         other = copy.copy(self)
         fixed = FixedCovariance(self.covariance.matrix(self.centre[None])[0])
-        vars(other).update(_usable=(self.moments, fixed, *self._usable[2:]), _fit=self._fit)
+        vars(other).update(covariance=fixed, _fit=self._fit)
         return other
 
     def chart_at(self, point: Array, region: Region) -> Chart:

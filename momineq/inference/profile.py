@@ -4,35 +4,26 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from ..moments.draws import Resampled
+from ..moments.draws import Draws, HeldDraws, Resampled
 from ..numerics.base import Array
-from ..numerics.pool import minimise_one, minimise_together
+from ..numerics.pool import minimise_together
 from ..numerics.region import Chart, Constraint, Scalar
 from ..numerics.scan import Readings, scan
-from ..numerics.starts import limits, scatter, spread_out
+from ..numerics.starts import limits
 from ..support.notes import Note
-from .base import TIE, ConfidenceSet, Verdicts
-from .problem import SAME_MINIMUM, ZERO
+from .answers import TIE, ConfidenceSet, Verdicts
+from .least import Fit, least_statistic
+from .recentring import judged
 from .resampled import ACCEPTED, ResamplingMethod, allowed_above, upper_quantile, verdicts_from
 
 _HOPELESS = 10.0  # the root of a statistic that is far above most critical values
 _UNDERSHOOT = 1e-7  # a draw is solved to this much below a threshold, so that it is clearly under
 _END_SAFETY = 1e-6  # in standard errors: an end must stay accepted when it is solved again
 _END_ACCURACY = 2e-3  # in standard errors, far below the simulation error
-
-
-@dataclass(frozen=True)
-class Fit:
-    """A statistic minimised over a region."""
-
-    value: float
-    minimisers: Array
-    others: Array  # the best points found, minimisers or not
-    chart: Chart
 
 
 class Resamples:
@@ -80,8 +71,35 @@ class Resamples:
         return bound if bound >= floor else 0.0
 
 
+class SmallerQuantile(Resamples):
+    """Two sets of draws, each of whose quantiles is the smaller of theirs."""
+
+    def __init__(self, exact: Array, other: Resamples) -> None:
+        self._exact, self._other = np.sort(exact), other
+
+    @property
+    def values(self) -> Array:  # type: ignore[override]
+        """The smaller of the two at each rank."""
+        return np.minimum(self._exact, np.sort(self._other.values))
+
+    def settle(self, threshold: float, among: Array | None = None) -> None:
+        """Make exact every draw that is at least `threshold`."""
+        self._other.settle(threshold, among)
+
+    def lower_quantile(self, alpha: float, floor: float = 0.0) -> float:
+        """Bound the quantile from below, or give zero for a bound under `floor`."""
+        own = float(upper_quantile(self._exact, alpha))
+        return min(own, self._other.lower_quantile(alpha, floor)) if own >= floor else 0.0
+
+
 class ProfiledMethod(ResamplingMethod):
-    """A draw is the least value of the statistic at ``deviation + t / damping`` over the null."""
+    """A draw is the least value of the statistic at ``deviation + t / damping`` over the null.
+
+    If it `holds_noise`, the deviations and standard errors stay as they are at the sample's
+    minimiser, and only the means move. Otherwise the nuisance parameters can fit a draw's noise.
+    """
+
+    holds_noise = False
 
     @property
     @abstractmethod
@@ -106,7 +124,7 @@ class ProfiledMethod(ResamplingMethod):
         problem = self.problem
         nuisance = max(int((~problem.structure.fixed & ~problem.region.pinned).sum()) - 1, 0)
         bias = nuisance**1.5 * self.damping**2 / problem.units
-        if bias <= limit:
+        if bias <= limit or self.holds_noise:
             return []
         safe = per_damping * self.damping * np.sqrt(0.6 * limit / bias)
         text = (
@@ -125,62 +143,30 @@ class ProfiledMethod(ResamplingMethod):
         """Evaluate the sample's statistic."""
         return self.statistic(self.problem.t_values(points).T, points)
 
-    def draws_at(self, points: Array) -> Array:
+    def source(self, fit: Fit) -> Draws | HeldDraws:
+        """Give the draws that are minimised over a fit's region."""
+        return HeldDraws(self.draws, fit.anchor) if self.holds_noise else self.draws
+
+    def draws_at(self, points: Array, source: Draws | HeldDraws | None = None) -> Array:
         """Evaluate every draw's statistic: (points, draws)."""
+        draws = source or self.draws
         return np.concatenate(
             [
-                self.statistic(self.shifted(self.draws.at(points[part])), points[part])
+                self.statistic(self.shifted(draws.at(points[part])), points[part])
                 for part in self.parts(points)
             ]
         )
 
     def minimise(self, null: Sequence[Constraint], enough: float = np.inf) -> Fit | None:
-        """Search hard for the least statistic, since one too large rejects too often.
-
-        Its last digits are not sought while its root is above `enough`.
-        """
-        problem, statistic = self.problem, self.statistic
-        chart = statistic.restrict(self.chart.within(null))
-        points = problem.best_fits(chart)
-        if not len(points):
-            return None
-        values = self.value(points)
-        if chart.size and values.min() > ZERO:
-            chart = problem.chart_at(points[values.argmin()], chart.region)
-            more = scatter(chart, points, 20 * chart.size, np.random.default_rng(0), far=False)
-            if len(more):
-                points = np.vstack([points, more[spread_out(more, self.value(more), chart, 3)]])
-            if problem.smooth:
-                close = statistic.root(values.min()) <= enough
-                for hard in (True,) if close else (False, True):
-                    points, values = statistic.minimise(
-                        lambda at, _: problem.t_values(at).T, points, chart, hard=hard
-                    )
-                    if statistic.root(values.min()) > enough:
-                        break
-            else:
-                points, values = minimise_one(self.value, chart, points, ZERO)
-        # The middle of a flat minimum has fewer moments that bind by accident than its edge.
-        middle, inside = chart.repair(
-            points[values <= values.min() * (1 + SAME_MINIMUM) + ZERO].mean(axis=0)[None]
-        )
-        if inside[0] and len(points) > 1:
-            points, values = np.vstack([middle, points]), np.append(self.value(middle), values)
-        least = float(values.min())
-        distinct = spread_out(points, values, chart, 6, apart=0.05)
-        points, values = points[distinct], values[distinct]
-        return Fit(
-            least if least > ZERO else 0.0,
-            points[values <= least * (1 + SAME_MINIMUM) + ZERO],
-            points,
-            chart,
-        )
+        """Find the least statistic under the null."""
+        return least_statistic(self.problem, self.statistic, null, enough)
 
     def penalised(
         self, fit: Fit, cap: Array | float = np.inf, shift: Array | float = 0.0
     ) -> Resamples:
         """Set up each draw's minimisation, from the best for it of the fit's points."""
-        bounds, chart = self.draws_at(fit.others), fit.chart
+        source = self.source(fit)
+        bounds, chart = self.draws_at(fit.others, source), fit.chart
         if not chart.size:
             return Resamples(bounds.min(axis=0), None, cap, shift)
         if not self.problem.smooth:
@@ -189,7 +175,7 @@ class ProfiledMethod(ResamplingMethod):
                 return np.argsort(shift - np.minimum(least, cap), kind="stable")[: len(least) // 4]
 
             _, least = minimise_together(
-                self.draws_at, chart, fit.others, 3 * self.damping, highest
+                partial(self.draws_at, source=source), chart, fit.others, 3 * self.damping, highest
             )
             return Resamples(least, None, cap, shift)
         # Starts kept from a nearby null would be faster, but may lead to other local minima, and
@@ -197,13 +183,14 @@ class ProfiledMethod(ResamplingMethod):
         starts = fit.others[bounds.argmin(axis=0)]
         return Resamples(
             bounds.min(axis=0),
-            lambda index, goal: self.solve(index, starts[index], chart, goal)[1],
+            lambda index, goal: self.solve(source, index, starts[index], chart, goal)[1],
             cap,
             shift,
         )
 
     def solve(
         self,
+        source: Draws | HeldDraws,
         index: Array,
         starts: Array,
         chart: Chart,
@@ -211,9 +198,9 @@ class ProfiledMethod(ResamplingMethod):
         hard: bool = False,
     ) -> tuple[Array, Array]:
         """Minimise some draws together, each from its own start."""
-        slopes = self.draws.derivatives
+        slopes = source.derivatives
         return self.statistic.minimise(
-            lambda at, which: self.shifted(self.draws.paired(at, index[which])),
+            lambda at, which: self.shifted(source.paired(at, index[which])),
             starts,
             chart,
             goal,
@@ -230,26 +217,36 @@ class ProfiledMethod(ResamplingMethod):
             return Verdicts.impossible()
         statistic, draws = self.resamples(fit, whole=not null)
         # One pass is enough if the quantile turns out to be above a guess.
-        guess = min(0.6 * draws.quantile(alpha), statistic - TIE if statistic > 0 else np.inf)
+        recentring = self.restricting(len(null)).recentring
+        least = recentring.smallest(statistic) if recentring else statistic
+        guess = min(0.6 * draws.quantile(alpha), least - TIE if least > 0 else np.inf)
         draws.settle(guess)
         if draws.quantile(alpha) < guess:
             draws.settle(draws.lower_quantile(alpha))
-        return verdicts_from(np.array([statistic]), draws.values[None], alpha)
+        plain = partial(verdicts_from, draws=draws.values[None], alpha=alpha)
+        return judged(recentring, np.array([statistic]), plain, alpha)
 
     def test_points(self, points: Array, alpha: float) -> Verdicts:
         """Test whole parameter vectors, which leaves nothing to minimise."""
-        return Verdicts.join(
-            [verdicts_from(*self.at_points(points[part]), alpha) for part in self.parts(points)]
-        )
+        found = (self.at_points(points[part]) for part in self.parts(points))
+        return Verdicts.join([self.against(*each, alpha) for each in found])
 
     def _margin(self, null: Constraint, alpha: float) -> float:
         """Give the distance from the critical value, solving only what the decision needs."""
-        fit = self.minimise([null], enough=_HOPELESS)
+        recentring = self.restricting(1).recentring
+        fit = self.minimise([null], enough=np.inf if recentring else _HOPELESS)
         if fit is None or not np.isfinite(fit.value):
             return np.inf
         if fit.value == 0:
             return -2.0
         statistic, draws = self.resamples(fit, whole=False)
+        if recentring:
+            excess = recentring.excess(np.array(statistic))
+            if not excess:
+                return -2.0
+            draws.settle(0.8 * min(recentring.smallest(statistic), draws.quantile(alpha)))
+            allowed = recentring.allowed(np.array(draws.quantile(alpha)), alpha)
+            return float(self.statistic.root(excess) - self.statistic.root(allowed)) + _END_SAFETY
         size = float(self.statistic.root(np.array(statistic)))
 
         def margin(critical: float) -> float:
@@ -269,7 +266,7 @@ class ProfiledMethod(ResamplingMethod):
     def conf_set(self, target: Scalar, alpha: float) -> ConfidenceSet:
         """Invert the test of ``target == value`` (Bugni, Canay and Shi, remark 4.5)."""
         extent, problem = self.extent(target), self.problem
-        seeds = target(self.seeds(extent))
+        seeds = target(self.misfit.points if self.recentring else self.seeds(extent))
         seeds = seeds[np.isfinite(seeds)]
         if not len(seeds):
             return ConfidenceSet([])

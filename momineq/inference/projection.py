@@ -14,7 +14,7 @@ from ..numerics.region import Chart, Scalar
 from ..numerics.scan import Guide, Readings, scan
 from ..numerics.starts import feasible, scatter, spread_out
 from ..support.notes import Note
-from .base import ConfidenceSet, Verdicts
+from .answers import ConfidenceSet, Verdicts
 
 PROJECTED = Note("Obtained by projection, which is conservative")
 SAFETY = 1e-8  # keeps an end accepted when it is tested again with different rounding

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -13,24 +13,18 @@ from ..numerics.base import CHUNK, Array, chunks
 from ..numerics.region import Constraint, Scalar
 from ..numerics.scan import Readings
 from ..support.notes import Note
-from .base import (
-    TIE,
-    ConfidenceSet,
-    MomentMethod,
-    NoOptions,
-    Settings,
-    Verdicts,
-    require_draws,
-    require_invertible,
-    require_room,
-)
+from .answers import TIE, ConfidenceSet, Verdicts
+from .base import MomentMethod, Settings, require_draws, require_invertible, require_room
+from .options import SharedOptions
 from .problem import Problem
 from .projection import PointTest, confidence_set, most_favourable
+from .recentring import judged
 from .statistics import STATISTICS
 
 DEFAULT_DRAWS = 1_000
 ACCEPTED = -1e-3  # the margin of a statistic of zero, whose critical value may be zero too
 NORMAL_DRAWS = Note("The draws come from the estimates' normal limit, not from resampled rows.")
+_SHORTER_BY_LARGEST = 0.25
 _IN_CACHE = 250_000  # numbers that fit in the processor's cache
 
 
@@ -57,7 +51,7 @@ class ResamplingMethod(MomentMethod):
 
     studentizes = False  # each draw is to be studentised by its own standard errors
 
-    def __init__(self, problem: Problem, options: NoOptions, settings: Settings) -> None:
+    def __init__(self, problem: Problem, options: SharedOptions, settings: Settings) -> None:
         super().__init__(problem, options, settings)
         self.n_draws = settings.n_draws or DEFAULT_DRAWS
         name = getattr(options, "statistic", "max")
@@ -84,6 +78,17 @@ class ResamplingMethod(MomentMethod):
         problem, resampling = self.problem, self.resampling(self.n_draws or DEFAULT_DRAWS)
         return Draws.of(
             problem.moments, problem.covariance, problem.sampling, resampling, self.own_errors
+        )
+
+    @property
+    def shorter(self) -> float:  # type: ignore[override]
+        """Noise alone takes much of the largest violation's room, so less of it must be left."""
+        return super().shorter if self.statistic.degree == 2 else _SHORTER_BY_LARGEST
+
+    def against(self, statistic: Array, draws: Array, alpha: float) -> Verdicts:
+        """Compare statistics (points,) with their draws, recentred if that is asked for."""
+        return judged(
+            self.recentring, statistic, partial(verdicts_from, draws=draws, alpha=alpha), alpha
         )
 
     def parts(self, points: Array) -> list[slice]:
@@ -127,13 +132,15 @@ class ProjectedMethod(ResamplingMethod):
         seeds = self.problem.best_fits(chart)
         if hints is not None:
             seeds = np.vstack([seeds, hints])
-        return most_favourable(self.point_test(), chart, seeds, alpha)
+        return most_favourable(self.restricting(len(null)).point_test(), chart, seeds, alpha)
 
     def conf_set(self, target: Scalar, alpha: float) -> ConfidenceSet:
         """Project the joint confidence set."""
         extent, chart = self.extent(target), self.statistic.restrict(self.chart)
         seeds = self.problem.with_corners(self.seeds(extent))
-        return confidence_set(self.point_test(), target, chart, seeds, alpha, extent.reach)
+        return confidence_set(
+            self.restricting(1).point_test(), target, chart, seeds, alpha, extent.reach
+        )
 
 
 class Comparison(PointTest):
@@ -152,7 +159,10 @@ class Comparison(PointTest):
 
     def readings(self, points: Array, alpha: float) -> Readings:
         """Say how far each point is from being accepted."""
-        statistic, critical = map(self.method.statistic.root, self.method.compare(points, alpha))
+        statistic, critical = self.method.compare(points, alpha)
+        if recentring := self.method.recentring:
+            statistic, critical = recentring.excess(statistic), recentring.allowed(critical, alpha)
+        statistic, critical = map(self.method.statistic.root, (statistic, critical))
         margin = np.minimum(statistic, 1e30) - np.minimum(critical, 1e20)  # never inf - inf
         accepted = np.minimum(margin, ACCEPTED)
         return Readings(np.where(statistic > 0, margin, accepted), margin > 2, margin[:, None])

@@ -5,7 +5,9 @@ No method imports another. Where one borrows from another, they are joined here.
 
 from __future__ import annotations
 
-from ..inference.base import MomentMethod, NoOptions
+from ..inference.base import MomentMethod
+from ..inference.options import SharedOptions
+from .andrews_kwon import Spur
 from .bai_santos_shaikh.self_normalized import SelfNormalized
 from .bai_santos_shaikh.two_step import ChernozhukovChetverikovKato, RomanoShaikhWolf
 from .bugni_canay_shi import MinimumResampling, MomentSelection, Subsampling
@@ -26,6 +28,7 @@ METHODS: dict[str, type[MomentMethod]] = {
     "rsw": RomanoShaikhWolf,
     "qlr_mc": MonteCarloWithRcc,
     "numboot": NumericalBootstrap,
+    "spur": Spur,
     "cc": Conditional,
     "cck": ChernozhukovChetverikovKato,
     "gms": MomentSelection,
@@ -33,7 +36,7 @@ METHODS: dict[str, type[MomentMethod]] = {
 }
 
 
-def choose(name: str, keywords: dict[str, object]) -> tuple[type[MomentMethod], NoOptions]:
+def choose(name: str, keywords: dict[str, object]) -> tuple[type[MomentMethod], SharedOptions]:
     """Read a method's options, and give the class that they select."""
     options = METHODS[name].options_type.read(name, keywords)
     if getattr(options, "critical_value", None) == "self_normalized":

@@ -19,8 +19,10 @@ import numpy as np
 from scipy import special
 
 from ..exceptions import InputError
-from ..inference.base import ConfidenceSet, Method, NoOptions, Settings, Verdicts
+from ..inference.answers import ConfidenceSet, Verdicts
+from ..inference.base import Method, Settings
 from ..inference.identified import Extent
+from ..inference.options import Options
 from ..inference.order_statistics import Lines, Ranks
 from ..inference.projection import PointTest, confidence_set, most_favourable
 from ..moments.quantile import TOUCHES
@@ -43,12 +45,14 @@ _SEARCHED = Note("Found by a search, as it is not linear")
 class Binomial(Method):
     """The test of a quantile regression's counts."""
 
+    shorter = 0.25  # its statistic is a largest deviation
     label, covers = "Binomial", "all coefficients at once"
 
-    def __init__(self, lines: Lines, options: NoOptions, settings: Settings) -> None:
+    def __init__(self, lines: Lines, options: Options, settings: Settings) -> None:
         if settings.n_draws is not None:
             raise InputError("Method 'binomial' draws nothing, so it takes no n_draws.")
-        self.lines, self.options, self._model = lines, options, lines.model
+        self.lines, self._model = lines, lines.model
+        self.options, self.settings = options, settings
 
     @cached_property
     def _tails(self) -> list[tuple[int, Array, Array]]:
@@ -96,14 +100,25 @@ class Binomial(Method):
         ]
         return Ranks(np.array(least), np.array(most))
 
+    @property
+    def _misfit(self) -> float:
+        """The least statistic, if it is to be subtracted."""
+        return -special.ndtri(self._best[2]) if self.options.recenter else 0.0
+
+    def _least_tail(self, alpha: float) -> float:
+        if not self._misfit:
+            return self.tail(alpha)
+        return max(special.ndtr(special.ndtri(self.tail(alpha)) - self._misfit), _SMALLEST)
+
     def accepting(self, alpha: float) -> Ranks:
         """Give the counts that are accepted at a level."""
-        return self.ranks(np.nextafter(self.tail(alpha), 1))
+        return self.ranks(np.nextafter(self._least_tail(alpha), 1))
 
-    def _verdicts(self, tails: Array, alpha: float) -> Verdicts:
+    def _verdicts(self, tails: Array, alpha: float, misfit: float) -> Verdicts:
         """Show the least tail as the normal deviate that has it."""
         statistic = np.maximum(-special.ndtri(np.clip(tails, _SMALLEST, 0.5)), 0) + 0.0
-        critical = np.full(len(tails), -special.ndtri(self.tail(alpha)))
+        critical = np.full(len(tails), misfit - special.ndtri(self.tail(alpha)))
+        tails = special.ndtr(misfit - statistic) if misfit else tails
         return Verdicts.decide(statistic, critical, self._pvalue(tails), alpha)
 
     def test_points(self, points: Array, alpha: float) -> Verdicts:
@@ -119,7 +134,7 @@ class Binomial(Method):
                 ):
                     places = np.clip(counts.astype(np.int64) - first, 0, len(table) - 1)
                     tails[part] = np.minimum(tails[part], table[places])
-        return self._verdicts(tails, alpha)
+        return self._verdicts(tails, alpha, self._misfit)
 
     def conf_set(self, target: Scalar, alpha: float) -> ConfidenceSet:
         """Step 4: find the range of a function over the accepted lines."""
@@ -141,8 +156,10 @@ class Binomial(Method):
             seeds = self._seeds(self.accepting(alpha))
             seeds = seeds if hints is None else np.vstack([seeds, hints])
             return most_favourable(_Passing(self), chart, seeds, alpha).noting(_SEARCHED)
-        tail, _, settled = self._greatest_tail(null, self.tail(alpha))
-        found = self._verdicts(np.array([tail]), alpha)
+        (tail, _), _, settled = self._greatest_tail(
+            null, self._least_tail(alpha) if null else self.tail(alpha)
+        )
+        found = self._verdicts(np.array([tail]), alpha, self._misfit if null else 0.0)
         return found if settled else found.noting(_STOPPED)
 
     # What follows only searches.
@@ -155,10 +172,11 @@ class Binomial(Method):
 
     def _greatest_tail(
         self, null: Sequence[Constraint], decisive: float
-    ) -> tuple[float, Ranks, bool]:
+    ) -> tuple[tuple[float, float], Ranks, bool]:
         """Bisect for the greatest least tail of a line in the null. Doubt counts for the null.
 
-        Also gives ranks that some line is known to pass, and whether the decision is certain.
+        Gives it with a tail that some line is known to reach, the ranks of that, and
+        whether the decision is certain.
         """
         levels, nothing = self._levels, np.zeros(len(self.chart.scale))
         low, high, settled = 0, len(levels) - 1, True
@@ -173,15 +191,21 @@ class Binomial(Method):
                 )
                 low, high = (middle, high) if found.value < np.inf else (low, middle - 1)
                 settled = settled and (found.settled or turn > 0)
-        return float(levels[high]), self.ranks(levels[low]), settled
+        return (float(levels[high]), float(levels[low])), self.ranks(levels[low]), settled
 
     @cached_property
-    def _best(self) -> tuple[Ranks, bool]:
-        """The ranks of the identified set, and whether the sample moments hold there."""
+    def _best(self) -> tuple[Ranks, bool, float]:
+        """The identified set's ranks, whether the moments hold there, and its least tail."""
         nothing, ranks = np.zeros(len(self.chart.scale)), self.lines.sample_ranks
         if self.lines.least(nothing, ranks).value < np.inf:
-            return ranks, True
-        return self._greatest_tail([], 0.25)[1], False
+            return ranks, True, 0.5
+        (_, low), ranks, _ = self._greatest_tail([], 0.25)
+        return ranks, False, low
+
+    @property
+    def holds(self) -> bool:
+        """Whether the sample moments hold somewhere."""
+        return self._best[1]
 
     @property
     def chart(self) -> Chart:
@@ -225,7 +249,8 @@ class Binomial(Method):
             Note(
                 "The intervals cover all coefficients at once, in a sample of any size, so each is "
                 "conservative."
-            )
+            ),
+            *self.options.describe(),
         ]
         if not self._best[1]:
             text = (
@@ -237,7 +262,7 @@ class Binomial(Method):
 
     def why_empty(self) -> str:
         """Explain an empty confidence set."""
-        return " No line has that quantile in every cell."
+        return " No line has that quantile in every cell. To get an interval, use recenter=True."
 
 
 class _Passing(PointTest):

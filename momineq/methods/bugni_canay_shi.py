@@ -8,20 +8,27 @@ Inequality Models". Their inequalities are ``>= 0``, so every sign here is rever
 3. Discard: evaluate each draw at the minimisers, without the slack inequalities, (2.9).
 4. Penalize: minimise each draw over the null, with ``t / kappa`` added, (2.13).
 5. Reject above the quantile of the smaller of the two, (2.15).
+
+By default step 4 holds the noise at the minimiser, and step 5 takes the smaller of the two
+quantiles, which is never below the paper's value. ``hold_noise=False, approximation="min"`` is the
+paper's test.
 """
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from ..inference.base import ConfidenceSet, NoOptions, Settings, Verdicts, require_room
+from ..inference.answers import ConfidenceSet, Verdicts
+from ..inference.base import Settings, require_room
+from ..inference.least import Fit
+from ..inference.options import SharedOptions
 from ..inference.problem import Problem
-from ..inference.profile import Fit, ProfiledMethod, Resamples
-from ..inference.resampled import ProjectedMethod, ResamplingMethod, upper_quantile, verdicts_from
+from ..inference.profile import ProfiledMethod, Resamples, SmallerQuantile
+from ..inference.resampled import ProjectedMethod, ResamplingMethod, upper_quantile
 from ..inference.statistics import DROPPED, STATISTICS
 from ..moments.draws import Resampled, Resampling
 from ..numerics.base import Array
@@ -31,7 +38,7 @@ from ..support.notes import Note
 
 _NEAR_A_POINT = Note(
     "The identified set is nearly a point, where MR covers too rarely (about 92% at a nominal 95%; "
-    "method='rcc' is safe)",
+    "the default approximation is safe)",
     warn=True,
 )
 _MISSES = 1.3, 2.6  # times alpha: the rates of missing that a set near a point gives
@@ -40,13 +47,14 @@ _OVERFITTING = 0.6  # the bias of the draws past which coverage falls below 93%,
 
 
 @dataclass(frozen=True)
-class SelectionOptions(NoOptions):
+class SelectionOptions(SharedOptions):
     """`kappa` is the tuning parameter of (2.11), by default ``sqrt(log n)``."""
 
     kappa: float | None = None
     statistic: str = "mmm"
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if self.kappa is not None:
             checks.between("kappa", self.kappa, 0)
         checks.choice("statistic", self.statistic, STATISTICS)
@@ -54,13 +62,17 @@ class SelectionOptions(NoOptions):
 
 @dataclass(frozen=True)
 class MinimumResamplingOptions(SelectionOptions):
-    """`approximation` picks (2.15), (2.9) or (2.13)."""
+    """`approximation` picks (2.15), (2.9), (2.13), or the smaller of those two's quantiles."""
 
-    approximation: str = "min"
+    approximation: str = "quantiles"
+    hold_noise: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        checks.choice("approximation", self.approximation, ("min", "discard", "penalize"))
+        checks.choice(
+            "approximation", self.approximation, ("quantiles", "min", "discard", "penalize")
+        )
+        checks.choice("hold_noise", self.hold_noise, (False, True))
 
 
 class _Selecting(ResamplingMethod):
@@ -94,7 +106,7 @@ class MinimumResampling(_Selecting, ProfiledMethod):
         self, problem: Problem, options: MinimumResamplingOptions, settings: Settings
     ) -> None:
         super().__init__(problem, options, settings)
-        self._sets: dict[tuple[Hashable, float], ConfidenceSet] = {}
+        self.holds_noise = options.hold_noise
 
     @property
     def damping(self) -> float:
@@ -115,6 +127,8 @@ class MinimumResampling(_Selecting, ProfiledMethod):
         ).min(axis=0)
         if self.options.approximation == "discard":
             return fit.value, Resamples(discard, None)
+        if self.options.approximation == "quantiles":
+            return fit.value, SmallerQuantile(discard, self.penalised(fit))
         return fit.value, self.penalised(fit, cap=discard)
 
     def at_points(self, points: Array) -> tuple[Array, Array]:
@@ -122,6 +136,8 @@ class MinimumResampling(_Selecting, ProfiledMethod):
         drawn, kind = self.draws.at(points), self.options.approximation
         discard = np.inf if kind == "penalize" else self.selected(drawn, points)
         penalised = np.inf if kind == "discard" else self.statistic(self.shifted(drawn), points)
+        if kind == "quantiles":
+            discard, penalised = np.sort(discard, axis=1), np.sort(penalised, axis=1)
         return self.value(points), np.minimum(discard, penalised)
 
     # What follows only warns.
@@ -134,11 +150,13 @@ class MinimumResampling(_Selecting, ProfiledMethod):
 
     def conf_set(self, target: Scalar, alpha: float) -> ConfidenceSet:
         """Also warn where the critical value is nearly one-sided, but both ends can miss."""
-        if (key := (target.key, alpha)) not in self._sets:
+        if self.options.approximation != "min" or self.options.recenter:
+            return super().conf_set(target, alpha)
+        if (key := (target.key, alpha)) not in self._kept:
             found = super().conf_set(target, alpha)
             near = self._misses_both_ends(target, found, alpha)
-            self._sets[key] = found.noting(_NEAR_A_POINT) if near else found
-        return self._sets[key]
+            self._kept[key] = found.noting(_NEAR_A_POINT) if near else found
+        return self._kept[key]
 
     def test(
         self, null: Sequence[Constraint], alpha: float, hints: Array | None = None
@@ -158,6 +176,8 @@ class MinimumResampling(_Selecting, ProfiledMethod):
 
     def _warned(self, found: Verdicts, target: Scalar, alpha: float) -> Verdicts:
         """Look at the interval, unless the critical value or the set's width clears the test."""
+        if self.options.approximation != "min":
+            return found
         if self.statistic.root(found.critical_value.min()) > 0.5 - ndtri(alpha / 2):
             return found
         extent = self.extent(target)
@@ -201,18 +221,19 @@ class MomentSelection(_Selecting, ProjectedMethod):
     def test_points(self, points: Array, alpha: float) -> Verdicts:
         """Test each point."""
         return Verdicts.join(
-            [verdicts_from(*self._sample(points[part]), alpha) for part in self.parts(points)]
+            [self.against(*self._sample(points[part]), alpha) for part in self.parts(points)]
         )
 
 
 @dataclass(frozen=True)
-class SubsamplingOptions(NoOptions):
+class SubsamplingOptions(SharedOptions):
     """`subsample_size` counts rows, or clusters. By default it is ``n^(2/3)``."""
 
     subsample_size: int | None = None
     statistic: str = "mmm"
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         checks.choice("statistic", self.statistic, ("mmm", "max"))
 
 

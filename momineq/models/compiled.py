@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,9 @@ from ..inference.base import MomentMethod
 from ..inference.order_statistics import Lines, landmarks
 from ..inference.problem import Problem
 from ..moments.base import Sampling
+from ..moments.dependence import Independent
+from ..moments.guards import Padding, matching_floor, tail_floor
+from ..moments.layout import Layout
 from ..moments.small_sample import corrected
 from ..moments.specification import Specification
 from ..numerics.base import Array
@@ -59,7 +63,7 @@ class Compiled:
             )
             self.notes.append(Note(left_out, warn=True))
 
-    def problem(self, scheme: Scheme, kind: type[MomentMethod]) -> Problem:
+    def problem(self, scheme: Scheme, kind: type[MomentMethod], guard: bool) -> Problem:
         """Set up what a method starts from."""
         specification, structure = self.specification, self.specification.structure
         moments = specification.moments
@@ -77,11 +81,45 @@ class Compiled:
         spanning = self._probes[: len(structure.fixed) + 2]
         sampling = sampling.fitted(lambda: moments.values(spanning), layout)
         fitted = max(len(structure.fixed), 1)
-        sampling, notes = corrected(sampling, layout, fitted, kind.takes_df, self._residuals)
-        return Problem(
-            moments, structure, self._region, self._probes, sampling, notes, self._landmarks
+        sampling, notes = corrected(
+            sampling, layout, fitted, kind.takes_df, lambda: self._residuals
         )
 
+        scale = np.ones(len(layout.member)) if sampling.scale is None else sampling.scale
+        padding = None
+        if guard:
+            floors, more = self._floors(sampling, layout)
+            scale, notes = scale * np.sqrt(floors), notes + more
+        if kind.conditional:
+            probes = self._probes if guard and self._landmarks is None else None
+            padding = partial(Padding.of, (scale / scale.min()) ** 2, moments, probes)
+            scale = np.full_like(scale, scale.min())
+        sampling = replace(sampling, scale=None if (scale == 1).all() else scale)
+        return Problem(
+            moments,
+            structure,
+            self._region,
+            self._probes,
+            sampling,
+            notes,
+            self._landmarks,
+            padding,
+        )
+
+    def _floors(self, sampling: Sampling, layout: Layout) -> tuple[Array, list[Note]]:
+        """Give the guards' factor on each cell's variance."""
+        floors, notes = np.ones(len(layout.member)), list[Note]()
+        if self.specification.conditioning is None or len(floors) == 1:
+            return floors, notes
+        if (floors := tail_floor(self._residuals, layout)).max() > 1:
+            notes.append(
+                Note("The outcome is skewed, so low variances are raised towards the pooled one.")
+            )
+        if sampling.conditioning is not None and isinstance(sampling.dependence, Independent):
+            floors = floors * matching_floor(self._residuals, layout, sampling.conditioning)
+        return floors, notes
+
+    @cached_property
     def _residuals(self) -> Array:
         values, given = (
             self.specification.moments.values(self._probes[:1])[0],

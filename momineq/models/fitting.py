@@ -8,9 +8,11 @@ from functools import partial
 from typing import Any
 
 from ..exceptions import InputError
-from ..inference.base import Method, NoOptions, Settings
+from ..inference.base import Method, MomentMethod, Settings
 from ..inference.best_linear import BestLinear
 from ..inference.bounded import BoundsEstimator
+from ..inference.options import Options
+from ..inference.problem import Problem
 from ..methods import choose
 from ..methods.binomial import Binomial
 from ..report.record import Heading
@@ -65,7 +67,7 @@ class Fitting:
             raise InputError(f"Method 'binomial' {reason}.")
         estimands = self.built.estimands
         assert estimands is not None
-        method = Binomial(estimands.lines, NoOptions.read("binomial", self.options), self.settings)
+        method = Binomial(estimands.lines, Options.read("binomial", self.options), self.settings)
         cells, notes = len(estimands.grid.names), [Note(text) for text in estimands.grid.remarks]
         heading = replace(self._heading(None, notes), cells=cells)
         results = self._wrap("binomial", method, heading, "conditional_quantile")
@@ -77,13 +79,17 @@ class Fitting:
         compiled = built.moments
         if not built.takes_moments:
             announce(compiled.notes)  # the model has held these back
-        problem = compiled.problem(self.scheme, kind)
+        problem = compiled.problem(self.scheme, kind, options.guard)
         basis = "robust" if problem.sampling.conditioning is None else "conditional"
         heading = self._heading(self.scheme.described or basis, compiled.notes)
         estimand = None
         if built.estimands:
             estimand = "conditional_quantile" if built.estimands.quantile else "conditional_mean"
-        method = kind(problem, options, self.settings)
+        function = built.source is None and not problem.structure.is_linear
+        settings = replace(
+            self.settings, is_mean=estimand == "conditional_mean", is_opaque=function
+        )
+        method = kind(problem, options, settings)
         return self._wrap(
             name, method, replace(heading, cells=compiled.specification.cells), estimand
         )
@@ -104,6 +110,10 @@ class Fitting:
             results._fit_cells = partial(self._on_moments, name)
         return results
 
+    def _plain_problem(self) -> Problem:
+        """Set the moments up with their ordinary variance, whatever the method."""
+        return self.built.moments.problem(self.scheme, MomentMethod, guard=False)  # type: ignore[type-abstract]
+
     def _heading(self, covariance: str | None, notes: Sequence[Note]) -> Heading:
         built, title = self.built, "Moment Inequality Results"
         outcome = built.estimands.regression.outcome if built.estimands else None
@@ -120,6 +130,8 @@ class Fitting:
             self.model, name, method, built.text, heading, self.settings, self.workers
         )
         results.estimand, results._facts = estimand, built.facts
+        if built.has_moments:
+            results._plain = self._plain_problem
         if built.estimands and estimand:
             tau = built.estimands.quantile
             results._facts = (("Estimand", f"quantile {tau:g}" if tau else estimand), *built.facts)

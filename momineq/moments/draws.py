@@ -15,7 +15,7 @@ from ..numerics.polyhedron import matrix_root
 from .base import Covariance, Moments, Sampling, studentise
 from .dependence import Dependence
 from .layout import Layout
-from .separable import SeparableCovariance
+from .separable import Affine, SeparableCovariance
 from .weights import Gaussian, Multinomial, Stretch, Subsample, Weights
 
 _COMPILED = 40_000_000  # the most numbers that compiled draws may hold
@@ -339,3 +339,33 @@ class RowDraws(Draws):
                 if self.own:
                     second[:, part] += np.vecdot(block**2, chosen)
         return self._finish(t, first, second)
+
+
+class HeldDraws:
+    """Draws whose noise and standard errors are those at one point, while their means move."""
+
+    def __init__(self, draws: Draws, point: Array) -> None:
+        self._moments, self._noise = draws.moments, draws.at(point[None]).deviation[:, 0]
+        self._errors = np.sqrt(draws.covariance.variance(point[None])[0])
+        self._affine = isinstance(getattr(draws.moments, "coefficients", None), Affine)
+
+    def _t(self, points: Array) -> Array:
+        return studentise(self._moments.mean(points), self._errors).T
+
+    def at(self, points: Array) -> Resampled:
+        """Take every draw at every point."""
+        return Resampled(self._t(points)[..., None], self._noise[:, None], None)
+
+    def paired(self, points: Array, draws: Array) -> Resampled:
+        """Take one draw at each point."""
+        return Resampled(self._t(points), self._noise[:, draws], None)
+
+    @property
+    def derivatives(self) -> Callable[[Array, Array, float], Array] | None:
+        """There is a formula where the means are affine."""
+        return self._derivatives if self._affine and self._errors.all() else None
+
+    def _derivatives(self, points: Array, _: Array, damping: float) -> Array:
+        size = points.shape[1]
+        slopes = self._moments.slopes(points, np.arange(size), np.ones(size))
+        return slopes / (damping * self._errors[:, None])

@@ -116,7 +116,10 @@ class Reporting(Recorded):
         table = frame.assign(
             b=frame.get("estimate", np.nan), se=np.nan, t=np.nan, p=frame["pvalue"]
         )
-        if self._record().alpha == 0.05:
+        record = self._record()
+        if record.spec_pvalue <= record.alpha:  # no stars for a model that the data reject
+            table = table.assign(p=np.nan)
+        if record.alpha == 0.05:
             table = table.assign(ci95l=frame["lower"], ci95u=frame["upper"])
         return table.rename_axis("Coefficient")
 

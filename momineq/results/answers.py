@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from ..exceptions import EmptySetWarning, InputError
 from ..formula.restrictions import Hypothesis, ParameterText
-from ..inference.base import ConfidenceSet, Method, Verdicts
+from ..inference import misfit
+from ..inference.answers import ConfidenceSet, Verdicts
+from ..inference.base import Method
 from ..inference.identified import Extent
 from ..numerics.base import Array, chunks
 from ..numerics.region import Scalar
 from ..support.notes import Note, about, announce, one_question
-from ..support.workers import Workers
+from ..support.workers import Workers, call
 
 # A question is its kind, its subject and its level: ("set", "x", 0.05). The specification test
 # has the subject "".
@@ -62,7 +67,33 @@ class Answers:
 
     def extents(self, names: Sequence[str]) -> list[Extent]:
         """Find the range of each name or expression over the sample identified set."""
-        return self._each("extent", names, 0.0, "Identified set")
+        return self._extents(list(zip(names, self._targets(names), strict=True)), "set")
+
+    def _extents(self, asked: Sequence[tuple[str, Scalar]], kind: str) -> list[Extent]:
+        """Where the moments hold nowhere, keep each range within its own confidence interval."""
+        extents = self._ask([(("extent", key, 0.0), each) for key, each in asked], "Identified set")
+        if call(getattr, self.method, "holds"):
+            return extents
+        alpha, found = self.method.settings.alpha, []
+        for (key, target), extent in zip(asked, extents, strict=True):
+            question, ends = (kind, key, alpha), {extent.lower, extent.upper}
+            if question in self.known or self._rejects(key, target, ends, alpha):
+                (own,) = self._ask([(question, target)], "Confidence sets")
+                if own.pieces:
+                    lower, upper = np.clip(
+                        [extent.lower, extent.upper], own.pieces[0][0], own.pieces[-1][1]
+                    )
+                    extent = replace(extent, lower=float(lower), upper=float(upper))
+            found.append(extent)
+        return found
+
+    def _rejects(self, key: str, target: Scalar, values: set[float], alpha: float) -> bool:
+        asked = [
+            (("end", f"{key} at {value!r}", alpha), target.equals(value))
+            for value in values
+            if np.isfinite(value)
+        ]
+        return any(self._ask(asked, "Identified set"))
 
     def sets(self, names: Sequence[str], alpha: float) -> list[ConfidenceSet]:
         """Find the confidence set of each name or expression."""
@@ -75,9 +106,7 @@ class Answers:
         """Find the range and the confidence set of each row of `slopes` times the parameters."""
         asked = [(repr(slope.tolist()), Scalar.linear(slope)) for slope in slopes]
         with one_question():
-            extents = self._ask(
-                [(("extent", key, 0.0), each) for key, each in asked], "Identified set"
-            )
+            extents = self._extents(asked, "prediction")
             sets = self._ask(
                 [(("prediction", key, alpha), each) for key, each in asked], "Predictions"
             )
@@ -144,17 +173,21 @@ def _prepare(method: Method, _: None) -> list[Note]:
     return method.notes()
 
 
-def _answer(method: Method, task: tuple[str, Any, float]) -> Verdicts | ConfidenceSet | Extent:
+def _answer(
+    method: Method, task: tuple[str, Any, float]
+) -> Verdicts | ConfidenceSet | Extent | bool:
     kind, subject, alpha = task
+    if kind == "end":
+        return bool(method.test([subject], alpha).pvalue[0] <= alpha)
     if kind == "test":
         constraints, hints = subject
-        return method.test(constraints, alpha, hints)
-    return method.extent(subject) if kind == "extent" else method.conf_set(subject, alpha)
+        return misfit.test(method, constraints, alpha, hints)
+    return method.extent(subject) if kind == "extent" else misfit.conf_set(method, subject, alpha)
 
 
 def _test_points(method: Method, task: tuple[Array, float]) -> Verdicts:
-    return method.test_anywhere(*task)
+    return misfit.test_points(method, *task)
 
 
 def _test_values(method: Method, task: tuple[Sequence[Scalar], Array, float]) -> Verdicts:
-    return method.test_values(*task)
+    return misfit.test_values(method, *task)

@@ -11,7 +11,8 @@ import pandas as pd
 
 from ..exceptions import InputError, listing
 from ..formula.restrictions import Hypothesis, ParameterText
-from ..inference.base import Method, Settings, Verdicts
+from ..inference.answers import Verdicts
+from ..inference.base import Method, Settings
 from ..methods.chen_christensen_tamer.procedures import MonteCarlo
 from ..numerics.base import Array
 from ..report.hypothesis_test import HypothesisTest

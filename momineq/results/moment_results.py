@@ -12,8 +12,11 @@ import pandas as pd
 from scipy.special import ndtri
 
 from ..exceptions import InputError
-from ..inference.base import MomentMethod, Verdicts
+from ..inference.answers import Verdicts
+from ..inference.base import MomentMethod
 from ..inference.best_linear import BestLinear
+from ..inference.least import misspecification_index
+from ..inference.problem import Problem
 from ..methods.chen_christensen_tamer.procedures import MonteCarlo
 from ..moments.base import studentise
 from ..numerics.base import Array
@@ -36,6 +39,21 @@ class MomentInequalityResults(Results):
 
     estimand: str | None = None
     _fit_cells: Callable[[], MomentInequalityResults] | None = None
+
+    _plain: Callable[[], Problem] | None = None
+
+    @cached_property
+    def misspecification_index(self) -> float:
+        """Andrews and Kwon's index, in standard deviations of one row.
+
+        It is the least amount by which all the inequalities must be relaxed for the sample moments
+        to hold somewhere. A negative value means that all of them can be slack at once.
+        """
+        if self._plain is None:
+            raise InputError(
+                "The best linear predictor always exists, so it has no misspecification index."
+            )
+        return call(misspecification_index, self._plain())
 
     @cached_property
     def _cells(self) -> MomentInequalityResults:

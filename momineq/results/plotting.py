@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import InputError, suggest
-from ..inference.base import TIE, Method, MomentMethod, Verdicts
+from ..inference.answers import TIE, Verdicts
+from ..inference.base import Method, MomentMethod
 from ..inference.best_linear import BestLinear
 from ..numerics.base import Array
 from ..numerics.region import Scalar

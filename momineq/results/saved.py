@@ -24,6 +24,7 @@ _NEED_DATA = (
     "moment_table",
     "posterior",
     "predict",
+    "misspecification_index",
     "plot_pvalue",
     "plot_confidence_set",
     "plot_posterior",

@@ -154,9 +154,13 @@ def test_only_equalities_give_the_difference_of_means(method):
     model = formula("E[y | d] == a + b * d", data, bounds={"a": FREE, "b": FREE})
     found = reach(interval(model, method)[1], gap, gap, error)
     # Projecting the max statistic's square gives its corner: 2.236 times the root of 2.
-    low, high = {"rcc": (1.959, 1.961), "rsw": (2.8, 3.7), "numboot": (1.6, 2.9)}.get(
-        method, (1.6, 2.35)
-    )
+    # The discard draws of mr are chi-squared with two degrees of freedom, which gives 2.448.
+    low, high = {
+        "rcc": (1.959, 1.961),
+        "rsw": (2.8, 3.7),
+        "numboot": (1.6, 2.9),
+        "mr": (2.15, 2.75),
+    }.get(method, (1.6, 2.35))
     assert ((low < found) & (found < high)).all()
 
 

@@ -98,7 +98,7 @@ def test_hidden_restriction_among_shares():
         "E[g == 0] == a**2; E[g == 1] == b**2; E[g == 2] == c**2",
         data,
         bounds=dict.fromkeys("abc", (0, 1)),
-    ).fit()
+    ).fit(guard=False)
     share = (data.g == 0).mean()
     radius = np.sqrt(stats.chi2.isf(0.05, 2) * share * (1 - share) / 400)
     assert_allclose(results.conf_set("a"), np.sqrt([[share - radius, share + radius]]), atol=1e-4)
@@ -114,6 +114,7 @@ def test_an_endogenous_coefficient_is_projected_not_eliminated(shares):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.filterwarnings("ignore:The model's misfit")
 def test_scan_finds_every_piece_that_a_grid_finds(seed):
     results = formula(SHARES, mi.datasets.simulate_market_shares(500, controls=3, rng=seed)).fit()
     pieces = results.conf_set("x")

@@ -30,8 +30,8 @@ def assert_reach(method, ends, column, direction):
     assert_allclose(reach, REACH[method], atol=1e-3 if method == "rcc" else 0.2)
 
 
-def fit(model, method):
-    return quick_fit(model, method, **({} if method == "rcc" else {"n_draws": 2000}))
+def fit(model, method, **options):
+    return quick_fit(model, method, **({} if method == "rcc" else {"n_draws": 2000}), **options)
 
 
 def words(results):
@@ -67,7 +67,9 @@ def test_single_point_from_a_singular_covariance(method):
     """The two moments sum to 1 - a - b in every row, which their standard errors alone hide."""
     data = brackets()
     results = fit(
-        formula("E[d] == a; E[1 - d] == b", data, bounds={"a": (0, 1), "b": (0, 1)}), method
+        formula("E[d] == a; E[1 - d] == b", data, bounds={"a": (0, 1), "b": (0, 1)}),
+        method,
+        guard=False,
     )
     lower, upper = results.conf_int(params=["a + b"]).iloc[0]
     assert lower - 1e-6 <= 1 <= upper + 1e-6
@@ -117,9 +119,8 @@ def test_weak_instrument_gives_two_rays(method, strength):
         for each in (data["y"] - b * data["x"] for b in (below, above))
     ]
     assert (method == "qlr_mc") == ("too flat" in words(results))
-    # For one equality mr solves Phi(t) - Phi(-t - t / kappa) = 0.95. For numboot the far tail
-    # is negligible, so it reaches as for one inequality.
-    assert_allclose(t, {"mr": 1.73, "numboot": REACH["numboot"]}.get(method, 1.96), atol=0.2)
+    # For numboot the far tail is negligible, so it reaches as for one inequality.
+    assert_allclose(t, REACH["numboot"] if method == "numboot" else 1.96, atol=0.2)
 
 
 def test_end_at_a_bound(method):

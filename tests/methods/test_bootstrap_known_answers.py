@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 from designs import (
     ANES,
+    PAPERS,
     bounded_mean,
     bounded_mean_model,
     formula,
@@ -65,10 +66,13 @@ def test_section_3_critical_value():
     )
 
 
+@pytest.mark.filterwarnings("ignore:The model's misfit")
 def test_section_3_holds_its_level_where_the_naive_method_does_not():
     rejections = []
     for seed in range(500):
-        results = section_3_model(seed, 400).fit("mr", alpha=0.1, n_draws=300, rng=seed)
+        results = section_3_model(seed, 400).fit(
+            "mr", alpha=0.1, n_draws=300, rng=seed, **PAPERS["mr"]
+        )
         test, rows = results.test("t1 = 0"), results.model.moments([0, 0]).to_numpy()
         # (3.1): moving t2 lets either inequality be dropped.
         naive = np.maximum(-literal.deviation(rows, weights_of(results)), 0).min(axis=1) ** 2
@@ -99,7 +103,11 @@ def test_entry_game_tests(entry, t1, statistic, critical):
 
 
 def test_entry_game_interval(entry):
-    found = paper_entry_game(entry).fit("mr", n_draws=DRAWS, rng=0, progress=False).conf_set("t1")
+    found = (
+        paper_entry_game(entry)
+        .fit("mr", n_draws=DRAWS, rng=0, progress=False, **PAPERS["mr"])
+        .conf_set("t1")
+    )
     # The statistic changes by about 100 per unit of t1, and the critical value's error is 0.09.
     assert_allclose(found, [[0.144, 0.481]], atol=4 * 0.0009 + 0.0005)
 

@@ -4,7 +4,7 @@ import literal_bootstrap as literal
 import numpy as np
 import pandas as pd
 import pytest
-from designs import formula, paper_entry_game, weights_of
+from designs import PAPERS, formula, paper_entry_game, weights_of
 from numpy.testing import assert_allclose
 
 import momineq as mi
@@ -63,7 +63,7 @@ def check(results, a, statistic, draws):
 def test_minimum_resampling(model, kind):
     fits = {
         name: model.fit(
-            "mr", alpha=0.1, n_draws=30, rng=1, statistic=kind, approximation=name, progress=False
+            "mr", alpha=0.1, n_draws=30, rng=1, statistic=kind, approximation=name, hold_noise=False
         )
         for name in ("discard", "penalize", "min")
     }
@@ -86,10 +86,29 @@ def test_minimum_resampling(model, kind):
         check(fits[name], 1.6, statistic, draws)
 
 
+def test_default_minimum_resampling(model):
+    """The noise and standard errors stay at the minimiser, and the quantiles are compared."""
+    results = model.fit("mr", alpha=0.1, n_draws=30, rng=1)
+    statistic, b = over_b(lambda at: literal.statistic(literal.t_values(at), EQUALITY, "mmm"), 1.6)
+    kappa, weights, held = np.sqrt(np.log(NOBS)), weights_of(results), rows([1.6, b])
+    errors = held.std(axis=0) / np.sqrt(NOBS)
+    discard = [literal.discard(held, z, EQUALITY, kappa, "mmm") for z in weights]
+    penalize = [
+        over_b(
+            lambda at, z=z: literal.statistic(
+                z + at.mean(axis=0) / errors / kappa, EQUALITY, "mmm"
+            ),
+            1.6,
+        )[0]
+        for z in literal.deviation(held, weights)
+    ]
+    check(results, 1.6, statistic, np.minimum(np.sort(discard), np.sort(penalize)))
+
+
 @pytest.mark.parametrize("kind", ["mmm", "max"])
 def test_numerical_bootstrap(model, kind):
     results = model.fit(
-        "numboot", alpha=0.1, n_draws=60, rng=2, statistic=kind, step=0.2, progress=False
+        "numboot", alpha=0.1, n_draws=60, rng=2, statistic=kind, step=0.2, hold_noise=False
     )
 
     def profiled(weights, scale):
@@ -109,7 +128,7 @@ def test_numerical_bootstrap(model, kind):
 def test_recentred_numerical_bootstrap():
     data = DATA.assign(w=DATA.w + 0.6)
     results = formula("E[w] <= a; E[a * v] <= 1; E[x] == a", data, bounds={"a": (0, 3)}).fit(
-        "numboot", alpha=0.1, n_draws=60, rng=3, recenter=True
+        "numboot", alpha=0.1, n_draws=60, rng=3, recenter=True, hold_noise=False
     )
     step = NOBS**-0.25
 
@@ -247,7 +266,7 @@ def test_stepdown():
 
 @pytest.mark.parametrize("t1", [0.1, 0.45])
 def test_entry_game_against_slsqp(entry, t1):
-    results = paper_entry_game(entry).fit("mr", n_draws=40, rng=0)
+    results = paper_entry_game(entry).fit("mr", n_draws=40, rng=0, **PAPERS["mr"])
     statistic, discard, penalize = literal.entry_game_test(entry, t1, weights_of(results))
     found, draws = all_draws(results, {"t1": t1})
     assert found == pytest.approx(statistic, abs=1e-5)

@@ -44,7 +44,10 @@ def test_a_warning_about_the_fit_reaches_every_question_once(method):
 @pytest.mark.parametrize("name", QUESTIONS)
 def test_a_warning_about_one_answer_reaches_whichever_question_comes_first(name):
     results = quick_fit(
-        formula("E[lo] == mu", bounded_mean(), bounds={"mu": FREE}), "mr", n_draws=3000
+        formula("E[lo] == mu", bounded_mean(), bounds={"mu": FREE}),
+        "mr",
+        n_draws=3000,
+        approximation="min",
     )
     assert sum("nearly a point" in text for text in raised(QUESTIONS[name], results)) == 1
     assert not raised(lambda results: results.test("mu <= 0"), results)  # one side is all it needs

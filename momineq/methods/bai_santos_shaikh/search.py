@@ -31,15 +31,16 @@ class LargestOfSmooth(Comparison):
 
     def _level(self, alpha: float, points: Array, bound: bool) -> Array:
         """Give the critical values, or lower bounds from the few most violated inequalities."""
+        least = self.method.misfit.least if self.method.recentring else 0.0
         if not bound or not self.method.n_draws:
-            return self.method.compare(points, alpha)[1] - SAFETY
+            return least + self.method.compare(points, alpha)[1] - SAFETY
         t = self._inequalities(points)
         worst, result = t.argmax(axis=1), np.zeros(len(points))
         for j in np.unique(worst[t.max(axis=1) > 0]):
             these = worst == j
             among = np.argsort(-t[these].mean(axis=0), kind="stable")[:_MOST_VIOLATED]
             result[these] = self._critical_values_among(points[these], among, alpha)
-        return np.where(result > 0, result - SAFETY, result)
+        return least + np.where(result > 0, result - SAFETY, result)
 
     def search(
         self, target: Scalar, chart: Chart, seeds: Array, alpha: float, reach: tuple[float, float]

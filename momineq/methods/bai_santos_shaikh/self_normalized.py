@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 from scipy import special
 
 from ...exceptions import InputError
-from ...inference.base import TIE, Settings, Verdicts
+from ...inference.answers import TIE, Verdicts
+from ...inference.base import Settings
 from ...inference.problem import Problem
+from ...inference.recentring import judged
 from ...numerics.base import Array, nonzero
 from .two_step import ChernozhukovChetverikovKato, TwoStepOptions
 
@@ -56,9 +60,14 @@ class SelfNormalized(ChernozhukovChetverikovKato):
         return np.maximum(t.max(axis=1), 0), self._critical(t, alpha)
 
     def test_points(self, points: Array, alpha: float) -> Verdicts:
-        """Test each point, finding the p-value by bisection on its logarithm."""
+        """Test each point."""
         t = self.inequalities(points)
-        statistic = np.maximum(t.max(axis=1), 0)
+        return judged(
+            self.recentring, np.maximum(t.max(axis=1), 0), partial(self._by_bound, t, alpha), alpha
+        )
+
+    def _by_bound(self, t: Array, alpha: float, statistic: Array) -> Verdicts:
+        """Find the p-value by bisection on its logarithm."""
         low, high = np.full(len(t), _LEAST_LOG_LEVEL), np.zeros(len(t))
         for _ in range(50):
             middle = (low + high) / 2

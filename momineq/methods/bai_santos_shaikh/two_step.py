@@ -12,14 +12,17 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import ClassVar
 
 import numpy as np
 
-from ...inference.base import TIE, NoOptions, Settings, Verdicts
+from ...inference.answers import TIE, Verdicts
+from ...inference.base import Settings
+from ...inference.options import SharedOptions
 from ...inference.problem import Problem
 from ...inference.projection import PointTest
+from ...inference.recentring import judged
 from ...inference.resampled import ProjectedMethod, allowed_above, upper_quantile
 from ...inference.statistics import (
     DROPPED,
@@ -37,7 +40,7 @@ from .search import LargestOfSmooth
 
 
 @dataclass(frozen=True)
-class TwoStepOptions(NoOptions):
+class TwoStepOptions(SharedOptions):
     """beta is `beta_ratio` times alpha. With `studentize` a draw has its own standard errors."""
 
     beta_ratio: float
@@ -86,11 +89,14 @@ class TwoStep(ProjectedMethod):
 
     def test_points(self, points: Array, alpha: float) -> Verdicts:
         """Step 4: test each point."""
-        statistic, (critical, pvalue) = self.statistics(points), np.empty((2, len(points)))
+        statistic, found = self.statistics(points), []
         for part in self.parts(points):
-            steps = self.steps(points[part])
-            critical[part] = self.critical_values(steps, alpha)
-            pvalue[part] = self._pvalues(steps, statistic[part])
+            plain = partial(self._decide, self.steps(points[part]), alpha)
+            found.append(judged(self.recentring, statistic[part], plain, alpha))
+        return Verdicts.join(found)
+
+    def _decide(self, steps: Steps, alpha: float, statistic: Array) -> Verdicts:
+        critical, pvalue = self.critical_values(steps, alpha), self._pvalues(steps, statistic)
         return Verdicts.decide(statistic, critical, pvalue, alpha)
 
     def _pvalues(self, steps: Steps, statistic: Array) -> Array:
@@ -234,6 +240,7 @@ class RomanoShaikhWolfOptions(TwoStepOptions):
     statistic: str = "max"
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         checks.between("beta_ratio", self.beta_ratio, 0, 1)
         checks.choice("studentize", self.studentize, (True, False))
         checks.choice("statistic", self.statistic, STATISTICS)
@@ -264,6 +271,7 @@ class ChernozhukovChetverikovKatoOptions(TwoStepOptions):
     critical_value: str = "bootstrap"
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         checks.between("beta_ratio", self.beta_ratio, 0, 0.5)
         checks.choice("studentize", self.studentize, (True, False))
         checks.choice("critical_value", self.critical_value, ("bootstrap", "self_normalized"))

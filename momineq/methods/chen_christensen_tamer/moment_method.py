@@ -9,7 +9,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from ...inference.base import MomentMethod, NoOptions, Settings, Verdicts, require_invertible
+from ...inference.answers import Verdicts
+from ...inference.base import MomentMethod, Settings, require_invertible
+from ...inference.options import SharedOptions
 from ...inference.problem import Problem
 from ...numerics.base import Array
 from ...numerics.region import Constraint, Scalar
@@ -24,7 +26,7 @@ _MOVING_ERRORS = 0.1  # standard errors that change by a larger share are not fi
 class MomentMonteCarlo(MonteCarlo, MomentMethod):
     """The criterion is recentred, so its sets are never empty."""
 
-    options_type = MomentOptions
+    options_type: ClassVar[type[MomentOptions]] = MomentOptions
     conditional = True
     has_spec_test = True
     options: MomentOptions
@@ -47,6 +49,9 @@ class MomentMonteCarlo(MonteCarlo, MomentMethod):
         """A point that fits the data as well as any."""
         return self.problem.centre
 
+    def recentred(self) -> None:
+        """Give nothing, as the criterion is recentred already."""
+
     def test(
         self, null: Sequence[Constraint], alpha: float, hints: Array | None = None
     ) -> Verdicts:
@@ -54,7 +59,7 @@ class MomentMonteCarlo(MonteCarlo, MomentMethod):
         if null:
             return super().test(null, alpha)
         other = self.specification_test
-        found = other(self.problem, NoOptions(), replace(self.settings, n_draws=None)).test(
+        found = other(self.problem, SharedOptions(), replace(self.settings, n_draws=None)).test(
             [], alpha
         )
         return found.noting(

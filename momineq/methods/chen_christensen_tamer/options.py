@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from ...exceptions import InputError
-from ...inference.base import NoOptions
+from ...inference.options import Options, SharedOptions
 from ...support import checks
 
 
 @dataclass(frozen=True)
-class MonteCarloOptions(NoOptions):
+class MonteCarloOptions(Options):
     """`prior` maps names to frozen scipy distributions. `start` is the sampler's start."""
 
     procedure: int | str = "auto"
@@ -20,6 +20,7 @@ class MonteCarloOptions(NoOptions):
     start: str = "normal"
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         checks.choice(
             "procedure", "True" if self.procedure is True else self.procedure, ("auto", 1, 2, 3)
         )
@@ -59,7 +60,7 @@ def _describe(distribution: Any) -> str:
 
 
 @dataclass(frozen=True)
-class MomentOptions(MonteCarloOptions):
+class MomentOptions(MonteCarloOptions, SharedOptions):
     """`weighting` is continuously updated (4), or optimal and held fixed (5)."""
 
     weighting: str = "continuous"

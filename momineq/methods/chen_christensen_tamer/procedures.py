@@ -16,15 +16,8 @@ import numpy as np
 from scipy import special
 
 from ...exceptions import InputError, suggest
-from ...inference.base import (
-    TIE,
-    ConfidenceSet,
-    Method,
-    Settings,
-    Verdicts,
-    require_draws,
-    require_room,
-)
+from ...inference.answers import TIE, ConfidenceSet, Verdicts
+from ...inference.base import Method, Settings, require_draws, require_room
 from ...inference.identified import Extent
 from ...numerics.base import Array, NumericalFailure
 from ...numerics.region import Chart, Constraint, Scalar
@@ -66,7 +59,6 @@ class MonteCarlo(Method):
     label = "QLR Monte Carlo"
     covers = "the identified set"
     has_spec_test = False
-    options_type = MonteCarloOptions
     options: MonteCarloOptions
     criterion: Criterion
 

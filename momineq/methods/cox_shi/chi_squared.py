@@ -15,9 +15,11 @@ from functools import lru_cache
 import numpy as np
 from scipy import special
 
-from ...inference.base import Verdicts
+from ...inference.answers import Verdicts
 from ...inference.elimination import Elimination, Programs
+from ...inference.hotelling import quantile, upper_tail
 from ...inference.problem import ZERO
+from ...inference.recentring import Recentring, judged
 from ...numerics import cone
 from ...numerics.base import Array, nonzero
 from ...numerics.polyhedron import project
@@ -33,12 +35,18 @@ _PARALLEL = 1e-9  # a row whose cosine with the active one is this close to one 
 _SPAN_TOL = 1e-11  # a direction of the slopes below this share of the largest is rounding
 
 
-def test_each(elimination: Elimination, points: Array, alpha: float, refine: bool) -> Verdicts:
+def test_each(
+    elimination: Elimination,
+    points: Array,
+    alpha: float,
+    refine: bool,
+    recentring: Recentring | None,
+) -> Verdicts:
     """Test some points: section 3.1 if nothing is eliminated, and section 3.2 otherwise."""
     df = elimination.problem.sampling.df
     return Verdicts.join(
         [
-            ChiSquared(elimination.programs(points[part]), refine).verdicts(alpha, df)
+            ChiSquared(elimination.programs(points[part]), refine).verdicts(alpha, df, recentring)
             for part in elimination.parts(points)
         ]
     )
@@ -113,7 +121,9 @@ class ChiSquared:
                 )
         return factor
 
-    def verdicts(self, alpha: float, df: float = np.inf) -> Verdicts:
+    def verdicts(
+        self, alpha: float, df: float = np.inf, recentring: Recentring | None = None
+    ) -> Verdicts:
         """Step 4: give each problem's statistic, critical value, p-value and rank."""
         statistic = self.statistic
         rank, factor = np.zeros(len(statistic), dtype=int), np.ones(len(statistic))
@@ -122,10 +132,12 @@ class ChiSquared:
         single = np.flatnonzero((rank == 1) & (statistic > 0))
         factor[single] = self.level_factor(single)
 
-        critical = quantile(rank, alpha * factor, df)
-        tail = upper_tail(rank, statistic, df)
-        pvalue = np.where(statistic > 0, tail / factor, 1.0)
-        found = Verdicts.decide(statistic, critical, pvalue, alpha, rank.astype(float))
+        def plain(value: Array) -> Verdicts:
+            critical, tail = quantile(rank, alpha * factor, df), upper_tail(rank, value, df)
+            pvalue = np.where(value > 0, tail / factor, 1.0)
+            return Verdicts.decide(value, critical, pvalue, alpha, rank.astype(float))
+
+        found = judged(recentring, statistic, plain, alpha)
         return found.noting(UNREFINED) if self.unrefined else found
 
     def rank_of(self, rows: Array, index: Array) -> Array:
@@ -153,29 +165,6 @@ class ChiSquared:
             return None
         rays = rays * (self._units[i] / sizes / self.problems.row_scale[i])
         return rays / nonzero(np.abs(rays * self.problems.noisy[i]).sum(axis=1, keepdims=True))
-
-
-def quantile(rank: Array | int, alpha: Array | float, df: float = np.inf) -> Array:
-    """Give the statistic with upper tail `alpha`, which is 0 at rank zero.
-
-    It is chi-squared, or Hotelling's T squared if the covariance has `df` degrees of freedom.
-    """
-    r, alpha = np.maximum(rank, 1), np.minimum(alpha, 1.0)
-    if np.isinf(df):
-        value = special.chdtri(r, alpha)
-    else:
-        left = np.maximum(df - r + 1, 1)
-        value = (left + r - 1) * (1 / special.betaincinv(left / 2, r / 2, alpha) - 1)
-    return np.where(np.greater(rank, 0), value, 0.0)
-
-
-def upper_tail(rank: Array, statistic: Array, df: float) -> Array:
-    """Invert `quantile`."""
-    r = np.maximum(rank, 1)
-    if np.isinf(df):
-        return special.chdtrc(r, statistic)
-    left = np.maximum(df - r + 1, 1)
-    return special.fdtrc(r, left, statistic * left / ((left + r - 1) * r))
 
 
 @lru_cache(maxsize=64)

@@ -8,17 +8,13 @@ from typing import ClassVar
 import numpy as np
 
 from ...exceptions import InputError
-from ...inference.base import (
-    ConfidenceSet,
-    MomentMethod,
-    NoOptions,
-    Settings,
-    Verdicts,
-    require_invertible,
-)
+from ...inference.answers import ConfidenceSet, Verdicts
+from ...inference.base import MomentMethod, Settings, require_invertible
 from ...inference.elimination import Elimination, eliminable
+from ...inference.options import SharedOptions
 from ...inference.problem import Problem
 from ...inference.projection import confidence_set, most_favourable
+from ...inference.statistics import QuasiLikelihoodRatio
 from ...moments.estimates import Normal
 from ...numerics.base import Array
 from ...numerics.region import Constraint, Scalar
@@ -36,9 +32,10 @@ class RefinedConditional(MomentMethod):
     conditional = takes_df = True
     refine: ClassVar[bool] = True
 
-    def __init__(self, problem: Problem, options: NoOptions, settings: Settings) -> None:
+    def __init__(self, problem: Problem, options: SharedOptions, settings: Settings) -> None:
         super().__init__(problem, options, settings)
         require_invertible(problem, f"Method {self.label.lower()!r}")
+        self.statistic = QuasiLikelihoodRatio(problem)
         if settings.n_draws is not None:
             raise InputError(
                 f"Method {self.label.lower()!r} draws nothing, so it takes no n_draws."
@@ -48,7 +45,7 @@ class RefinedConditional(MomentMethod):
         """Run the full-vector test of section 3.1."""
         nothing = np.zeros(points.shape[1], dtype=bool)
         whole = Elimination(self.problem, self.problem.region, nothing)
-        return test_each(whole, points, alpha, self.refine)
+        return test_each(whole, points, alpha, self.refine, self.recentring)
 
     def test(
         self, null: Sequence[Constraint], alpha: float, hints: Array | None = None
@@ -64,7 +61,8 @@ class RefinedConditional(MomentMethod):
             if hints is not None:
                 seeds = np.vstack([seeds, hints])
         reduced = Elimination(problem, chart.region, eliminated)
-        seeds, test = reduced.outer(seeds), Inversion(reduced, self.refine, alpha)
+        recentring = self.restricting(len(null)).recentring
+        seeds, test = reduced.outer(seeds), Inversion(reduced, self.refine, alpha, recentring)
         return most_favourable(test, reduced.chart(seeds), seeds, alpha)
 
     def conf_set(self, target: Scalar, alpha: float) -> ConfidenceSet:
@@ -77,14 +75,18 @@ class RefinedConditional(MomentMethod):
         carried = target if (eliminated & target.uses).any() else None
         reduced = Elimination(problem, region, eliminated, carried)
         seeds = reduced.outer(problem.with_corners(self.seeds(extent)))
-        test = Inversion(reduced, self.refine, alpha)
+        test = Inversion(reduced, self.refine, alpha, self.restricting(1).recentring)
         searched = target if carried is None else Scalar.coordinate(reduced.slot, len(eliminated))
         found = confidence_set(test, searched, reduced.chart(seeds), seeds, alpha, extent.reach)
         return found.noting(UNREFINED) if test.unrefined else found
 
     def notes(self) -> list[Note]:
         """Also warn where the paper's table 3 finds that the test rejects too often."""
-        notes, size, units = super().notes(), self.problem.given, self.problem.units
+        notes, size, units = (
+            super().notes() + self.options.describe(),
+            self.problem.given,
+            self.problem.units,
+        )
         df, name = self.problem.sampling.df, self.problem.unit_name
         if df < size and not isinstance(self.problem.sampling.dependence, Normal):
             text = (

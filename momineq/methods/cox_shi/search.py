@@ -7,12 +7,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...inference.base import Verdicts
+from ...inference.answers import Verdicts
 from ...inference.elimination import Elimination
+from ...inference.hotelling import quantile
 from ...inference.projection import PointTest
+from ...inference.recentring import Recentring
 from ...numerics.base import Array
 from ...numerics.scan import Readings
-from .chi_squared import ChiSquared, quantile, root_quantiles, test_each
+from .chi_squared import ChiSquared, root_quantiles, test_each
 
 _BAND = 1e-6  # in standard errors: this far past the plain critical value, refine all the same
 _TILT = 0.02  # keeps a detour's margin positive, and sloping towards accepted points
@@ -21,7 +23,10 @@ _TILT = 0.02  # keeps a detour's margin positive, and sloping towards accepted p
 class Inversion(PointTest):
     """The test as a search sees it. It is also the `Guide` of a scan at the level `alpha`."""
 
-    def __init__(self, elimination: Elimination, refine: bool, alpha: float) -> None:
+    def __init__(
+        self, elimination: Elimination, refine: bool, alpha: float, recentring: Recentring | None
+    ) -> None:
+        self._recentring = recentring
         self._elimination, self._refine, self._alpha = elimination, refine, alpha
         self._equality, self._df = elimination.equality, elimination.problem.sampling.df
         self.unrefined, self.guide = False, self
@@ -29,33 +34,39 @@ class Inversion(PointTest):
 
     def verdicts(self, points: Array, alpha: float) -> Verdicts:
         """Test each point."""
-        return test_each(self._elimination, points, alpha, self._refine)
+        return test_each(self._elimination, points, alpha, self._refine, self._recentring)
 
     def _read(self, points: Array, alpha: float) -> tuple[Array, Array, Array, ChiSquared]:
         """Give the root of the statistic, the rank and the margin, with no needless work."""
         solved = ChiSquared(self._elimination.programs(points), self._refine)
-        roots, size = self._roots(alpha), np.sqrt(solved.statistic)
+        excess = self._recentring.excess(solved.statistic) if self._recentring else solved.statistic
+        roots, size = self._roots(alpha), np.sqrt(excess)
         rank = np.minimum(
             solved.solution.support.sum(axis=1), self._elimination.problem.moments.layout.size
         )
         close = np.flatnonzero((size > 0) & (size <= roots[-1] + 1))
-        rank[close] = solved.rank(close, roots)
+        rank[close] = solved.rank(close, None if self._recentring else roots)
         critical = roots[np.maximum(rank, 1)]
         band = np.flatnonzero(
             (rank == 1) & (size > self._floor(alpha)) & (size <= roots[1] + _BAND)
         )
         if len(band):
             level = np.minimum(alpha * solved.level_factor(band), 1.0)
-            critical[band] = np.sqrt(quantile(1, level, self._df))
+            critical[band] = self._lifted(np.sqrt(quantile(1, level, self._df)), alpha)
             self.unrefined |= solved.unrefined
         return size, rank, size - critical, solved
 
     def _roots(self, alpha: float) -> Array:
-        return root_quantiles(len(self._equality), alpha, self._df)
+        return self._lifted(root_quantiles(len(self._equality), alpha, self._df), alpha)
+
+    def _lifted(self, roots: Array, alpha: float) -> Array:
+        """Turn roots of critical values into those of the excess that recentring allows."""
+        return np.sqrt(self._recentring.allowed(roots**2, alpha)) if self._recentring else roots
 
     def _floor(self, alpha: float) -> float:
         """Give the root of the least critical value."""
-        return float(root_quantiles(1, min(2 * alpha, 1.0) if self._refine else alpha, self._df)[1])
+        level = min(2 * alpha, 1.0) if self._refine else alpha
+        return float(self._lifted(root_quantiles(1, level, self._df), alpha)[1])
 
     def readings(self, points: Array, alpha: float) -> Readings:
         """Say how far each point is from being accepted, and which rows bind there."""

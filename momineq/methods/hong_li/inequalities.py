@@ -7,17 +7,22 @@ Hong and Li, "The Numerical Bootstrap", section 9 of the supplement, on studenti
 3. A draw is the numerical derivative ``T(P / step + G) - T(P / step)``, (15). With `recenter`,
    T is first reduced by its least value over all parameters, (16).
 4. The test rejects above the quantile of the draws.
+
+By default step 3 holds the noise at the minimiser. ``hold_noise=False`` is the paper's test.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import partial
 
 import numpy as np
 
-from ...inference.base import NoOptions
-from ...inference.profile import Fit, ProfiledMethod, Resamples
+from ...inference.base import Settings
+from ...inference.least import Fit
+from ...inference.options import SharedOptions
+from ...inference.problem import Problem
+from ...inference.profile import ProfiledMethod, Resamples
 from ...inference.statistics import STATISTICS
 from ...moments.draws import Resampling
 from ...numerics.base import Array, NumericalFailure
@@ -32,18 +37,19 @@ _HUGE = 1e300  # stands for infinity where that would be subtracted from itself
 
 
 @dataclass(frozen=True)
-class NumericalBootstrapOptions(NoOptions):
+class NumericalBootstrapOptions(SharedOptions):
     """`step` is the paper's epsilon, by default ``n^(-1/4)``. `recenter` picks (16) over (15)."""
 
     step: float | None = None
     statistic: str = "mmm"
-    recenter: bool = False
+    hold_noise: bool = True
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if self.step is not None:
             checks.between("step", self.step, 0)
         checks.choice("statistic", self.statistic, STATISTICS)
-        checks.choice("recenter", self.recenter, (False, True))
+        checks.choice("hold_noise", self.hold_noise, (False, True))
 
 
 class NumericalBootstrap(ProfiledMethod):
@@ -52,6 +58,16 @@ class NumericalBootstrap(ProfiledMethod):
     label = "Numerical bootstrap"
     options_type = NumericalBootstrapOptions
     options: NumericalBootstrapOptions
+
+    def __init__(
+        self, problem: Problem, options: NumericalBootstrapOptions, settings: Settings
+    ) -> None:
+        super().__init__(problem, options, settings)
+        self.holds_noise = options.hold_noise
+
+    @property
+    def recentring(self) -> None:
+        """Nothing, as this method recentres in its paper's way."""
 
     @property
     def damping(self) -> float:
@@ -81,9 +97,14 @@ class NumericalBootstrap(ProfiledMethod):
         own = np.minimum(value, _HUGE)[:, None] / self.damping**self.statistic.degree
         return value, own + draws
 
-    @cached_property
+    @property
     def _unrestricted(self) -> tuple[float, Array]:
-        """The least statistic over all parameters, and each draw's least.
+        if "unrestricted" not in self._kept:
+            self._kept["unrestricted"] = self._solve_unrestricted()
+        return self._kept["unrestricted"]
+
+    def _solve_unrestricted(self) -> tuple[float, Array]:
+        """Find the least statistic over all parameters, and each draw's least.
 
         They are subtracted, so one too large would reject too often. Each draw is therefore
         searched for from a wide pool, and from every separate fit.
@@ -91,7 +112,7 @@ class NumericalBootstrap(ProfiledMethod):
         fit = self.minimise([])
         if fit is None:
             raise NumericalFailure("no point of the parameter space was found")
-        chart, everyone = fit.chart, np.arange(self.draws.n_draws)
+        chart, everyone, source = fit.chart, np.arange(self.draws.n_draws), self.source(fit)
         pool = np.vstack(
             [
                 fit.others,
@@ -99,7 +120,7 @@ class NumericalBootstrap(ProfiledMethod):
             ]
         )
         starts, least = minimise_together(
-            self.draws_at, chart, pool, 3 * self.damping, np.flatnonzero
+            partial(self.draws_at, source=source), chart, pool, 3 * self.damping, np.flatnonzero
         )
         if self.problem.smooth:
             for start in [
@@ -109,7 +130,7 @@ class NumericalBootstrap(ProfiledMethod):
                 todo = everyone[least > 0]
                 if len(todo):
                     least[todo] = np.minimum(
-                        least[todo], self.solve(todo, start[todo], chart, hard=True)[1]
+                        least[todo], self.solve(source, todo, start[todo], chart, hard=True)[1]
                     )
         return fit.value, least
 

@@ -108,6 +108,7 @@ def test_shares_statistics(shares, x, statistic, df):
     assert (test.statistic, test.df) == (pytest.approx(statistic, abs=1e-6), df)
 
 
+@pytest.mark.filterwarnings("ignore:The model's misfit")
 def test_product_markets(markets):
     with pytest.warns(mi.MomineqWarning, match="may reject too often"):
         first = product_model(markets, [1]).fit().conf_set("firm1")

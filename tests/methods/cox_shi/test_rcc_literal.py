@@ -53,6 +53,7 @@ def test_normal_means(kind, refine):
 
 @pytest.mark.parametrize("width", ["random", "constant", "zero"])
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.filterwarnings("ignore:The model's misfit")
 def test_interval_regression(seed, width):
     rng = np.random.default_rng(seed)
     z, w = rng.integers(0, 2, (2, 300))
@@ -69,6 +70,7 @@ def test_interval_regression(seed, width):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.filterwarnings("ignore:The model's misfit")
 def test_batches_of_points_with_a_moving_variance(seed):
     rng = np.random.default_rng(seed)
     data = rng.normal(1, 1, (200, 5))

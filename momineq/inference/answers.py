@@ -1,0 +1,98 @@
+"""The form of a method's answers."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..numerics.base import Array
+from ..numerics.extremes import Image
+from ..support.notes import Note
+
+TIE = 1e-9  # a statistic must exceed its critical value by more than this to reject
+
+
+@dataclass(frozen=True)
+class Verdicts:
+    """Tests of a batch of hypotheses. `df` is NaN where the method has no degrees of freedom."""
+
+    statistic: Array
+    critical_value: Array
+    pvalue: Array
+    df: Array
+    notes: tuple[Note, ...] = ()
+    searched: bool = False  # the test rests on a search, which hints may help
+
+    @classmethod
+    def impossible(cls, count: int = 1) -> Verdicts:
+        """Reject hypotheses that contradict the bounds or constraints."""
+        return cls(np.full(count, np.inf), np.zeros(count), np.zeros(count), np.full(count, np.nan))
+
+    @classmethod
+    def join(cls, parts: Sequence[Verdicts]) -> Verdicts:
+        """Put batches end to end."""
+        arrays = (
+            np.concatenate([getattr(part, name) for part in parts])
+            for name in ("statistic", "critical_value", "pvalue", "df")
+        )
+        statistic, critical_value, pvalue, df = arrays
+        return cls(
+            statistic,
+            critical_value,
+            pvalue,
+            df,
+            tuple(dict.fromkeys(note for part in parts for note in part.notes)),
+        )
+
+    @classmethod
+    def decide(
+        cls, statistic: Array, critical: Array, pvalue: Array, alpha: float, df: Array | None = None
+    ) -> Verdicts:
+        """Make the p-value agree with the critical value, whatever rounding has done to either."""
+        tie = (statistic > critical) & (statistic <= critical + TIE)
+        critical = np.where(tie, statistic, critical)
+        pvalue = np.where(
+            statistic > critical,
+            np.minimum(pvalue, alpha),
+            np.clip(pvalue, np.nextafter(alpha, 1), 1.0),
+        )
+        return cls(
+            statistic, critical, pvalue, np.full(len(statistic), np.nan) if df is None else df
+        )
+
+    def take(self, index: Array | list[int]) -> Verdicts:
+        """Pick some of the tests."""
+        return Verdicts(
+            self.statistic[index],
+            self.critical_value[index],
+            self.pvalue[index],
+            self.df[index],
+            self.notes,
+        )
+
+    def noting(self, *notes: Note) -> Verdicts:
+        """Add notes."""
+        return replace(self, notes=tuple(dict.fromkeys(self.notes + notes)))
+
+
+@dataclass(frozen=True)
+class ConfidenceSet:
+    """The values of one function of the parameters that are not rejected."""
+
+    pieces: list[tuple[float, float]]
+    notes: tuple[Note, ...] = ()  # the summary names the parameters that each applies to
+    image: Image | None = field(default=None, repr=False)  # what a search found on the way
+
+    def noting(self, *notes: Note) -> ConfidenceSet:
+        """Add notes."""
+        return replace(self, notes=tuple(dict.fromkeys(self.notes + notes)))
+
+    def witnesses_near(self, value: float) -> Array | None:
+        """Give accepted points at which the function is close to a value."""
+        if self.image is None:
+            return None
+        return self.image.witnesses[
+            np.argsort(np.abs(self.image.values - value), kind="stable")[:6]
+        ]

@@ -1,0 +1,31 @@
+"""The distribution of a squared distance whose covariance is known, or estimated."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from ..numerics.base import Array
+
+
+def quantile(rank: Array | int, alpha: Array | float, df: float = np.inf) -> Array:
+    """Give the statistic with upper tail `alpha`, which is 0 at rank zero.
+
+    It is chi-squared, or Hotelling's T squared if the covariance has `df` degrees of freedom.
+    """
+    r, alpha = np.maximum(rank, 1), np.minimum(alpha, 1.0)
+    if np.isinf(df):
+        value = special.chdtri(r, alpha)
+    else:
+        left = np.maximum(df - r + 1, 1)
+        value = (left + r - 1) * (1 / special.betaincinv(left / 2, r / 2, alpha) - 1)
+    return np.where(np.greater(rank, 0), value, 0.0)
+
+
+def upper_tail(rank: Array | int, statistic: Array, df: float) -> Array:
+    """Invert `quantile`."""
+    r = np.maximum(rank, 1)
+    if np.isinf(df):
+        return special.chdtrc(r, statistic)
+    left = np.maximum(df - r + 1, 1)
+    return special.fdtrc(r, left, statistic * left / ((left + r - 1) * r))

@@ -1,0 +1,97 @@
+"""A method's answers, with a warning wherever the model's misfit decides them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ..numerics.base import Array
+from ..numerics.region import Constraint, Scalar
+from ..support.notes import Note
+from .answers import ConfidenceSet, Verdicts
+from .base import Method
+
+_UNCHECKED = Note(
+    "Whether the model's misfit decides this test is not checked, as that needs a search. "
+    "recenter=True allows for it"
+)
+
+
+def _other(method: Method) -> Method | None:
+    """Give the recentred method, unless the moments are in no doubt or cannot be recentred."""
+    other = method.recentred()
+    misfit = getattr(other, "misfit", None)
+    return None if misfit is not None and np.isinf(misfit.least) else other
+
+
+def _checked(
+    method: Method, found: Verdicts, again: Callable[[Method, Array], Verdicts], alpha: float
+) -> Verdicts:
+    """Test the rejected hypotheses `again` with recentring, and warn if any then stands."""
+    rejected = np.flatnonzero((found.pvalue <= alpha) & np.isfinite(found.statistic))
+    if not len(rejected) or (other := _other(method)) is None:
+        return found
+    if not (again(other, rejected).pvalue > alpha).any():
+        return found
+    text = (
+        "The model's misfit, and not the value tested, decides this rejection, which recentring "
+        f"would not make. Use {method.remedies()}"
+    )
+    return found.noting(Note(text, warn=True))
+
+
+def test(method: Method, null: Sequence[Constraint], alpha: float, hints: Array | None) -> Verdicts:
+    """Test a hypothesis."""
+    found = method.test(null, alpha, hints)
+    if not null or method.options.recenter:
+        return found
+    if method.settings.is_opaque and not method.chart.within(null).size:
+        return found.noting(_UNCHECKED)
+    return _checked(method, found, lambda other, _: other.test(null, alpha, hints), alpha)
+
+
+def test_points(method: Method, points: Array, alpha: float) -> Verdicts:
+    """Test whole parameter vectors."""
+    found = method.test_anywhere(points, alpha)
+    if method.settings.is_opaque and len(points) == 1:
+        return found.noting(_UNCHECKED)
+    return _checked(
+        method, found, lambda other, rows: other.test_anywhere(points[rows], alpha), alpha
+    )
+
+
+def test_values(method: Method, targets: Sequence[Scalar], values: Array, alpha: float) -> Verdicts:
+    """Test many values of some functions. Only the least rejected are checked."""
+    found = method.test_values(targets, values, alpha)
+
+    def again(other: Method, rows: Array) -> Verdicts:
+        return other.test_values(
+            targets, values[rows[np.argsort(found.statistic[rows])[:2]]], alpha
+        )
+
+    return _checked(method, found, again, alpha)
+
+
+def conf_set(method: Method, target: Scalar, alpha: float) -> ConfidenceSet:
+    """Find a confidence set. Tests beyond its ends show if the recentred one is much longer."""
+    found = method.conf_set(target, alpha)
+    if not found.pieces or (other := _other(method)) is None:
+        return found
+    ends = found.pieces[0][0], found.pieces[-1][1]
+    more = (ends[1] - ends[0]) * (1 / method.shorter - 1)
+    if not np.isfinite(more):
+        return found
+
+    def reaches(side: int, share: float) -> bool:
+        value = ends[side] + (2 * side - 1) * share * more
+        return bool(other.test([target.equals(value)], alpha).pvalue[0] > alpha)
+
+    halfway = [side for side in (0, 1) if reaches(side, 0.5)]
+    if len(halfway) < 2 and not any(reaches(side, 1.0) for side in halfway):
+        return found
+    text = (
+        "The model's misfit, and not precision, makes this interval short: the recentred one is "
+        f"much longer. Use {method.remedies()}"
+    )
+    return found.noting(Note(text, warn=True))

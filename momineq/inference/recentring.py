@@ -1,0 +1,113 @@
+"""Recentring: a value is judged by how much worse it fits than the best one does.
+
+The papers test a value together with the model, so a model that is a little wrong has every value
+rejected, or all but a few. Recentred, the largest violation is reduced by its least value, as in
+Andrews and Kwon, "Misspecified Moment Inequality Models: Inference and Diagnostics". A quadratic
+statistic must also exceed its least value by a margin, which is not from a paper.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..exceptions import InputError
+from ..numerics.base import Array
+from ..numerics.polyhedron import project
+from .answers import Verdicts
+from .elimination import Elimination, eliminable
+from .hotelling import quantile, upper_tail
+from .least import least_statistic
+from .problem import Problem
+from .statistics import QuasiLikelihoodRatio, Statistic, SumOfSquares
+
+# Under misfit the estimated weights move the best fit too. With normal data that adds least / n to
+# the variance of its error, and three times that leaves room for heavier tails.
+_WEIGHTS_NOISE = 3.0
+
+
+@dataclass(frozen=True)
+class Misfit:
+    """The least value of a statistic, and how noisy the excess over it is."""
+
+    least: float
+    points: Array  # that reach it, if they are known
+    gain: float | None  # on a chi-squared; None for the largest violation
+
+    @classmethod
+    def of(cls, problem: Problem, statistic: Statistic) -> Misfit:
+        """Solve one quadratic program where that is enough, and search elsewhere."""
+        region, gain = problem.region, 1.0
+        eliminated = eliminable(problem, region, region.pinned)
+        if isinstance(statistic, QuasiLikelihoodRatio) and (eliminated | region.pinned).all():
+            reduced, points = Elimination(problem, region, eliminated), problem.centre[None]
+            least = float(
+                project(reduced.programs(reduced.outer(points)).balanced()).squared_distance[0]
+            )
+        elif fit := least_statistic(problem, statistic, []):
+            least, points = fit.value, fit.minimisers
+        else:
+            least, points = np.inf, problem.centre[None]
+        if isinstance(statistic, SumOfSquares):  # it ignores the violated moments' correlation
+            violated = (problem.t_values(points[:1])[0] > 0) | problem.equality
+            correlation = QuasiLikelihoodRatio(problem).correlation(points[:1])[0]
+            gain = np.linalg.eigvalsh(correlation[np.ix_(violated, violated)]).max(initial=1.0)
+        gain *= 1 + _WEIGHTS_NOISE * least / problem.units
+        return cls(least, points, gain if statistic.degree == 2 else None)
+
+
+@dataclass(frozen=True)
+class Recentring:
+    """The recentred test of so many restrictions."""
+
+    misfit: Misfit
+    restrictions: int
+    df: float  # of the covariance
+
+    def __post_init__(self) -> None:
+        if not np.isfinite(self.misfit.least):
+            raise InputError(
+                "The moments cannot be recentred for this statistic: a sum of them that has no "
+                "variance fails at every parameter value. Use method='rsw' with recenter=True."
+            )
+
+    def excess(self, statistic: Array) -> Array:
+        """Give the statistic less its least value."""
+        return np.maximum(statistic - self.misfit.least, 0)
+
+    def smallest(self, statistic: float) -> float:
+        """Give the lesser of the two values of the statistic that `verdicts` looks up."""
+        return max(statistic - self.misfit.least, 0) / (self.misfit.gain or 1.0)
+
+    def allowed(self, critical: Array, alpha: float) -> Array:
+        """Give the largest excess that is accepted, given the plain critical value."""
+        if self.misfit.gain is None:
+            return critical
+        margin = np.minimum(critical, quantile(self.restrictions, alpha, self.df))
+        return np.maximum(critical - self.misfit.least, self.misfit.gain * margin)
+
+    def verdicts(
+        self, statistic: Array, plain: Callable[[Array], Verdicts], alpha: float
+    ) -> Verdicts:
+        """Test, given the plain test of any value of the statistic."""
+        first, excess = plain(statistic), self.excess(statistic) / (self.misfit.gain or 1.0)
+        pvalue = plain(excess).pvalue
+        if self.misfit.gain is not None:
+            pvalue = np.minimum(pvalue, upper_tail(self.restrictions, excess, self.df))
+        critical = self.misfit.least + self.allowed(first.critical_value, alpha)
+        found = Verdicts.decide(
+            statistic, critical, np.maximum(first.pvalue, pvalue), alpha, first.df
+        )
+        return found.noting(*first.notes)
+
+
+def judged(
+    recentring: Recentring | None,
+    statistic: Array,
+    plain: Callable[[Array], Verdicts],
+    alpha: float,
+) -> Verdicts:
+    """Run a plain test, or its recentred form."""
+    return plain(statistic) if recentring is None else recentring.verdicts(statistic, plain, alpha)

@@ -1,0 +1,168 @@
+"""SPUR1, a test that is robust to misspecification.
+
+Andrews and Kwon, "Misspecified Moment Inequality Models: Inference and Diagnostics", as coded for
+Canay, Illanes and Velez, "A User's Guide for Inference in Models Defined by Moment Inequalities".
+It covers the values that satisfy every inequality after the least common relaxation.
+
+1. R is the least value of the largest t value, and the statistic is ``(max t - R)+``.
+2. Each draw's noise in R is A*, the least of `_relaxation` where the statistic is at most kappa.
+3. At the value tested, keep the inequalities that are near the largest.
+4. The critical value is the quantile of ``(largest kept noise - A*)+``.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..inference.answers import Verdicts
+from ..inference.identified import Extent
+from ..inference.options import SharedOptions
+from ..inference.resampled import ProjectedMethod, upper_quantile, verdicts_from
+from ..moments.draws import Resampling
+from ..numerics.base import Array
+from ..numerics.extremes import AcceptedSet
+from ..numerics.pool import minimise_together
+from ..numerics.region import Scalar
+from ..support import checks
+
+_LEAST_SPREAD = 1e-6  # of the draws
+_POOL = 150  # points for each parameter, at which every draw's relaxation is tried
+
+
+@dataclass(frozen=True)
+class SpurOptions(SharedOptions):
+    """`kappa` is by default ``sqrt(log n)``. `most_spread` caps the spreads in step 3.
+
+    The cap is not in the paper. Without it, rare events keep inequalities that are very slack.
+    """
+
+    kappa: float | None = None
+    most_spread: float = 3.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.kappa is not None:
+            checks.between("kappa", self.kappa, 0)
+        if self.most_spread != np.inf:
+            checks.between("most_spread", self.most_spread, 0)
+
+
+def _spread(draws: Array) -> Array:
+    return np.maximum(draws.std(axis=-1, keepdims=True), _LEAST_SPREAD)
+
+
+class Spur(ProjectedMethod):
+    """The test SPUR1. With nothing hypothesised it is the plain test of the largest t value."""
+
+    label = "SPUR1"
+    options_type = SpurOptions
+    options: SpurOptions
+    studentizes = True
+
+    @property
+    def kappa(self) -> float:
+        """The tuning parameter."""
+        return self.options.kappa or float(np.sqrt(np.log(max(self.problem.units, 3))))
+
+    def resampling(self, n_draws: int) -> Resampling:
+        """Use the ordinary bootstrap's weights."""
+        return Resampling.multinomial(self.problem.sampling.dependence, n_draws, self.settings.seed)
+
+    def _resampled(self, points: Array) -> tuple[Array, Array]:
+        """Give the sample's and the resamples' t values, with an equality as two inequalities."""
+        t, deviation, ratio = self.draws.at(points)
+        drawn = t + deviation if ratio is None else (t + deviation) * ratio
+        twice = self.problem.equality
+        return np.concatenate([t, -t[twice]]), np.concatenate([drawn, -drawn[twice]])
+
+    def _statistic(self, points: Array) -> Array:
+        """Step 1."""
+        return np.maximum(
+            self.statistic(self.problem.t_values(points).T, points) - self.misfit.least, 0
+        )
+
+    def _relaxation(self, points: Array) -> Array:
+        """Give each draw's noise in the relaxation that each point needs: (points, draws)."""
+        (t, drawn), kappa = self._resampled(points), self.kappa
+        noise, violated = drawn - t, np.maximum(t, 0)
+        doubt = kappa * _spread(np.maximum(drawn, 0) - np.maximum(drawn.max(axis=0), 0))
+        moved = t + kappa * np.where(noise <= 0, 1, -1) * _spread(drawn)
+        change = np.maximum(moved + noise, 0) - np.maximum(moved, 0)
+        behind = violated - self.misfit.least - doubt
+        candidate = (behind <= 0) & (violated >= violated.max(axis=0) - doubt)
+        found = np.maximum(
+            np.where(candidate, change, np.inf).min(axis=0), (change + behind).max(axis=0)
+        )
+        return np.where(self._statistic(points)[:, None] <= kappa, found, np.inf)
+
+    def prepare(self) -> None:
+        """Step 2: find each draw's least relaxation. Searching too little would over-reject."""
+        super().prepare()
+        chart, best, size = self.chart, self.misfit.points, len(self.centre)
+        edge = [best]
+        for j in np.flatnonzero(~chart.region.pinned).tolist():
+            near = AcceptedSet(
+                lambda at: self._statistic(at) - self.kappa,
+                Scalar.coordinate(j, size),
+                chart,
+                best,
+                (1e3, 1e3),
+                1e-2,
+            )
+            edge.append(near.image(gaps=False).witnesses[[0, -1]])
+        corners, rng = np.vstack(edge), np.random.default_rng(0)
+        pairs, share = (
+            rng.integers(len(corners), size=(2, _POOL * chart.size)),
+            rng.random((_POOL * chart.size, 1)),
+        )
+        between, inside = chart.repair(share * corners[pairs[0]] + (1 - share) * corners[pairs[1]])
+        self._kept["relaxation"] = minimise_together(
+            lambda at: np.concatenate([self._relaxation(at[part]) for part in self.parts(at)]),
+            chart,
+            np.vstack([corners, between[inside]]),
+            self.kappa,
+            lambda least: np.arange(len(least)),
+        )[1]
+
+    def _sample(self, points: Array) -> tuple[Array, Array]:
+        """Give the statistics and their draws: steps 3 and 4."""
+        t, drawn = self._resampled(points)
+        if self.restrictions == 0:
+            return np.maximum(t.max(axis=0)[:, 0], 0), np.where(t >= -self.kappa, drawn - t, 0).max(
+                axis=0
+            )
+        spread = np.minimum(
+            _spread(drawn - np.maximum(drawn.max(axis=0), 0)), self.options.most_spread
+        )
+        kept = np.maximum(t.max(axis=0), 0) - t <= self.kappa * spread
+        largest = np.where(kept, drawn - t, -np.inf).max(axis=0)
+        return self._statistic(points), np.maximum(largest - self._kept["relaxation"], 0)
+
+    def test_points(self, points: Array, alpha: float) -> Verdicts:
+        """Test each point."""
+        return Verdicts.join(
+            [verdicts_from(*self._sample(points[part]), alpha) for part in self.parts(points)]
+        )
+
+    # For a search.
+
+    def compare(self, points: Array, alpha: float) -> tuple[Array, Array]:
+        """Give the statistics and their critical values."""
+        statistic, critical = np.empty((2, len(points)))
+        for part in self.parts(points):
+            statistic[part], draws = self._sample(points[part])
+            critical[part] = upper_quantile(draws, alpha)
+        return statistic, critical
+
+    def seeds(self, extent: Extent) -> Array:
+        """Start from the best fit too."""
+        return np.vstack([self.misfit.points, super().seeds(extent)])
+
+    @property
+    def recentring(self) -> None:
+        """Nothing, as the test is recentred already."""
+
+    def recentred(self) -> None:
+        """Give nothing, likewise."""
