@@ -1,4 +1,4 @@
-"""Where many parameters make mr and numboot cover too rarely, and whether their advice mends it."""
+"""Where many parameters make the papers' mr and numboot cover too rarely, and if advice helps."""
 
 import re
 import warnings
@@ -18,7 +18,7 @@ CASES = [
 
 
 def covers(seed, method, nobs, size):
-    """By default, and with the option that a warning advises. The slope's set ends at 1.2."""
+    """By the paper's test, and with the option that a warning advises. The slope's set ends at 1.2."""
     rng = np.random.default_rng(seed)
     x = pd.DataFrame(rng.integers(0, 2, (nobs, size))).add_prefix("x")
     y, (below, above) = x.sum(axis=1) + rng.normal(size=nobs), rng.uniform(0, 0.2, (2, nobs))
@@ -44,7 +44,7 @@ def covers(seed, method, nobs, size):
 def study(args):
     count = common.size(args, 1, 400, 5000)
     print(f"{count:,} samples, 300 draws. Coverage in per cent at a nominal 95 (error).")
-    print(f"{'':36}{'default':>14}{'as advised':>14}")
+    print(f"{'':36}{'paper':>14}{'as advised':>14}")
     for case in CASES[: 1 if args.quick else None]:
         found = zip(
             *common.mean_and_error(100 * common.replicate(covers, count, args, *case)), strict=True

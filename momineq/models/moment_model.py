@@ -248,10 +248,10 @@ class MomentInequalityModel:
         Parameters
         ----------
         method : str, optional
-            ``"rcc"``, ``"mr"``, ``"rsw"``, ``"qlr_mc"`` or ``"numboot"``; or, for comparison,
-            ``"cc"``, ``"cck"``, ``"gms"`` or ``"subsampling"``. The default is ``"rcc"``, except
-            that a quantile takes ``"binomial"`` if it has no sampling weights, clusters or
-            instruments.
+            ``"rcc"``, ``"mr"``, ``"rsw"``, ``"qlr_mc"`` or ``"numboot"``; ``"spur"`` for a model
+            that may be wrong; or, for comparison, ``"cc"``, ``"cck"``, ``"gms"`` or
+            ``"subsampling"``. The default is ``"rcc"``, except that a quantile takes
+            ``"binomial"`` if it has no sampling weights, clusters or instruments.
         alpha : float, default 0.05
             The significance level of answers that are not given another.
         cov_type : {"robust", "cluster", "HAC", "survey"}
@@ -271,7 +271,9 @@ class MomentInequalityModel:
         progress : bool or "auto"
             Whether to show a progress bar. ``"auto"`` shows one after two seconds of work.
         **options
-            The method's own options, listed on its page of the manual.
+            The method's own options, listed on its page of the manual. In every method,
+            ``recenter=True`` keeps the model's misfit from counting against a value, and
+            ``guard=False`` gives the papers' own variances.
 
         Returns
         -------
