@@ -165,6 +165,7 @@ def compile_statements(
         cells=sum(len(grid.names) for grid in used) or None,
         binned=binned,
         cellwise=structure.fixed if binned else structure.exogenous,
+        steps=_steps(nodes, parameters.names, columns, len(first)),
         notes=list(dict.fromkeys(note for grid in used for note in grid.notes)),
     )
 
@@ -261,6 +262,22 @@ def _as_constraint(moments: Moments, index: int, node: Node, parameters: Paramet
         slope[uses] = one.slopes(start, np.flatnonzero(uses), np.ones(uses.sum()))[0, 0]
         value = Scalar.linear(slope, float(value(start)[0] - start[0] @ slope))
     return Constraint(value, bool(one.layout.equality[0]))
+
+
+def _steps(
+    roots: list[Node], names: tuple[str, ...], columns: dict[str, Array], rows: int
+) -> Array | None:
+    """Find the planes of parameter values at which a comparison with the data turns."""
+    gaps = [
+        add([node.args[0], Node("negate", node.args[1:])])
+        for node in walk(roots)
+        if node.op == "compare" and node.parameters
+    ]
+    if not (gaps := [gap for gap in gaps if algebra.is_affine(gap)]):
+        return None
+    function = Stacked(Program(gaps, names, columns), (len(gaps) * rows,), rows)
+    constant, slopes = algebra.affine_parts(function, len(names))
+    return np.column_stack([slopes.T, -constant])
 
 
 def _only_mean(moments: Moments, points: Array) -> Array:

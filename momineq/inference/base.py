@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
@@ -14,6 +14,7 @@ import numpy as np
 from ..exceptions import InputError, listing
 from ..moments.estimates import Normal
 from ..numerics.base import Array
+from ..numerics.effort import Effort, Memory
 from ..numerics.region import Chart, Constraint, Scalar
 from ..numerics.starts import feasible
 from ..support import checks
@@ -26,11 +27,15 @@ from .recentring import Misfit, Recentring
 from .statistics import Statistic
 
 MAX_INVERTED = 2_000  # moments whose whole covariance matrix may be formed
+NOWHERE = Note(
+    "The sample moments hold at no parameter value, so the identified set shown is where their "
+    "squared violations, in standard errors, are least, or else the nearest value in the interval."
+)
 _MOST_DRAWN = 1e8  # numbers (800 MB) that one set of draws may hold
 _ALWAYS_ALLOWED = 20_000  # draws; with very many moments, these are read in parts
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Settings:
     """The arguments of `fit` that all methods share."""
 
@@ -40,12 +45,32 @@ class Settings:
     names: tuple[str, ...]
     is_mean: bool = False  # the model is a regression's conditional mean
     is_opaque: bool = False  # it is a user's function, each call of which may be dear
+    starts: Array | None = None  # the user's, with NaN for a value that is not given
+    max_calls: float = np.inf
+    memory: Memory = field(default_factory=Memory)
 
     @classmethod
-    def read(cls, alpha: Any, n_draws: Any, rng: Any, names: Sequence[str]) -> Settings:
+    def read(
+        cls,
+        alpha: Any,
+        n_draws: Any,
+        rng: Any,
+        names: Sequence[str],
+        start: Any = None,
+        max_calls: Any = None,
+    ) -> Settings:
         """Check the user's arguments, and fix the seed."""
         draws = None if n_draws is None else checks.whole_number("n_draws", n_draws, 20, 10_000_000)
-        return cls(checks.level(alpha), draws, checks.fix_seed(rng), tuple(names))
+        return cls(
+            checks.level(alpha),
+            draws,
+            checks.fix_seed(rng),
+            tuple(names),
+            starts=None if start is None else checks.starts(start, names),
+            max_calls=np.inf
+            if max_calls is None
+            else checks.whole_number("max_calls", max_calls, 1),
+        )
 
 
 class Method(ABC):
@@ -57,6 +82,7 @@ class Method(ABC):
     shorter = 0.8  # an interval is much shorter than the recentred one below this share
     covers = "each parameter"
     has_spec_test = True
+    shared: Effort | None = None  # what `prepare` cost
     n_draws: int | None = None  # None for a method that draws nothing
 
     @property
@@ -107,10 +133,23 @@ class Method(ABC):
 
     def test_anywhere(self, points: Array, alpha: float) -> Verdicts:
         """Test whole parameter vectors, rejecting those outside the parameter space."""
-        inside = self.chart.region.contains(points, self.chart.scale)
+        inside = self.contains(points)
         parts = [self.test_points(points[inside], alpha)] if inside.any() else []
         order = np.argsort(np.argsort(~inside, kind="stable"))
         return Verdicts.join([*parts, Verdicts.impossible(int((~inside).sum()))]).take(order)
+
+    def contains(self, points: Array) -> Array:
+        """Say which points are in the parameter space."""
+        return self.chart.region.contains(points, self.chart.scale)
+
+    @property
+    def tests_directly(self) -> bool:
+        """Whether one whole vector of a user's function is tested with no search before it."""
+        return False
+
+    def forked(self) -> Self:
+        """Copy the method, so that the work of an answer that is cut short reaches no other."""
+        return copy.copy(self)
 
     @property
     def holds(self) -> bool:
@@ -211,29 +250,49 @@ class MomentMethod(Method):
             self.misfit, self.restrictions or self.chart.size, self.problem.sampling.df
         )
 
+    def contains(self, points: Array) -> Array:
+        """Say which points are in the parameter space, with no search where that is dear."""
+        if self.settings.is_opaque:
+            return self.problem.region.contains(points, 1e-3 + np.abs(points).min(axis=0))
+        return super().contains(points)
+
+    @property
+    def tests_directly(self) -> bool:
+        """Whether one whole vector of a user's function is tested with no search before it."""
+        return self.settings.is_opaque and not self.options.recenter
+
+    def forked(self) -> Self:
+        """Copy the method, so that the work of an answer that is cut short reaches no other."""
+        other = copy.copy(self)
+        other._kept, other.identified = dict(self._kept), copy.copy(self.identified)
+        return other
+
     def restricting(self, count: int) -> Self:
         """Set up for a question that makes so many restrictions."""
         other = copy.copy(self)
         other.restrictions = count
         return other
 
+    def span(self, target: Scalar) -> Extent:
+        """Give the range from which a confidence set is sought. A dear one is not worked out."""
+        if not self.problem.leads.dear or (
+            self.problem.smooth and self.settings.max_calls == np.inf
+        ):
+            return self.extent(target)
+        points = self.problem.anchors
+        points = points[np.argsort(target(points), kind="stable")[[0, -1]]]
+        lower, upper = target(points).tolist()
+        return Extent(lower, upper, points)
+
     def seeds(self, extent: Extent) -> Array:
         """Give points that any test is likely to accept, the most central first."""
-        seeds = np.vstack([extent.points.mean(axis=0), extent.points, self.problem.anchors[:6]])
-        return np.vstack([self.misfit.points, seeds]) if self.recentring else seeds
+        problem = self.problem
+        seeds = [extent.points.mean(axis=0), extent.points, problem.anchors[:6], problem.modes]
+        return np.vstack([self.misfit.points, *seeds] if self.recentring else seeds)
 
     def notes(self) -> list[Note]:
-        """Give the problem's notes, and say if the sample moments hold nowhere."""
-        notes = self.problem.notes
-        if not self.holds:
-            notes.append(
-                Note(
-                    "The sample moments hold at no parameter value, so the identified set shown is "
-                    "where their squared violations, in standard errors, are least, or else the "
-                    "nearest value in the interval."
-                )
-            )
-        return notes
+        """Give the problem's notes."""
+        return self.problem.notes
 
     def counts(self) -> dict[str, Any]:
         """Count the moments in use."""

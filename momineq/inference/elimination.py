@@ -13,8 +13,12 @@ import numpy as np
 from ..numerics.base import Array, chunks
 from ..numerics.polyhedron import Polyhedra, matrix_root
 from ..numerics.region import Chart, Constraint, Region, Scalar
+from ..support import progress
 from .problem import Problem
 from .statistics import with_hidden_equalities
+from .units import steepness
+
+_STEEPEST = 1e3
 
 
 def eliminable(problem: Problem, region: Region, held: Array) -> Array:
@@ -120,6 +124,7 @@ class Elimination:
 
     def programs(self, points: Array) -> Programs:
         """Set up each point's quadratic program."""
+        progress.tick()
         problem, index = self.problem, np.flatnonzero(self._eliminated)
         slopes, constants = self._slopes[None], self._constants[None]
         if self._carried is not None:
@@ -148,6 +153,10 @@ class Elimination:
                 problem.moments.slopes(points, index, problem.chart.scale[index])
                 / units[:, :, None]
             )
+            # A row with a tiny standard error would swamp the others' slopes in the solver.
+            if (shrink := np.maximum(steepness(free[:1]) / _STEEPEST, 1)).max() > 1:
+                offset, units = offset / shrink, units * shrink
+                root, free = root / shrink[:, :, None], free / shrink[:, :, None]
         if slopes.shape[1]:
             shape = len(points), slopes.shape[1]
             offset = np.hstack([offset, constants + np.einsum("bij,bj->bi", slopes, points)])

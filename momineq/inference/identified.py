@@ -8,13 +8,15 @@ from functools import cached_property
 import numpy as np
 
 from ..numerics.base import Array, NumericalFailure
+from ..numerics.effort import unsettled, while_calls_last
 from ..numerics.extremes import AcceptedSet
 from ..numerics.least_squares import hinge, minimise_squares, sum_of_squares
 from ..numerics.linear import LinearProgram
 from ..numerics.region import Scalar
 from ..numerics.scan import FAR
 from ..numerics.starts import scatter, spread_out
-from .problem import ROUGH_STEP, SMOOTH_STEP, ZERO, Problem
+from ..support.notes import Note
+from .problem import DEAR_ACCURACY, ROUGH_STEP, SMOOTH_STEP, ZERO, Problem
 
 _SIGNS = np.array([-1.0, 1.0])
 _NEAR = 1e3  # standard errors to look along a side on which the set itself is unbounded
@@ -33,12 +35,14 @@ class Extent:
     lower: float
     upper: float
     points: Array
+    notes: tuple[Note, ...] = ()
+    stretch: float = 1.0  # on the reach, where a steep inequality makes the units short
 
     @property
     def reach(self) -> tuple[float, float]:
         """How far a search must look before it may call a confidence set unbounded."""
-        below = FAR if np.isfinite(self.lower) else _NEAR
-        return below, FAR if np.isfinite(self.upper) else _NEAR
+        below, above = self.stretch * np.where(np.isfinite([self.lower, self.upper]), FAR, _NEAR)
+        return below, above
 
 
 class IdentifiedSet:
@@ -69,7 +73,7 @@ class IdentifiedSet:
     def extent(self, target: Scalar) -> Extent:
         """Find the range of a function of the parameters."""
         problem = self._problem
-        if problem.landmarks and (known := problem.landmarks.extent(target)):
+        if problem.leads.extent and (known := problem.leads.extent(target)):
             return known
         slope = target.slope if problem.is_linear else None
         if not problem.chart.size or (slope is not None and self._is_point):
@@ -111,7 +115,19 @@ class IdentifiedSet:
                 centre if step is None else chart.region.clip(centre + chart.basis @ step)
             )
             ends.append(sign * np.inf if step is None else float(target(points[-1][None])[0]))
-        return Extent(min(ends), max(ends), np.array(points))
+        found = np.array(points)
+        worst = hinge(self._excess(found), self._problem.equality) / self._rounding(found)
+        if np.abs(worst).max() > 1:
+            raise NumericalFailure("an end of the identified set failed its check")
+        return Extent(min(ends), max(ends), found, stretch=self._problem.stretch)
+
+    def _rounding(self, points: Array) -> Array:
+        """Give the violation of each linear moment that the solver's rounding can explain."""
+        problem = self._problem
+        size = np.abs(problem.slopes / problem.errors[:, None])
+        return 1e-3 + size @ (1e-6 * np.abs(points - problem.centre) + 1e-12 * np.abs(points)).max(
+            axis=0
+        )
 
     @cached_property
     def members(self) -> Array:
@@ -119,7 +135,11 @@ class IdentifiedSet:
         problem = self._problem
         chart = problem.chart
         starts = scatter(
-            chart, problem.anchors, 12 * chart.size, np.random.default_rng(1), far=False
+            chart,
+            problem.anchors,
+            4 if problem.frugal else 12 * chart.size,
+            np.random.default_rng(1),
+            far=False,
         )
         points, values = minimise_squares(
             lambda at, _: self._excess(at),
@@ -127,8 +147,11 @@ class IdentifiedSet:
             problem.equality,
             chart,
             step=SMOOTH_STEP if problem.smooth else ROUGH_STEP,
-            iterations=30,
+            iterations=8 if problem.frugal else 30,
         )
+        if len(corners := problem.corners):
+            points = np.vstack([points, corners])
+            values = np.append(values, sum_of_squares(self._excess(corners), problem.equality))
         return np.vstack([problem.anchors, points[values < ZERO]])
 
     def _by_least_squares(self, target: Scalar) -> Extent:
@@ -148,43 +171,46 @@ class IdentifiedSet:
         first, stride = heights.copy(), np.full(len(points), 2.0)
         goal, todo = heights + stride, np.arange(len(points))
         equality = np.append(problem.equality, False)
-        for _ in range(80):
+        with while_calls_last():
+            for _ in range(80):
 
-            def residuals(at: Array, index: Array, todo: Array = todo) -> Array:
-                short = goal[todo[index]] - signs[todo[index]] * target(at) / unit
-                return np.column_stack(
-                    [self._excess(at), np.clip(np.nan_to_num(short, nan=1e20), -1e20, 1e20)]
+                def residuals(at: Array, index: Array, todo: Array = todo) -> Array:
+                    short = goal[todo[index]] - signs[todo[index]] * target(at) / unit
+                    return np.column_stack(
+                        [self._excess(at), np.clip(np.nan_to_num(short, nan=1e20), -1e20, 1e20)]
+                    )
+
+                points[todo], _ = minimise_squares(
+                    residuals,
+                    points[todo],
+                    equality,
+                    chart,
+                    step=1e-5,
+                    tolerance=1e-10,
+                    goal=1e-16,
+                    iterations=25,
                 )
-
-            points[todo], _ = minimise_squares(
-                residuals,
-                points[todo],
-                equality,
-                chart,
-                step=1e-5,
-                tolerance=1e-10,
-                goal=1e-16,
-                iterations=25,
-            )
-            found = residuals(points[todo], np.arange(len(todo)))
-            violation, short = sum_of_squares(found[:, :-1], problem.equality), found[:, -1]
-            inside = violation < _INSIDE
-            height = goal[todo] - short
-            gained = todo[inside & (height > heights[todo])]
-            best[gained], heights[gained] = (
-                points[gained],
-                signs[gained] * target(points[gained]) / unit,
-            )
-            reached = inside & (short < _REACHED)
-            stride[todo] = np.where(reached, 4 * stride[todo], 1e-4)
-            retreat = np.maximum(
-                goal[todo] - short - violation / np.maximum(short, 1e-300), heights[todo]
-            )
-            going = np.where(inside, reached, goal[todo] - heights[todo] > _END)
-            goal[todo] = np.where(reached, height + stride[todo], retreat + _END)
-            todo = todo[going & (heights[todo] - first[todo] < FAR)]
-            if not len(todo):
-                break
+                found = residuals(points[todo], np.arange(len(todo)))
+                violation, short = sum_of_squares(found[:, :-1], problem.equality), found[:, -1]
+                inside = violation < _INSIDE
+                height = goal[todo] - short
+                gained = todo[inside & (height > heights[todo])]
+                best[gained], heights[gained] = (
+                    points[gained],
+                    signs[gained] * target(points[gained]) / unit,
+                )
+                reached = inside & (short < _REACHED)
+                stride[todo] = np.where(reached, 4 * stride[todo], 1e-4)
+                retreat = np.maximum(
+                    goal[todo] - short - violation / np.maximum(short, 1e-300), heights[todo]
+                )
+                going = np.where(inside, reached, goal[todo] - heights[todo] > _END)
+                goal[todo] = np.where(reached, height + stride[todo], retreat + _END)
+                todo = todo[going & (heights[todo] - first[todo] < FAR)]
+                if not len(todo):
+                    break
+            else:
+                unsettled()
         ends = np.where(heights - first < FAR, signs * target(best), np.inf)
         tops = [int(np.where(signs == sign, ends, -np.inf).argmax()) for sign in _SIGNS]
         near = np.where(np.isfinite(ends[tops])[:, None], best[tops], members[0])
@@ -194,11 +220,17 @@ class IdentifiedSet:
         problem = self._problem
         allowed = np.abs(self.violations) + _REACHED
 
-        def margin(points: Array) -> Array:
-            values = problem.weighted(points)
-            return (np.where(problem.equality, np.abs(values), values) - allowed).max(axis=1)
+        def worst(t: Array, _: object = None) -> Array:
+            return (np.where(problem.equality, np.abs(t), t) - allowed).max(axis=1)
 
-        image = AcceptedSet(margin, target, problem.chart, self.members).image(gaps=False)
+        image = AcceptedSet(
+            lambda points: worst(problem.weighted(points)),
+            target,
+            problem.chart,
+            self.members,
+            tolerance=DEAR_ACCURACY if problem.frugal and problem.chart.size > 1 else 1e-4,
+            surrogate=problem.surrogate(problem.chart, worst, problem.weighted),
+        ).image(gaps=False)
         lower, upper = image.pieces[0][0], image.pieces[-1][1]
         points = np.where(np.isfinite([[lower], [upper]]), image.witnesses[[0, -1]], problem.centre)
         return Extent(lower, upper, points)

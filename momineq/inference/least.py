@@ -7,11 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..numerics import evolution
 from ..numerics.base import Array
 from ..numerics.pool import minimise_one
 from ..numerics.region import Chart, Constraint
 from ..numerics.starts import scatter, spread_out
-from .problem import SAME_MINIMUM, ZERO, Problem
+from .problem import DEAR_ACCURACY, SAME_MINIMUM, ZERO, Problem
 from .statistics import Largest, Statistic
 
 _DEPTHS = (10.0, 1e4)  # standard deviations of slack, to which the index is sought in turn
@@ -46,7 +47,8 @@ def least_statistic(
     values = value(points)
     if chart.size and values.min() > ZERO:
         chart = problem.chart_at(points[values.argmin()], chart.region)
-        more = scatter(chart, points, 20 * chart.size, np.random.default_rng(0), far=False)
+        count = (2 if problem.frugal else 20) * chart.size
+        more = scatter(chart, points, count, np.random.default_rng(0), far=False)
         if len(more):
             points = np.vstack([points, more[spread_out(more, value(more), chart, 3)]])
         if problem.smooth:
@@ -58,7 +60,7 @@ def least_statistic(
                 if statistic.root(values.min()) > enough:
                     break
         else:
-            points, values = minimise_one(value, chart, points, ZERO)
+            points, values = rough_minimum(problem, statistic, chart, points, enough)
     anchor = points[np.argmax(values <= values.min() * (1 + SAME_MINIMUM) + ZERO)]
     # The middle of a flat minimum has fewer moments that bind by accident than its edge.
     middle, inside = chart.repair(
@@ -67,7 +69,7 @@ def least_statistic(
     if inside[0] and len(points) > 1:
         points, values = np.vstack([middle, points]), np.append(value(middle), values)
     least = float(values.min())
-    distinct = spread_out(points, values, chart, 6, apart=0.05)
+    distinct = spread_out(points, values, chart, 5 + len(problem.modes), apart=0.05)
     points, values = points[distinct], values[distinct]
     return Fit(
         least if least > ZERO else 0.0,
@@ -76,6 +78,32 @@ def least_statistic(
         chart,
         anchor,
     )
+
+
+def rough_minimum(
+    problem: Problem, statistic: Statistic, chart: Chart, starts: Array, enough: float = np.inf
+) -> tuple[Array, Array]:
+    """Minimise a statistic of moments that step. Gives one point and its value."""
+
+    def value(points: Array) -> Array:
+        return statistic(problem.t_values(points).T, points)
+
+    if (surrogate := problem.surrogate(chart, statistic.near)) is None:
+        return minimise_one(value, chart, starts, ZERO)
+    sizes = statistic.root(value(starts))
+    surrogate.learn(starts, sizes)
+    points = starts[np.argsort(sizes, kind="stable")[:2]]
+    if sizes.min() < enough:
+        points, sizes = evolution.minimise(
+            lambda at, _: statistic.root(value(at)),
+            chart,
+            points,
+            goal=0.0,
+            tolerance=DEAR_ACCURACY,
+            surrogate=surrogate,
+        )
+        points = points[sizes.argsort(kind="stable")]
+    return points[:1], value(points[:1])
 
 
 def misspecification_index(problem: Problem) -> float:

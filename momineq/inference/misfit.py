@@ -7,10 +7,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..numerics.base import Array
-from ..numerics.region import Constraint, Scalar
+from ..numerics.effort import while_calls_last
+from ..numerics.region import Constraint, Region, Scalar
 from ..support.notes import Note
 from .answers import ConfidenceSet, Verdicts
-from .base import Method
+from .base import Method, MomentMethod
 
 _UNCHECKED = Note(
     "Whether the model's misfit decides this test is not checked, as that needs a search. "
@@ -41,14 +42,28 @@ def _checked(
     return found.noting(Note(text, warn=True))
 
 
+def direct_point(method: Method, null: Sequence[Constraint]) -> Array | None:
+    """Give the one vector that a hypothesis names, if it is to be tested with no search."""
+    if not method.tests_directly:
+        return None
+    assert isinstance(method, MomentMethod)
+    own = method.problem.region
+    named = Region(*np.where(own.pinned, own.lower, [[-np.inf], [np.inf]])).restrict(null)
+    return named.lower[None] if null and named.pinned.all() and not named.constraints else None
+
+
 def test(method: Method, null: Sequence[Constraint], alpha: float, hints: Array | None) -> Verdicts:
     """Test a hypothesis."""
+    if (point := direct_point(method, null)) is not None:
+        return test_points(method, point, alpha)
     found = method.test(null, alpha, hints)
     if not null or method.options.recenter:
         return found
     if method.settings.is_opaque and not method.chart.within(null).size:
         return found.noting(_UNCHECKED)
-    return _checked(method, found, lambda other, _: other.test(null, alpha, hints), alpha)
+    with while_calls_last():
+        return _checked(method, found, lambda other, _: other.test(null, alpha, hints), alpha)
+    return found
 
 
 def test_points(method: Method, points: Array, alpha: float) -> Verdicts:
@@ -76,6 +91,14 @@ def test_values(method: Method, targets: Sequence[Scalar], values: Array, alpha:
 def conf_set(method: Method, target: Scalar, alpha: float) -> ConfidenceSet:
     """Find a confidence set. Tests beyond its ends show if the recentred one is much longer."""
     found = method.conf_set(target, alpha)
+    with while_calls_last():
+        return _checked_length(method, found, target, alpha)
+    return found
+
+
+def _checked_length(
+    method: Method, found: ConfidenceSet, target: Scalar, alpha: float
+) -> ConfidenceSet:
     if not found.pieces or (other := _other(method)) is None:
         return found
     ends = found.pieces[0][0], found.pieces[-1][1]

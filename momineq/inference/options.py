@@ -10,7 +10,17 @@ from ..exceptions import InputError, suggest
 from ..support import checks
 from ..support.notes import Note
 
-_FIT_KEYWORDS = ("alpha", "cov_type", "cov_kwds", "n_draws", "rng", "n_jobs", "progress")
+_FIT_KEYWORDS = [
+    "alpha",
+    "cov_type",
+    "cov_kwds",
+    "n_draws",
+    "rng",
+    "n_jobs",
+    "progress",
+    "start",
+    "max_calls",
+]
 
 
 @dataclass(frozen=True, kw_only=True)

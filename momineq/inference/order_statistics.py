@@ -24,7 +24,7 @@ from ..numerics.linear import LinearProgram
 from ..numerics.region import Chart, Constraint, Region, Scalar
 from ..numerics.starts import feasible
 from .identified import Extent
-from .problem import Landmarks
+from .problem import Leads
 
 _ACCURACY = 1e-4  # of an end, in about standard errors
 _WORK, _PER_PROGRAM, _LEAST_PROGRAMS = 3e7, 4_000, 300  # a search's budget, counted in rows read
@@ -209,7 +209,7 @@ class Lines:
         return np.vstack(found)
 
 
-def landmarks(lines: Lines, probes: Array) -> tuple[Array, Landmarks]:
+def landmarks(lines: Lines, probes: Array) -> tuple[Array, Leads]:
     """Give other methods the corners of the set, and of sets around it, to start from."""
     model, chart = lines.model, lines.chart
     middle, error = model.sizes * model.tau, np.sqrt(model.sizes * model.tau * (1 - model.tau))
@@ -218,7 +218,9 @@ def landmarks(lines: Lines, probes: Array) -> tuple[Array, Landmarks]:
     inner = corners[: 2 * len(chart.scale)]
     starts = np.vstack([inner.mean(axis=0), inner]) if len(inner) else model.level[None]
     starts = feasible(chart, starts)
-    return starts if len(starts) else probes, Landmarks(corners, partial(_exact_extent, lines))
+    return starts if len(starts) else probes, Leads(
+        corners=corners, extent=partial(_exact_extent, lines)
+    )
 
 
 def _exact_extent(lines: Lines, target: Scalar) -> Extent | None:

@@ -1,359 +1,365 @@
-"""What every method for moments starts from: t values, their best fit, and units for searching."""
+"""What every method for moments starts from: the best fits, and units for searching."""
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..exceptions import InputError, listing
-from ..moments.base import Covariance, FixedCovariance, Moments, Sampling, studentise
-from ..moments.dependence import Independent
-from ..moments.guards import Padded, Padding
-from ..moments.layout import Structure
+from ..moments.base import FixedCovariance
+from ..moments.space import ladder, spread_over
 from ..numerics import evolution
-from ..numerics.base import Array, in_chunks, nonzero
-from ..numerics.least_squares import constrained_step, minimise_squares, sum_of_squares
-from ..numerics.region import Chart, Region, Scalar, jacobian, regularised
-from ..numerics.starts import feasible, scatter, spread_out
-from ..support.notes import Note
+from ..numerics.base import Array, Batched
+from ..numerics.effort import OutOfCalls, while_calls_last
+from ..numerics.least_squares import minimise_affine, minimise_squares, sum_of_squares
+from ..numerics.region import Chart, Region, Scalar, regularised
+from ..numerics.starts import feasible, scatter, separate_valleys, spread_out
+from ..numerics.steps import Planes, good_vertices, jumps_on_a_line
+from ..numerics.surrogate import Surrogate
+from ..support import progress
+from .studentised import Studentised
+from .units import STEEP, is_smooth, secants, steepness
 
 ZERO = 1e-10  # a sum of squared t values no larger than this is zero
 SAME_MINIMUM = 1e-6  # minima that differ by less than this share are one
 SMOOTH_STEP, ROUGH_STEP = 1e-4, 2.0  # of a finite difference, in standard errors
+DEAR_ACCURACY = 0.02  # in standard errors, of a search that calls a user's step function
 _CLOSE_ERRORS = 0.2  # standard errors within this share of each other give the same chart
 _SETTLED_ERRORS = 1e-6  # under misfit the weights move the best fit, so they must settle fully
-_DAMPING = 1e-8  # picks the shortest among equally good linear steps
 _FLAT_LINEAR, _FLAT_CURVED = 1e-11, 1e-4  # a slope below this share is rounding, or differencing
-_UNSEEN = Note(
-    "Some shares obey an exact relation in the sample, which an unseen event may break, so it is "
-    "given a small variance."
-)
+_STARTS = 100  # of the search for other solutions
 
 
 @dataclass(frozen=True)
-class Landmarks:
-    """What is known exactly about moments that step, where a search might miss it."""
+class Leads:
+    """What is known, beyond the moments, that helps or limits a search."""
 
-    corners: Array  # points near the edge of a confidence set
-    extent: Callable[[Scalar], Any]  # a function's `Extent` over the identified set, or None
+    starts: Array | None = None  # the user's
+    dear: bool = False  # each point is a call of the user's function
+    planes: Planes | None = None  # where the moments step
+    corners: Array | None = None  # points near the edge of a confidence set
+    extent: Callable[[Scalar], Any] | None = None  # a function's exact `Extent`, or None
 
 
-class Problem:
-    """Moments, a variance for them, and the parameter space.
+class _Fit(NamedTuple):
+    chart: Chart
+    points: Array  # the best first
+    values: Array
+    errors: Array
+    smooth: bool
 
-    Parameters
-    ----------
-    moments : Moments
-        Those that vary in the sample.
-    structure : Structure
-        How the parameters enter.
-    region : Region
-        The parameter space.
-    probes : ndarray
-        Points spread over it. Searches start from the first.
-    sampling : Sampling
-        Which variance to use.
-    notes : sequence of Note
-        What a reader should know about that variance.
-    landmarks : Landmarks, optional
-        Further starts for searches.
-    padding : callable, optional
-        Gives what is added to the covariance, for a method that inverts it and draws nothing.
-    """
 
-    def __init__(
-        self,
-        moments: Moments,
-        structure: Structure,
-        region: Region,
-        probes: Array,
-        sampling: Sampling,
-        notes: Sequence[Note] = (),
-        landmarks: Landmarks | None = None,
-        padding: Callable[[], Padding] | None = None,
-    ) -> None:
-        self.structure, self.region, self.sampling = structure, region, sampling
-        self._all, self._probes, self._notes = moments, probes, notes
-        self.landmarks, self._pad = landmarks, padding
-        self.nobs, self.units = moments.layout.nobs, sampling.dependence.units
-        self.unit_name = sampling.dependence.unit_name
-        self.given = moments.layout.size  # before any is left out for lack of a variance
-        self.given_equalities = int(moments.layout.equality.sum())
+class Problem(Studentised):
+    """Studentised moments, and the first stage from which every search of a fit starts."""
 
-    @cached_property
-    def _usable(self) -> tuple[Moments, Covariance, list[Note], Array | slice]:
-        """Leave out moments to which this way of estimating the variance gives none."""
-        moments, covariance = self._all, self._all.covariance(self.sampling)
-        if not self.sampling.centres_in_cells and self.unit_name == "rows":
-            return moments, covariance, [], slice(None)
-        keep: Array = covariance.variance(self._probes[:1])[0] > 0
-        if not keep.all():
-            # A step function may vary only between the probes: it then has no variance at all.
-            plain = moments.covariance(Sampling(Independent(moments.layout)))
-            keep = np.any(covariance.variance(self._probes), axis=0)
-            keep |= ~np.any(plain.variance(self._probes), axis=0)
-        if keep.all():
-            return moments, covariance, [], slice(None)
-        cause = (
-            f"they do not vary between {self.unit_name}"
-            if self.unit_name != "rows"
-            else "they do not vary once the instruments are held fixed"
-        )
-        names = listing(moments.layout.names[~keep])
-        if not keep.any():
-            raise InputError(f"No moment has a standard error, since {cause}: {names}.")
-        moments = moments.select(keep)
-        left_out = f"Moments left out for lack of a standard error, since {cause}: {names}."
-        return (
-            moments,
-            moments.covariance(self.sampling),
-            [Note(left_out, warn=True)],
-            keep,
-        )
-
-    @property
-    def moments(self) -> Moments:
-        """The moments in use."""
-        return self._usable[0]
-
-    @cached_property
-    def _padding(self) -> Padding | None:
-        padding = self._pad() if self._pad else None
-        return padding if padding and (len(padding.scores) or np.ptp(padding.cells)) else None
-
-    @cached_property
-    def covariance(self) -> Covariance:
-        """The covariance of their means."""
-        if self._padding is None:
-            return self._usable[1]
-        return Padded(self._usable[1], self.moments.layout, self._padding.select(self.kept))
-
-    @property
-    def notes(self) -> list[Note]:
-        """What the user should know about the moments in use."""
-        unseen = [_UNSEEN] if self._padding and len(self._padding.scores) else []
-        return [*self._usable[2], *self._notes, *unseen]
-
-    @property
-    def kept(self) -> Array | slice:
-        """Which of the given moments are in use."""
-        return self._usable[3]
-
-    @property
-    def equality(self) -> Array:
-        """Which moments are equalities."""
-        return self.moments.layout.equality
-
-    @property
-    def is_linear(self) -> bool:
-        """Whether the moments and the constraints are all linear."""
-        return self.structure.is_linear and self.region.is_polyhedron
-
-    @cached_property
-    def width(self) -> int:
-        """About how many numbers it takes to evaluate one point."""
-        return max(getattr(self.moments, "width", 0), 8 * self.moments.layout.size)
-
-    def t_values(self, points: Array) -> Array:
-        """Divide the means by their standard errors: (points, moments)."""
-        return in_chunks(
-            lambda part: studentise(
-                self.moments.mean(part), np.sqrt(self.covariance.variance(part))
-            ),
-            points,
-            self.width,
-        )
-
-    def criterion(self, points: Array) -> Array:
-        """Sum the squares of the violated t values."""
-        return sum_of_squares(self.t_values(points), self.equality)
+    def __init__(self, *args: Any, leads: Leads | None = None) -> None:
+        super().__init__(*args)
+        self.leads = leads or Leads()
 
     @property
     def chart(self) -> Chart:
         """Coordinates in which a unit step moves the t values by about one."""
-        return self._fit[0]
+        return self._fit.chart
 
     @property
     def anchors(self) -> Array:
         """Points that fit the sample moments as well as any, with `errors` as the weights."""
-        return self._fit[1]
+        values = self._fit.values
+        return self._fit.points[values <= values[0] * (1 + SAME_MINIMUM) + ZERO]
 
     @property
     def errors(self) -> Array:
         """The standard errors at the first anchor."""
-        return self._fit[2]
+        return self._fit.errors
 
     @property
     def centre(self) -> Array:
         """The first anchor."""
-        return self._fit[1][0]
+        return self._fit.points[0]
+
+    @property
+    def modes(self) -> Array:
+        """A point of each separate valley that a test might accept, the best first."""
+        return self._stage[1]
+
+    @property
+    def smooth(self) -> bool:
+        """Whether derivatives describe the moments. Indicators of the parameters make it false."""
+        return self._stage[2]
+
+    @property
+    def corners(self) -> Array:
+        """Points that fit well where the moments step, which a search would seldom hit."""
+        return self._stage[3]
+
+    @property
+    def frugal(self) -> bool:
+        """Whether each point is a call of a step function, so that searches must be short."""
+        return self.leads.dear and not self.smooth
+
+    @property
+    def _fit(self) -> _Fit:
+        return self._stage[0]
+
+    @property
+    def _room(self) -> float:
+        """By how much the root of the criterion may exceed its least, where a test accepts."""
+        return float(np.sqrt(min(len(self.equality), 50)) + 4)
 
     def weighted(self, points: Array, _: object = None) -> Array:
         """Divide the means by the fixed standard errors `errors`."""
+        progress.tick()
         return self.moments.mean(points) / self.errors
 
+    def _over(self, errors: Array) -> Callable[..., Array]:
+        return lambda at, _=None: self.moments.mean(at) / errors
+
+    def _size(self, t: Array, _: object = None) -> Array:
+        return np.sqrt(sum_of_squares(t, self.equality))
+
     @cached_property
-    def _fit(self) -> tuple[Chart, Array, Array]:
+    def _stage(self) -> tuple[_Fit, Array, bool, Array]:
+        """Find the best fit, and then look all over the region for other solutions."""
+        leads, none = self.leads, self._probes[:0]
+        given = none if leads.starts is None else leads.starts
+        if self.is_linear:
+            fit = self._settle(self._probes[:1], True)
+            return fit, np.vstack([fit.points, given]), True, none
+        starts = np.vstack([given, self._probes])
+        fit = self._settle(starts, leads.corners is None)
+        smooth, corners = fit.smooth, none if leads.corners is None else leads.corners
+        modes = np.vstack([fit.points[:1], given])
+        if not fit.chart.size:
+            return fit, modes, smooth, corners
+        with while_calls_last():
+            if leads.corners is None and (leads.planes or not smooth):
+                corners = self._corners(np.vstack([fit.points[:4], starts]))
+                smooth = smooth and not self._jumps_at(corners, fit)
+                corners = none if smooth else corners
+            found, values = self._valleys(fit, np.vstack([given, corners]), smooth)
+            if values[0] < fit.values[0] * (1 - 1e-3) - ZERO:
+                fit = self._settle(found[:1], smooth)
+            found = np.vstack([fit.points, found])
+            values = sum_of_squares(self._over(fit.errors)(found), self.equality)
+            order = np.argsort(np.maximum(values, fit.values[0] + ZERO), kind="stable")
+            fit = fit._replace(points=found[order], values=values[order])
+            if len(corners) > 1 and leads.corners is None:
+                fit = fit._replace(chart=_spanning(fit.chart, corners))
+            own = separate_valleys(
+                lambda at: self._size(self.t_values(at)), fit.points, fit.chart, self._room
+            )
+            modes = np.vstack([own, given])
+        return fit, modes, smooth, corners
+
+    def _settle(self, points: Array, maybe_smooth: bool) -> _Fit:
         """Minimise with fixed weights, update them, and repeat.
 
         Updating them continuously would reward going far away, where variances are large.
         """
-        points, errors = self._probes[:1], self._errors_near(self._probes[0])
-        linear, charted = self.is_linear, np.full_like(errors, np.inf)
-        for turn in range(30):
-            # A linear model's chart depends only on the errors, and need not follow them closely.
-            if not linear or np.abs(errors / charted - 1).max() > _CLOSE_ERRORS:
-                chart, charted = Chart(self.region, self._sensitivity(points[0], errors)), errors
-            if not chart.size:
-                return chart, points, errors
-
-            def residuals(at: Array, _: object = None, errors: Array = errors) -> Array:
-                return self.moments.mean(at) / errors
-
-            before, used = points[0], errors
-            if linear:
-                points = self._solve_linear(chart, points, errors)
-                values = sum_of_squares(residuals(points), self.equality)
-            else:
-                starts = np.vstack([points, self._probes]) if turn == 0 else points[:6]
-                points, values = self._search(
-                    residuals, chart, starts, wide=turn == 1, exact=turn > 0
+        errors, linear, fit = self.errors_near(points[0]), self.is_linear, None
+        charted = np.full_like(errors, np.inf)
+        try:
+            for turn in range(30):
+                # A linear model's chart need not follow the errors closely.
+                if not linear or np.abs(errors / charted - 1).max() > _CLOSE_ERRORS:
+                    chart, charted = self._chart(points[0], errors, self.region), errors
+                before, residuals = points[0], self._over(errors)
+                smooth = linear or (maybe_smooth and self._is_smooth(chart, before))
+                if not chart.size:
+                    return _Fit(
+                        chart, points[:1], self._size(residuals(points[:1])) ** 2, errors, True
+                    )
+                if linear:
+                    points = self._solve_linear(chart, points, errors)
+                    values = sum_of_squares(residuals(points), self.equality)
+                    if steepness(self.slopes / errors[:, None]).max() > STEEP:
+                        chart = self._chart(points[0], errors, self.region)
+                else:
+                    starts = points[:6] if turn else points
+                    points, values = self._search(
+                        residuals, chart, starts, smooth, wide=turn == 1, exact=turn > 0
+                    )
+                fit, errors = (
+                    _Fit(chart, points, values, errors, smooth),
+                    self.errors_near(points[0]),
                 )
-            errors = self._errors_near(points[0])
-            near = linear or (turn > 0 and np.linalg.norm(chart.inverse @ (points[0] - before)) < 3)
-            settled = _CLOSE_ERRORS if values[0] <= ZERO else _SETTLED_ERRORS
-            if near and np.abs(errors / used - 1).max() < settled:
-                break
-        return chart, points[values <= values[0] * (1 + SAME_MINIMUM) + ZERO], used
+                gone = np.linalg.norm(chart.inverse @ (points[0] - before))
+                rough = values[0] <= ZERO or (self.leads.dear and not smooth)
+                settled = np.abs(errors / fit.errors - 1).max() < (
+                    _CLOSE_ERRORS if rough else _SETTLED_ERRORS
+                )
+                if settled and (linear or (turn > 0 and gone < 3)):
+                    break
+        except OutOfCalls:
+            if fit is None:
+                raise
+        assert fit is not None
+        return fit
 
-    @cached_property
-    def slopes(self) -> Array:
-        """The slopes of the means, where the moments are linear: (moments, parameters)."""
-        size = self._probes.shape[1]
-        return self.moments.slopes(self._probes[:1], np.arange(size), np.ones(size))[0]
-
-    def _solve_linear(self, chart: Chart, points: Array, errors: Array) -> Array:
-        """Minimise the squared violations of linear moments. A long step is polished by another."""
-        slopes = (self.slopes / errors[:, None] @ chart.basis)[None]
-        for _ in range(6):
-            step = constrained_step(
-                self.moments.mean(points) / errors,
-                slopes,
-                self.equality,
-                chart,
-                points,
-                np.array([_DAMPING]),
-            )
-            moved, inside = chart.repair(points + step @ chart.basis.T)
-            points = moved if inside[0] else points
-            if np.abs(step).max() < 3:
-                break
-        return points
-
-    def _errors_near(self, point: Array) -> Array:
-        errors = np.sqrt(self.covariance.variance(point[None])[0])
-        if errors.all():
-            return errors
-        around = np.sqrt(self.covariance.variance(self._probes)).max(axis=0)
-        return np.where(errors > 0, errors, np.where(around > 0, around, self.nobs**-0.5))
-
-    def _sensitivity(self, point: Array, errors: Array) -> Array:
-        """Give the slopes of the t values, with extra rows where those leave a direction free."""
-        size, width = len(point), self.region.upper - self.region.lower
-        if not size:
-            return np.zeros((0, 0))
-        bounded = np.isfinite(width) & (width > 0)
-        usual = np.where(bounded, width, np.maximum(1.0, np.abs(point)))
-        if self.structure.is_linear:
-            slopes = self.slopes / errors[:, None]
-        else:
-            slopes = self._secants(point, errors, usual, np.where(bounded, width / 2, 1e12 * usual))
-        flat = _FLAT_LINEAR if self.structure.is_linear else _FLAT_CURVED
-        return regularised(slopes, self.region, usual, flat)
-
-    def _secants(self, point: Array, errors: Array, usual: Array, longest: Array) -> Array:
-        """Take slopes over steps that move the t values by a few, which spans flat spots."""
-        base, steps = self.moments.mean(point[None]), 0.01 * usual
-        short, long = np.zeros_like(steps), np.full_like(steps, np.inf)
-        for _ in range(25):
-            slopes = (
-                jacobian(self.moments.mean, point[None], base, steps, self.region)[0]
-                / errors[:, None]
-            )
-            change = np.linalg.norm(slopes, axis=0) * steps
-            too_short, too_long = (change < 1) & (steps < longest) & ~self.region.pinned, change > 4
-            if not (too_short | too_long).any():
-                break
-            short, long = np.where(too_short, steps, short), np.where(too_long, steps, long)
-            guess = np.minimum(steps * np.clip(2 / np.maximum(change, 1e-9), 1e-4, 10), longest)
-            between = np.sqrt(short * np.where(np.isfinite(long), long, 0.0))
-            guess = np.where((guess <= short) | (guess >= long), between, guess)
-            steps = np.where(too_short | too_long, guess, steps)
-        return slopes
-
-    @cached_property
-    def smooth(self) -> bool:
-        """Whether derivatives describe the moments. Indicators of the parameters make it false."""
-        return self._is_smooth(self.chart, self.centre)
-
-    def _is_smooth(self, chart: Chart, centre: Array) -> bool:
-        if self.structure.is_linear or self.landmarks:
-            return self.structure.is_linear
-        rng = np.random.default_rng(0)
-        points = self.region.clip(centre + rng.standard_normal((8, len(centre))) * chart.scale)
-        means = self.moments.mean(points)
-        fine, coarse = (
-            jacobian(self.moments.mean, points, means, step * chart.scale, self.region)
-            for step in (1e-5, 0.2)
-        )
-        size = nonzero(np.abs(coarse * chart.scale).max(axis=(0, 2)))[:, None]
-        # A step function has slope zero, or now and then a huge one, over a tiny step.
-        differs = np.abs(fine - coarse) * chart.scale > 0.5 * np.maximum(
-            np.abs(coarse) * chart.scale, 0.1 * size
-        )
-        return bool(differs.mean(axis=0).max(initial=0) < 0.3)
-
-    def _search(
-        self,
-        residuals: evolution.Objective,
-        chart: Chart,
-        starts: Array,
-        wide: bool,
-        exact: bool = False,
-        smooth: bool | None = None,
-    ) -> tuple[Array, Array]:
-        """Minimise the sum of squared violations from many starts. The best point comes first.
-
-        Unless `exact`, the points need only be good starts for another search.
-        """
-        starts = feasible(chart, starts)
-        if smooth is None:
-            smooth = self._is_smooth(chart, starts[0])
-        if wide:
-            more = scatter(chart, starts, 40 * chart.size, np.random.default_rng(0), far=False)
-            values = sum_of_squares(residuals(more, np.arange(len(more))), self.equality)
-            starts = np.vstack([starts, more[spread_out(more, values, chart, 8, apart=2.0)]])
+    def _valleys(self, fit: _Fit, leads: Array, smooth: bool) -> tuple[Array, Array]:
+        """Descend from starts all over the region, and from the best fit's mirror images."""
+        chart, residuals, best = fit.chart, self._over(fit.errors), fit.points[0]
+        mirrored = best * np.vstack([1 - 2 * np.eye(len(best)), -np.ones(len(best))])
+        starts = np.vstack([mirrored, spread_over(self.region, best, _STARTS)])
+        starts = feasible(chart, np.vstack([starts, self._best(residuals, leads, chart, 8)]))
+        if self.leads.dear or not smooth:
+            count = max(60 // chart.size**2, 4)
+            starts = self._best(residuals, starts, chart, count, apart=3.0)
         points, values = minimise_squares(
             residuals,
             starts,
             self.equality,
             chart,
             step=SMOOTH_STEP if smooth else ROUGH_STEP,
-            tolerance=1e-12 if exact and smooth else 1e-4,
-            goal=0.0 if exact else 1e-2 * ZERO,
+            tolerance=1e-3,
+            goal=1e-2 * ZERO,
+            iterations=8 if self.leads.dear and not smooth else 25,
         )
-        if not smooth and values.min() > ZERO:
+        # Another valley may have other standard errors.
+        own = self._size(self.t_values(points))
+        score = np.minimum(own, np.sqrt(values))
+        near = score <= score.min() + self._room
+        points, score = points[near], score[near]
+        points = points[
+            spread_out(points, score, chart, 4 if self.leads.dear and chart.size > 2 else 30)
+        ]
+        if smooth:
+            return self._search(residuals, chart, points, True, wide=False, exact=True)
+        values = sum_of_squares(residuals(points), self.equality)
+        return points[values.argsort(kind="stable")], np.sort(values)
+
+    def _best(
+        self, residuals: Batched, points: Array, chart: Chart, count: int, apart: float = 1.0
+    ) -> Array:
+        if len(points) <= count:
+            return points
+        return points[spread_out(points, self._size(residuals(points)), chart, count, apart)]
+
+    def _corners(self, starts: Array) -> Array:
+        """Find the steps near which the moments nearly hold."""
+        planes, free, region = self.leads.planes, ~self.region.pinned, self.region
+        residuals = self._over(self.largest_errors)
+        if free.sum() > 1:
+            if planes is None:
+                return starts[:0]
+            return good_vertices(
+                planes, lambda at: self._size(residuals(at)), starts, region, self._room
+            )
+
+        def along(values: Array) -> Array:
+            return np.where(free, values[:, None], starts[0])
+
+        def features(values: Array) -> Array:
+            t = residuals(along(values))
+            return np.where(self.equality, t, np.maximum(t, -3.0))  # more slack changes little
+
+        tried = np.vstack(
+            [starts, ladder(region), *([planes.on_axes(starts[0])] if planes else [])]
+        )
+        found = along(
+            jumps_on_a_line(features, self._size, region.clip(tried)[:, free], self._room)
+        )
+        return found[region.contains(found, 1e-3 * (1 + np.abs(starts[0])))]
+
+    def _jumps_at(self, corners: Array, fit: _Fit) -> bool:
+        """Say whether the moments jump at some corners, and do not just bend."""
+        if not len(corners):
+            return False
+        corners, residuals = corners[:: 1 + len(corners) // 20], self._over(fit.errors)
+        hair = 1e-9 * fit.chart.basis.sum(axis=1) + 1e-14 * np.abs(corners)
+        above, below = (residuals(self.region.clip(corners + sign * hair)) for sign in (1, -1))
+        return bool(np.abs(above - below).max() > 1e-3)
+
+    def _solve_linear(self, chart: Chart, points: Array, errors: Array) -> Array:
+        slopes = self.slopes / errors[:, None] @ chart.basis
+        return minimise_affine(self._over(errors), slopes, self.equality, chart, points)
+
+    def _chart(self, point: Array, errors: Array, region: Region) -> Chart:
+        """Measure steps by the slopes of the t values, wherever those restrict a direction."""
+        size, width = len(point), self.region.upper - self.region.lower
+        if not size:
+            return Chart(region, np.zeros((0, 0)))
+        bounded, t = np.isfinite(width) & (width > 0), self._over(errors)
+        usual = np.where(bounded, width, np.maximum(1.0, np.abs(point)))
+        if self.structure.is_linear:
+            slopes = self.slopes / errors[:, None]
+        else:
+            longest = np.where(bounded, width / 2, 1e12 * usual)
+            slopes = secants(t, point, self.region, usual, longest)
+        # A slack inequality with a tiny standard error says nothing about the scale here.
+        slack = np.where(self.equality, 0.0, -t(point[None])[0])
+        slopes = slopes / np.maximum(np.minimum(steepness(slopes), slack) / STEEP, 1)[:, None]
+        flat = _FLAT_LINEAR if self.structure.is_linear else _FLAT_CURVED
+        return Chart(region, regularised(slopes, self.region, usual, flat))
+
+    @cached_property
+    def stretch(self) -> float:
+        """By how many times a steep inequality shortens the unit, past what searches allow for."""
+        if not self.structure.is_linear or not self.chart.size:
+            return 1.0
+        slopes = self.slopes / self.errors[:, None]
+        lengths = np.linalg.norm(slopes @ self.chart.basis, axis=1)
+        return max(
+            float((steepness(slopes) * np.minimum(lengths, 1) / lengths.clip(1)).max()) / 1e3, 1.0
+        )
+
+    def _is_smooth(self, chart: Chart, centre: Array) -> bool:
+        if self.structure.is_linear or not chart.size:
+            return True
+        return is_smooth(self.moments.mean, chart, centre, 4 if self.leads.dear else 8)
+
+    def surrogate(
+        self,
+        chart: Chart,
+        judge: Callable[[Array, Array], Array],
+        features: Batched | None = None,
+        smooth: bool | None = None,
+    ) -> Surrogate | None:
+        """Predict a function of the t values, if each point is a call of the user's function."""
+        if not self.leads.dear:
+            return None
+        shortest = 0.0 if (self.smooth if smooth is None else smooth) else ROUGH_STEP
+        return Surrogate(features or self.t_values, judge, chart, shortest)
+
+    def _search(
+        self,
+        residuals: Callable[..., Array],
+        chart: Chart,
+        starts: Array,
+        smooth: bool,
+        wide: bool,
+        exact: bool = False,
+    ) -> tuple[Array, Array]:
+        """Minimise the sum of squared violations from many starts. The best point comes first.
+
+        Unless `exact`, the points need only be good starts for another search.
+        """
+        starts, frugal = feasible(chart, starts), self.leads.dear and not smooth
+        if wide and not frugal:
+            more = scatter(chart, starts, 40 * chart.size, np.random.default_rng(0), far=False)
+            starts = np.vstack([starts, self._best(residuals, more, chart, 8, apart=2.0)])
+        points, values = minimise_squares(
+            residuals,
+            self._best(residuals, starts, chart, 2) if frugal else starts,
+            self.equality,
+            chart,
+            step=SMOOTH_STEP if smooth else ROUGH_STEP,
+            tolerance=1e-12 if exact and smooth else 1e-2 if frugal else 1e-4,
+            goal=0.0 if exact else 1e-2 * ZERO,
+            iterations=8 if frugal else 60,
+        )
+        if not smooth and values.min() > ZERO and (exact or not frugal):
             points, values = evolution.minimise(
-                lambda at, index: np.sqrt(sum_of_squares(residuals(at, index), self.equality)),
+                lambda at, index: self._size(residuals(at, index)),
                 chart,
-                points[spread_out(points, values, chart, 6, apart=0.3)],
+                points[spread_out(points, values, chart, 1 if frugal else 6, apart=0.3)],
                 goal=0.0,
-                tolerance=1e-3,
+                tolerance=DEAR_ACCURACY if frugal else 1e-3,
+                surrogate=self.surrogate(chart, self._size, residuals, smooth),
             )
             values = values**2
         order = np.argsort(np.maximum(values, ZERO), kind="stable")
@@ -363,23 +369,37 @@ class Problem:
         """Copy the problem, with the covariance held at its value at the centre."""
         other = copy.copy(self)
         fixed = FixedCovariance(self.covariance.matrix(self.centre[None])[0])
-        vars(other).update(covariance=fixed, _fit=self._fit)
+        vars(other).update(covariance=fixed, _stage=self._stage)
         return other
 
     def chart_at(self, point: Array, region: Region) -> Chart:
         """Make a chart for a place where the standard errors differ from those at the centre."""
-        return Chart(region, self._sensitivity(point, self._errors_near(point)))
-
-    def with_corners(self, points: Array) -> Array:
-        """Add the landmarks, if there are any, to some starts."""
-        return points if self.landmarks is None else np.vstack([points, self.landmarks.corners])
+        if self.frugal or len(self.corners):
+            return Chart(region, self.chart.sensitivity)
+        return self._chart(point, self.errors_near(point), region)
 
     def best_fits(self, chart: Chart) -> Array:
         """Find points of a smaller region that fit the moments well. None if it is empty."""
-        starts = feasible(chart, self.with_corners(self.anchors[:8]))
+        starts = feasible(chart, np.vstack([self.anchors[:8], self.modes]))
         if not len(starts) or not chart.size:
             return starts[:1]
         if self.structure.is_linear and chart.region.is_polyhedron:
-            return self._solve_linear(chart, starts[:1], self.errors)
-        points, values = self._search(self.weighted, chart, starts, wide=True, smooth=self.smooth)
-        return points[spread_out(points, values, chart, 6)]
+            points = self._solve_linear(chart, starts[:1], self.errors)
+            # Far from the centre, some moments are so much noisier that they hardly count.
+            errors = self.errors_near(starts[0])
+            if np.ptp(np.log(errors / self.errors)) > np.log(5):
+                points = np.vstack([points, self._solve_linear(chart, starts[:1], errors)])
+            return points
+        if len(self.corners):
+            corners = feasible(chart, self.corners)
+            starts = np.vstack([starts, self._best(self.weighted, corners, chart, 8, apart=0.1)])
+        starts = starts[np.sort(np.unique(starts, axis=0, return_index=True)[1])]
+        points, values = self._search(self.weighted, chart, starts, self.smooth, wide=True)
+        return points[spread_out(points, values, chart, 5 + len(self.modes))]
+
+
+def _spanning(chart: Chart, corners: Array) -> Chart:
+    """Lengthen the units to a third of some corners' spread, since a jump has no slope."""
+    inverse = np.linalg.inv(chart.sensitivity)
+    steps = np.vstack([inverse.T, (corners - corners.mean(axis=0)) / np.sqrt(9 * len(corners))])
+    return Chart(chart.region, np.linalg.inv(np.linalg.qr(steps, mode="r")).T)

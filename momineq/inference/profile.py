@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from ..numerics.starts import limits
 from ..support.notes import Note
 from .answers import TIE, ConfidenceSet, Verdicts
 from .least import Fit, least_statistic
+from .problem import DEAR_ACCURACY
 from .recentring import judged
 from .resampled import ACCEPTED, ResamplingMethod, allowed_above, upper_quantile, verdicts_from
 
@@ -174,10 +175,14 @@ class ProfiledMethod(ResamplingMethod):
             def highest(least: Array) -> Array:
                 return np.argsort(shift - np.minimum(least, cap), kind="stable")[: len(least) // 4]
 
-            _, least = minimise_together(
-                partial(self.draws_at, source=source), chart, fit.others, 3 * self.damping, highest
-            )
-            return Resamples(least, None, cap, shift)
+            @cache
+            def pooled() -> Array:
+                draws, radius = partial(self.draws_at, source=source), 3 * self.damping
+                return minimise_together(
+                    draws, chart, fit.others, radius, highest, self.problem.frugal
+                )[1]
+
+            return Resamples(bounds.min(axis=0), lambda index, _: pooled()[index], cap, shift)
         # Starts kept from a nearby null would be faster, but may lead to other local minima, and
         # then the ends of an interval disagree with the test.
         starts = fit.others[bounds.argmin(axis=0)]
@@ -263,9 +268,19 @@ class ProfiledMethod(ResamplingMethod):
         draws.settle(floor)
         return margin(draws.quantile(alpha)) + _END_SAFETY
 
+    def _outer_corners(self, target: Scalar) -> Array:
+        """Give a function's most extreme values at the corners that pass as whole vectors."""
+        corners = self.problem.corners
+        if len(corners):
+            corners = corners[
+                self.test_points(corners, self.settings.alpha / 4).pvalue > self.settings.alpha / 4
+            ]
+        values = np.unique(target(corners))
+        return values if self.chart.size == 1 else np.append(values[:4], values[-4:])
+
     def conf_set(self, target: Scalar, alpha: float) -> ConfidenceSet:
         """Invert the test of ``target == value`` (Bugni, Canay and Shi, remark 4.5)."""
-        extent, problem = self.extent(target), self.problem
+        extent, problem = self.span(target), self.problem
         seeds = target(self.misfit.points if self.recentring else self.seeds(extent))
         seeds = seeds[np.isfinite(seeds)]
         if not len(seeds):
@@ -277,14 +292,18 @@ class ProfiledMethod(ResamplingMethod):
 
         unit = problem.chart.unit(target, problem.anchors)
         first, last = seeds.min(), seeds.max()
+        others = np.append(target(problem.modes[1:]), self._outer_corners(target))
+        others = others[np.isfinite(others)]
         return ConfidenceSet(
             scan(
                 read,
-                np.array([first] if last - first < 0.1 * unit else [first, last]),
+                np.append([first] if last - first < 0.1 * unit else [first, last], others),
                 unit,
                 *limits(problem.chart, target, problem.centre),
                 density=1,
-                tolerance=_END_ACCURACY,
+                tolerance=3 * DEAR_ACCURACY
+                if problem.frugal and problem.chart.size > 1
+                else _END_ACCURACY,
                 reach=extent.reach,
                 frugal=True,
             )

@@ -9,12 +9,16 @@ import numpy as np
 
 from ..numerics import evolution
 from ..numerics.base import Array
-from ..numerics.extremes import AcceptedSet
+from ..numerics.effort import while_calls_last
+from ..numerics.extremes import AcceptedSet, Beyond
 from ..numerics.region import Chart, Scalar
 from ..numerics.scan import Guide, Readings, scan
 from ..numerics.starts import feasible, scatter, spread_out
+from ..numerics.surrogate import Surrogate
 from ..support.notes import Note
 from .answers import ConfidenceSet, Verdicts
+from .problem import DEAR_ACCURACY, Problem
+from .statistics import Statistic
 
 PROJECTED = Note("Obtained by projection, which is conservative")
 SAFETY = 1e-8  # keeps an end accepted when it is tested again with different rounding
@@ -23,10 +27,21 @@ SAFETY = 1e-8  # keeps an end accepted when it is tested again with different ro
 class PointTest(ABC):
     """What a search needs of a test of single points."""
 
+    problem: Problem
+    statistic: Statistic
     guide: Guide | None = None
     smallest_pvalue = 1e-250  # p-values below this cannot be told apart
     tolerance = 1e-6  # of a scan along one parameter, in standard errors
-    search_tolerance = 1e-4  # of a search over several
+    finest = 1e-4  # of a search over several
+
+    @property
+    def search_tolerance(self) -> float:
+        """The accuracy of a search over several parameters."""
+        return DEAR_ACCURACY if self.problem.frugal else self.finest
+
+    def surrogate(self, chart: Chart) -> Surrogate | None:
+        """Predict the margin from the statistic, where points are dear."""
+        return self.problem.surrogate(chart, self.statistic.near)
 
     @abstractmethod
     def verdicts(self, points: Array, alpha: float) -> Verdicts:
@@ -51,19 +66,30 @@ class PointTest(ABC):
             seeds,
             reach,
             self.search_tolerance,
+            self.surrogate(chart),
         )
 
     def most_accepted(self, chart: Chart, seeds: Array, alpha: float) -> Array:
         """Search for points of least margin."""
-        more = np.vstack([seeds, scatter(chart, seeds, 100 * chart.size, np.random.default_rng(0))])
-        starts = more[spread_out(more, self.margin(more, alpha), chart, 4, apart=0.5)]
+        surrogate, rng = self.surrogate(chart), np.random.default_rng(0)
+        more = np.vstack(
+            [seeds, scatter(chart, seeds, (8 if surrogate else 100) * chart.size, rng)]
+        )
+        margins = self.margin(more, alpha)
+        if surrogate:
+            surrogate.learn(more, margins)
         return evolution.minimise(
             lambda at, _: self.margin(at, alpha),
             chart,
-            starts,
+            more[spread_out(more, margins, chart, 1 if surrogate else 4, apart=0.5)],
             spread=0.5,
             tolerance=3 * self.search_tolerance,
+            surrogate=surrogate,
         )[0]
+
+    def beyond(self, alpha: float) -> Beyond | None:
+        """Give the search that checks each end, where the critical value may hide points."""
+        return None
 
 
 def confidence_set(
@@ -85,7 +111,7 @@ def confidence_set(
         or chart.region.pinned.sum() != len(chart.scale) - 1
         or chart.region.pinned[axis]
     ):
-        image = test.search(target, chart, seeds, alpha, reach).image()
+        image = test.search(target, chart, seeds, alpha, reach).image(beyond=test.beyond(alpha))
         return ConfidenceSet(image.pieces, (PROJECTED,) if chart.size > 1 else (), image=image)
 
     region, slope = chart.region, float(np.asarray(target.slope)[axis])
@@ -125,14 +151,18 @@ def most_favourable(test: PointTest, chart: Chart, seeds: Array, alpha: float) -
     if not chart.size:
         return test.verdicts(points[:1], alpha)
     best = _best(test.verdicts(points, alpha))
-    for _ in range(5):
-        if best.pvalue[0] >= 1:
-            break
-        level = float(np.clip(best.pvalue[0], test.smallest_pvalue, 0.999))
-        points = test.most_accepted(chart, points, level)
-        before, best = best.pvalue[0], _best(Verdicts.join([best, test.verdicts(points, alpha)]))
-        if best.pvalue[0] <= max(before * 1.01, test.smallest_pvalue):
-            break
+    with while_calls_last():
+        for _ in range(5):
+            if best.pvalue[0] >= 1:
+                break
+            level = float(np.clip(best.pvalue[0], test.smallest_pvalue, 0.999))
+            points = test.most_accepted(chart, points, level)
+            before, best = (
+                best.pvalue[0],
+                _best(Verdicts.join([best, test.verdicts(points, alpha)])),
+            )
+            if best.pvalue[0] <= max(before * 1.01, test.smallest_pvalue):
+                break
     return replace(best.noting(PROJECTED), searched=True)
 
 

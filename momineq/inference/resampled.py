@@ -136,8 +136,8 @@ class ProjectedMethod(ResamplingMethod):
 
     def conf_set(self, target: Scalar, alpha: float) -> ConfidenceSet:
         """Project the joint confidence set."""
-        extent, chart = self.extent(target), self.statistic.restrict(self.chart)
-        seeds = self.problem.with_corners(self.seeds(extent))
+        extent, chart = self.span(target), self.statistic.restrict(self.chart)
+        seeds = np.vstack([self.seeds(extent), self.problem.corners])
         return confidence_set(
             self.restricting(1).point_test(), target, chart, seeds, alpha, extent.reach
         )
@@ -147,10 +147,10 @@ class Comparison(PointTest):
     """A search's view of a `ProjectedMethod`: the gap between statistic and critical value."""
 
     tolerance = 1e-5
-    search_tolerance = 2e-3  # far below the simulation error of a critical value
+    finest = 2e-3  # far below the simulation error of a critical value
 
     def __init__(self, method: ProjectedMethod) -> None:
-        self.method = method
+        self.method, self.problem, self.statistic = method, method.problem, method.statistic
         self.smallest_pvalue = 0.5 / method.n_draws if method.n_draws else 1e-12
 
     def verdicts(self, points: Array, alpha: float) -> Verdicts:

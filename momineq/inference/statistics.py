@@ -65,6 +65,10 @@ class Statistic(ABC):
         """Put a value on the scale of a t value."""
         return np.maximum(value, 0) ** (1 / self.degree)
 
+    def near(self, t: Array, point: Array) -> Array:
+        """Give the root at some t values (points, moments), with one point's correlation."""
+        return self.root(self(t.T[:, None].copy(), point[None])[0])
+
     def restrict(self, chart: Chart) -> Chart:
         """Leave out the part of a region on which the statistic is known to be infinite."""
         return chart
@@ -262,13 +266,14 @@ def with_hidden_equalities(
     _, sizes, mixes = np.linalg.svd(
         problem.weighted(points)[:, equality] @ weights, full_matrices=False
     )
-    return chart.within(
-        Constraint(
-            Scalar(~chart.region.pinned, function=partial(_sum_of_equalities, problem, mix)),
-            equality=True,
-        )
-        for mix in mixes[sizes > _RESTRICTS] @ weights.T
-    )
+    sums = []
+    for mix in mixes[sizes > _RESTRICTS] @ weights.T:
+        value = Scalar(~chart.region.pinned, function=partial(_sum_of_equalities, problem, mix))
+        if problem.structure.is_linear:
+            slope = mix / errors @ problem.slopes[equality]
+            value = Scalar.linear(slope, float(value(points[:1])[0] - slope @ points[0]))
+        sums.append(Constraint(value, equality=True))
+    return chart.within(sums)
 
 
 def _sum_of_equalities(problem: Problem, weights: Array, points: Array) -> Array:

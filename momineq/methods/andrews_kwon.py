@@ -59,7 +59,7 @@ class Spur(ProjectedMethod):
     label = "SPUR1"
     options_type = SpurOptions
     options: SpurOptions
-    studentizes = True
+    studentizes, tests_directly = True, False
 
     @property
     def kappa(self) -> float:

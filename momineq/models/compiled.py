@@ -12,16 +12,23 @@ from ..exceptions import InputError, listing
 from ..formula.restrictions import ParameterText
 from ..inference.base import MomentMethod
 from ..inference.order_statistics import Lines, landmarks
-from ..inference.problem import Problem
-from ..moments.base import Sampling
+from ..inference.problem import Leads, Problem
+from ..inference.studentised import is_proportional
+from ..moments.base import Sampling, studentise
 from ..moments.dependence import Independent
+from ..moments.general import GeneralMoments
 from ..moments.guards import Padding, matching_floor, tail_floor
 from ..moments.layout import Layout
 from ..moments.small_sample import corrected
+from ..moments.space import completed, ladder
 from ..moments.specification import Specification
 from ..numerics.base import Array
+from ..numerics.region import Constraint, Scalar
+from ..numerics.steps import Planes
 from ..support.notes import Note
 from .dependence import Scheme
+
+_NEVER_ACCEPTED = 6.0  # a t value
 
 
 class Compiled:
@@ -35,22 +42,26 @@ class Compiled:
         lines: Lines | None = None,
     ) -> None:
         self.specification, moments = specification, specification.moments
-        self._region, self._probes = specification.parameters.space(
-            text.constraints(constraints),
-            [(moments.layout.names[j], each) for j, each in specification.exact.items()],
-        )
-        self._landmarks = None
+        self._restrictions = text.constraints(constraints)
+        self._exact = [(moments.layout.names[j], each) for j, each in specification.exact.items()]
+        self._region, self._probes = specification.parameters.space(self._restrictions, self._exact)
+        self._leads, self.notes = Leads(dear=specification.dear), list(specification.notes)
         if lines is not None:
-            self._probes, self._landmarks = landmarks(lines, self._probes)
+            self._probes, self._leads = landmarks(lines, self._probes)
+        elif specification.steps is not None:
+            self._leads = Leads(planes=Planes.of(specification.steps, self._region))
         exact = np.isin(np.arange(moments.layout.size), list(specification.exact))
         self.used = moments.varies(self._probes) & ~exact
+        if lines is None and isinstance(moments, GeneralMoments):
+            self._look_further(~self.used & ~exact)
+        exact |= self._without_noise()
+        self.used &= ~exact
         silent = ~self.used & ~exact
         names = listing(moments.layout.names[silent])
         if not self.used.any():
             raise InputError(
                 f"No moment varies in the sample, so none has a standard error: {names}."
             )
-        self.notes = list(specification.notes)
         if specification.binned:
             outer = (
                 "The cells are coarser than the instruments, so the identified set is an outer set."
@@ -63,7 +74,60 @@ class Compiled:
             )
             self.notes.append(Note(left_out, warn=True))
 
-    def problem(self, scheme: Scheme, kind: type[MomentMethod], guard: bool) -> Problem:
+    def _look_further(self, silent: Array) -> None:
+        """Add probes at which silent moments vary: in a wide box, a step is easily missed."""
+        if not silent.any():
+            return
+        moments, planes, region = self.specification.moments, self._leads.planes, self._region
+        tried = ladder(region) if planes is None else region.clip(planes.on_axes(self._probes[0]))
+        tried = tried[:: 1 + len(tried) // 100]
+        tried = tried[region.contains(tried, 1 + np.abs(self._probes[0]))]
+        if not len(tried):
+            return
+        found = silent & moments.varies(np.vstack([self._probes[:1], tried]))
+        if found.any():
+            errors = moments.covariance(Sampling(Independent(moments.layout))).variance(tried)
+            self._probes = np.vstack([self._probes, tried[np.unique(errors[:, found].argmax(0))]])
+            self.used |= found
+
+    def _without_noise(self) -> Array:
+        """Make constraints of the equalities that are data times a function of the parameters.
+
+        Their t value is the same wherever that function is not zero, so only its zeros can pass.
+        """
+        specification, moments = self.specification, self.specification.moments
+        found = self.used & moments.layout.equality
+        if found.sum() < 1 or self.used.sum() < 2 or not specification.structure.is_linear:
+            return np.zeros_like(found)
+        variance = moments.covariance(Sampling(Independent(moments.layout))).variance(self._probes)
+        t = studentise(moments.mean(self._probes), np.sqrt(variance))
+        found &= is_proportional(t) & (np.abs(t).max(axis=0) > _NEVER_ACCEPTED)
+        if not found.any() or found.sum() == self.used.sum():
+            return np.zeros_like(found)
+        size, names = self._probes.shape[1], moments.layout.names
+        slopes = moments.slopes(self._probes[:1], np.arange(size), np.ones(size))[0]
+        constants = moments.mean(np.zeros((1, size)))[0]
+        zeros = [
+            (names[j], Constraint(Scalar.linear(slopes[j], constants[j]), True))
+            for j in np.flatnonzero(found)
+        ]
+        if not specification.parameters.allows([*self._restrictions, *self._exact, *zeros]):
+            return np.zeros_like(found)
+        self._region, self._probes = specification.parameters.space(
+            self._restrictions, [*self._exact, *zeros]
+        )
+        self.used &= moments.varies(self._probes)
+        text = (
+            "Moments taken as exact restrictions, since the data only multiply them, as when an "
+            f"event is never seen: {listing(names[found])}. If that event is merely rare, the "
+            "intervals may be too short."
+        )
+        self.notes.append(Note(text, warn=True))
+        return found
+
+    def problem(
+        self, scheme: Scheme, kind: type[MomentMethod], guard: bool, starts: Array | None = None
+    ) -> Problem:
         """Set up what a method starts from."""
         specification, structure = self.specification, self.specification.structure
         moments = specification.moments
@@ -91,19 +155,15 @@ class Compiled:
             floors, more = self._floors(sampling, layout)
             scale, notes = scale * np.sqrt(floors), notes + more
         if kind.conditional:
-            probes = self._probes if guard and self._landmarks is None else None
+            probes = self._probes if guard and self._leads.corners is None else None
             padding = partial(Padding.of, (scale / scale.min()) ** 2, moments, probes)
             scale = np.full_like(scale, scale.min())
         sampling = replace(sampling, scale=None if (scale == 1).all() else scale)
+        if starts is not None:
+            starts = completed(starts, self._region, self._probes[0])
+        leads = replace(self._leads, starts=starts)
         return Problem(
-            moments,
-            structure,
-            self._region,
-            self._probes,
-            sampling,
-            notes,
-            self._landmarks,
-            padding,
+            moments, structure, self._region, self._probes, sampling, notes, padding, leads=leads
         )
 
     def _floors(self, sampling: Sampling, layout: Layout) -> tuple[Array, list[Note]]:

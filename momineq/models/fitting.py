@@ -79,7 +79,7 @@ class Fitting:
         compiled = built.moments
         if not built.takes_moments:
             announce(compiled.notes)  # the model has held these back
-        problem = compiled.problem(self.scheme, kind, options.guard)
+        problem = compiled.problem(self.scheme, kind, options.guard, self.settings.starts)
         basis = "robust" if problem.sampling.conditioning is None else "conditional"
         heading = self._heading(self.scheme.described or basis, compiled.notes)
         estimand = None

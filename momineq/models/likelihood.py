@@ -101,7 +101,7 @@ class LikelihoodModel:
                 "weights are frequencies: none may be negative or missing, and they must "
                 "sum to the number of observations, not to one."
             )
-        self._likelihood = Likelihood(function, counts, parameters, region, probes)
+        self._likelihood = Likelihood(function, counts, parameters, region, probes, not vectorized)
         self._likelihood.rows(probes[:3])
 
     @property
@@ -124,6 +124,8 @@ class LikelihoodModel:
         rng: Any = None,
         n_jobs: int = 1,
         progress: bool | str = "auto",
+        start: Any = None,
+        max_calls: int | None = None,
         **options: Any,
     ) -> LikelihoodResults:
         """Set up confidence sets for the identified set. Nothing is computed until it is asked for.
@@ -141,9 +143,16 @@ class LikelihoodModel:
         n_jobs : int, default 1
             How many processes share the work; -1 means all cores. It never changes a number.
         progress : bool or "auto"
-            Whether to show a progress bar. ``"auto"`` shows one after two seconds of work.
+            Whether to show a progress bar. ``"auto"`` shows one after two seconds of work, in a
+            terminal or a notebook.
+        start : dict or list of dict, optional
+            Values of the parameters from which every search also starts. For ``"qlr_mc"`` it may
+            instead be ``"normal"`` or ``"prior"``, the sampler's start.
+        max_calls : int, optional
+            The most calls of your function for each answer. On reaching it, the answer so far is
+            given with a warning.
         **options
-            `procedure`, `prior` and `start`, as on the method's page of the manual.
+            `procedure` and `prior`, as on the method's page of the manual.
 
         Returns
         -------
@@ -155,12 +164,14 @@ class LikelihoodModel:
                 "A likelihood model takes its rows as independent, so it has no cov_type. "
                 "For clusters, let each row be one cluster's joint log-likelihood."
             )
+        if isinstance(start, str):
+            options["start"], start = start, None
         settings, workers = (
-            Settings.read(alpha, n_draws, rng, self.param_names),
+            Settings.read(alpha, n_draws, rng, self.param_names, start, max_calls),
             Workers.read(n_jobs, progress),
         )
         chosen = MonteCarlo(
-            LikelihoodCriterion(self._likelihood),
+            LikelihoodCriterion(self._likelihood, settings.starts),
             MonteCarloOptions.read(method, options),
             settings,
         )

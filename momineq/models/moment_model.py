@@ -241,6 +241,8 @@ class MomentInequalityModel:
         rng: Any = None,
         n_jobs: int = 1,
         progress: bool | str = "auto",
+        start: Any = None,
+        max_calls: int | None = None,
         **options: Any,
     ) -> MomentInequalityResults:
         """Choose a method. Nothing is computed until the results are asked for it.
@@ -269,7 +271,14 @@ class MomentInequalityModel:
         n_jobs : int, default 1
             How many processes share the work; -1 means all cores. It never changes a number.
         progress : bool or "auto"
-            Whether to show a progress bar. ``"auto"`` shows one after two seconds of work.
+            Whether to show a progress bar. ``"auto"`` shows one after two seconds of work, in a
+            terminal or a notebook.
+        start : dict or list of dict, optional
+            Values of the parameters from which every search also starts. For ``"qlr_mc"`` it may
+            instead be ``"normal"`` or ``"prior"``, the sampler's start.
+        max_calls : int, optional
+            The most calls of your function for each answer. On reaching it, the answer so far is
+            given with a warning.
         **options
             The method's own options, listed on its page of the manual. In every method,
             ``recenter=True`` keeps the model's misfit from counting against a value, and
@@ -282,6 +291,8 @@ class MomentInequalityModel:
         if method is not None:
             named = method.lower() if isinstance(method, str) else method
             method = checks.choice("method", named, [*METHODS, "binomial"])
+        if method == "qlr_mc" and isinstance(start, str):
+            options["start"], start = start, None
         cov_type, keywords = read_keywords(cov_type, cov_kwds)
         built = (
             self._built.with_groups(keywords["groups"]) if cov_type == "cluster" else self._built
@@ -291,7 +302,7 @@ class MomentInequalityModel:
             self if built is self._built else self._of(built),
             built,
             options,
-            Settings.read(alpha, n_draws, rng, self.param_names),
+            Settings.read(alpha, n_draws, rng, self.param_names, start, max_calls),
             Workers.read(n_jobs, progress),
             read_scheme(cov_type, keywords, built.sample, absorbs),
         )

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import InputError, listing, suggest
+from ..numerics import effort
 from ..numerics.base import Array, Batched
-from ..support import copies
+from ..support import copies, progress
 from ..support.labels import aligned, has_default_labels, in_order
 from ..support.notes import Note
 from .base import Moments
@@ -19,7 +20,7 @@ from .general import GeneralMoments
 from .layout import Layout, Structure
 from .rows import RowWeights
 from .separable import Affine, SeparableMoments
-from .space import Finite, Parameters
+from .space import Finite, Parameters, ladder
 from .specification import Specification
 
 _RELATIONS = ("<=", ">=", "==")
@@ -44,7 +45,7 @@ class UserFunction:
             hint = " For a formula, use from_formula." if isinstance(function, str) else ""
             raise InputError(f"The {role} function must be callable as f(theta, data).{hint}")
         self._function, self.data = function, copies.own_copy(data)
-        self._parameters, self._vectorized, self._role = parameters, vectorized, role
+        self._parameters, self.vectorized, self._role = parameters, vectorized, role
         self.columns: list[str] | None = None
         self.shape: tuple[int, ...] | None = None
         before = copies.marks(self.data)
@@ -61,9 +62,18 @@ class UserFunction:
         if not len(points) and self.shape is not None:
             return np.empty((0, *self.shape[::-1]))
         with np.errstate(all="ignore"):  # non-finite values get their own error
-            if self._vectorized:
+            account = effort.current()
+            if self.vectorized:
+                if account:
+                    account.charge()
                 return np.ascontiguousarray(self._call(points, (len(points),)).mT)
-            return np.stack([self._call(point, ()).T for point in points])
+            if account is None:
+                return np.stack([self._one(point) for point in points])
+            return np.stack([account.evaluate(self._one, point) for point in points])
+
+    def _one(self, point: Array) -> Array:
+        progress.tick()
+        return self._call(point, ()).T
 
     def _call(self, theta: Array, lead: tuple[int, ...]) -> Array:
         given = theta.copy()
@@ -224,12 +234,16 @@ def from_function(
     if idle:
         text = f"No moment changes with {idle} at the values tried. Check the function."
         notes.append(Note(text, warn=True))
-    return Specification(parameters, moments, structure, relations, notes=notes), user.data, kept
+    dear = not (linear or vectorized)
+    found = Specification(parameters, moments, structure, relations, notes=notes, dear=dear)
+    return found, user.data, kept
 
 
 def _idle(function: Batched, parameters: Parameters) -> list[str]:
     """Name the free parameters that change no value of the function."""
-    probes, left = parameters.probes(12), np.flatnonzero(~parameters.box.pinned).tolist()
+    # A step function may be flat over nearly all of a wide box.
+    probes = np.vstack([parameters.probes(12), ladder(parameters.box)[[0, -1]]])
+    probes, left = np.vstack([probes, probes[:1]]), np.flatnonzero(~parameters.box.pinned).tolist()
     for point, other in zip(probes, probes[::-1], strict=True):
         if left:
             base, axes = function(point[None]), np.eye(len(point), dtype=bool)

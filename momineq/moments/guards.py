@@ -104,7 +104,7 @@ def unseen_events(moments: Moments, probes: Array) -> Array:
             [inside[j][event][0] - inside[j][~event][0] for j, event in events.items()]
         )
         # How many rows each relation is from holding. One that never moves matters only if close.
-        gaps = layout.nobs * moments.mean(probes)[:, index] / jumps @ _relations(table).T
+        gaps = layout.nobs * moments.mean(probes[:3])[:, index] / jumps @ _relations(table).T
         size, rounding = np.abs(gaps), _EXACT * layout.nobs
         if (
             (np.ptp(gaps, axis=0) > rounding) | ((size[0] > rounding) & (size[0] < _HARMLESS))

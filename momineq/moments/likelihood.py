@@ -9,6 +9,7 @@ import numpy as np
 from ..exceptions import InputError
 from ..numerics.base import Array, Batched, in_chunks
 from ..numerics.region import Region
+from ..support import progress
 from .space import Parameters
 
 
@@ -21,9 +22,11 @@ class Likelihood:
     parameters: Parameters
     region: Region
     probes: Array
+    dear: bool  # each point is a call of the user's function
 
     def rows(self, points: Array) -> Array:
         """Evaluate: (points, rows). A probability of zero gives minus infinity."""
+        progress.tick()
         values = self.function(points)[:, 0]
         if not values.size or values.max() < np.inf:
             return values

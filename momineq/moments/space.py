@@ -11,7 +11,7 @@ import numpy as np
 from ..exceptions import InputError, listing, suggest
 from ..numerics.base import Array, Batched
 from ..numerics.region import Chart, Constraint, Region
-from ..numerics.starts import feasible
+from ..numerics.starts import feasible, tightened
 
 _LARGEST = 1e140  # its square, summed over rows, is still finite
 Restrictions = Sequence[tuple[str, Constraint]]  # each with its text
@@ -69,10 +69,17 @@ class Parameters:
         self.interior = middle if convex else probes[0]
         return self._cut([*constraints, *exact]) if exact else (self.region, probes)
 
+    def allows(self, restrictions: Restrictions) -> bool:
+        """Say whether some value within the bounds satisfies the restrictions."""
+        return bool(len(self._inside(self.box.restrict(each for _, each in restrictions))))
+
     def _cut(self, restrictions: Restrictions) -> tuple[Region, Array]:
         region = self.box.restrict(each for _, each in restrictions)
         if len(probes := self._inside(region)):
-            return region, probes
+            if not region.constraints:
+                return region, probes
+            region = tightened(_rough_chart(region, probes[0]), probes)
+            return region, region.clip(probes)
         needed = list(restrictions)
         for restriction in restrictions:  # leave out those that are not part of the conflict
             rest = [each for each in needed if each is not restriction]
@@ -86,13 +93,8 @@ class Parameters:
     def _inside(self, region: Region) -> Array:
         if not self.names or (region.lower > region.upper).any():
             return np.zeros((int(not self.names), len(self.names)))
-        probes, width = Parameters(self.names, region).probes(12), region.upper - region.lower
-        if not region.constraints:
-            return probes
-        scale = np.where(
-            np.isfinite(width) & (width > 0), width, np.maximum(np.abs(probes[0]), 1.0)
-        )
-        return feasible(Chart(region, np.diag(10 / scale)), probes)
+        probes = Parameters(self.names, region).probes(12)
+        return feasible(_rough_chart(region, probes[0]), probes) if region.constraints else probes
 
     def _place(self, share: Array, size: Array) -> Array:
         lower, upper = self.box.lower, self.box.upper
@@ -104,6 +106,49 @@ class Parameters:
             [low + share * (high - low), free, low + depth * np.maximum(1e-3 * np.abs(low), 1)],
             high - depth * np.maximum(1e-3 * np.abs(high), 1),
         )
+
+
+def _rough_chart(region: Region, point: Array) -> Chart:
+    width = region.upper - region.lower
+    scale = np.where(np.isfinite(width) & (width > 0), width, np.maximum(np.abs(point), 1.0))
+    return Chart(region, np.diag(10 / scale))
+
+
+def completed(starts: Array, region: Region, default: Array) -> Array:
+    """Fill the gaps in a user's starts, and refuse those outside the parameter space."""
+    filled, chart = np.where(np.isnan(starts), default, starts), _rough_chart(region, default)
+    moved, inside = chart.repair(filled)
+    # A start that is rounded, or incomplete, may miss a constraint.
+    far = np.abs(np.nan_to_num(moved - starts)) > 0.01 * chart.scale
+    if (
+        bad := ~inside
+        | (far.any(axis=1) & ~np.isnan(starts).any(axis=1))
+        | (region.clip(filled) != filled).any(axis=1)
+    ).any():
+        raise InputError(
+            f"start {starts[bad.argmax()].tolist()} is outside the bounds or constraints."
+        )
+    return moved
+
+
+def spread_over(box: Region, point: Array, count: int) -> Array:
+    """Give fixed points: half all over the box, and half within a few times a point's own size."""
+    rng = np.random.default_rng(0)
+    share = (rng.random((count, len(point))).argsort(axis=0) + 0.5) / count  # a Latin hypercube
+    size = np.where(point == 0, 1.0, np.abs(point)) * np.geomspace(1.5, 30, count)[:, None]
+    near = Region(
+        np.maximum(box.lower, np.minimum(-size, box.upper - size)),
+        np.minimum(box.upper, np.maximum(size, box.lower + size)),
+    )
+    whole = np.isfinite(box.upper - box.lower) & (np.arange(count) % 2 == 0)[:, None]
+    low, high = np.where(whole, box.lower, near.lower), np.where(whole, box.upper, near.upper)
+    return low + share * (high - low)
+
+
+def ladder(box: Region) -> Array:
+    """Give points at every order of magnitude from zero, or from the nearest corner of the box."""
+    rungs = 10.0 ** np.arange(-12, 13)[:, None]
+    return np.unique(box.clip(box.clip(0 * box.pinned) + np.vstack([-rungs, [0], rungs])), axis=0)
 
 
 def _read_pair(name: str, pair: object) -> tuple[float, float]:

@@ -31,6 +31,8 @@ class Specification:
     outcome: str | None = None
     # (parameters,): the coefficient is one number in each cell. It comes with `conditioning`.
     cellwise: Array | None = None
+    dear: bool = False  # each point is a call of the user's function
+    steps: Array | None = None  # rows of a normal and a level: the planes where a comparison turns
     notes: list[Note] = field(default_factory=list)  # its warnings are raised when it is built
 
     @property

@@ -16,7 +16,7 @@ from scipy.linalg import block_diag
 from .base import Array, Batched
 from .extremes import AcceptedSet
 from .least_squares import minimise_linear
-from .region import Chart, Constraint, Region, Scalar, jacobian
+from .region import Chart, Constraint, Region, Scalar
 from .starts import spread_out
 
 _STIFF = 300.0  # weight of a violated piece against a step
@@ -101,7 +101,7 @@ class Ascent(AcceptedSet):
             )
 
         values = both(points)
-        slopes = jacobian(both, points, values, 1e-3 * chart.scale, chart.region) @ chart.basis
+        slopes = chart.slopes(both, points, values, 1e-3)
         uphill = slopes[:, -1] / np.maximum(
             np.linalg.norm(slopes[:, -1], axis=1, keepdims=True), 1e-12
         )

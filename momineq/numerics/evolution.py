@@ -12,7 +12,9 @@ from collections.abc import Callable
 import numpy as np
 
 from .base import Array, apply
+from .effort import while_calls_last
 from .region import Chart
+from .surrogate import Surrogate
 
 # Takes points, and the start that each belongs to.
 Objective = Callable[[Array, Array], Array]
@@ -117,6 +119,7 @@ def minimise(
     tolerance: float = 1e-4,
     goal: float = -np.inf,
     shared: bool = True,
+    surrogate: Surrogate | None = None,
 ) -> tuple[Array, Array]:
     """Return the best point and value that each start leads to.
 
@@ -128,23 +131,32 @@ def minimise(
     if not chart.size:
         return best, least
     islands = Islands(chart, best, spread, np.random.default_rng(0))
-    patience = 15 + 5 * chart.size
-    waited = np.zeros(len(best))
-    for _ in range(100 + 60 * chart.size):
-        if shared and least.min() <= goal:
-            break
-        points, inside, moved = islands.sample()
-        label = islands.label
-        values = function(points.reshape(-1, points.shape[2]), label.repeat(islands.population))
-        values = np.where(inside, values.reshape(moved.shape), np.inf)
-        winner = np.arange(len(label)), values.argmin(axis=1)
-        better = values[winner] < least[label]
-        waited[label] = np.where(values[winner] < least[label] - tolerance, 0, waited[label] + 1)
-        best[label[better]], least[label[better]] = points[winner][better], values[winner][better]
-        islands.update(values + 0.1 * moved)
-        going = (islands.spread > tolerance) & (islands.spread < 1e9) & (least[label] > goal)
-        if shared:
-            going &= least[label] <= least.min() + 10 * islands.spread
-        if not islands.keep(going & (waited[label] < patience)):
-            break
+    patience, waited = 15 + 5 * chart.size, np.zeros(len(best))
+    with while_calls_last():
+        if surrogate:
+            surrogate.learn(best, least)
+        for _ in range(100 + 60 * chart.size):
+            if shared and least.min() <= goal:
+                break
+            points, inside, moved = islands.sample()
+            label, values, read = islands.label, np.full(inside.shape, np.inf), inside
+            if surrogate:
+                values, read = surrogate.screen(points, inside, lambda guesses: guesses)
+            if read.any():
+                values[read] = function(points[read], label[read.nonzero()[0]])
+            if surrogate:
+                surrogate.learn(points[read], values[read])
+            winner = np.arange(len(label)), np.where(read, values, np.inf).argmin(axis=1)
+            better = values[winner] < least[label]
+            waited[label] = np.where(
+                values[winner] < least[label] - tolerance, 0, waited[label] + 1
+            )
+            best[label[better]] = points[winner][better]
+            least[label[better]] = values[winner][better]
+            islands.update(values + 0.1 * moved)
+            going = (islands.spread > tolerance) & (islands.spread < 1e9) & (least[label] > goal)
+            if shared:
+                going &= least[label] <= least.min() + 10 * islands.spread
+            if not islands.keep(going & (waited[label] < patience)):
+                break
     return best, least

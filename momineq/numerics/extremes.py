@@ -5,17 +5,28 @@ The set is where a margin is at most zero. It may be disconnected, and the margi
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from .base import Array, Batched
+from .effort import unsettled, while_calls_last
 from .evolution import Islands, minimise
 from .region import Chart, Constraint, Scalar
 from .scan import FAR
-from .starts import scatter, spread_out
+from .starts import box_limits, feasible, scatter, spread_out
+from .surrogate import Surrogate
 
 _GAP = 0.005  # narrower gaps, as a share of the whole range, are not looked for
+_DEAR_GAP = 0.04
+_ATTEMPTS = 12
+_MOST_READ = 40_000  # points in one round of climbing
+
+
+# Takes a region and starts, and gives points.
+Beyond = Callable[[Chart, Array], Array]
 
 
 @dataclass(frozen=True)
@@ -44,6 +55,8 @@ class AcceptedSet:
         An accepted point this many units below, or above, shows that the range is unbounded.
     tolerance : float
         Accuracy of the ends, in the chart's units.
+    surrogate : Surrogate, optional
+        Predicts a dear margin. The search is then narrower too.
     """
 
     attempts = 2  # the fewest rounds of climbing
@@ -56,7 +69,9 @@ class AcceptedSet:
         seeds: Array,
         reach: tuple[float, float] = (FAR, FAR),
         tolerance: float = 1e-4,
+        surrogate: Surrogate | None = None,
     ) -> None:
+        self._surrogate, self._breadth = surrogate, 4 if surrogate is None else 1
         self._margin, self._target, self._chart = margin, target, chart
         self._rng, self._tolerance = np.random.default_rng(0), tolerance
         self._points: list[Array] = []
@@ -64,23 +79,23 @@ class AcceptedSet:
         seeds, inside = chart.repair(seeds)
         self._seeds = seeds = seeds[inside] if inside.any() else seeds
         self._unit = chart.unit(target, seeds)
-        self._far = {-1.0: reach[0] * self._unit, 1.0: reach[1] * self._unit}
+        bounded = np.isfinite(box_limits(chart.region, target))
+        self._far = dict(zip((-1.0, 1.0), np.where(bounded, np.inf, reach) * self._unit, strict=True))
 
-    def image(self, gaps: bool = True) -> Image:
-        """Find the range of the target, and with `gaps` also the holes in it."""
-        chart = self._chart
+    def image(self, gaps: bool = True, beyond: Beyond | None = None) -> Image:
+        """Find the range of the target, and with `gaps` also the holes in it.
+
+        `beyond` is another search, which checks each end: it looks for good points in a section.
+        """
+        lower, upper, holes = np.inf, -np.inf, []
         self._try(self._seeds)
-        self._explore(scatter(chart, self._seeds, 150 * max(chart.size, 1), self._rng))
-        if not len(self._accepted()[0]):
-            points, margins = np.concatenate(self._points), np.concatenate(self._margins)
-            if len(points):
-                starts = points[spread_out(points, margins, chart, 6)]
-                self._try(minimise(lambda x, _: self._margin(x), chart, starts, goal=0.0)[0])
+        with while_calls_last():
+            if self._find_one():
+                lower, upper = self._ends(self._chart, np.array([-1.0, 1.0]))
+                lower, upper = self._checked(lower, upper, beyond)
+                holes = self._holes(lower, upper) if gaps else []
         if not len(self._accepted()[0]):
             return Image([], self._seeds[:0], np.zeros(0))
-        self._centre = self._accepted()[0][0]
-        lower, upper = self._ends(chart, np.array([-1.0, 1.0]))
-        holes = self._holes(lower, upper) if gaps else []
         points, values = self._accepted()
         lower, upper = min(lower, values.min()), max(upper, values.max())
         edges = [lower, *(edge for hole in sorted(holes) for edge in hole), upper]
@@ -100,12 +115,58 @@ class AcceptedSet:
             values[chosen],
         )
 
+    def _find_one(self) -> bool:
+        """Look around, and say whether some point is accepted."""
+        chart, count = self._chart, 150 * self._breadth // 4 * max(self._chart.size, 1)
+        self._explore(scatter(chart, self._seeds, count, self._rng))
+        if not len(self._accepted()[0]) and len(self._points[0]):
+            starts = spread_out(self._points[0], self._margins[0], chart, 2 + self._breadth)
+            self._try(self._least(chart, self._points[0][starts], 1.0, self._tolerance)[0])
+        found = self._accepted()[0]
+        self._centre = found[0] if len(found) else self._seeds[0]
+        return bool(len(found))
+
+    def _least(
+        self, chart: Chart, starts: Array, spread: float, tolerance: float
+    ) -> tuple[Array, Array]:
+        return minimise(
+            lambda x, _: self._margin(x),
+            chart,
+            starts,
+            spread=spread,
+            tolerance=tolerance,
+            goal=0.0,
+            surrogate=self._surrogate,
+        )
+
+    def _checked(self, lower: float, upper: float, beyond: Beyond | None) -> tuple[float, float]:
+        """Search just past each end, and climb on from whatever is accepted there."""
+        ends, chart = {-1.0: lower, 1.0: upper}, self._chart
+        step = max(_GAP * (upper - lower), 10 * self._tolerance * self._unit)
+        for sign in ends if beyond and np.isfinite(step) else ():
+            for _ in range(8):
+                points, values = self._accepted()
+                section = chart.within([self._target.equals(ends[sign] + sign * step)])
+                starts = feasible(section, points[spread_out(points, -sign * values, chart, 4)])
+                if not len(starts) or beyond is None:
+                    break
+                self._try(beyond(section, starts) if section.size else starts)
+                if (sign * self._accepted()[1]).max() < sign * ends[sign] + step / 2:
+                    break
+                (ends[sign],) = self._ends(chart, np.array([sign]))
+                if np.isinf(ends[sign]):
+                    break
+            else:
+                unsettled()
+        return ends[-1.0], ends[1.0]
+
     def lowest(self) -> Array:
         """Find the accepted point with the least value, when some seed is accepted."""
         self._try(self._seeds)
         self._centre = self._accepted()[0][0]
-        self._explore(scatter(self._chart, self._seeds, 50 * self._chart.size, self._rng))
-        self._ends(self._chart, np.array([-1.0]))
+        with while_calls_last():
+            self._explore(scatter(self._chart, self._seeds, 50 * self._chart.size, self._rng))
+            self._ends(self._chart, np.array([-1.0]))
         points, values = self._accepted()
         return points[values.argmin()]
 
@@ -115,6 +176,8 @@ class AcceptedSet:
         margins = np.where(np.isnan(self._target(points)), np.inf, margins)
         self._points.append(points)
         self._margins.append(margins)
+        if self._surrogate:
+            self._surrogate.learn(points, margins)
         return margins
 
     def _explore(self, points: Array) -> None:
@@ -137,8 +200,9 @@ class AcceptedSet:
         """Maximise ``sign * target`` for each sign, restarting until that gains nothing."""
         best = np.full(len(signs), -np.inf)
         origin = self._target(self._centre[None])[0]
-        open_ = np.ones(len(signs), dtype=bool)
-        for attempt in range(8):
+        open_, worth = np.ones(len(signs), dtype=bool), max(0.01, 5 * self._tolerance) * self._unit
+        walls = signs * box_limits(chart.region, self._target)[(signs > 0).astype(int)]
+        for attempt in range(_ATTEMPTS):
             self._accepted()
             inside = chart.region.contains(self._points[0], chart.scale)
             points, margins = self._points[0][inside], self._margins[0][inside]
@@ -149,11 +213,12 @@ class AcceptedSet:
                 top = int(height.argmax())
                 gain, best[side] = height[top] - best[side], height[top]
                 endless = best[side] - sign * origin > self._far[sign]
-                open_[side] &= not endless and (attempt < self.attempts or gain > 0.01 * self._unit)
+                open_[side] &= best[side] < walls[side]
+                open_[side] &= not endless and (attempt < self.attempts or gain > worth)
                 if open_[side]:
                     score = np.maximum(margins, (best[side] - sign * values) / self._unit)
                     score[top] = -np.inf
-                    chosen = spread_out(points, score, chart, 4, apart=0.5)
+                    chosen = spread_out(points, score, chart, 4, apart=0.5 if self._surrogate is None else 6.0)
                     starts.append(points[chosen])
                     directions.append(np.full(len(chosen), sign))
             if not starts or not chart.size:
@@ -163,11 +228,11 @@ class AcceptedSet:
                 np.concatenate(starts),
                 np.concatenate(directions),
                 dict(zip(signs, best, strict=True)),
-                rival=attempt > 0,
+                rival=attempt > (self._surrogate is not None),
             )
             if self.attempts == 1:  # only what the wider look below gains calls for another round
                 best = np.maximum(best, (signs[:, None] * self._target(tops)).max(axis=1))
-            self._explore(scatter(chart, tops, 60 * chart.size, self._rng))
+            self._explore(scatter(chart, tops, 15 * self._breadth * chart.size, self._rng))
             stretch = 2.0 ** np.array([0.1, 0.3, 1, 2, 4, 8, 16, 24, np.log2(FAR) + 4])
             leaders = (
                 points[:0]
@@ -179,6 +244,8 @@ class AcceptedSet:
                     -1, len(self._centre)
                 )
             )
+        else:
+            unsettled()
         endless = best - signs * origin > [self._far[sign] for sign in signs]
         return list(signs * np.where(endless, np.inf, best))
 
@@ -198,14 +265,19 @@ class AcceptedSet:
         tops, waited = starts.copy(), np.zeros(len(starts))
         far = signs * self._target(self._centre[None]) + [self._far[sign] for sign in signs]
         patience = 20 + 6 * chart.size
-        for _ in range(100 + 80 * chart.size):
-            points, inside, moved = islands.sample()
-            label = islands.label
-            margins = np.full(inside.shape, np.inf)
-            margins[inside] = self._read(points[inside])
-            values = self._target(points.reshape(-1, points.shape[2])).reshape(inside.shape)
+        for _ in range(
+            min(100 + 80 * chart.size, _MOST_READ // (len(starts) * islands.population) + 200)
+        ):
+            points, read, moved = islands.sample()
+            label, margins = islands.label, np.full(read.shape, np.inf)
+            values = self._target(points.reshape(-1, points.shape[2])).reshape(read.shape)
             height = signs[label, None] * np.clip(np.nan_to_num(values), -1e150, 1e150)
-            reached = np.where(margins <= 0, height, -np.inf)
+            unit = np.maximum(self._unit, height.std(axis=1))
+            if self._surrogate:
+                short = (level[label, None] - height) / unit[:, None]
+                margins, read = self._surrogate.screen(points, read, partial(np.maximum, short))
+            margins[read] = self._read(points[read])
+            reached = np.where(read & (margins <= 0), height, -np.inf)
             winner = np.arange(len(label)), reached.argmax(axis=1)
             gain = reached[winner] - level[label]
             tops[label[gain > 0]] = points[winner][gain > 0]
@@ -215,7 +287,6 @@ class AcceptedSet:
                 record[signs == sign] = max(
                     records[sign], level[signs == sign].max(initial=-np.inf)
                 )
-            unit = np.maximum(self._unit, height.std(axis=1))
             fitness = np.maximum(margins, (level[label, None] - height) / unit[:, None])
             islands.update(fitness + 0.1 * moved / (1 + islands.spread[:, None]))
             behind = (record[label] - level[label]) / self._unit + np.maximum(
@@ -235,7 +306,7 @@ class AcceptedSet:
 
     def _holes(self, lower: float, upper: float) -> list[tuple[float, float]]:
         """Fill the widest gap between accepted values, or confirm it, until none is wide."""
-        origin = self._target(self._centre[None])[0]
+        origin, gap = self._target(self._centre[None])[0], _DEAR_GAP if self._surrogate else _GAP
         holes: list[tuple[float, float]] = []
         points, values = self._accepted()
         if (
@@ -245,7 +316,7 @@ class AcceptedSet:
             self._join(
                 self._centre[None].repeat(2, axis=0),
                 points[ends],
-                1.3 * np.abs(values[ends] - origin) / (_GAP * (upper - lower)),
+                1.3 * np.abs(values[ends] - origin) / (gap * (upper - lower)),
             )
         for _ in range(60):
             points, values = self._accepted()
@@ -261,13 +332,13 @@ class AcceptedSet:
             for start, stop in holes:
                 width[(values[:-1] >= start) & (values[1:] <= stop)] = 0.0
             wide = np.flatnonzero(
-                width > max(_GAP * (marks[-1] - marks[0]), 1e-9 * np.abs(marks).max())
+                width > max(gap * (marks[-1] - marks[0]), 1e-9 * np.abs(marks).max())
             )
             if not len(wide):
                 break
             at = wide[width[wide].argmax()]
             self._join(
-                points[wide], points[wide + 1], 2 * width[wide] / (_GAP * (marks[-1] - marks[0]))
+                points[wide], points[wide + 1], 2 * width[wide] / (gap * (marks[-1] - marks[0]))
             )
             start, stop = values[at], values[at + 1]
             found = self._accepted()[1]
@@ -297,9 +368,7 @@ class AcceptedSet:
             margins, 0
         )
         starts = np.concatenate([beside, points[spread_out(points, score, section, 3)]])
-        best, least = minimise(
-            lambda x, _: self._margin(x), section, starts, spread=0.5, tolerance=1e-3, goal=0.0
-        )
+        best, least = self._least(section, starts, 0.5, max(self._tolerance, 1e-3))
         if least.min() <= 0:
             self._read(best[least <= 0])
             return []

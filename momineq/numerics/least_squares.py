@@ -6,8 +6,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .base import Array, apply, nonzero, solve
-from .region import Chart, jacobian
+from .base import Array, Batched, NumericalFailure, apply, nonzero, solve
+from .effort import while_calls_last
+from .region import Chart
 
 # Takes points and the problem that each belongs to; returns (points, residuals).
 Residuals = Callable[[Array, Array], Array]
@@ -63,45 +64,75 @@ def minimise_squares(
         points[moved], current[moved], values[moved] = trial[better], found[better], reached[better]
         return gained
 
-    for _ in range(iterations if chart.size else 0):
-        if not len(todo):
-            break
-        here, now = points[todo], current[todo]
+    with while_calls_last():
+        for _ in range(iterations if chart.size else 0):
+            if not len(todo):
+                break
+            here, now = points[todo], current[todo]
 
-        def own(moved: Array, todo: Array = todo) -> Array:
-            return residuals(moved, np.tile(todo, len(moved) // len(todo)))
+            def own(moved: Array, todo: Array = todo) -> Array:
+                return residuals(moved, np.tile(todo, len(moved) // len(todo)))
 
-        if derivatives:
-            slopes = derivatives(here, todo) @ chart.basis
-        else:
-            slopes = jacobian(own, here, now, step * chart.scale, chart.region) @ chart.basis
-        move = constrained_step(now, slopes, equality, chart, here, damping[todo])
-        promised = values[todo] - sum_of_squares(now + apply(slopes, move), equality)
-        if (promised <= 1e-3 * tolerance * values[todo]).all():
-            break
-        gained = attempt(todo, here + move @ chart.basis.T)
-        # Where the model was off, a parabola along the step says how long it should have been.
-        agreement = np.clip(gained, -1e30, 1e30) / np.maximum(promised, 1e-100)
-        off = (
-            (np.abs(agreement - 1) > 0.25)
-            & (promised > 100 * tolerance * values[todo])
-            & (values[todo] > goal[todo])
-        )
-        if off.any():
-            length = np.maximum(1 / np.maximum(2 - agreement[off], 0.25), 0.1)
-            attempt(todo[off], here[off] + length[:, None] * move[off] @ chart.basis.T)
-        good = agreement > 0.3
-        # After a poor step, damp enough to halve it: the model's curvature along it sets the size.
-        curvature = promised / nonzero(np.einsum("bi,bi->b", move, move))
-        damping[todo] = np.where(
-            good, np.maximum(damping[todo] / 5, 1e-7), np.maximum(4 * damping[todo], curvature)
-        )
-        # Where the model is true and gains shrink fast, the next gain can be foreseen.
-        rate = np.maximum(promised / last[todo], np.abs(agreement - 1))
-        last[todo] = np.maximum(promised, 1e-100)
-        left = promised * np.clip(rate, 0.01, 1.0)
-        todo = todo[(left > tolerance * (1e-6 + values[todo])) & (values[todo] > goal[todo])]
+            if derivatives:
+                slopes = derivatives(here, todo) @ chart.basis
+            else:
+                slopes = chart.slopes(own, here, now, step)
+            move = constrained_step(now, slopes, equality, chart, here, damping[todo])
+            promised = values[todo] - sum_of_squares(now + apply(slopes, move), equality)
+            if (promised <= 1e-3 * tolerance * values[todo]).all():
+                break
+            gained = attempt(todo, here + move @ chart.basis.T)
+            # Where the model was off, a parabola along the step gives a better length.
+            agreement = np.clip(gained, -1e30, 1e30) / np.maximum(promised, 1e-100)
+            off = (
+                (np.abs(agreement - 1) > 0.25)
+                & (promised > 100 * tolerance * values[todo])
+                & (values[todo] > goal[todo])
+            )
+            if off.any():
+                length = np.maximum(1 / np.maximum(2 - agreement[off], 0.25), 0.1)
+                attempt(todo[off], here[off] + length[:, None] * move[off] @ chart.basis.T)
+            good = agreement > 0.3
+            # After a poor step, damp enough to halve it, by the model's curvature along it.
+            curvature = promised / nonzero(np.einsum("bi,bi->b", move, move))
+            damping[todo] = np.where(
+                good, np.maximum(damping[todo] / 5, 1e-7), np.maximum(4 * damping[todo], curvature)
+            )
+            # Where the model is true and gains shrink fast, the next gain can be foreseen.
+            rate = np.maximum(promised / last[todo], np.abs(agreement - 1))
+            last[todo] = np.maximum(promised, 1e-100)
+            left = promised * np.clip(rate, 0.01, 1.0)
+            todo = todo[(left > tolerance * (1e-6 + values[todo])) & (values[todo] > goal[todo])]
     return points, values
+
+
+def minimise_affine(
+    residuals: Batched, slopes: Array, equality: Array, chart: Chart, point: Array
+) -> Array:
+    """Solve one problem with affine residuals exactly, from a point (1, dimension) of the region.
+
+    The damping only picks the shortest among equally good steps, so it is set by the flattest row
+    that is violated. The answer stands once a further step gains nothing.
+    """
+    now, lengths = residuals(point), np.vecdot(slopes, slopes)
+    value = sum_of_squares(now, equality)[0]
+    for _ in range(40):
+        violated = (np.abs(hinge(now[0], equality)) > 1e-9) & (lengths > 0)
+        flattest = np.clip(lengths[violated].min(initial=1.0), 1e-40, 1.0)
+        if not violated.any():
+            return point
+        step = constrained_step(
+            now, slopes[None], equality, chart, point, np.array([1e-8 * flattest])
+        )
+        moved, inside = chart.repair(point + step @ chart.basis.T)
+        found = residuals(moved)
+        gain = value - sum_of_squares(found, equality)[0]
+        if not inside[0] or gain <= 0:
+            return point
+        point, now, value = moved, found, value - gain
+        if gain < 1e-9 * value or (np.abs(step).max() < 3 and flattest > 1e-3):
+            return point
+    raise NumericalFailure("the search for the best fit of linear moments did not converge")
 
 
 def constrained_step(

@@ -149,7 +149,10 @@ def project(problems: Polyhedra) -> Projection:
     if len(todo):
         x[todo], dual[todo] = _daqp(offset[todo], matrix[todo], equality, width, 0.0)
         todo = failing(todo)
-    for solver, room in product((_nnls, _osqp), (0.0, _RELAXATION)):
+    # Rows that are parallel but for rounding need room, which can only lower the distance.
+    roomy = [(_daqp, 10 * _RELAXATION), (_daqp, 100 * _RELAXATION)]
+    first, last = (list(product([each], (0.0, _RELAXATION))) for each in (_nnls, _osqp))
+    for solver, room in [*first, *roomy, *last]:
         if len(todo) and not room:
             # Before the last resort, a polyhedron that is merely very far away counts as empty.
             limit = 1e8 * np.maximum(violation, 1) if solver is _nnls else np.full(count, 1e3)

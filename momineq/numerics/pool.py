@@ -11,7 +11,12 @@ from .region import Chart
 
 
 def minimise_together(
-    functions: Batched, chart: Chart, starts: Array, radius: float, focus: Callable[[Array], Array]
+    functions: Batched,
+    chart: Chart,
+    starts: Array,
+    radius: float,
+    focus: Callable[[Array], Array],
+    frugal: bool = False,
 ) -> tuple[Array, Array]:
     """Return the best point and value found for each function.
 
@@ -20,7 +25,7 @@ def minimise_together(
     """
     rng, values = np.random.default_rng(0), functions(starts)
     best, least = starts[values.argmin(axis=0)], values.min(axis=0)
-    count = 40 + 40 * chart.size
+    count = (12 if frugal else 40) * (1 + chart.size)
     for spread in radius * np.geomspace(1, 0.01, 3 + 2 * chart.size) if chart.size else ():
         centres = best[focus(least)]
         if not len(centres):

@@ -217,6 +217,26 @@ class Chart:
         self.inverse = (sensitivity @ self.basis).T @ sensitivity  # steps to coordinates
         self.size = self.basis.shape[1]
 
+    def slopes(self, function: Batched, points: Array, values: Array, step: float) -> Array:
+        """Take forward differences in the chart's coordinates: (points, values, size).
+
+        Along the axes they would cancel where those are nearly parallel, as with a regressor far
+        from zero. `function` is called as in `jacobian`.
+        """
+        region = self.region
+        if self._skewed:
+            moves = step * self.basis.T[:, None]
+            ahead = (region.clip(points + moves) == points + moves).all(axis=2, keepdims=True)
+            moved = points + np.where(ahead, moves, -moves)
+            if (region.clip(moved) == moved).all():
+                change = function(np.vstack(moved)).reshape(self.size, *values.shape) - values
+                return (change / np.where(ahead, step, -step)).transpose(1, 2, 0)
+        return jacobian(function, points, values, step * self.scale, region) @ self.basis
+
+    @cached_property
+    def _skewed(self) -> bool:
+        return bool(np.abs(self.basis / self.scale[:, None]).max(initial=0) > 1e3)
+
     def unit(self, target: Scalar, points: Array) -> float:
         """Measure how much a function typically changes over a unit step from these points."""
         if target.slope is not None:

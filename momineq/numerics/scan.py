@@ -9,6 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from .base import Array
+from .effort import current, unsettled, while_calls_last
 
 FAR = 1e8  # a value accepted this many steps away shows that the set is unbounded
 
@@ -36,10 +37,10 @@ class Guide(Protocol):
 
 
 class _Line:
-    """The readings so far, in order of value."""
+    """The readings so far, in order of value. Taken `singly`, none is lost if calls run out."""
 
-    def __init__(self, read: Callable[[Array], Readings], first: Array) -> None:
-        self._read = read
+    def __init__(self, read: Callable[[Array], Readings], first: Array, singly: bool) -> None:
+        self._read, self._singly = read, singly
         self.values = np.unique(first)
         found = read(self.values)
         self.margin, self.hopeless, self.state = found.margin, found.hopeless, found.state
@@ -49,6 +50,8 @@ class _Line:
         values = np.array(sorted(set(values.tolist()).difference(self.values.tolist())))
         if not len(values):
             return False
+        if self._singly and len(values) > 1:
+            return all(self.add(value) for value in values[:, None])
         found = self._read(values)
         order = np.argsort(np.concatenate([self.values, values]))
         self.values = np.concatenate([self.values, values])[order]
@@ -100,30 +103,39 @@ def scan(
     inside = (
         np.linspace(left, right, 2 + max(density // 2, 1)) if right - left > 0.1 * step else [left]
     )
-    line = _Line(
-        read, np.clip(np.concatenate([seeds, inside, left - near, right + near]), lower, upper)
-    )
+    first = np.clip(np.concatenate([inside, left - near, right + near]), lower, upper)
+    limited = (effort := current()) is not None and effort.limit < np.inf
+    line = _Line(read, seeds if limited else np.append(seeds, first), limited)
     sparse = np.array([30.0, np.inf] if frugal else [4.0, 64.0, 4096.0, np.inf])
-    filled = False
-    for _ in range(40):
-        more = np.append(
-            _further(line, left, -step, reach[0], lower, sparse),
-            _further(line, right, step, reach[1], upper, sparse),
-        )
-        if not filled and (line.hopeless[[0, -1]].all() or np.isin(more, line.values).all()):
-            more, filled = np.append(more, _fill(line, left, right, step, density)), True
-        if not line.add(np.clip(more, lower, upper)):
-            break
-
-    for turn in range(200):
-        gaps = _Gaps(line, guide, left, right, step, tolerance, frugal)
-        closer = [gaps.crossings(blind=turn % 4 == 3), gaps.islands(), gaps.holes(), gaps.jumps()]
-        if not line.add(np.concatenate(closer)):
-            break
+    filled = looked = False
+    with while_calls_last():
+        line.add(first)
+        for _ in range(40):
+            more = np.append(
+                _further(line, left, -step, reach[0], lower, sparse),
+                _further(line, right, step, reach[1], upper, sparse),
+            )
+            if not filled and (line.hopeless[[0, -1]].all() or np.isin(more, line.values).all()):
+                more, filled = np.append(more, _fill(line, left, right, step, density)), True
+            if not line.add(np.clip(more, lower, upper)):
+                break
+        looked = True
+        for turn in range(200):
+            gaps = _Gaps(line, guide, left, right, step, tolerance, frugal)
+            closer = [
+                gaps.crossings(blind=turn % 4 == 3),
+                gaps.islands(),
+                gaps.holes(),
+                gaps.jumps(),
+            ]
+            if not line.add(np.concatenate(closer)):
+                break
+        else:
+            unsettled()
     accepted = np.concatenate([[False], line.margin <= 0, [False]])
     values = line.values.copy()
-    values[0] = values[0] if np.isfinite(lower) else -np.inf
-    values[-1] = values[-1] if np.isfinite(upper) else np.inf
+    values[0] = values[0] if np.isfinite(lower) or not looked else -np.inf
+    values[-1] = values[-1] if np.isfinite(upper) or not looked else np.inf
     starts, stops = accepted[1:-1] & ~accepted[:-2], accepted[1:-1] & ~accepted[2:]
     return list(zip(values[starts].tolist(), values[stops].tolist(), strict=True))
 

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import special
 
-from .base import Array, NumericalFailure
+from .base import Array, Batched, NumericalFailure
 
 # Takes positions and uniform latent variables. Gives, for each particle, the log densities of the
 # start and of the target, up to constants, and then any further numbers to keep.
@@ -76,6 +76,36 @@ def sample(densities: Densities, x: Array, n_latent: int, rng: np.random.Generat
             cloud.weights = np.full(len(x), 1 / len(x))
         mover.mutate(temperature)
     return cloud
+
+
+def confined(
+    propose: Callable[[int], Array], allowed: Batched, x: Array, rng: np.random.Generator
+) -> Array:
+    """Spread allowed points over a normal distribution that is cut to a small region.
+
+    This is Murray, Adams and MacKay's "Elliptical Slice Sampling".
+    """
+    centre = propose(50 * len(x)).mean(axis=0)
+    for _ in range(20 + 2 * x.shape[1] ** 2):
+        other, todo = propose(len(x)) - centre, np.arange(len(x))
+        high = rng.uniform(0, 2 * np.pi, len(x))
+        low = high - 2 * np.pi
+        for _ in range(25):
+            angle = rng.uniform(low, high)
+            new = (
+                centre
+                + np.cos(angle)[:, None] * (x[todo] - centre)
+                + np.sin(angle)[:, None] * other[todo]
+            )
+            good = allowed(new)
+            x[todo[good]] = new[good]
+            low, high = (
+                np.where(angle < 0, angle, low)[~good],
+                np.where(angle < 0, high, angle)[~good],
+            )
+            if not len(todo := todo[~good]):
+                break
+    return x
 
 
 def _next_step(gain: Array, most: float) -> float:

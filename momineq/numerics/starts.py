@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from .base import Array, nonzero
+from .base import Array, Batched, nonzero
 from .linear import LinearProgram
-from .region import Chart, Scalar
+from .region import Chart, Constraint, Region, Scalar
+
+_HAIR = 1e-9  # in units: a wall with no more room than this binds
 
 
 def scatter(
@@ -45,6 +47,20 @@ def spread_out(points: Array, score: Array, chart: Chart, count: int, apart: flo
     return np.array(chosen, dtype=int)
 
 
+def separate_valleys(score: Batched, points: Array, chart: Chart, room: float) -> Array:
+    """Keep the first point, and others within `room` of the best that a ridge sets apart."""
+    points = points[spread_out(points, np.arange(len(points)), chart, 30)]
+    values, kept = score(points), [0]
+    for i in np.flatnonzero(values <= values.min() + room):
+        if i:
+            j = kept[np.linalg.norm((points[kept] - points[i]) @ chart.inverse.T, axis=1).argmin()]
+            between = points[j] + np.array([[0.19], [0.5], [0.83]]) * (points[i] - points[j])
+            inside = chart.region.contains(between, chart.scale).all()
+            if not inside or score(between).max() > max(values[i], values[j]) + 0.5:
+                kept.append(int(i))
+    return points[kept]
+
+
 def feasible(chart: Chart, points: Array) -> Array:
     """Move points into the region, or find others in it. None are returned if it is empty."""
     region = chart.region
@@ -65,15 +81,20 @@ def feasible(chart: Chart, points: Array) -> Array:
     return moved[inside]
 
 
+def box_limits(region: Region, target: Scalar) -> Array:
+    """Bound a function over the region's box."""
+    if target.slope is None:
+        return np.array([-np.inf, np.inf])
+    used = target.uses
+    terms = np.sort(target.slope[used] * [region.lower[used], region.upper[used]], axis=0)
+    return target.constant + terms.sum(axis=1)
+
+
 def limits(chart: Chart, target: Scalar, inside: Array) -> tuple[float, float]:
     """Bound a function over the region, given a point in it. Exact if all is linear."""
     region = chart.region
-    if target.slope is None:
-        return -np.inf, np.inf
-    used = target.uses
-    terms = np.sort(target.slope[used] * [region.lower[used], region.upper[used]], axis=0)
-    ends = target.constant + terms.sum(axis=1)
-    if region.constraints and region.is_polyhedron and chart.size:
+    ends = box_limits(region, target)
+    if target.slope is not None and region.constraints and region.is_polyhedron and chart.size:
         values, normals, equality = chart.linearise(inside[None])
         room = np.maximum(-values[0], 0)
         program = LinearProgram(
@@ -87,3 +108,22 @@ def limits(chart: Chart, target: Scalar, inside: Array) -> tuple[float, float]:
             if np.isfinite(end) and sign * (end - ends[side]) > 1e-7 * chart.unit(target, inside):
                 ends[side] = end
     return float(ends[0]), float(ends[1])
+
+
+def tightened(chart: Chart, points: Array) -> Region:
+    """Turn the walls of a polyhedron that bind all over it into equalities, given points in it."""
+    region = chart.region
+    if not region.constraints or not region.is_polyhedron or not chart.size:
+        return region
+    axes = np.eye(len(chart.scale))
+    walls = [each.value for each in region.constraints if not each.equality] + [
+        Scalar.linear(sign * axes[j], -sign * bound[j])
+        for sign, bound in ((-1, region.lower), (1, region.upper))
+        for j in np.flatnonzero(np.isfinite(bound) & ~region.pinned)
+    ]
+    tight = []
+    for wall in walls:
+        hair = _HAIR * np.abs(np.asarray(wall.slope)) @ chart.scale
+        if wall(points).min() > -hair and limits(chart, wall, points[0])[0] > -hair:
+            tight.append(Constraint(wall, True))
+    return region.restrict(tight)

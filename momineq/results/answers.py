@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from ..numerics.base import Array, chunks
 from ..numerics.region import Scalar
 from ..support.notes import Note, about, announce, one_question
 from ..support.workers import Workers, call
+from . import metering
 
 # A question is its kind, its subject and its level: ("set", "x", 0.05). The specification test
 # has the subject "".
@@ -35,19 +37,28 @@ class Answers:
         self.known: dict[Question, Any] = {}
         self._notes: list[Note] | None = None
 
-    def prepare(self, specification: bool = False) -> list[Note]:
+    def prepare(self, specification: bool = False, search: bool = True) -> list[Note]:
         """Do the work that all questions share. Announce and return the notes that bear on all."""
-        if self._notes is None:
-            (self._notes,) = self.workers.run(_prepare, self.method, [None], "Reading the data")
-        announce(note for note in self._notes if note.on_specification or not specification)
-        return self._notes
+        if self._notes is None and not search:
+            notes = call(metering.prepare, self.method, False)
+        elif self._notes is None:
+            (notes,) = self.workers.run(metering.prepare, self.method, [True], "Reading the data")
+            self._notes = notes
+        else:
+            notes = self._notes
+        announce(note for note in notes if note.on_specification or not specification)
+        return notes
 
     def _ask(self, subjects: Sequence[tuple[Question, Any]], title: str) -> list[Any]:
         """Answer the questions that are new, keeping each as soon as it is finished."""
-        self.prepare(specification=all(name == "" for (_, name, _), _ in subjects))
+        direct = all(
+            kind == "test" and misfit.direct_point(self.method, subject[0]) is not None
+            for (kind, _, _), subject in subjects
+        )
+        self.prepare(all(name == "" for (_, name, _), _ in subjects), search=not direct)
         new = {question: subject for question, subject in subjects if question not in self.known}
         tasks = [(kind, subject, alpha) for (kind, _, alpha), subject in new.items()]
-        answers = self.workers.run(_answer, self.method, tasks, title)
+        answers = self.workers.run(partial(metering.answer, _answer), self.method, tasks, title)
         for answer, question in zip(answers, new, strict=True):
             self.known[question] = answer
         return [self.known[question] for question, _ in subjects]
@@ -72,6 +83,8 @@ class Answers:
     def _extents(self, asked: Sequence[tuple[str, Scalar]], kind: str) -> list[Extent]:
         """Where the moments hold nowhere, keep each range within its own confidence interval."""
         extents = self._ask([(("extent", key, 0.0), each) for key, each in asked], "Identified set")
+        for (key, _), extent in zip(asked, extents, strict=True):
+            announce(about(key if kind == "set" else "the prediction", extent.notes))
         if call(getattr, self.method, "holds"):
             return extents
         alpha, found = self.method.settings.alpha, []
@@ -150,6 +163,7 @@ class Answers:
     def points(self, points: Array, alpha: float) -> Verdicts:
         """Test whole parameter vectors."""
         tasks = [(points[part], alpha) for part in chunks(len(points), 1, _POINTS)]
+        self.prepare(search=len(points) > 1 or not self.method.tests_directly)
         return self._batches(_test_points, tasks, "Testing points")
 
     def values(self, names: Sequence[str], values: Array, alpha: float) -> Verdicts:
@@ -157,20 +171,16 @@ class Answers:
         size = _WHOLE_VALUES if len(names) == len(self.text.names) else _SEARCHED_VALUES
         targets = self._targets(names)
         tasks = [(targets, values[part], alpha) for part in chunks(len(values), 1, size)]
+        self.prepare()
         return self._batches(_test_values, tasks, "Testing values", ", ".join(names))
 
     def _batches(
         self, test: Callable[..., Verdicts], tasks: Sequence[Any], title: str, subject: str = ""
     ) -> Verdicts:
-        self.prepare()
+        test = partial(metering.answer, test)
         found = Verdicts.join(list(self.workers.run(test, self.method, tasks, title)))
         announce(about(subject, found.notes))
         return found
-
-
-def _prepare(method: Method, _: None) -> list[Note]:
-    method.prepare()
-    return method.notes()
 
 
 def _answer(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -70,3 +70,25 @@ def fix_seed(rng: Any) -> int:
         raise InputError(
             f"rng must be None, a whole number of at least 0, or a NumPy Generator, not {rng!r}."
         ) from None
+
+
+def starts(value: Any, names: Sequence[str]) -> np.ndarray[Any, Any]:
+    """Read `start`: a dict of values, or a list of them. A value that is not given is NaN."""
+    given = list(value) if isinstance(value, list | tuple) else [value]
+    if not given or not all(
+        hasattr(each, "items") and not hasattr(each, "columns") for each in given
+    ):
+        raise InputError(
+            f"start must be a dict of parameters' values, or a list of them, not {value!r}."
+        )
+    found = np.full((len(given), len(names)), np.nan)
+    for row, each in zip(found, given, strict=True):
+        for name, number in each.items():
+            if name not in names:
+                raise InputError(
+                    f"start names {name!r}, which is not a parameter.{suggest(name, names)}"
+                )
+            if not isinstance(number, Real) or not np.isfinite(float(number)):
+                raise InputError(f"start[{name!r}] must be a finite number, not {number!r}.")
+            row[list(names).index(name)] = number
+    return found

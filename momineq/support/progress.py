@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import sys
 import threading
 import time
 from _thread import start_new_thread  # unlike threading.Thread, it does not wait for the start
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from importlib.util import find_spec
 from typing import Any
 
 _PATIENCE = 2.0  # seconds of work before an "auto" progress bar appears
 _TICK = 0.2  # seconds between two looks at the work
+_HALFWAY = 3_000  # rounds of a search, after which a task is shown as half done
+_FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}"
 
 
 class _Bar:
@@ -20,19 +24,29 @@ class _Bar:
     def __init__(self, total: int, title: str, patience: float) -> None:
         self._total, self._title, self._due = total, title, time.monotonic() + patience
         self._drawing = threading.Lock()
-        self.done, self.stopped = 0, threading.Event()
+        self.done, self.rounds, self.stopped = 0, 0, threading.Event()
 
     def draw(self) -> None:
-        """Show the bar from when it is due until the work stops."""
+        """Show the bar from when it is due until the work stops. It is redrawn when it moves."""
         with self._drawing:
             if self.stopped.wait(max(self._due - time.monotonic(), 0)):
                 return
             with _tqdm()(
-                total=self._total, initial=self.done, desc=self._title, leave=False
+                total=100, initial=self.percent, desc=self._title, leave=False, bar_format=_FORMAT
             ) as shown:
                 while not self.stopped.wait(_TICK):
-                    shown.update(self.done - shown.n)
-                    shown.refresh()
+                    if (percent := self.percent) > shown.n:
+                        shown.n = percent
+                        shown.refresh()
+
+    @property
+    def percent(self) -> int:
+        """The finished tasks, and a guess at the one in hand, whose length is not known."""
+        return int(100 * (self.done + self.rounds / (self.rounds + _HALFWAY)) / self._total)
+
+    def finish_one(self) -> None:
+        """Count a finished task."""
+        self.rounds, self.done = 0, self.done + 1
 
     def close(self) -> None:
         """Stop, and wait until the bar is wiped, so that it cannot mix with later output."""
@@ -64,6 +78,19 @@ class _Timer:
 
 
 _TIMER = _Timer()
+_CURRENT: ContextVar[_Bar | None] = ContextVar("bar", default=None)
+
+
+def tick() -> None:
+    """Count one round of a search."""
+    if bar := _CURRENT.get():
+        bar.rounds += 1
+
+
+def _is_watched() -> bool:
+    """Say whether the output is a terminal or a notebook."""
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    return hasattr(shell, "kernel") or bool(sys.stderr and sys.stderr.isatty())
 
 
 @contextmanager
@@ -71,14 +98,17 @@ def progress_bar(total: int, title: str, progress: bool | str) -> Iterator[_Bar]
     """Show a bar at once (True), once the work is slow ("auto"), or never (False)."""
     patience = _PATIENCE * (progress == "auto")
     bar = _Bar(total, title, patience)
+    before = _CURRENT.get()
+    _CURRENT.set(bar)
     try:
-        if progress and total:
+        if progress and total and (progress != "auto" or _is_watched()):
             if patience:
                 _TIMER.add(bar)
             else:
                 start_new_thread(bar.draw, ())
         yield bar
     finally:
+        _CURRENT.set(before)
         bar.close()
 
 

@@ -33,6 +33,12 @@ def call(function: Callable[..., Any], *args: Any) -> Any:
     try:
         with _controller().limit(limits=1):
             return function(*args)
+    except np.linalg.LinAlgError as error:
+        if any("Raised by the" in note for note in getattr(error, "__notes__", ())):
+            raise  # the user's own
+        raise SolverError(
+            f"No answer can be given, because a matrix routine failed: {error}."
+        ) from error
     except NumericalFailure as failure:
         raise SolverError(
             f"No answer can be given, because {failure}. Look for moments that are "
@@ -70,7 +76,7 @@ class Workers:
                     delayed(call)(function, shared, task) for task in tasks
                 )
             for answer in answers:
-                bar.done += 1
+                bar.finish_one()
                 yield answer
 
     def _send(self, client: Any, shared: Any) -> Any:

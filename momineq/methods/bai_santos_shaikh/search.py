@@ -11,7 +11,7 @@ from ...inference.projection import SAFETY
 from ...inference.resampled import Comparison, ProjectedMethod
 from ...numerics.ascent import Ascent, least_excess
 from ...numerics.base import Array, Batched
-from ...numerics.extremes import AcceptedSet
+from ...numerics.extremes import AcceptedSet, Beyond
 from ...numerics.region import Chart, Scalar
 
 _MOST_VIOLATED = 6  # inequalities whose critical value bounds that of all from below
@@ -55,6 +55,10 @@ class LargestOfSmooth(Comparison):
             reach,
             self.search_tolerance,
         )
+
+    def beyond(self, alpha: float) -> Beyond | None:
+        """Check each end as a test would: a distant inequality may raise the critical value."""
+        return lambda chart, starts: self.most_accepted(chart, starts, alpha)
 
     def most_accepted(self, chart: Chart, seeds: Array, alpha: float) -> Array:
         """Search for points of least margin."""

@@ -14,6 +14,7 @@ class Criterion(ABC):
     """Minus twice n times the paper's L, as a function of the parameters that users see."""
 
     n_latent = 0  # uniform variables that stand for a draw's slacks
+    dear = False  # each point is a call of the user's function
 
     @property
     @abstractmethod
@@ -63,6 +64,11 @@ class Criterion(ABC):
     @abstractmethod
     def smooth(self) -> bool:
         """Whether derivatives describe the features."""
+
+    @property
+    def others(self) -> Array:
+        """Further points that a confidence set may hold, apart from the best."""
+        return self.modes[1:]
 
     def has_ties(self, extent: Extent) -> bool:
         """Say whether procedures 2 and 3 may fail at an end of the identified set."""

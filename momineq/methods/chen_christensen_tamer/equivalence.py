@@ -12,11 +12,13 @@ from ...numerics.base import Array, in_chunks
 from ...numerics.quasi_newton import slopes_where_finite
 from ...numerics.ranges import push_up
 from ...numerics.region import Scalar
+from ...numerics.starts import limits
 from .criterion import Criterion
 from .posterior import Posterior
 
 _FLAT_DIRECTION = 0.01  # standard errors that a unit step moves the reduced form by, at most
 _NODES = (-5, -2.8, -2.3, -1.95, -1.65, -1.2, -0.6, 0)  # normal quantiles, dense near usual levels
+_PREDICTED = 0.02  # standard errors, well below the simulation error of a critical value
 _HUGE = 1e150  # an end whose square is still finite
 _RULED_OUT = 1e12  # stands for an infinite ratio, which cannot be interpolated
 
@@ -31,47 +33,70 @@ class EquivalenceSets:
         self._highest: dict[Hashable, Array] = {}
 
     @cached_property
-    def reduced_forms(self) -> tuple[Array, Array]:
-        """Each particle's reduced form, and whether its equivalence set is more than itself."""
-        criterion, posterior = self.criterion, self.posterior
-        equality, chart = criterion.equality, posterior.chart
+    def _forms(self) -> Array:
+        return self.criterion.reduced_form(self.posterior.points, self.posterior.cloud.latent)
 
-        def loose(points: Array) -> Array:
-            slopes = slopes_where_finite(
-                criterion.features,
-                points,
-                criterion.features(points),
-                chart,
-                1e-5 if criterion.smooth else 1.0,
-            )
-            return (
-                np.linalg.svd(slopes[:, equality] @ chart.basis, compute_uv=False)[:, -1]
-                < _FLAT_DIRECTION
-            )
-
-        forms = criterion.reduced_form(posterior.points, posterior.cloud.latent)
+    def _loose(self, points: Array) -> Array:
+        """Say whose equivalence set is more than the particle itself."""
+        criterion, chart = self.criterion, self.posterior.chart
+        equality, step = criterion.equality, 1e-5 if criterion.smooth else 1.0
         if equality.sum() < chart.size:
-            return forms, np.ones(len(forms), dtype=bool)
-        return forms, in_chunks(loose, posterior.points, 4 * len(equality) * len(chart.scale))
+            return np.ones(len(points), dtype=bool)
 
-    def ranges(self, target: Scalar) -> Array:
-        """Give the range of a function over each particle's equivalence set: (particles, 2)."""
-        criterion, posterior = self.criterion, self.posterior
-        forms, loose = self.reduced_forms
-        ranges, own = np.tile(target(posterior.points)[:, None], 2), forms[loose]
-        if not loose.any():
-            return ranges
-        for side, signed in enumerate((-target, target)):
+        def flat(part: Array) -> Array:
+            own = criterion.features(part)
+            slopes = slopes_where_finite(criterion.features, part, own, chart, step)[:, equality]
+            return np.linalg.svd(slopes @ chart.basis, compute_uv=False)[:, -1] < _FLAT_DIRECTION
+
+        return in_chunks(flat, points, 4 * len(equality) * len(chart.scale))
+
+    @cached_property
+    def _all_loose(self) -> Array:
+        return self._loose(self.posterior.points)
+
+    def _solved(self, target: Scalar, index: Array) -> Array:
+        criterion, points = self.criterion, self.posterior.points[index]
+        loose = self._loose(points) if criterion.dear else self._all_loose[index]
+        ranges, own = np.tile(target(points)[:, None], 2), self._forms[index][loose]
+        for side, signed in enumerate((-target, target) if loose.any() else ()):
             ranges[loose, side] = target(
                 push_up(
                     lambda at, index: criterion.features(at) - own[index],
                     criterion.equality,
-                    posterior.points[loose],
+                    points[loose],
                     signed,
-                    posterior.chart,
+                    self.posterior.chart,
                     criterion.smooth,
                 )
             )
+        return ranges
+
+    def ranges(self, target: Scalar) -> Array:
+        """Give the range of a function over each particle's equivalence set: (particles, 2).
+
+        It depends only on the reduced form. So where points are dear, it is solved for some
+        particles, and regressed on that form once the regression predicts the next ones.
+        """
+        count = len(self.posterior.points)
+        if not self.criterion.dear:
+            return self._solved(target, np.arange(count))
+        own, terms = target(self.posterior.points), _quadratic_terms(self._forms)
+        order = np.random.default_rng(0).permutation(count)
+        unit = self.posterior.chart.unit(target, self.posterior.points[:20])
+        done = order[: 20 + 2 * terms.shape[1]]
+        ranges = np.empty((count, 2))
+        ranges[done] = self._solved(target, done)
+        if (ranges[done] == own[done, None]).all():  # it is identified
+            return np.tile(own[:, None], 2)
+        ends = limits(self.posterior.chart, target, self.posterior.points[0])
+        lowest, highest = np.c_[own * 0 + ends[0], own], np.c_[own, own * 0 + ends[1]]
+        while len(more := order[len(done) : len(done) * 3 // 2]):
+            known = np.clip(np.nan_to_num(ranges[done]), -_HUGE, _HUGE)
+            guess = np.clip(terms @ np.linalg.lstsq(terms[done], known)[0], lowest, highest)
+            ranges[more], done = self._solved(target, more), np.append(done, more)
+            if np.quantile(np.abs(guess - ranges)[more].max(axis=1), 0.9) < _PREDICTED * unit:
+                ranges[order[len(done) :]] = guess[order[len(done) :]]
+                break
         return ranges
 
     def highest(self, target: Scalar) -> Array:
@@ -97,3 +122,11 @@ class EquivalenceSets:
             np.maximum(np.interp(ranges, nodes, height).max(axis=1), (inside * height).max(axis=1))
             ** 2
         )
+
+
+def _quadratic_terms(forms: Array) -> Array:
+    """Give a constant, the principal components, and the products of the first few."""
+    scores, sizes, _ = np.linalg.svd(forms - forms.mean(axis=0), full_matrices=False)
+    scores = scores[:, sizes > 1e-3 * sizes[0]] * np.sqrt(len(forms))
+    left, right = np.triu_indices(min(scores.shape[1], 6))
+    return np.column_stack([np.ones(len(forms)), scores, scores[:, left] * scores[:, right]])

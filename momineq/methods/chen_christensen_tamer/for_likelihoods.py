@@ -10,6 +10,7 @@ import numpy as np
 from ...exceptions import InputError
 from ...inference.identified import Extent
 from ...moments.likelihood import Likelihood
+from ...moments.space import completed
 from ...numerics import evolution
 from ...numerics.base import Array, in_chunks
 from ...numerics.quasi_newton import minimise_smooth, slopes_where_finite
@@ -29,8 +30,12 @@ _NEARLY_AS_GOOD = 30.0  # a local maximum that is worse by more is beyond any cr
 class LikelihoodCriterion(Criterion):
     """Minus twice the log-likelihood."""
 
-    def __init__(self, likelihood: Likelihood) -> None:
-        self._likelihood = likelihood
+    def __init__(self, likelihood: Likelihood, starts: Array | None) -> None:
+        self._likelihood, self.dear = likelihood, likelihood.dear
+        probes = likelihood.probes
+        self._starts = (
+            probes[:0] if starts is None else completed(starts, likelihood.region, probes[0])
+        )
 
     def value(self, points: Array) -> Array:
         """Evaluate the criterion."""
@@ -68,14 +73,17 @@ class LikelihoodCriterion(Criterion):
             likelihood.region,
             np.diag(1 / np.maximum(points.std(axis=0), 1e-3 * np.abs(points[0]) + 1e-12)),
         )
-        points = np.vstack([points, scatter(rough, points, 60 * points.shape[1], rng, far=False)])
+        points = np.vstack(
+            [self._starts, points, scatter(rough, points, 60 * points.shape[1], rng, far=False)]
+        )
         values = self.value(points)
         if not np.isfinite(values).any():
             raise InputError(
                 "The log-likelihood is -inf at every parameter value tried. Narrow the "
                 "bounds to where each observed row has a positive probability."
             )
-        points = points[np.argsort(values, kind="stable")[: min(12, np.isfinite(values).sum())]]
+        order = np.argsort(values, kind="stable")[: np.isfinite(values).sum()]
+        points = points[order[(np.arange(len(order)) < 12) | (order < len(self._starts))]]
         chart = self._chart_at(points[0])
         # A simulated likelihood is flat over tiny steps, although it varies over long ones.
         smooth = (

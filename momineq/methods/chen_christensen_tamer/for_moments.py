@@ -9,12 +9,12 @@ import numpy as np
 
 from ...inference.elimination import Elimination, eliminable
 from ...inference.identified import Extent, IdentifiedSet
+from ...inference.least import rough_minimum
 from ...inference.problem import ROUGH_STEP, SMOOTH_STEP, ZERO, Problem
 from ...inference.statistics import QuasiLikelihoodRatio
 from ...numerics.base import Array, chunks, in_chunks, nonzero
 from ...numerics.orthant import Orthant
 from ...numerics.polyhedron import project
-from ...numerics.pool import minimise_one
 from ...numerics.region import Chart, Constraint, Scalar, jacobian
 from ...numerics.starts import feasible, scatter, spread_out
 from .criterion import Criterion
@@ -45,7 +45,7 @@ class MomentCriterion(Criterion):
         points = feasible(self.chart, problem.anchors)
         if problem.structure.is_linear or not len(points):
             return points
-        points = np.vstack([points, self.identified.members])
+        points = np.vstack([points, self.identified.members, feasible(self.chart, problem.modes)])
         return points[spread_out(points, np.zeros(len(points)), self.chart, 30)]
 
     @property
@@ -94,7 +94,7 @@ class MomentCriterion(Criterion):
                     lambda at, _: problem.t_values(at).T, points, chart
                 )
             else:
-                points, values = minimise_one(self.value, chart, points, ZERO)
+                points, values = rough_minimum(problem, self._statistic, chart, points)
         return float(values.min()) if values.min() > ZERO else 0.0, points[[values.argmin()]]
 
     def extent(self, target: Scalar) -> Extent:
@@ -113,6 +113,19 @@ class MomentCriterion(Criterion):
         rng = np.random.default_rng(0)
         points = scatter(self.chart, self.problem.anchors, 12, rng, far=False)[-4:]
         return self._scaled_covariance(points if len(points) else self.problem.anchors[:1])
+
+    @property
+    def dear(self) -> bool:  # type: ignore[override]
+        """Whether each point is a call of the user's function."""
+        return self.problem.leads.dear
+
+    @property
+    def others(self) -> Array:
+        """Points of other valleys, and corners where the moments step, that fit fairly."""
+        points = np.vstack([self.problem.modes[1:], self.problem.corners])
+        return (
+            points[self.value(points) < self.value(self.modes[:1]) + 30] if len(points) else points
+        )
 
     @cached_property
     def _orthant(self) -> Orthant:

@@ -28,7 +28,7 @@ class MomentMonteCarlo(MonteCarlo, MomentMethod):
 
     options_type: ClassVar[type[MomentOptions]] = MomentOptions
     conditional = True
-    has_spec_test = True
+    has_spec_test, tests_directly = True, False
     options: MomentOptions
     specification_test: ClassVar[type[MomentMethod]]  # another method, since it has none itself
 

@@ -97,18 +97,23 @@ def sample_posterior(
             )
         return found
 
+    def allowed(x: Array) -> Array:
+        return np.isfinite(place(x)[1])
+
     x = np.zeros((0, chart.size))
-    for _ in range(300):
+    for _ in range(300 if start == "prior" else 30):
         more = propose(count)
-        x = np.vstack([x, more[np.isfinite(place(more)[1])]])
+        x = np.vstack([x, more[allowed(more)]])
         if len(x) >= count:
             break
     else:
-        raise InputError(
-            "The sampler's starting draws almost never fall where the bounds, the constraints and "
-            "the prior allow. Write two opposite constraints as one equality, and check that the "
-            "prior covers the values that fit the data."
-        )
+        inside = np.vstack([x, (spanning.mean(axis=0) - origin) @ chart.inverse.T])
+        if start == "prior" or not len(inside := inside[allowed(inside)]):
+            raise InputError(
+                "The sampler's starting draws almost never fall where the bounds, the constraints "
+                "and the prior allow. Check that the prior covers the values that fit the data."
+            )
+        x = smc.confined(propose, allowed, rng.choice(inside, count), rng)
     cloud = smc.sample(densities, x[:count], criterion.n_latent, rng)
     return Posterior(place(cloud.x)[0], cloud.found[:, 2], cloud, chart)
 

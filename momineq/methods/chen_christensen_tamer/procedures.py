@@ -9,6 +9,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -20,6 +21,7 @@ from ...inference.answers import TIE, ConfidenceSet, Verdicts
 from ...inference.base import Method, Settings, require_draws, require_room
 from ...inference.identified import Extent
 from ...numerics.base import Array, NumericalFailure
+from ...numerics.effort import OutOfCalls
 from ...numerics.region import Chart, Constraint, Scalar
 from ...numerics.scan import Readings, scan
 from ...numerics.smc import weighted_quantile
@@ -42,6 +44,11 @@ _TIED = (
     "far too rarely (procedure 1 is safe)"
 )
 _FLAT = "The criterion is too flat for the particles to give a critical value"
+_NO_SAMPLE = Note(
+    "max_calls is too few for the sampler, so procedure 3 takes the critical value from the "
+    "chi-squared.",
+    warn=True,
+)
 _LEAST_QUANTILE = 2.71  # the 95% quantile with one binding inequality; more give more
 _PER_PARAMETER = 50  # numbers that the sampler holds for each particle and parameter, about
 _BETTER_FIT = 1e-3  # a particle that beats the search by less, in the criterion, is its rounding
@@ -58,7 +65,7 @@ class MonteCarlo(Method):
 
     label = "QLR Monte Carlo"
     covers = "the identified set"
-    has_spec_test = False
+    has_spec_test = _cut_short = False
     options: MonteCarloOptions
     criterion: Criterion
 
@@ -125,8 +132,14 @@ class MonteCarlo(Method):
 
     def prepare(self) -> None:
         """Sample. If a particle beats the best point found by search, search on from it."""
-        if not self._samples:
-            return
+        try:
+            if self._samples:
+                self._sample()
+        except OutOfCalls:
+            self.options, self.n_draws = replace(self.options, procedure=3), None
+            self._cut_short = True
+
+    def _sample(self) -> None:
         for _ in range(3):
             best = self.posterior.points[np.argsort(self.posterior.criterion, kind="stable")[:4]]
             if self.posterior.criterion.min() > self.least - _BETTER_FIT:
@@ -239,9 +252,14 @@ class MonteCarlo(Method):
             return Readings(margin, margin > 1, margin[:, None])
 
         modes, unit = self.criterion.modes, self.chart.unit(target, self.criterion.modes)
-        seeds = target(np.vstack([extent.points, modes[:6]]))
+        others = np.unique(target(self.criterion.others))
+        others = others if len(others) <= 30 else np.append(others[:15], others[-15:])
+        seeds = np.append(target(np.vstack([extent.points, modes[:6]])), others)
         seeds = np.sort(seeds[np.isfinite(seeds)])
-        seeds = seeds[np.diff(seeds, prepend=-np.inf) > 0.1 * unit]
+        seeds = seeds[
+            (np.diff(seeds, prepend=-np.inf) > 0.1 * unit)
+            | np.isin(seeds, others[[0, -1]] if len(others) else [])
+        ]
         pieces = (
             scan(
                 read,
@@ -274,6 +292,8 @@ class MonteCarlo(Method):
             Note("These sets cover the whole identified set, not just the true value."),
             *self.options.describe(),
         ]
+        if self._cut_short:
+            notes.append(_NO_SAMPLE)
         if not self._samples:
             return notes
         cloud, box, region = self.posterior.cloud, self.posterior.chart.region, self.chart.region

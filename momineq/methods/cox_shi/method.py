@@ -71,10 +71,10 @@ class RefinedConditional(MomentMethod):
         parts = target.ratio or (target,)
         linear = target.axis is None and all(part.slope is not None for part in parts)
         eliminated = eliminable(problem, region, region.pinned | (target.uses & (not linear)))
-        extent = self.extent(target)
+        extent = self.span(target)
         carried = target if (eliminated & target.uses).any() else None
         reduced = Elimination(problem, region, eliminated, carried)
-        seeds = reduced.outer(problem.with_corners(self.seeds(extent)))
+        seeds = reduced.outer(np.vstack([self.seeds(extent), problem.corners]))
         test = Inversion(reduced, self.refine, alpha, self.restricting(1).recentring)
         searched = target if carried is None else Scalar.coordinate(reduced.slot, len(eliminated))
         found = confidence_set(test, searched, reduced.chart(seeds), seeds, alpha, extent.reach)

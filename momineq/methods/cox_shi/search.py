@@ -10,13 +10,19 @@ import numpy as np
 from ...inference.answers import Verdicts
 from ...inference.elimination import Elimination
 from ...inference.hotelling import quantile
-from ...inference.projection import PointTest
+from ...inference.projection import SAFETY, PointTest
 from ...inference.recentring import Recentring
+from ...inference.statistics import QuasiLikelihoodRatio
 from ...numerics.base import Array
+from ...numerics.extremes import AcceptedSet
+from ...numerics.push import Push
+from ...numerics.quasi_newton import minimise_smooth
+from ...numerics.region import Chart, Scalar
 from ...numerics.scan import Readings
 from .chi_squared import ChiSquared, root_quantiles, test_each
 
 _BAND = 1e-6  # in standard errors: this far past the plain critical value, refine all the same
+_MANY = 3  # parameters, from which on a smooth boundary is followed and not sampled
 _TILT = 0.02  # keeps a detour's margin positive, and sloping towards accepted points
 
 
@@ -29,12 +35,45 @@ class Inversion(PointTest):
         self._recentring = recentring
         self._elimination, self._refine, self._alpha = elimination, refine, alpha
         self._equality, self._df = elimination.equality, elimination.problem.sampling.df
-        self.unrefined, self.guide = False, self
+        self.unrefined, self.guide, self.problem = False, self, elimination.problem
+        self.statistic = QuasiLikelihoodRatio(self.problem)
         self._typical: tuple[ChiSquared, int] | None = None  # a problem whose ranks stand for all
 
     def verdicts(self, points: Array, alpha: float) -> Verdicts:
         """Test each point."""
         return test_each(self._elimination, points, alpha, self._refine, self._recentring)
+
+    @property
+    def _steady(self) -> bool:
+        """Whether the critical value never moves, so that the set's boundary is smooth."""
+        return bool(self.problem.equality.all()) and self.problem.smooth
+
+    def _sizes(self, points: Array) -> Array:
+        parts = self._elimination.parts(points)
+        found = [ChiSquared(self._elimination.programs(points[each]), False) for each in parts]
+        return np.sqrt(np.concatenate([each.statistic for each in found]))
+
+    def search(
+        self, target: Scalar, chart: Chart, seeds: Array, alpha: float, reach: tuple[float, float]
+    ) -> AcceptedSet:
+        """Set up the search for the range of a function over the accepted set."""
+        if not self._steady or self._recentring or chart.size < _MANY:
+            return super().search(target, chart, seeds, alpha, reach)
+        return Push(
+            lambda points: self._sizes(points)[:, None],
+            lambda points: self.readings(points, alpha).margin + SAFETY,
+            target,
+            chart,
+            seeds,
+            reach,
+            self.search_tolerance,
+        )
+
+    def most_accepted(self, chart: Chart, seeds: Array, alpha: float) -> Array:
+        """Search for points of least margin."""
+        if not self._steady or chart.size < _MANY:
+            return super().most_accepted(chart, seeds, alpha)
+        return minimise_smooth(lambda points: self._sizes(points) ** 2, seeds, chart)[0]
 
     def _read(self, points: Array, alpha: float) -> tuple[Array, Array, Array, ChiSquared]:
         """Give the root of the statistic, the rank and the margin, with no needless work."""

@@ -1,0 +1,186 @@
+"""The moments in use, their variance, and their t values. Nothing here searches."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from ..exceptions import InputError, listing
+from ..moments.base import Covariance, Moments, Sampling, studentise
+from ..moments.dependence import Independent
+from ..moments.guards import Padded, Padding
+from ..moments.layout import Structure
+from ..numerics.base import Array, in_chunks
+from ..numerics.least_squares import sum_of_squares
+from ..numerics.region import Region
+from ..support import progress
+from ..support.notes import Note
+
+_UNSEEN = Note(
+    "Some shares obey an exact relation in the sample, which an unseen event may break, so it is "
+    "given a small variance."
+)
+
+
+class Studentised:
+    """Moments, a variance for them, and the parameter space.
+
+    Parameters
+    ----------
+    moments : Moments
+        Those that vary in the sample.
+    structure : Structure
+        How the parameters enter.
+    region : Region
+        The parameter space.
+    probes : ndarray
+        Points spread over it. Searches start from the first.
+    sampling : Sampling
+        Which variance to use.
+    notes : sequence of Note
+        What a reader should know about that variance.
+    padding : callable, optional
+        Gives what is added to the covariance, for a method that inverts it and draws nothing.
+    """
+
+    def __init__(
+        self,
+        moments: Moments,
+        structure: Structure,
+        region: Region,
+        probes: Array,
+        sampling: Sampling,
+        notes: Sequence[Note] = (),
+        padding: Callable[[], Padding] | None = None,
+    ) -> None:
+        self.structure, self.region, self.sampling = structure, region, sampling
+        self._all, self._probes, self._notes = moments, probes, notes
+        self._pad = padding
+        self.nobs, self.units = moments.layout.nobs, sampling.dependence.units
+        self.unit_name = sampling.dependence.unit_name
+        self.given = moments.layout.size  # before any is left out for lack of a variance
+        self.given_equalities = int(moments.layout.equality.sum())
+
+    @cached_property
+    def _usable(self) -> tuple[Moments, Covariance, list[Note], Array | slice]:
+        """Leave out moments to which this way of estimating the variance gives none."""
+        moments, covariance = self._all, self._all.covariance(self.sampling)
+        if not self.sampling.centres_in_cells and self.unit_name == "rows":
+            return moments, covariance, [], slice(None)
+        keep: Array = covariance.variance(self._probes[:1])[0] > 0
+        if not keep.all():
+            # A step function may vary only between the probes: it then has no variance at all.
+            plain = moments.covariance(Sampling(Independent(moments.layout)))
+            keep = np.any(covariance.variance(self._probes), axis=0)
+            keep |= ~np.any(plain.variance(self._probes), axis=0)
+        if keep.all():
+            return moments, covariance, [], slice(None)
+        cause = (
+            f"they do not vary between {self.unit_name}"
+            if self.unit_name != "rows"
+            else "they do not vary once the instruments are held fixed"
+        )
+        names = listing(moments.layout.names[~keep])
+        if not keep.any():
+            raise InputError(f"No moment has a standard error, since {cause}: {names}.")
+        moments = moments.select(keep)
+        left_out = f"Moments left out for lack of a standard error, since {cause}: {names}."
+        return (
+            moments,
+            moments.covariance(self.sampling),
+            [Note(left_out, warn=True)],
+            keep,
+        )
+
+    @property
+    def moments(self) -> Moments:
+        """The moments in use."""
+        return self._usable[0]
+
+    @cached_property
+    def _padding(self) -> Padding | None:
+        padding = self._pad() if self._pad else None
+        return padding if padding and (len(padding.scores) or np.ptp(padding.cells)) else None
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        """The covariance of their means."""
+        if self._padding is None:
+            return self._usable[1]
+        return Padded(self._usable[1], self.moments.layout, self._padding.select(self.kept))
+
+    @property
+    def notes(self) -> list[Note]:
+        """What the user should know about the moments in use."""
+        unseen = [_UNSEEN] if self._padding and len(self._padding.scores) else []
+        return [*self._usable[2], *self._notes, *unseen]
+
+    @property
+    def kept(self) -> Array | slice:
+        """Which of the given moments are in use."""
+        return self._usable[3]
+
+    @property
+    def equality(self) -> Array:
+        """Which moments are equalities."""
+        return self.moments.layout.equality
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the moments and the constraints are all linear."""
+        return self.structure.is_linear and self.region.is_polyhedron
+
+    @cached_property
+    def width(self) -> int:
+        """About how many numbers it takes to evaluate one point."""
+        return max(getattr(self.moments, "width", 0), 8 * self.moments.layout.size)
+
+    def t_values(self, points: Array) -> Array:
+        """Divide the means by their standard errors: (points, moments)."""
+        progress.tick()
+        return in_chunks(
+            lambda part: studentise(
+                self.moments.mean(part), np.sqrt(self.covariance.variance(part))
+            ),
+            points,
+            self.width,
+        )
+
+    def criterion(self, points: Array) -> Array:
+        """Sum the squares of the violated t values."""
+        return sum_of_squares(self.t_values(points), self.equality)
+
+    @cached_property
+    def slopes(self) -> Array:
+        """The slopes of the means, where the moments are linear: (moments, parameters)."""
+        size = self._probes.shape[1]
+        return self.moments.slopes(self._probes[:1], np.arange(size), np.ones(size))[0]
+
+    def errors_near(self, point: Array) -> Array:
+        """Give the standard errors at a point, or elsewhere for moments that have none there."""
+        errors = np.sqrt(self.covariance.variance(point[None])[0])
+        # A moment that is proportional to its own noise has none where it binds.
+        faint = errors < 1e-9 * np.sqrt(self.covariance.variance(self._probes[:1])[0])
+        if faint.any():
+            faint &= is_proportional(self.t_values(self._probes))
+        return (
+            np.where((errors > 0) & ~faint, errors, self.largest_errors)
+            if (faint | (errors == 0)).any()
+            else errors
+        )
+
+    @cached_property
+    def largest_errors(self) -> Array:
+        """Each moment's largest standard error at the probes."""
+        around = np.sqrt(self.covariance.variance(self._probes)).max(axis=0)
+        return np.where(around > 0, around, self.nobs**-0.5)
+
+
+def is_proportional(t: Array) -> Array:
+    """Mark the moments (points, moments) that are data times a function of the parameters."""
+    size = np.abs(t)
+    same, zero = size > (1 - 1e-6) * np.median(size, axis=0), size < 1e-6
+    same &= size < (1 + 1e-6) * np.median(size, axis=0)
+    return (same | zero).all(axis=0) & ((same & ~zero).sum(axis=0) > 2)
