@@ -1,5 +1,7 @@
 """Models and samples that several test files and benchmarks use."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 
@@ -220,3 +222,40 @@ def survey(**keywords):
 def standard_errors(results):
     """The standard error of each moment, which for a bound does not depend on the parameters."""
     return results.moment_table(np.zeros(len(results.param_names)))["std_err"].to_numpy()
+
+
+def simulated_game():
+    """Three firms, with simulated frequencies: the model, and a list that counts its calls."""
+    rng, nobs = np.random.default_rng(0), 400
+    presence, size = rng.random((3, nobs)), rng.normal(size=nobs)
+    shocks = rng.normal(size=(3, nobs, 10))
+    outcomes = np.array(list(itertools.product([0, 1], repeat=3)))
+    limits = np.array(list(itertools.product(range(4), repeat=3)))  # enters against fewer rivals
+    rivals = outcomes.sum(axis=1, keepdims=True) - outcomes
+    equilibria = ((rivals < limits[:, None]) == outcomes).all(axis=2)
+    unique = equilibria & (equilibria.sum(axis=1, keepdims=True) == 1)
+
+    def state(theta, errors):
+        constant, second, own, market, delta = theta
+        index = constant + second * np.array([[0], [1], [0]]) + own * presence + market * size
+        profit = index[:, :, None] + errors
+        return np.tensordot([16, 4, 1], sum(profit > -k * delta for k in range(3)), 1)
+
+    played = equilibria[state([-0.5, 0.3, 2, 0.5, -0.7], rng.normal(size=(3, nobs, 1)))[:, 0]]
+    seen = np.eye(8)[(played * rng.random((nobs, 8))).argmax(axis=1)]
+    large, calls = (size + presence.sum(axis=0) > 1.5)[:, None], [0]
+    bounding = np.hstack([-1.0 * equilibria, unique])
+
+    def moments(theta, _):
+        calls[0] += 1
+        gaps = np.hstack([seen, -seen]) + bounding[state(theta, shocks)].mean(axis=1)
+        return np.hstack([gaps * large, gaps * ~large])
+
+    bounds = {
+        "const": (-3, 2),
+        "firm2": (-2, 2),
+        "presence": (0, 5),
+        "size": (-2, 2),
+        "delta": (-3, 0),
+    }
+    return mi.MomentInequalityModel(moments, None, bounds=bounds, relation="<="), calls

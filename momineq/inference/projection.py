@@ -40,8 +40,15 @@ class PointTest(ABC):
         return DEAR_ACCURACY if self.problem.frugal else self.finest
 
     def surrogate(self, chart: Chart) -> Surrogate | None:
-        """Predict the margin from the statistic, where points are dear."""
-        return self.problem.surrogate(chart, self.statistic.near)
+        """Predict the margin, where points are dear: the statistic, and a trend in the rest."""
+
+        def size(points: Array) -> Array:
+            return self.statistic.root(self.statistic(self.problem.t_values(points).T, points))
+
+        found = self.problem.surrogate(chart, self.statistic.near)
+        if found:
+            found.judged = size
+        return found
 
     @abstractmethod
     def verdicts(self, points: Array, alpha: float) -> Verdicts:

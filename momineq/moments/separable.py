@@ -131,7 +131,9 @@ class SeparableCovariance(Covariance):
             self.basis, self._mixing = features, np.ones((features.shape[1], 1, 1))
         else:
             if sampling.conditioning is None and self.layout.whole.all():
-                features = features - features.mean(axis=2, keepdims=True)  # a constant has no noise
+                features = features - features.mean(
+                    axis=2, keepdims=True
+                )  # a constant has no noise
             basis, self._mixing = np.linalg.qr(features.transpose(1, 2, 0))
             self.basis = np.ascontiguousarray(basis.transpose(2, 0, 1))  # (terms, statements, rows)
 

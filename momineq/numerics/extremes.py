@@ -72,6 +72,7 @@ class AcceptedSet:
         surrogate: Surrogate | None = None,
     ) -> None:
         self._surrogate, self._breadth = surrogate, 4 if surrogate is None else 1
+        self._islands = (4, 0.5) if surrogate is None else (3, 6.0)  # how many, and how far apart
         self._margin, self._target, self._chart = margin, target, chart
         self._rng, self._tolerance = np.random.default_rng(0), tolerance
         self._points: list[Array] = []
@@ -80,7 +81,9 @@ class AcceptedSet:
         self._seeds = seeds = seeds[inside] if inside.any() else seeds
         self._unit = chart.unit(target, seeds)
         bounded = np.isfinite(box_limits(chart.region, target))
-        self._far = dict(zip((-1.0, 1.0), np.where(bounded, np.inf, reach) * self._unit, strict=True))
+        self._far = dict(
+            zip((-1.0, 1.0), np.where(bounded, np.inf, reach) * self._unit, strict=True)
+        )
 
     def image(self, gaps: bool = True, beyond: Beyond | None = None) -> Image:
         """Find the range of the target, and with `gaps` also the holes in it.
@@ -218,7 +221,7 @@ class AcceptedSet:
                 if open_[side]:
                     score = np.maximum(margins, (best[side] - sign * values) / self._unit)
                     score[top] = -np.inf
-                    chosen = spread_out(points, score, chart, 4, apart=0.5 if self._surrogate is None else 6.0)
+                    chosen = spread_out(points, score, chart, *self._islands)
                     starts.append(points[chosen])
                     directions.append(np.full(len(chosen), sign))
             if not starts or not chart.size:
@@ -228,7 +231,7 @@ class AcceptedSet:
                 np.concatenate(starts),
                 np.concatenate(directions),
                 dict(zip(signs, best, strict=True)),
-                rival=attempt > (self._surrogate is not None),
+                rival=attempt > 0,
             )
             if self.attempts == 1:  # only what the wider look below gains calls for another round
                 best = np.maximum(best, (signs[:, None] * self._target(tops)).max(axis=1))
@@ -259,7 +262,9 @@ class AcceptedSet:
         the island's own best, or with `rival` the best of all.
         """
         distance = np.linalg.norm((starts - self._centre) @ chart.inverse.T, axis=1)
-        islands = Islands(chart, starts, 0.5 + 0.01 * distance, self._rng)
+        islands = Islands(
+            chart, starts, 0.5 + (0.1 if self._surrogate else 0.01) * distance, self._rng
+        )
         record = np.array([records[sign] for sign in signs])
         level = record.copy() if rival else np.minimum(signs * self._target(starts), record)
         tops, waited = starts.copy(), np.zeros(len(starts))

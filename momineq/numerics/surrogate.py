@@ -38,13 +38,16 @@ class Surrogate:
         shortest: float,
     ) -> None:
         self._features, self._judge, self._chart, self._shortest = features, judge, chart, shortest
+        self.judged: Batched | None = None  # the judge's part of the function, if it has another
         self._known: list[Array] = []  # the points, their features and their values
 
     def learn(self, points: Array, values: Array) -> None:
         """Take in the function's values at some points."""
         finite = np.isfinite(values)
         if finite.any():
-            new = [points[finite], self._features(points[finite]), values[finite]]
+            points, values = points[finite], values[finite]
+            rest = values - self.judged(points) if self.judged else 0 * values
+            new = [points, np.column_stack([self._features(points), rest.clip(-20, 20)]), values]
             pairs = zip(self._known or [each[:0] for each in new], new, strict=True)
             self._known = [np.concatenate(pair) for pair in pairs]
 
@@ -62,7 +65,8 @@ class Surrogate:
             steps * weight, (features[near] - features[anchor]) * weight, rcond=1e-9
         )[0][:-1]
         moves = np.vstack([known[anchor], points]) - known[anchor]
-        judged = self._judge(features[anchor] + moves @ inverse / scale @ slopes, known[anchor])
+        moved = features[anchor] + moves @ inverse / scale @ slopes
+        judged = self._judge(moved[:, :-1], known[anchor]) + moved[:, -1]
         return values[anchor] + np.minimum(judged[1:], 1e30) - min(judged[0], 1e30)
 
     def screen(

@@ -177,11 +177,18 @@ def test_after_an_interrupt_the_finished_answers_are_kept(regression, method, mo
 
 
 @pytest.mark.parametrize(
-    ("progress", "patience", "shown"),
-    [("auto", 60, False), ("auto", 0, True), (True, 60, True), (False, 0, False)],
+    ("progress", "patience", "terminal", "shown"),
+    [
+        ("auto", 60, True, False),
+        ("auto", 0, True, True),
+        ("auto", 0, False, False),
+        (True, 60, False, True),
+        (False, 0, True, False),
+    ],
 )
-def test_progress_bar(progress, patience, shown, monkeypatch, capsys):
+def test_progress_bar(progress, patience, terminal, shown, monkeypatch, capsys):
     monkeypatch.setattr(progress_module, "_PATIENCE", patience)
+    monkeypatch.setattr("sys.stderr.isatty", lambda: terminal)
     list(Workers(progress=progress).run(lambda _, pause: time.sleep(pause), None, [0.3], "Waiting"))
     captured = capsys.readouterr()
     assert ("Waiting" in captured.err) == shown
@@ -190,6 +197,7 @@ def test_progress_bar(progress, patience, shown, monkeypatch, capsys):
 
 def test_a_slow_job_gets_its_bar_right_after_quick_ones(monkeypatch, capsys):
     monkeypatch.setattr(progress_module, "_PATIENCE", 0.01)
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     workers, printed = Workers(), []
 
     def until_shown(_, title):
@@ -204,3 +212,19 @@ def test_a_slow_job_gets_its_bar_right_after_quick_ones(monkeypatch, capsys):
         list(workers.run(lambda *_: None, None, [0], "Quick"))
     assert list(workers.run(until_shown, None, ["Slow"], "Slow")) == [True]
     assert "Quick" not in "".join(printed)
+
+
+def test_the_bar_moves_during_one_task_and_is_drawn_only_then(capsys):
+    printed = []
+
+    def until_halfway(*_):
+        for _ in range(3000):
+            progress_module.tick()
+        for _ in range(600):
+            printed.append(capsys.readouterr().err)
+            if "50%" in "".join(printed):
+                return time.sleep(0.5)
+            time.sleep(0.05)
+
+    list(Workers(progress=True).run(until_halfway, None, [0], "One"))
+    assert ("".join(printed) + capsys.readouterr().err).count("50%") == 1

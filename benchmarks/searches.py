@@ -1,0 +1,30 @@
+"""How often an interval misses a value that its own test accepts, in small random models."""
+
+import common
+import numpy as np
+from designs import METHODS
+from small_models import KINDS, TOLERANCE, compare
+
+
+def one(seed):
+    """The kinds and sizes repeat every eight seeds, so each meets every method."""
+    return compare(seed, METHODS[seed % len(METHODS)])
+
+
+def misses(args):
+    count = common.size(args, 2, 1000, 10_000)
+    missed, agrees = common.replicate(one, count, args).T
+    print(f"{count:,} models. Misses of over {TOLERANCE:.0%}, and wrong identified sets.")
+    for k, kind in enumerate(KINDS):
+        own = np.arange(count) % len(KINDS) == k
+        print(
+            f"{kind:12}{own.sum():6}{(missed[own] > TOLERANCE).sum():6}{(1 - agrees[own]).sum():6.0f}"
+        )
+    for seed in np.flatnonzero((missed > TOLERANCE) | (agrees == 0)):
+        print(
+            f"seed {seed}, {METHODS[seed % len(METHODS)]}: misses {missed[seed]:.1%} of the width"
+        )
+
+
+if __name__ == "__main__":
+    common.run_parts(__doc__, misses)
