@@ -69,12 +69,12 @@ def entry_game():
     return pd.read_csv(ROOT / "tests" / "data" / "entry_game.csv")
 
 
-def product_markets():
-    """Canay, Illanes and Velez's data, or None with a message if it is not at hand."""
-    path = ROOT.parent / "shared" / "data" / "product_markets.csv"
+def shared(name):
+    """A file that is not part of the project, or None with a message if it is not at hand."""
+    path = ROOT.parent / "shared" / "data" / name
     if path.exists():
         return pd.read_csv(path)
-    print("Skipped: needs ../shared/data/product_markets.csv, which is not part of the project.")
+    print(f"Skipped: needs ../shared/data/{name}, which is not part of the project.")
     return None
 
 

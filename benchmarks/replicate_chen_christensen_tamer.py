@@ -3,6 +3,8 @@
 "Monte Carlo Confidence Sets for Identified Sets".
 """
 
+import warnings
+
 import common
 import numpy as np
 from airline_entry import EIGHT, airline_model, loglike
@@ -167,5 +169,37 @@ def table_4(args):
         )
 
 
+def covers_pair(seed, nobs, seen, n_draws):
+    """The identified set of (mu, eta2) is a segment, and the set is convex."""
+    counts = np.random.default_rng([seed, nobs]).multinomial(nobs, [seen / 2, seen / 2, 1 - seen])
+    results = missing_data_model(counts).fit(procedure=2, n_draws=n_draws, rng=seed, progress=False)
+    return not any(results.test({"mu": mu, "eta2": seen}).reject for mu in (seen / 2, 1 - seen / 2))
+
+
+def vector(args):
+    count, n_draws = common.size(args, (1, 100), (300, 500), (5000, 2000))
+    common.heading(f"Procedure 2 for (mu, eta2), {count:,} samples, {n_draws:,} particles")
+    for nobs in (1000, 100)[: common.size(args, 1, 2, 2)]:
+        found = common.replicate(covers_pair, count, args, nobs, 1 - 2 / np.sqrt(nobs), n_draws)
+        common.compare(f"n={nobs}, c=2", found, None, count)
+
+
+def default_fit(seed):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        results = airline_model(EIGHT).fit(rng=seed, progress=False)
+        ends = results.conf_int().to_numpy()
+    return [*ends.ravel(), results.posterior.attrs["autocorrelation"], len(caught)]
+
+
+def two_seeds(args):
+    if not args.quick:
+        found = common.replicate(default_fit, 2, args)
+        ends = found[:, :-2].reshape(2, -1, 2)
+        gaps = np.abs(ends[0] - ends[1]).max(axis=1) / np.diff(ends.mean(axis=0))[:, 0]
+        print(f"\nTwo seeds with eight s: ends differ by up to {gaps.max():.1%} of the width")
+        print(f"Autocorrelations {found[:, -2].round(2)}, warnings {found[:, -1]}")
+
+
 if __name__ == "__main__":
-    common.run_parts(__doc__, table_1, table_3, table_4)
+    common.run_parts(__doc__, table_1, table_3, table_4, vector, two_seeds)

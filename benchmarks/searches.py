@@ -17,9 +17,9 @@ def misses(args):
     print(f"{count:,} models. Misses of over {TOLERANCE:.0%}, and wrong identified sets.")
     for k, kind in enumerate(KINDS):
         own = np.arange(count) % len(KINDS) == k
-        print(
-            f"{kind:12}{own.sum():6}{(missed[own] > TOLERANCE).sum():6}{(1 - agrees[own]).sum():6.0f}"
-        )
+        short, wrong = (missed[own] > TOLERANCE).sum(), (agrees[own] == 0).sum()
+        print(f"{kind:12}{own.sum():6}{short:6}{wrong:6}")
+    print(f"Intervals that miss: {np.mean(missed > TOLERANCE):.1%}")
     for seed in np.flatnonzero((missed > TOLERANCE) | (agrees == 0)):
         print(
             f"seed {seed}, {METHODS[seed % len(METHODS)]}: misses {missed[seed]:.1%} of the width"

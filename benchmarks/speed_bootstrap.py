@@ -44,7 +44,7 @@ def minimum_resampling():
 
 
 def projection():
-    markets = common.product_markets()
+    markets = common.shared("product_markets.csv")
     if markets is None:
         return
     model, parts = (

@@ -259,3 +259,13 @@ def simulated_game():
         "delta": (-3, 0),
     }
     return mi.MomentInequalityModel(moments, None, bounds=bounds, relation="<="), calls
+
+
+def wide_entry_game(seed, nobs=4000):
+    """Kaido, Molinari and Stoye's design: t1, t2 = 0.4, 0.6 and b1, b2, b3 = 0.1, 0.2, 0.3."""
+    rng = np.random.default_rng(seed)
+    q = rng.integers(0, 4, nobs)
+    dominant = rng.random((2, nobs)) > np.array([[0.4], [0.6]]) - 0.1 * q
+    first, neither = rng.random(nobs) < 0.4, ~dominant.any(axis=0)
+    entered = dominant | neither & [first, ~first]
+    return paper_entry_game(pd.DataFrame({"a1": 1 * entered[0], "a2": 1 * entered[1], "q": q}))

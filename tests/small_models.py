@@ -94,7 +94,7 @@ def compare(seed, method):
             accepted = np.array([a for a in tried if not results.test({"a": a}).reject])
         found = results.identified_set.loc["a"].to_numpy()
     outside = np.maximum(lower - accepted, accepted - upper).max(initial=0)
-    missed = np.inf if np.isnan(outside) else outside / max(upper - lower, 1e-6 * small.scale)
+    missed = np.inf if np.isnan(outside) else outside / np.fmax(upper - lower, 1e-6 * small.scale)
     if not len(inside := small.grid[small.holds, 0]):
         return missed, True
     # The set must hold every point of the grid at which the moments hold. On a line it has no more.

@@ -75,4 +75,7 @@ STUDIES = sorted(
 
 @pytest.mark.parametrize("study", STUDIES, ids=name)
 def test_studies_run(study):
-    assert re.search(r"\d\.\d", run(study, "--quick").split("\n", 2)[2])
+    printed = run(study, "--quick").split("\n", 2)[2]
+    if printed.startswith("Skipped"):
+        pytest.skip(printed.splitlines()[0])
+    assert re.search(r"\d\.\d", printed)

@@ -63,6 +63,7 @@ def balke_pearl(data, given=True):
 
 if __name__ == "__main__":
     for model in (worst_case, monotone_instrument, balke_pearl):
-        results = model(trial()).fit()
+        # With sixteen types, the refinement of rcc has too many vertices to list.
+        results = model(trial()).fit("cc" if model is balke_pearl else "rcc")
         ends = [*results.identified_set.loc["ate"], *results.conf_int(params="ate").loc["ate"]]
         print("{:20} set [{:.3f}, {:.3f}]  interval [{:.3f}, {:.3f}]".format(model.__name__, *ends))

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from ..numerics.bivariate import bvncdf
+
 
 class Node:
     """One step of an expression.
@@ -66,24 +68,6 @@ def walk(roots: Iterable[Node]) -> list[Node]:
     for root in roots:
         visit(root)
     return list(seen)
-
-
-def bvncdf(x: Any, y: Any, rho: Any) -> Any:
-    """Give the standard bivariate normal distribution function, by Owen's (1956) T function."""
-    x, y, rho = np.broadcast_arrays(np.clip(x, -40.0, 40.0), np.clip(y, -40.0, 40.0), rho)
-    # The formula is continuous at zero but divides by its arguments.
-    x, y = np.where(x == 0, 1e-150, x), np.where(y == 0, 1e-150, y)
-    first, second = special.ndtr(x), special.ndtr(y)
-    with np.errstate(all="ignore"):
-        root = np.sqrt((1 - rho) * (1 + rho))
-        value = (
-            (first + second) / 2
-            - special.owens_t(x, (y - rho * x) / (x * root))
-            - special.owens_t(y, (x - rho * y) / (y * root))
-            - ((x > 0) != (y > 0)) / 2
-        )
-    lowest, highest = np.maximum(first + second - 1, 0), np.minimum(first, second)
-    return np.where(rho == 1, highest, np.where(rho == -1, lowest, np.clip(value, lowest, highest)))
 
 
 def _minimum(*values: Any) -> Any:
@@ -166,6 +150,41 @@ def operation(node: Node) -> Callable[..., Any]:
     return {"negate": np.negative, "divide": np.divide, "power": np.power}.get(node.op, _first)
 
 
+_Step = tuple[int, Callable[..., Any], list[int]]  # its slot, its function, and its inputs' slots
+
+
+def _in_rounds(steps: Sequence[_Step]) -> list[tuple[list[_Step], list[_Step]]]:
+    """Order the steps so that calls of bvncdf, which has a large overhead, come together."""
+    rounds: list[tuple[list[_Step], list[_Step]]] = []
+    ready: dict[int, int] = {}
+    for step in steps:
+        place = max(ready.get(each, 0) for each in step[2])
+        joint = getattr(step[1], "args", ())[:1] == (bvncdf,)
+        if place == len(rounds):
+            rounds.append(([], []))
+        rounds[place][joint].append(step)
+        ready[step[0]] = place + joint
+    return rounds
+
+
+def _bvncdf_together(slots: list[Any], steps: Sequence[_Step]) -> None:
+    """Fill the slots of some calls of bvncdf. Those with small inputs of one shape are stacked."""
+    groups: dict[Any, list[_Step]] = {}
+    for step in steps:
+        shapes = tuple(np.shape(slots[i]) for i in step[2])
+        small = all(len(shape) == 2 and shape[0] * shape[1] < 2000 for shape in shapes)
+        groups.setdefault(shapes if small else step[0], []).append(step)
+    for group in groups.values():
+        inputs = [[slots[step[2][k]] for step in group] for k in range(3)]
+        found = (
+            bvncdf(*map(np.array, inputs))
+            if len(group) > 1
+            else [bvncdf(*(each[0] for each in inputs))]
+        )
+        for step, value in zip(group, found, strict=True):
+            slots[step[0]] = value
+
+
 class Program:
     """Several expressions as one list of steps, with everything free of parameters done once."""
 
@@ -173,7 +192,7 @@ class Program:
         self, roots: Sequence[Node], parameters: Sequence[str], columns: Mapping[str, Any]
     ) -> None:
         self._slots: list[Any] = []
-        self._steps: list[tuple[int, Callable[..., Any], list[int]]] = []
+        self._steps: list[_Step] = []
         self._inputs: list[tuple[int, int]] = []  # the slot and the place of each parameter
         slot_of: dict[Node, int] = {}
         known: dict[tuple[Any, ...], int] = {}
@@ -193,6 +212,7 @@ class Program:
         self._outputs = [slot_of[root] for root in roots]
         needed = set(self._outputs).union(*(step[2] for step in self._steps))
         self._slots = [value if slot in needed else None for slot, value in enumerate(self._slots)]
+        self._rounds = _in_rounds(self._steps)
 
     def _constant(self, node: Node, inputs: list[int], columns: Mapping[str, Any]) -> Any:
         if node.op in ("number", "text"):
@@ -210,8 +230,11 @@ class Program:
         for slot, place in self._inputs:
             slots[slot] = points[:, place, None].copy()
         with np.errstate(all="ignore"):
-            for slot, function, inputs in self._steps:
-                slots[slot] = function(*[slots[i] for i in inputs])
+            for plain, joint in self._rounds:
+                for slot, function, inputs in plain:
+                    slots[slot] = function(*[slots[i] for i in inputs])
+                if joint:
+                    _bvncdf_together(slots, joint)
         return [slots[slot] for slot in self._outputs]
 
 

@@ -25,6 +25,7 @@ _FULL_RANK = 1e-6  # least eigenvalue of rows that fix a point
 _VIOLATED = 1e-4  # less is the solver's error
 _INSIDE = 1e-11  # a sum of squared violations that counts as none, at an end
 _REACHED = 1e-9  # distance from a goal
+_UNFINISHED = 1e-3  # distance from a goal that rounding cannot explain
 _END = 1e-7  # accuracy of an end
 
 
@@ -210,7 +211,8 @@ class IdentifiedSet:
                 if not len(todo):
                     break
             else:
-                unsettled()
+                if (goal - heights)[todo].max() > _UNFINISHED:
+                    unsettled()
         ends = np.where(heights - first < FAR, signs * target(best), np.inf)
         tops = [int(np.where(signs == sign, ends, -np.inf).argmax()) for sign in _SIGNS]
         near = np.where(np.isfinite(ends[tops])[:, None], best[tops], members[0])

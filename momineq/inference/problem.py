@@ -399,7 +399,7 @@ class Problem(Studentised):
 
 
 def _spanning(chart: Chart, corners: Array) -> Chart:
-    """Lengthen the units to a third of some corners' spread, since a jump has no slope."""
+    """Lengthen the units to an eighth of some corners' spread, since a jump has no slope."""
     inverse = np.linalg.inv(chart.sensitivity)
-    steps = np.vstack([inverse.T, (corners - corners.mean(axis=0)) / np.sqrt(9 * len(corners))])
+    steps = np.vstack([inverse.T, (corners - corners.mean(axis=0)) / np.sqrt(64 * len(corners))])
     return Chart(chart.region, np.linalg.inv(np.linalg.qr(steps, mode="r")).T)

@@ -169,10 +169,12 @@ class QuasiLikelihoodRatio(Statistic):
 
     def __call__(self, t: Array, points: Array) -> Array:
         """Evaluate at (moments, points) or (moments, points, draws)."""
+        if not len(points):
+            return np.zeros(t.shape[1:])
         root, regular = matrix_root(self.correlation(points))
-        owner = np.repeat(np.arange(len(points)), t[0, 0].size)
+        owner = np.repeat(np.arange(len(points)), int(np.prod(t.shape[2:])))
         distance = squared_distances(
-            t.reshape(len(t), -1).T, root, regular, owner, self.problem.equality
+            t.reshape(len(t), len(owner)).T, root, regular, owner, self.problem.equality
         )
         return distance.reshape(t.shape[1:])
 
@@ -229,7 +231,7 @@ def squared_distances(
 ) -> Array:
     """Project each row of `t`, using the root of the correlation that `owner` gives it."""
     result = np.empty(len(t))
-    for part in chunks(len(t), 4 * root[0].size):
+    for part in chunks(len(t), 4 * root.shape[1] * root.shape[2]):
         roots = root[owner[part]]
         problems = Polyhedra.balanced(
             t[part], roots, roots[:, :, :0], equality, regular[owner[part]]

@@ -11,12 +11,13 @@ STEEP = 30.0  # times the usual slope, past which one moment must not set the un
 
 
 def steepness(slopes: Array) -> Array:
-    """Say by how many times each row's slopes exceed the median ones: (..., rows)."""
+    """Say by how many times all of a row's slopes exceed the median ones: (..., rows)."""
     size = np.abs(slopes)
     count = (size > 0).sum(axis=-2, keepdims=True)
     place = np.minimum(size.shape[-2] - count + (count - 1) // 2, size.shape[-2] - 1)
     median = np.take_along_axis(np.sort(size, axis=-2), place, axis=-2)
-    return (size / nonzero(median)).max(axis=-1, initial=0)
+    least = (size / nonzero(median)).min(axis=-1, where=size > 0, initial=np.inf)
+    return np.where(np.isfinite(least), least, 0.0)
 
 
 def secants(t: Batched, point: Array, region: Region, usual: Array, longest: Array) -> Array:

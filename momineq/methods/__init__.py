@@ -14,6 +14,7 @@ from .bugni_canay_shi import MinimumResampling, MomentSelection, Subsampling
 from .chen_christensen_tamer.moment_method import MomentMonteCarlo
 from .cox_shi.method import Conditional, RefinedConditional
 from .hong_li.inequalities import NumericalBootstrap
+from .kaido_molinari_stoye.method import CalibratedProjection
 
 
 class MonteCarloWithRcc(MomentMonteCarlo):
@@ -28,6 +29,7 @@ METHODS: dict[str, type[MomentMethod]] = {
     "rsw": RomanoShaikhWolf,
     "qlr_mc": MonteCarloWithRcc,
     "numboot": NumericalBootstrap,
+    "kms": CalibratedProjection,
     "spur": Spur,
     "cc": Conditional,
     "cck": ChernozhukovChetverikovKato,

@@ -268,10 +268,13 @@ class Binomial(Method):
 class _Passing(PointTest):
     """The test as a search sees it, at some ranks or else at those of the level that it asks."""
 
-    smallest_pvalue = 1e-12
+    smallest_pvalue, search_tolerance = 1e-12, PointTest.finest
 
     def __init__(self, method: Binomial, ranks: Ranks | None = None) -> None:
         self._method, self._ranks = method, ranks
+
+    def surrogate(self, chart: Chart) -> None:
+        return None
 
     def verdicts(self, points: Array, alpha: float) -> Verdicts:
         return self._method.test_points(points, alpha)

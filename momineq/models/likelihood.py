@@ -42,6 +42,9 @@ class LikelihoodModel:
         with the weight zero: they count in deciding which parameter values are equivalent.
     vectorized : bool, default False
         `loglike` takes points by parameters, and returns points by rows. This is much faster.
+    score : callable, optional
+        ``score(theta, data)`` returns the derivatives of `loglike`, rows by parameters. It is
+        checked against differences once. With dozens of parameters, give it and a `start`.
 
     Examples
     --------
@@ -66,6 +69,7 @@ class LikelihoodModel:
         constraints: Sequence[str] = (),
         weights: Any = None,
         vectorized: bool = False,
+        score: Callable[[Array, Any], Any] | None = None,
     ) -> None:
         parameters = Parameters.from_bounds(bounds)
         if parameters.box.pinned.all():
@@ -101,8 +105,22 @@ class LikelihoodModel:
                 "weights are frequencies: none may be negative or missing, and they must "
                 "sum to the number of observations, not to one."
             )
-        self._likelihood = Likelihood(function, counts, parameters, region, probes, not vectorized)
-        self._likelihood.rows(probes[:3])
+        slopes = None
+        if score is not None:
+            slopes = UserFunction(score, data, parameters, vectorized, role="score", probes=probes)
+            if slopes.shape != (rows, len(parameters.names)):
+                raise InputError(
+                    f"score must return rows by parameters, here {(rows, len(parameters.names))}, "
+                    f"not {slopes.shape}."
+                )
+        self._likelihood = Likelihood(
+            function, counts, parameters, region, probes, not vectorized, slopes
+        )
+        values = self._likelihood.deviance(probes[:3])
+        if slopes:  # the first probe is the box's middle, where a wrong term may well vanish
+            self._likelihood.check_score(
+                probes[:3][1 + values[1:].argmin() if len(values) > 1 else 0]
+            )
 
     @property
     def param_names(self) -> list[str]:

@@ -69,7 +69,7 @@ class UserFunction:
                 return np.ascontiguousarray(self._call(points, (len(points),)).mT)
             if account is None:
                 return np.stack([self._one(point) for point in points])
-            return np.stack([account.evaluate(self._one, point) for point in points])
+            return np.stack([account.evaluate(self._one, point, self._role) for point in points])
 
     def _one(self, point: Array) -> Array:
         progress.tick()
@@ -102,7 +102,7 @@ class UserFunction:
             self.shape = self._first_shape(values.shape[len(lead) :])
         if values.shape != (*lead, *(self.shape or (-1,))):
             axes = ("points by " if lead else "") + (
-                "rows by moments" if self._role == "moment" else "rows"
+                {"moment": "rows by moments", "score": "rows by parameters"}.get(self._role, "rows")
             )
             wanted = f", here {(*lead, *self.shape)}" if self.shape else ""
             raise InputError(

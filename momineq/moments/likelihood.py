@@ -23,6 +23,7 @@ class Likelihood:
     region: Region
     probes: Array
     dear: bool  # each point is a call of the user's function
+    score: Batched | None = None  # gives (points, parameters, rows)
 
     def rows(self, points: Array) -> Array:
         """Evaluate: (points, rows). A probability of zero gives minus infinity."""
@@ -67,3 +68,41 @@ class Likelihood:
         return in_chunks(
             lambda part: -2 * self.rows(part)[:, seen] @ self.weights[seen], points, 8 * len(seen)
         )
+
+    def scores(self, points: Array) -> Array:
+        """Give the user's scores: (points, rows, parameters). One that is not finite is zero."""
+        assert self.score is not None
+        progress.tick()
+        found = self.score(points).mT
+        return found if np.isfinite(found).all() else np.where(np.isfinite(found), found, 0.0)
+
+    def gradient(self, points: Array) -> Array:
+        """Differentiate the deviance by the scores: (points, parameters)."""
+        width = len(self.weights) * points.shape[1]
+        return in_chunks(lambda part: -2 * self.weights @ self.scores(part), points, width)
+
+    def check_score(self, point: Array) -> None:
+        """Compare the scores with central differences, at a point inside the box."""
+        assert self.score is not None
+        region, given, base = self.region, self.score(point[None])[0], self.rows(point[None])[0]
+        seen = np.isfinite(base) & (self.weights > 0)
+        room = np.minimum(point - region.lower, region.upper - point)
+        for j in np.flatnonzero(room > 0) if seen.any() else ():
+            own, axis = given[j, seen], np.arange(len(point)) == j
+            size = np.nan_to_num(np.abs(own), posinf=0.0).max()
+            # The step comes from the score's size, and failing that from the parameter's.
+            for step in (1e-4 / (size or 1.0), 1e-6 * (abs(point[j]) or 1.0), 1e-7 / (size or 1.0)):
+                step = min(step, room[j] / 2)
+                above, below = self.rows(point + np.outer([step, -step], axis))[:, seen]
+                with np.errstate(invalid="ignore"):
+                    slopes = (above - below) / (2 * step)
+                    gap = np.where(np.isfinite(slopes), np.abs(slopes - own), 0.0)
+                if gap.max() <= 1e-3 * size + 1e-13 * np.abs(base[seen]).max() / step:
+                    break
+            else:
+                row = int(np.nan_to_num(gap, nan=np.inf).argmax())
+                raise InputError(
+                    f"score does not match the log-likelihood for {self.parameters.names[j]!r}: "
+                    f"in row {np.flatnonzero(seen)[row]} it gives {own[row]:.6g}, and differences "
+                    f"give {slopes[row]:.6g}, at {self.parameters.describe(point)}."
+                )

@@ -25,9 +25,10 @@ class Memory:
 
     def __init__(self) -> None:
         self._values: OrderedDict[bytes, Array] = OrderedDict()
+        self._bytes = 0
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_values": OrderedDict()}
+        return {"_values": OrderedDict(), "_bytes": 0}
 
     def get(self, key: bytes) -> Array | None:
         """Look a point up."""
@@ -37,9 +38,9 @@ class Memory:
 
     def put(self, key: bytes, value: Array) -> None:
         """Keep a point's value."""
-        self._values[key] = value
-        if len(self._values) > min(_MOST_BYTES / value.nbytes, _MOST_POINTS):
-            self._values.popitem(last=False)
+        self._values[key], self._bytes = value, self._bytes + value.nbytes
+        while self._bytes > _MOST_BYTES or len(self._values) > _MOST_POINTS:
+            self._bytes -= self._values.popitem(last=False)[1].nbytes
 
 
 @dataclass
@@ -63,9 +64,9 @@ class Effort:
             raise OutOfCalls
         self.calls += 1
 
-    def evaluate(self, function: Callable[[Array], Array], point: Array) -> Array:
-        """Give the function's value, from memory if it is there."""
-        key = point.tobytes()
+    def evaluate(self, function: Callable[[Array], Array], point: Array, name: str) -> Array:
+        """Give the named function's value, from memory if it is there."""
+        key = name.encode() + point.tobytes()
         value = self.memory.get(key)
         if self.limit < np.inf and (value is None or key not in self._seen):
             self.charge()

@@ -21,6 +21,7 @@ from .surrogate import Surrogate
 
 _GAP = 0.005  # narrower gaps, as a share of the whole range, are not looked for
 _DEAR_GAP = 0.04
+_CHECKED = 0.01  # an end is checked this share of the range beyond it
 _ATTEMPTS = 12
 _MOST_READ = 40_000  # points in one round of climbing
 
@@ -145,7 +146,7 @@ class AcceptedSet:
     def _checked(self, lower: float, upper: float, beyond: Beyond | None) -> tuple[float, float]:
         """Search just past each end, and climb on from whatever is accepted there."""
         ends, chart = {-1.0: lower, 1.0: upper}, self._chart
-        step = max(_GAP * (upper - lower), 10 * self._tolerance * self._unit)
+        step = max(_CHECKED * (upper - lower), 10 * self._tolerance * self._unit)
         for sign in ends if beyond and np.isfinite(step) else ():
             for _ in range(8):
                 points, values = self._accepted()
@@ -154,6 +155,7 @@ class AcceptedSet:
                 if not len(starts) or beyond is None:
                     break
                 self._try(beyond(section, starts) if section.size else starts)
+                self._try(scatter(section, starts, 60 if section.size else 0, self._rng, far=False))
                 if (sign * self._accepted()[1]).max() < sign * ends[sign] + step / 2:
                     break
                 (ends[sign],) = self._ends(chart, np.array([sign]))
@@ -377,8 +379,15 @@ class AcceptedSet:
         if least.min() <= 0:
             self._read(best[least <= 0])
             return []
-        self._ends(self._chart.within([Constraint(level)]), np.array([1.0]))
-        self._ends(self._chart.within([Constraint(-level)]), np.array([-1.0]))
+        for sign, side in ((1.0, level), (-1.0, -level)):
+            half = self._chart.within([Constraint(side)])
+            points, values = self._accepted()
+            inside = sign * (value - values) > 0
+            near = points[inside][spread_out(points[inside], -sign * values[inside], half, 20, 2.0)]
+            self._explore(
+                scatter(half, near, 100 * self._breadth * half.size, self._rng, far=False)
+            )
+            self._ends(half, np.array([sign]))
         found = self._accepted()[1]
         start, stop = found[found <= value].max(), found[found >= value].min()
         return [(start, stop)] if min(value - start, stop - value) > 1e-3 * self._unit else []

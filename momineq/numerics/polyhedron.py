@@ -13,7 +13,6 @@ parallel rows, and then to OSQP.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from itertools import product
 
 import daqp
 import numpy as np
@@ -149,13 +148,17 @@ def project(problems: Polyhedra) -> Projection:
     if len(todo):
         x[todo], dual[todo] = _daqp(offset[todo], matrix[todo], equality, width, 0.0)
         todo = failing(todo)
-    # Rows that are parallel but for rounding need room, which can only lower the distance.
-    roomy = [(_daqp, 10 * _RELAXATION), (_daqp, 100 * _RELAXATION)]
-    first, last = (list(product([each], (0.0, _RELAXATION))) for each in (_nnls, _osqp))
-    for solver, room in [*first, *roomy, *last]:
-        if len(todo) and not room:
-            # Before the last resort, a polyhedron that is merely very far away counts as empty.
-            limit = 1e8 * np.maximum(violation, 1) if solver is _nnls else np.full(count, 1e3)
+    # Before the last resorts, a polyhedron that is merely very far away counts as empty. Rows that
+    # are parallel but for rounding need more room, which can only lower the distance.
+    for solver, room, limit in [
+        (_nnls, 0.0, 1e8 * np.maximum(violation, 1)),
+        (_nnls, _RELAXATION, None),
+        (_daqp, 10 * _RELAXATION, np.full(count, 1e3)),
+        (_daqp, 100 * _RELAXATION, None),
+        (_osqp, 0.0, None),
+        (_osqp, _RELAXATION, None),
+    ]:
+        if len(todo) and limit is not None:
             empty[todo] = [
                 scale[i] * _least_distance(offset[i], matrix[i], equality, width) > limit[i]
                 for i in todo

@@ -11,8 +11,10 @@ from typing import Any
 import numpy as np
 
 from .base import Array, Batched, Remembering
-from .extremes import AcceptedSet
+from .effort import unsettled
+from .extremes import AcceptedSet, Beyond
 from .region import Chart, Scalar
+from .starts import spread_out
 
 _FARTHEST = 1e6  # units that one push may go
 _PULL = 3.0  # the length of its first step
@@ -53,7 +55,7 @@ def extreme(pieces: Batched, level: float, target: Scalar, chart: Chart, start: 
             "fun": lambda step: np.append(values(place(step[None]))[0, 1:], walls(step)[0]),
             "jac": lambda step: np.vstack([slopes(place(step[None]))[1:], walls(step)[1]]),
         },
-        options={"maxiter": 40 + 5 * chart.size, "ftol": 1e-7},
+        options={"maxiter": 40 + 5 * chart.size, "ftol": 1e-5},
     )
     return place(found.x) if np.isfinite(found.x).all() else start
 
@@ -65,51 +67,108 @@ class Push(AcceptedSet):
     ----------
     pieces : callable
         Gives (points, pieces).
+    descend : callable
+        Takes a region and starts, and gives the points there of least margin.
     *args
         The arguments of `AcceptedSet`.
+    steady : bool
+        The level never moves.
     """
 
     attempts = 1
 
-    def __init__(self, pieces: Batched, *args: Any) -> None:
+    def __init__(self, pieces: Batched, descend: Beyond, *args: Any, steady: bool = False) -> None:
         super().__init__(*args)
-        self._pieces = pieces
+        self._pieces, self._descend = pieces, descend
+        self._rises = () if steady else (0.06, 0.18)
+
+    def _least(
+        self, chart: Chart, starts: Array, spread: float, tolerance: float
+    ) -> tuple[Array, Array]:
+        points = self._descend(chart, starts)
+        return points, self._margin(points)
+
+    def _holes(self, lower: float, upper: float) -> list[tuple[float, float]]:
+        """Look for gaps only where the straight path between the ends climbs a ridge."""
+        points, values = self._accepted()
+        ends = points[[values.argmin(), values.argmax()]]
+        path = ends[0] + np.linspace(0, 1, 30)[:, None] * (ends[1] - ends[0])
+        heights = self._pieces(path).max(axis=1)
+        return super()._holes(lower, upper) if heights.max() > heights[[0, -1]].max() + 10 else []
+
+    def _explore(self, points: Array) -> None:
+        """Read only the few scattered points that might extend the range."""
+        (accepted, values), top = self._accepted(), self._pieces(points).max(axis=1)
+        if len(values):
+            height = np.nan_to_num(self._target(points))
+            outside = (height < values.min()) | (height > values.max())
+            keep = outside & (top < self._pieces(accepted).max() + 0.3)
+            points, top = points[keep], top[keep]
+        self._read(points[np.argsort(top, kind="stable")[:3]])
 
     def _climb(
         self, chart: Chart, starts: Array, signs: Array, records: dict[float, float], rival: bool
     ) -> Array:
-        """Push from each start, and return the best accepted point of each."""
-        targets = {1.0: self._target, -1.0: -self._target}
-        levels = self._pieces(starts).max(axis=1) - self._read(starts)
-        return np.array(
-            [
-                self._push(chart, targets[sign], start, level)
-                for start, sign, level in zip(starts, signs, levels, strict=True)
+        """Push from each start at one level, and follow up the best results that are apart."""
+        tops, known = [], self._points[0][np.isfinite(self._margins[0])]
+        margins = self._margins[0][np.isfinite(self._margins[0])]
+        for sign in np.unique(signs):
+            target, own = self._target if sign > 0 else -self._target, starts[signs == sign]
+            first = np.flatnonzero((known == own[0]).all(axis=1))[0]
+            level = self._pieces(own[:1]).max() - margins[first] - self._tolerance / 2
+            ends = np.array([extreme(self._pieces, level, target, chart, each) for each in own[:2]])
+            solved = self._pieces(ends).max(axis=1) < level + 0.1
+            height = np.where(solved, np.nan_to_num(target(ends)) / self._unit, -np.inf)
+            chosen = spread_out(ends, -height, chart, 2, apart=2.0)
+            chosen = chosen[height[chosen] > height.max() - 0.5]
+            found = [self._push(chart, target, own[0], each, level) for each in ends[chosen]]
+            found = found or [own[0]]
+            tops += [
+                *found,
+                *self._past_a_dip(chart, target, max(found, key=lambda x: target(x[None])[0])),
             ]
-        )
+        return np.array(tops)
 
-    def _push(self, chart: Chart, target: Scalar, start: Array, level: float) -> Array:
-        """Seek the greatest level whose extreme point is accepted, by bisection if need be."""
-        best, point, low, high = start, start, -np.inf, np.inf
-        for _ in range(12 if np.isfinite(level) else 0):
-            level -= self._tolerance / 2
+    def _past_a_dip(self, chart: Chart, target: Scalar, best: Array) -> list[Array]:
+        """Try higher levels, since a dip in the level may cut the set in two."""
+        point, found = best, []
+        for rise in self._rises:
+            level = self._pieces(best[None]).max() + rise
             moved, inside = chart.repair(extreme(self._pieces, level, target, chart, point)[None])
+            if inside[0] and target(moved)[0] > target(best[None])[0] + 0.01 * self._unit:
+                point = moved[0]
+                if self._read(moved)[0] <= 0:
+                    best = self._push(chart, target, point, point, level)
+                    found.append(point := best)
+        return found
+
+    def _push(self, chart: Chart, target: Scalar, best: Array, point: Array, level: float) -> Array:
+        """Seek the greatest level whose extreme point is accepted, given one level's extreme."""
+        low, high, last = -np.inf, np.inf, None
+        for _ in range(12):
+            moved, inside = chart.repair(point[None])
             top = self._pieces(moved).max()
             if not inside[0] or top > level + 0.1:  # a failed solve says nothing of the level
-                if point is best:
+                floor = self._pieces(best[None]).max()
+                level = max(level, (floor + min(high, level + 1)) / 2) if level < floor else level
+                point = extreme(self._pieces, level, target, chart, best)
+                if self._pieces(point[None]).max() > level + 0.1:
+                    unsettled()
                     break
-                point = best
                 continue
-            point, margin = moved[0], self._read(moved)[0]
+            margin = self._read(moved)[0]
             if margin <= 0:
-                low, best = level, point if target(moved)[0] > target(best[None])[0] else best
+                low, best = level, moved[0] if target(moved)[0] > target(best[None])[0] else best
             else:
                 high = level
-            if high - low < 2 * self._tolerance or (
-                margin <= 0 and (margin > -2 * self._tolerance or top < level - self._tolerance)
-            ):
+            close = margin > -2 * self._tolerance or top < level - self._tolerance
+            if high - low < 2 * self._tolerance or (margin <= 0 and close):
                 break
-            level = top - margin if low < top - margin < high else (low + high) / 2
+            # The next level is where a secant puts the margin at zero.
+            slope = 1.0 if last is None or top == last[0] else (margin - last[1]) / (top - last[0])
+            last, level = (top, margin), top - margin / np.clip(slope, 0.4, 2) - self._tolerance
+            level = level if low < level < high else (low + high) / 2
             if not np.isfinite(level):
                 break
+            point = extreme(self._pieces, level, target, chart, moved[0])
         return best

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .base import Array, Batched, apply
+from .effort import while_calls_last
 from .least_squares import WALL, constrained_step
 from .region import Chart, jacobian
 
@@ -24,9 +25,17 @@ def slopes_where_finite(
 
 
 def minimise_smooth(
-    function: Batched, starts: Array, chart: Chart, iterations: int = 200
+    function: Batched,
+    starts: Array,
+    chart: Chart,
+    iterations: int = 200,
+    derivative: Batched | None = None,
+    frugal: bool = False,
 ) -> tuple[Array, Array]:
-    """Return the points reached and their values. The function should be near ``|step|^2``."""
+    """Return the points reached and their values. The function should be near ``|step|^2``.
+
+    A `frugal` search tries one length for each step, and stops sooner.
+    """
     points, inside = chart.repair(starts)
     values = np.where(inside, function(points), np.inf)
     todo, size = np.flatnonzero(np.isfinite(values)), chart.size
@@ -34,6 +43,8 @@ def minimise_smooth(
         return points, values
 
     def gradient(index: Array) -> Array:
+        if derivative:
+            return derivative(points[index]) @ chart.basis
         found = slopes_where_finite(
             lambda at: function(at)[:, None], points[index], values[index, None], chart, 1e-5
         )
@@ -42,37 +53,42 @@ def minimise_smooth(
     half = np.tile(np.eye(size), (len(points), 1, 1))  # of the Hessian
     slope, damping = np.zeros((len(points), size)), np.full(len(points), 1e-8)
     slope[todo] = gradient(todo)
-    lengths = np.array([1.0, 3.0, 0.3, 0.03])
-    for _ in range(iterations):
-        root = np.linalg.cholesky(
-            half[todo] + 1e-10 * np.eye(size) * (1 + half[todo].max(axis=(1, 2), keepdims=True))
-        )
-        offset = np.linalg.solve(root, slope[todo, :, None] / 2)[..., 0]
-        move = constrained_step(
-            offset, root.mT, np.ones(size, dtype=bool), chart, points[todo], damping[todo]
-        )
-        promised = -np.vecdot(move, slope[todo] + apply(half[todo], move))
-        promised -= np.vecdot(slope[todo], slope[todo]) / WALL**2  # what denting a wall would gain
-        trials, inside = chart.repair(
-            (points[todo] + lengths[:, None, None] * (move @ chart.basis.T)).reshape(
-                -1, points.shape[1]
+    lengths, enough = np.array([1.0] if frugal else [1.0, 3.0, 0.3, 0.03]), 1e-4 if frugal else 1e-8
+    with while_calls_last():
+        for _ in range(iterations):
+            root = np.linalg.cholesky(
+                half[todo] + 1e-10 * np.eye(size) * (1 + half[todo].max(axis=(1, 2), keepdims=True))
             )
-        )
-        found = np.where(inside, function(trials), np.inf).reshape(len(lengths), -1)
-        best = found.argmin(axis=0) * len(todo) + np.arange(len(todo))
-        gained = values[todo] - found.ravel()[best]
-        moved, best = todo[gained > 0], best[gained > 0]
-        damping[todo] = np.where(
-            gained > 0, np.maximum(damping[todo] / 10, 1e-8), np.maximum(100 * damping[todo], 1.0)
-        )
-        if len(moved):
-            step = (trials[best] - points[moved]) @ chart.inverse.T
-            points[moved], values[moved] = trials[best], found.ravel()[best]
-            change, slope[moved] = -slope[moved], gradient(moved)
-            half[moved] = _update(half[moved], step, (change + slope[moved]) / 2)
-        todo = todo[(np.maximum(promised, gained) > 1e-8) & (damping[todo] < 1e12)]
-        if not len(todo):
-            break
+            offset = np.linalg.solve(root, slope[todo, :, None] / 2)[..., 0]
+            move = constrained_step(
+                offset, root.mT, np.ones(size, dtype=bool), chart, points[todo], damping[todo]
+            )
+            promised = -np.vecdot(move, slope[todo] + apply(half[todo], move))
+            promised -= (
+                np.vecdot(slope[todo], slope[todo]) / WALL**2
+            )  # what denting a wall would gain
+            trials, inside = chart.repair(
+                (points[todo] + lengths[:, None, None] * (move @ chart.basis.T)).reshape(
+                    -1, points.shape[1]
+                )
+            )
+            found = np.where(inside, function(trials), np.inf).reshape(len(lengths), -1)
+            best = found.argmin(axis=0) * len(todo) + np.arange(len(todo))
+            gained = values[todo] - found.ravel()[best]
+            moved, best = todo[gained > 0], best[gained > 0]
+            damping[todo] = np.where(
+                gained > 0,
+                np.maximum(damping[todo] / (3 if frugal else 10), 1e-8),
+                np.maximum((5 if frugal else 100) * damping[todo], 1.0),
+            )
+            if len(moved):
+                step = (trials[best] - points[moved]) @ chart.inverse.T
+                points[moved], values[moved] = trials[best], found.ravel()[best]
+                change, slope[moved] = -slope[moved], gradient(moved)
+                half[moved] = _update(half[moved], step, (change + slope[moved]) / 2)
+            todo = todo[(np.maximum(promised, gained) > enough) & (damping[todo] < 1e12)]
+            if not len(todo):
+                break
     return points, values
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -267,6 +268,16 @@ class Chart:
     def within(self, constraints: Iterable[Constraint]) -> Chart:
         """Make the chart of a smaller region."""
         return Chart(self.region.restrict(constraints), self.sensitivity)
+
+    def holding(self, slopes: Array) -> Chart:
+        """Keep only the directions that change none of some linear functions, at any point."""
+        other, rows = copy.copy(self), slopes @ self.basis
+        _, values, vectors = np.linalg.svd(
+            rows / nonzero(np.linalg.norm(rows, axis=1, keepdims=True))
+        )
+        kept = vectors[int((values > 1e-10).sum()) :]
+        other.basis, other.inverse, other.size = self.basis @ kept.T, kept @ self.inverse, len(kept)
+        return other
 
     @cached_property
     def _walls(self) -> tuple[Array, Array]:

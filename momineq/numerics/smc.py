@@ -131,7 +131,7 @@ class _Mover:
 
     def __init__(self, densities: Densities, cloud: Cloud, rng: np.random.Generator) -> None:
         self._densities, self._cloud, self._rng = densities, cloud, rng
-        self._scale, self._refresh = 1.0, 1.0
+        self._scale, self._refresh, self._share = 1.0, 1.0, 0.5
 
     def mutate(self, temperature: float) -> None:
         """Sweep until the particles have forgotten where they were."""
@@ -154,8 +154,13 @@ class _Mover:
 
         for sweep in range(60 if last else 12):
             if size:
-                fresh, correction = _independent_proposal(cloud.x, rng)
+                fresh, correction = _fitted_proposal(cloud.x, 1.0, rng)
                 jumped = move("independence", fresh, cloud.latent, correction)
+                # With many parameters a whole new draw seldom fits, but part of one still does.
+                for _ in range(3 if jumped < 0.25 and size > _BLOCK else 0):
+                    fresh, correction = _fitted_proposal(cloud.x, self._share, rng)
+                    rate = move("autoregressive", fresh, cloud.latent, correction)
+                    self._share = min(self._share * np.exp(2 * (rate - 0.3)), 1.0)
                 values, vectors = np.linalg.eigh(
                     np.atleast_2d(np.cov(cloud.x[:: 1 + count // 2000].T))
                 )
@@ -194,12 +199,12 @@ class _Mover:
         return (marks - marks.mean(axis=1, keepdims=True)) / np.where(spread > 0, spread, np.inf)
 
 
-def _independent_proposal(x: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+def _fitted_proposal(x: Array, share: float, rng: np.random.Generator) -> tuple[Array, Array]:
     """Propose from the particles' marginal distributions, joined by normal dependence.
 
     That fits flat tops and piles against a bound, which a normal proposal would miss. Each half of
-    the particles uses a fit to the other, since a fit to their own positions drains the tails. Also
-    returns the Hastings correction.
+    the particles uses a fit to the other, since a fit to their own positions drains the tails. The
+    new normal scores take a `share` of fresh noise. Also returns the Hastings correction.
     """
     # Resampled copies are neighbours, so they stay together.
     halves = np.array_split(x.T, 2, axis=1)
@@ -212,6 +217,7 @@ def _independent_proposal(x: Array, rng: np.random.Generator) -> tuple[Array, Ar
             1.1 * others @ others.T / others.shape[1] + 1e-6 * np.eye(len(others))
         )
         white, noise = np.linalg.inv(root) @ scores, rng.standard_normal(scores.shape)
+        noise = np.sqrt(1 - share**2) * white + share * noise
         positions, new_slopes = fit.positions(root @ noise)
         fresh.append(positions)
         correction.append(((noise**2 - white**2) / 2 + new_slopes - old_slopes).sum(axis=0))

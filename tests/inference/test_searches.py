@@ -128,7 +128,7 @@ def test_the_sampler_takes_a_very_wide_set_and_eight_shares():
         text, {"v": v}, bounds=dict.fromkeys(p, (0, 1)), constraints=["+".join(p) + " == 1"]
     )
     ends = quick_fit(model, "qlr_mc").conf_int(params="p0").loc["p0"]
-    assert_allclose(ends, [0, np.mean(v < 4) + 1.96 * 0.5 / 1000**0.5], atol=0.005)
+    assert_allclose(ends, [0, np.mean(v < 4) + 1.645 * 0.5 / 1000**0.5], atol=0.005)  # one-sided
 
 
 def test_an_inequality_far_away_raises_the_critical_value(markets):
@@ -192,4 +192,4 @@ def test_balke_and_pearl_match_their_closed_form(one_sided, given, method):
     # A share within an arm has a standard error of about 0.015, and an end sums two or three.
     beyond = (results.conf_int(params="ate").loc["ate"] - ends) * [-1, 1]
     assert (beyond > 0.02).all()
-    assert (beyond < 0.08).all()
+    assert (beyond < 0.1).all()

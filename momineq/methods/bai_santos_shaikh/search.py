@@ -58,7 +58,9 @@ class LargestOfSmooth(Comparison):
 
     def beyond(self, alpha: float) -> Beyond | None:
         """Check each end as a test would: a distant inequality may raise the critical value."""
-        return lambda chart, starts: self.most_accepted(chart, starts, alpha)
+        return lambda chart, starts: self.most_accepted(
+            chart, np.vstack([self.problem.best_fits(chart), starts]), alpha
+        )
 
     def most_accepted(self, chart: Chart, seeds: Array, alpha: float) -> Array:
         """Search for points of least margin."""

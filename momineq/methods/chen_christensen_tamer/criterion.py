@@ -6,7 +6,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 from ...inference.identified import Extent
-from ...numerics.base import Array
+from ...numerics import evolution
+from ...numerics.base import Array, Batched
+from ...numerics.quasi_newton import minimise_smooth
 from ...numerics.region import Chart, Constraint, Scalar
 
 
@@ -14,6 +16,8 @@ class Criterion(ABC):
     """Minus twice n times the paper's L, as a function of the parameters that users see."""
 
     n_latent = 0  # uniform variables that stand for a draw's slacks
+    derivative: Batched | None = None  # of `value`, where there is a formula
+    local = False  # searches go only downhill from known points
     dear = False  # each point is a call of the user's function
 
     @property
@@ -69,6 +73,14 @@ class Criterion(ABC):
     def others(self) -> Array:
         """Further points that a confidence set may hold, apart from the best."""
         return self.modes[1:]
+
+    def lowest_from(self, starts: Array, chart: Chart) -> Array:
+        """Give the least value that each start leads to, along the chart's directions."""
+        if not self.smooth:
+            return evolution.minimise(
+                lambda at, _: self.value(at), chart, starts, tolerance=0.02, shared=False
+            )[1]
+        return minimise_smooth(self.value, starts, chart, 25, self.derivative)[1]
 
     def has_ties(self, extent: Extent) -> bool:
         """Say whether procedures 2 and 3 may fail at an end of the identified set."""

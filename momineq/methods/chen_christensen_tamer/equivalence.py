@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
+from itertools import combinations
 
 import numpy as np
 from scipy import special
 
-from ...numerics.base import Array, in_chunks
+from ...numerics.base import Array, chunks, in_chunks, nonzero
 from ...numerics.quasi_newton import slopes_where_finite
 from ...numerics.ranges import push_up
 from ...numerics.region import Scalar
@@ -19,6 +20,7 @@ from .posterior import Posterior
 _FLAT_DIRECTION = 0.01  # standard errors that a unit step moves the reduced form by, at most
 _NODES = (-5, -2.8, -2.3, -1.95, -1.65, -1.2, -0.6, 0)  # normal quantiles, dense near usual levels
 _PREDICTED = 0.02  # standard errors, well below the simulation error of a critical value
+_PARTICLES, _FEW_PARTICLES = 2_000, 400  # that a vector's critical value uses; fewer if dear
 _HUGE = 1e150  # an end whose square is still finite
 _RULED_OUT = 1e12  # stands for an infinite ratio, which cannot be interpolated
 
@@ -54,22 +56,26 @@ class EquivalenceSets:
     def _all_loose(self) -> Array:
         return self._loose(self.posterior.points)
 
-    def _solved(self, target: Scalar, index: Array) -> Array:
+    def _extremes(self, targets: Sequence[Scalar], index: Array) -> tuple[Array, Array]:
+        """Maximise each function over some particles' sets. Also say which sets are not points."""
         criterion, points = self.criterion, self.posterior.points[index]
         loose = self._loose(points) if criterion.dear else self._all_loose[index]
-        ranges, own = np.tile(target(points)[:, None], 2), self._forms[index][loose]
-        for side, signed in enumerate((-target, target) if loose.any() else ()):
-            ranges[loose, side] = target(
-                push_up(
-                    lambda at, index: criterion.features(at) - own[index],
-                    criterion.equality,
-                    points[loose],
-                    signed,
-                    self.posterior.chart,
-                    criterion.smooth,
-                )
+        found, own = np.repeat(points[None], len(targets), axis=0), self._forms[index][loose]
+        for tops, target in zip(found, targets, strict=True) if loose.any() else ():
+            tops[loose] = push_up(
+                lambda at, index: criterion.features(at) - own[index],
+                criterion.equality,
+                points[loose],
+                target,
+                self.posterior.chart,
+                criterion.smooth,
             )
-        return ranges
+        return found, loose
+
+    def _solved(self, target: Scalar, index: Array) -> Array:
+        return np.column_stack(
+            [target(each) for each in self._extremes([-target, target], index)[0]]
+        )
 
     def ranges(self, target: Scalar) -> Array:
         """Give the range of a function over each particle's equivalence set: (particles, 2).
@@ -107,13 +113,50 @@ class EquivalenceSets:
             self._highest[target.key] = self._read_off_curve(target)
         return self._highest[target.key]
 
+    def highest_of_vector(self, targets: Sequence[Scalar]) -> tuple[Array, Array]:
+        """Give (10) for several linear functions, at some of the particles, and their index.
+
+        The profile is highest at an extreme point of a particle's set, so it is read at those
+        along each function and each diagonal. A profile left too high raises the critical value.
+        """
+        slopes = np.array(
+            [np.asarray(each.slope) / np.asarray(each.slope)[each.uses][0] for each in targets]
+        )
+        slopes = np.unique(slopes + 0.0, axis=0)
+        count, chart = len(self.posterior.points), self.criterion.chart
+        index = np.arange(count)[
+            :: -(-count // (_FEW_PARTICLES if self.criterion.dear else _PARTICLES))
+        ]
+        if (key := slopes.tobytes()) not in self._highest:
+            units = slopes / nonzero(np.linalg.norm(slopes @ chart.basis, axis=1, keepdims=True))
+            pairs = [a + sign * b for a, b in combinations(units, 2) for sign in (1, -1)]
+            directions = [
+                Scalar.linear(sign * each) for each in [*units, *pairs[:6]] for sign in (1, -1)
+            ]
+            tops, loose = self._extremes(directions, index)
+            wanted = loose | (np.arange(len(tops)) == 0)[:, None]
+            values, held = np.full(wanted.shape, -np.inf), chart.holding(slopes)
+            values[wanted] = np.concatenate(
+                [
+                    self.criterion.lowest_from(tops[wanted][part], held)
+                    for part in chunks(int(wanted.sum()), 1, 2000)
+                ]
+            )
+            # An equivalent value fits no worse than the particle, but for the search's error.
+            self._highest[key] = np.minimum(values.max(axis=0), self.posterior.criterion[index])
+        return index, self._highest[key]
+
     def _read_off_curve(self, target: Scalar) -> Array:
         ranges = np.clip(np.nan_to_num(self.ranges(target)), -_HUGE, _HUGE)
         extent, shares = self.criterion.extent(target), special.ndtr(np.array(_NODES))
-        lower, upper = np.quantile(ranges[:, 0], shares), np.quantile(ranges[:, 1], 1 - shares)
-        nodes = np.concatenate(
-            [lower, upper, np.linspace(lower[-1], upper[-1], 7), [extent.lower, extent.upper]]
-        )
+        ordered = ranges[np.argsort(ranges[:, 0], kind="stable")]
+        gaps = ordered[1:, 0] - np.maximum.accumulate(ordered[:-1, 1])
+        unit = self.posterior.chart.unit(target, self.posterior.points[:20])
+        places = [np.array([extent.lower, extent.upper])]
+        for part in np.split(ordered, np.flatnonzero(gaps > 3 * unit)[:20] + 1):  # each solution
+            lower, upper = np.quantile(part[:, 0], shares), np.quantile(part[:, 1], 1 - shares)
+            places += [lower, upper, np.linspace(lower[-1], upper[-1], 7)]
+        nodes = np.concatenate(places)
         nodes = np.unique(np.clip(nodes, ranges.min(), ranges.max()))
         # The root of the curve is close to linear on either side of its flat bottom.
         height = np.sqrt(np.minimum([self._profile(target, node) for node in nodes], _RULED_OUT))

@@ -13,6 +13,8 @@ from ...moments.likelihood import Likelihood
 from ...moments.space import completed
 from ...numerics import evolution
 from ...numerics.base import Array, in_chunks
+from ...numerics.effort import unsettled
+from ...numerics.least_squares import constrained_step
 from ...numerics.quasi_newton import minimise_smooth, slopes_where_finite
 from ...numerics.ranges import push_up
 from ...numerics.region import Chart, Constraint, Region, Scalar, regularised
@@ -21,9 +23,16 @@ from .criterion import Criterion
 
 _LOWEST = -50.0  # log-likelihoods below this all stand for a probability of zero
 _FAR = 1e5  # standard errors that stand in for infinity
+_ROUNDS, _STEPS = 40, 12  # of a local search, and in each
+_FLOORS = 0.0, 1e-3  # on the singular values of the scaled scores
+_MANY = 8  # parameters, past which a likelihood with scores is searched only locally
+_FLAT = 1e-7  # a singular value of the scaled scores that is rounding
 # In the criterion, which is on the scale of a chi-squared:
 _NO_GAIN = 1e-6  # a round that gains less ends the search for the maximum
 _SAME_MAXIMUM = 1e-5
+_HOPELESS = 1e4  # a start that is worse by more is not improved
+_UNSETTLED = 0.3  # a local search that stops with more to gain has not converged
+_SETTLED = 2e-3  # a round of a local search that gains less ends it
 _NEARLY_AS_GOOD = 30.0  # a local maximum that is worse by more is beyond any critical value
 
 
@@ -32,6 +41,9 @@ class LikelihoodCriterion(Criterion):
 
     def __init__(self, likelihood: Likelihood, starts: Array | None) -> None:
         self._likelihood, self.dear = likelihood, likelihood.dear
+        self.derivative = likelihood.gradient if likelihood.score else None
+        size = (~likelihood.region.pinned).sum()
+        self.local = bool(size > _MANY and (likelihood.score or (self.dear and starts is not None)))
         probes = likelihood.probes
         self._starts = (
             probes[:0] if starts is None else completed(starts, likelihood.region, probes[0])
@@ -41,32 +53,91 @@ class LikelihoodCriterion(Criterion):
         """Evaluate the criterion."""
         return self._likelihood.deviance(points)
 
+    def _information(self, point: Array, chart: Chart) -> Array:
+        """Give a root of the outer product of the scores."""
+        likelihood, at = self._likelihood, point[None]
+        scores = (
+            likelihood.scores(at)
+            if likelihood.score
+            else slopes_where_finite(likelihood.rows, at, likelihood.rows(at), chart, 1e-3)
+        )
+        return np.asarray(np.linalg.qr(np.sqrt(likelihood.weights)[:, None] * scores[0], mode="r"))
+
     def _chart_at(self, point: Array) -> Chart:
         """Measure steps by the outer product of the scores."""
-        likelihood, region = self._likelihood, self._likelihood.region
+        region, exact = self._likelihood.region, self._likelihood.score is not None
         width = region.upper - region.lower
         usual = np.where(np.isfinite(width) & (width > 0), width, np.maximum(1.0, np.abs(point)))
-        chart, rows = Chart(region, np.diag(10 / usual)), likelihood.rows(point[None])
-        for _ in range(4):  # each pass takes differences on a better scale
-            scores = slopes_where_finite(likelihood.rows, point[None], rows, chart, 1e-3)[0]
-            slopes = np.asarray(
-                np.linalg.qr(np.sqrt(likelihood.weights)[:, None] * scores, mode="r")
-            )
+        chart = Chart(region, np.diag(10 / usual))
+        for _ in range(1 if exact else 4):  # each pass takes differences on a better scale
+            slopes = self._information(point, chart)
             usual = np.where(slopes.any(axis=0) | np.isfinite(width), usual, 1e3 * usual)
-            chart = Chart(region, regularised(slopes, region, usual, 1e-4))
+            chart = Chart(region, regularised(slopes, region, usual, _FLAT if exact else 1e-4))
         return chart
 
     def _minimise(self, starts: Array, chart: Chart, smooth: bool) -> tuple[Array, Array]:
         points, values = (
-            minimise_smooth(self.value, starts, chart)
+            minimise_smooth(self.value, starts, chart, derivative=self.derivative)
             if smooth
             else evolution.minimise(lambda at, _: self.value(at), chart, starts, tolerance=1e-3)
         )
         order = np.argsort(values, kind="stable")
         return points[order], values[order]
 
+    def _descend(
+        self, point: Array, null: Sequence[Constraint] = (), enough: float = np.inf
+    ) -> tuple[Array, float]:
+        """Run BFGS from the outer product of the scores, which is renewed along a curved ridge.
+
+        It gives up once its pace cannot bring it down to `enough`.
+        """
+        value, promised = float(self.value(point[None])[0]), 0.0
+        for _ in range(_ROUNDS if np.isfinite(value) else 0):
+            chart, before = self._chart_at(point).within(null), value
+            if (promised := self._promised(point, chart)) < _SETTLED:
+                break
+            for floor in _FLOORS:  # along a curved ridge, short steps may gain more than long ones
+                points, values = minimise_smooth(
+                    self.value, point[None], _blunted(chart, floor), _STEPS, self.derivative, True
+                )
+                point, value = points[0], float(values[0])
+                if before - value > 0.3 * promised:
+                    break
+            if before - value < _SETTLED or value - 3 * (before - value) > enough:
+                promised -= before - value
+                break
+        if promised > _UNSETTLED and value < enough - _NEARLY_AS_GOOD / 2:
+            unsettled()
+        return point, value
+
+    def _promised(self, point: Array, chart: Chart) -> float:
+        """Give the gain of one step, if the outer product of the scores were the curvature."""
+        at, size = point[None], chart.size
+        if self.derivative:
+            slope = self.derivative(at) @ chart.basis
+        else:
+            found = self.value(at)[None]
+            slope = chart.slopes(lambda each: self.value(each)[:, None], at, found, 1e-5)[0]
+        move = constrained_step(
+            slope / 2, np.eye(size)[None], np.ones(size, bool), chart, at, np.zeros(1)
+        )
+        return float(-np.vecdot(move, slope + move)[0])
+
+    def _local_fit(self) -> tuple[Chart, Array, bool]:
+        """Descend from each of the user's starts, or else from the best probe."""
+        starts, probes = self._starts, self._likelihood.probes
+        starts = starts if len(starts) else probes[[self.value(probes).argmin()]]
+        points, values = map(np.array, zip(*map(self._descend, starts), strict=True))
+        if not np.isfinite(values.min()):
+            raise InputError("The log-likelihood is -inf at every start. Give another `start`.")
+        chart = self._chart_at(points[values.argmin()])
+        good = spread_out(points, values, chart, 12, apart=0.5)
+        return chart, points[good[values[good] < values.min() + _NEARLY_AS_GOOD]], True
+
     @cached_property
     def _fit(self) -> tuple[Chart, Array, bool]:
+        if self.local:
+            return self._local_fit()
         likelihood, rng = self._likelihood, np.random.default_rng(0)
         points = likelihood.probes
         rough = Chart(
@@ -142,6 +213,8 @@ class LikelihoodCriterion(Criterion):
 
     def least(self, null: Sequence[Constraint], hints: Array | None = None) -> tuple[float, Array]:
         """Search from each mode, moved onto the null along and across the likelihood's ridge."""
+        if self.local:
+            return self._least_nearby(null, self.modes if hints is None else hints)
         chart, starts = (
             self.chart.within(null),
             self.modes if hints is None else np.vstack([self.modes, hints]),
@@ -164,8 +237,35 @@ class LikelihoodCriterion(Criterion):
         )
         return float(values[0]), points[:1]
 
+    def _least_nearby(self, null: Sequence[Constraint], known: Array) -> tuple[float, Array]:
+        """Descend from the best of some points, once each is moved onto the null."""
+        chart = self.chart.within(null)
+        starts = feasible(
+            chart,
+            np.vstack([_blunted(self.chart, each).towards(known, null) for each in _FLOORS])
+            if null
+            else known,
+        )
+        if not len(starts):
+            return np.inf, starts
+        values, least = self.value(starts), self.value(self.modes[:1])[0]
+        point = starts[values.argmin()]
+        if values.min() == least or values.min() > least + _HOPELESS:
+            return float(values.min()), point[None]
+        point, value = self._descend(point, null, least + _NEARLY_AS_GOOD)
+        return value, point[None]
+
+    @cached_property
+    def _is_point(self) -> bool:
+        """Whether the scores have full rank at the only maximiser."""
+        root = self._information(self.modes[0], self.chart) @ self.chart.basis
+        return len(self.modes) == 1 and np.linalg.matrix_rank(root, tol=0.1) == self.chart.size
+
     def extent(self, target: Scalar) -> Extent:
         """Find the range of a function over the values equivalent to a maximiser."""
+        if self.local and self._is_point:
+            value = float(target(self.modes)[0])
+            return Extent(value, value, self.modes[[0, 0]])
         values = self.value(self.modes)
         best, chart = self.modes[values < values.min() + _SAME_MAXIMUM], self.chart
         far = _FAR * np.linalg.norm(chart.basis, axis=1)
@@ -234,3 +334,10 @@ class LikelihoodCriterion(Criterion):
     def reduced_form(self, points: Array, latent: Array) -> Array:
         """Give the rows' log-likelihoods."""
         return self.features(points)
+
+
+def _blunted(chart: Chart, floor: float) -> Chart:
+    """Shorten the units along directions in which the parameters nearly offset each other."""
+    if not floor:
+        return chart
+    return Chart(chart.region, np.vstack([chart.sensitivity, np.diag(floor / chart.scale)]))

@@ -8,9 +8,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -74,7 +74,7 @@ class MonteCarlo(Method):
     ) -> None:
         if criterion is not None:
             self.criterion = criterion
-        self.options, self.settings = options, settings
+        self.options, self.settings, self._ties = options, settings, dict[Hashable, bool]()
         self._particles = checks.whole_number("n_draws", settings.n_draws or DEFAULT_PARTICLES, 100)
         self.n_draws = None if options.procedure == 3 else self._particles
         require_room(self._particles, _PER_PARAMETER * len(settings.names))
@@ -151,40 +151,51 @@ class MonteCarlo(Method):
             "the sampler keeps finding better fits than the search for the best one"
         )
 
-    def _procedure(self, target: Scalar | None) -> tuple[int, list[Note]]:
-        """Choose the procedure for one function of the parameters, or for several, with notes."""
-        asked = self.options.procedure
-        tied = target is not None and asked != 1 and self.criterion.has_ties(self.extent(target))
-        if target is None or (tied and asked == "auto"):
+    def _procedure(self, targets: Sequence[Scalar]) -> tuple[int, list[Note]]:
+        """Choose the procedure for some functions of the parameters, or for none, with notes."""
+        asked, target = self.options.procedure, targets[0] if len(targets) == 1 else None
+        tied = asked != 1 and any(self._has_ties(each) for each in targets)
+        if not targets or (tied and asked == "auto") or (asked == 3 and target is None):
             chosen = 1
         else:
             chosen = 2 if asked == "auto" else int(asked)
         notes = [Note(_NOTES[chosen])]
         if tied and chosen != 1:
             notes.append(Note(_TIED.format(asked), warn=True))
-        if chosen != 3 and self._is_flat(chosen, target):
+        if chosen != 3 and self._is_flat(chosen, targets):
             if asked == "auto" and target is not None:
                 return 3, [Note(f"{_FLAT}, so procedure 3 takes it from the chi-squared")]
             notes.append(Note(f"{_FLAT} that covers often enough", warn=True))
         return chosen, notes
 
-    def _is_flat(self, procedure: int, target: Scalar | None) -> bool:
+    def _has_ties(self, target: Scalar) -> bool:
+        if target.key not in self._ties:
+            self._ties[target.key] = self.criterion.has_ties(self.extent(target))
+        return self._ties[target.key]
+
+    def _is_flat(self, procedure: int, targets: Sequence[Scalar]) -> bool:
         """Detect weak identification, where the prior and not the data sets the quantile."""
-        draws = self._draws(procedure, target)
+        draws, weights = self._draws(procedure, targets)
         noise = min(30 / np.sqrt(len(draws)), 0.8)  # three simulation errors of that quantile
-        if weighted_quantile(draws, self.posterior.weights, 0.95) >= _LEAST_QUANTILE - noise:
+        if weighted_quantile(draws, weights, 0.95) >= _LEAST_QUANTILE - noise:
             return False
-        if target is None:
+        if len(targets) != 1:
             return True
+        (target,) = targets
         # A set that fills the parameter's range needs no critical value.
         extent, ends = self.extent(target), limits(self.chart, target, self.centre)
         room = _AT_BOTTOM * self.chart.unit(target, self.criterion.modes)
         return not np.allclose([extent.lower, extent.upper], ends, rtol=0, atol=room)
 
-    def _draws(self, procedure: int, target: Scalar | None) -> Array:
-        if procedure == 2 and target:
-            return self.equivalence.highest(target)
-        return np.maximum(self.posterior.criterion - self.least, 0)
+    def _draws(self, procedure: int, targets: Sequence[Scalar]) -> tuple[Array, Array]:
+        """Give the draws whose quantile is the critical value, and their weights."""
+        weights = self.posterior.weights
+        if procedure != 2:
+            return np.maximum(self.posterior.criterion - self.least, 0), weights
+        if len(targets) == 1:
+            return self.equivalence.highest(targets[0]), weights
+        index, values = self.equivalence.highest_of_vector(targets)
+        return np.maximum(values - self.least, 0), weights[index] / weights[index].sum()
 
     @cached_property
     def equivalence(self) -> EquivalenceSets:
@@ -195,15 +206,15 @@ class MonteCarlo(Method):
         """Give the profile quasi-likelihood ratio at one value."""
         return max(self.criterion.least([target.equals(value)])[0] - self.least, 0.0)
 
-    def _decide(self, statistic: Array, target: Scalar | None, alpha: float) -> Verdicts:
+    def _decide(self, statistic: Array, targets: Sequence[Scalar], alpha: float) -> Verdicts:
         """Step 2: find the critical value, and compare some ratios with it."""
         if not self.chart.size:  # there is one point, and it is the best
             return Verdicts.decide(statistic, np.zeros_like(statistic), statistic * 0 + 1, alpha)
-        procedure, notes = self._procedure(target)
+        procedure, notes = self._procedure(targets)
         if procedure == 3:
             critical, pvalue = special.chdtri(1, alpha), special.chdtrc(1, statistic)
         else:
-            weights, draws = self.posterior.weights, self._draws(procedure, target)
+            draws, weights = self._draws(procedure, targets)
             order = np.argsort(draws, kind="stable")
             above = np.append(np.cumsum(weights[order][::-1])[::-1], 0.0)
             critical = weighted_quantile(draws, weights, 1 - alpha)
@@ -220,7 +231,7 @@ class MonteCarlo(Method):
     def test(
         self, null: Sequence[Constraint], alpha: float, hints: Array | None = None
     ) -> Verdicts:
-        """Test that the identified set meets the null. Several restrictions take procedure 1."""
+        """Test that the identified set meets the null."""
         if not null:
             raise InputError(
                 "A likelihood model has no specification test. Compare its fit with that of a more "
@@ -229,25 +240,45 @@ class MonteCarlo(Method):
         value = self.criterion.least(null)[0]
         if not np.isfinite(value):
             return Verdicts.impossible()
-        target = (null[0].source or null[0].value) if len(null) == 1 else None
-        return self._decide(np.array([max(value - self.least, 0.0)]), target, alpha)
+        targets = [each.source or each.value for each in null]
+        subvector = all(each.equality for each in null) and all(
+            each.slope is not None for each in targets
+        )
+        if len(null) > 1 and not (subvector and self.chart.within(null).size):
+            targets = []  # the joint set serves whole vectors, and curved or one-sided restrictions
+        return self._decide(np.array([max(value - self.least, 0.0)]), targets, alpha)
 
     def test_points(self, points: Array, alpha: float) -> Verdicts:
         """Test whole parameter vectors against the joint set (7)."""
         if not np.isfinite(self.least):
             return Verdicts.impossible(len(points))
-        only = Scalar.coordinate(0, 1) if points.shape[1] == 1 else None
+        only = [Scalar.coordinate(0, 1)] if points.shape[1] == 1 else []
         return self._decide(np.maximum(self.criterion.value(points) - self.least, 0), only, alpha)
 
     def conf_set(self, target: Scalar, alpha: float) -> ConfidenceSet:
         """Step 3: find where the profile curve is at most the critical value."""
         if not np.isfinite(self.least):
             return ConfidenceSet([])
-        verdict, extent = self._decide(np.zeros(1), target, alpha), self.extent(target)
+        verdict, extent = self._decide(np.zeros(1), [target], alpha), self.extent(target)
         edge = float(np.sqrt(verdict.critical_value[0]))
 
+        path = [*self.criterion.modes]
+
+        def follow(value: float) -> float:
+            """Start from the nearest solved points, and from the line through the nearest two."""
+            near = np.array(path)[np.argsort(np.abs(target(np.array(path)) - value))[:2]]
+            if len(near) > 1 and (gap := np.diff(target(near))[0]):
+                line = near[0] + (value - target(near)[0]) / gap * (near[1] - near[0])
+                near = np.vstack([near[0], line])
+            found, points = self.criterion.least([target.equals(value)], near)
+            path.extend(points if found < self.least + 100 else [])
+            return max(found - self.least, 0.0)
+
+        profile = follow if self.criterion.local else partial(self.profile, target)
+
         def read(values: Array) -> Readings:
-            height = np.sqrt([self.profile(target, value) for value in values])
+            order = np.argsort(np.abs(values - target(self.centre[None])), kind="stable")
+            height = np.sqrt([profile(value) for value in values[order]])[order.argsort()]
             margin = np.where(height > _AT_BOTTOM, height - edge + _END_SAFETY, -edge - TIE)
             return Readings(margin, margin > 1, margin[:, None])
 
@@ -267,7 +298,7 @@ class MonteCarlo(Method):
                 unit,
                 *limits(self.chart, target, modes[0]),
                 density=2,
-                tolerance=_END_ACCURACY,
+                tolerance=50 * _END_ACCURACY if self.criterion.local else _END_ACCURACY,
                 reach=extent.reach,
                 frugal=True,
             )
@@ -292,6 +323,10 @@ class MonteCarlo(Method):
             Note("These sets cover the whole identified set, not just the true value."),
             *self.options.describe(),
         ]
+        if self.criterion.local:
+            notes.append(
+                Note("With so many parameters the searches are local. Give several starts.")
+            )
         if self._cut_short:
             notes.append(_NO_SAMPLE)
         if not self._samples:

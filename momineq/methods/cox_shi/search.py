@@ -13,7 +13,7 @@ from ...inference.hotelling import quantile
 from ...inference.projection import SAFETY, PointTest
 from ...inference.recentring import Recentring
 from ...inference.statistics import QuasiLikelihoodRatio
-from ...numerics.base import Array
+from ...numerics.base import Array, apply
 from ...numerics.extremes import AcceptedSet
 from ...numerics.push import Push
 from ...numerics.quasi_newton import minimise_smooth
@@ -49,29 +49,43 @@ class Inversion(PointTest):
         return bool(self.problem.equality.all()) and self.problem.smooth
 
     def _sizes(self, points: Array) -> Array:
-        parts = self._elimination.parts(points)
-        found = [ChiSquared(self._elimination.programs(points[each]), False) for each in parts]
-        return np.sqrt(np.concatenate([each.statistic for each in found]))
+        """Give the root of the statistic, carried smoothly off a singular covariance's surface."""
+        found = []
+        for part in self._elimination.parts(points):
+            programs = self._elimination.programs(points[part])
+            if programs.free.shape[2]:
+                found.append(np.sqrt(ChiSquared(programs, False).statistic))
+            else:
+                z = apply(np.linalg.pinv(programs.root, rcond=1e-4), programs.offset)
+                found.append(np.linalg.norm(z, axis=1))
+        return np.concatenate(found)
 
     def search(
         self, target: Scalar, chart: Chart, seeds: Array, alpha: float, reach: tuple[float, float]
     ) -> AcceptedSet:
         """Set up the search for the range of a function over the accepted set."""
-        if not self._steady or self._recentring or chart.size < _MANY:
+        if (
+            not self._steady
+            or self._recentring
+            or chart.size < _MANY
+            or not chart.region.is_polyhedron
+        ):
             return super().search(target, chart, seeds, alpha, reach)
         return Push(
             lambda points: self._sizes(points)[:, None],
+            lambda within, starts: self.most_accepted(within, starts, alpha),
             lambda points: self.readings(points, alpha).margin + SAFETY,
             target,
             chart,
             seeds,
             reach,
             self.search_tolerance,
+            steady=True,
         )
 
     def most_accepted(self, chart: Chart, seeds: Array, alpha: float) -> Array:
         """Search for points of least margin."""
-        if not self._steady or chart.size < _MANY:
+        if not self._steady or chart.size < _MANY or not chart.region.is_polyhedron:
             return super().most_accepted(chart, seeds, alpha)
         return minimise_smooth(lambda points: self._sizes(points) ** 2, seeds, chart)[0]
 

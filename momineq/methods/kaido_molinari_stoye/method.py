@@ -1,0 +1,182 @@
+"""A fit's questions, put to calibrated projection.
+
+A value of a function of the parameters is accepted if, at some parameter vector that gives it, the
+largest t value is at most that vector's calibrated level.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from ...exceptions import InputError
+from ...inference.answers import ConfidenceSet, Verdicts
+from ...inference.identified import Extent
+from ...inference.options import SharedOptions
+from ...inference.projection import PROJECTED, PointTest
+from ...inference.resampled import ProjectedMethod, upper_quantile
+from ...inference.units import STEEP, steepness
+from ...moments.draws import Resampling
+from ...numerics.base import Array
+from ...numerics.least_squares import hinge
+from ...numerics.region import Constraint, Region, Scalar, jacobian
+from ...support import checks
+from ...support.notes import Note
+from .level import default_radius, levels, selected_rows
+from .search import Calibrated
+
+# Violations are added in this norm, which gives about the paper's boxes in its two entry games.
+_NORM = 1.25
+
+
+@dataclass(frozen=True)
+class CalibratedOptions(SharedOptions):
+    """`rho` is the radius of the box of steps, and `kappa` is by default ``sqrt(log n)``."""
+
+    rho: float | None = None
+    kappa: float | None = None
+    selection: str = "smooth"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.rho is not None and (self.rho != 0 or self.rho is False):
+            checks.between("rho", self.rho, 0)
+        if self.kappa is not None:
+            checks.between("kappa", self.kappa, 0)
+        checks.choice("selection", self.selection, ("smooth", "hard"))
+
+
+class CalibratedProjection(ProjectedMethod):
+    """The level depends on the question, so each is put to a copy that knows it."""
+
+    label = "Calibrated projection"
+    options_type = CalibratedOptions
+    options: CalibratedOptions
+    _null: Sequence[Constraint] | None = None  # what a step must leave true; None for no step
+    _target: Scalar | None = None  # or the function that it must leave as it is
+
+    @property
+    def rho(self) -> float:
+        """The radius of the box."""
+        if self.options.rho is not None:
+            return self.options.rho
+        return default_radius(len(self.problem.equality), self.chart.size)
+
+    def resampling(self, n_draws: int) -> Resampling:
+        """Use the ordinary bootstrap's weights."""
+        return Resampling.multinomial(self.problem.sampling.dependence, n_draws, self.settings.seed)
+
+    def _slopes(self, point: Array, step: float = 1e-5) -> Array:
+        problem, at = self.problem, point[None]
+        steps = step * self.chart.scale
+        return jacobian(problem.t_values, at, problem.t_values(at), steps, problem.region)[0]
+
+    @cached_property
+    def scale(self) -> Array:
+        """The box's units: the step in each parameter that violates binding moments by one."""
+        slopes, equality = self._slopes(self.centre, 0.5), self.problem.equality
+        slopes /= np.maximum(steepness(slopes) / STEEP, 1)[:, None]
+        rising = [hinge(each.T, equality) for each in (slopes, -slopes)]
+        rate = np.linalg.norm(rising, ord=_NORM, axis=2).max(axis=0)
+        return 1 / np.maximum(rate, 0.1 / self.chart.scale)  # a slope may vanish at the centre
+
+    def prepare(self) -> None:
+        """Refuse moments that have no gradient."""
+        super().prepare()
+        if not self.problem.smooth:
+            raise InputError(
+                "Method 'kms' needs the moments' gradients, and these moments step as the "
+                "parameters move. Use method='mr' or 'rsw'."
+            )
+        _ = self.scale, self.misfit
+
+    def _steps_within(self, point: Array) -> Region:
+        region = self.problem.region
+        if self._target is not None:
+            if (axis := self._target.axis) is None:
+                return region.restrict([self._target.equals(float(self._target(point[None])[0]))])
+            own = np.arange(len(point)) == axis
+            return replace(
+                region,
+                lower=np.where(own, point, region.lower),
+                upper=np.where(own, point, region.upper),
+            )
+        return region.restrict(self._null or ())
+
+    def levels(self, point: Array, calibrated: bool = True) -> Array:
+        """Give each draw's level at one point. Without calibration no step is taken."""
+        problem, drawn = self.problem, self.draws.at(point[None])
+        moves = calibrated and (self._null is not None or self._target is not None)
+        slopes = self._slopes(point) if moves else np.zeros((len(drawn.t), len(point)))
+        kappa = self.options.kappa or float(np.sqrt(np.log(max(problem.units, 3))))
+        offsets, slopes = selected_rows(
+            drawn.t[:, 0, 0],
+            drawn.deviation[:, 0],
+            slopes,
+            problem.equality,
+            kappa,
+            self.options.selection == "hard",
+        )
+        if not moves:
+            return offsets.max(axis=1).clip(min=0)
+        return levels(offsets, slopes, point, self._steps_within(point), self.rho * self.scale)
+
+    def largest(self, points: Array) -> Array:
+        """Give the statistics."""
+        return self.statistic(self.problem.t_values(points).T, points)
+
+    def test_points(self, points: Array, alpha: float) -> Verdicts:
+        """Test each point. As a whole vector it can take no step."""
+        return self.against(
+            self.largest(points), np.array([self.levels(each) for each in points]), alpha
+        )
+
+    def _asking(self, null: Sequence[Constraint] | None, target: Scalar | None) -> Self:
+        other = copy.copy(self)
+        other._null, other._target = null, target
+        return other
+
+    def test(
+        self, null: Sequence[Constraint], alpha: float, hints: Array | None = None
+    ) -> Verdicts:
+        """Test the point of the null with the largest p-value."""
+        found = ProjectedMethod.test(self._asking(null, None), null, alpha, hints)
+        return replace(found, notes=tuple(each for each in found.notes if each != PROJECTED))
+
+    def conf_set(self, target: Scalar, alpha: float) -> ConfidenceSet:
+        """Find the range of a function over the points that its level accepts."""
+        found = ProjectedMethod.conf_set(self._asking(None, target), target, alpha)
+        return replace(found, notes=tuple(each for each in found.notes if each != PROJECTED))
+
+    def notes(self) -> list[Note]:
+        """Also report the box."""
+        if "scale" not in vars(self) or not self.chart.size:
+            return super().notes()
+        units = ", ".join(
+            f"{name} {size:.3g}" for name, size in zip(self.settings.names, self.scale, strict=True)
+        )
+        return [
+            *super().notes(),
+            Note(f"The box has the radius rho={self.rho:.4g}, in these units: {units}."),
+        ]
+
+    # For a search.
+
+    def compare(self, points: Array, alpha: float) -> tuple[Array, Array]:
+        """Give the statistics and their critical values."""
+        return self.largest(points), np.array(
+            [upper_quantile(self.levels(each), alpha) for each in points]
+        )
+
+    def seeds(self, extent: Extent) -> Array:
+        """Start from the least largest t value too: little else may be accepted."""
+        return np.vstack([self.misfit.points[:1], super().seeds(extent)])
+
+    def point_test(self) -> PointTest:
+        """Present the test to a search that reads few levels."""
+        return Calibrated(self, self.levels)

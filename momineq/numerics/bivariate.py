@@ -1,0 +1,56 @@
+"""The standard bivariate normal distribution function."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from .base import Array
+
+# Up to each correlation, these Gauss-Legendre rules are exact to rounding (Genz, "Numerical
+# Computation of Rectangular Bivariate and Trivariate Normal and t Probabilities").
+_RULES = {
+    most: np.polynomial.legendre.leggauss(count)
+    for most, count in ((0.3, 6), (0.75, 12), (0.925, 20))
+}
+
+
+def bvncdf(x: Any, y: Any, rho: Any) -> Any:
+    """Give P(X <= x, Y <= y) for standard normals with the correlation rho."""
+    x, y, rho = np.clip(x, -40.0, 40.0), np.clip(y, -40.0, 40.0), np.asarray(rho, dtype=float)
+    first, second, size = special.ndtr(x), special.ndtr(y), np.abs(rho)
+    lowest, highest = np.maximum(first + second - 1, 0), np.minimum(first, second)
+    extreme = ~(size <= max(_RULES))
+    value = first * second + _by_quadrature(x, y, np.where(extreme, 0.0, rho))
+    if extreme.any():
+        value, extreme = np.array(value), np.broadcast_to(extreme, np.shape(value))
+        value[extreme] = _by_owen(*(each[extreme] for each in np.broadcast_arrays(x, y, rho)))
+        value = np.where(rho == 1, highest, np.where(rho == -1, lowest, value))
+    return np.clip(value, lowest, highest)
+
+
+def _by_quadrature(x: Array, y: Array, rho: Array) -> Array:
+    """Integrate the density over the correlation. Points that share one share the nodes too."""
+    size = np.abs(rho).max(initial=0)
+    nodes, weights = next(rule for most, rule in _RULES.items() if size <= most)
+    angle, cross, square = np.arcsin(rho) / 2, x * y, (x * x + y * y) / 2
+    sines = np.sin(np.multiply.outer(nodes + 1, angle))
+    inverses, total = 1 / (1 - sines**2), np.zeros(np.broadcast(cross, rho).shape)
+    for sine, inverse, weight in zip(sines, inverses, weights, strict=True):
+        total += weight * np.exp((cross * sine - square) * inverse)
+    return total * (angle / (2 * np.pi))
+
+
+def _by_owen(x: Array, y: Array, rho: Array) -> Array:
+    """Use Owen's (1956) T function. The formula is continuous at zero, but divides by x and y."""
+    x, y = np.where(x == 0, 1e-150, x), np.where(y == 0, 1e-150, y)
+    with np.errstate(all="ignore"):
+        root = np.sqrt((1 - rho) * (1 + rho))
+        return (
+            (special.ndtr(x) + special.ndtr(y)) / 2
+            - special.owens_t(x, (y - rho * x) / (x * root))
+            - special.owens_t(y, (x - rho * y) / (y * root))
+            - ((x > 0) != (y > 0)) / 2
+        )
