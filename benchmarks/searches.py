@@ -5,10 +5,16 @@ import numpy as np
 from designs import METHODS
 from small_models import KINDS, TOLERANCE, compare
 
+import momineq as mi
+
 
 def one(seed):
     """The kinds and sizes repeat every eight seeds, so each meets every method."""
-    return compare(seed, METHODS[seed % len(METHODS)])
+    try:
+        return compare(seed, METHODS[seed % len(METHODS)])
+    except mi.MomineqError as error:  # which counts as a miss
+        print(f"seed {seed}: {error}")
+        return np.inf, True
 
 
 def misses(args):

@@ -8,12 +8,14 @@ from . import datasets
 from .exceptions import EmptySetWarning, InputError, MomineqError, MomineqWarning, SolverError
 from .formula.brackets import brackets
 from .models.bootstrap import numerical_bootstrap
+from .models.event_study import event_study_bounds
 from .models.likelihood import LikelihoodModel
 from .models.moment_model import MomentInequalityModel
 from .models.standalone import conditional_chi2_test, inequality_test, stepdown
 from .report.comparison import plot_conf_int, summary_col
 from .report.hypothesis_test import HypothesisTest
 from .results.bootstrap import NumericalBootstrapResults
+from .results.event_study import EventStudyResults
 from .results.likelihood_results import LikelihoodResults
 from .results.moment_results import MomentInequalityResults
 from .results.saved import SavedResults, load
@@ -22,6 +24,7 @@ __version__ = "0.2.0"
 
 __all__ = [
     "EmptySetWarning",
+    "EventStudyResults",
     "HypothesisTest",
     "InputError",
     "LikelihoodModel",
@@ -36,6 +39,7 @@ __all__ = [
     "brackets",
     "conditional_chi2_test",
     "datasets",
+    "event_study_bounds",
     "inequality_test",
     "load",
     "numerical_bootstrap",

@@ -77,6 +77,7 @@ class Scope:
     definitions: dict[str, Node] = field(default_factory=dict)
     has_data: bool = False
     explain: Callable[[str], str] = str  # a further hint for an unknown name
+    noun: str = "column"  # what messages call one
 
     def meanings(self, name: str) -> list[str]:
         """List the kinds of thing that have this name."""
@@ -136,7 +137,10 @@ class Parser:
         odd = sorted(
             (
                 name
-                for name in self._scope.parameters
+                for name in [
+                    *self._scope.parameters,
+                    *(self._scope.columns if self._scope.noun == "label" else ()),
+                ]
                 if not name.isidentifier() and name[:1].isalpha()
             ),
             key=len,
@@ -385,7 +389,7 @@ class Parser:
         if not kinds:
             hint = suggest(name, [*scope.parameters, *scope.columns, *scope.definitions])
             self._fail(
-                f"{name!r} is not a column, a definition or a parameter (a key of `bounds`)."
+                f"{name!r} is not a {scope.noun}, a definition or a parameter (a key of `bounds`)."
                 f"{scope.explain(name) or hint}"
                 if scope.has_data
                 else f"{name!r} is not a parameter.{hint} "

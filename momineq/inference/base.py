@@ -324,7 +324,7 @@ def require_room(n_draws: int, width: float) -> None:
         )
 
 
-def require_invertible(problem: Problem, what: str) -> None:
+def require_invertible(problem: Problem, what: str, inverts: bool = True) -> None:
     """Refuse when the moments are too many for their covariance matrix to be estimated."""
     kind = problem.unit_name
     if problem.given > MAX_INVERTED:
@@ -332,7 +332,11 @@ def require_invertible(problem: Problem, what: str) -> None:
             f"{what} needs the covariance matrix of the moments, and is limited to "
             f"{MAX_INVERTED:,} of them; there are {problem.given:,}. Use method='rsw'."
         )
-    if 3 * problem.given > problem.units and not isinstance(problem.sampling.dependence, Normal):
+    if (
+        inverts
+        and 3 * problem.given > problem.units
+        and not isinstance(problem.sampling.dependence, Normal)
+    ):
         raise InputError(
             f"{what} inverts the covariance of the moments, which is unreliable when they exceed a "
             f"third of the {kind}: there are {problem.given:,} moments and {problem.units:,} "

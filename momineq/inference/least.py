@@ -106,9 +106,9 @@ def rough_minimum(
     return points[:1], value(points[:1])
 
 
-def misspecification_index(problem: Problem) -> float:
+def misspecification_index(problem: Problem, nobs: int) -> float:
     """Give Andrews and Kwon's index: the least value of the largest t over root n."""
-    statistic, root = Largest(problem), np.sqrt(problem.nobs)
+    statistic, root = Largest(problem), np.sqrt(nobs)
     fit = least_statistic(problem, statistic, [])
     assert fit is not None  # the parameter space is never empty
     if fit.value > 0 or problem.equality.any():

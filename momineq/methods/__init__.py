@@ -8,6 +8,7 @@ from __future__ import annotations
 from ..inference.base import MomentMethod
 from ..inference.options import SharedOptions
 from .andrews_kwon import Spur
+from .andrews_roth_pakes.method import AndrewsRothPakes
 from .bai_santos_shaikh.self_normalized import SelfNormalized
 from .bai_santos_shaikh.two_step import ChernozhukovChetverikovKato, RomanoShaikhWolf
 from .bugni_canay_shi import MinimumResampling, MomentSelection, Subsampling
@@ -30,6 +31,7 @@ METHODS: dict[str, type[MomentMethod]] = {
     "qlr_mc": MonteCarloWithRcc,
     "numboot": NumericalBootstrap,
     "kms": CalibratedProjection,
+    "arp": AndrewsRothPakes,
     "spur": Spur,
     "cc": Conditional,
     "cck": ChernozhukovChetverikovKato,

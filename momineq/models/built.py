@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import InputError
+from ..formula.delta_method import compile_on_estimates
+from ..formula.estimates import Estimates
 from ..formula.frames import Table
 from ..formula.restrictions import ParameterText
 from ..formula.source import Source
@@ -37,6 +39,7 @@ class Built:
     compiled: Compiled | None = None
     estimands: Estimands | None = None
     source: Source | None = None
+    estimates: Estimates | None = None  # if it has those, and only stand-ins for rows
 
     def __post_init__(self) -> None:
         announce(self.notes + (self.moments.notes if self.takes_moments else []))
@@ -67,6 +70,21 @@ class Built:
         if not kept.all():
             notes.append(Note(f"Rows with a weight of zero are left out: {(~kept).sum():,}."))
         return cls(text, sample, notes, weights, Compiled(specification, text, constraints))
+
+    @classmethod
+    def on_estimates(
+        cls, formula: str, estimates: Estimates, bounds: Any, constraints: Any
+    ) -> Built:
+        """Compile a formula over estimates."""
+        found = compile_on_estimates(formula, estimates, bounds)
+        rows, text = found.moments.layout.rows, ParameterText(found.parameters.names)
+        sample = Sample(None, rows.size, np.arange(rows.size), rows)
+        return cls(text, sample, [], (), Compiled(found, text, constraints), estimates=estimates)
+
+    @property
+    def nobs(self) -> int | None:
+        """The number of observations, if it is known."""
+        return self.estimates.nobs if self.estimates else self.sample.weights.nobs
 
     @property
     def moments(self) -> Compiled:

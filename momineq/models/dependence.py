@@ -12,6 +12,7 @@ import pandas as pd
 
 from ..exceptions import InputError, counted, suggest
 from ..moments.dependence import Clustered, Correction, Dependence, Independent, Serial
+from ..moments.estimates import Normal
 from ..moments.layout import Layout
 from ..moments.two_way import TwoWay
 from ..numerics.base import Array
@@ -79,6 +80,11 @@ def group_columns(groups: Any) -> dict[str, Any]:
         way if isinstance(way, str) else "groups" if len(ways) == 1 else f"groups[{j}]": way
         for j, way in enumerate(ways)
     }
+
+
+def given_scheme(nobs: int | None) -> Scheme:
+    """Describe estimates whose covariance is given. With no `nobs`, the sample is large."""
+    return Scheme(partial(Normal, units=nobs or 10**6), "given")
 
 
 def read_scheme(name: str, keywords: Mapping[str, Any], sample: Sample, absorbs: bool) -> Scheme:

@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from ..exceptions import InputError
 from ..inference.base import Method, MomentMethod, Settings
 from ..inference.best_linear import BestLinear
@@ -79,7 +81,11 @@ class Fitting:
         compiled = built.moments
         if not built.takes_moments:
             announce(compiled.notes)  # the model has held these back
-        problem = compiled.problem(self.scheme, kind, options.guard, self.settings.starts)
+        if built.estimates:
+            self._require_no_rows(name, options)
+        problem = compiled.problem(
+            self.scheme, kind, options.guard and not built.estimates, self.settings.starts
+        )
         basis = "robust" if problem.sampling.conditioning is None else "conditional"
         heading = self._heading(self.scheme.described or basis, compiled.notes)
         estimand = None
@@ -93,6 +99,18 @@ class Fitting:
         return self._wrap(
             name, method, replace(heading, cells=compiled.specification.cells), estimand
         )
+
+    def _require_no_rows(self, name: str, options: Options) -> None:
+        """Refuse a method that needs more than the estimates and their covariance."""
+        if name == "subsampling" or getattr(options, "critical_value", "") == "self_normalized":
+            raise InputError(
+                f"Method {name!r} needs rows here, and estimates have none. Use 'rcc'."
+            )
+        if self.built.nobs is None and (name == "numboot" or getattr(options, "kappa", 0) is None):
+            instead = "" if name == "numboot" else ", or `kappa` to fit"
+            raise InputError(
+                f"Method {name!r} needs the sample size. Pass `nobs` to from_estimates{instead}."
+            )
 
     def _on_bounds(self, name: str, reason: str | None) -> MomentInequalityResults:
         estimands, scheme = self.built.estimands, self.scheme
@@ -118,9 +136,7 @@ class Fitting:
         built, title = self.built, "Moment Inequality Results"
         outcome = built.estimands.regression.outcome if built.estimands else None
         shown = texts([*built.notes, *notes])
-        return Heading(
-            title, outcome, covariance, built.sample.weights.nobs, None, None, None, shown
-        )
+        return Heading(title, outcome, covariance, built.nobs or np.nan, None, None, None, shown)
 
     def _wrap(
         self, name: str, method: Method, heading: Heading, estimand: str | None

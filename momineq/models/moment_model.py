@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import pandas as pd
 
-from ..exceptions import listing
+from ..exceptions import InputError, listing
+from ..formula.estimates import Estimates
 from ..formula.frames import Table
 from ..formula.source import Source
 from ..inference.base import Settings
@@ -22,7 +24,7 @@ from ..support import checks
 from ..support.notes import one_question
 from ..support.workers import Workers
 from .built import Built, weight_facts
-from .dependence import read_keywords, read_scheme
+from .dependence import given_scheme, read_keywords, read_scheme
 from .fitting import Fitting
 
 Bounds = Mapping[str, tuple[float, float]]
@@ -178,6 +180,57 @@ class MomentInequalityModel:
             return cls._of(Built.from_source(source, table, weight_facts(given)))
 
     @classmethod
+    def from_estimates(
+        cls,
+        formula: str,
+        estimates: Any,
+        cov: Any = None,
+        *,
+        bounds: Bounds,
+        constraints: Sequence[str] = (),
+        nobs: int | None = None,
+    ) -> Self:
+        """Build a model from estimates that are about normal, with no rows behind them.
+
+        Parameters
+        ----------
+        formula : str
+            A moment formula with no ``E[...]``, over the estimates' labels and the parameters. A
+            smooth function of the estimates takes the delta method.
+        estimates : Series, dict or fitted results
+            The results may be from statsmodels, linearmodels or pyfixest.
+        cov : DataFrame or array_like, optional
+            Their covariance, which may be singular or rounded. A frame is matched by label. By
+            default that of the results.
+        bounds : dict
+            Maps each parameter's name to ``(lower, upper)``. Either may be infinite.
+        constraints : list of str, optional
+            Restrictions on the parameters alone, such as ``["b <= t"]``.
+        nobs : int, optional
+            The number of independent observations, which tunes some methods. By default that of
+            the results.
+
+        Returns
+        -------
+        MomentInequalityModel
+
+        Examples
+        --------
+        >>> import momineq as mi
+        >>> model = mi.MomentInequalityModel.from_estimates(
+        ...     "after - before <= effect <= after", {"before": 0.5, "after": 2.0},
+        ...     [[0.01, 0], [0, 0.01]], bounds={"effect": (-9, 9)})
+        >>> model.fit().conf_int().round(2)
+                lower  upper
+        effect   1.27   2.16
+        """
+        found = Estimates.read(estimates, cov)
+        if nobs is not None:
+            found = replace(found, nobs=checks.whole_number("nobs", nobs, 2))
+        with one_question():
+            return cls._of(Built.on_estimates(formula, found, bounds, constraints))
+
+    @classmethod
     def _of(cls, built: Built) -> Self:
         model = cls.__new__(cls)
         model._built = built
@@ -203,9 +256,9 @@ class MomentInequalityModel:
         return self._built.moments.specification.relations.tolist()
 
     @property
-    def nobs(self) -> int:
-        """The number of observations in use."""
-        return self._built.sample.weights.nobs
+    def nobs(self) -> int | None:
+        """The number of observations in use, or None for estimates that came without one."""
+        return self._built.nobs
 
     def moments(self, theta: Any) -> pd.DataFrame:
         """Evaluate every moment at every row.
@@ -219,7 +272,7 @@ class MomentInequalityModel:
         -------
         DataFrame
             Rows by moments. A formula's moment is its left side minus its right side, times the
-            indicator of its cell. No weight is applied.
+            indicator of its cell. No weight is applied. Estimates give one row.
         """
         built, point = self._built, self._built.text.point(theta)
         if built.estimands and built.estimands.predictor and not built.has_moments:
@@ -227,6 +280,8 @@ class MomentInequalityModel:
         else:
             specification = built.moments.specification
             values = specification.moments.observations(point) * specification.signs + 0.0
+        if built.estimates:
+            return pd.DataFrame(values[:1], columns=self.moment_names)
         return pd.DataFrame(values, columns=self.moment_names, index=built.sample.index)
 
     @one_question()
@@ -250,8 +305,8 @@ class MomentInequalityModel:
         Parameters
         ----------
         method : str, optional
-            ``"rcc"``, ``"mr"``, ``"rsw"``, ``"qlr_mc"`` or ``"numboot"``; ``"spur"`` for a model
-            that may be wrong; or, for comparison, ``"cc"``, ``"cck"``, ``"gms"`` or
+            ``"rcc"``, ``"mr"``, ``"rsw"``, ``"qlr_mc"`` or ``"numboot"``; ``"kms"``, ``"arp"``
+            or ``"spur"``; or, for comparison, ``"cc"``, ``"cck"``, ``"gms"`` or
             ``"subsampling"``. The default is ``"rcc"``, except that a quantile takes
             ``"binomial"`` if it has no sampling weights, clusters or instruments.
         alpha : float, default 0.05
@@ -293,6 +348,8 @@ class MomentInequalityModel:
             method = checks.choice("method", named, [*METHODS, "binomial"])
         if method == "qlr_mc" and isinstance(start, str):
             options["start"], start = start, None
+        if self._built.estimates and (cov_type != "robust" or cov_kwds):
+            raise InputError("Estimates come with their covariance, so they take no cov_type.")
         cov_type, keywords = read_keywords(cov_type, cov_kwds)
         built = (
             self._built.with_groups(keywords["groups"]) if cov_type == "cluster" else self._built
@@ -304,15 +361,18 @@ class MomentInequalityModel:
             options,
             Settings.read(alpha, n_draws, rng, self.param_names, start, max_calls),
             Workers.read(n_jobs, progress),
-            read_scheme(cov_type, keywords, built.sample, absorbs),
+            given_scheme(built.nobs)
+            if built.estimates
+            else read_scheme(cov_type, keywords, built.sample, absorbs),
         )
         return fitting.results(method)
 
     def __repr__(self) -> str:
         moments = f"{len(self.moment_names):,} moments; " if self._built.takes_moments else ""
+        rows = "from estimates" if self._built.estimates else f"{self.nobs:,} rows"
         return (
             f"<{type(self).__name__}: parameters {listing(self.param_names, 8) or 'none'}; "
-            f"{moments}{self.nobs:,} rows>"
+            f"{moments}{rows}>"
         )
 
 

@@ -15,6 +15,7 @@ from .rows import RowWeights
 from .separable import Affine, SeparableMoments
 
 _ROUNDED = 1e-5  # the error in a correlation from a covariance that is stored to six digits
+_COARSEST = 0.01  # the most negative eigenvalue that coarser rounding may excuse
 
 
 class Normal(Independent):
@@ -31,10 +32,9 @@ def normal_moments(
     names: Sequence[str], equality: Array, estimates: Array, slopes: Array, covariance: Array
 ) -> SeparableMoments:
     """Build the moments ``estimates + theta @ slopes``, on stand-in rows with that covariance."""
-    size, errors = len(names), np.sqrt(np.diag(covariance))
-    root = matrix_root((covariance / np.outer(nonzero(errors), nonzero(errors)))[None])[0][0]
+    size, root = len(names), covariance_root(covariance)
     # Each column of the root gives two opposite rows, so the noise has mean zero.
-    noise = np.hstack([root, -root]) * errors[:, None] * (2 * size / np.sqrt(2))
+    noise = np.hstack([root, -root]) * (2 * size / np.sqrt(2))
     coefficients = Affine(
         np.array([np.ones(size), estimates]), np.stack([np.zeros_like(slopes), slopes], axis=1)
     )
@@ -54,7 +54,9 @@ def checked_covariance(cov: Array) -> Array:
         raise InputError("cov is not symmetric, so it is not a covariance matrix.")
     cov = (cov + cov.T) / 2
     values, vectors = np.linalg.eigh(cov / scale)
-    limit = _ROUNDED * np.sqrt(len(cov))
+    limit = max(
+        _ROUNDED * np.sqrt(len(cov)), min(float(np.linalg.norm(_rounding(cov) / scale)), _COARSEST)
+    )
     if values[0] < -limit or cov[errors == 0].any():
         raise InputError(
             "cov is not positive semi-definite, so it is not a covariance matrix: on "
@@ -65,3 +67,22 @@ def checked_covariance(cov: Array) -> Array:
     # Rounding has moved the zero eigenvalues to either side, by about as much.
     values[values < min(-10 * values[0], limit)] = 0.0
     return (vectors * values) @ vectors.T * np.outer(errors, errors)
+
+
+def _rounding(values: Array) -> Array:
+    """Give half a unit of the last digit, if all the values stop at one decimal or one digit."""
+    size = np.floor(np.log10(nonzero(np.abs(values))))
+    for digits in range(2, 7):
+        for unit in (
+            10.0 ** (size.max(where=values != 0, initial=-300) + 1 - digits + 0 * size),
+            10.0 ** (size + 1 - digits),
+        ):
+            if np.abs(values / unit - np.round(values / unit)).max() < 1e-6:
+                return unit / 2
+    return 0 * values
+
+
+def covariance_root(covariance: Array) -> Array:
+    """Factor a covariance, which may be singular, whatever the units of its rows."""
+    errors = nonzero(np.sqrt(np.diag(covariance)))
+    return errors[:, None] * matrix_root((covariance / np.outer(errors, errors))[None])[0][0]

@@ -33,6 +33,8 @@ class Orthant:
 
     def __init__(self, correlation: Array, equality: Array, tightness: Array) -> None:
         size = len(equality)
+        # A step function may have no variance at the typical place, and some elsewhere.
+        correlation = correlation + np.diag(np.diag(correlation) <= 0)
         pivots: list[int] = []
         innovations: list[int] = []
         self._weights = np.zeros((size, size))  # of each limiting row on the pivots

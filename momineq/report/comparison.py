@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from .notes import interval_notes
-from .numbers import number_format, show, show_interval
+from .numbers import number_format, show, show_count, show_interval
 from .record import Record, Row
 from .selection import gather
 from .table import Cells, Numeric, Table
@@ -78,7 +78,7 @@ def summary_col(
 
     levels = list(dict.fromkeys(record.level for record in records))
     facts: dict[str, Cells] = {
-        "Observations": [Numeric(f"{record.heading.nobs:,.10g}") for record in records],
+        "Observations": [Numeric(show_count(record.heading.nobs)) for record in records],
         "Inequalities": [_count(record.heading.inequalities) for record in records],
         "Equalities": [_count(record.heading.equalities) for record in records],
         "Method": [record.method for record in records],

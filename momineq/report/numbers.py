@@ -45,3 +45,8 @@ def show_interval(interval: Interval, spec: str) -> str:
         f"{'(' if math.isinf(lower) else '['}{show(lower, spec)}, "
         f"{show(upper, spec)}{')' if math.isinf(upper) else ']'}"
     )
+
+
+def show_count(value: float) -> str:
+    """Write a number of observations, or nothing if it is not known."""
+    return "" if np.isnan(value) else f"{value:,.10g}"

@@ -248,3 +248,31 @@ def posterior(
     ax.plot(expected, weighted_quantile(criterion, weights, shares), ".", color="C0", ms=3)
     ax.set(xlabel=f"Chi-squared quantile, {df} df", ylabel="QLR quantile")
     return figure
+
+
+def sensitivity(
+    bounds: Array,
+    intervals: Array,
+    sets: Array,
+    ordinary: Sequence[float],
+    target: str,
+    level: str,
+    ax: Axes | None,
+) -> Figure:
+    """Draw an interval at each M, and to their left the ordinary estimate with its interval."""
+    figure, ax = _axes(ax)
+    left = bounds.min() - (
+        np.ptp(bounds) / (len(bounds) - 1) if len(bounds) > 1 else bounds[0] or 1.0
+    )
+    ax.axhline(0, color=_GREY, lw=0.8, ls=":")
+    ax.plot([left, left], ordinary[1:], color="C1", lw=1.3, marker="_", ms=9)
+    (point,) = ax.plot(left, ordinary[0], "o", color="C1", ms=5)
+    for bound, interval, inner in zip(bounds, intervals, sets, strict=True):
+        (line,) = ax.plot([bound, bound], interval, color="C0", lw=1.3, marker="_", ms=9)
+        (bar,) = ax.plot([bound, bound], inner, color="C0", lw=5.5, solid_capstyle="butt")
+    ticks = np.sort(bounds)[:: 1 + (len(bounds) - 1) // 10]
+    ax.set_xticks([left, *ticks], ["Ordinary", *(f"{each:.3g}" for each in ticks)])
+    ax.set_xlabel("M")
+    ax.set_ylabel(f"Target: {target}", **_LITERAL)
+    _legend(ax, [(point, "Parallel trends"), (bar, "Identified set"), (line, f"{level} interval")])
+    return figure

@@ -127,7 +127,7 @@ class Reporting(Recorded):
         record = self._record()
         heading = record.heading
         return {
-            "N": heading.nobs,
+            "N": None if np.isnan(heading.nobs) else heading.nobs,
             "method": record.method,
             "inequalities": heading.inequalities,
             "equalities": heading.equalities,

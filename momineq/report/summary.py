@@ -12,7 +12,7 @@ from statsmodels.iolib.table import SimpleTable
 
 from . import table
 from .notes import summary_notes
-from .numbers import number_format, show, show_interval, show_statistic
+from .numbers import number_format, show, show_count, show_interval, show_statistic
 from .record import Record
 from .table import Cells, Numeric, Table
 
@@ -137,7 +137,7 @@ def summarise(record: Record, title: str | None, names: Sequence[str]) -> Summar
         ("Method", record.method),
         ("Covariance", heading.covariance),
         ("Covers", record.covers),
-        ("Observations", f"{heading.nobs:,.10g}"),
+        ("Observations", show_count(heading.nobs) or "not given"),
         ("Inequalities / equalities", moments),
         ("Instrument cells", heading.cells),
         ("Specification p-value", show(record.spec_pvalue)),

@@ -53,7 +53,9 @@ class MomentInequalityResults(Results):
             raise InputError(
                 "The best linear predictor always exists, so it has no misspecification index."
             )
-        return call(misspecification_index, self._plain())
+        if (nobs := self.model.nobs) is None:
+            raise InputError("The index is in standard deviations of one row, so it needs `nobs`.")
+        return call(misspecification_index, self._plain(), nobs)
 
     @cached_property
     def _cells(self) -> MomentInequalityResults:

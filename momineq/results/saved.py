@@ -16,6 +16,7 @@ from ..report.snapshot import Snapshot
 from ..support import checks
 from ..support.notes import Note, announce, one_question
 from .bootstrap import NumericalBootstrapResults, Run
+from .event_study import EventStudyResults, Study
 from .set_results import SetResults
 
 _NEED_DATA = (
@@ -31,7 +32,9 @@ _NEED_DATA = (
 )
 
 
-def load(path: str | os.PathLike[str]) -> SavedResults | NumericalBootstrapResults:
+def load(
+    path: str | os.PathLike[str],
+) -> SavedResults | NumericalBootstrapResults | EventStudyResults:
     """Reopen results written by ``save``. Reading a file runs no code from it.
 
     Parameters
@@ -41,10 +44,14 @@ def load(path: str | os.PathLike[str]) -> SavedResults | NumericalBootstrapResul
 
     Returns
     -------
-    SavedResults or NumericalBootstrapResults
+    SavedResults, NumericalBootstrapResults or EventStudyResults
         It prints, compares and plots its intervals, and repeats the answers that were saved.
     """
-    contents = storage.read(path, {"fit": Snapshot, "numerical bootstrap": Run})
+    contents = storage.read(
+        path, {"fit": Snapshot, "numerical bootstrap": Run, "event study": Study}
+    )
+    if isinstance(contents, Study):
+        return EventStudyResults(contents)
     return (
         SavedResults(contents)
         if isinstance(contents, Snapshot)

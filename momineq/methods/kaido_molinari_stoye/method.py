@@ -22,7 +22,7 @@ from ...inference.projection import PROJECTED, PointTest
 from ...inference.resampled import ProjectedMethod, upper_quantile
 from ...inference.units import STEEP, steepness
 from ...moments.draws import Resampling
-from ...numerics.base import Array
+from ...numerics.base import Array, nonzero
 from ...numerics.least_squares import hinge
 from ...numerics.region import Constraint, Region, Scalar, jacobian
 from ...support import checks
@@ -30,8 +30,8 @@ from ...support.notes import Note
 from .level import default_radius, levels, selected_rows
 from .search import Calibrated
 
-# Violations are added in this norm, which gives about the paper's boxes in its two entry games.
-_NORM = 1.25
+_SLACK = 20.0  # standard errors, beyond which an inequality's bend does not matter
+_BEND = 0.1  # standard errors by which the t values may leave their tangent along the default box
 
 
 @dataclass(frozen=True)
@@ -78,12 +78,25 @@ class CalibratedProjection(ProjectedMethod):
 
     @cached_property
     def scale(self) -> Array:
-        """The box's units: the step in each parameter that violates binding moments by one."""
-        slopes, equality = self._slopes(self.centre, 0.5), self.problem.equality
-        slopes /= np.maximum(steepness(slopes) / STEEP, 1)[:, None]
-        rising = [hinge(each.T, equality) for each in (slopes, -slopes)]
-        rate = np.linalg.norm(rising, ord=_NORM, axis=2).max(axis=0)
-        return 1 / np.maximum(rate, 0.1 / self.chart.scale)  # a slope may vanish at the centre
+        """The box's units: the step in each parameter that violates binding moments by one.
+
+        Where the moments bend, it is shortened until their gradient describes them over the box.
+        """
+        problem, centre, region = self.problem, self.centre, self.problem.region
+        slopes = self._slopes(centre, 0.5)
+        weights = 1 / np.maximum(steepness(slopes) / STEEP, 1)
+        rising = [hinge(sign * slopes.T * weights, problem.equality) for sign in (1, -1)]
+        # A slope may vanish at the centre.
+        scale = 1 / np.maximum(np.linalg.norm(rising, axis=2).max(axis=0), 0.1 / self.chart.scale)
+        reach = default_radius(len(weights), self.chart.size) * scale
+        way = np.where(region.upper - centre > centre - region.lower, 1, -1)
+        steps = region.clip(centre + way * reach) - centre
+        start, middle, end = (
+            problem.t_values(centre + share * np.diag(steps)) for share in (0, 0.5, 1)
+        )
+        near = weights * (problem.equality | (start > -_SLACK))
+        bend = 2 * np.linalg.norm((start - 2 * middle + end) * near, axis=1)
+        return scale / np.sqrt(np.maximum(bend * (reach / nonzero(np.abs(steps))) ** 2 / _BEND, 1))
 
     def prepare(self) -> None:
         """Refuse moments that have no gradient."""

@@ -1,0 +1,146 @@
+"""Another package's estimates and their covariance, read by label."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..exceptions import InputError, listing, suggest
+from ..moments.estimates import checked_covariance
+from ..moments.function import as_numbers
+from ..numerics.base import Array
+from ..support.labels import has_default_labels
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """Labelled estimates. Only those that are used must be finite and have a covariance."""
+
+    labels: list[str]
+    values: Array
+    cov: Array
+    nobs: int | None = None
+    collinear: frozenset[str] = frozenset()
+
+    @classmethod
+    def read(cls, estimates: Any, cov: Any) -> Estimates:
+        """Read a Series, dict or array with its covariance, or a fitted model's results."""
+        fitted, nobs, collinear = _of_results(estimates), None, frozenset[str]()
+        if fitted is not None:
+            estimates, own, nobs, collinear = fitted
+            cov = own if cov is None else cov
+        elif isinstance(estimates, Mapping):
+            estimates = pd.Series(
+                list(estimates.values()),
+                index=pd.Index(list(estimates), dtype=object, tupleize_cols=False),
+            )
+        elif isinstance(estimates, list | tuple | np.ndarray) and np.ndim(estimates) == 1:
+            estimates = pd.Series(estimates)
+        if not isinstance(estimates, pd.Series) or not len(estimates):
+            raise InputError(
+                "estimates must be a Series or a dict of numbers, or the results of one model from "
+                f"statsmodels, linearmodels or pyfixest, not {type(estimates).__name__}."
+            )
+        if cov is None:
+            raise InputError("cov is needed: the covariance matrix of the estimates.")
+        labels = _texts(estimates.index, "estimates")
+        return cls(
+            labels, as_numbers(estimates, "estimates"), _aligned(cov, labels), nobs, collinear
+        )
+
+    def take(self, wanted: Sequence[str]) -> tuple[Array, Array]:
+        """Give some of the estimates and their covariance, or say why they cannot be used."""
+        for label in wanted:
+            if label not in self.labels:
+                raise InputError(
+                    f"No estimate has the label {label!r}.{suggest(label, self.labels)} It may "
+                    "have been omitted, or dropped as collinear. "
+                    f"The labels are {listing(self.labels, 12)}."
+                )
+        index = [self.labels.index(label) for label in wanted]
+        values, cov = self.values[index], self.cov[np.ix_(index, index)]
+        bad = ~np.isfinite(values + np.diag(cov))
+        bad = bad if bad.any() else ~np.isfinite(cov).all(axis=0)
+        if bad.any():
+            raise InputError(
+                f"The estimate or covariance of {listing(np.array(wanted)[bad])} is missing or "
+                "infinite, as for a term that was omitted or collinear."
+            )
+        if collinear := [label for label in wanted if label in self.collinear]:
+            raise InputError(
+                f"The regressors are collinear, so the estimates of {listing(collinear)} are "
+                "arbitrary. Leave a category out, and fit again."
+            )
+        return values, checked_covariance(cov)
+
+
+def label_text(label: Any) -> str:
+    """Write a label as text, so that 2004, 2004.0 and "2004" are one."""
+    whole = isinstance(label, float | np.floating) and float(label).is_integer()
+    return str(int(label)) if whole else str(label)
+
+
+def _texts(index: pd.Index, what: str) -> list[str]:
+    labels = pd.Index([label_text(each) for each in index])
+    if not labels.is_unique:
+        raise InputError(f"{what} has repeated labels: {listing(labels[labels.duplicated()])}.")
+    return labels.tolist()
+
+
+def _aligned(cov: Any, labels: list[str]) -> Array:
+    """Put a covariance in the estimates' order. A frame may hold further labels."""
+    if isinstance(cov, Mapping):
+        cov = pd.DataFrame(cov)
+    if isinstance(cov, pd.DataFrame):
+        axes = [_texts(each, "cov") for each in cov.axes]
+        places = [pd.Index(each).get_indexer(labels) for each in axes]
+        unlabelled = [
+            has_default_labels(each) and (place < 0).any()
+            for each, place in zip(cov.axes, places, strict=True)
+        ]
+        for place, plain, own in zip(places, unlabelled, axes, strict=True):
+            if not plain and (place < 0).any():
+                raise InputError(
+                    f"cov lacks the label {labels[place.argmin()]!r}: it has {listing(own, 8)}. To "
+                    "use its order, pass an array."
+                )
+        if not all(unlabelled) and (not any(unlabelled) or cov.shape[0] == cov.shape[1]):
+            # An axis with no labels is in the order of the other.
+            rows, columns = (places[1 - j if unlabelled[j] else j] for j in (0, 1))
+            cov = cov.iloc[rows, columns]
+    matrix = np.atleast_2d(as_numbers(cov, "cov"))
+    if matrix.shape != (len(labels),) * 2:
+        raise InputError(
+            f"cov must be the {len(labels)} by {len(labels)} covariance matrix of the estimates, "
+            f"not of shape {np.shape(cov)}."
+        )
+    return matrix
+
+
+def _of_results(results: Any) -> tuple[pd.Series, Any, int | None, frozenset[str]] | None:
+    """Read fitted results by their attributes, so that no package is imported."""
+    if isinstance(results, pd.Series | pd.DataFrame | Mapping):
+        return None
+    if hasattr(results, "_vcov") and hasattr(results, "coef"):  # pyfixest
+        return results.coef(), results._vcov, int(results._N), frozenset()
+    if not hasattr(results, "params"):
+        return None
+    params, model, nobs = (
+        results.params,
+        getattr(results, "model", None),
+        getattr(results, "nobs", None),
+    )
+    if isinstance(params, np.ndarray) and params.ndim == 1:
+        names = getattr(model, "exog_names", None) or []
+        params = pd.Series(params, index=names if len(names) == len(params) else None)
+    cov = results.cov_params() if hasattr(results, "cov_params") else getattr(results, "cov", None)
+    collinear = frozenset[str]()
+    if (getattr(model, "rank", None) or np.inf) < len(params) and hasattr(model, "wexog"):
+        # statsmodels drops nothing, and gives the shortest of the solutions.
+        kept = np.vecdot(np.asarray(model.pinv_wexog), model.wexog.T)  # type: ignore[union-attr]
+        collinear = frozenset(map(label_text, params.index[np.abs(kept - 1) > 1e-6]))
+    return params, cov, None if nobs is None else int(nobs), collinear

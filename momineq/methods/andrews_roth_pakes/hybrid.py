@@ -1,0 +1,177 @@
+"""The tests of ``E[y] + X d <= 0`` for some d, where y is normal with the root `root`.
+
+1. The statistic eta is the greatest ``g'y`` over the vertices g of ``g >= 0, X'g = 0, s'g = 1``,
+   where s holds the standard errors.
+2. The least favourable critical value is its quantile when y has the mean zero.
+3. Given that g wins, eta is a normal that is truncated to [Vlo, Vup]. That is the conditional test.
+4. The hybrid first runs step 2 at kappa, a tenth of alpha, and then step 3 with Vup capped there.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import log_ndtr, ndtri_exp
+
+from ...inference.answers import TIE, Verdicts
+from ...inference.options import SharedOptions
+from ...inference.resampled import allowed_above
+from ...numerics.base import Array, NumericalFailure, nonzero
+from ...numerics.linear import LinearProgram
+from ...numerics.simplex import least_maxima
+from ...support import checks
+
+_FIRST_STAGE = 0.1  # kappa over alpha
+_FAR = 40.0  # standard deviations, beyond which a truncation changes nothing
+_PARALLEL = 1e-9  # a vertex whose slope in eta is this close to one never crosses the winner
+_NO_NOISE = 1e-14  # a variance of eta that is rounding
+_BOX = 1e4  # on the nuisance parameters of a draw, in standard errors
+
+
+@dataclass(frozen=True)
+class HybridOptions(SharedOptions):
+    """`variant` picks step 4, 3 or 2."""
+
+    variant: str = "hybrid"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.choice("variant", self.variant, ("hybrid", "conditional", "least_favorable"))
+
+
+class Dual(ABC):
+    """The vertices for one X and one covariance. `noise` has a row of normals for each draw."""
+
+    def __init__(self, root: Array, noise: Array) -> None:
+        self.root, self.errors, self._noise = root, np.linalg.norm(root, axis=1), noise
+
+    @abstractmethod
+    def solve(self, y: Array) -> Array:
+        """Give eta, its standard deviation, Vlo, Vup and a mark of the winner: (5, points)."""
+
+    @abstractmethod
+    def _etas(self, noise: Array) -> Array:
+        """Give eta for each draw of ``y = root @ noise``."""
+
+    @cached_property
+    def draws(self) -> Array:
+        """Step 2: eta's least favourable draws, in order."""
+        return np.sort(self._etas(self._noise[:, : self.root.shape[1]]).clip(min=0))
+
+    def least_favourable(self, level: float) -> float:
+        """Give the quantile of those draws."""
+        return float(self.draws[-1 - allowed_above(len(self.draws), level)])
+
+    def test(self, y: Array, alpha: float, variant: str) -> tuple[Verdicts, Array]:
+        """Test each row of `y`. Also give the marks of the winning vertices."""
+        eta, spread, low, high, mark = self.solve(y)
+        eta = np.where(eta > TIE, eta, 0.0)
+        if variant != "conditional":
+            above = 1 - np.searchsorted(self.draws, eta - TIE) / len(self.draws)
+        if variant == "least_favorable":
+            critical, pvalue = np.full(len(eta), self.least_favourable(alpha)), above
+        elif variant == "conditional":
+            critical, pvalue = truncated(eta, spread, low, high, alpha)
+        else:
+            kappa = _FIRST_STAGE * alpha
+            cap, level = self.least_favourable(kappa), (alpha - kappa) / (1 - kappa)
+            critical, pvalue = truncated(
+                eta, spread, np.minimum(low, cap), np.minimum(high, cap), level
+            )
+            pvalue = np.where(eta > cap, above, kappa + (1 - kappa) * pvalue)
+        pvalue = np.where(eta > 0, pvalue, 1.0)
+        return Verdicts.decide(eta, np.maximum(critical, 0), pvalue, alpha), mark
+
+
+def truncated(
+    eta: Array, spread: Array, low: Array, high: Array, level: float
+) -> tuple[Array, Array]:
+    """Step 3: give the critical values and p-values, from logs of the normal's upper tail."""
+    noisy = (spread**2 > _NO_NOISE) & np.isfinite(eta)
+    own, first, last = (
+        log_ndtr(-np.clip(each / nonzero(spread), -1e100, 1e100)) for each in (eta, low, high)
+    )
+    own, gap = np.clip(own, last, first), np.minimum(last - first, -1e-300)
+    critical = -spread * ndtri_exp(first + np.log(level + (1 - level) * np.exp(gap)))
+    pvalue = np.exp(own - first) * np.expm1(np.minimum(last - own, 0)) / np.expm1(gap)
+    tied = (high - low < TIE) & (eta <= high + TIE)  # eta could have had no other value
+    critical, pvalue = np.where(tied, high, np.clip(critical, low, high)), np.where(tied, 1, pvalue)
+    return np.where(noisy, critical, 0.0), np.where(noisy, pvalue, 0.0)
+
+
+class Listed(Dual):
+    """Vertices that are known, in any scale: (vertices, rows)."""
+
+    def __init__(self, vertices: Array, root: Array, noise: Array) -> None:
+        super().__init__(root, noise)
+        sizes = vertices @ self.errors
+        self._vertices = vertices[sizes > 0] / sizes[sizes > 0, None]
+        self._loadings = self._vertices @ root
+
+    def _etas(self, noise: Array) -> Array:
+        return (self._loadings @ noise.T).max(axis=0)
+
+    def solve(self, y: Array) -> Array:
+        """Compare the winner with every other vertex."""
+        values = y @ self._vertices.T
+        best, eta = values.argmax(axis=1), values.max(axis=1)
+        variance = np.vecdot(self._loadings, self._loadings)[best]
+        slope = self._loadings[best] @ self._loadings.T / nonzero(variance)[:, None]
+        room = 1 - slope
+        crossing = (values - slope * eta[:, None]) / np.where(np.abs(room) > _PARALLEL, room, 1.0)
+        low = crossing.max(axis=1, where=room > _PARALLEL, initial=-np.inf)
+        high = crossing.min(axis=1, where=room < -_PARALLEL, initial=np.inf)
+        return np.array([eta, np.sqrt(variance), low, high, best])
+
+
+class Solved(Dual):
+    """Vertices that the simplex method finds as they are needed. Rows with no noise are exact."""
+
+    def __init__(self, slopes: Array, root: Array, noise: Array) -> None:
+        super().__init__(root, noise)
+        self._slopes, right = slopes, np.append(np.zeros(slopes.shape[1]), 1.0)
+        matrix, size = np.vstack([slopes.T, self.errors]), len(slopes)
+        self._program = LinearProgram(matrix, right, right, np.zeros(size), np.full(size, np.inf))
+
+    def _etas(self, noise: Array) -> Array:
+        noisy, box = self.errors > 0, np.full(self._slopes.shape[1], _BOX)
+        errors, walls = self.errors[noisy, None], self._slopes[~noisy]
+        offsets, slopes = noise @ (self.root[noisy] / errors).T, self._slopes[noisy] / errors
+        return least_maxima(offsets, slopes, -box, box, walls, np.zeros(len(walls)))
+
+    def solve(self, y: Array) -> Array:
+        """Solve each row."""
+        return np.array([self._one(each) for each in y]).T
+
+    def _one(self, y: Array) -> tuple[float, ...]:
+        value, vertex = self._program.minimise(-y)
+        if vertex is None:  # no vertex accepts, and exact rows that conflict reject
+            return -value, 0.0, -np.inf, np.inf, -1.0
+        eta, loading = -value, vertex @ self.root
+        variance, mark = (
+            loading @ loading,
+            float(np.log(np.flatnonzero(vertex > TIE) + np.pi).sum()),
+        )
+        if eta <= TIE or variance <= _NO_NOISE:
+            return eta, np.sqrt(variance), -np.inf, np.inf, mark
+        slope = self.root @ loading / variance
+        reach = _FAR * np.sqrt(variance)
+        low, high = (self._crossing(y - slope * eta, slope, eta, end) for end in (-reach, reach))
+        return eta, np.sqrt(variance), low, high, mark
+
+    def _crossing(self, rest: Array, slope: Array, eta: float, reach: float) -> float:
+        """Move towards eta until the winner wins again. This serves degenerate vertices too."""
+        place = eta + reach
+        for turn in range(200):
+            value, other = self._program.minimise(-(rest + slope * place))
+            if other is None:
+                break
+            if -value <= place + 1e-9 * (1 + abs(place) + np.abs(other) @ np.abs(rest)):
+                return place if turn else reach * np.inf
+            if abs(room := 1 - other @ slope) < _PARALLEL:
+                break
+            place = other @ rest / room
+        raise NumericalFailure("the truncation of the conditional test was not found")

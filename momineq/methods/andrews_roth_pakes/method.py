@@ -1,0 +1,181 @@
+"""A fit's questions, put to the tests. Every nuisance parameter must be eliminated exactly."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+
+import numpy as np
+
+from ...exceptions import InputError, listing
+from ...inference.answers import ConfidenceSet, Verdicts
+from ...inference.base import (
+    MomentMethod,
+    Settings,
+    require_draws,
+    require_invertible,
+    require_room,
+)
+from ...inference.elimination import Elimination, eliminable
+from ...inference.problem import Problem
+from ...inference.projection import PointTest, confidence_set
+from ...inference.statistics import Largest
+from ...numerics.base import Array
+from ...numerics.region import Constraint, Region, Scalar
+from ...numerics.scan import Readings
+from ...support.notes import Note
+from .hybrid import Dual, HybridOptions, Listed, Solved
+
+_DRAWS = 10_000
+_LABELS = {
+    "hybrid": "ARP hybrid",
+    "conditional": "ARP conditional",
+    "least_favorable": "ARP least favourable",
+}
+_HOPELESS = 8.0  # a statistic that only a tie between two vertices could let pass
+
+
+class AndrewsRothPakes(MomentMethod):
+    """The tests of the paper's section 3."""
+
+    label = "ARP"
+    conditional = True
+    options_type = HybridOptions
+    options: HybridOptions
+
+    def __init__(self, problem: Problem, options: HybridOptions, settings: Settings) -> None:
+        super().__init__(problem, options, settings)
+        require_invertible(problem, "Method 'arp'", inverts=False)
+        self.statistic, self.label = Largest(problem), _LABELS[options.variant]
+        if options.variant != "conditional":
+            self.n_draws = settings.n_draws or _DRAWS
+            require_room(self.n_draws, problem.given)
+        elif settings.n_draws is not None:
+            raise InputError("variant='conditional' draws nothing, so it takes no n_draws.")
+
+    def check_level(self, alpha: float) -> None:
+        """Refuse a level that the draws are too few to resolve."""
+        require_draws(self.n_draws, alpha / (10 if self.options.variant == "hybrid" else 1))
+
+    @cached_property
+    def _noise(self) -> Array:
+        shape = self.n_draws or 0, len(self.problem.equality)
+        return np.random.default_rng(self.settings.seed).standard_normal(shape)
+
+    def _eliminable(self, region: Region, held: Array, searched: int) -> Array:
+        """Mark the nuisance parameters, and refuse if more than `searched` others are left."""
+        eliminated = eliminable(self.problem, region, held)
+        if (left := ~eliminated & ~region.pinned).sum() > searched:
+            names = listing(
+                np.array(self.settings.names)[left & ~held if (left & ~held).any() else left]
+            )
+            raise InputError(
+                "Method 'arp' needs every nuisance parameter to enter linearly, with a coefficient "
+                f"that has no sampling error. That fails for {names}. Use method='rcc' or 'mr'."
+            )
+        return eliminated
+
+    def tests(
+        self, reduced: Elimination, points: Array, alpha: float, duals: dict[bytes, Dual]
+    ) -> tuple[Verdicts, Array]:
+        """Test some points, and mark their winning vertices. `duals` keeps the draws."""
+        found, least = [], self.misfit.least if self.recentring else 0.0
+        for point in points:
+            rows = reduced.programs(point[None]).balanced()
+            y, root, slopes = (
+                np.concatenate([each[0], -each[0][rows.equality]])
+                for each in (rows.offset, rows.root, rows.free)
+            )
+            key = (np.round(np.hstack([root, slopes]), 10) + 0.0).tobytes()
+            if key not in duals:
+                duals.clear()
+                plain = not slopes.shape[1] and root.any(axis=1).all()
+                duals[key] = (
+                    Listed(np.eye(len(y)), root, self._noise)
+                    if plain
+                    else Solved(slopes, root, self._noise)
+                )
+            dual = duals[key]
+            verdict, mark = dual.test(y[None], alpha, self.options.variant)
+            if least and verdict.pvalue[0] <= alpha:  # recentred, every inequality is relaxed
+                relaxed = dual.test((y - least * dual.errors)[None], alpha, self.options.variant)[0]
+                critical = relaxed.critical_value + least
+                verdict = Verdicts.decide(
+                    verdict.statistic, critical, np.maximum(relaxed.pvalue, verdict.pvalue), alpha
+                )
+            found.append((verdict, mark))
+        verdicts, marks = zip(*found, strict=True)
+        return Verdicts.join(verdicts), np.concatenate(marks)
+
+    def test_points(self, points: Array, alpha: float) -> Verdicts:
+        """Test whole parameter vectors, which leaves no nuisance parameter."""
+        whole = Elimination(
+            self.problem, self.problem.region, np.zeros(points.shape[1], dtype=bool)
+        )
+        return self.tests(whole, points, alpha, {})[0]
+
+    def test(
+        self, null: Sequence[Constraint], alpha: float, hints: Array | None = None
+    ) -> Verdicts:
+        """Test the constraints, as further rows with no noise."""
+        if not self.allows(null):
+            return Verdicts.impossible()
+        region = self.problem.region.restrict(null)
+        reduced = Elimination(self.problem, region, self._eliminable(region, region.pinned, 0))
+        return self.restricting(len(null)).tests(
+            reduced, reduced.outer(self.centre[None]), alpha, {}
+        )[0]
+
+    def conf_set(self, target: Scalar, alpha: float) -> ConfidenceSet:
+        """Invert the test of ``target == value``."""
+        problem, region = self.problem, self.problem.region
+        linear = target.axis is None and all(
+            part.slope is not None for part in target.ratio or (target,)
+        )
+        held = region.pinned | (target.uses & (not linear))
+        eliminated = self._eliminable(region, held, 0 if linear else 1)
+        carried, extent = target if linear else None, self.extent(target)
+        reduced = Elimination(problem, region, eliminated, carried)
+        seeds = reduced.outer(self.seeds(extent))
+        test = _Inversion(self, partial(self.restricting(1).tests, reduced, duals={}))
+        searched = Scalar.coordinate(reduced.slot, len(eliminated)) if linear else target
+        return confidence_set(test, searched, reduced.chart(seeds), seeds, alpha, extent.reach)
+
+    @property
+    def has_spec_test(self) -> bool:  # type: ignore[override]
+        """Whether every parameter can be eliminated."""
+        region = self.problem.region
+        return bool((eliminable(self.problem, region, region.pinned) | region.pinned).all())
+
+    def notes(self) -> list[Note]:
+        """Also name the options that are not at their defaults."""
+        return super().notes() + self.options.describe()
+
+
+class _Inversion(PointTest):
+    """The test as a scan sees it. Where the winning vertex changes, a short piece may pass."""
+
+    def __init__(
+        self, method: AndrewsRothPakes, tests: Callable[..., tuple[Verdicts, Array]]
+    ) -> None:
+        self.problem, self.statistic, self._tests = method.problem, method.statistic, tests
+        self.guide = self if method.options.variant != "least_favorable" else None
+
+    def verdicts(self, points: Array, alpha: float) -> Verdicts:
+        return self._tests(points, alpha)[0]
+
+    def readings(self, points: Array, alpha: float) -> Readings:
+        found, marks = self._tests(points, alpha)
+        size = np.minimum(found.statistic, 1e30)
+        margin = np.where(size > 0, size - found.critical_value, -1.0)
+        return Readings(margin, size > _HOPELESS, np.column_stack([size, marks]))
+
+    def smooth(self, state: Array) -> Array:
+        return state[:, 0]
+
+    def doubt(self, left: Array, right: Array, accepted: Array) -> Array:
+        lowest, highest = np.sort([left[:, 0], right[:, 0]], axis=0)
+        return (left[:, 1] != right[:, 1]) & np.where(accepted, highest > 1, lowest < _HOPELESS)
+
+    def jumps(self, values: Array, state: Array, gaps: Array) -> Array:
+        return np.full(len(gaps), np.nan)
