@@ -56,7 +56,7 @@ def coverage(args):
 
 
 def power(args):
-    """Ten independent inequalities. Testing mu = 0 at shifted estimates needs only one model each."""
+    """Ten independent inequalities. Each sample's estimates are passed as a point."""
     count, rng = common.size(args, 2, 1000, 10_000), np.random.default_rng(0)
     names = [f"y{j}" for j in range(10)]
     model = mi.MomentInequalityModel.from_estimates(

@@ -124,12 +124,12 @@ class Problem(Studentised):
     @cached_property
     def _stage(self) -> tuple[_Fit, Array, bool, Array]:
         """Find the best fit, and then look all over the region for other solutions."""
-        leads, none = self.leads, self._probes[:0]
+        leads, none = self.leads, self.probes[:0]
         given = none if leads.starts is None else leads.starts
         if self.is_linear:
-            fit = self._settle(self._probes[:1], True)
+            fit = self._settle(self.probes[:1], True)
             return fit, np.vstack([fit.points, given]), True, none
-        starts = np.vstack([given, self._probes])
+        starts = np.vstack([given, self.probes])
         fit = self._settle(starts, leads.corners is None)
         smooth, corners = fit.smooth, none if leads.corners is None else leads.corners
         modes = np.vstack([fit.points[:1], given])

@@ -25,6 +25,7 @@ DEFAULT_DRAWS = 1_000
 ACCEPTED = -1e-3  # the margin of a statistic of zero, whose critical value may be zero too
 NORMAL_DRAWS = Note("The draws come from the estimates' normal limit, not from resampled rows.")
 _SHORTER_BY_LARGEST = 0.25
+_HUGE_SAMPLE, _HUGE_CELL, _MOST_IN_ONE_ROW = 200_000, 10_000, 0.002
 _IN_CACHE = 250_000  # numbers that fit in the processor's cache
 
 
@@ -49,6 +50,7 @@ def verdicts_from(statistic: Array, draws: Array, alpha: float) -> Verdicts:
 class ResamplingMethod(MomentMethod):
     """A method whose critical values come from one set of draws."""
 
+    bootstraps = False  # its weights are the ordinary bootstrap's
     studentizes = False  # each draw is to be studentised by its own standard errors
 
     def __init__(self, problem: Problem, options: SharedOptions, settings: Settings) -> None:
@@ -66,11 +68,26 @@ class ResamplingMethod(MomentMethod):
     @property
     def own_errors(self) -> bool:
         """Whether each draw has its own standard errors. One from a normal limit has none."""
-        return self.studentizes and self.problem.sampling.dependence.resamples
+        return self.studentizes and self.problem.sampling.dependence.resamples and not self._huge
 
-    @abstractmethod
+    @cached_property
+    def _huge(self) -> bool:
+        """Whether every cell has so many distinct rows that resampling them is a normal draw."""
+        problem = self.problem
+        if not self.bootstraps or len(problem.sampling.dependence.multiplicity) < _HUGE_SAMPLE:
+            return False
+        layout, rows = problem.moments.layout, problem.moments.values(problem.probes[:1])[0]
+        if problem.unit_name != "rows" or layout.shares.min() * layout.nobs < _HUGE_CELL:
+            return False
+        squares = (
+            rows - rows.mean(axis=1, keepdims=True)
+        ) ** 2  # no few rows may hold the variance
+        return bool((squares.max(axis=1) <= _MOST_IN_ONE_ROW * squares.sum(axis=1)).all())
+
     def resampling(self, n_draws: int) -> Resampling:
-        """Choose the weights."""
+        """Choose the weights: the ordinary bootstrap's, or Gaussian multipliers."""
+        kind = Resampling.multinomial if self.bootstraps and not self._huge else Resampling.gaussian
+        return kind(self.problem.sampling.dependence, n_draws, self.settings.seed)
 
     @cached_property
     def draws(self) -> Draws:
@@ -108,7 +125,7 @@ class ResamplingMethod(MomentMethod):
     def notes(self) -> list[Note]:
         """Also name the options that are not at their defaults."""
         notes = super().notes() + self.options.describe()
-        if self.n_draws and not self.problem.sampling.dependence.resamples:
+        if self.n_draws and (self._huge or not self.problem.sampling.dependence.resamples):
             notes.append(NORMAL_DRAWS)
         return notes
 

@@ -56,7 +56,7 @@ class Studentised:
         padding: Callable[[], Padding] | None = None,
     ) -> None:
         self.structure, self.region, self.sampling = structure, region, sampling
-        self._all, self._probes, self._notes = moments, probes, notes
+        self._all, self.probes, self._notes = moments, probes, notes
         self._pad = padding
         self.nobs, self.units = moments.layout.nobs, sampling.dependence.units
         self.unit_name = sampling.dependence.unit_name
@@ -69,12 +69,12 @@ class Studentised:
         moments, covariance = self._all, self._all.covariance(self.sampling)
         if not self.sampling.centres_in_cells and self.unit_name == "rows":
             return moments, covariance, [], slice(None)
-        keep: Array = covariance.variance(self._probes[:1])[0] > 0
+        keep: Array = covariance.variance(self.probes[:1])[0] > 0
         if not keep.all():
             # A step function may vary only between the probes: it then has no variance at all.
             plain = moments.covariance(Sampling(Independent(moments.layout)))
-            keep = np.any(covariance.variance(self._probes), axis=0)
-            keep |= ~np.any(plain.variance(self._probes), axis=0)
+            keep = np.any(covariance.variance(self.probes), axis=0)
+            keep |= ~np.any(plain.variance(self.probes), axis=0)
         if keep.all():
             return moments, covariance, [], slice(None)
         cause = (
@@ -155,16 +155,16 @@ class Studentised:
     @cached_property
     def slopes(self) -> Array:
         """The slopes of the means, where the moments are linear: (moments, parameters)."""
-        size = self._probes.shape[1]
-        return self.moments.slopes(self._probes[:1], np.arange(size), np.ones(size))[0]
+        size = self.probes.shape[1]
+        return self.moments.slopes(self.probes[:1], np.arange(size), np.ones(size))[0]
 
     def errors_near(self, point: Array) -> Array:
         """Give the standard errors at a point, or elsewhere for moments that have none there."""
         errors = np.sqrt(self.covariance.variance(point[None])[0])
         # A moment that is proportional to its own noise has none where it binds.
-        faint = errors < 1e-9 * np.sqrt(self.covariance.variance(self._probes[:1])[0])
+        faint = errors < 1e-9 * np.sqrt(self.covariance.variance(self.probes[:1])[0])
         if faint.any():
-            faint &= is_proportional(self.t_values(self._probes))
+            faint &= is_proportional(self.t_values(self.probes))
         return (
             np.where((errors > 0) & ~faint, errors, self.largest_errors)
             if (faint | (errors == 0)).any()
@@ -174,7 +174,7 @@ class Studentised:
     @cached_property
     def largest_errors(self) -> Array:
         """Each moment's largest standard error at the probes."""
-        around = np.sqrt(self.covariance.variance(self._probes)).max(axis=0)
+        around = np.sqrt(self.covariance.variance(self.probes)).max(axis=0)
         return np.where(around > 0, around, self.nobs**-0.5)
 
 

@@ -20,7 +20,6 @@ from ..inference.answers import Verdicts
 from ..inference.identified import Extent
 from ..inference.options import SharedOptions
 from ..inference.resampled import ProjectedMethod, upper_quantile, verdicts_from
-from ..moments.draws import Resampling
 from ..numerics.base import Array
 from ..numerics.extremes import AcceptedSet
 from ..numerics.pool import minimise_together
@@ -59,16 +58,13 @@ class Spur(ProjectedMethod):
     label = "SPUR1"
     options_type = SpurOptions
     options: SpurOptions
+    bootstraps = True
     studentizes, tests_directly = True, False
 
     @property
     def kappa(self) -> float:
         """The tuning parameter."""
         return self.options.kappa or float(np.sqrt(np.log(max(self.problem.units, 3))))
-
-    def resampling(self, n_draws: int) -> Resampling:
-        """Use the ordinary bootstrap's weights."""
-        return Resampling.multinomial(self.problem.sampling.dependence, n_draws, self.settings.seed)
 
     def _resampled(self, points: Array) -> tuple[Array, Array]:
         """Give the sample's and the resamples' t values, with an equality as two inequalities."""

@@ -85,10 +85,6 @@ class _Selecting(ResamplingMethod):
         """The tuning parameter."""
         return self.options.kappa or float(np.sqrt(np.log(max(self.problem.units, 3))))
 
-    def resampling(self, n_draws: int) -> Resampling:
-        """Step 2: use Gaussian multipliers."""
-        return Resampling.gaussian(self.problem.sampling.dependence, n_draws, self.settings.seed)
-
     def selected(self, drawn: Resampled, points: Array) -> Array:
         """Step 3: evaluate the draws' statistic without the inequalities that are clearly slack."""
         slack = (drawn.t < -self.kappa) & ~self.problem.equality[:, None, None]

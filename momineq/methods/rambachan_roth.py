@@ -18,6 +18,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy
 from scipy.special import ndtr, ndtri
 
 from ..numerics.base import Array
@@ -102,8 +103,6 @@ class EventStudy:
 
     def fixed_length(self, bound: float, alpha: float) -> tuple[float, float]:
         """Step 4: add to the estimator the multiple w of B that makes the interval shortest."""
-        from scipy.optimize import minimize
-
         before, after, mix = self._differences
         own, others = mix @ after @ self.root, before @ self.root
 
@@ -121,7 +120,7 @@ class EventStudy:
         if len(before):
             steadiest = np.linalg.lstsq(others.T, -own)[0]
             found = [
-                minimize(
+                scipy.optimize.minimize(
                     half_length,
                     start,
                     jac=True,

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from ..numerics.base import Array, nonzero
 from .layout import label_rows
@@ -35,12 +35,12 @@ class Conditioning:
         return values - (values @ (self._orthonormal * shares).T) @ self._orthonormal
 
     @cached_property
-    def _plan(self) -> tuple[sparse.csr_array, Array, Array, Array, Array]:
+    def _plan(self) -> tuple[scipy.sparse.csr_array, Array, Array, Array, Array]:
         """The matrix of group means; and each contrast's row, partner and weight."""
         counts, size = self.counts, len(self.counts)
         group, first = label_rows(list(self.coordinates), size)
         sizes = np.bincount(group, counts)
-        averaging = sparse.csr_array((counts / sizes[group], (group, np.arange(size))))
+        averaging = scipy.sparse.csr_array((counts / sizes[group], (group, np.arange(size))))
         shared = np.flatnonzero(sizes[group] > 1)
         # Partners index the rows, followed by the group means.
         owner, partner = shared, size + group[shared]
@@ -48,7 +48,7 @@ class Conditioning:
         alone = np.flatnonzero(sizes == 1)
         if len(alone) and len(first) > 1:
             lone, near = _nearest(_whiten(self.coordinates, counts)[:, first].T, alone)
-            links = sparse.csr_array((sizes[near], (lone, near)), shape=(len(first),) * 2)
+            links = scipy.sparse.csr_array((sizes[near], (lone, near)), shape=(len(first),) * 2)
             pairs = (links @ averaging).tocoo()  # every row of every tied neighbour, by count
             tied = np.bincount(pairs.row, pairs.data)[pairs.row]
             owner = np.concatenate([owner, first[pairs.row]])

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from ..numerics.base import Array
 from ..numerics.triangle import orthonormal
@@ -78,7 +78,7 @@ class Predictor:
     ) -> None:
         self.ends, self._regressors, self.rows = ends, regressors, rows
         self.first_stage, self.effects = first_stage, effects
-        self.inverse = linalg.solve_triangular(factor, np.eye(len(factor)))  # from basis to b
+        self.inverse = scipy.linalg.solve_triangular(factor, np.eye(len(factor)))  # from basis to b
         self._factor = factor
 
     @cached_property

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from ..numerics.base import Array, chunks
 from .dependence import Clustered, Correction, Dependence, Deviations, unbiasing
@@ -82,7 +82,7 @@ class Stratified(_Survey):
         sums: Array = np.zeros(())
         for block, stratum in self._totals(deviations, width):
             count = len(stratum)
-            adding = sparse.csr_array(
+            adding = scipy.sparse.csr_array(
                 (np.ones(count), (stratum, np.arange(count))), shape=(len(self._sampled), count)
             )
             sums = sums + (adding @ block.reshape(-1, count).T).T.reshape(*block.shape[:-1], -1)

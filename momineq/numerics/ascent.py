@@ -11,7 +11,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from .base import Array, Batched
 from .extremes import AcceptedSet
@@ -284,12 +283,14 @@ def least_excess(
         np.append(region.upper, np.inf),
         tuple(Constraint(padded(each.value), each.equality) for each in region.constraints),
     )
+    sensitivity = np.pad(chart.sensitivity, (0, 1))
+    sensitivity[-1, -1] = 1.0
     excess = pieces(seeds).max(axis=1) - level(seeds, False)
     search = Ascent(
         lambda points: pieces(points[:, :-1]) - points[:, -1:],
         lambda points, bound: level(points[:, :-1], bound),
         Scalar.coordinate(size, size + 1),
-        Chart(wider, block_diag(chart.sensitivity, 1.0)),
+        Chart(wider, sensitivity),
         np.column_stack([seeds, excess + 1e-6 * (1 + np.abs(excess))]),
         (50.0, 50.0),
         tolerance,

@@ -16,8 +16,7 @@ from dataclasses import dataclass
 
 import daqp
 import numpy as np
-from scipy.linalg.lapack import dpotrf
-from scipy.optimize import nnls
+import scipy
 
 from .base import Array, NumericalFailure, apply, nonzero, solve
 
@@ -59,7 +58,7 @@ def _cholesky(matrices: Array) -> tuple[Array, Array]:
     else:  # one at a time, so that a singular matrix costs the others nothing
         root = np.empty_like(matrices)
         for i, matrix in enumerate(matrices):
-            factor, failed = dpotrf(matrix, lower=1)
+            factor, failed = scipy.linalg.lapack.dpotrf(matrix, lower=1)
             root[i] = 0.0 if failed else factor
     return root, root.diagonal(0, 1, 2).min(axis=1, initial=1.0) > 1e-4
 
@@ -286,7 +285,7 @@ def _nnls(
 
 def _nonnegative_fit(matrix: Array, target: Array) -> Array:
     try:
-        return nnls(matrix, target, maxiter=30 * matrix.shape[1])[0]
+        return scipy.optimize.nnls(matrix, target, maxiter=30 * matrix.shape[1])[0]
     except RuntimeError:  # NaN fails the caller's check, and the next solver takes over
         return np.full(matrix.shape[1], np.nan)
 
@@ -295,10 +294,9 @@ def _osqp(
     offset: Array, matrix: Array, equality: Array, width: int, room: float
 ) -> tuple[Array, Array]:
     import osqp
-    from scipy import sparse
 
     count, rows, size = matrix.shape
-    hessian = sparse.csc_matrix(np.diag((np.arange(size) < width).astype(float)))
+    hessian = scipy.sparse.csc_matrix(np.diag((np.arange(size) < width).astype(float)))
     x, dual = np.full((count, size), np.nan), np.zeros((count, rows))
     for i in range(count):
         solver = osqp.OSQP()
@@ -306,7 +304,7 @@ def _osqp(
         solver.setup(
             hessian,
             np.zeros(size),
-            sparse.csc_matrix(matrix[i]),
+            scipy.sparse.csc_matrix(matrix[i]),
             np.where(equality, -room - offset[i], -np.inf),
             room - offset[i],
             eps_abs=1e-10,

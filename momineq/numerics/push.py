@@ -9,6 +9,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import scipy
 
 from .base import Array, Batched, Remembering
 from .effort import unsettled
@@ -22,8 +23,6 @@ _PULL = 3.0  # the length of its first step
 
 def extreme(pieces: Batched, level: float, target: Scalar, chart: Chart, start: Array) -> Array:
     """Maximise a function where the pieces are at most a level. The caller checks the result."""
-    from scipy.optimize import minimize
-
     unit, region = chart.unit(target, start[None]), chart.region
 
     def place(step: Array) -> Array:
@@ -44,7 +43,7 @@ def extreme(pieces: Batched, level: float, target: Scalar, chart: Chart, start: 
         return sign * distance[0, twice] + 1e-9 * flat[twice], sign[:, None] * normals[0, twice]
 
     origin = values(start[None])[0, 0]
-    found = minimize(
+    found = scipy.optimize.minimize(
         lambda step: values(place(step[None]))[0, 0] - origin,
         np.zeros(chart.size),
         jac=lambda step: slopes(place(step[None]))[0].copy(),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from .base import Array, chunks
 
@@ -24,7 +24,7 @@ def orthonormal(columns: Array, factor: Array) -> Array:
     """Give the columns' orthonormal basis, ``inverse(R') @ columns``."""
     basis = np.empty_like(columns)
     for part in chunks(columns.shape[1], len(columns), _IN_CACHE):
-        basis[:, part] = linalg.solve_triangular(
+        basis[:, part] = scipy.linalg.solve_triangular(
             factor, columns[:, part], trans="T", check_finite=False
         )
     return basis

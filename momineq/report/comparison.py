@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
     from .summary import Summary
 
+_WIDEST = 140  # characters, so that five fits stand side by side
+
 
 def summary_col(
     results: Sequence[Any],
@@ -33,7 +35,7 @@ def summary_col(
     results : list
         Results of ``fit``, :func:`numerical_bootstrap` or :func:`load`.
     model_names : list of str, optional
-        The columns' headings. By default (1), (2) and so on.
+        The columns' headings. By default the methods, if all differ, or else (1), (2) and so on.
     params : list or dict, optional
         The parameters to show, in order; the others are left out. A dict also renames them.
     alpha : float, optional
@@ -49,7 +51,9 @@ def summary_col(
     from .summary import Summary, exact_cells
 
     records, names, labels = gather(results, model_names, params, alpha)
-    names = names or [f"({j + 1})" for j in range(len(records))]
+    methods = [getattr(each, "method", "") for each in results]
+    headed = not names and all(methods) and len(set(methods)) == len(methods) > 1
+    names = names or (methods if headed else [f"({j + 1})" for j in range(len(records))])
     shown: list[Cells] = []
     exact: list[Cells] = []
     for name, label in labels.items():
@@ -105,7 +109,7 @@ def summary_col(
         for row in footer
     ]
     return Summary(
-        Table(str(title), ["", *names], [shown, footer], notes=notes),
+        Table(str(title), ["", *names], [shown, footer], notes=notes, widest=_WIDEST),
         Table(str(title), ["", *names], [exact, plain]),
     )
 

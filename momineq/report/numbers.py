@@ -49,4 +49,4 @@ def show_interval(interval: Interval, spec: str) -> str:
 
 def show_count(value: float) -> str:
     """Write a number of observations, or nothing if it is not known."""
-    return "" if np.isnan(value) else f"{value:,.10g}"
+    return "" if math.isnan(value) else f"{value:,.10g}"

@@ -35,6 +35,7 @@ class Table:
     sections: list[list[Cells]]
     facts: list[tuple[str, str]] = field(default_factory=list)  # shown in two columns
     notes: list[str] = field(default_factory=list)
+    widest: int = WIDTH  # to which its text may grow before it is cut into panels
 
     @property
     def rows(self) -> list[Cells]:
@@ -89,9 +90,18 @@ def _align_intervals(cells: list[str]) -> list[str]:
 
 
 def as_text(table: Table) -> str:
-    """Write the table within 80 columns, in several panels if its columns need more."""
-    lines = [line.center(WIDTH).rstrip() for line in _wrap(table.title, WIDTH) if line] + [
-        "=" * WIDTH
+    """Write the table in 78 columns, or up to its widest, and past that in several panels."""
+    columns = [
+        _align_intervals([row[j] for row in table.rows]) for j in range(1, len(table.header))
+    ]
+    sizes = [
+        max([*map(_width, column), min(_width(head), 24)])
+        for head, column in zip(table.header[1:], columns, strict=True)
+    ]
+    longest = max((_width(row[0]) for row in table.rows), default=0)
+    width = min(max(WIDTH, min(longest, 24) + sum(sizes) + 2 * len(sizes)), table.widest)
+    lines = [line.center(width).rstrip() for line in _wrap(table.title, width) if line] + [
+        "=" * width
     ]
     for left, first, right, second in table.fact_rows:
         halves = [
@@ -107,19 +117,11 @@ def as_text(table: Table) -> str:
             pieces = [half[j] if j < len(half) else "" for half in halves]
             lines.append(f"{_right(pieces[0], 36)}    {pieces[1]}".rstrip())
     if table.facts:
-        lines.append("=" * WIDTH)
+        lines.append("=" * width)
 
-    columns = [
-        _align_intervals([row[j] for row in table.rows]) for j in range(1, len(table.header))
-    ]
-    sizes = [
-        max([*map(_width, column), min(_width(head), 24)])
-        for head, column in zip(table.header[1:], columns, strict=True)
-    ]
-    longest = max((_width(row[0]) for row in table.rows), default=0)
     panels: list[list[int]] = [[]]
     for j, size in enumerate(sizes):
-        if panels[-1] and sum(sizes[i] + 2 for i in panels[-1]) + size + 2 > WIDTH - min(
+        if panels[-1] and sum(sizes[i] + 2 for i in panels[-1]) + size + 2 > width - min(
             longest, 9
         ):
             panels.append([])
@@ -131,15 +133,21 @@ def as_text(table: Table) -> str:
             [columns[j] for j in panel],
             [sizes[j] for j in panel],
             longest,
+            width,
         )
-    return "\n".join(lines + [line for note in table.notes for line in _wrap(note, WIDTH, "  ")])
+    return "\n".join(lines + [line for note in table.notes for line in _wrap(note, width, "  ")])
 
 
 def _panel(
-    table: Table, heads: list[str], columns: list[list[str]], sizes: list[int], longest: int
+    table: Table,
+    heads: list[str],
+    columns: list[list[str]],
+    sizes: list[int],
+    longest: int,
+    width: int,
 ) -> list[str]:
-    gap = min(max((WIDTH - longest - sum(sizes)) // max(len(sizes), 1), 2), 8)
-    room = WIDTH - sum(sizes) - gap * len(sizes)
+    gap = min(max((width - longest - sum(sizes)) // max(len(sizes), 1), 2), 8)
+    room = width - sum(sizes) - gap * len(sizes)
 
     def line(label: str, cells: Sequence[str]) -> str:
         return (
@@ -153,14 +161,14 @@ def _panel(
     lines = [line("", [([""] * depth + head)[j - depth] for head in wrapped]) for j in range(depth)]
     at = 0
     for section in table.sections:
-        lines.append("-" * WIDTH)
+        lines.append("-" * width)
         for row in section:
             label = _one_line(row[0])
             if _width(label) > room:  # a long name gets lines of its own
-                lines, label = lines + _wrap(label, WIDTH), ""
+                lines, label = lines + _wrap(label, width), ""
             lines.append(line(label, [column[at] for column in columns]))
             at += 1
-    return [*lines, "=" * WIDTH]
+    return [*lines, "=" * width]
 
 
 def _html(text: str) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import pickle
+import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -10,8 +11,6 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from joblib import Parallel, delayed
-from joblib.parallel import get_active_backend
 from threadpoolctl import ThreadpoolController
 
 from ..exceptions import SolverError
@@ -71,6 +70,8 @@ class Workers:
             if len(tasks) < 2 or (self.n_jobs == 1 and client is None):
                 answers: Iterator[Any] = (call(function, shared, task) for task in tasks)
             else:
+                from joblib import Parallel, delayed
+
                 shared = shared if client is None else self._send(client, shared)
                 answers = Parallel(self.n_jobs if client is None else -1, return_as="generator")(
                     delayed(call)(function, shared, task) for task in tasks
@@ -95,5 +96,7 @@ class Workers:
 
 def _dask_client() -> Any:
     """Give the client of joblib's Dask backend, unless this is already one of its tasks."""
-    backend = get_active_backend()[0]
+    if (joblib := sys.modules.get("joblib.parallel")) is None:  # so no backend was chosen
+        return None
+    backend = joblib.get_active_backend()[0]
     return None if backend.nesting_level else getattr(backend, "client", None)

@@ -75,10 +75,10 @@ def test_labels_singular_and_rounded_covariances():
     ]
     ends = build(estimates=pd.Series(ESTIMATES)[::-1], cov=cov, **BETWEEN).fit().conf_int()
     assert_allclose(ends, [[1 - 1.645 * 0.2, 4 + 1.645 * 0.3]], atol=1e-4)
-    one = np.outer(*[[0.21367, 0.31421]] * 2).round(4)
+    one = np.outer(*[[0.2979, 0.20033]] * 2).round(4)
     assert np.linalg.eigvalsh(one)[0] < 0
     ends = build(estimates=ESTIMATES, cov=one, **BETWEEN).fit().conf_int()
-    assert_allclose(ends, [[1 - 1.645 * 0.21367, 4 + 1.645 * 0.31421]], atol=1e-3)
+    assert_allclose(ends, [[1 - 1.645 * 0.2979, 4 + 1.645 * 0.20033]], atol=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -31,7 +31,7 @@ from ...inference.statistics import (
     QuasiLikelihoodRatio,
     squared_distances,
 )
-from ...moments.draws import Resampled, Resampling
+from ...moments.draws import Resampled
 from ...numerics.base import CHUNK, Array
 from ...numerics.polyhedron import matrix_root
 from ...support import checks
@@ -59,15 +59,12 @@ class TwoStep(ProjectedMethod):
     """A first step at level beta finds the slack inequalities, and a second tests without them."""
 
     options: TwoStepOptions
+    bootstraps = True
     spent: ClassVar[int]  # the second step's level is alpha - spent * beta
 
     def __init__(self, problem: Problem, options: TwoStepOptions, settings: Settings) -> None:
         super().__init__(problem, options, settings)
         self.studentizes = options.studentize
-
-    def resampling(self, n_draws: int) -> Resampling:
-        """Use the ordinary bootstrap's weights."""
-        return Resampling.multinomial(self.problem.sampling.dependence, n_draws, self.settings.seed)
 
     def statistics(self, points: Array) -> Array:
         """Step 1: give the statistic at each point."""

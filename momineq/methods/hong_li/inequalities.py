@@ -24,7 +24,6 @@ from ...inference.options import SharedOptions
 from ...inference.problem import Problem
 from ...inference.profile import ProfiledMethod, Resamples
 from ...inference.statistics import STATISTICS
-from ...moments.draws import Resampling
 from ...numerics.base import Array, NumericalFailure
 from ...numerics.pool import minimise_together
 from ...numerics.starts import scatter
@@ -58,6 +57,7 @@ class NumericalBootstrap(ProfiledMethod):
     label = "Numerical bootstrap"
     options_type = NumericalBootstrapOptions
     options: NumericalBootstrapOptions
+    bootstraps = True
 
     def __init__(
         self, problem: Problem, options: NumericalBootstrapOptions, settings: Settings
@@ -74,10 +74,6 @@ class NumericalBootstrap(ProfiledMethod):
         """``P / step`` has the t values ``t / (step * sqrt(n))``."""
         units = self.problem.units
         return float((self.options.step or units**-0.25) * np.sqrt(units))
-
-    def resampling(self, n_draws: int) -> Resampling:
-        """Step 2: use the ordinary bootstrap's weights."""
-        return Resampling.multinomial(self.problem.sampling.dependence, n_draws, self.settings.seed)
 
     def resamples(self, fit: Fit, whole: bool) -> tuple[float, Resamples]:
         """Step 3: subtract the sample's term. Recentred, the specification test would be 0."""

@@ -21,7 +21,6 @@ from ...inference.options import SharedOptions
 from ...inference.projection import PROJECTED, PointTest
 from ...inference.resampled import ProjectedMethod, upper_quantile
 from ...inference.units import STEEP, steepness
-from ...moments.draws import Resampling
 from ...numerics.base import Array, nonzero
 from ...numerics.least_squares import hinge
 from ...numerics.region import Constraint, Region, Scalar, jacobian
@@ -57,6 +56,7 @@ class CalibratedProjection(ProjectedMethod):
     label = "Calibrated projection"
     options_type = CalibratedOptions
     options: CalibratedOptions
+    bootstraps = True
     _null: Sequence[Constraint] | None = None  # what a step must leave true; None for no step
     _target: Scalar | None = None  # or the function that it must leave as it is
 
@@ -66,10 +66,6 @@ class CalibratedProjection(ProjectedMethod):
         if self.options.rho is not None:
             return self.options.rho
         return default_radius(len(self.problem.equality), self.chart.size)
-
-    def resampling(self, n_draws: int) -> Resampling:
-        """Use the ordinary bootstrap's weights."""
-        return Resampling.multinomial(self.problem.sampling.dependence, n_draws, self.settings.seed)
 
     def _slopes(self, point: Array, step: float = 1e-5) -> Array:
         problem, at = self.problem, point[None]
