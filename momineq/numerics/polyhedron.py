@@ -34,7 +34,14 @@ def matrix_root(correlation: Array) -> tuple[Array, Array]:
     Returns the roots, whose columns beyond the rank are zero, and which matrices are regular.
     A row with a zero diagonal gets a zero row in the root, and does not count as singular.
     """
-    size = correlation.shape[-1]
+    size, count = correlation.shape[-1], len(correlation)
+    if (
+        count > 1
+        and (correlation[-1] == correlation[0]).all()
+        and (correlation == correlation[0]).all()
+    ):
+        root, regular = matrix_root(correlation[:1])  # as when no parameter moves the variance
+        return root.repeat(count, axis=0), regular.repeat(count)
     exact = correlation.diagonal(0, 1, 2) == 0
     filled = correlation + exact[:, :, None] * np.eye(size) if exact.any() else correlation
     root, regular = _cholesky(filled)
