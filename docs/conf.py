@@ -1,3 +1,6 @@
+from docutils import nodes
+from latex2mathml.converter import convert
+
 import momineq
 
 project, author, release = "momineq", "The momineq developers", momineq.__version__
@@ -9,3 +12,14 @@ autodoc_member_order, autodoc_typehints = "bysource", "none"
 napoleon_use_ivar, napoleon_use_rtype = True, False
 plot_include_source, plot_formats = True, [("png", 100)]
 plot_html_show_formats = plot_html_show_source_link = False
+html_math_renderer = "mathml"  # which browsers show with no script and no network
+
+
+def write_math(translator, node):
+    inline = isinstance(node, nodes.math)
+    translator.body.append(convert(node.astext(), display="inline" if inline else "block"))
+    raise nodes.SkipNode
+
+
+def setup(app):
+    app.add_html_math_renderer("mathml", (write_math, None), (write_math, None))

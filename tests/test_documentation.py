@@ -7,6 +7,7 @@ import sys
 import textwrap
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import nbformat
 import pytest
 from nbclient import NotebookClient
@@ -48,6 +49,15 @@ def test_code_runs_and_prints_what_is_shown(page, tmp_path, monkeypatch, capsys)
 def test_examples(script, capsys):
     runpy.run_path(script, run_name="__main__")
     assert re.search(r"\d\.\d{3}", capsys.readouterr().out)
+
+
+def test_the_event_study_goes_from_a_panel_to_its_plot():
+    page = (ROOT / "docs" / "estimates.rst").read_text("utf-8")
+    names = {}
+    exec(textwrap.dedent(re.search(r"\.\. plot::\n\n((?:(?: {3}.*)?\n)+)", page)[1]), names)
+    plt.close("all")
+    lower, upper = names["results"].conf_int().iloc[0]
+    assert 0 < lower < 1 < upper  # the simulated effect
 
 
 def test_notebook():

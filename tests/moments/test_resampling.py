@@ -108,3 +108,16 @@ def test_the_derivatives_of_draws_equal_central_differences(offset):
     )
     found = method.draws.derivatives(points, which, method.damping)
     assert_allclose(found, (above - below).T / 2e-3, atol=1e-4)
+
+
+def test_a_huge_sample_draws_from_the_normal_limit_unless_few_rows_hold_the_variance():
+    y = np.random.default_rng(0).normal(size=200_000)
+    results = formula("E[y] <= mu", {"y": y}, bounds={"mu": (-1, 1)}).fit(
+        "rsw", rng=0, n_draws=4000
+    )
+    reach = (y.mean() - results.conf_int().iloc[0, 0]) / y.std() * np.sqrt(len(y))
+    assert reach == pytest.approx(1.695, abs=0.1)  # the level is 0.045
+    assert "normal limit" in str(results.summary())
+    y[0] = 100
+    results = formula("E[y] <= mu", {"y": y}, bounds={"mu": (-1, 1)}).fit("rsw", rng=0, n_draws=20)
+    assert "normal limit" not in str(results.summary())

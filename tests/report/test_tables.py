@@ -9,7 +9,16 @@ from html.parser import HTMLParser
 
 import numpy as np
 import pytest
-from designs import ANES, FREE, bounded_mean, bounded_mean_model, brackets, formula
+from designs import (
+    ANES,
+    FREE,
+    METHODS,
+    bounded_mean,
+    bounded_mean_model,
+    brackets,
+    formula,
+    quick_fit,
+)
 from numpy.testing import assert_allclose
 from statsmodels.iolib.summary import Summary
 
@@ -207,3 +216,10 @@ def test_the_summarys_own_tables_are_escaped():
     assert escaped in table.as_latex_tabular()
     assert escaped in table._repr_latex_()
     assert "<b>" not in facts.as_latex_tabular()
+
+
+def test_five_methods_stand_side_by_side_under_their_names():
+    model = formula("interval(lo, hi) ~ d", brackets())
+    lines = str(mi.summary_col([quick_fit(model, method) for method in METHODS])).splitlines()
+    assert lines[1].split() == METHODS
+    assert sum(line.startswith("Intercept") for line in lines) == 1
