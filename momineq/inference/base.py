@@ -279,10 +279,7 @@ class MomentMethod(Method):
             self.problem.smooth and self.settings.max_calls == np.inf
         ):
             return self.extent(target)
-        points = self.problem.anchors
-        points = points[np.argsort(target(points), kind="stable")[[0, -1]]]
-        lower, upper = target(points).tolist()
-        return Extent(lower, upper, points)
+        return Extent.of(target, self.problem.anchors)
 
     def seeds(self, extent: Extent) -> Array:
         """Give points that any test is likely to accept, the most central first."""

@@ -39,6 +39,13 @@ class Extent:
     notes: tuple[Note, ...] = ()
     stretch: float = 1.0  # on the reach, where a steep inequality makes the units short
 
+    @classmethod
+    def of(cls, target: Scalar, points: Array) -> Extent:
+        """Give a function's range over some points."""
+        points = points[np.argsort(target(points), kind="stable")[[0, -1]]]
+        lower, upper = target(points).tolist()
+        return cls(lower, upper, points)
+
     @property
     def reach(self) -> tuple[float, float]:
         """How far a search must look before it may call a confidence set unbounded."""
@@ -82,7 +89,9 @@ class IdentifiedSet:
             return Extent(value, value, problem.anchors[[0, 0]])
         if slope is not None:
             return self._by_linear_programs(target, slope)
-        return self._by_least_squares(target) if problem.smooth else self._by_evolution(target)
+        with while_calls_last():
+            return self._by_least_squares(target) if problem.smooth else self._by_evolution(target)
+        return Extent.of(target, problem.anchors)
 
     def _excess(self, points: Array) -> Array:
         return self._problem.weighted(points) - self.violations

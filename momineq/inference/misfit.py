@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..numerics.base import Array
-from ..numerics.effort import while_calls_last
+from ..numerics.effort import OutOfCalls, while_calls_last
 from ..numerics.region import Constraint, Region, Scalar
 from ..support.notes import Note
 from .answers import ConfidenceSet, Verdicts
@@ -90,7 +90,12 @@ def test_values(method: Method, targets: Sequence[Scalar], values: Array, alpha:
 
 def conf_set(method: Method, target: Scalar, alpha: float) -> ConfidenceSet:
     """Find a confidence set. Tests beyond its ends show if the recentred one is much longer."""
-    found = method.conf_set(target, alpha)
+    try:
+        found = method.conf_set(target, alpha)
+    except OutOfCalls:  # before any value was judged: only the best fit is known
+        best = method.centre[None]
+        values = target(best)[method.test_points(best, alpha).pvalue > alpha].tolist()
+        return ConfidenceSet([(value, value) for value in values])
     with while_calls_last():
         return _checked_length(method, found, target, alpha)
     return found

@@ -6,7 +6,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -55,7 +55,7 @@ class Effort:
     calls: int = 0
     ran_out: bool = False
     settled: bool = True
-    _seen: set[bytes] = field(default_factory=set)
+    seen: set[bytes] = field(default_factory=set)  # the points that are paid for
 
     def charge(self) -> None:
         """Count one call, or refuse it."""
@@ -68,9 +68,9 @@ class Effort:
         """Give the named function's value, from memory if it is there."""
         key = name.encode() + point.tobytes()
         value = self.memory.get(key)
-        if self.limit < np.inf and (value is None or key not in self._seen):
+        if self.limit < np.inf and (value is None or key not in self.seen):
             self.charge()
-            self._seen.add(key)
+            self.seen.add(key)
         if value is None:
             value = function(point)
             self.memory.put(key, value)
@@ -86,9 +86,11 @@ def current() -> Effort | None:
 
 
 @contextmanager
-def metered(memory: Memory, limit: float = np.inf) -> Iterator[Effort]:
-    """Open an account."""
-    effort = Effort(memory, limit)
+def metered(memory: Memory, limit: float, before: Effort | None) -> Iterator[Effort]:
+    """Open an account, which starts where that of the shared work `before` ended."""
+    effort = (
+        replace(before, limit=limit, seen=set(before.seen)) if before else Effort(memory, limit)
+    )
     token = _CURRENT.set(effort)
     try:
         yield effort

@@ -31,18 +31,16 @@ def prepare(method: Method, search: bool) -> list[Note]:
 
     notes, effort = _run(method, work, max(settings.max_calls / 2, least))
     if search:
-        method.shared = replace(effort, _seen=set())
+        method.shared = effort
     return notes
 
 
 def answer(question: Callable[[Method, Any], Any], method: Method, task: Any) -> Any:
     """Put a question, and add a warning to its answer if a search stopped early."""
-    limit, shared = method.settings.max_calls, method.shared
+    limit = method.settings.max_calls
     own = method.forked() if limit < np.inf else method
-    found, effort = _run(
-        method, lambda: question(own, task), limit - (shared.calls if shared else 0)
-    )
-    ran_out = effort.ran_out or bool(shared and shared.ran_out)
+    found, effort = _run(method, lambda: question(own, task), limit)
+    ran_out = effort.ran_out
     if not hasattr(found, "notes") or (effort.settled and not ran_out):
         return found
     if ran_out and getattr(found, "pieces", None) == []:
@@ -55,7 +53,7 @@ def answer(question: Callable[[Method, Any], Any], method: Method, task: Any) ->
 
 
 def _run(method: Method, work: Callable[[], Any], limit: float) -> tuple[Any, Effort]:
-    with metered(method.settings.memory, limit) as effort:
+    with metered(method.settings.memory, limit, method.shared) as effort:
         try:
             return work(), effort
         except OutOfCalls:

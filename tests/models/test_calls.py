@@ -138,3 +138,14 @@ def test_start_leads_to_a_solution_that_no_search_would_find(method):
 def test_bad_arguments(arguments, message):
     with pytest.raises(mi.InputError, match=message):
         curved()[0].fit(**arguments)
+
+
+@pytest.mark.parametrize("method", ["rcc", "mr"])
+def test_a_budget_that_barely_finds_the_best_fit_gives_that(method):
+    model, calls = simulated_game()
+    calls[0] = 0
+    with pytest.warns(mi.MomineqWarning) as caught:
+        lower, upper = model.fit(method, rng=0, max_calls=1200).conf_int(params="delta").iloc[0]
+    assert any("max_calls=1,200" in str(each.message) for each in caught)
+    assert calls[0] <= 1200
+    assert -3 <= lower <= upper < -0.4

@@ -12,8 +12,10 @@ from ...inference.resampled import Comparison, ProjectedMethod
 from ...numerics.ascent import Ascent, least_excess
 from ...numerics.base import Array, Batched
 from ...numerics.extremes import AcceptedSet, Beyond
+from ...numerics.push import Push
 from ...numerics.region import Chart, Scalar
 
+_MANY = 8  # parameters
 _MOST_VIOLATED = 6  # inequalities whose critical value bounds that of all from below
 
 
@@ -42,10 +44,25 @@ class LargestOfSmooth(Comparison):
             result[these] = self._critical_values_among(points[these], among, alpha)
         return least + np.where(result > 0, result - SAFETY, result)
 
+    def _is_large(self, chart: Chart) -> bool:
+        """Say whether pushing reaches as far as breeding, with far fewer levels read."""
+        return self.problem.is_linear and chart.size > _MANY
+
     def search(
         self, target: Scalar, chart: Chart, seeds: Array, alpha: float, reach: tuple[float, float]
     ) -> AcceptedSet:
         """Set up the search for the range of a function over the accepted set."""
+        if self._is_large(chart):
+            return Push(
+                self._inequalities,
+                lambda within, starts: self.most_accepted(within, starts, alpha),
+                lambda at: self._inequalities(at).max(axis=1) - self._level(alpha, at, False),
+                target,
+                chart,
+                seeds,
+                reach,
+                self.search_tolerance,
+            )
         return Ascent(
             self._inequalities,
             partial(self._level, alpha),
@@ -58,6 +75,8 @@ class LargestOfSmooth(Comparison):
 
     def beyond(self, alpha: float) -> Beyond | None:
         """Check each end as a test would: a distant inequality may raise the critical value."""
+        if self._is_large(self.problem.chart):
+            return None
         return lambda chart, starts: self.most_accepted(
             chart, np.vstack([self.problem.best_fits(chart), starts]), alpha
         )
