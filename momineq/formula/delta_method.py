@@ -23,8 +23,9 @@ from ..support.notes import Note
 from . import algebra
 from .estimates import Estimates
 from .parser import Parser, Scope
+from .program import Program, Stacked
 from .terms import Statement, Terms, as_constraint, require_used, structure_of
-from .tree import Program, Stacked, add
+from .tree import add
 
 _HAIR = 2.0**-8  # in standard errors
 _BENT = 0.5  # standard errors by which a moment may leave its tangent, two standard errors away

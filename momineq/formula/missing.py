@@ -16,7 +16,8 @@ import pandas as pd
 from ..numerics.base import Array
 from .columns import is_missing, plain
 from .frames import Table, partly_used
-from .tree import FUNCTIONS, Node, missing_flag, operation, walk
+from .program import operation
+from .tree import FUNCTIONS, Node, missing_flag, walk
 
 _WHERE = FUNCTIONS["where"][0]
 Uses = dict[str, Array]  # for each column, the rows in which its value matters

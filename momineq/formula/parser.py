@@ -10,7 +10,8 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 
 from ..exceptions import InputError, counted, suggest
-from .tree import COMPARISONS, FUNCTIONS, Node, Program
+from .program import Program
+from .tree import COMPARISONS, FUNCTIONS, Node
 
 MAX_LENGTH = 100_000
 MAX_NESTING = 50

@@ -17,7 +17,8 @@ from ..report.hypothesis_test import SPECIFICATION
 from .algebra import affine_parts, is_affine
 from .frames import as_frame
 from .parser import Parser, Scope
-from .tree import Node, Program, Stacked, walk
+from .program import Program, Stacked
+from .tree import Node, walk
 
 
 @dataclass(frozen=True)

@@ -29,8 +29,9 @@ from .columns import numbers
 from .frames import Table, explain_missing_column
 from .missing import settle
 from .parser import Parser, Scope
+from .program import Program, Stacked
 from .terms import Statement, Terms, as_constraint, require_used, structure_of
-from .tree import Node, Program, Stacked, add, walk
+from .tree import Node, add, walk
 
 
 def compile_statements(

@@ -18,7 +18,8 @@ from ..numerics.base import Array, Batched
 from ..numerics.region import Constraint, Scalar
 from . import algebra
 from .parser import Relation
-from .tree import Node, Program, Stacked, add, multiply, walk
+from .program import Program, Stacked
+from .tree import Node, add, multiply, walk
 
 
 @dataclass(frozen=True, eq=False)

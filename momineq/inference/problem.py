@@ -302,10 +302,9 @@ class Problem(Studentised):
         if not self.structure.is_linear or not self.chart.size:
             return 1.0
         slopes = self.slopes / self.errors[:, None]
-        lengths = np.linalg.norm(slopes @ self.chart.basis, axis=1)
-        return max(
-            float((steepness(slopes) * np.minimum(lengths, 1) / lengths.clip(1)).max()) / 1e3, 1.0
-        )
+        # A row that `_chart` has discounted is far longer than one, and sets no unit.
+        counts = np.linalg.norm(slopes @ self.chart.basis, axis=1) < 2
+        return max(float(steepness(slopes)[counts].max(initial=1.0)) / 1e3, 1.0)
 
     def _is_smooth(self, chart: Chart, centre: Array) -> bool:
         if self.structure.is_linear or not chart.size:

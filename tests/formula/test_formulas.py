@@ -139,3 +139,13 @@ def test_simulators_have_the_papers_identified_sets(simulate, text, name, expect
     """With 400,000 rows an end has a standard error of at most 0.01."""
     results = formula(text, simulate(400_000, rng=0), bounds={name: FREE}).fit(progress=False)
     assert_allclose(results.identified_set.loc[name], expected, atol=0.03 if name == "x" else 0.003)
+
+
+@pytest.mark.parametrize("rho", [-0.95, -0.8, 0.2, 0.6, 0.92])
+def test_several_bvncdf_on_repeated_rows(rho):
+    x, y = np.arange(12) % 3 - 1.0, np.arange(12.0)
+    text = "E[y * bvncdf(x, r, r) + bvncdf(-x, bvncdf(r, 0.3, r), r) + bvncdf(r, x, r)] == 0"
+    cdf = stats.multivariate_normal([0, 0], [[1, rho], [rho, 1]]).cdf
+    expected = (y + 1) * cdf(np.c_[x, rho + 0 * x]) + cdf(np.c_[-x, cdf([rho, 0.3]) + 0 * x])
+    found = formula(text, {"x": x, "y": y}, bounds={"r": (-1, 1)}).moments([rho])
+    assert_allclose(found.iloc[:, 0], expected, atol=1e-9)
