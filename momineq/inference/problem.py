@@ -17,7 +17,7 @@ from ..numerics.base import Array, Batched
 from ..numerics.effort import OutOfCalls, while_calls_last
 from ..numerics.least_squares import minimise_affine, minimise_squares, sum_of_squares
 from ..numerics.region import Chart, Region, Scalar, regularised
-from ..numerics.starts import feasible, scatter, separate_valleys, spread_out
+from ..numerics.starts import far_apart, feasible, scatter, separate_valleys, spread_out
 from ..numerics.steps import Planes, good_vertices, jumps_on_a_line
 from ..numerics.surrogate import Surrogate
 from ..support import progress
@@ -222,11 +222,8 @@ class Problem(Studentised):
         # Another valley may have other standard errors.
         own = self._size(self.t_values(points))
         score = np.minimum(own, np.sqrt(values))
-        near = score <= score.min() + self._room
-        points, score = points[near], score[near]
-        points = points[
-            spread_out(points, score, chart, 4 if self.leads.dear and chart.size > 2 else 30)
-        ]
+        near = np.argsort(score, kind="stable")[: (score <= score.min() + self._room).sum()]
+        points = far_apart(points[near], chart, 4 if self.leads.dear and chart.size > 2 else 30)
         if smooth:
             return self._search(residuals, chart, points, True, wide=False, exact=True)
         values = sum_of_squares(residuals(points), self.equality)
@@ -246,9 +243,10 @@ class Problem(Studentised):
         if free.sum() > 1:
             if planes is None:
                 return starts[:0]
-            return good_vertices(
+            found = good_vertices(
                 planes, lambda at: self._size(residuals(at)), starts, region, self._room
             )
+            return found[region.contains(found, 1e-3 * (1 + np.abs(starts[0])))]
 
         def along(values: Array) -> Array:
             return np.where(free, values[:, None], starts[0])

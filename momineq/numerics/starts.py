@@ -47,9 +47,21 @@ def spread_out(points: Array, score: Array, chart: Chart, count: int, apart: flo
     return np.array(chosen, dtype=int)
 
 
+def far_apart(points: Array, chart: Chart, count: int) -> Array:
+    """Keep the first point, and then each time the one farthest from those kept."""
+    chosen, distance = [0], np.full(len(points), np.inf)
+    while len(chosen) < count:
+        steps = (points - points[chosen[-1]]) @ chart.inverse.T
+        distance = np.minimum(distance, np.linalg.norm(steps, axis=1))
+        if distance.max() <= 1:
+            break
+        chosen.append(int(distance.argmax()))
+    return points[np.sort(chosen)]
+
+
 def separate_valleys(score: Batched, points: Array, chart: Chart, room: float) -> Array:
     """Keep the first point, and others within `room` of the best that a ridge sets apart."""
-    points = points[spread_out(points, np.arange(len(points)), chart, 30)]
+    points = far_apart(points, chart, 30)
     values, kept = score(points), [0]
     for i in np.flatnonzero(values <= values.min() + room):
         if i:

@@ -5,8 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 
-from .base import Array, Batched, solve
+from .base import Array, Batched, nonzero, solve
 from .region import Region
 
 _MOST_DIRECTIONS = 200  # with more, the steps are so many and so small that none stands out
@@ -86,7 +87,19 @@ def good_vertices(
             kept[[column.argmin(), column.argmax()]] = True
         parents = points = points[order[kept]]
         values = values[order[kept]]
-    return points
+    return np.vstack([points, _midpoints(points, score, values.max(initial=0))])
+
+
+def _midpoints(points: Array, score: Batched, worst: float) -> Array:
+    """Give the best points halfway between neighbouring vertices: on an edge, or inside a cell."""
+    if len(points) < 2:
+        return points[:0]
+    scaled = points / nonzero(np.ptp(points, axis=0))
+    count = min(2 * points.shape[1] + 3, len(points))
+    nearest = scipy.spatial.KDTree(scaled).query(scaled, count)[1][:, 1:]
+    found = np.unique(np.vstack((points[:, None] + points[nearest]) / 2), axis=0)
+    values = score(found)
+    return found[np.argsort(values, kind="stable")[: min((values <= worst).sum(), _WALKERS)]]
 
 
 def jumps_on_a_line(features: Batched, score: Batched, values: Array, room: float) -> Array:

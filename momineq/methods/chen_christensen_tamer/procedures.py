@@ -280,6 +280,7 @@ class MonteCarlo(Method):
             order = np.argsort(np.abs(values - target(self.centre[None])), kind="stable")
             height = np.sqrt([profile(value) for value in values[order]])[order.argsort()]
             margin = np.where(height > _AT_BOTTOM, height - edge + _END_SAFETY, -edge - TIE)
+            margin[np.abs(height**2 - edge**2) < TIE / 2] = -TIE  # a step at the critical value
             return Readings(margin, margin > 1, margin[:, None])
 
         modes, unit = self.criterion.modes, self.chart.unit(target, self.criterion.modes)
