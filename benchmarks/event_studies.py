@@ -50,7 +50,7 @@ def coverage(args):
     for case in CASES:
         print(
             f"{case[0]:22}{case[1]:14}",
-            (100 * common.replicate(covers, count, args, *case).mean(axis=0)).round(1),
+            per_cent(common.replicate(covers, count, args, *case).mean(axis=0)),
             flush=True,
         )
 
@@ -79,7 +79,11 @@ def power(args):
         for name, results in fits.items():
             means = [np.where(np.arange(10) < violated, size, rest) for size in sizes]
             found = [results.test_points(noise + mean)["reject"].mean() for mean in means]
-            print(f"{label:32}{name:5}", (100 * np.array(found)).round(1), flush=True)
+            print(f"{label:32}{name:5}", per_cent(found), flush=True)
+
+
+def per_cent(shares):
+    return "".join(f"{100 * share:7.1f}" for share in shares)
 
 
 if __name__ == "__main__":

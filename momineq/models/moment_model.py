@@ -222,7 +222,7 @@ class MomentInequalityModel:
         ...     [[0.01, 0], [0, 0.01]], bounds={"effect": (-9, 9)})
         >>> model.fit().conf_int().round(2)
                 lower  upper
-        effect   1.27   2.16
+        effect   1.27   2.17
         """
         found = Estimates.read(estimates, cov)
         if nobs is not None:

@@ -154,8 +154,9 @@ class AcceptedSet:
                 starts = feasible(section, points[spread_out(points, -sign * values, chart, 4)])
                 if not len(starts) or beyond is None:
                     break
-                self._try(beyond(section, starts) if section.size else starts)
-                self._try(scatter(section, starts, 60 if section.size else 0, self._rng, far=False))
+                self._try(
+                    beyond(section, self._promising(section, starts)) if section.size else starts
+                )
                 if (sign * self._accepted()[1]).max() < sign * ends[sign] + step / 2:
                     break
                 (ends[sign],) = self._ends(chart, np.array([sign]))
@@ -164,6 +165,14 @@ class AcceptedSet:
             else:
                 unsettled()
         return ends[-1.0], ends[1.0]
+
+    def _promising(self, section: Chart, starts: Array) -> Array:
+        """Add to some starts the best of points near them, and of their crosses with far ones."""
+        rng, accepted = self._rng, self._accepted()[0]
+        own, other = (rng.choice(each, 50 * section.size) for each in (starts, accepted))
+        crosses = np.where(rng.random(own.shape) < 0.5, own, other)
+        more = np.vstack([feasible(section, crosses), scatter(section, starts, 60, rng, far=False)])
+        return np.vstack([starts, more[spread_out(more, self._read(more), section, 4)]])
 
     def lowest(self) -> Array:
         """Find the accepted point with the least value, when some seed is accepted."""

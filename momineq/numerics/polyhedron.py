@@ -156,10 +156,12 @@ def project(problems: Polyhedra) -> Projection:
         todo = failing(todo)
     # Before the last resorts, a polyhedron that is merely very far away counts as empty. Rows that
     # are parallel but for rounding need more room, which can only lower the distance.
+    endless = 1e8 * np.maximum(violation, 1)
+    plain = problems.regular & problems.noisy.all(axis=1)  # which is never empty
     for solver, room, limit in [
-        (_nnls, 0.0, 1e8 * np.maximum(violation, 1)),
+        (_nnls, 0.0, endless),
         (_nnls, _RELAXATION, None),
-        (_daqp, 10 * _RELAXATION, np.full(count, 1e3)),
+        (_daqp, 10 * _RELAXATION, np.where(plain, endless, 1e3)),
         (_daqp, 100 * _RELAXATION, None),
         (_osqp, 0.0, None),
         (_osqp, _RELAXATION, None),
