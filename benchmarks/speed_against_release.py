@@ -21,16 +21,15 @@ RELEASE, ROOT = "c091181", Path(__file__).parents[1]
 
 
 def on_cells(mi, nobs, size, continuous=False):
+    """What builds a regression from its frame. Making the frame is not timed."""
     rng = np.random.default_rng(0)
     x = pd.DataFrame(rng.integers(0, 2, (nobs, size - 1))).add_prefix("x")
     if continuous:
         x["x1"] = rng.normal(size=nobs)
     low = 0.5 * x.sum(axis=1) + rng.normal(size=nobs)
     cells = {"estimand": "conditional_mean"} if mi.__version__ != "0.1.0" else {}
-    text = "interval(lo, hi) ~ " + " + ".join(x)
-    return mi.MomentInequalityModel.from_formula(
-        text, x.assign(lo=low, hi=low + rng.random(nobs)), **cells
-    )
+    text, data = "interval(lo, hi) ~ " + " + ".join(x), x.assign(lo=low, hi=low + rng.random(nobs))
+    return lambda: mi.MomentInequalityModel.from_formula(text, data, **cells)
 
 
 def interval(model, method, name):
@@ -98,7 +97,7 @@ def paper_test(mi):
 JOBS = {
     **{
         f"20 parameters, {method}": (
-            lambda mi, method=method: interval(lambda: on_cells(mi, 4000, 20), method, "x0"),
+            lambda mi, method=method: interval(on_cells(mi, 4000, 20), method, "x0"),
             5 if method == "qlr_mc" else 10,
             1,
         )
@@ -106,7 +105,7 @@ JOBS = {
     },
     **{
         f"a million rows, {method}": (
-            lambda mi, method=method: interval(lambda: on_cells(mi, 10**6, 4), method, "x0"),
+            lambda mi, method=method: interval(on_cells(mi, 10**6, 4), method, "x0"),
             5,
             1,
         )
@@ -164,9 +163,7 @@ def main(words):
                 common.report(f"{name}: {ours[1]} against {theirs[1]}", ours[0], theirs[0], target)
     if any(word in "continuous control" for word in words):
         large, small = (
-            common.seconds(interval(lambda nobs=nobs: on_cells(mi, nobs, 3, True), "rcc", "x0"), 3)[
-                0
-            ]
+            common.seconds(interval(on_cells(mi, nobs, 3, True), "rcc", "x0"), 3)[0]
             for nobs in (10**6, 10**5)
         )
         common.report(
@@ -187,6 +184,8 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["--job"]:
         import momineq
 
+        # Imports have their own figure, so those that a first fit makes are not timed.
+        interval(on_cells(momineq, 200, 2), "rsw", "x0")()
         build, _, repeat = JOBS[sys.argv[2]]
         print(json.dumps(timed(build(momineq), repeat)))
     else:

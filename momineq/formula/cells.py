@@ -131,12 +131,11 @@ class Cells:
 
     def member(self, rows: Array) -> Array:
         """Say which of these rows each cell holds: (cells, rows)."""
-        return np.vstack(
-            [
-                partition.codes[rows] == np.arange(len(partition.names))[:, None]
-                for partition in self.partitions
-            ]
-        )
+        member, start = np.zeros((len(self.names), len(rows)), dtype=bool), 0
+        for partition in self.partitions:
+            member[start + partition.codes[rows].astype(int), np.arange(len(rows))] = True
+            start += len(partition.names)
+        return member
 
 
 def read_cells_argument(cells: Any, table: Table) -> tuple[int | None, dict[str, pd.Series]]:

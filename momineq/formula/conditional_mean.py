@@ -46,7 +46,7 @@ def compile_cells(regression: Regression, grid: Cells) -> Specification:
     member, size = grid.member(first), len(design.names)
     # A side is void in a cell where some bracket is open, since its mean is infinite there.
     open_ = np.isinf(ends)
-    void = np.array([member[:, rows].any(axis=1) for rows in open_])
+    void = np.array([member.compress(rows, 1).any(axis=1) for rows in open_])
     statement, cell = np.nonzero(~void)
     if not len(cell):
         raise InputError(
@@ -95,7 +95,9 @@ def compile_cells(regression: Regression, grid: Cells) -> Specification:
         cells=len(member),
         binned=grid.binned,
         outcome=regression.outcome,
-        cellwise=np.all([np.ptp(regressors[:, rows], axis=1) == 0 for rows in member], axis=0),
+        cellwise=np.all(
+            [np.ptp(regressors[:, np.flatnonzero(rows)], axis=1) == 0 for rows in member], axis=0
+        ),
         notes=notes,
     )
 

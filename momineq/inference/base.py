@@ -131,6 +131,10 @@ class Method(ABC):
             ]
         )
 
+    def accepts(self, null: Constraint, alpha: float) -> bool:
+        """Decide a test. A method may do that faster than it finds the p-value."""
+        return bool(self.test([null], alpha).pvalue[0] > alpha)
+
     def test_anywhere(self, points: Array, alpha: float) -> Verdicts:
         """Test whole parameter vectors, rejecting those outside the parameter space."""
         inside = self.contains(points)

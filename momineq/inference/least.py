@@ -27,6 +27,7 @@ class Fit:
     others: Array  # the best points found, minimisers or not
     chart: Chart
     anchor: Array  # a minimiser that moves steadily with the null, even where they are many
+    moves: Array | None = None  # (draws, parameters): each one's way from a nearby null's anchor
 
 
 def least_statistic(

@@ -113,7 +113,7 @@ def _checked_length(
 
     def reaches(side: int, share: float) -> bool:
         value = ends[side] + (2 * side - 1) * share * more
-        return bool(other.test([target.equals(value)], alpha).pvalue[0] > alpha)
+        return other.accepts(target.equals(value), alpha)
 
     halfway = [side for side in (0, 1) if reaches(side, 0.5)]
     if len(halfway) < 2 and not any(reaches(side, 1.0) for side in halfway):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
@@ -20,6 +21,7 @@ from .least import Fit, least_statistic
 from .problem import DEAR_ACCURACY
 from .recentring import judged
 from .resampled import ACCEPTED, ResamplingMethod, allowed_above, upper_quantile, verdicts_from
+from .statistics import SumOfSquares
 
 _HOPELESS = 10.0  # the root of a statistic that is far above most critical values
 _UNDERSHOOT = 1e-7  # a draw is solved to this much below a threshold, so that it is clearly under
@@ -183,15 +185,23 @@ class ProfiledMethod(ResamplingMethod):
                 )[1]
 
             return Resamples(bounds.min(axis=0), lambda index, _: pooled()[index], cap, shift)
-        # Starts kept from a nearby null would be faster, but may lead to other local minima, and
-        # then the ends of an interval disagree with the test.
-        starts = fit.others[bounds.argmin(axis=0)]
-        return Resamples(
-            bounds.min(axis=0),
-            lambda index, goal: self.solve(source, index, starts[index], chart, goal)[1],
-            cap,
-            shift,
-        )
+        starts, least, moves = fit.others[bounds.argmin(axis=0)], bounds.min(axis=0), fit.moves
+        if moves is not None and len(known := np.flatnonzero(moves.any(axis=1))):
+            points, inside = chart.repair(fit.anchor + moves[known])
+            values = self.statistic(self.shifted(source.paired(points, known)), points)
+            better = inside & (values < least[known])
+            least[known[better]] = values[better]
+            # Such a start may lead to another local minimum than the test finds.
+            if self.problem.is_linear and chart.region.is_polyhedron:
+                starts[known[better]] = points[better]
+
+        def solve(index: Array, goal: Array) -> Array:
+            points, values = self.solve(source, index, starts[index], chart, goal)
+            if moves is not None:
+                moves[index] = points - fit.anchor
+            return values
+
+        return Resamples(least, solve, cap, shift)
 
     def solve(
         self,
@@ -236,15 +246,18 @@ class ProfiledMethod(ResamplingMethod):
         found = (self.at_points(points[part]) for part in self.parts(points))
         return Verdicts.join([self.against(*each, alpha) for each in found])
 
-    def _margin(self, null: Constraint, alpha: float) -> float:
-        """Give the distance from the critical value, solving only what the decision needs."""
+    def _margin(self, null: Constraint, alpha: float, moves: Array | None = None) -> float:
+        """Give the distance from the critical value, solving only what the decision needs.
+
+        `moves` carries the draws' minimisers from one null to the next, where they bound the draws.
+        """
         recentring = self.restricting(1).recentring
         fit = self.minimise([null], enough=np.inf if recentring else _HOPELESS)
         if fit is None or not np.isfinite(fit.value):
             return np.inf
         if fit.value == 0:
             return -2.0
-        statistic, draws = self.resamples(fit, whole=False)
+        statistic, draws = self.resamples(replace(fit, moves=moves), whole=False)
         if recentring:
             excess = recentring.excess(np.array(statistic))
             if not excess:
@@ -268,6 +281,10 @@ class ProfiledMethod(ResamplingMethod):
         draws.settle(floor)
         return margin(draws.quantile(alpha)) + _END_SAFETY
 
+    def accepts(self, null: Constraint, alpha: float) -> bool:
+        """Decide a test without its p-value."""
+        return self._margin(null, alpha) <= 0
+
     def _outer_corners(self, target: Scalar) -> Array:
         """Give a function's most extreme values at the corners that pass as whole vectors."""
         corners = self.problem.corners
@@ -286,8 +303,14 @@ class ProfiledMethod(ResamplingMethod):
         if not len(seeds):
             return ConfidenceSet([])
 
+        carries = self.holds_noise and isinstance(self.statistic, SumOfSquares)
+        moves = np.zeros((2, self.draws.n_draws, len(problem.centre)))  # for each end
+
         def read(values: Array) -> Readings:
-            margin = np.array([self._margin(target.equals(value), alpha) for value in values])
+            margin = np.zeros(len(values))
+            for j, value in enumerate(values):
+                own = moves[int(value > seeds.mean())] if carries else None
+                margin[j] = self._margin(target.equals(value), alpha, own)
             return Readings(margin, margin > 1, margin[:, None])
 
         unit = problem.chart.unit(target, problem.anchors)

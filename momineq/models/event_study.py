@@ -22,7 +22,7 @@ from ..numerics.base import Array
 from ..results.event_study import EventStudyResults, Study
 from ..support import checks
 from ..support.notes import Note, announce, texts
-from ..support.workers import call
+from ..support.workers import Workers, call
 from .sensitivity import Sensitivity
 
 _DRAWS = 100_000
@@ -41,6 +41,7 @@ def event_study_bounds(
     method: str | None = None,
     alpha: float = 0.05,
     rng: Any = None,
+    n_jobs: int = 1,
     **options: Any,
 ) -> EventStudyResults:
     """Give intervals for an event study's effect that allow parallel trends to fail by up to M.
@@ -70,6 +71,8 @@ def event_study_bounds(
         The significance level.
     rng : int or Generator, optional
         The source of the seed.
+    n_jobs : int, default 1
+        Processes that share the values of M, or -1 for all cores. The numbers stay the same.
     **options
         For ``"arp"``: `variant`, and `n_draws`, by default 100,000.
 
@@ -105,11 +108,13 @@ def event_study_bounds(
         study, method, Settings.read(alpha, options.pop("n_draws", None), rng, ["target"]), options
     )
     notes, bounds, settings = _spacing(before, after), _bounds(M), sensitivity.settings
+    workers = Workers.read(n_jobs, progress=False)
     announce(notes)
 
     def sets(level: float) -> list[list[tuple[float, float]]]:
         require_draws(settings.n_draws, level / 10)
-        return [call(sensitivity.conf_set, bound, level) for bound in bounds]
+        job = partial(Sensitivity.conf_set, alpha=level)
+        return list(workers.run(job, sensitivity, bounds, "Intervals"))
 
     found = Study(
         restriction=restriction,

@@ -34,6 +34,11 @@ class Sampling:
         """Whether a cell's share of the sample is taken as given."""
         return self.cell_means or self.conditioning is not None
 
+    @property
+    def scores_are_rows(self) -> bool:
+        """Whether each score is one distinct row's own."""
+        return self.conditioning is None and type(self.dependence) is Independent
+
     def fitted(self, values: Callable[[], Array], layout: Layout) -> Sampling:
         """Let the dependence adapt to the statements, whose `values` at a few points it may ask."""
         dependence = self.dependence.fitted(
@@ -48,6 +53,32 @@ class Sampling:
         """
         for block in self._uncorrected(values, layout):
             yield block if self.scale is None else block * self.scale[layout.cell, None]
+
+    def products_by_cell(self, values: Array, layout: Layout) -> Array | None:
+        """Sum the scores' outer products, (terms, moments, terms, moments), if they are contrasts.
+
+        A contrast is zero outside its cell, so many separate cells cost no more than few.
+        """
+        if self.conditioning is None or not isinstance(self.dependence, Independent):
+            return None
+        if not layout.is_partition:
+            return None
+        contrasts, owner = self.conditioning.contrasts(values), self.conditioning.owner
+        total = np.zeros((len(values), layout.size) * 2)
+        cells, terms = (
+            np.empty(layout.member.shape[1], np.min_scalar_type(len(layout.member))),
+            np.arange(len(values)),
+        )
+        for cell in range(len(layout.member)):
+            cells[layout.rows_in(cell)] = cell
+        order = np.argsort(cells[owner], kind="stable")
+        ends = np.cumsum(np.bincount(cells[owner]))
+        for cell, inside in enumerate(np.split(order, ends[:-1])):
+            met = layout.cell == cell
+            block = contrasts.take(inside, axis=-1)[:, layout.statement[met]]
+            total[np.ix_(terms, met, terms, met)] += np.tensordot(block, block, (2, 2))
+        scale = np.ones(layout.size) if self.scale is None else self.scale[layout.cell]
+        return total * scale[:, None, None] * scale
 
     def _uncorrected(self, values: Array, layout: Layout) -> Iterator[Array]:
         width, given = layout.size * int(np.prod(values.shape[:-2])), self.conditioning
@@ -156,8 +187,8 @@ def varies_in_cells(values: Array, layout: Layout) -> Array:
     """Say which of (..., statements, rows) take two values in each moment's cell."""
     result = np.zeros((*values.shape[:-2], layout.size), dtype=bool)
     for cell in np.unique(layout.cell):
-        rows, moments = layout.member[cell], layout.cell == cell
-        inside = values if rows.all() else values[..., rows]
+        rows, moments = layout.rows_in(cell), layout.cell == cell
+        inside = values if len(rows) == values.shape[-1] else values.take(rows, axis=-1)
         low, high = inside.min(axis=-1), inside.max(axis=-1)
         differs = high - low > 1e-14 * np.maximum(np.abs(low), np.abs(high))
         result[..., moments] = differs[..., layout.statement[moments]]

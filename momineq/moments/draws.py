@@ -15,7 +15,8 @@ from ..numerics.polyhedron import matrix_root
 from .base import Covariance, Moments, Sampling, studentise
 from .dependence import Dependence
 from .layout import Layout
-from .separable import Affine, SeparableCovariance
+from .products import add_products_by_cell
+from .separable import MANY_TERMS, Affine, SeparableCovariance
 from .weights import Gaussian, Multinomial, Stretch, Subsample, Weights
 
 _COMPILED = 40_000_000  # the most numbers that compiled draws may hold
@@ -184,31 +185,33 @@ class CompiledDraws(Draws):
         basis, layout, scheme = self.covariance.basis, self.moments.layout, self.resampling
         terms, size, weights = len(basis), layout.size, scheme.weights
         left, right = np.triu_indices(terms if self.own else 0)
-        first, second = (
-            np.zeros((terms, size, self.n_draws)),
-            np.zeros((len(left), size, self.n_draws)),
-        )
-        if isinstance(weights, Gaussian) and len(weights.multiplicity) > max(
-            2000, 2 * terms * size
-        ):
+        first = np.zeros((terms, size, self.n_draws))
+        second = np.zeros((size, len(left), self.n_draws))
+        many_units = len(weights.multiplicity) > max(2000, 2 * terms * size)
+        if isinstance(weights, Gaussian) and many_units and terms * size <= self.n_draws:
             # The draws are exactly normal, so their covariance is all that is needed.
             whole = self.covariance.whole.reshape(terms * size, -1)
             error = np.sqrt(np.diag(whole))
             root = matrix_root((whole / np.outer(nonzero(error), nonzero(error)))[None])[0][0]
             first = (error[:, None] * root @ weights.normal(len(root)).T).reshape(first.shape)
-        else:
-            for block, columns in scheme.blocks(self.sampling.scores(basis, layout)):
-                first += (block.reshape(terms * size, -1) @ columns.T).reshape(first.shape)
-                for t in range(terms * self.own):
+            return np.ascontiguousarray(first.transpose(1, 0, 2)), second
+        by_cell, start = self.own and terms >= MANY_TERMS and self.sampling.scores_are_rows, 0
+        for block, columns in scheme.blocks(self.sampling.scores(basis, layout)):
+            first += (block.reshape(terms * size, -1) @ columns.T).reshape(first.shape)
+            if by_cell:
+                member = layout.member[:, start : (start := start + block.shape[-1])]
+                add_products_by_cell(second, block, columns.T.copy(), member, layout.cell)
+            elif self.own:
+                for t in range(terms):
                     products = (block[t] * block[t:]).reshape(-1, block.shape[-1])
-                    second[left == t] += (products @ columns.T).reshape(-1, size, self.n_draws)
-            first *= scheme.gain / layout.nobs
-            second *= scheme.square_gain / layout.nobs**2
-            second -= first[left] * first[right] / scheme.independent
-            second[left != right] *= 2
-        return np.ascontiguousarray(first.transpose(1, 0, 2)), np.ascontiguousarray(
-            second.transpose(1, 0, 2)
-        )
+                    totals = (products @ columns.T).reshape(-1, size, self.n_draws)
+                    second[:, left == t] += totals.transpose(1, 0, 2)
+        first = np.multiply(first.transpose(1, 0, 2), scheme.gain / layout.nobs, order="C")
+        for part in chunks(size, len(left) * self.n_draws, CHUNK // 20):
+            second[part] *= scheme.square_gain / layout.nobs**2
+            second[part] -= first[part, left] * first[part, right] / scheme.independent
+            second[part] *= np.where(left == right, 1.0, 2.0)[:, None]
+        return first, second
 
     def prepare(self) -> None:
         """Compile the draws."""

@@ -27,7 +27,10 @@ _MOST_EVENTS = 200  # in one cell, that are looked through for an exact relation
 
 def _cell_moments(residuals: Array, layout: Layout) -> tuple[Array, Array]:
     """Give each moment's variance and third central moment within its cell."""
-    first, second, third = (layout.means(residuals**power) / layout.shares for power in (1, 2, 3))
+    squares = residuals**2
+    first, second, third = (
+        layout.means(np.array([residuals, squares, squares * residuals])) / layout.shares
+    )
     return np.maximum(second - first**2, 0), third - 3 * first * second + 2 * first**3
 
 
@@ -84,10 +87,10 @@ def unseen_events(moments: Moments, probes: Array) -> Array:
     layout, found = moments.layout, list[Array]()
     values = moments.values(probes[:1])[0]
     for cell in np.unique(layout.cell):
-        index, rows = np.flatnonzero(layout.cell == cell), layout.member[cell]
+        index, rows = np.flatnonzero(layout.cell == cell), layout.rows_in(cell)
         if not 2 <= len(index) <= _MOST_EVENTS:
             continue
-        inside = values[layout.statement[index]][:, rows]
+        inside = values[np.ix_(layout.statement[index], rows)]
         events = {
             j: event
             for j, own in enumerate(inside)

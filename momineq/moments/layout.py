@@ -8,8 +8,9 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+import scipy
 
-from ..numerics.base import Array, chunks
+from ..numerics.base import CHUNK, Array, chunks
 from .rows import RowWeights
 
 
@@ -78,7 +79,27 @@ class Layout:
     @cached_property
     def shares(self) -> Array:
         """The share of the observations in each moment's cell."""
-        return np.array([self.mass[rows].sum() for rows in self.member])[self.cell] / self.nobs
+        masses = [self.mass[self.rows_in(cell)].sum() for cell in range(len(self.member))]
+        return np.array(masses)[self.cell] / self.nobs
+
+    @property
+    def is_partition(self) -> bool:
+        """Whether each row is in exactly one cell."""
+        member = self.member
+        return bool(np.count_nonzero(member) == member.shape[1] and member.any(axis=0).all())
+
+    def rows_in(self, cell: int) -> Array:
+        """Index the distinct rows of one cell."""
+        return np.flatnonzero(self.member[cell])
+
+    @cached_property
+    def _sparse(self) -> scipy.sparse.csc_array | None:
+        """The masses (cells, rows), if the cells are many and small."""
+        if self.member.size < CHUNK or np.count_nonzero(self.member) > self.member.size / 10:
+            return None
+        rows = [self.rows_in(cell) for cell in range(len(self.member))]
+        index, ends = np.concatenate(rows), np.cumsum([0, *map(len, rows)])
+        return scipy.sparse.csr_array((self.mass[index], index, ends), self.member.shape).tocsc()
 
     def select(self, keep: Array | slice) -> Layout:
         """Keep some of the moments."""
@@ -92,6 +113,9 @@ class Layout:
 
     def means(self, values: Array) -> Array:
         """Average (..., statements, rows) into (..., moments)."""
+        if self._sparse is not None and 0 < values.size <= 30 * values.shape[-1]:
+            sums = np.array([self._sparse @ row for row in values.reshape(-1, values.shape[-1])])
+            return sums.reshape(*values.shape[:-1], -1)[..., self.statement, self.cell] / self.nobs
         total = 0.0
         for part in chunks(values.shape[-1], len(self.member)):
             total = total + values[..., part] @ (self.member[:, part] * self.mass[part]).T

@@ -95,7 +95,10 @@ def _nearest(points: Array, wanted: Array) -> tuple[Array, Array]:
     """Pair each wanted point with all its nearest other points."""
     from scipy.spatial import KDTree
 
-    tree = KDTree(points)
+    order = np.argsort(points[:, 0])  # here and below, to keep neighbours close in memory
+    points, asked = points[order], np.isin(order, wanted)
+    tree = KDTree(points, balanced_tree=False, compact_nodes=False)
+    wanted = tree.indices[asked[tree.indices]]
     lone, near, count = [], [], 3
     while len(wanted):
         count = min(count, len(points))
@@ -107,4 +110,4 @@ def _nearest(points: Array, wanted: Array) -> tuple[Array, Array]:
         lone.append(wanted[row])
         near.append(index[row, column])
         wanted, count = wanted[~settled], 4 * count
-    return np.concatenate(lone), np.concatenate(near)
+    return order[np.concatenate(lone)], order[np.concatenate(near)]

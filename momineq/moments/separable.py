@@ -16,6 +16,9 @@ from ..numerics.base import Array, Batched, Remembering, in_chunks
 from .base import Covariance, Moments, Sampling, shifted, varies_in_cells, without_rounding
 from .layout import Layout
 
+MANY_TERMS = 10
+_FEW = 1e7  # products that cost next to nothing
+
 
 @dataclass(frozen=True)
 class Affine:
@@ -134,7 +137,10 @@ class SeparableCovariance(Covariance):
                 features = features - features.mean(
                     axis=2, keepdims=True
                 )  # a constant has no noise
-            basis, self._mixing = np.linalg.qr(features.transpose(1, 2, 0))
+            # With the outcome last, the sides of a bracket share the rest of a long basis.
+            order = slice(None, None, -1 if len(features) >= MANY_TERMS else 1)
+            basis, mixing = np.linalg.qr(features[order].transpose(1, 2, 0))
+            self._mixing = np.ascontiguousarray(mixing[:, :, order])
             self.basis = np.ascontiguousarray(basis.transpose(2, 0, 1))  # (terms, statements, rows)
 
     def loadings(self, points: Array) -> tuple[Array, Array]:
@@ -174,7 +180,8 @@ class SeparableCovariance(Covariance):
     @cached_property
     def diagonal(self) -> Array:
         """Each moment's covariance of the basis: (terms, terms, moments)."""
-        if (len(self.basis) * self.layout.size) ** 2 * self.basis.shape[2] <= 1e7:  # as cheap
+        width = len(self.basis) * self.layout.size
+        if width**2 * self.basis.shape[2] <= _FEW or (width <= 500 and self._by_cell is not None):
             return np.einsum("tksk->tsk", self.whole).copy()
         total = np.zeros((self.layout.size, len(self.basis), len(self.basis)))
         for block in self.sampling.scores(self.basis, self.layout):
@@ -187,8 +194,18 @@ class SeparableCovariance(Covariance):
         return np.sqrt(np.einsum("ttk->tk", self.diagonal))
 
     @cached_property
+    def _by_cell(self) -> Array | None:
+        """The sums for `whole`, where cells hold so small a share of the rows that it pays."""
+        rows, width = self.basis.shape[2], len(self.basis) * self.layout.size
+        if width**2 * rows <= _FEW or self.layout.shares.mean() > 0.2:
+            return None
+        return self.sampling.products_by_cell(self.basis, self.layout)
+
+    @cached_property
     def whole(self) -> Array:
         """The covariance of the basis: (terms, moments, terms, moments)."""
+        if self._by_cell is not None:
+            return self._by_cell / self.layout.nobs**2
         shape = len(self.basis), self.layout.size
         total = np.zeros((shape[0] * shape[1],) * 2)
         for block in self.sampling.scores(self.basis, self.layout):

@@ -38,8 +38,12 @@ def _by_quadrature(x: Array, y: Array, rho: Array) -> Array:
     angle, cross, square = np.arcsin(rho) / 2, x * y, (x * x + y * y) / 2
     sines = np.sin(np.multiply.outer(nodes + 1, angle))
     inverses, total = 1 / (1 - sines**2), np.zeros(np.broadcast(cross, rho).shape)
+    term = np.empty_like(total)
     for sine, inverse, weight in zip(sines, inverses, weights, strict=True):
-        total += weight * np.exp((cross * sine - square) * inverse)
+        np.multiply(cross, sine, out=term)
+        term -= square
+        term *= inverse
+        total += weight * np.exp(term, out=term)
     return total * (angle / (2 * np.pi))
 
 

@@ -153,28 +153,35 @@ def minimise_linear(offset: Array, slopes: Array, equality: Array, damping: Arra
 
     Newton's method. After a few full steps it searches each line exactly, which makes it finite.
     """
-    count, _, size = slopes.shape
-    result = np.zeros((count, size))
+    count, (rows, size) = len(offset), slopes.shape[1:]
+    result, products = np.zeros((count, size)), None
+    if count > max(size, 1) and (slopes[1] == slopes[0]).all() and (slopes == slopes[0]).all():
+        slopes = slopes[0]  # shared, so that one product of matrices serves every problem
+        products = (slopes[:, :, None] * slopes[:, None]).reshape(rows, -1)
     todo, x, value = np.arange(count), result.copy(), offset
     for turn in range(_BOLD + 10 + 4 * size):
         active = (value > -1e-9) | equality
-        pulled = (slopes * active[:, :, None]).mT
-        system = pulled @ slopes
+        if products is None:
+            pulled = (slopes * active[:, :, None]).mT
+            system, gradient = pulled @ slopes, apply(pulled, value)
+        else:
+            system, gradient = (active @ products).reshape(-1, size, size), active * value @ slopes
         diagonal = np.einsum("bii->bi", system)
         diagonal += damping[:, None] + 1e-15 * diagonal.max(axis=1, keepdims=True)
-        direction = -solve(system, apply(pulled, value) + damping[:, None] * x)
-        change = apply(slopes, direction)
+        direction = -solve(system, gradient + damping[:, None] * x)
+        change = apply(slopes, direction) if products is None else direction @ slopes.T
         after = value + change
         open_ = (np.where(active, after < -1e-7, after > 1e-7) & ~equality).any(axis=1)
         result[todo] = x + direction
         if not open_.any():
             break
+        slopes = slopes[open_] if products is None else slopes
         if turn < _BOLD:
-            todo, value, slopes, damping = todo[open_], after[open_], slopes[open_], damping[open_]
+            todo, value, damping = todo[open_], after[open_], damping[open_]
             x = result[todo]
             continue
-        todo, x, value, slopes, damping, direction, change = (
-            each[open_] for each in (todo, x, value, slopes, damping, direction, change)
+        todo, x, value, damping, direction, change = (
+            each[open_] for each in (todo, x, value, damping, direction, change)
         )
         length = _line_search(
             value,

@@ -11,7 +11,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from .base import Array
+from .base import Array, apply
 
 _EXACT = 1e-10  # a row with this share of its variance left over is determined by the earlier ones
 _NEARLY = 0.1
@@ -38,7 +38,7 @@ class Orthant:
         pivots: list[int] = []
         innovations: list[int] = []
         self._weights = np.zeros((size, size))  # of each limiting row on the pivots
-        self._limits: dict[int, list[int]] = {}
+        self._limits: dict[int, list[tuple[int, Array]]] = {}  # each with the pivots it needs
         for j in map(int, np.lexsort([-tightness, ~equality])):
             weights = np.linalg.solve(correlation[np.ix_(pivots, pivots)], correlation[pivots, j])
             left = 1 - weights @ correlation[pivots, j] / max(correlation[j, j], 1e-300)
@@ -49,13 +49,13 @@ class Orthant:
                 pivots.append(j)
             elif last is not None and not equality[j]:
                 self._weights[j, pivots] = weights
-                self._limits.setdefault(last, []).append(j)
+                self._limits.setdefault(last, []).append((j, np.flatnonzero(self._weights[j])))
                 innovations += [j] * (not exact)
             else:
                 self._weights[j, pivots] = weights
         first = [j for j in pivots if equality[j]]
         self._order = first + innovations + pivots[len(first) :]
-        self._free, self._equality = set(innovations), equality
+        self._free, self._equality = innovations, equality
         self._transform = (np.eye(size) - self._weights)[self._order]
         self.n_latent, self.rank = len(self._order) - len(first), len(self._order)
 
@@ -75,43 +75,48 @@ class Orthant:
         matrix for each point, or one for all.
         """
         count = len(floor)
-        z, y = np.zeros((count, self.rank)), np.zeros_like(floor)
-        log_weight, used = np.zeros(count), 0
+        floor, uniform = floor.T.copy(), np.clip(uniform.T, 1e-15, 1 - 1e-15, order="C")
+        z, y = np.zeros((self.rank, count)), np.zeros_like(floor)
+        log_weight, used = np.zeros(count), len(self._free)
         for place, j in enumerate(self._order):
+            if j in self._free:  # no limit binds an innovation, so all are drawn at once
+                if j == self._free[0]:
+                    block = slice(place, place + used)
+                    z[block] = -special.ndtri(uniform[:used])
+                    rows, known = root[:, block, : block.stop], z[: block.stop]
+                    y[self._free] = rows[0] @ known if len(root) == 1 else apply(rows, known.T).T
+                    spreads = np.einsum("bii->bi", root[:, block, block])
+                    log_weight += np.log(spreads / scale[:, self._free]).sum(axis=1)
+                continue
             row, spread = root[:, place, :place], root[:, place, place]
-            centre = z[:, :place] @ row[0] if len(root) == 1 else np.vecdot(z[:, :place], row)
-            low, high = (np.full(count, -np.inf) if j in self._free else floor[:, j]), None
-            for other in self._limits.get(j, ()):
+            centre = row[0] @ z[:place] if len(root) == 1 else np.einsum("bi,ib->b", row, z[:place])
+            low, high = floor[j], None
+            for other, pivots in self._limits.get(j, ()):
                 # So far y[other] holds only its innovation, and y[j] is zero.
-                limit = (floor[:, other] - y[:, other] - y @ self._weights[other]) / self._weights[
-                    other, j
-                ]
-                if self._weights[other, j] > 0:
+                weights = self._weights[other]
+                limit = (floor[other] - y[other] - weights[pivots] @ y[pivots]) / weights[j]
+                if weights[j] > 0:
                     low = np.maximum(low, limit)
                 else:
                     high = limit if high is None else np.minimum(high, limit)
             if self._equality[j]:
-                z[:, place] = (floor[:, j] - centre) / spread
-                beyond = (
-                    np.maximum(low - floor[:, j], 0 if high is None else floor[:, j] - high)
-                    / spread
-                )
-                log_weight -= z[:, place] ** 2 / 2 + 1e3 * np.maximum(beyond - 1e-6, 0)
+                z[place] = (floor[j] - centre) / spread
+                beyond = np.maximum(low - floor[j], 0 if high is None else floor[j] - high) / spread
+                log_weight -= z[place] ** 2 / 2 + 1e3 * np.maximum(beyond - 1e-6, 0)
             else:
-                z[:, place], log_mass = _truncated(
+                z[place], log_mass = _truncated(
                     (low - centre) / spread,
                     None if high is None else (high - centre) / spread,
-                    uniform[:, used],
+                    uniform[used],
                 )
                 log_weight += log_mass + np.log(spread / scale[:, j])
                 used += 1
-            y[:, j] = centre + spread * z[:, place]
-        return y + y @ self._weights.T, np.vecdot(z, z), log_weight
+            y[j] = centre + spread * z[place]
+        return (y + self._weights @ y).T, np.einsum("ib,ib->b", z, z), log_weight
 
 
 def _truncated(low: Array, high: Array | None, uniform: Array) -> tuple[Array, Array]:
     """Give quantiles of the standard normal on an interval, and the log of its mass there."""
-    uniform = np.clip(uniform, 1e-15, 1 - 1e-15)
     if high is None:
         mass = special.ndtr(-np.minimum(low, 30))
         beyond = np.maximum(low - 30, 0)  # the far tail is flat against its edge

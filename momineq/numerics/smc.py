@@ -47,11 +47,21 @@ def weighted_quantile(values: Array, weights: Array, share: float | Array) -> Ar
     return values[order][np.minimum(place, len(order) - 1)]
 
 
-def sample(densities: Densities, x: Array, n_latent: int, rng: np.random.Generator) -> Cloud:
-    """Carry draws `x` from the starting distribution to the target."""
+def sample(
+    densities: Densities,
+    x: Array,
+    n_latent: int,
+    rng: np.random.Generator,
+    count: int | None = None,
+) -> Cloud:
+    """Carry draws `x` from the starting distribution to the target.
+
+    With a larger `count`, they are resampled to so many before the last stage's moves. That is for
+    a target with one mode, since few particles would misjudge the shares of several.
+    """
     latent = rng.random((len(x), n_latent))
     cloud = Cloud(x, latent, densities(x, latent), np.full(len(x), 1 / len(x)))
-    mover, temperature = _Mover(densities, cloud, rng), 0.0
+    mover, temperature = _Mover(densities, cloud, rng, 3 if count else 1), 0.0
     while temperature < 1:
         gain = cloud.found[:, 1] - cloud.found[:, 0]
         if cloud.stages == _MOST_STAGES or np.isfinite(gain).sum() <= 2 * x.shape[1]:
@@ -62,10 +72,11 @@ def sample(densities: Densities, x: Array, n_latent: int, rng: np.random.Generat
         temperature = 1.0 if step >= 1 - temperature else temperature + step
         cloud.weights, cloud.stages = special.softmax(step * gain), cloud.stages + 1
         cloud.effective_size = float(1 / (cloud.weights @ cloud.weights))
-        if temperature < 1 or cloud.effective_size < 0.9 * len(x) or not cloud.weights.all():
+        size = count if count and temperature == 1 else len(x)
+        if temperature < 1 or cloud.effective_size < 0.9 * size or not cloud.weights.all():
             # Systematic resampling, which has less noise than multinomial.
             chosen = np.searchsorted(
-                np.cumsum(cloud.weights), (rng.random() + np.arange(len(x))) / len(x)
+                np.cumsum(cloud.weights), (rng.random() + np.arange(size)) / size
             )
             chosen = np.minimum(chosen, np.flatnonzero(cloud.weights)[-1])
             cloud.x, cloud.latent, cloud.found = (
@@ -73,7 +84,7 @@ def sample(densities: Densities, x: Array, n_latent: int, rng: np.random.Generat
                 cloud.latent[chosen],
                 cloud.found[chosen],
             )
-            cloud.weights = np.full(len(x), 1 / len(x))
+            cloud.weights = np.full(size, 1 / size)
         mover.mutate(temperature)
     return cloud
 
@@ -129,8 +140,11 @@ def _next_step(gain: Array, most: float) -> float:
 class _Mover:
     """Metropolis-Hastings moves, tuned on the particles."""
 
-    def __init__(self, densities: Densities, cloud: Cloud, rng: np.random.Generator) -> None:
+    def __init__(
+        self, densities: Densities, cloud: Cloud, rng: np.random.Generator, walk_every: int
+    ) -> None:
         self._densities, self._cloud, self._rng = densities, cloud, rng
+        self._walk_every = walk_every  # sweeps: with one mode, the other moves mix faster
         self._scale, self._refresh, self._share = 1.0, 1.0, 0.5
 
     def mutate(self, temperature: float) -> None:
@@ -166,7 +180,8 @@ class _Mover:
                 )
                 root = vectors * np.sqrt(np.maximum(values, 0))
                 blocks = np.array_split(rng.permutation(size), -(-size // _BLOCK))
-                for block in blocks if jumped < 0.5 or sweep == 0 else ():
+                walks = sweep == 0 or (jumped < 0.5 and sweep % self._walk_every == 0)
+                for block in blocks if walks else ():
                     step = (
                         rng.standard_normal((count, len(block)))
                         @ root[:, block].T

@@ -179,3 +179,25 @@ def test_three_ways_to_state_a_model_agree():
         )
         assert_allclose(results.identified_set, regression.fit().identified_set, atol=1e-5)
         assert_allclose(results.conf_int(params=["d"]), expected.conf_int(params=["d"]), atol=1e-3)
+
+
+@pytest.mark.parametrize("right", ["x", "x + d", "C(g % 9) + d"])
+def test_small_cells_give_the_same_sums_one_at_a_time(right, chunked):
+    results = formula(f"interval(lo, hi) ~ {right}", brackets(2000), estimand="conditional_mean")
+    found = results.fit(progress=False)._method.problem.covariance
+    scores = np.concatenate(list(found.sampling.scores(found.basis, found.layout)), axis=-1)
+    expected = np.tensordot(scores, scores, (2, 2))
+    assert_allclose(
+        found.sampling.products_by_cell(found.basis, found.layout), expected, atol=1e-12
+    )
+
+
+def test_means_over_many_small_cells():
+    data = brackets(60_000).assign(
+        cell=(np.arange(60_000) % 50).astype(str), w=np.arange(60_000) % 7 + 1.0
+    )
+    model = formula("E[lo | cell] <= a", data, bounds={"a": FREE}, weights="w")
+    expected = (data.lo * data.w).groupby(data.cell).sum() / data.w.sum()
+    found = model._built.moments.specification.moments
+    assert found.layout._sparse is not None
+    assert_allclose(found.mean(np.zeros((1, 1)))[0], expected, rtol=1e-10)

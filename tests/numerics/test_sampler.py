@@ -98,3 +98,14 @@ def test_truncated_normal_against_rejection_sampling(correlation):
         weights @ drawn, plain.mean(axis=0), atol=4 * np.sqrt(1 / 40_000 + 1 / len(plain))
     )
     assert_allclose(length, np.vecdot(drawn @ np.linalg.pinv(root @ root.T), drawn), atol=1e-6)
+
+
+def test_few_particles_are_resampled_to_many():
+    def densities(x, _):
+        squares = (x**2).sum(axis=1)
+        return np.column_stack([-squares / 50, -squares / 2, squares])
+
+    rng = np.random.default_rng(0)
+    cloud = smc.sample(densities, 5 * rng.standard_normal((1000, 10)), 0, rng, 6000)
+    assert len(np.unique(cloud.x, axis=0)) > 5900
+    assert stats.kstest(cloud.found[:, 2], stats.chi2(10).cdf).pvalue > 0.001

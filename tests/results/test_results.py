@@ -53,7 +53,7 @@ def test_fit_computes_nothing_and_answers_are_kept(method):
     assert not calls
 
 
-@pytest.mark.parametrize("method", EVERY)
+@pytest.mark.parametrize("method", [*EVERY, "kms", "spur"])
 def test_same_numbers_for_any_order_and_any_n_jobs(regression, method):
     points = np.random.default_rng(0).normal([1, 2], 0.5, (2500, 2))
     first, second, parallel = (

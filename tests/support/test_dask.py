@@ -68,6 +68,34 @@ def test_summaries_are_equal(client, method):
     assert_frame_equal(found, quick_fit(model, method).summary_frame(), check_exact=True)
 
 
+def event_study(**options):
+    estimates, cov = {-3: 0.1, -2: -0.1, 0: 0.8, 1: 0.9}, 0.01 * (np.eye(4) + 0.3)
+    return mi.event_study_bounds(estimates, cov, pre=[-3, -2], post=[0, 1], rng=0, **options)
+
+
+def test_event_studies_are_equal(client):
+    with parallel_config(backend="dask"):
+        found = event_study().conf_int()
+    assert_frame_equal(found, event_study().conf_int(), check_exact=True)
+    assert_frame_equal(found, event_study(n_jobs=2).conf_int(), check_exact=True)
+
+
+NEWER = {
+    "kms": lambda: quick_fit(formula("interval(lo, hi) ~ d", brackets()), "kms"),
+    "arp": lambda: quick_fit(formula("interval(lo, hi) ~ d", brackets()), "arp"),
+    "spur": lambda: quick_fit(formula("interval(lo, hi) ~ d", brackets()), "spur"),
+    "binomial": lambda: formula("interval(lo, hi) ~ d", brackets(), quantile=0.5).fit(),
+    "best linear": lambda: formula("interval(lo, hi) ~ x", brackets(), absorb="g").fit(),
+}
+
+
+@pytest.mark.parametrize("name", NEWER)
+def test_other_methods_and_models_are_equal(client, name):
+    with parallel_config(backend="dask"):
+        found = NEWER[name]().summary_frame()
+    assert_frame_equal(found, NEWER[name]().summary_frame(), check_exact=True)
+
+
 def test_grid_points_are_spread_and_the_data_is_sent_once(client, tmp_path):
     data = Watched(tmp_path)
     results = quick_fit(watched_model(data), "mr")

@@ -18,6 +18,7 @@ class Criterion(ABC):
     n_latent = 0  # uniform variables that stand for a draw's slacks
     derivative: Batched | None = None  # of `value`, where there is a formula
     local = False  # searches go only downhill from known points
+    one_valley = False  # the quasi-posterior is known to have one mode
     dear = False  # each point is a call of the user's function
 
     @property

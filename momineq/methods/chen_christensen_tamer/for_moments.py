@@ -31,7 +31,7 @@ class MomentCriterion(Criterion):
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.identified = problem, IdentifiedSet(problem)
-        self._statistic = QuasiLikelihoodRatio(problem)
+        self._statistic, self.one_valley = QuasiLikelihoodRatio(problem), problem.is_linear
 
     @cached_property
     def chart(self) -> Chart:

@@ -16,6 +16,7 @@ from ...numerics.region import Chart, Region, Scalar
 from .criterion import Criterion
 
 _OUTSIDE = 1e-4  # the box holds the confidence set at this level
+_MANY, _SCOUTS = 8, 2000  # with so many parameters, so many particles go through the tempering
 
 
 @dataclass(frozen=True)
@@ -114,7 +115,11 @@ def sample_posterior(
                 "and the prior allow. Check that the prior covers the values that fit the data."
             )
         x = smc.confined(propose, allowed, rng.choice(inside, count), rng)
-    cloud = smc.sample(densities, x[:count], criterion.n_latent, rng)
+    scouts = max(_SCOUTS, 100 * chart.size)
+    if criterion.one_valley and not prior and chart.size >= _MANY and count >= 2 * scouts:
+        cloud = smc.sample(densities, x[:scouts], criterion.n_latent, rng, count)
+    else:
+        cloud = smc.sample(densities, x[:count], criterion.n_latent, rng)
     return Posterior(place(cloud.x)[0], cloud.found[:, 2], cloud, chart)
 
 
