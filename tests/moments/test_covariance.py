@@ -194,10 +194,10 @@ def test_small_cells_give_the_same_sums_one_at_a_time(right, chunked):
 
 def test_means_over_many_small_cells():
     data = brackets(60_000).assign(
-        cell=(np.arange(60_000) % 50).astype(str), w=np.arange(60_000) % 7 + 1.0
+        cell=pd.Categorical(np.arange(60_000) % 50), w=np.arange(60_000) % 7 + 1.0
     )
     model = formula("E[lo | cell] <= a", data, bounds={"a": FREE}, weights="w")
-    expected = (data.lo * data.w).groupby(data.cell).sum() / data.w.sum()
+    expected = (data.lo * data.w).groupby(np.arange(60_000) % 50).sum() / data.w.sum()
     found = model._built.moments.specification.moments
     assert found.layout._sparse is not None
     assert_allclose(found.mean(np.zeros((1, 1)))[0], expected, rtol=1e-10)
