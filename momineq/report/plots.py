@@ -273,6 +273,7 @@ def sensitivity(
     ticks = np.sort(bounds)[:: 1 + (len(bounds) - 1) // 10]
     ax.set_xticks([left, *ticks], ["Ordinary", *(f"{each:.3g}" for each in ticks)])
     ax.set_xlabel("M")
-    ax.set_ylabel(f"Target: {target}", **_LITERAL)
+    name = target.capitalize() if target.endswith(" effect") else f"Effect at {target}"
+    ax.set_ylabel(name, **_LITERAL)
     _legend(ax, [(point, "Parallel trends"), (bar, "Identified set"), (line, f"{level} interval")])
     return figure

@@ -245,6 +245,7 @@ def as_html(table: Table) -> str:
     return "\n".join([*parts, "</div>"])
 
 
+_LATEX_WIDTH = 90  # characters that fit a page in the usual size
 _LATEX = {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -326,21 +327,21 @@ def as_latex(table: Table) -> str:
         body += [r"\midrule", *map(row, section)]
     body += [r"\bottomrule", r"\end{tabular}%"]
     title = [rf"\textbf{{{latex_text(table.title)}}}\par\smallskip"] if table.title else []
-    notes = (
-        [r"\par\smallskip", r"\parbox{\wd2}{\footnotesize", *map(latex_text, table.notes), "}"]
-        if table.notes
-        else []
-    )
+    columns = list(zip(table.header, *table.rows, strict=True))[1:]
+    wide = min(longest, 24) + sum(max(map(len, column)) + 2 for column in columns) > _LATEX_WIDTH
+    small = r"\scriptsize" if wide else r"\footnotesize"
+    notes = [r"\par\smallskip", r"\makebox[\linewidth]{\parbox{\wd2}{" + small]
+    notes = [*notes, *map(latex_text, table.notes), "}}"] if table.notes else []
     return "\n".join(
         [
             r"\begin{center}",
-            r"\small",
+            r"\scriptsize\setlength{\tabcolsep}{3pt}" if wide else r"\small",
             r"\begin{minipage}{\linewidth}\centering",  # no page break before the notes
             *title,
             r"\sbox2{%",
             *body,
             "}%",
-            r"\usebox2",
+            r"\makebox[\linewidth]{\usebox2}",  # what is still too wide takes both margins
             *notes,
             r"\end{minipage}",
             r"\end{center}",

@@ -110,7 +110,8 @@ def test_latex_is_escaped_in_titles_rows_and_notes(table_with, name, escaped):
 )
 def test_latex_compiles_and_fits_the_page(table_with, anes, tmp_path):
     tables = [table_with(name).as_latex() for name in NAMES] + [
-        formula(ANES, anes).fit().summary().as_latex()
+        (results := formula(ANES, anes).fit()).summary().as_latex(),
+        mi.summary_col([results] * 5).as_latex(),
     ]
     (tmp_path / "t.tex").write_text(
         "\\documentclass{article}\\usepackage{booktabs}\\begin{document}\n"
@@ -122,6 +123,8 @@ def test_latex_compiles_and_fits_the_page(table_with, anes, tmp_path):
         ["pdflatex", "-interaction=nonstopmode", "t"], cwd=tmp_path, capture_output=True, check=True
     )
     assert b"Overfull \\hbox" not in run.stdout
+    words = subprocess.check_output(["pdftotext", "-bbox", "t.pdf", "-"], cwd=tmp_path)
+    assert max(map(float, re.findall(rb'xMax="([\d.]+)"', words))) < 612 - 72  # a margin of an inch
     assert b"=SUM(A1)" in subprocess.check_output(["pdftotext", "t.pdf", "-"], cwd=tmp_path)
 
 
