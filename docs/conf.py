@@ -17,7 +17,9 @@ html_math_renderer = "mathml"  # which browsers show with no script and no netwo
 
 def write_math(translator, node):
     inline = isinstance(node, nodes.math)
-    translator.body.append(convert(node.astext(), display="inline" if inline else "block"))
+    markup = convert(node.astext(), display="inline" if inline else "block")
+    room = "" if inline else 'style="padding:0.4em 0" '  # or the limits of a sum make it scroll
+    translator.body.append(markup.replace("<math ", f"<math {room}", 1))
     raise nodes.SkipNode
 
 
