@@ -19,7 +19,7 @@ from ..moments.dependence import Independent
 from ..moments.general import GeneralMoments
 from ..moments.guards import Padding, matching_floor, tail_floor
 from ..moments.layout import Layout
-from ..moments.small_sample import corrected
+from ..moments.small_sample import corrected, takes_cell_means
 from ..moments.space import completed, ladder
 from ..moments.specification import Specification
 from ..numerics.base import Array
@@ -142,6 +142,8 @@ class Compiled:
                 sampling = replace(sampling, cell_means=True)
                 assert specification.cellwise is not None
                 structure = replace(structure, fixed=specification.cellwise)
+        elif specification.conditioning is not None and takes_cell_means(sampling, layout):
+            sampling = replace(sampling, cell_means=True)
         spanning = self._probes[: len(structure.fixed) + 2]
         sampling = sampling.fitted(lambda: moments.values(spanning), layout)
         fitted = max(len(structure.fixed), 1)

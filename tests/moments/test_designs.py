@@ -199,6 +199,17 @@ def test_five_treated_clusters_of_fifty_hold_the_level(estimand):
     assert corrected < 0.05 + 2.5 * np.sqrt(0.05 * 0.95 / 300) < plain
 
 
+@pytest.mark.parametrize("method", METHODS)
+def test_five_treated_clusters_give_about_welchs_interval(method):
+    data = pd.DataFrame(treated(5, 50, 0))
+    arms = [arm.groupby("g").y.mean() for _, arm in data.groupby("t")]
+    welch = stats.ttest_ind(*arms[::-1], equal_var=False).confidence_interval()
+    model = formula("interval(y, y) ~ t", data, estimand="conditional_mean")
+    lower, upper = quick_fit(model, method, **clusters("g")).conf_int().loc["t"]
+    assert lower < np.mean(welch) < upper
+    assert 0.9 < (upper - lower) / np.ptp(welch) < 2  # projection lengthens it
+
+
 def test_two_regressors_and_fifty_clusters_give_an_interval():
     rng, g = np.random.default_rng(0), np.arange(5000) // 100
     x, educ = rng.integers(0, 2, 5000), rng.integers(8, 19, 5000)
