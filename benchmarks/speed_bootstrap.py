@@ -3,6 +3,7 @@
 import resource
 import subprocess
 import sys
+import warnings
 
 import common
 import literal_bootstrap as literal
@@ -64,7 +65,8 @@ def projection():
 
     points = np.random.default_rng(0).integers(-40, 101, (150, 2))
     theirs, decisions = common.seconds(lambda: [rejects(point) for point in points], 1)
-    assert decisions == model.fit("cck", rng=0).test_points(points)["reject"].tolist()
+    with warnings.catch_warnings(action="ignore", category=mi.MomineqWarning):  # of misfit
+        assert decisions == model.fit("cck", rng=0).test_points(points)["reject"].tolist()
     inside = points[~np.array(decisions)]
     assert ((found["lower"].to_numpy() <= inside) & (inside <= found["upper"].to_numpy())).all()
     common.report(

@@ -66,7 +66,7 @@ def estimator_memory(args):
 
 def cores(args):
     rng = np.random.default_rng(0)
-    x = pd.DataFrame(rng.integers(0, 2, (4000, 9))).add_prefix("x")
+    x = pd.DataFrame(rng.integers(0, 2, (4000, 19))).add_prefix("x")
     low = np.floor(x.sum(axis=1) + rng.normal(size=4000))
     model = formula(
         "interval(lo, hi) ~ " + " + ".join(x),
@@ -84,7 +84,7 @@ def cores(args):
     )
     pd.testing.assert_frame_equal(found, expected, check_exact=True)
     common.report(
-        "An mr summary of 10 parameters, two cores against one, equal numbers", two, one, 1.6
+        "An mr summary of 20 parameters, two cores against one, equal numbers", two, one, 1.6
     )
 
 

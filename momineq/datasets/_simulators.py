@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
+import scipy
 
 from ..exceptions import InputError
 from ..support.checks import fix_seed, whole_number
@@ -44,7 +44,7 @@ def simulate_market_shares(nobs: int, *, controls: int = 2, rng: Any = None) -> 
     error = np.clip(generator.standard_normal(nobs), -4, 4)
     x = (binary[0] + error / 2 > 0).astype(int)
     consumers, least = 100, 0.00125
-    share = generator.binomial(consumers, expit(-x - binary[1] + error)) / consumers
+    share = generator.binomial(consumers, scipy.special.expit(-x - binary[1] + error)) / consumers
     return pd.DataFrame(
         {
             "lo": np.log(share + least) - np.log(1 - share + 2 / consumers),

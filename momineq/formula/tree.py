@@ -8,7 +8,7 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 from ..numerics.bivariate import bvncdf
 
@@ -94,6 +94,15 @@ def missing_flag(node: Node) -> str | None:
     return None
 
 
+# SciPy's special functions are slow to import, so they are looked up at the first call.
+def _logistic(x: Any) -> Any:
+    return scipy.special.expit(x)
+
+
+def _normcdf(x: Any) -> Any:
+    return scipy.special.ndtr(x)
+
+
 # Each function, with the least and the most arguments that it takes.
 FUNCTIONS: dict[str, tuple[Callable[..., Any], int, float]] = {
     "log": (np.log, 1, 1),
@@ -104,8 +113,8 @@ FUNCTIONS: dict[str, tuple[Callable[..., Any], int, float]] = {
     "maximum": (_maximum, 2, np.inf),
     "where": (_where, 3, 3),
     "isna": (isna, 1, 1),
-    "logistic": (special.expit, 1, 1),
-    "normcdf": (special.ndtr, 1, 1),
+    "logistic": (_logistic, 1, 1),
+    "normcdf": (_normcdf, 1, 1),
     "bvncdf": (bvncdf, 3, 3),
 }
 

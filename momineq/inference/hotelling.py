@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import special
+import scipy
 
 from ..numerics.base import Array
 
@@ -15,10 +15,10 @@ def quantile(rank: Array | int, alpha: Array | float, df: float = np.inf) -> Arr
     """
     r, alpha = np.maximum(rank, 1), np.minimum(alpha, 1.0)
     if np.isinf(df):
-        value = special.chdtri(r, alpha)
+        value = scipy.special.chdtri(r, alpha)
     else:
         left = np.maximum(df - r + 1, 1)
-        value = (left + r - 1) * (1 / special.betaincinv(left / 2, r / 2, alpha) - 1)
+        value = (left + r - 1) * (1 / scipy.special.betaincinv(left / 2, r / 2, alpha) - 1)
     return np.where(np.greater(rank, 0), value, 0.0)
 
 
@@ -26,6 +26,6 @@ def upper_tail(rank: Array | int, statistic: Array, df: float) -> Array:
     """Invert `quantile`."""
     r = np.maximum(rank, 1)
     if np.isinf(df):
-        return special.chdtrc(r, statistic)
+        return scipy.special.chdtrc(r, statistic)
     left = np.maximum(df - r + 1, 1)
-    return special.fdtrc(r, left, statistic * left / ((left + r - 1) * r))
+    return scipy.special.fdtrc(r, left, statistic * left / ((left + r - 1) * r))

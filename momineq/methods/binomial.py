@@ -16,7 +16,7 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-from scipy import special
+import scipy
 
 from ..exceptions import InputError
 from ..inference.answers import ConfidenceSet, Verdicts
@@ -63,8 +63,8 @@ class Binomial(Method):
             counts = np.arange(
                 max(int(size * tau - reach), 0), min(int(size * tau + reach), size) + 1
             )
-            below = special.betainc(size - counts, counts + 1, 1 - tau)
-            above = special.betainc(counts, size - counts + 1, tau)
+            below = scipy.special.betainc(size - counts, counts + 1, 1 - tau)
+            above = scipy.special.betainc(counts, size - counts + 1, tau)
             tables.append(
                 (
                     int(counts[0]),
@@ -103,12 +103,14 @@ class Binomial(Method):
     @property
     def _misfit(self) -> float:
         """The least statistic, if it is to be subtracted."""
-        return -special.ndtri(self._best[2]) if self.options.recenter else 0.0
+        return -scipy.special.ndtri(self._best[2]) if self.options.recenter else 0.0
 
     def _least_tail(self, alpha: float) -> float:
         if not self._misfit:
             return self.tail(alpha)
-        return max(special.ndtr(special.ndtri(self.tail(alpha)) - self._misfit), _SMALLEST)
+        return max(
+            scipy.special.ndtr(scipy.special.ndtri(self.tail(alpha)) - self._misfit), _SMALLEST
+        )
 
     def accepting(self, alpha: float) -> Ranks:
         """Give the counts that are accepted at a level."""
@@ -116,9 +118,9 @@ class Binomial(Method):
 
     def _verdicts(self, tails: Array, alpha: float, misfit: float) -> Verdicts:
         """Show the least tail as the normal deviate that has it."""
-        statistic = np.maximum(-special.ndtri(np.clip(tails, _SMALLEST, 0.5)), 0) + 0.0
-        critical = np.full(len(tails), misfit - special.ndtri(self.tail(alpha)))
-        tails = special.ndtr(misfit - statistic) if misfit else tails
+        statistic = np.maximum(-scipy.special.ndtri(np.clip(tails, _SMALLEST, 0.5)), 0) + 0.0
+        critical = np.full(len(tails), misfit - scipy.special.ndtri(self.tail(alpha)))
+        tails = scipy.special.ndtr(misfit - statistic) if misfit else tails
         return Verdicts.decide(statistic, critical, self._pvalue(tails), alpha)
 
     def test_points(self, points: Array, alpha: float) -> Verdicts:

@@ -20,7 +20,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+import scipy
 
 from ..inference.answers import ConfidenceSet, Verdicts
 from ..inference.base import Settings, require_room
@@ -174,7 +174,7 @@ class MinimumResampling(_Selecting, ProfiledMethod):
         """Look at the interval, unless the critical value or the set's width clears the test."""
         if self.options.approximation != "min":
             return found
-        if self.statistic.root(found.critical_value.min()) > 0.5 - ndtri(alpha / 2):
+        if self.statistic.root(found.critical_value.min()) > 0.5 - scipy.special.ndtri(alpha / 2):
             return found
         extent = self.extent(target)
         if not extent.upper - extent.lower < _WIDE * self.chart.unit(target, self.problem.anchors):
@@ -192,7 +192,7 @@ class MinimumResampling(_Selecting, ProfiledMethod):
         fits = [self.minimise([target.equals(end)]) for end in ends]
         reach = self.statistic.root(np.array([fit.value if fit else np.inf for fit in fits])).mean()
         # How often a normal estimate misses an end, if one error moves both ends of the set.
-        misses = ndtr(-reach) + ndtr(-reach * (1 + width / beyond))
+        misses = scipy.special.ndtr(-reach) + scipy.special.ndtr(-reach * (1 + width / beyond))
         return bool(_MISSES[0] * alpha < misses < _MISSES[1] * alpha)
 
 

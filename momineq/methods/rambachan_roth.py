@@ -19,7 +19,6 @@ from functools import cached_property
 
 import numpy as np
 import scipy
-from scipy.special import ndtr, ndtri
 
 from ..numerics.base import Array
 
@@ -70,7 +69,7 @@ class EventStudy:
     def ordinary(self, alpha: float) -> tuple[float, float, float]:
         """Give the estimate and its interval under parallel trends."""
         centre = float(self.weights @ self.estimates[-len(self.weights) :])
-        reach = -float(ndtri(alpha / 2)) * self.error
+        reach = -float(scipy.special.ndtri(alpha / 2)) * self.error
         return centre, centre - reach, centre + reach
 
     def estimated_set(self, bound: float) -> tuple[float, float]:
@@ -138,10 +137,12 @@ class EventStudy:
 
 def _folded_quantile(mean: float, alpha: float) -> float:
     """Solve ``P(|N(mean, 1)| > c) = alpha`` by Newton's method."""
-    excess = -float(ndtri(alpha))
+    excess = -float(scipy.special.ndtri(alpha))
     for _ in range(30):
         tails = np.array([excess, excess + 2 * mean])
-        step = (ndtr(-tails).sum() - alpha) / (np.exp(-(tails**2) / 2).sum() / np.sqrt(2 * np.pi))
+        step = (scipy.special.ndtr(-tails).sum() - alpha) / (
+            np.exp(-(tails**2) / 2).sum() / np.sqrt(2 * np.pi)
+        )
         excess += step
         if abs(step) < 1e-13:
             break

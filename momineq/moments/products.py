@@ -18,15 +18,17 @@ def add_products_by_cell(
     """
     left, right = np.triu_indices(len(scores))
     inner = np.zeros(totals.shape[1:])
+    lengths = np.einsum("tki,tki->ki", scores, scores) * ~member[cell]
+    outside = lengths @ weights
     for each in np.unique(cell):
         inside, own, before = member[each], weights[member[each]], None
         for k in np.flatnonzero(cell == each):
             rows = scores[:, k].compress(inside, axis=1)
             same = np.zeros(len(rows), bool) if before is None else (rows == before).all(axis=1)
             new, before = ~(same[left] & same[right]), rows
-            inner[new] = (rows[left[new]] * rows[right[new]]) @ own
+            products = rows[left[new]]
+            products *= rows[right[new]]
+            inner[new] = products @ own
             totals[k] += inner
-            lengths = np.einsum("ti,ti->i", scores[:, k], scores[:, k]) * ~inside
-            if lengths.any():
-                vector = scores[:, k, lengths.argmax()] / np.sqrt(nonzero(lengths.max()))
-                totals[k] += np.outer(vector[left] * vector[right], lengths @ weights)
+            vector = scores[:, k, lengths[k].argmax()] / np.sqrt(nonzero(lengths[k].max()))
+            totals[k] += np.outer(vector[left] * vector[right], outside[k])

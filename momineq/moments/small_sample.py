@@ -11,7 +11,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
+import scipy
 
 from ..exceptions import listing
 from ..numerics.base import Array
@@ -30,7 +30,9 @@ def widening(df: Array | float) -> Array:
     """Give the ratio of Student's 97.5% quantile to the normal's."""
     finite = np.isfinite(df)
     return np.where(
-        finite, special.stdtrit(np.where(finite, df, 1), 0.975) / special.ndtri(0.975), 1.0
+        finite,
+        scipy.special.stdtrit(np.where(finite, df, 1), 0.975) / scipy.special.ndtri(0.975),
+        1.0,
     )
 
 

@@ -5,22 +5,23 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 from .base import Array
 
 # Up to each correlation, these Gauss-Legendre rules are exact to rounding (Genz, "Numerical
-# Computation of Rectangular Bivariate and Trivariate Normal and t Probabilities").
+# Computation of Rectangular Bivariate and Trivariate Normal and t Probabilities"). The
+# third is ours, checked against Owen's formula.
 _RULES = {
     most: np.polynomial.legendre.leggauss(count)
-    for most, count in ((0.3, 6), (0.75, 12), (0.925, 20))
+    for most, count in ((0.3, 6), (0.75, 12), (0.85, 16), (0.925, 20))
 }
 
 
 def bvncdf(x: Any, y: Any, rho: Any) -> Any:
     """Give P(X <= x, Y <= y) for standard normals with the correlation rho."""
     x, y, rho = np.clip(x, -40.0, 40.0), np.clip(y, -40.0, 40.0), np.asarray(rho, dtype=float)
-    first, second, size = special.ndtr(x), special.ndtr(y), np.abs(rho)
+    first, second, size = scipy.special.ndtr(x), scipy.special.ndtr(y), np.abs(rho)
     lowest, highest = np.maximum(first + second - 1, 0), np.minimum(first, second)
     extreme = ~(size <= max(_RULES))
     value = first * second + _by_quadrature(x, y, np.where(extreme, 0.0, rho))
@@ -43,7 +44,9 @@ def _by_quadrature(x: Array, y: Array, rho: Array) -> Array:
         np.multiply(cross, sine, out=term)
         term -= square
         term *= inverse
-        total += weight * np.exp(term, out=term)
+        np.exp(term, out=term)
+        term *= weight
+        total += term
     return total * (angle / (2 * np.pi))
 
 
@@ -53,8 +56,8 @@ def _by_owen(x: Array, y: Array, rho: Array) -> Array:
     with np.errstate(all="ignore"):
         root = np.sqrt((1 - rho) * (1 + rho))
         return (
-            (special.ndtr(x) + special.ndtr(y)) / 2
-            - special.owens_t(x, (y - rho * x) / (x * root))
-            - special.owens_t(y, (x - rho * y) / (y * root))
+            (scipy.special.ndtr(x) + scipy.special.ndtr(y)) / 2
+            - scipy.special.owens_t(x, (y - rho * x) / (x * root))
+            - scipy.special.owens_t(y, (x - rho * y) / (y * root))
             - ((x > 0) != (y > 0)) / 2
         )

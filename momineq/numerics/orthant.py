@@ -9,7 +9,7 @@ keeps the weights even when two rows bound a thin slab.
 from __future__ import annotations
 
 import numpy as np
-from scipy import special
+import scipy
 
 from .base import Array, apply
 
@@ -67,12 +67,12 @@ class Orthant:
         return np.linalg.cholesky(matrix)
 
     def draw(
-        self, floor: Array, root: Array, uniform: Array, scale: Array
+        self, floor: Array, root: Array, uniform: Array, scale: Array, rows: bool = True
     ) -> tuple[Array, Array, Array]:
         """Give the draws (points, rows), their squared Mahalanobis lengths, and their log weights.
 
         The weights are for the density ``exp(-length / 2)`` over ``y / scale``. `root` holds one
-        matrix for each point, or one for all.
+        matrix for each point, or one for all. Without `rows` the draws have no columns.
         """
         count = len(floor)
         floor, uniform = floor.T.copy(), np.clip(uniform.T, 1e-15, 1 - 1e-15, order="C")
@@ -82,9 +82,9 @@ class Orthant:
             if j in self._free:  # no limit binds an innovation, so all are drawn at once
                 if j == self._free[0]:
                     block = slice(place, place + used)
-                    z[block] = -special.ndtri(uniform[:used])
-                    rows, known = root[:, block, : block.stop], z[: block.stop]
-                    y[self._free] = rows[0] @ known if len(root) == 1 else apply(rows, known.T).T
+                    z[block] = -scipy.special.ndtri(uniform[:used])
+                    part, known = root[:, block, : block.stop], z[: block.stop]
+                    y[self._free] = part[0] @ known if len(root) == 1 else apply(part, known.T).T
                     spreads = np.einsum("bii->bi", root[:, block, block])
                     log_weight += np.log(spreads / scale[:, self._free]).sum(axis=1)
                 continue
@@ -112,21 +112,24 @@ class Orthant:
                 log_weight += log_mass + np.log(spread / scale[:, j])
                 used += 1
             y[j] = centre + spread * z[place]
-        return (y + self._weights @ y).T, np.einsum("ib,ib->b", z, z), log_weight
+        drawn = y + self._weights @ y if rows else y[:0]
+        return drawn.T, np.einsum("ib,ib->b", z, z), log_weight
 
 
 def _truncated(low: Array, high: Array | None, uniform: Array) -> tuple[Array, Array]:
     """Give quantiles of the standard normal on an interval, and the log of its mass there."""
     if high is None:
-        mass = special.ndtr(-np.minimum(low, 30))
+        mass = scipy.special.ndtr(-np.minimum(low, 30))
         beyond = np.maximum(low - 30, 0)  # the far tail is flat against its edge
-        return beyond - special.ndtri(mass * uniform), np.log(mass) - beyond * (30 + beyond / 2)
+        return beyond - scipy.special.ndtri(mass * uniform), np.log(mass) - beyond * (
+            30 + beyond / 2
+        )
     # An empty interval is penalised rather than ruled out, so that tempering can find the way in.
     overlap = np.maximum(low - high - 1e-6, 0)
     flip = low + high < 0
     near = np.where(flip, -high, low)
     far = np.maximum(np.where(flip, -low, high), near + _THINNEST)
-    log_near = special.log_ndtr(-near)
-    share = -np.expm1(np.minimum(special.log_ndtr(-far) - log_near, -1e-300))
-    z = -special.ndtri_exp(log_near + np.log1p(-share * np.where(flip, uniform, 1 - uniform)))
+    log_near = scipy.special.log_ndtr(-near)
+    share = -np.expm1(np.minimum(scipy.special.log_ndtr(-far) - log_near, -1e-300))
+    z = -scipy.special.ndtri_exp(log_near + np.log1p(-share * np.where(flip, uniform, 1 - uniform)))
     return np.where(flip, -z, z), log_near + np.log(share) - 1e3 * overlap

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy import special
+import scipy
 
 from .base import Array, Batched, NumericalFailure
 
@@ -70,7 +70,7 @@ def sample(
             )
         step = _next_step(gain, 1 - temperature)
         temperature = 1.0 if step >= 1 - temperature else temperature + step
-        cloud.weights, cloud.stages = special.softmax(step * gain), cloud.stages + 1
+        cloud.weights, cloud.stages = scipy.special.softmax(step * gain), cloud.stages + 1
         cloud.effective_size = float(1 / (cloud.weights @ cloud.weights))
         size = count if count and temperature == 1 else len(x)
         if temperature < 1 or cloud.effective_size < 0.9 * size or not cloud.weights.all():
@@ -244,7 +244,7 @@ class _Marginals:
 
     def __init__(self, x: Array) -> None:
         x = np.sort(x, axis=1)
-        knots = x[:, np.round(special.ndtr(_SCORES) * (x.shape[1] - 1)).astype(int)]
+        knots = x[:, np.round(scipy.special.ndtr(_SCORES) * (x.shape[1] - 1)).astype(int)]
         knots[:, [0, -1]] = 1.5 * x[:, [0, -1]] - 0.5 * knots[:, [1, -2]]
         knots += (1e-9 * np.ptp(knots, axis=1, keepdims=True) + 1e-12) * _SCORES  # keeps them apart
         self._starts = knots[:, :-1].copy()

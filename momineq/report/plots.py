@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
+import scipy
 
 from ..exceptions import MissingExtraError
 from ..numerics.base import Array
@@ -242,7 +242,7 @@ def posterior(
         ax.set_yticks([])
         ax.locator_params(axis="x", nbins=4)
     shares, df = (np.arange(200) + 0.5) / 200, max(round(float(criterion @ weights)), 1)
-    expected = special.chdtri(df, 1 - shares)
+    expected = scipy.special.chdtri(df, 1 - shares)
     figure, ax = _axes(axes[count - 1])
     ax.plot(expected, expected, color="0.6", lw=0.8)
     ax.plot(expected, weighted_quantile(criterion, weights, shares), ".", color="C0", ms=3)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+import scipy
 
 from ..exceptions import InputError
 from ..inference.answers import Verdicts
@@ -162,9 +162,13 @@ class MomentInequalityResults(Results):
             )
             equality, signs = specification.moments.layout.equality, specification.signs
         t = studentise(mean, np.nan_to_num(error))
-        violated = np.where(equality, np.abs(t) > -ndtri(self.alpha / 2), t > -ndtri(self.alpha))
+        violated = np.where(
+            equality,
+            np.abs(t) > -scipy.special.ndtri(self.alpha / 2),
+            t > -scipy.special.ndtri(self.alpha),
+        )
         status = np.select(
-            [np.isnan(error), violated, ~equality & (t < ndtri(self.alpha))],
+            [np.isnan(error), violated, ~equality & (t < scipy.special.ndtri(self.alpha))],
             ["left out", "violated", "slack"],
             "binding",
         )

@@ -24,6 +24,8 @@ def _controller() -> ThreadpoolController:
     # Freeing one large block stops glibc from returning each temporary array to the system, which
     # otherwise doubles the time of a bootstrap. The block is never touched, so it costs nothing.
     np.empty(30_000_000, dtype=np.uint8)
+    import scipy.special  # noqa: F401  (it loads SciPy's own BLAS, which must be limited too)
+
     return ThreadpoolController()
 
 

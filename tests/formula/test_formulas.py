@@ -141,7 +141,7 @@ def test_simulators_have_the_papers_identified_sets(simulate, text, name, expect
     assert_allclose(results.identified_set.loc[name], expected, atol=0.03 if name == "x" else 0.003)
 
 
-@pytest.mark.parametrize("rho", [-0.95, -0.8, 0.2, 0.6, 0.92])
+@pytest.mark.parametrize("rho", [-0.95, -0.85, -0.8, 0.2, 0.6, 0.92])
 def test_several_bvncdf_on_repeated_rows(rho):
     x, y = np.arange(12) % 3 - 1.0, np.arange(12.0)
     text = "E[y * bvncdf(x, r, r) + bvncdf(-x, bvncdf(r, 0.3, r), r) + bvncdf(r, x, r)] == 0"

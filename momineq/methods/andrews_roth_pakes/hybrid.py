@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import log_ndtr, ndtri_exp
+import scipy
 
 from ...inference.answers import TIE, Verdicts
 from ...inference.options import SharedOptions
@@ -92,10 +92,11 @@ def truncated(
     """Step 3: give the critical values and p-values, from logs of the normal's upper tail."""
     noisy = (spread**2 > _NO_NOISE) & np.isfinite(eta)
     own, first, last = (
-        log_ndtr(-np.clip(each / nonzero(spread), -1e100, 1e100)) for each in (eta, low, high)
+        scipy.special.log_ndtr(-np.clip(each / nonzero(spread), -1e100, 1e100))
+        for each in (eta, low, high)
     )
     own, gap = np.clip(own, last, first), np.minimum(last - first, -1e-300)
-    critical = -spread * ndtri_exp(first + np.log(level + (1 - level) * np.exp(gap)))
+    critical = -spread * scipy.special.ndtri_exp(first + np.log(level + (1 - level) * np.exp(gap)))
     pvalue = np.exp(own - first) * np.expm1(np.minimum(last - own, 0)) / np.expm1(gap)
     tied = (high - low < TIE) & (eta <= high + TIE)  # eta could have had no other value
     critical, pvalue = np.where(tied, high, np.clip(critical, low, high)), np.where(tied, 1, pvalue)

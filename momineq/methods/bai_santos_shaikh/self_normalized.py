@@ -5,7 +5,7 @@ from __future__ import annotations
 from functools import partial
 
 import numpy as np
-from scipy import special
+import scipy
 
 from ...exceptions import InputError
 from ...inference.answers import TIE, Verdicts
@@ -33,7 +33,7 @@ class SelfNormalized(ChernozhukovChetverikovKato):
 
     def _bound(self, count: Array | int, level: Array | float) -> Array:
         """Bound the quantile of the largest of `count` self-normalized sums."""
-        z = -special.ndtri(level / np.maximum(count, 1))
+        z = -scipy.special.ndtri(level / np.maximum(count, 1))
         room = 1 - np.minimum(z, 1e10) ** 2 / self._size
         bound = np.where(room > 0, np.maximum(z, 0) / np.sqrt(nonzero(room)), np.inf)
         return np.where(np.greater(count, 0), bound, 0.0)
@@ -41,7 +41,7 @@ class SelfNormalized(ChernozhukovChetverikovKato):
     def check_level(self, alpha: float) -> None:
         """Refuse a sample too small for the bound to exist."""
         count = self.problem.given + self.problem.given_equalities
-        z = -special.ndtri(self.options.beta_ratio * alpha / count)
+        z = -scipy.special.ndtri(self.options.beta_ratio * alpha / count)
         if z**2 >= self._size:
             raise InputError(
                 f"The self-normalized critical value needs more than {z**2:.1f} independent "

@@ -7,7 +7,7 @@ from functools import cached_property
 from itertools import combinations
 
 import numpy as np
-from scipy import special
+import scipy
 
 from ...numerics.base import Array, chunks, in_chunks, nonzero
 from ...numerics.quasi_newton import slopes_where_finite
@@ -148,7 +148,7 @@ class EquivalenceSets:
 
     def _read_off_curve(self, target: Scalar) -> Array:
         ranges = np.clip(np.nan_to_num(self.ranges(target)), -_HUGE, _HUGE)
-        extent, shares = self.criterion.extent(target), special.ndtr(np.array(_NODES))
+        extent, shares = self.criterion.extent(target), scipy.special.ndtr(np.array(_NODES))
         ordered = ranges[np.argsort(ranges[:, 0], kind="stable")]
         gaps = ordered[1:, 0] - np.maximum.accumulate(ordered[:-1, 1])
         unit = self.posterior.chart.unit(target, self.posterior.points[:20])

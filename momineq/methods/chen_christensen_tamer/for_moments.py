@@ -140,27 +140,29 @@ class MomentCriterion(Criterion):
         """One uniform variable for each slack that the others do not determine."""
         return self._orthant.n_latent
 
-    def _slacks(self, points: Array, latent: Array) -> tuple[Array, Array, Array]:
+    def _slacks(
+        self, points: Array, latent: Array, rows: bool = True
+    ) -> tuple[Array, Array, Array]:
         """Draw t plus slack, which given the parameters is truncated normal."""
         problem, orthant, parts = self.problem, self._orthant, []
         constant = len(self._nearby) > 1 and np.ptp(self._nearby, axis=0).max() < _CONSTANT
         for part in chunks(
             len(points),
-            problem.width if constant else max(problem.width, 3 * len(self.equality) ** 2),
+            2 * problem.width if constant else max(problem.width, 3 * len(self.equality) ** 2),
         ):
             floor = problem.weighted(points[part])
             covariance = self._nearby[:1] if constant else self._scaled_covariance(points[part])
             error = nonzero(np.sqrt(np.einsum("bii->bi", covariance)))
             drawn, length, log_weight = orthant.draw(
-                floor, orthant.root(covariance), latent[part], error
+                floor, orthant.root(covariance), latent[part], error, rows
             )
-            parts.append((drawn / error, length, log_weight))
+            parts.append((drawn / error if rows else drawn, length, log_weight))
         drawn, length, log_weight = map(np.concatenate, zip(*parts, strict=True))
         return drawn, length, log_weight
 
     def draw(self, points: Array, latent: Array) -> tuple[Array, Array]:
         """Give the log quasi-likelihood of some particles, and their criterion with its slacks."""
-        _, length, log_weight = self._slacks(points, latent)
+        _, length, log_weight = self._slacks(points, latent, rows=False)
         return log_weight, length
 
     def reduced_form(self, points: Array, latent: Array) -> Array:

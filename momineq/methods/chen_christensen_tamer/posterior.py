@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 from ...exceptions import InputError
 from ...numerics import smc
@@ -41,7 +41,7 @@ def choose_box(criterion: Criterion, least: float) -> tuple[Region, Array]:
     """
     chart, size = criterion.chart, len(criterion.chart.scale)
     bounds, spanning = np.array([chart.region.lower, chart.region.upper]), [criterion.modes]
-    level = float(special.chdtri(max(criterion.degrees_of_freedom, 1), _OUTSIDE))
+    level = float(scipy.special.chdtri(max(criterion.degrees_of_freedom, 1), _OUTSIDE))
     for j in np.flatnonzero(~chart.region.pinned).tolist():
         target = Scalar.coordinate(j, size)
         extent, unit = criterion.extent(target), chart.unit(target, criterion.modes)

@@ -14,7 +14,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 from ...exceptions import InputError, suggest
 from ...inference.answers import TIE, ConfidenceSet, Verdicts
@@ -212,7 +212,7 @@ class MonteCarlo(Method):
             return Verdicts.decide(statistic, np.zeros_like(statistic), statistic * 0 + 1, alpha)
         procedure, notes = self._procedure(targets)
         if procedure == 3:
-            critical, pvalue = special.chdtri(1, alpha), special.chdtrc(1, statistic)
+            critical, pvalue = scipy.special.chdtri(1, alpha), scipy.special.chdtrc(1, statistic)
         else:
             draws, weights = self._draws(procedure, targets)
             order = np.argsort(draws, kind="stable")

@@ -13,7 +13,7 @@ from __future__ import annotations
 from functools import lru_cache
 
 import numpy as np
-from scipy import special
+import scipy
 
 from ...inference.answers import Verdicts
 from ...inference.elimination import Elimination, Programs
@@ -109,14 +109,14 @@ class ChiSquared:
         normal = -solution.z[index] / np.sqrt(solution.squared_distance[index])[:, None]
         root, slack = problems.root[index], solution.slack[index]
         if not problems.free.shape[2]:
-            factor[wanted] = 2 * special.ndtr(_tau(root, slack, normal))
+            factor[wanted] = 2 * scipy.special.ndtr(_tau(root, slack, normal))
             return factor
         for j, i in enumerate(index):
             rays = self._rays(i)
             if rays is None:
                 self.unrefined = True
             else:
-                factor[wanted[j]] = 2 * special.ndtr(
+                factor[wanted[j]] = 2 * scipy.special.ndtr(
                     _tau(rays @ root[j], rays @ slack[j], normal[j])
                 )
         return factor

@@ -10,7 +10,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import gammaln, ndtri_exp
+import scipy
 
 from ...numerics.base import Array
 from ...numerics.region import Region
@@ -24,10 +24,13 @@ def default_radius(moments: int, size: int) -> float:
     """Solve ``1 - (1 - 2 Phi(-rho))^d = 0.01 / C(J, d)``. With under d moments, C is one."""
     moments, size = max(moments, size, 1), max(size, 1)
     log_share = (
-        np.log(_BIAS) - gammaln(moments + 1) + gammaln(size + 1) + gammaln(moments - size + 1)
+        np.log(_BIAS)
+        - scipy.special.gammaln(moments + 1)
+        + scipy.special.gammaln(size + 1)
+        + scipy.special.gammaln(moments - size + 1)
     )
     log_tail = np.log(-np.expm1(np.log1p(-np.exp(max(log_share, -600))) / size))
-    return float(-ndtri_exp(log_tail - np.log(2)))
+    return float(-scipy.special.ndtri_exp(log_tail - np.log(2)))
 
 
 def selected_rows(
