@@ -182,6 +182,8 @@ def main(words):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     if sys.argv[1:2] == ["--job"]:
+        import scipy.optimize  # noqa: F401
+
         import momineq
 
         # Imports have their own figure, so those that a first fit makes are not timed.
