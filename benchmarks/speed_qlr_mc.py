@@ -22,7 +22,7 @@ def sampler():
     start = start[np.isfinite(log_posterior(start)[:, 0])][:10_000]
 
     def run(densities):
-        return smc.sample(densities, start.copy(), 0, np.random.default_rng(1))
+        return smc.sample(densities, start.copy(), np.random.default_rng(1))
 
     ours, together = common.seconds(lambda: run(lambda x, _: log_posterior(x)))
     # Only the density is looped; the proposals and the bookkeeping stay vectorised.

@@ -15,7 +15,7 @@ from ..numerics.polyhedron import matrix_root
 from .base import Covariance, Moments, Sampling, studentise
 from .dependence import Dependence
 from .layout import Layout
-from .products import add_products_by_cell
+from .products import resampled_products
 from .separable import MANY_TERMS, Affine, SeparableCovariance
 from .weights import Gaussian, Multinomial, Stretch, Subsample, Weights
 
@@ -195,13 +195,12 @@ class CompiledDraws(Draws):
             root = matrix_root((whole / np.outer(nonzero(error), nonzero(error)))[None])[0][0]
             first = (error[:, None] * root @ weights.normal(len(root)).T).reshape(first.shape)
             return np.ascontiguousarray(first.transpose(1, 0, 2)), second
-        by_cell, start = self.own and terms >= MANY_TERMS and self.sampling.scores_are_rows, 0
+        by_cell = self.own and terms >= MANY_TERMS and self.sampling.scores_are_rows
+        if by_cell:
+            second = resampled_products(basis, layout, self.sampling, weights)
         for block, columns in scheme.blocks(self.sampling.scores(basis, layout)):
             first += (block.reshape(terms * size, -1) @ columns.T).reshape(first.shape)
-            if by_cell:
-                member = layout.member[:, start : (start := start + block.shape[-1])]
-                add_products_by_cell(second, block, columns.T.copy(), member, layout.cell)
-            elif self.own:
+            if self.own and not by_cell:
                 for t in range(terms):
                     products = (block[t] * block[t:]).reshape(-1, block.shape[-1])
                     totals = (products @ columns.T).reshape(-1, size, self.n_draws)

@@ -1,6 +1,6 @@
 """Normal vectors restricted to ``y >= floor``, with some rows ``y == floor``, drawn row by row.
 
-This is the simulator of Geweke, Hajivassiliou and Keane. Uniform variables are turned into a draw
+This is the simulator of Geweke, Hajivassiliou and Keane. Random variables are turned into a draw
 that satisfies the restrictions, and an importance weight. A row that the earlier ones determine,
 or nearly do, is made a further limit on the last of those rather than a draw of its own, which
 keeps the weights even when two rows bound a thin slab.
@@ -38,7 +38,7 @@ class Orthant:
         pivots: list[int] = []
         innovations: list[int] = []
         self._weights = np.zeros((size, size))  # of each limiting row on the pivots
-        self._limits: dict[int, list[tuple[int, Array]]] = {}  # each with the pivots it needs
+        limits: dict[int, list[int]] = {}  # the rows that limit each pivot
         for j in map(int, np.lexsort([-tightness, ~equality])):
             weights = np.linalg.solve(correlation[np.ix_(pivots, pivots)], correlation[pivots, j])
             left = 1 - weights @ correlation[pivots, j] / max(correlation[j, j], 1e-300)
@@ -49,15 +49,22 @@ class Orthant:
                 pivots.append(j)
             elif last is not None and not equality[j]:
                 self._weights[j, pivots] = weights
-                self._limits.setdefault(last, []).append((j, np.flatnonzero(self._weights[j])))
+                limits.setdefault(last, []).append(j)
                 innovations += [j] * (not exact)
             else:
                 self._weights[j, pivots] = weights
-        first = [j for j in pivots if equality[j]]
-        self._order = first + innovations + pivots[len(first) :]
-        self._free, self._equality = innovations, equality
+        self._fixed = int(equality[pivots].sum())  # they come first
+        self._order = pivots[: self._fixed] + innovations + pivots[self._fixed :]
+        self._pivots, self._free, self._equality = pivots, innovations, equality
         self._transform = (np.eye(size) - self._weights)[self._order]
-        self.n_latent, self.rank = len(self._order) - len(first), len(self._order)
+        self._limits = {j: np.array(rows) for j, rows in limits.items()}
+        self.rank = len(self._order)
+
+    def latent(self, count: int, rng: np.random.Generator) -> Array:
+        """Draw the randomness of some points: normal for each innovation, and then uniform."""
+        latent = np.clip(rng.random((count, self.rank - self._fixed)), 1e-15, 1 - 1e-15)
+        latent[:, : len(self._free)] = -scipy.special.ndtri(latent[:, : len(self._free)])
+        return latent
 
     def root(self, covariance: Array) -> Array:
         """Factor a stack of covariances in the plan's order."""
@@ -67,38 +74,32 @@ class Orthant:
         return np.linalg.cholesky(matrix)
 
     def draw(
-        self, floor: Array, root: Array, uniform: Array, scale: Array, rows: bool = True
+        self, floor: Array, root: Array, latent: Array, scale: Array, rows: bool = True
     ) -> tuple[Array, Array, Array]:
         """Give the draws (points, rows), their squared Mahalanobis lengths, and their log weights.
 
         The weights are for the density ``exp(-length / 2)`` over ``y / scale``. `root` holds one
         matrix for each point, or one for all. Without `rows` the draws have no columns.
         """
-        count = len(floor)
-        floor, uniform = floor.T.copy(), np.clip(uniform.T, 1e-15, 1 - 1e-15, order="C")
-        z, y = np.zeros((self.rank, count)), np.zeros_like(floor)
-        log_weight, used = np.zeros(count), len(self._free)
+        count, free, start = len(floor), self._free, self._fixed
+        floor, uniform = floor.T.copy(), iter(latent[:, len(free) :].T.copy())
+        z, drawn = np.zeros((self.rank, count)), np.zeros((len(self._pivots), count))
+        centres, known = np.zeros_like(z), 0  # what the first `known` of z add to each row
+        log_weight, innovations = np.zeros(count), z[:0]
         for place, j in enumerate(self._order):
-            if j in self._free:  # no limit binds an innovation, so all are drawn at once
-                if j == self._free[0]:
-                    block = slice(place, place + used)
-                    z[block] = -scipy.special.ndtri(uniform[:used])
-                    part, known = root[:, block, : block.stop], z[: block.stop]
-                    y[self._free] = part[0] @ known if len(root) == 1 else apply(part, known.T).T
-                    spreads = np.einsum("bii->bi", root[:, block, block])
-                    log_weight += np.log(spreads / scale[:, self._free]).sum(axis=1)
+            if start <= place < start + len(free):
+                if place == start:  # no limit binds an innovation, so all are drawn at once
+                    known = start + len(free)
+                    z[start:known] = latent[:, : len(free)].T
+                    centres = _times(root[:, :, :known], z[:known])
+                    spreads = np.einsum("bii->bi", root)[:, start:known]
+                    log_weight += np.log(spreads / scale[:, free]).sum(axis=1)
+                    innovations = centres[start:known]
+                    floor[free] -= innovations
                 continue
-            row, spread = root[:, place, :place], root[:, place, place]
-            centre = row[0] @ z[:place] if len(root) == 1 else np.einsum("bi,ib->b", row, z[:place])
-            low, high = floor[j], None
-            for other, pivots in self._limits.get(j, ()):
-                # So far y[other] holds only its innovation, and y[j] is zero.
-                weights = self._weights[other]
-                limit = (floor[other] - y[other] - weights[pivots] @ y[pivots]) / weights[j]
-                if weights[j] > 0:
-                    low = np.maximum(low, limit)
-                else:
-                    high = limit if high is None else np.minimum(high, limit)
+            spread, pivot = root[:, place, place], place - len(innovations)
+            centre = centres[place] + _times(root[:, [place], known:place], z[known:place])[0]
+            low, high = self._interval(j, floor, drawn[:pivot])
             if self._equality[j]:
                 z[place] = (floor[j] - centre) / spread
                 beyond = np.maximum(low - floor[j], 0 if high is None else floor[j] - high) / spread
@@ -107,23 +108,42 @@ class Orthant:
                 z[place], log_mass = _truncated(
                     (low - centre) / spread,
                     None if high is None else (high - centre) / spread,
-                    uniform[used],
+                    next(uniform),
                 )
                 log_weight += log_mass + np.log(spread / scale[:, j])
-                used += 1
-            y[j] = centre + spread * z[place]
-        drawn = y + self._weights @ y if rows else y[:0]
-        return drawn.T, np.einsum("ib,ib->b", z, z), log_weight
+            drawn[pivot] = centre + spread * z[place]
+        y = np.zeros((len(floor) * rows, count))
+        if rows:
+            y[self._pivots], y[free] = drawn, innovations
+            y += self._weights @ y
+        return y.T, np.einsum("ib,ib->b", z, z), log_weight
+
+    def _interval(self, j: int, floor: Array, earlier: Array) -> tuple[Array, Array | None]:
+        """Give the range that a pivot's floor, and the rows that limit it, leave to it."""
+        if (others := self._limits.get(j)) is None:
+            return floor[j], None
+        own = self._weights[others, j]
+        limits = floor[others]
+        limits -= self._weights[others][:, self._pivots[: len(earlier)]] @ earlier
+        limits /= own[:, None]
+        low = np.maximum(floor[j], limits[own > 0].max(axis=0, initial=-np.inf))
+        return low, limits[own < 0].min(axis=0) if (own < 0).any() else None
+
+
+def _times(matrices: Array, columns: Array) -> Array:
+    """Multiply each column by its own matrix of a stack, or all by the only one."""
+    return matrices[0] @ columns if len(matrices) == 1 else apply(matrices, columns.T).T
 
 
 def _truncated(low: Array, high: Array | None, uniform: Array) -> tuple[Array, Array]:
     """Give quantiles of the standard normal on an interval, and the log of its mass there."""
     if high is None:
         mass = scipy.special.ndtr(-np.minimum(low, 30))
+        z, log_mass = -scipy.special.ndtri(mass * uniform), np.log(mass)
+        if low.max() <= 30:
+            return z, log_mass
         beyond = np.maximum(low - 30, 0)  # the far tail is flat against its edge
-        return beyond - scipy.special.ndtri(mass * uniform), np.log(mass) - beyond * (
-            30 + beyond / 2
-        )
+        return z + beyond, log_mass - beyond * (30 + beyond / 2)
     # An empty interval is penalised rather than ruled out, so that tempering can find the way in.
     overlap = np.maximum(low - high - 1e-6, 0)
     flip = low + high < 0

@@ -15,9 +15,11 @@ import scipy
 
 from .base import Array, Batched, NumericalFailure
 
-# Takes positions and uniform latent variables. Gives, for each particle, the log densities of the
+# Takes positions and latent variables. Gives, for each particle, the log densities of the
 # start and of the target, up to constants, and then any further numbers to keep.
 Densities = Callable[[Array, Array], Array]
+# Draws independent latent variables for some particles. The densities are relative to theirs.
+Latent = Callable[[int, np.random.Generator], Array]
 
 _KEPT = 0.6  # share of the effective sample size that one step of tempering keeps
 _ACCEPTANCE = 0.35
@@ -50,18 +52,18 @@ def weighted_quantile(values: Array, weights: Array, share: float | Array) -> Ar
 def sample(
     densities: Densities,
     x: Array,
-    n_latent: int,
     rng: np.random.Generator,
     count: int | None = None,
+    draw_latent: Latent = lambda count, _: np.zeros((count, 0)),
 ) -> Cloud:
     """Carry draws `x` from the starting distribution to the target.
 
     With a larger `count`, they are resampled to so many before the last stage's moves. That is for
     a target with one mode, since few particles would misjudge the shares of several.
     """
-    latent = rng.random((len(x), n_latent))
+    latent = draw_latent(len(x), rng)
     cloud = Cloud(x, latent, densities(x, latent), np.full(len(x), 1 / len(x)))
-    mover, temperature = _Mover(densities, cloud, rng, 3 if count else 1), 0.0
+    mover, temperature = _Mover(densities, draw_latent, cloud, rng, 3 if count else 1), 0.0
     while temperature < 1:
         gain = cloud.found[:, 1] - cloud.found[:, 0]
         if cloud.stages == _MOST_STAGES or np.isfinite(gain).sum() <= 2 * x.shape[1]:
@@ -141,9 +143,15 @@ class _Mover:
     """Metropolis-Hastings moves, tuned on the particles."""
 
     def __init__(
-        self, densities: Densities, cloud: Cloud, rng: np.random.Generator, walk_every: int
+        self,
+        densities: Densities,
+        draw_latent: Latent,
+        cloud: Cloud,
+        rng: np.random.Generator,
+        walk_every: int,
     ) -> None:
-        self._densities, self._cloud, self._rng = densities, cloud, rng
+        self._densities, self._draw_latent = densities, draw_latent
+        self._cloud, self._rng = cloud, rng
         self._walk_every = walk_every  # sweeps: with one mode, the other moves mix faster
         self._scale, self._refresh, self._share = 1.0, 1.0, 0.5
 
@@ -196,7 +204,7 @@ class _Mover:
             if cloud.latent.size:
                 latent = np.where(
                     rng.random(cloud.latent.shape) < self._refresh,
-                    rng.random(cloud.latent.shape),
+                    self._draw_latent(count, rng),
                     cloud.latent,
                 )
                 self._refresh = min(

@@ -123,19 +123,20 @@ def test_a_huge_sample_draws_from_the_normal_limit_unless_few_rows_hold_the_vari
     assert "normal limit" not in str(results.summary())
 
 
-@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize(
+    ("weights", "offset"), [({}, 1e3), ({}, 1e7), ({"weights": "w"}, 0), ({"freq_weights": "w"}, 0)]
+)
 @pytest.mark.parametrize("method", ["rsw", "subsampling"])
-def test_draws_of_many_regressors_equal_those_from_the_rows(method, weighted, monkeypatch):
+def test_draws_of_many_regressors_equal_those_from_the_rows(method, weights, offset, monkeypatch):
     monkeypatch.setattr(base.chunks, "__defaults__", (50_000,))
     rng, found = np.random.default_rng(0), []
     data = pd.DataFrame(rng.integers(0, 2, (500, 10))).add_prefix("x")
-    text, y = "interval(lo, hi) ~ " + " + ".join(data), rng.integers(0, 2, 500) + 1e3
-    data = data.assign(lo=y, hi=y + 1 + data.x0 * (y > 1e3), w=rng.integers(1, 3, 500))
-    options = {"estimand": "conditional_mean", "weights": "w" if weighted else None}
-    points = rng.normal(size=(3, 11)) + 1e3 * np.eye(11)[0]
+    text, y = "interval(lo, hi) ~ " + " + ".join(data), rng.integers(0, 2, 500) + offset
+    data = data.assign(lo=y, hi=y + 1 + data.x0 * (y > offset), w=rng.integers(1, 3, 500))
+    points = rng.normal(size=(3, 11)) + offset * np.eye(11)[0]
     for limit in (10**9, 0):
         monkeypatch.setattr(draws_module, "_COMPILED", limit)
-        results = formula(text, data, **options).fit(method, n_draws=100, rng=0)
-        found.append(results._method.draws.at(points))
+        model = formula(text, data, estimand="conditional_mean", **weights)
+        found.append(model.fit(method, n_draws=100, rng=0)._method.draws.at(points))
     for compiled, general in zip(*found, strict=True):
         assert_allclose(compiled, general, atol=1e-7)

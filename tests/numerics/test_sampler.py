@@ -22,7 +22,7 @@ def run(log_target, size, spread=10.0, count=COUNT, seed=0):
     def densities(x, _):
         return np.column_stack([-((x / spread) ** 2).sum(axis=1) / 2, log_target(x), log_target(x)])
 
-    return smc.sample(densities, spread * rng.standard_normal((count, size)), 0, rng)
+    return smc.sample(densities, spread * rng.standard_normal((count, size)), rng)
 
 
 @pytest.mark.parametrize("size", [1, 3, 14])
@@ -89,7 +89,7 @@ def test_truncated_normal_against_rejection_sampling(correlation):
     drawn, length, log_weight = plan.draw(
         np.tile(floor, (60_000, 1)),
         plan.root((root @ root.T)[None]),
-        rng.random((60_000, plan.n_latent)),
+        plan.latent(60_000, rng),
         np.ones((1, 3)),
     )
     weights = np.exp(log_weight) / np.exp(log_weight).sum()
@@ -106,6 +106,6 @@ def test_few_particles_are_resampled_to_many():
         return np.column_stack([-squares / 50, -squares / 2, squares])
 
     rng = np.random.default_rng(0)
-    cloud = smc.sample(densities, 5 * rng.standard_normal((1000, 10)), 0, rng, 6000)
+    cloud = smc.sample(densities, 5 * rng.standard_normal((1000, 10)), rng, 6000)
     assert len(np.unique(cloud.x, axis=0)) > 5900
     assert stats.kstest(cloud.found[:, 2], stats.chi2(10).cdf).pvalue > 0.001

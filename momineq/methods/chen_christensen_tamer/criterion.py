@@ -5,6 +5,8 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
+import numpy as np
+
 from ...inference.identified import Extent
 from ...numerics import evolution
 from ...numerics.base import Array, Batched
@@ -15,7 +17,6 @@ from ...numerics.region import Chart, Constraint, Scalar
 class Criterion(ABC):
     """Minus twice n times the paper's L, as a function of the parameters that users see."""
 
-    n_latent = 0  # uniform variables that stand for a draw's slacks
     derivative: Batched | None = None  # of `value`, where there is a formula
     local = False  # searches go only downhill from known points
     one_valley = False  # the quasi-posterior is known to have one mode
@@ -47,6 +48,10 @@ class Criterion(ABC):
     @abstractmethod
     def extent(self, target: Scalar) -> Extent:
         """Find the range of a function over the sample identified set."""
+
+    def latent(self, count: int, rng: np.random.Generator) -> Array:
+        """Draw the variables that stand for some particles' slacks."""
+        return np.zeros((count, 0))
 
     @abstractmethod
     def draw(self, points: Array, latent: Array) -> tuple[Array, Array]:

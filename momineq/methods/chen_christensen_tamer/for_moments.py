@@ -135,10 +135,9 @@ class MomentCriterion(Criterion):
             self.problem.weighted(self.modes).mean(axis=0),
         )
 
-    @property
-    def n_latent(self) -> int:  # type: ignore[override]
-        """One uniform variable for each slack that the others do not determine."""
-        return self._orthant.n_latent
+    def latent(self, count: int, rng: np.random.Generator) -> Array:
+        """Draw one variable for each slack that the others do not determine."""
+        return self._orthant.latent(count, rng)
 
     def _slacks(
         self, points: Array, latent: Array, rows: bool = True

@@ -117,9 +117,9 @@ def sample_posterior(
         x = smc.confined(propose, allowed, rng.choice(inside, count), rng)
     scouts = max(_SCOUTS, 100 * chart.size)
     if criterion.one_valley and not prior and chart.size >= _MANY and count >= 2 * scouts:
-        cloud = smc.sample(densities, x[:scouts], criterion.n_latent, rng, count)
+        cloud = smc.sample(densities, x[:scouts], rng, count, criterion.latent)
     else:
-        cloud = smc.sample(densities, x[:count], criterion.n_latent, rng)
+        cloud = smc.sample(densities, x[:count], rng, None, criterion.latent)
     return Posterior(place(cloud.x)[0], cloud.found[:, 2], cloud, chart)
 
 
