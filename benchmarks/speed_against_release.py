@@ -141,6 +141,7 @@ def run(folder, *arguments):
 
 def import_time(module):
     code = f"from time import process_time as now; t = now(); import {module}; print(now() - t)"
+    run(ROOT, "-m", "compileall", "-q", "momineq")  # as pip does
     return min(float(run(ROOT, "-c", code)) for _ in range(5))
 
 

@@ -42,7 +42,7 @@ def compile_cells(regression: Regression, grid: Cells) -> Specification:
     pieces, design, exogenous = regression.pieces, regression.design, regression.exogenous
     columns = [*regression.ends, *design.values, *(each.codes for each in regression.given)]
     row_of, first = distinct_rows(columns, regression.rows)
-    ends, regressors = regression.ends[:, first], design.values[:, first]
+    ends, regressors = regression.ends.take(first, 1), design.values.take(first, 1)
     member, size = grid.member(first), len(design.names)
     # A side is void in a cell where some bracket is open, since its mean is infinite there.
     open_ = np.isinf(ends)
@@ -96,7 +96,7 @@ def compile_cells(regression: Regression, grid: Cells) -> Specification:
         binned=grid.binned,
         outcome=regression.outcome,
         cellwise=np.all(
-            [np.ptp(regressors[:, np.flatnonzero(rows)], axis=1) == 0 for rows in member], axis=0
+            [np.ptp(regressors.compress(rows, 1), axis=1) == 0 for rows in member], axis=0
         ),
         notes=notes,
     )

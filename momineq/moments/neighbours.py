@@ -13,7 +13,10 @@ import numpy as np
 import scipy
 
 from ..numerics.base import Array, nonzero
+from ..numerics.triangle import triangle
 from .layout import label_rows
+
+_MOST_LINES = 256  # their labels fit a byte, which sorts in linear time
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,13 +50,12 @@ class Conditioning:
         weight = counts[shared] * sizes[group[shared]] / (sizes[group[shared]] - 1)
         alone = np.flatnonzero(sizes == 1)
         if len(alone) and len(first) > 1:
-            lone, near = _nearest(_whiten(self.coordinates, counts)[:, first].T, alone)
-            links = scipy.sparse.csr_array((sizes[near], (lone, near)), shape=(len(first),) * 2)
-            pairs = (links @ averaging).tocoo()  # every row of every tied neighbour, by count
-            tied = np.bincount(pairs.row, pairs.data)[pairs.row]
-            owner = np.concatenate([owner, first[pairs.row]])
+            lone, near = _nearest(self.coordinates.take(first, 1), sizes, alone)
+            pairs = averaging[near].tocoo()  # every row of every tied neighbour
+            lone, mass = lone[pairs.row], counts[pairs.col]
+            owner = np.concatenate([owner, first[lone]])
             partner = np.concatenate([partner, pairs.col])
-            weight = np.concatenate([weight, pairs.data / tied / 2])
+            weight = np.concatenate([weight, mass / np.bincount(lone, mass)[lone] / 2])
         return averaging, owner, partner, np.sqrt(weight), alone
 
     @property
@@ -72,9 +74,8 @@ class Conditioning:
         values = self.residuals(values)
         flat = values.reshape(-1, values.shape[-1])
         means = (averaging @ flat.T).T.reshape(*values.shape[:-1], -1)
-        return (
-            values[..., owner] - np.concatenate([values, means], axis=-1)[..., partner]
-        ) * weight
+        partners = np.concatenate([values, means], axis=-1).take(partner, -1)
+        return (values.take(owner, -1) - partners) * weight
 
 
 def _whiten(variables: Array, counts: Array) -> Array:
@@ -85,18 +86,59 @@ def _whiten(variables: Array, counts: Array) -> Array:
     centred /= nonzero(np.sqrt(centred**2 @ shares))[:, None]
     if not len(centred):
         return centred
-    triangle = np.linalg.qr((centred * np.sqrt(shares)).T, mode="r")
-    _, values, vectors = np.linalg.svd(triangle, full_matrices=False)
+    _, values, vectors = np.linalg.svd(triangle(centred, shares))
     keep = values > 1e-9 * values[0]
     return (vectors[keep] / values[keep, None]) @ centred
 
 
-def _nearest(points: Array, wanted: Array) -> tuple[Array, Array]:
-    """Pair each wanted point with all its nearest other points."""
+def _nearest(coordinates: Array, counts: Array, wanted: Array) -> tuple[Array, Array]:
+    """Pair each wanted point with all its nearest other points, by Mahalanobis distance."""
+    points = _whiten(coordinates, counts)
+    lone, near = _along_lines(coordinates, counts, points)
+    left = np.zeros(len(counts), dtype=bool)
+    left[wanted] = True
+    lone, near = lone[left[lone]], near[left[lone]]
+    left[lone] = False
+    if not left.any():
+        return lone, near
+    more = _by_tree(points.T, left)
+    return np.append(lone, more[0]), np.append(near, more[1])
+
+
+def _tied(distance: Array, least: Array) -> Array:
+    return distance <= least * (1 + 1e-7) + 1e-13
+
+
+def _along_lines(coordinates: Array, counts: Array, points: Array) -> tuple[Array, Array]:
+    """Find the pairs that a sort settles, where all variables but one take few values.
+
+    The points then lie on a few lines. Two points are at least as far apart as they are in the
+    other variables alone, so a neighbour on the line that is nearer than any other line is nearest.
+    """
+    none = np.zeros(0, dtype=int)
+    along = np.argmax([len(np.unique(row[:: 1 + len(row) // 1000])) for row in coordinates])
+    others = np.delete(coordinates, along, axis=0)
+    line, first = label_rows(list(others), len(counts))
+    if len(first) > _MOST_LINES:
+        return none, none
+    lines = _whiten(others[:, first], np.bincount(line, counts))
+    apart = np.linalg.norm(lines[:, :, None] - lines[:, None], axis=0)
+    np.fill_diagonal(apart, np.inf)
+    order = np.argsort(coordinates[along])
+    order = order[np.argsort(line.astype(np.uint8)[order], kind="stable")]
+    steps = np.linalg.norm(np.diff(points.take(order, 1)), axis=0)
+    gaps = np.pad(np.where(np.diff(line[order]), np.inf, steps), 1, constant_values=np.inf)
+    least = np.minimum(gaps[:-1], gaps[1:])
+    settled = ~_tied(apart.min(), least)
+    below, above = (np.flatnonzero(settled & _tied(gap, least)) for gap in (gaps[:-1], gaps[1:]))
+    return order[np.append(below, above)], order[np.append(below - 1, above + 1)]
+
+
+def _by_tree(points: Array, asked: Array) -> tuple[Array, Array]:
     from scipy.spatial import KDTree
 
     order = np.argsort(points[:, 0])  # here and below, to keep neighbours close in memory
-    points, asked = points[order], np.isin(order, wanted)
+    points, asked = points[order], asked[order]
     tree = KDTree(points, balanced_tree=False, compact_nodes=False)
     wanted = tree.indices[asked[tree.indices]]
     lone, near, count = [], [], 3
@@ -104,7 +146,7 @@ def _nearest(points: Array, wanted: Array) -> tuple[Array, Array]:
         count = min(count, len(points))
         distance, index = tree.query(points[wanted], k=count)
         distance = np.where(index == wanted[:, None], np.inf, distance)
-        tied = distance <= distance.min(axis=1, keepdims=True) * (1 + 1e-7) + 1e-13
+        tied = _tied(distance, distance.min(axis=1, keepdims=True))
         settled = ~(tied | np.isinf(distance))[:, -1] | (count == len(points))
         row, column = np.nonzero(tied & settled[:, None])
         lone.append(wanted[row])

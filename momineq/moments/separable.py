@@ -13,6 +13,7 @@ from typing import Self
 import numpy as np
 
 from ..numerics.base import Array, Batched, Remembering, in_chunks
+from ..numerics.triangle import tall_qr
 from .base import Covariance, Moments, Sampling, shifted, varies_in_cells, without_rounding
 from .layout import Layout
 
@@ -139,7 +140,7 @@ class SeparableCovariance(Covariance):
                 )  # a constant has no noise
             # With the outcome last, the sides of a bracket share the rest of a long basis.
             order = slice(None, None, -1 if len(features) >= MANY_TERMS else 1)
-            basis, mixing = np.linalg.qr(features[order].transpose(1, 2, 0))
+            basis, mixing = tall_qr(features[order].transpose(1, 2, 0))
             self._mixing = np.ascontiguousarray(mixing[:, :, order])
             self.basis = np.ascontiguousarray(basis.transpose(2, 0, 1))  # (terms, statements, rows)
 

@@ -16,6 +16,7 @@ from .base import Array, apply
 _EXACT = 1e-10  # a row with this share of its variance left over is determined by the earlier ones
 _NEARLY = 0.1
 _THINNEST = 1e-5  # two opposite inequalities with no room between them get this much
+_FARTHEST = 30.0  # standard deviations: a tail much farther out underflows
 
 
 class Orthant:
@@ -138,18 +139,21 @@ def _times(matrices: Array, columns: Array) -> Array:
 def _truncated(low: Array, high: Array | None, uniform: Array) -> tuple[Array, Array]:
     """Give quantiles of the standard normal on an interval, and the log of its mass there."""
     if high is None:
-        mass = scipy.special.ndtr(-np.minimum(low, 30))
-        z, log_mass = -scipy.special.ndtri(mass * uniform), np.log(mass)
-        if low.max() <= 30:
-            return z, log_mass
-        beyond = np.maximum(low - 30, 0)  # the far tail is flat against its edge
-        return z + beyond, log_mass - beyond * (30 + beyond / 2)
-    # An empty interval is penalised rather than ruled out, so that tempering can find the way in.
-    overlap = np.maximum(low - high - 1e-6, 0)
-    flip = low + high < 0
+        return _upper_tail(low, None, uniform)
+    flip = low + high < 0  # only the upper tail keeps its digits
     near = np.where(flip, -high, low)
-    far = np.maximum(np.where(flip, -low, high), near + _THINNEST)
-    log_near = scipy.special.log_ndtr(-near)
-    share = -np.expm1(np.minimum(scipy.special.log_ndtr(-far) - log_near, -1e-300))
-    z = -scipy.special.ndtri_exp(log_near + np.log1p(-share * np.where(flip, uniform, 1 - uniform)))
-    return np.where(flip, -z, z), log_near + np.log(share) - 1e3 * overlap
+    width = np.maximum(high - low, _THINNEST)
+    z, log_mass = _upper_tail(near, width, np.where(flip, 1 - uniform, uniform))
+    # An empty interval is penalised rather than ruled out, so that tempering can find the way in.
+    return np.where(flip, -z, z), log_mass - 1e3 * np.maximum(low - high - 1e-6, 0)
+
+
+def _upper_tail(low: Array, width: Array | None, uniform: Array) -> tuple[Array, Array]:
+    near = np.minimum(low, _FARTHEST)
+    above = 0.0 if width is None else scipy.special.ndtr(-near - width)
+    mass = scipy.special.ndtr(-near) - above
+    z, log_mass = -scipy.special.ndtri(above + mass * uniform), np.log(mass)
+    if low.max() <= _FARTHEST:
+        return z, log_mass
+    beyond = low - near  # the far tail is flat against its edge
+    return z + beyond, log_mass - beyond * (_FARTHEST + beyond / 2)

@@ -8,6 +8,7 @@ import scipy
 from .base import Array, chunks
 
 _IN_CACHE = 100_000  # numbers
+_TALL = 200_000  # rows
 
 
 def triangle(columns: Array, shares: Array) -> Array:
@@ -18,6 +19,18 @@ def triangle(columns: Array, shares: Array) -> Array:
         stacked = np.hstack([factor.T, columns[:, part] * np.sqrt(shares[part])]).T
         factor = np.asarray(np.linalg.qr(stacked, mode="r"))
     return factor
+
+
+def tall_qr(matrices: Array) -> tuple[Array, Array]:
+    """Factor a stack of tall matrices, by blocks of rows if they far outgrow the cache."""
+    rows, size = matrices.shape[1:]
+    if rows < _TALL:
+        return np.linalg.qr(matrices)
+    count = -(-rows // max(_IN_CACHE // (4 * size), 8 * size))
+    blocks = [np.linalg.qr(part) for part in np.array_split(matrices, count, axis=1)]
+    turns, factor = np.linalg.qr(np.concatenate([block.R for block in blocks], axis=1))
+    turned = zip(blocks, np.split(turns, count, axis=1), strict=True)
+    return np.concatenate([turn.mT @ block.Q.mT for block, turn in turned], axis=2).mT, factor
 
 
 def orthonormal(columns: Array, factor: Array) -> Array:

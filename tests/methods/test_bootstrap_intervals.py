@@ -44,7 +44,7 @@ def simulated_model():
 
     def moments(theta, _):
         low, high = (
-            np.searchsorted(shocks, theta[:, :1] + theta[:, 1:] * x + shift) / 200
+            np.searchsorted(shocks, theta[:, :1] + theta[:, 1:] * [0, 1] + shift)[:, x] / 200
             for shift in (-0.2, 0.2)
         )
         return np.stack(

@@ -65,13 +65,15 @@ def indicators(model, size):
     ] * 1.0
 
 
-@pytest.mark.parametrize("instruments", ["continuous", "ties", "many binary"])
+@pytest.mark.parametrize("instruments", ["continuous", "ties", "many binary", "lines", "slanted"])
 def test_nearest_neighbours(instruments, chunked):
     rng = np.random.default_rng(0)
     z = {
         "continuous": rng.normal(size=(450, 2)) @ [[1, 0.8], [0, 30]],
         "ties": rng.integers(0, 25, (450, 2)) * 1.0,
         "many binary": rng.integers(0, 2, (600, 9)) * 1.0,
+        "lines": np.column_stack([rng.integers(0, 2, 450), rng.normal(size=450).round(2)]),
+        "slanted": np.column_stack([rng.poisson(3, 450), rng.normal(size=450)]) @ [[1, 9], [0, 1]],
     }[instruments]
     names = [f"z{j}" for j in range(z.shape[1])]
     data = pd.DataFrame(z, columns=names).assign(

@@ -10,7 +10,7 @@ from scipy import stats
 
 from momineq.numerics import smc
 from momineq.numerics.base import NumericalFailure
-from momineq.numerics.orthant import Orthant
+from momineq.numerics.orthant import Orthant, _truncated
 
 COUNT = 6000
 ERROR = 4 / np.sqrt(COUNT / 3)
@@ -98,6 +98,18 @@ def test_truncated_normal_against_rejection_sampling(correlation):
         weights @ drawn, plain.mean(axis=0), atol=4 * np.sqrt(1 / 40_000 + 1 / len(plain))
     )
     assert_allclose(length, np.vecdot(drawn @ np.linalg.pinv(root @ root.T), drawn), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("low", "high"),
+    [(-1, 2), (-9, 9), (0.5, 0.5001), (-26, -25), (12, 40), (-50, -8), (20, np.inf)],
+)
+def test_a_truncated_normal_is_scipys(low, high):
+    uniform, ones = np.array([1e-9, 0.3, 0.9]), np.ones(3)
+    z, log_mass = _truncated(low * ones, None if high == np.inf else high * ones, uniform)
+    expected = stats.truncnorm(low, high)
+    assert_allclose(expected.sf(z), uniform, atol=1e-9)
+    assert_allclose(log_mass, stats.norm.logpdf(z) - expected.logpdf(z), atol=1e-9)
 
 
 def test_few_particles_are_resampled_to_many():

@@ -139,22 +139,28 @@ class MomentCriterion(Criterion):
         """Draw one variable for each slack that the others do not determine."""
         return self._orthant.latent(count, rng)
 
+    def _factors(self, covariance: Array) -> tuple[Array, Array]:
+        """Give the roots and the standard errors of a stack of covariances."""
+        return self._orthant.root(covariance), nonzero(np.sqrt(np.einsum("bii->bi", covariance)))
+
+    @cached_property
+    def _constant_factors(self) -> tuple[Array, Array] | None:
+        constant = len(self._nearby) > 1 and np.ptp(self._nearby, axis=0).max() < _CONSTANT
+        return self._factors(self._nearby[:1]) if constant else None
+
     def _slacks(
         self, points: Array, latent: Array, rows: bool = True
     ) -> tuple[Array, Array, Array]:
         """Draw t plus slack, which given the parameters is truncated normal."""
         problem, orthant, parts = self.problem, self._orthant, []
-        constant = len(self._nearby) > 1 and np.ptp(self._nearby, axis=0).max() < _CONSTANT
+        constant = self._constant_factors
         for part in chunks(
             len(points),
-            2 * problem.width if constant else max(problem.width, 3 * len(self.equality) ** 2),
+            problem.width if constant else max(problem.width, 3 * len(self.equality) ** 2),
         ):
             floor = problem.weighted(points[part])
-            covariance = self._nearby[:1] if constant else self._scaled_covariance(points[part])
-            error = nonzero(np.sqrt(np.einsum("bii->bi", covariance)))
-            drawn, length, log_weight = orthant.draw(
-                floor, orthant.root(covariance), latent[part], error, rows
-            )
+            root, error = constant or self._factors(self._scaled_covariance(points[part]))
+            drawn, length, log_weight = orthant.draw(floor, root, latent[part], error, rows)
             parts.append((drawn / error if rows else drawn, length, log_weight))
         drawn, length, log_weight = map(np.concatenate, zip(*parts, strict=True))
         return drawn, length, log_weight
