@@ -63,13 +63,13 @@ def takes_cell_means(sampling: Sampling, layout: Layout) -> bool:
     """Say whether the correction centres conditional moments in their cells.
 
     With few clusters in a cell, the noise in its share would otherwise leave every value accepted.
-    A cell inside one cluster has no other variance.
+    A cell inside one cluster has no other variance, and is then left out, so some must be wider.
     """
     clusters = sampling.dependence.clusters
     if sampling.dependence.correction is not True or not clusters:
         return False
     cells = (layout.member[cell][layout.row_of] for cell in np.unique(layout.cell))
-    return all(np.ptp(each[rows]) > 0 for rows in cells for each in clusters)
+    return any(all(np.ptp(each[rows]) > 0 for each in clusters) for rows in cells)
 
 
 def corrected(

@@ -68,6 +68,15 @@ def test_rows_with_a_nuisance_parameter():
     assert "ARP" in str(results.summary())
 
 
+def test_the_critical_value_moves_smoothly_where_the_covariance_does():
+    """Brackets of equal width make it singular, and an endogenous regressor makes it move."""
+    data = brackets().assign(hi=lambda f: f.lo + 1, z=lambda f: f.x > 0)
+    model = formula("interval(lo, hi) ~ x | z + d", data, estimand="conditional_mean")
+    results = model.fit("arp", variant="least_favorable", n_draws=500, rng=0)
+    critical = [results.test({"x": 3 + 1e-6 * k}).critical_value for k in range(8)]
+    assert np.ptp(critical) < 1e-4
+
+
 def test_a_nonlinear_nuisance_parameter_is_refused():
     model = formula("E[lo] <= a + b**2 <= E[hi]", brackets(), bounds={"a": (-9, 9), "b": (0, 1)})
     with pytest.raises(mi.InputError, match="fails for 'b'.*method='rcc'"):

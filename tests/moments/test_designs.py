@@ -210,6 +210,21 @@ def test_five_treated_clusters_give_about_welchs_interval(method):
     assert 0.9 < (upper - lower) / np.ptp(welch) < 2  # projection lengthens it
 
 
+@pytest.mark.parametrize("method", METHODS)
+def test_a_cell_inside_one_cluster_is_left_out_and_spoils_no_other(method):
+    data = pd.DataFrame(treated(5, 50, 0))
+    data["arm"], data["g"] = data.t.where(data.g < 48, 2), data.g.clip(upper=48)
+    arms = [arm.groupby("g").y.mean() for _, arm in data.groupby("arm")]
+    welch = stats.ttest_ind(arms[1], arms[0], equal_var=False).confidence_interval()
+    model = formula("interval(y, y) ~ C(arm)", data, estimand="conditional_mean")
+    with pytest.warns(mi.MomineqWarning) as caught:
+        _, own, lone = quick_fit(model, method, **clusters("g")).conf_int().to_numpy()
+    assert any("left out" in str(each.message) for each in caught)
+    assert own[0] < np.mean(welch) < own[1]
+    assert 0.9 < np.ptp(own) / np.ptp(welch) < 2
+    assert np.isinf(lone).all()
+
+
 def test_two_regressors_and_fifty_clusters_give_an_interval():
     rng, g = np.random.default_rng(0), np.arange(5000) // 100
     x, educ = rng.integers(0, 2, 5000), rng.integers(8, 19, 5000)

@@ -83,8 +83,8 @@ class AndrewsRothPakes(MomentMethod):
         for point in points:
             rows = reduced.programs(point[None]).balanced()
             y, root, slopes = (
-                np.concatenate([each[0], -each[0][rows.equality]])
-                for each in (rows.offset, rows.root, rows.free)
+                np.concatenate([each, -each[rows.equality]])
+                for each in (rows.offset[0], _symmetric(rows.root[0]), rows.free[0])
             )
             key = (np.round(np.hstack([root, slopes]), 10) + 0.0).tobytes()
             if key not in duals:
@@ -150,6 +150,15 @@ class AndrewsRothPakes(MomentMethod):
     def notes(self) -> list[Note]:
         """Also name the options that are not at their defaults."""
         return super().notes() + self.options.describe()
+
+
+def _symmetric(root: Array) -> Array:
+    """Turn a root into the symmetric one, so that the same normals give draws that move smoothly.
+
+    Eigenvectors flip and swap between nearby points, and the critical value would jitter.
+    """
+    left, _, right = np.linalg.svd(root[: root.shape[1]])
+    return root @ (left @ right).T
 
 
 class _Inversion(PointTest):
