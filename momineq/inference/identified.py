@@ -19,6 +19,7 @@ from ..support.notes import Note
 from .problem import DEAR_ACCURACY, ROUGH_STEP, SMOOTH_STEP, ZERO, Problem
 
 _SIGNS = np.array([-1.0, 1.0])
+_ENDLESS = 1e8  # standard errors, over which a set that is still climbing has no end
 _NEAR = 1e3  # standard errors to look along a side on which the set itself is unbounded
 _FULL_RANK = 1e-6  # least eigenvalue of rows that fix a point
 # The rest are in standard errors.
@@ -216,13 +217,13 @@ class IdentifiedSet:
                 )
                 going = np.where(inside, reached, goal[todo] - heights[todo] > _END)
                 goal[todo] = np.where(reached, height + stride[todo], retreat + _END)
-                todo = todo[going & (heights[todo] - first[todo] < FAR)]
+                todo = todo[going & (heights[todo] - first[todo] < _ENDLESS)]
                 if not len(todo):
                     break
             else:
                 if (goal - heights)[todo].max() > _UNFINISHED:
                     unsettled()
-        ends = np.where(heights - first < FAR, signs * target(best), np.inf)
+        ends = np.where(heights - first < _ENDLESS, signs * target(best), np.inf)
         tops = [int(np.where(signs == sign, ends, -np.inf).argmax()) for sign in _SIGNS]
         near = np.where(np.isfinite(ends[tops])[:, None], best[tops], members[0])
         return Extent(float(-ends[tops[0]]), float(ends[tops[1]]), near)

@@ -73,8 +73,9 @@ def matching_floor(residuals: Array, layout: Layout, given: Conditioning) -> Arr
         ]
     )
     matched = layout.means(squares / layout.counts) / layout.shares
+    varies = matched > _EXACT * residuals.var(axis=1)[layout.statement]
     return _by_cell(
-        np.where(matched > 0, _cell_moments(residuals, layout)[0] / nonzero(matched), 1), layout
+        np.where(varies, _cell_moments(residuals, layout)[0] / nonzero(matched), 1), layout
     )
 
 

@@ -14,6 +14,7 @@ from .region import Chart
 Residuals = Callable[[Array, Array], Array]
 
 _BOLD = 4  # Newton steps taken in full, which settles most problems without a line search
+_NOTHING = 1e-14  # a sum of squares that is zero, however slowly a very flat row lets it fall
 WALL = 1e4  # a bound or constraint is a residual this many times steeper than the others
 
 
@@ -132,6 +133,8 @@ def minimise_affine(
         point, now, value = moved, found, value - gain
         if gain < 1e-9 * value or (np.abs(step).max() < 3 and flattest > 1e-3):
             return point
+    if value < _NOTHING:
+        return point
     raise NumericalFailure("the search for the best fit of linear moments did not converge")
 
 

@@ -11,7 +11,10 @@ import numpy as np
 from .base import Array
 from .effort import current, unsettled, while_calls_last
 
-FAR = 1e8  # a value accepted this many steps away shows that the set is unbounded
+# A value accepted this many steps away shows that the set is unbounded. Ten times farther out, a
+# variance that does not grow is lost to rounding beside those that do.
+FAR = 1e6
+_MOST_READINGS = 3000  # a margin that needs more is noise, and each turn would double them
 
 
 @dataclass(frozen=True)
@@ -129,6 +132,9 @@ def scan(
                 gaps.jumps(),
             ]
             if not line.add(np.concatenate(closer)):
+                break
+            if len(line.values) > _MOST_READINGS:
+                unsettled()
                 break
         else:
             unsettled()

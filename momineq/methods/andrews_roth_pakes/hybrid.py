@@ -28,6 +28,7 @@ _FIRST_STAGE = 0.1  # kappa over alpha
 _FAR = 40.0  # standard deviations, beyond which a truncation changes nothing
 _PARALLEL = 1e-9  # a vertex whose slope in eta is this close to one never crosses the winner
 _NO_NOISE = 1e-14  # a variance of eta that is rounding
+_SOLVED = 1e-6  # the relative error that a linear program may leave
 _BOX = 1e4  # on the nuisance parameters of a draw, in standard errors
 
 
@@ -65,6 +66,10 @@ class Dual(ABC):
         """Give the quantile of those draws."""
         return float(self.draws[-1 - allowed_above(len(self.draws), level)])
 
+    def cap(self, alpha: float) -> float:
+        """Step 4: give the eta above which the hybrid rejects at once."""
+        return self.least_favourable(_FIRST_STAGE * alpha)
+
     def test(self, y: Array, alpha: float, variant: str) -> tuple[Verdicts, Array]:
         """Test each row of `y`. Also give the marks of the winning vertices."""
         eta, spread, low, high, mark = self.solve(y)
@@ -77,7 +82,7 @@ class Dual(ABC):
             critical, pvalue = truncated(eta, spread, low, high, alpha)
         else:
             kappa = _FIRST_STAGE * alpha
-            cap, level = self.least_favourable(kappa), (alpha - kappa) / (1 - kappa)
+            cap, level = self.cap(alpha), (alpha - kappa) / (1 - kappa)
             critical, pvalue = truncated(
                 eta, spread, np.minimum(low, cap), np.minimum(high, cap), level
             )
@@ -139,6 +144,8 @@ class Solved(Dual):
 
     def _etas(self, noise: Array) -> Array:
         noisy, box = self.errors > 0, np.full(self._slopes.shape[1], _BOX)
+        if not noisy.any():  # as at values so far away that the noise is lost to rounding
+            return np.zeros(len(noise))
         errors, walls = self.errors[noisy, None], self._slopes[~noisy]
         offsets, slopes = noise @ (self.root[noisy] / errors).T, self._slopes[noisy] / errors
         return least_maxima(offsets, slopes, -box, box, walls, np.zeros(len(walls)))
@@ -150,7 +157,7 @@ class Solved(Dual):
     def _one(self, y: Array) -> tuple[float, ...]:
         value, vertex = self._program.minimise(-y)
         if vertex is None:  # no vertex accepts, and exact rows that conflict reject
-            return -value, 0.0, -np.inf, np.inf, -1.0
+            return np.inf if value < 0 or self._conflict(y) else -np.inf, 0.0, -np.inf, np.inf, -1.0
         eta, loading = -value, vertex @ self.root
         variance, mark = (
             loading @ loading,
@@ -163,6 +170,14 @@ class Solved(Dual):
         low, high = (self._crossing(y - slope * eta, slope, eta, end) for end in (-reach, reach))
         return eta, np.sqrt(variance), low, high, mark
 
+    def _conflict(self, y: Array) -> bool:
+        """Say whether no nuisance parameter satisfies the rows with no noise."""
+        slopes, y = self._slopes[self.errors == 0], y[self.errors == 0]
+        if not slopes.size:
+            return bool((y > TIE).any())
+        program = LinearProgram(slopes, np.full(len(y), -np.inf), -y)
+        return program.minimise(np.zeros(slopes.shape[1]))[1] is None
+
     def _crossing(self, rest: Array, slope: Array, eta: float, reach: float) -> float:
         """Move towards eta until the winner wins again. This serves degenerate vertices too."""
         place = eta + reach
@@ -170,9 +185,12 @@ class Solved(Dual):
             value, other = self._program.minimise(-(rest + slope * place))
             if other is None:
                 break
-            if -value <= place + 1e-9 * (1 + abs(place) + np.abs(other) @ np.abs(rest)):
+            lead = (-value - place) / (1 + abs(place) + np.abs(other) @ np.abs(rest))
+            parallel = abs(room := 1 - other @ slope) < _PARALLEL
+            # A parallel vertex has the same lead at eta, so that can only be the solver's error.
+            if lead <= (_SOLVED if parallel else TIE):
                 return place if turn else reach * np.inf
-            if abs(room := 1 - other @ slope) < _PARALLEL:
+            if parallel:
                 break
             place = other @ rest / room
         raise NumericalFailure("the truncation of the conditional test was not found")

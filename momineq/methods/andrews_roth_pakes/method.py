@@ -78,7 +78,10 @@ class AndrewsRothPakes(MomentMethod):
     def tests(
         self, reduced: Elimination, points: Array, alpha: float, duals: dict[bytes, Dual]
     ) -> tuple[Verdicts, Array]:
-        """Test some points, and mark their winning vertices. `duals` keeps the draws."""
+        """Test some points. `duals` keeps the draws.
+
+        Also gives, for each, a mark of its winning vertex and the statistic that is hopeless there.
+        """
         found, least = [], self.misfit.least if self.recentring else 0.0
         for point in points:
             rows = reduced.programs(point[None]).balanced()
@@ -103,9 +106,10 @@ class AndrewsRothPakes(MomentMethod):
                 verdict = Verdicts.decide(
                     verdict.statistic, critical, np.maximum(relaxed.pvalue, verdict.pvalue), alpha
                 )
-            found.append((verdict, mark))
+            hopeless = dual.cap(alpha) + 1 if self.options.variant == "hybrid" else _HOPELESS
+            found.append((verdict, [mark[0], hopeless + least]))
         verdicts, marks = zip(*found, strict=True)
-        return Verdicts.join(verdicts), np.concatenate(marks)
+        return Verdicts.join(verdicts), np.array(marks)
 
     def test_points(self, points: Array, alpha: float) -> Verdicts:
         """Test whole parameter vectors, which leaves no nuisance parameter."""
@@ -177,14 +181,15 @@ class _Inversion(PointTest):
         found, marks = self._tests(points, alpha)
         size = np.minimum(found.statistic, 1e30)
         margin = np.where(size > 0, size - found.critical_value, -1.0)
-        return Readings(margin, size > _HOPELESS, np.column_stack([size, marks]))
+        return Readings(margin, size > marks[:, 1], np.column_stack([size, marks]))
 
     def smooth(self, state: Array) -> Array:
         return state[:, 0]
 
     def doubt(self, left: Array, right: Array, accepted: Array) -> Array:
         lowest, highest = np.sort([left[:, 0], right[:, 0]], axis=0)
-        return (left[:, 1] != right[:, 1]) & np.where(accepted, highest > 1, lowest < _HOPELESS)
+        hopeful = lowest < np.maximum(left[:, 2], right[:, 2])
+        return (left[:, 1] != right[:, 1]) & np.where(accepted, highest > 1, hopeful)
 
     def jumps(self, values: Array, state: Array, gaps: Array) -> Array:
         return np.full(len(gaps), np.nan)
