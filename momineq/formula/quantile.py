@@ -22,9 +22,8 @@ def quantile_grid(regression: Regression) -> Cells:
         discrete = sum(
             len(each.levels) - 1 for each in regression.instruments if not each.continuous
         )
-        bins = max(
-            3 if continuous == 1 else 2, int(np.ceil((1 + varying - discrete) ** (1 / continuous)))
-        )
+        needed = max(1 + varying - discrete, 1)
+        bins = max(3 if continuous == 1 else 2, int(np.ceil(needed ** (1 / continuous))))
     if regression.labelled is None:
         # Counts are exact in a cell of any size, and joining cells would cost a search.
         most = regression.rows.nobs // _FEWEST_ROWS
