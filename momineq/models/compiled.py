@@ -28,6 +28,8 @@ from ..numerics.steps import Planes
 from ..support.notes import Note
 from .dependence import Scheme
 
+# An uncentred variance grows with the violation. Raised by more than this, it could hide any.
+_RAISED = 2.0
 _NEVER_ACCEPTED = 6.0  # a t value
 
 
@@ -142,7 +144,10 @@ class Compiled:
                 sampling = replace(sampling, cell_means=True)
                 assert specification.cellwise is not None
                 structure = replace(structure, fixed=specification.cellwise)
-        elif specification.conditioning is not None and takes_cell_means(sampling, layout):
+        elif specification.conditioning is not None and (
+            takes_cell_means(sampling, layout)
+            or (guard and self._tail_floor(layout).max() > _RAISED)
+        ):
             sampling = replace(sampling, cell_means=True)
         spanning = self._probes[: len(structure.fixed) + 2]
         sampling = sampling.fitted(lambda: moments.values(spanning), layout)
@@ -168,12 +173,17 @@ class Compiled:
             moments, structure, self._region, self._probes, sampling, notes, padding, leads=leads
         )
 
+    def _tail_floor(self, layout: Layout) -> Array:
+        if self.specification.conditioning is None or len(layout.member) == 1:
+            return np.ones(len(layout.member))
+        return tail_floor(self._residuals, layout)
+
     def _floors(self, sampling: Sampling, layout: Layout) -> tuple[Array, list[Note]]:
         """Give the guards' factor on each cell's variance."""
-        floors, notes = np.ones(len(layout.member)), list[Note]()
-        if self.specification.conditioning is None or len(floors) == 1:
+        floors, notes = self._tail_floor(layout), list[Note]()
+        if len(floors) == 1:
             return floors, notes
-        if (floors := tail_floor(self._residuals, layout)).max() > 1:
+        if floors.max() > 1:
             notes.append(
                 Note("The outcome is skewed, so low variances are raised towards the pooled one.")
             )

@@ -52,3 +52,12 @@ def test_a_median_takes_a_regressor_with_many_levels_beside_continuous_ones():
     line = smf.quantreg(f"lnox ~ {text}", data).fit(0.5).params
     results = formula(f"interval(lo - 0.2, hi + 0.2) ~ {text}", data, quantile=0.5).fit()
     assert not results.test(line.to_dict()).reject
+
+
+@pytest.mark.parametrize("method", ["mr", "rsw", "numboot"])
+def test_the_guard_against_skewness_leaves_distant_values_rejected(method):
+    """Salaries are at most 15 million, so no industry's mean differs by more."""
+    text = "interval(lo, hi) ~ consprod + indus + finance"
+    results = formula(text, bracketed("ceosal1", "salary", 29)).fit(method, rng=0)
+    assert all(results.test({"consprod": value}).reject for value in (-15_000, 15_000))
+    assert not results.test("consprod = 0").reject
