@@ -18,7 +18,6 @@ from ..moments.base import Sampling, studentise
 from ..moments.dependence import Independent
 from ..moments.general import GeneralMoments
 from ..moments.guards import Padding, matching_floor, tail_floor
-from ..moments.layout import Layout
 from ..moments.small_sample import corrected, takes_cell_means
 from ..moments.space import completed, ladder
 from ..moments.specification import Specification
@@ -31,6 +30,7 @@ from .dependence import Scheme
 # An uncentred variance grows with the violation. Raised by more than this, it could hide any.
 _RAISED = 2.0
 _NEVER_ACCEPTED = 6.0  # a t value
+_SKEWED = Note("The outcome is skewed, so low variances are raised towards the pooled one.")
 
 
 class Compiled:
@@ -136,7 +136,10 @@ class Compiled:
         if not self.used.all():
             moments = moments.select(self.used)
         layout = moments.layout
-        sampling = Sampling(scheme.on(layout))
+        sampling, floors = Sampling(scheme.on(layout)), np.ones(len(layout.member))
+        guards_cells = guard and specification.conditioning is not None and len(floors) > 1
+        if guards_cells:
+            floors = tail_floor(self._residuals, layout)
         if kind.conditional and specification.conditioning is not None:
             if layout.weights is None and not sampling.dependence.by_design:
                 sampling = replace(sampling, conditioning=specification.conditioning)
@@ -145,8 +148,7 @@ class Compiled:
                 assert specification.cellwise is not None
                 structure = replace(structure, fixed=specification.cellwise)
         elif specification.conditioning is not None and (
-            takes_cell_means(sampling, layout)
-            or (guard and self._tail_floor(layout).max() > _RAISED)
+            floors.max() > _RAISED or takes_cell_means(sampling, layout)
         ):
             sampling = replace(sampling, cell_means=True)
         spanning = self._probes[: len(structure.fixed) + 2]
@@ -157,10 +159,12 @@ class Compiled:
         )
 
         scale = np.ones(len(layout.member)) if sampling.scale is None else sampling.scale
-        padding = None
-        if guard:
-            floors, more = self._floors(sampling, layout)
-            scale, notes = scale * np.sqrt(floors), notes + more
+        if floors.max() > 1:
+            notes = [*notes, _SKEWED]
+        given = sampling.conditioning
+        if guards_cells and given is not None and isinstance(sampling.dependence, Independent):
+            floors = floors * matching_floor(self._residuals, layout, given)
+        scale, padding = scale * np.sqrt(floors), None
         if kind.conditional:
             probes = self._probes if guard and self._leads.corners is None else None
             padding = partial(Padding.of, (scale / scale.min()) ** 2, moments, probes)
@@ -172,24 +176,6 @@ class Compiled:
         return Problem(
             moments, structure, self._region, self._probes, sampling, notes, padding, leads=leads
         )
-
-    def _tail_floor(self, layout: Layout) -> Array:
-        if self.specification.conditioning is None or len(layout.member) == 1:
-            return np.ones(len(layout.member))
-        return tail_floor(self._residuals, layout)
-
-    def _floors(self, sampling: Sampling, layout: Layout) -> tuple[Array, list[Note]]:
-        """Give the guards' factor on each cell's variance."""
-        floors, notes = self._tail_floor(layout), list[Note]()
-        if len(floors) == 1:
-            return floors, notes
-        if floors.max() > 1:
-            notes.append(
-                Note("The outcome is skewed, so low variances are raised towards the pooled one.")
-            )
-        if sampling.conditioning is not None and isinstance(sampling.dependence, Independent):
-            floors = floors * matching_floor(self._residuals, layout, sampling.conditioning)
-        return floors, notes
 
     @cached_property
     def _residuals(self) -> Array:

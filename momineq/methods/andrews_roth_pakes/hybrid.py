@@ -157,7 +157,8 @@ class Solved(Dual):
     def _one(self, y: Array) -> tuple[float, ...]:
         value, vertex = self._program.minimise(-y)
         if vertex is None:  # no vertex accepts, and exact rows that conflict reject
-            return np.inf if value < 0 or self._conflict(y) else -np.inf, 0.0, -np.inf, np.inf, -1.0
+            eta = np.inf if value < 0 or self._conflict(y) else -np.inf
+            return eta, 0.0, -np.inf, np.inf, -1.0
         eta, loading = -value, vertex @ self.root
         variance, mark = (
             loading @ loading,
