@@ -9,7 +9,11 @@ import pytest
 import momineq as mi
 
 DATA = Path(__file__).parent / "data"
-RELEASED = json.loads((DATA / "released_interface.json").read_text())  # written by c091181
+RELEASED = {
+    (release, path): entry
+    for release in ("c091181", "87903d9")
+    for path, entry in json.loads((DATA / f"released_interface_{release}.json").read_text()).items()
+}
 # Arguments whose new default does what the released one did, on every released model.
 NEW_DEFAULTS = [("MomentInequalityModel.fit", "method")]
 
@@ -21,9 +25,9 @@ def find(path):
     return found
 
 
-@pytest.mark.parametrize("path", RELEASED)
-def test_released_names_take_the_released_arguments(path):
-    found, released = find(path), RELEASED[path]
+@pytest.mark.parametrize(("release", "path"), RELEASED)
+def test_released_names_take_the_released_arguments(release, path):
+    found, released = find(path), RELEASED[release, path]
     for base in released.get("bases", ()):
         assert base in [each.__name__ for each in found.__mro__]
     if "arguments" not in released:
@@ -39,15 +43,17 @@ def test_released_names_take_the_released_arguments(path):
 
 
 def test_the_public_names_are_all_there():
-    assert {path.split(".")[0] for path in RELEASED} <= set(mi.__all__)
+    assert {path.split(".")[0] for _, path in RELEASED} <= set(mi.__all__)
 
 
-@pytest.mark.parametrize("kind", ["fit", "likelihood", "numerical_bootstrap"])
-def test_released_files_open_whole(kind, tmp_path):
+@pytest.mark.filterwarnings("ignore::momineq.MomineqWarning")  # a file repeats its fit's warnings
+@pytest.mark.parametrize("path", sorted(DATA.glob("version_1_*.json")), ids=lambda path: path.stem)
+def test_released_files_open_whole(path, tmp_path):
     """Each shows the table that the release showed, and loses nothing when saved again."""
-    path = DATA / f"version_1_{kind}.json"
     loaded = mi.load(path)
     assert loaded.summary().as_csv() == path.with_suffix(".csv").read_bytes().decode()
+    if (text := path.with_suffix(".txt")).exists():
+        assert loaded.summary().as_text() + "\n" == text.read_text()
     loaded.save(tmp_path / "again.json")
     assert_holds(
         *(json.loads(each.read_text())["contents"] for each in (tmp_path / "again.json", path))
