@@ -8,8 +8,8 @@ from airline_game import airline_game
 from literal_calibration import root_search
 
 import momineq as mi
-from momineq.methods.kaido_molinari_stoye.level import selected_rows
-from momineq.numerics.region import Scalar
+from momineq.methods.kaido_molinari_stoye.calibration import selected_rows
+from momineq.numerics.space import ParameterFunction
 
 if __name__ == "__main__":
     common.machine()
@@ -17,7 +17,7 @@ if __name__ == "__main__":
     model = airline_game()
     method = model.fit("kms", n_draws=1001, rng=0)._method
     method.prepare()
-    point, asked = method.misfit.points[0], method._asking(None, Scalar.coordinate(0, 9))
+    point, asked = method.misfit.points[0], method._asking(None, ParameterFunction.coordinate(0, 9))
     drawn, kappa = method.draws.at(point[None]), np.sqrt(np.log(model.nobs))
     offsets, slopes = selected_rows(
         drawn.t[:, 0, 0],

@@ -4,7 +4,7 @@ import common
 import numpy as np
 from designs import missing_data_loglike
 
-from momineq.numerics import smc
+from momineq.numerics.sampling import smc
 
 
 def log_posterior(points):

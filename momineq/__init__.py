@@ -5,8 +5,8 @@ The names in ``__all__`` are the public interface. Everything else, submodules o
 """
 
 from . import datasets
+from .data.brackets import brackets
 from .exceptions import EmptySetWarning, InputError, MomineqError, MomineqWarning, SolverError
-from .formula.brackets import brackets
 from .models.bootstrap import numerical_bootstrap
 from .models.event_study import event_study_bounds
 from .models.likelihood import LikelihoodModel

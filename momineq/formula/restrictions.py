@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
+from ..data.frames import as_frame
 from ..exceptions import InputError, listing, suggest
 from ..moments.function import as_numbers
 from ..numerics.base import Array
-from ..numerics.region import Constraint, Scalar
+from ..numerics.space import Constraint, ParameterFunction
 from ..report.hypothesis_test import SPECIFICATION
-from .algebra import affine_parts, is_affine
-from .frames import as_frame
-from .parser import Parser, Scope
-from .program import Program, Stacked
-from .tree import Node, walk
+from .moments.algebra import affine_parts, is_affine
+from .moments.parser import Parser, Scope
+from .moments.program import Program, Stacked
+from .moments.tree import Node, walk
 
 
 @dataclass(frozen=True)
@@ -46,10 +46,10 @@ class ParameterText:
         self.names = list(names)
         self._scope = Scope(self.names, functions=dict(functions or {}))
 
-    def target(self, text: object) -> Scalar:
+    def target(self, text: object) -> ParameterFunction:
         """Read a parameter's name, which wins, or else an expression."""
         if isinstance(text, str) and text in self.names:
-            return Scalar.coordinate(self.names.index(text), len(self.names))
+            return ParameterFunction.coordinate(self.names.index(text), len(self.names))
         return self._scalar(
             Parser(text, self._scope, "parameter expression").expression(), str(text)
         )
@@ -149,7 +149,7 @@ class ParameterText:
                 )
         return found
 
-    def _scalar(self, node: Node, text: str) -> Scalar:
+    def _scalar(self, node: Node, text: str) -> ParameterFunction:
         if any(each.op == "text" for each in walk([node])):
             raise InputError(f"{text!r} contains text in quotes. Put a name in backquotes.")
         scalar = self._compile(node)
@@ -159,13 +159,13 @@ class ParameterText:
             raise InputError(f"{text!r} does not depend on any parameter.")
         return scalar
 
-    def _compile(self, node: Node) -> Scalar:
+    def _compile(self, node: Node) -> ParameterFunction:
         function = Stacked(Program([node], self.names, {}), ())
         if is_affine(node):
             constant, slope = affine_parts(function, len(self.names))
-            return Scalar.linear(slope, float(constant))
+            return ParameterFunction.linear(slope, float(constant))
         ratio = None
         if node.op == "divide" and node.args[1].parameters:
             ratio = self._compile(node.args[0]), self._compile(node.args[1])
         uses = np.array([name in node.parameters for name in self.names])
-        return Scalar(uses, function=function, ratio=ratio)
+        return ParameterFunction(uses, function=function, ratio=ratio)

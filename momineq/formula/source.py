@@ -13,7 +13,7 @@ import pandas as pd
 
 from ..exceptions import InputError
 from ..support import checks
-from .sides import is_regression
+from .regression.sides import is_regression
 
 
 @dataclass(frozen=True)

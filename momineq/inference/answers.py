@@ -8,14 +8,14 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..numerics.base import Array
-from ..numerics.extremes import Image
+from ..numerics.search.projection import ProjectedRange
 from ..support.notes import Note
 
 TIE = 1e-9  # a statistic must exceed its critical value by more than this to reject
 
 
 @dataclass(frozen=True)
-class Verdicts:
+class TestBatch:
     """Tests of a batch of hypotheses. `df` is NaN where the method has no degrees of freedom."""
 
     statistic: Array
@@ -26,12 +26,12 @@ class Verdicts:
     searched: bool = False  # the test rests on a search, which hints may help
 
     @classmethod
-    def impossible(cls, count: int = 1) -> Verdicts:
+    def impossible(cls, count: int = 1) -> TestBatch:
         """Reject hypotheses that contradict the bounds or constraints."""
         return cls(np.full(count, np.inf), np.zeros(count), np.zeros(count), np.full(count, np.nan))
 
     @classmethod
-    def join(cls, parts: Sequence[Verdicts]) -> Verdicts:
+    def join(cls, parts: Sequence[TestBatch]) -> TestBatch:
         """Put batches end to end."""
         arrays = (
             np.concatenate([getattr(part, name) for part in parts])
@@ -49,7 +49,7 @@ class Verdicts:
     @classmethod
     def decide(
         cls, statistic: Array, critical: Array, pvalue: Array, alpha: float, df: Array | None = None
-    ) -> Verdicts:
+    ) -> TestBatch:
         """Make the p-value agree with the critical value, whatever rounding has done to either."""
         tie = (statistic > critical) & (statistic <= critical + TIE)
         critical = np.where(tie, statistic, critical)
@@ -62,9 +62,9 @@ class Verdicts:
             statistic, critical, pvalue, np.full(len(statistic), np.nan) if df is None else df
         )
 
-    def take(self, index: Array | list[int]) -> Verdicts:
+    def take(self, index: Array | list[int]) -> TestBatch:
         """Pick some of the tests."""
-        return Verdicts(
+        return TestBatch(
             self.statistic[index],
             self.critical_value[index],
             self.pvalue[index],
@@ -72,7 +72,7 @@ class Verdicts:
             self.notes,
         )
 
-    def noting(self, *notes: Note) -> Verdicts:
+    def noting(self, *notes: Note) -> TestBatch:
         """Add notes."""
         return replace(self, notes=tuple(dict.fromkeys(self.notes + notes)))
 
@@ -83,16 +83,14 @@ class ConfidenceSet:
 
     pieces: list[tuple[float, float]]
     notes: tuple[Note, ...] = ()  # the summary names the parameters that each applies to
-    image: Image | None = field(default=None, repr=False)  # what a search found on the way
+    image: ProjectedRange | None = field(default=None, repr=False)  # what a search found on the way
 
     def noting(self, *notes: Note) -> ConfidenceSet:
         """Add notes."""
         return replace(self, notes=tuple(dict.fromkeys(self.notes + notes)))
 
-    def witnesses_near(self, value: float) -> Array | None:
+    def accepted_near(self, value: float) -> Array | None:
         """Give accepted points at which the function is close to a value."""
         if self.image is None:
             return None
-        return self.image.witnesses[
-            np.argsort(np.abs(self.image.values - value), kind="stable")[:6]
-        ]
+        return self.image.accepted[np.argsort(np.abs(self.image.values - value), kind="stable")[:6]]

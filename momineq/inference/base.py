@@ -12,15 +12,15 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from ..exceptions import InputError, listing
-from ..moments.estimates import Normal
+from ..moments.estimates import NormalLimit
 from ..numerics.base import Array
-from ..numerics.effort import Effort, Memory
-from ..numerics.region import Chart, Constraint, Scalar
-from ..numerics.starts import feasible
+from ..numerics.budget import CallBudget, EvaluationCache
+from ..numerics.search.starts import feasible
+from ..numerics.space import Constraint, ParameterFunction, Scaling
 from ..support import checks
 from ..support.notes import Note
-from .answers import TIE, ConfidenceSet, Verdicts
-from .identified import Extent, IdentifiedSet
+from .answers import TIE, ConfidenceSet, TestBatch
+from .identified import IdentifiedInterval, IdentifiedSet
 from .options import Options, SharedOptions
 from .problem import Problem
 from .recentring import Misfit, Recentring
@@ -44,10 +44,10 @@ class Settings:
     seed: int
     names: tuple[str, ...]
     is_mean: bool = False  # the model is a regression's conditional mean
-    is_opaque: bool = False  # it is a user's function, each call of which may be dear
+    is_black_box: bool = False  # it is a user's function, each call of which may be expensive
     starts: Array | None = None  # the user's, with NaN for a value that is not given
     max_calls: float = np.inf
-    memory: Memory = field(default_factory=Memory)
+    memory: EvaluationCache = field(default_factory=EvaluationCache)
 
     @classmethod
     def read(
@@ -82,12 +82,12 @@ class Method(ABC):
     shorter = 0.8  # an interval is much shorter than the recentred one below this share
     covers = "each parameter"
     has_spec_test = True
-    shared: Effort | None = None  # what `prepare` cost
+    shared: CallBudget | None = None  # what `prepare` cost
     n_draws: int | None = None  # None for a method that draws nothing
 
     @property
     @abstractmethod
-    def chart(self) -> Chart:
+    def scaling(self) -> Scaling:
         """The parameter space, with units for searching it."""
 
     @property
@@ -96,33 +96,35 @@ class Method(ABC):
         """A point that fits the data as well as any."""
 
     @abstractmethod
-    def extent(self, target: Scalar) -> Extent:
+    def interval(self, target: ParameterFunction) -> IdentifiedInterval:
         """Find the range of a function over the sample identified set."""
 
     @abstractmethod
     def test(
         self, null: Sequence[Constraint], alpha: float, hints: Array | None = None
-    ) -> Verdicts:
+    ) -> TestBatch:
         """Test that the parameters satisfy some constraints. `hints` are points to search from."""
 
     @abstractmethod
-    def test_points(self, points: Array, alpha: float) -> Verdicts:
+    def test_points(self, points: Array, alpha: float) -> TestBatch:
         """Test whole parameter vectors, all of them in the parameter space."""
 
     @abstractmethod
-    def conf_set(self, target: Scalar, alpha: float) -> ConfidenceSet:
+    def conf_set(self, target: ParameterFunction, alpha: float) -> ConfidenceSet:
         """Find the values of a function of the parameters that are not rejected."""
 
-    def test_values(self, targets: Sequence[Scalar], values: Array, alpha: float) -> Verdicts:
+    def test_values(
+        self, targets: Sequence[ParameterFunction], values: Array, alpha: float
+    ) -> TestBatch:
         """Test that some functions of the parameters equal each row of `values`."""
-        chart, axes = self.chart, [target.axis for target in targets]
+        scaling, axes = self.scaling, [target.axis for target in targets]
         plain = all(
             each.slope is not None and each.slope.sum() == 1 and not each.constant
             for each in targets
         )
-        if plain and None not in axes and len(set(axes)) == len(chart.scale):
+        if plain and None not in axes and len(set(axes)) == len(scaling.scale):
             return self.test_anywhere(values[:, np.argsort(np.array(axes))], alpha)
-        return Verdicts.join(
+        return TestBatch.join(
             [
                 self.test(
                     [each.equals(value) for each, value in zip(targets, row, strict=True)], alpha
@@ -135,16 +137,16 @@ class Method(ABC):
         """Decide a test. A method may do that faster than it finds the p-value."""
         return bool(self.test([null], alpha).pvalue[0] > alpha)
 
-    def test_anywhere(self, points: Array, alpha: float) -> Verdicts:
+    def test_anywhere(self, points: Array, alpha: float) -> TestBatch:
         """Test whole parameter vectors, rejecting those outside the parameter space."""
         inside = self.contains(points)
         parts = [self.test_points(points[inside], alpha)] if inside.any() else []
         order = np.argsort(np.argsort(~inside, kind="stable"))
-        return Verdicts.join([*parts, Verdicts.impossible(int((~inside).sum()))]).take(order)
+        return TestBatch.join([*parts, TestBatch.impossible(int((~inside).sum()))]).take(order)
 
     def contains(self, points: Array) -> Array:
         """Say which points are in the parameter space."""
-        return self.chart.region.contains(points, self.chart.scale)
+        return self.scaling.space.contains(points, self.scaling.scale)
 
     @property
     def tests_directly(self) -> bool:
@@ -177,7 +179,7 @@ class Method(ABC):
 
     def prepare(self) -> None:
         """Do the work that all questions share, before they are sent to other processes."""
-        _ = self.chart
+        _ = self.scaling
 
     def notes(self) -> list[Note]:
         """Say what bears on all the answers. Every question raises the warnings among these."""
@@ -197,7 +199,7 @@ class Method(ABC):
 
     def allows(self, null: Sequence[Constraint]) -> bool:
         """Say whether the bounds and constraints leave room for a hypothesis."""
-        return bool(len(feasible(self.chart.within(null), self.centre[None])))
+        return bool(len(feasible(self.scaling.within(null), self.centre[None])))
 
 
 class MomentMethod(Method):
@@ -215,9 +217,9 @@ class MomentMethod(Method):
         self._kept: dict[Any, Any] = {}  # work that its copies share
 
     @property
-    def chart(self) -> Chart:
+    def scaling(self) -> Scaling:
         """The parameter space, with units for searching it."""
-        return self.problem.chart
+        return self.problem.scaling
 
     @property
     def centre(self) -> Array:
@@ -229,14 +231,14 @@ class MomentMethod(Method):
         """The sample identified set."""
         return IdentifiedSet(self.problem)
 
-    def extent(self, target: Scalar) -> Extent:
+    def interval(self, target: ParameterFunction) -> IdentifiedInterval:
         """Find the range of a function over the sample identified set."""
-        return self.identified.extent(target)
+        return self.identified.interval(target)
 
     @property
     def holds(self) -> bool:
         """Whether the sample moments hold somewhere."""
-        return not (self.chart.size and self.identified.is_empty)
+        return not (self.scaling.size and self.identified.is_empty)
 
     @property
     def misfit(self) -> Misfit:
@@ -250,20 +252,18 @@ class MomentMethod(Method):
         """How the question at hand is recentred, if it is. The specification test never is."""
         if not self.options.recenter or self.restrictions == 0 or self.holds:
             return None
-        return Recentring(
-            self.misfit, self.restrictions or self.chart.size, self.problem.sampling.df
-        )
+        return Recentring(self.misfit, self.restrictions or self.scaling.size, self.problem.vce.df)
 
     def contains(self, points: Array) -> Array:
-        """Say which points are in the parameter space, with no search where that is dear."""
-        if self.settings.is_opaque:
-            return self.problem.region.contains(points, 1e-3 + np.abs(points).min(axis=0))
+        """Say which points are in the parameter space, with no search where that is expensive."""
+        if self.settings.is_black_box:
+            return self.problem.space.contains(points, 1e-3 + np.abs(points).min(axis=0))
         return super().contains(points)
 
     @property
     def tests_directly(self) -> bool:
         """Whether one whole vector of a user's function is tested with no search before it."""
-        return self.settings.is_opaque and not self.options.recenter
+        return self.settings.is_black_box and not self.options.recenter
 
     def forked(self) -> Self:
         """Copy the method, so that the work of an answer that is cut short reaches no other."""
@@ -277,18 +277,23 @@ class MomentMethod(Method):
         other.restrictions = count
         return other
 
-    def span(self, target: Scalar) -> Extent:
-        """Give the range from which a confidence set is sought. A dear one is not worked out."""
-        if not self.problem.leads.dear or (
+    def span(self, target: ParameterFunction) -> IdentifiedInterval:
+        """Give the range from which a confidence set is sought. An expensive one is not worked out."""
+        if not self.problem.hints.expensive or (
             self.problem.smooth and self.settings.max_calls == np.inf
         ):
-            return self.extent(target)
-        return Extent.of(target, self.problem.anchors)
+            return self.interval(target)
+        return IdentifiedInterval.of(target, self.problem.minimisers)
 
-    def seeds(self, extent: Extent) -> Array:
+    def seeds(self, interval: IdentifiedInterval) -> Array:
         """Give points that any test is likely to accept, the most central first."""
         problem = self.problem
-        seeds = [extent.points.mean(axis=0), extent.points, problem.anchors[:6], problem.modes]
+        seeds = [
+            interval.points.mean(axis=0),
+            interval.points,
+            problem.minimisers[:6],
+            problem.modes,
+        ]
         return np.vstack([self.misfit.points, *seeds] if self.recentring else seeds)
 
     def notes(self) -> list[Note]:
@@ -336,7 +341,7 @@ def require_invertible(problem: Problem, what: str, inverts: bool = True) -> Non
     if (
         inverts
         and 3 * problem.given > problem.units
-        and not isinstance(problem.sampling.dependence, Normal)
+        and not isinstance(problem.vce.dependence, NormalLimit)
     ):
         raise InputError(
             f"{what} inverts the covariance of the moments, which is unreliable when they exceed a "

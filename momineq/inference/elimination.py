@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..numerics.base import Array, chunks
-from ..numerics.polyhedron import Polyhedra, matrix_root
-from ..numerics.region import Chart, Constraint, Region, Scalar
+from ..numerics.solvers.qp import Polyhedra, matrix_root
+from ..numerics.space import Constraint, ParameterFunction, ParameterSpace, Scaling
 from ..support import progress
 from .problem import Problem
 from .statistics import with_hidden_equalities
@@ -21,12 +21,12 @@ from .units import steepness
 _STEEPEST = 1e3
 
 
-def eliminable(problem: Problem, region: Region, held: Array) -> Array:
+def eliminable(problem: Problem, space: ParameterSpace, held: Array) -> Array:
     """Mark the parameters that enter linearly, with slopes that carry no sampling error."""
     structure = problem.structure
-    known = structure.fixed if problem.sampling.conditioning is None else structure.exogenous
+    known = structure.fixed if problem.vce.conditioning is None else structure.exogenous
     candidates = structure.affine & known & ~held
-    for constraint in region.constraints:
+    for constraint in space.constraints:
         if constraint.value.slope is None:
             candidates &= ~constraint.value.uses
     return candidates & ~structure.needs[:, candidates].any(axis=1)
@@ -59,18 +59,22 @@ class Elimination:
     """
 
     def __init__(
-        self, problem: Problem, region: Region, eliminated: Array, carried: Scalar | None = None
+        self,
+        problem: Problem,
+        space: ParameterSpace,
+        eliminated: Array,
+        carried: ParameterFunction | None = None,
     ) -> None:
-        self.problem, self._region = problem, region
+        self.problem, self._space = problem, space
         self._eliminated, self._carried = eliminated, carried
         self.slot = -1 if carried is None else int((eliminated & carried.uses).argmax())
         # Bounds and constraints on eliminated parameters are rows without noise.
         axes = np.eye(len(eliminated))
-        rows = [each for each in region.constraints if (each.value.uses & eliminated).any()]
+        rows = [each for each in space.constraints if (each.value.uses & eliminated).any()]
         for j in np.flatnonzero(eliminated):
             rows += [
-                Constraint(Scalar.linear(sign * axes[j], -sign * bound))
-                for sign, bound in ((-1, region.lower[j]), (1, region.upper[j]))
+                Constraint(ParameterFunction.linear(sign * axes[j], -sign * bound))
+                for sign, bound in ((-1, space.lower[j]), (1, space.upper[j]))
                 if np.isfinite(bound)
             ]
         self._slopes = np.array([each.value.slope for each in rows]).reshape(
@@ -87,40 +91,44 @@ class Elimination:
         result = np.where(self._eliminated, self.problem.centre, points)
         if self._carried is not None:
             result[:, self.slot] = np.nan_to_num(self._carried(points), posinf=0.0, neginf=0.0)
-        return np.where(self._region.pinned, self._region.lower, result)
+        return np.where(self._space.pinned, self._space.lower, result)
 
-    def chart(self, seeds: Array) -> Chart:
-        """Make the chart of the coordinates that are left to search."""
-        problem, region, idle = self.problem, self._region, self._eliminated.copy()
+    def scaling(self, seeds: Array) -> Scaling:
+        """Make the scaling of the coordinates that are left to search."""
+        problem, space, idle = self.problem, self._space, self._eliminated.copy()
         lower, upper = (
-            np.where(idle, problem.centre, bound) for bound in (region.lower, region.upper)
+            np.where(idle, problem.centre, bound) for bound in (space.lower, space.upper)
         )
         # How each remaining coordinate moves with unit steps, when the eliminated ones adjust.
-        moves = Chart(
-            Region(np.where(region.pinned, lower, -np.inf), np.where(region.pinned, upper, np.inf)),
-            problem.chart.sensitivity,
+        moves = Scaling(
+            ParameterSpace(
+                np.where(space.pinned, lower, -np.inf), np.where(space.pinned, upper, np.inf)
+            ),
+            problem.scaling.sensitivity,
         ).basis
         if self._carried is not None:
             idle[self.slot], lower[self.slot], upper[self.slot] = False, -np.inf, np.inf
             top, bottom = self._carried.ratio or (self._carried, None)
             slope = np.asarray(top.slope)
             if bottom is not None:
-                size = max(abs(bottom(problem.centre[None])[0]), problem.chart.unit(bottom, seeds))
+                size = max(
+                    abs(bottom(problem.centre[None])[0]), problem.scaling.unit(bottom, seeds)
+                )
                 slope = (slope - seeds[0, self.slot] * np.asarray(bottom.slope)) / size
             moves[self.slot] = slope @ moves
-        moving = ~idle & ~region.pinned
-        sensitivity = np.diag(1 / problem.chart.scale)
+        moving = ~idle & ~space.pinned
+        sensitivity = np.diag(1 / problem.scaling.scale)
         if moving.any():
             sensitivity[np.ix_(moving, moving)] = np.linalg.inv(
                 np.linalg.qr(moves[moving].T, mode="r")
             ).T
         kept = tuple(
-            each for each in region.constraints if not (each.value.uses & self._eliminated).any()
+            each for each in space.constraints if not (each.value.uses & self._eliminated).any()
         )
-        chart = Chart(Region(lower, upper, kept), sensitivity)
+        scaling = Scaling(ParameterSpace(lower, upper, kept), sensitivity)
         if self._carried is not None:
-            return chart
-        return with_hidden_equalities(problem, chart, seeds, np.flatnonzero(self._eliminated))
+            return scaling
+        return with_hidden_equalities(problem, scaling, seeds, np.flatnonzero(self._eliminated))
 
     def programs(self, points: Array) -> Programs:
         """Set up each point's quadratic program."""
@@ -131,7 +139,7 @@ class Elimination:
             value = points[:, self.slot, None]
             top, bottom = self._carried.ratio or (
                 self._carried,
-                Scalar.linear(np.zeros(points.shape[1]), 1.0),
+                ParameterFunction.linear(np.zeros(points.shape[1]), 1.0),
             )
             slope = np.asarray(top.slope) - value * np.asarray(bottom.slope)
             slopes = np.concatenate(
@@ -150,7 +158,7 @@ class Elimination:
         offset, free = mean / units, np.zeros((*mean.shape, 0))
         if len(index):
             free = (
-                problem.moments.slopes(points, index, problem.chart.scale[index])
+                problem.moments.slopes(points, index, problem.scaling.scale[index])
                 / units[:, :, None]
             )
             # A row with a tiny standard error would swamp the others' slopes in the solver.

@@ -8,15 +8,15 @@ from functools import cached_property
 import numpy as np
 
 from ..numerics.base import Array, NumericalFailure
-from ..numerics.effort import unsettled, while_calls_last
-from ..numerics.extremes import AcceptedSet
-from ..numerics.least_squares import hinge, minimise_squares, sum_of_squares
-from ..numerics.linear import LinearProgram
-from ..numerics.region import Scalar
-from ..numerics.scan import FAR
-from ..numerics.starts import scatter, spread_out
+from ..numerics.budget import record_nonconvergence, while_calls_last
+from ..numerics.search.inversion import FAR
+from ..numerics.search.projection import ProjectionSearch
+from ..numerics.search.starts import scatter, spread_out
+from ..numerics.solvers.least_squares import hinge, minimise_squares, sum_of_squares
+from ..numerics.solvers.lp import LinearProgram
+from ..numerics.space import ParameterFunction
 from ..support.notes import Note
-from .problem import DEAR_ACCURACY, ROUGH_STEP, SMOOTH_STEP, ZERO, Problem
+from .problem import LOW_BUDGET_ACCURACY, NONSMOOTH_STEP, SMOOTH_STEP, ZERO, Problem
 
 _SIGNS = np.array([-1.0, 1.0])
 _ENDLESS = 1e8  # standard errors, over which a set that is still climbing has no end
@@ -31,7 +31,7 @@ _END = 1e-7  # accuracy of an end
 
 
 @dataclass(frozen=True)
-class Extent:
+class IdentifiedInterval:
     """The range of a function over the set, and points of the set at or towards its two ends."""
 
     lower: float
@@ -41,7 +41,7 @@ class Extent:
     stretch: float = 1.0  # on the reach, where a steep inequality makes the units short
 
     @classmethod
-    def of(cls, target: Scalar, points: Array) -> Extent:
+    def of(cls, target: ParameterFunction, points: Array) -> IdentifiedInterval:
         """Give a function's range over some points."""
         points = points[np.argsort(target(points), kind="stable")[[0, -1]]]
         lower, upper = target(points).tolist()
@@ -79,33 +79,35 @@ class IdentifiedSet:
         order = np.argsort(-size, kind="stable")[:count]
         return self._problem.moments.layout.names[order].tolist()
 
-    def extent(self, target: Scalar) -> Extent:
+    def interval(self, target: ParameterFunction) -> IdentifiedInterval:
         """Find the range of a function of the parameters."""
         problem = self._problem
-        if problem.leads.extent and (known := problem.leads.extent(target)):
+        if problem.hints.interval and (known := problem.hints.interval(target)):
             return known
         slope = target.slope if problem.is_linear else None
-        if not problem.chart.size or (slope is not None and self._is_point):
-            value = float(target(problem.anchors[:1])[0])
-            return Extent(value, value, problem.anchors[[0, 0]])
+        if not problem.scaling.size or (slope is not None and self._is_point):
+            value = float(target(problem.minimisers[:1])[0])
+            return IdentifiedInterval(value, value, problem.minimisers[[0, 0]])
         if slope is not None:
             return self._by_linear_programs(target, slope)
         with while_calls_last():
             return self._by_least_squares(target) if problem.smooth else self._by_evolution(target)
-        return Extent.of(target, problem.anchors)
+        return IdentifiedInterval.of(target, problem.minimisers)
 
     def _excess(self, points: Array) -> Array:
         return self._problem.weighted(points) - self.violations
 
     @cached_property
     def _rows(self) -> tuple[Array, Array, Array]:
-        """The set as a polyhedron around the centre, in the chart's coordinates."""
+        """The set as a polyhedron around the centre, in the scaling's coordinates."""
         problem = self._problem
-        chart, centre = problem.chart, problem.centre[None]
-        walls, normals, flat = chart.linearise(centre)
+        scaling, centre = problem.scaling, problem.centre[None]
+        constraints, normals, flat = scaling.linearise(centre)
         equality = np.concatenate([problem.equality, flat])
-        room = np.where(equality, 0.0, np.maximum(-np.append(self._excess(centre), walls), 0.0))
-        matrix = np.vstack([problem.slopes / problem.errors[:, None] @ chart.basis, normals[0]])
+        room = np.where(
+            equality, 0.0, np.maximum(-np.append(self._excess(centre), constraints), 0.0)
+        )
+        matrix = np.vstack([problem.slopes / problem.errors[:, None] @ scaling.basis, normals[0]])
         return matrix, np.where(equality, 0.0, -np.inf), room
 
     @cached_property
@@ -114,23 +116,23 @@ class IdentifiedSet:
         rows = self._rows[0][np.flatnonzero(np.abs(self.violations) > _VIOLATED)]
         return len(rows) >= rows.shape[1] and np.linalg.eigvalsh(rows.T @ rows)[0] > _FULL_RANK
 
-    def _by_linear_programs(self, target: Scalar, slope: Array) -> Extent:
-        chart, centre = self._problem.chart, self._problem.centre
+    def _by_linear_programs(self, target: ParameterFunction, slope: Array) -> IdentifiedInterval:
+        scaling, centre = self._problem.scaling, self._problem.centre
         program = LinearProgram(*self._rows)
         ends, points = [], []
         for sign in _SIGNS:
-            value, step = program.minimise(-sign * slope @ chart.basis)
+            value, step = program.minimise(-sign * slope @ scaling.basis)
             if value == np.inf:
                 raise NumericalFailure("the linear program for the identified set has no solution")
             points.append(
-                centre if step is None else chart.region.clip(centre + chart.basis @ step)
+                centre if step is None else scaling.space.clip(centre + scaling.basis @ step)
             )
             ends.append(sign * np.inf if step is None else float(target(points[-1][None])[0]))
         found = np.array(points)
         worst = hinge(self._excess(found), self._problem.equality) / self._rounding(found)
         if np.abs(worst).max() > 1:
             raise NumericalFailure("an end of the identified set failed its check")
-        return Extent(min(ends), max(ends), found, stretch=self._problem.stretch)
+        return IdentifiedInterval(min(ends), max(ends), found, stretch=self._problem.stretch)
 
     def _rounding(self, points: Array) -> Array:
         """Give the violation of each linear moment that the solver's rounding can explain."""
@@ -144,11 +146,11 @@ class IdentifiedSet:
     def members(self) -> Array:
         """Points spread over the set, including any separate parts that a search can find."""
         problem = self._problem
-        chart = problem.chart
+        scaling = problem.scaling
         starts = scatter(
-            chart,
-            problem.anchors,
-            4 if problem.frugal else 12 * chart.size,
+            scaling,
+            problem.minimisers,
+            4 if problem.low_budget else 12 * scaling.size,
             np.random.default_rng(1),
             far=False,
         )
@@ -156,27 +158,27 @@ class IdentifiedSet:
             lambda at, _: self._excess(at),
             starts,
             problem.equality,
-            chart,
-            step=SMOOTH_STEP if problem.smooth else ROUGH_STEP,
-            iterations=8 if problem.frugal else 30,
+            scaling,
+            step=SMOOTH_STEP if problem.smooth else NONSMOOTH_STEP,
+            iterations=8 if problem.low_budget else 30,
         )
         if len(corners := problem.corners):
             points = np.vstack([points, corners])
             values = np.append(values, sum_of_squares(self._excess(corners), problem.equality))
-        return np.vstack([problem.anchors, points[values < ZERO]])
+        return np.vstack([problem.minimisers, points[values < ZERO]])
 
-    def _by_least_squares(self, target: Scalar) -> Extent:
+    def _by_least_squares(self, target: ParameterFunction) -> IdentifiedInterval:
         """Morrison's (1968) method: ask for a value beyond the end, then move the goal back.
 
         Unlike sequential quadratic programming it needs no independent constraint gradients.
         """
         problem, members = self._problem, self.members
-        chart = problem.chart
+        scaling = problem.scaling
         members = members[np.isfinite(target(members))]
         if not len(members):
-            return Extent(np.nan, np.nan, problem.anchors[[0, 0]])
-        unit = chart.unit(target, members)
-        chosen = [spread_out(members, -sign * target(members), chart, 4) for sign in _SIGNS]
+            return IdentifiedInterval(np.nan, np.nan, problem.minimisers[[0, 0]])
+        unit = scaling.unit(target, members)
+        chosen = [spread_out(members, -sign * target(members), scaling, 4) for sign in _SIGNS]
         signs, points = np.repeat(_SIGNS, list(map(len, chosen))), members[np.concatenate(chosen)]
         best, heights = points.copy(), signs * target(points) / unit
         first, stride = heights.copy(), np.full(len(points), 2.0)
@@ -195,7 +197,7 @@ class IdentifiedSet:
                     residuals,
                     points[todo],
                     equality,
-                    chart,
+                    scaling,
                     step=1e-5,
                     tolerance=1e-10,
                     goal=1e-16,
@@ -222,27 +224,29 @@ class IdentifiedSet:
                     break
             else:
                 if (goal - heights)[todo].max() > _UNFINISHED:
-                    unsettled()
+                    record_nonconvergence()
         ends = np.where(heights - first < _ENDLESS, signs * target(best), np.inf)
         tops = [int(np.where(signs == sign, ends, -np.inf).argmax()) for sign in _SIGNS]
         near = np.where(np.isfinite(ends[tops])[:, None], best[tops], members[0])
-        return Extent(float(-ends[tops[0]]), float(ends[tops[1]]), near)
+        return IdentifiedInterval(float(-ends[tops[0]]), float(ends[tops[1]]), near)
 
-    def _by_evolution(self, target: Scalar) -> Extent:
+    def _by_evolution(self, target: ParameterFunction) -> IdentifiedInterval:
         problem = self._problem
         allowed = np.abs(self.violations) + _REACHED
 
         def worst(t: Array, _: object = None) -> Array:
             return (np.where(problem.equality, np.abs(t), t) - allowed).max(axis=1)
 
-        image = AcceptedSet(
+        image = ProjectionSearch(
             lambda points: worst(problem.weighted(points)),
             target,
-            problem.chart,
+            problem.scaling,
             self.members,
-            tolerance=DEAR_ACCURACY if problem.frugal and problem.chart.size > 1 else 1e-4,
-            surrogate=problem.surrogate(problem.chart, worst, problem.weighted),
+            tolerance=LOW_BUDGET_ACCURACY
+            if problem.low_budget and problem.scaling.size > 1
+            else 1e-4,
+            surrogate=problem.surrogate(problem.scaling, worst, problem.weighted),
         ).image(gaps=False)
         lower, upper = image.pieces[0][0], image.pieces[-1][1]
-        points = np.where(np.isfinite([[lower], [upper]]), image.witnesses[[0, -1]], problem.centre)
-        return Extent(lower, upper, points)
+        points = np.where(np.isfinite([[lower], [upper]]), image.accepted[[0, -1]], problem.centre)
+        return IdentifiedInterval(lower, upper, points)

@@ -7,10 +7,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..numerics.base import Array
-from ..numerics.effort import OutOfCalls, while_calls_last
-from ..numerics.region import Constraint, Region, Scalar
+from ..numerics.budget import OutOfCalls, while_calls_last
+from ..numerics.space import Constraint, ParameterFunction, ParameterSpace
 from ..support.notes import Note
-from .answers import ConfidenceSet, Verdicts
+from .answers import ConfidenceSet, TestBatch
 from .base import Method, MomentMethod
 
 _UNCHECKED = Note(
@@ -27,8 +27,8 @@ def _other(method: Method) -> Method | None:
 
 
 def _checked(
-    method: Method, found: Verdicts, again: Callable[[Method, Array], Verdicts], alpha: float
-) -> Verdicts:
+    method: Method, found: TestBatch, again: Callable[[Method, Array], TestBatch], alpha: float
+) -> TestBatch:
     """Test the rejected hypotheses `again` with recentring, and warn if any then stands."""
     rejected = np.flatnonzero((found.pvalue <= alpha) & np.isfinite(found.statistic))
     if not len(rejected) or (other := _other(method)) is None:
@@ -47,40 +47,44 @@ def direct_point(method: Method, null: Sequence[Constraint]) -> Array | None:
     if not method.tests_directly:
         return None
     assert isinstance(method, MomentMethod)
-    own = method.problem.region
-    named = Region(*np.where(own.pinned, own.lower, [[-np.inf], [np.inf]])).restrict(null)
+    own = method.problem.space
+    named = ParameterSpace(*np.where(own.pinned, own.lower, [[-np.inf], [np.inf]])).restrict(null)
     return named.lower[None] if null and named.pinned.all() and not named.constraints else None
 
 
-def test(method: Method, null: Sequence[Constraint], alpha: float, hints: Array | None) -> Verdicts:
+def test(
+    method: Method, null: Sequence[Constraint], alpha: float, hints: Array | None
+) -> TestBatch:
     """Test a hypothesis."""
     if (point := direct_point(method, null)) is not None:
         return test_points(method, point, alpha)
     found = method.test(null, alpha, hints)
     if not null or method.options.recenter:
         return found
-    if method.settings.is_opaque and not method.chart.within(null).size:
+    if method.settings.is_black_box and not method.scaling.within(null).size:
         return found.noting(_UNCHECKED)
     with while_calls_last():
         return _checked(method, found, lambda other, _: other.test(null, alpha, hints), alpha)
     return found
 
 
-def test_points(method: Method, points: Array, alpha: float) -> Verdicts:
+def test_points(method: Method, points: Array, alpha: float) -> TestBatch:
     """Test whole parameter vectors."""
     found = method.test_anywhere(points, alpha)
-    if method.settings.is_opaque and len(points) == 1:
+    if method.settings.is_black_box and len(points) == 1:
         return found.noting(_UNCHECKED)
     return _checked(
         method, found, lambda other, rows: other.test_anywhere(points[rows], alpha), alpha
     )
 
 
-def test_values(method: Method, targets: Sequence[Scalar], values: Array, alpha: float) -> Verdicts:
+def test_values(
+    method: Method, targets: Sequence[ParameterFunction], values: Array, alpha: float
+) -> TestBatch:
     """Test many values of some functions. Only the least rejected are checked."""
     found = method.test_values(targets, values, alpha)
 
-    def again(other: Method, rows: Array) -> Verdicts:
+    def again(other: Method, rows: Array) -> TestBatch:
         return other.test_values(
             targets, values[rows[np.argsort(found.statistic[rows])[:2]]], alpha
         )
@@ -88,7 +92,7 @@ def test_values(method: Method, targets: Sequence[Scalar], values: Array, alpha:
     return _checked(method, found, again, alpha)
 
 
-def conf_set(method: Method, target: Scalar, alpha: float) -> ConfidenceSet:
+def conf_set(method: Method, target: ParameterFunction, alpha: float) -> ConfidenceSet:
     """Find a confidence set. Tests beyond its ends show if the recentred one is much longer."""
     try:
         found = method.conf_set(target, alpha)
@@ -102,7 +106,7 @@ def conf_set(method: Method, target: Scalar, alpha: float) -> ConfidenceSet:
 
 
 def _checked_length(
-    method: Method, found: ConfidenceSet, target: Scalar, alpha: float
+    method: Method, found: ConfidenceSet, target: ParameterFunction, alpha: float
 ) -> ConfidenceSet:
     if not found.pieces or (other := _other(method)) is None:
         return found

@@ -9,27 +9,27 @@ from functools import cache, partial
 
 import numpy as np
 
-from ..moments.draws import Draws, HeldDraws, Resampled
 from ..numerics.base import Array
-from ..numerics.pool import minimise_together
-from ..numerics.region import Chart, Constraint, Scalar
-from ..numerics.scan import Readings, scan
-from ..numerics.starts import limits
+from ..numerics.search.inversion import Evaluations, invert_test
+from ..numerics.search.starts import limits
+from ..numerics.solvers.random_search import minimise_together
+from ..numerics.space import Constraint, ParameterFunction, Scaling
+from ..resampling.draws import Draws, HeldDraws, Resampled
 from ..support.notes import Note
-from .answers import TIE, ConfidenceSet, Verdicts
-from .least import Fit, least_statistic
-from .problem import DEAR_ACCURACY
+from .answers import TIE, ConfidenceSet, TestBatch
+from .least import Minimum, least_statistic
+from .problem import LOW_BUDGET_ACCURACY
 from .recentring import judged
-from .resampled import ACCEPTED, ResamplingMethod, allowed_above, upper_quantile, verdicts_from
-from .statistics import SumOfSquares
+from .resampled import ACCEPTED, ResamplingMethod, allowed_above, compare_with_draws, upper_quantile
+from .statistics import MMMStatistic
 
-_HOPELESS = 10.0  # the root of a statistic that is far above most critical values
+_CLEARLY_REJECTED = 10.0  # the root of a statistic that is far above most critical values
 _UNDERSHOOT = 1e-7  # a draw is solved to this much below a threshold, so that it is clearly under
 _END_SAFETY = 1e-6  # in standard errors: an end must stay accepted when it is solved again
 _END_ACCURACY = 2e-3  # in standard errors, far below the simulation error
 
 
-class Resamples:
+class ProfiledDraws:
     """The draws of a profiled statistic: ``min(cap, minimum) - shift`` for each.
 
     `values` starts as upper bounds. Only draws that can matter are solved, and those only as far
@@ -74,10 +74,10 @@ class Resamples:
         return bound if bound >= floor else 0.0
 
 
-class SmallerQuantile(Resamples):
+class SmallerQuantile(ProfiledDraws):
     """Two sets of draws, each of whose quantiles is the smaller of theirs."""
 
-    def __init__(self, exact: Array, other: Resamples) -> None:
+    def __init__(self, exact: Array, other: ProfiledDraws) -> None:
         self._exact, self._other = np.sort(exact), other
 
     @property
@@ -106,30 +106,30 @@ class ProfiledMethod(ResamplingMethod):
 
     @property
     @abstractmethod
-    def damping(self) -> float:
+    def kappa(self) -> float:
         """What the sample's t values are divided by in a draw."""
 
     @abstractmethod
-    def resamples(self, fit: Fit, whole: bool) -> tuple[float, Resamples]:
+    def resamples(self, fit: Minimum, whole: bool) -> tuple[float, ProfiledDraws]:
         """Give the test statistic and its draws. `whole` says that nothing is hypothesised."""
 
     @abstractmethod
     def at_points(self, points: Array) -> tuple[Array, Array]:
         """Give the statistics (points,) and draws (points, draws) when the null is one point."""
 
-    def overfitting(self, limit: float, option: str, per_damping: float) -> list[Note]:
+    def overfitting(self, limit: float, option: str, per_kappa: float) -> list[Note]:
         """Warn if draws wander so far that the nuisance parameters fit their noise.
 
-        A draw's minimiser is `damping` standard errors away, where the noise is no longer the
+        A draw's minimiser is `kappa` standard errors away, where the noise is no longer the
         sample's. That lowers it by about ``d^2 damping^2 / n``, against a spread of ``sqrt(d)``.
-        `limit` comes from simulation. `option` sets the damping, and is `per_damping` times it.
+        `limit` comes from simulation. `option` sets the damping, and is `per_kappa` times it.
         """
         problem = self.problem
-        nuisance = max(int((~problem.structure.fixed & ~problem.region.pinned).sum()) - 1, 0)
-        bias = nuisance**1.5 * self.damping**2 / problem.units
+        nuisance = max(int((~problem.structure.fixed & ~problem.space.pinned).sum()) - 1, 0)
+        bias = nuisance**1.5 * self.kappa**2 / problem.units
         if bias <= limit or self.holds_noise:
             return []
-        safe = per_damping * self.damping * np.sqrt(0.6 * limit / bias)
+        safe = per_kappa * self.kappa * np.sqrt(0.6 * limit / bias)
         text = (
             f"With {nuisance + 1} parameters and {problem.units:,} {problem.unit_name}, the draws "
             "are too small, so intervals may be too short. "
@@ -139,15 +139,15 @@ class ProfiledMethod(ResamplingMethod):
 
     def shifted(self, drawn: Resampled) -> Array:
         """Give the t values of some draws."""
-        values = drawn.deviation + drawn.t / self.damping
+        values = drawn.deviation + drawn.t / self.kappa
         return values if drawn.ratio is None else values * drawn.ratio
 
     def value(self, points: Array) -> Array:
         """Evaluate the sample's statistic."""
         return self.statistic(self.problem.t_values(points).T, points)
 
-    def source(self, fit: Fit) -> Draws | HeldDraws:
-        """Give the draws that are minimised over a fit's region."""
+    def source(self, fit: Minimum) -> Draws | HeldDraws:
+        """Give the draws that are minimised over a fit's space."""
         return HeldDraws(self.draws, fit.anchor) if self.holds_noise else self.draws
 
     def draws_at(self, points: Array, source: Draws | HeldDraws | None = None) -> Array:
@@ -160,18 +160,18 @@ class ProfiledMethod(ResamplingMethod):
             ]
         )
 
-    def minimise(self, null: Sequence[Constraint], enough: float = np.inf) -> Fit | None:
+    def minimise(self, null: Sequence[Constraint], enough: float = np.inf) -> Minimum | None:
         """Find the least statistic under the null."""
         return least_statistic(self.problem, self.statistic, null, enough)
 
     def penalised(
-        self, fit: Fit, cap: Array | float = np.inf, shift: Array | float = 0.0
-    ) -> Resamples:
+        self, fit: Minimum, cap: Array | float = np.inf, shift: Array | float = 0.0
+    ) -> ProfiledDraws:
         """Set up each draw's minimisation, from the best for it of the fit's points."""
         source = self.source(fit)
-        bounds, chart = self.draws_at(fit.others, source), fit.chart
-        if not chart.size:
-            return Resamples(bounds.min(axis=0), None, cap, shift)
+        bounds, scaling = self.draws_at(fit.others, source), fit.scaling
+        if not scaling.size:
+            return ProfiledDraws(bounds.min(axis=0), None, cap, shift)
         if not self.problem.smooth:
 
             def highest(least: Array) -> Array:
@@ -179,36 +179,36 @@ class ProfiledMethod(ResamplingMethod):
 
             @cache
             def pooled() -> Array:
-                draws, radius = partial(self.draws_at, source=source), 3 * self.damping
+                draws, radius = partial(self.draws_at, source=source), 3 * self.kappa
                 return minimise_together(
-                    draws, chart, fit.others, radius, highest, self.problem.frugal
+                    draws, scaling, fit.others, radius, highest, self.problem.low_budget
                 )[1]
 
-            return Resamples(bounds.min(axis=0), lambda index, _: pooled()[index], cap, shift)
+            return ProfiledDraws(bounds.min(axis=0), lambda index, _: pooled()[index], cap, shift)
         starts, least, moves = fit.others[bounds.argmin(axis=0)], bounds.min(axis=0), fit.moves
         if moves is not None and len(known := np.flatnonzero(moves.any(axis=1))):
-            points, inside = chart.repair(fit.anchor + moves[known])
+            points, inside = scaling.repair(fit.anchor + moves[known])
             values = self.statistic(self.shifted(source.paired(points, known)), points)
             better = inside & (values < least[known])
             least[known[better]] = values[better]
             # Such a start may lead to another local minimum than the test finds.
-            if self.problem.is_linear and chart.region.is_polyhedron:
+            if self.problem.is_linear and scaling.space.is_polyhedron:
                 starts[known[better]] = points[better]
 
         def solve(index: Array, goal: Array) -> Array:
-            points, values = self.solve(source, index, starts[index], chart, goal)
+            points, values = self.solve(source, index, starts[index], scaling, goal)
             if moves is not None:
                 moves[index] = points - fit.anchor
             return values
 
-        return Resamples(least, solve, cap, shift)
+        return ProfiledDraws(least, solve, cap, shift)
 
     def solve(
         self,
         source: Draws | HeldDraws,
         index: Array,
         starts: Array,
-        chart: Chart,
+        scaling: Scaling,
         goal: Array | float = 0.0,
         hard: bool = False,
     ) -> tuple[Array, Array]:
@@ -217,19 +217,19 @@ class ProfiledMethod(ResamplingMethod):
         return self.statistic.minimise(
             lambda at, which: self.shifted(source.paired(at, index[which])),
             starts,
-            chart,
+            scaling,
             goal,
             hard,
-            (lambda at, which: slopes(at, index[which], self.damping)) if slopes else None,
+            (lambda at, which: slopes(at, index[which], self.kappa)) if slopes else None,
         )
 
     def test(
         self, null: Sequence[Constraint], alpha: float, hints: Array | None = None
-    ) -> Verdicts:
+    ) -> TestBatch:
         """Compare the least statistic with the quantile of its draws."""
         fit = self.minimise(null)
         if fit is None:
-            return Verdicts.impossible()
+            return TestBatch.impossible()
         statistic, draws = self.resamples(fit, whole=not null)
         # One pass is enough if the quantile turns out to be above a guess.
         recentring = self.restricting(len(null)).recentring
@@ -238,13 +238,13 @@ class ProfiledMethod(ResamplingMethod):
         draws.settle(guess)
         if draws.quantile(alpha) < guess:
             draws.settle(draws.lower_quantile(alpha))
-        plain = partial(verdicts_from, draws=draws.values[None], alpha=alpha)
+        plain = partial(compare_with_draws, draws=draws.values[None], alpha=alpha)
         return judged(recentring, np.array([statistic]), plain, alpha)
 
-    def test_points(self, points: Array, alpha: float) -> Verdicts:
+    def test_points(self, points: Array, alpha: float) -> TestBatch:
         """Test whole parameter vectors, which leaves nothing to minimise."""
         found = (self.at_points(points[part]) for part in self.parts(points))
-        return Verdicts.join([self.against(*each, alpha) for each in found])
+        return TestBatch.join([self.against(*each, alpha) for each in found])
 
     def _margin(self, null: Constraint, alpha: float, moves: Array | None = None) -> float:
         """Give the distance from the critical value, solving only what the decision needs.
@@ -252,7 +252,7 @@ class ProfiledMethod(ResamplingMethod):
         `moves` carries the draws' minimisers from one null to the next, where they bound the draws.
         """
         recentring = self.restricting(1).recentring
-        fit = self.minimise([null], enough=np.inf if recentring else _HOPELESS)
+        fit = self.minimise([null], enough=np.inf if recentring else _CLEARLY_REJECTED)
         if fit is None or not np.isfinite(fit.value):
             return np.inf
         if fit.value == 0:
@@ -285,7 +285,7 @@ class ProfiledMethod(ResamplingMethod):
         """Decide a test without its p-value."""
         return self._margin(null, alpha) <= 0
 
-    def _outer_corners(self, target: Scalar) -> Array:
+    def _outer_corners(self, target: ParameterFunction) -> Array:
         """Give a function's most extreme values at the corners that pass as whole vectors."""
         corners = self.problem.corners
         if len(corners):
@@ -293,41 +293,41 @@ class ProfiledMethod(ResamplingMethod):
                 self.test_points(corners, self.settings.alpha / 4).pvalue > self.settings.alpha / 4
             ]
         values = np.unique(target(corners))
-        return values if self.chart.size == 1 else np.append(values[:4], values[-4:])
+        return values if self.scaling.size == 1 else np.append(values[:4], values[-4:])
 
-    def conf_set(self, target: Scalar, alpha: float) -> ConfidenceSet:
+    def conf_set(self, target: ParameterFunction, alpha: float) -> ConfidenceSet:
         """Invert the test of ``target == value`` (Bugni, Canay and Shi, remark 4.5)."""
-        extent, problem = self.span(target), self.problem
-        seeds = target(self.misfit.points if self.recentring else self.seeds(extent))
+        interval, problem = self.span(target), self.problem
+        seeds = target(self.misfit.points if self.recentring else self.seeds(interval))
         seeds = seeds[np.isfinite(seeds)]
         if not len(seeds):
             return ConfidenceSet([])
 
-        carries = self.holds_noise and isinstance(self.statistic, SumOfSquares)
+        carries = self.holds_noise and isinstance(self.statistic, MMMStatistic)
         moves = np.zeros((2, self.draws.n_draws, len(problem.centre)))  # for each end
 
-        def read(values: Array) -> Readings:
+        def read(values: Array) -> Evaluations:
             margin = np.zeros(len(values))
             for j, value in enumerate(values):
                 own = moves[int(value > seeds.mean())] if carries else None
                 margin[j] = self._margin(target.equals(value), alpha, own)
-            return Readings(margin, margin > 1, margin[:, None])
+            return Evaluations(margin, margin > 1, margin[:, None])
 
-        unit = problem.chart.unit(target, problem.anchors)
+        unit = problem.scaling.unit(target, problem.minimisers)
         first, last = seeds.min(), seeds.max()
         others = np.append(target(problem.modes[1:]), self._outer_corners(target))
         others = others[np.isfinite(others)]
         return ConfidenceSet(
-            scan(
+            invert_test(
                 read,
                 np.append([first] if last - first < 0.1 * unit else [first, last], others),
                 unit,
-                *limits(problem.chart, target, problem.centre),
+                *limits(problem.scaling, target, problem.centre),
                 density=1,
-                tolerance=3 * DEAR_ACCURACY
-                if problem.frugal and problem.chart.size > 1
+                tolerance=3 * LOW_BUDGET_ACCURACY
+                if problem.low_budget and problem.scaling.size > 1
                 else _END_ACCURACY,
-                reach=extent.reach,
-                frugal=True,
+                reach=interval.reach,
+                low_budget=True,
             )
         )

@@ -7,17 +7,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..numerics import evolution
 from ..numerics.base import Array
-from ..numerics.effort import while_calls_last
-from ..numerics.extremes import AcceptedSet, Beyond
-from ..numerics.region import Chart, Scalar
-from ..numerics.scan import Guide, Readings, scan
-from ..numerics.starts import feasible, scatter, spread_out
-from ..numerics.surrogate import Surrogate
+from ..numerics.budget import while_calls_last
+from ..numerics.search.inversion import Evaluations, JumpGuide, invert_test
+from ..numerics.search.projection import Beyond, ProjectionSearch
+from ..numerics.search.starts import feasible, scatter, spread_out
+from ..numerics.solvers import cmaes
+from ..numerics.solvers.surrogate import Surrogate
+from ..numerics.space import ParameterFunction, Scaling
 from ..support.notes import Note
-from .answers import ConfidenceSet, Verdicts
-from .problem import DEAR_ACCURACY, Problem
+from .answers import ConfidenceSet, TestBatch
+from .problem import LOW_BUDGET_ACCURACY, Problem
 from .statistics import Statistic
 
 PROJECTED = Note("Obtained by projection, which is conservative")
@@ -29,7 +29,7 @@ class PointTest(ABC):
 
     problem: Problem
     statistic: Statistic
-    guide: Guide | None = None
+    guide: JumpGuide | None = None
     smallest_pvalue = 1e-250  # p-values below this cannot be told apart
     tolerance = 1e-6  # of a scan along one parameter, in standard errors
     finest = 1e-4  # of a search over several
@@ -37,58 +37,63 @@ class PointTest(ABC):
     @property
     def search_tolerance(self) -> float:
         """The accuracy of a search over several parameters."""
-        return DEAR_ACCURACY if self.problem.frugal else self.finest
+        return LOW_BUDGET_ACCURACY if self.problem.low_budget else self.finest
 
-    def surrogate(self, chart: Chart) -> Surrogate | None:
-        """Predict the margin, where points are dear: the statistic, and a trend in the rest."""
+    def surrogate(self, scaling: Scaling) -> Surrogate | None:
+        """Predict the margin, where points are expensive: the statistic, and a trend in the rest."""
 
         def size(points: Array) -> Array:
             return self.statistic.root(self.statistic(self.problem.t_values(points).T, points))
 
-        found = self.problem.surrogate(chart, self.statistic.near)
+        found = self.problem.surrogate(scaling, self.statistic.near)
         if found:
             found.judged = size
         return found
 
     @abstractmethod
-    def verdicts(self, points: Array, alpha: float) -> Verdicts:
+    def decisions(self, points: Array, alpha: float) -> TestBatch:
         """Test each point."""
 
     @abstractmethod
-    def readings(self, points: Array, alpha: float) -> Readings:
+    def evaluate(self, points: Array, alpha: float) -> Evaluations:
         """Say how far each point is from being accepted, in about standard errors."""
 
     def margin(self, points: Array, alpha: float) -> Array:
         """Give a margin that guides a search in several dimensions."""
-        return self.readings(points, alpha).margin
+        return self.evaluate(points, alpha).margin
 
     def search(
-        self, target: Scalar, chart: Chart, seeds: Array, alpha: float, reach: tuple[float, float]
-    ) -> AcceptedSet:
+        self,
+        target: ParameterFunction,
+        scaling: Scaling,
+        seeds: Array,
+        alpha: float,
+        reach: tuple[float, float],
+    ) -> ProjectionSearch:
         """Set up the search for the range of a function over the accepted set."""
-        return AcceptedSet(
+        return ProjectionSearch(
             lambda points: self.margin(points, alpha) + SAFETY,
             target,
-            chart,
+            scaling,
             seeds,
             reach,
             self.search_tolerance,
-            self.surrogate(chart),
+            self.surrogate(scaling),
         )
 
-    def most_accepted(self, chart: Chart, seeds: Array, alpha: float) -> Array:
+    def most_accepted(self, scaling: Scaling, seeds: Array, alpha: float) -> Array:
         """Search for points of least margin."""
-        surrogate, rng = self.surrogate(chart), np.random.default_rng(0)
+        surrogate, rng = self.surrogate(scaling), np.random.default_rng(0)
         more = np.vstack(
-            [seeds, scatter(chart, seeds, (8 if surrogate else 100) * chart.size, rng)]
+            [seeds, scatter(scaling, seeds, (8 if surrogate else 100) * scaling.size, rng)]
         )
         margins = self.margin(more, alpha)
         if surrogate:
             surrogate.learn(more, margins)
-        return evolution.minimise(
+        return cmaes.minimise(
             lambda at, _: self.margin(at, alpha),
-            chart,
-            more[spread_out(more, margins, chart, 1 if surrogate else 4, apart=0.5)],
+            scaling,
+            more[spread_out(more, margins, scaling, 1 if surrogate else 4, apart=0.5)],
             spread=0.5,
             tolerance=3 * self.search_tolerance,
             surrogate=surrogate,
@@ -101,44 +106,44 @@ class PointTest(ABC):
 
 def confidence_set(
     test: PointTest,
-    target: Scalar,
-    chart: Chart,
+    target: ParameterFunction,
+    scaling: Scaling,
     seeds: Array,
     alpha: float,
     reach: tuple[float, float],
 ) -> ConfidenceSet:
-    """Find the values that `target` takes at accepted points of the chart's region."""
-    seeds = feasible(chart, seeds)
+    """Find the values that `target` takes at accepted points of the scaling's space."""
+    seeds = feasible(scaling, seeds)
     if not len(seeds):
         return ConfidenceSet([])
     axis = target.axis
     if (
-        chart.size != 1
+        scaling.size != 1
         or axis is None
-        or chart.region.pinned.sum() != len(chart.scale) - 1
-        or chart.region.pinned[axis]
+        or scaling.space.pinned.sum() != len(scaling.scale) - 1
+        or scaling.space.pinned[axis]
     ):
-        image = test.search(target, chart, seeds, alpha, reach).image(beyond=test.beyond(alpha))
-        return ConfidenceSet(image.pieces, (PROJECTED,) if chart.size > 1 else (), image=image)
+        image = test.search(target, scaling, seeds, alpha, reach).image(beyond=test.beyond(alpha))
+        return ConfidenceSet(image.pieces, (PROJECTED,) if scaling.size > 1 else (), image=image)
 
-    region, slope = chart.region, float(np.asarray(target.slope)[axis])
+    space, slope = scaling.space, float(np.asarray(target.slope)[axis])
 
     def along(values: Array) -> Array:
         points = np.repeat(seeds[:1], len(values), axis=0)
         points[:, axis] = values
         return points
 
-    def read(values: Array) -> Readings:
+    def read(values: Array) -> Evaluations:
         points = along(values)
-        found, inside = test.readings(points, alpha), region.contains(points, chart.scale)
+        found, inside = test.evaluate(points, alpha), space.contains(points, scaling.scale)
         return replace(found, margin=np.where(inside, found.margin + SAFETY, np.inf))
 
-    pieces = scan(
+    pieces = invert_test(
         read,
         seeds[:, axis],
-        abs(chart.basis[axis, 0]),
-        region.lower[axis],
-        region.upper[axis],
+        abs(scaling.basis[axis, 0]),
+        space.lower[axis],
+        space.upper[axis],
         guide=test.guide,
         tolerance=test.tolerance,
         reach=reach if slope > 0 else reach[::-1],
@@ -147,31 +152,31 @@ def confidence_set(
     return ConfidenceSet([(float(lower), float(upper)) for lower, upper in ends])
 
 
-def most_favourable(test: PointTest, chart: Chart, seeds: Array, alpha: float) -> Verdicts:
-    """Test a region by its point with the largest p-value.
+def test_by_projection(test: PointTest, scaling: Scaling, seeds: Array, alpha: float) -> TestBatch:
+    """Test a space by its point with the largest p-value.
 
     Each round asks for a point that is accepted at the level of the best p-value so far.
     """
-    points = feasible(chart, seeds)
+    points = feasible(scaling, seeds)
     if not len(points):
-        return Verdicts.impossible()
-    if not chart.size:
-        return test.verdicts(points[:1], alpha)
-    best = _best(test.verdicts(points, alpha))
+        return TestBatch.impossible()
+    if not scaling.size:
+        return test.decisions(points[:1], alpha)
+    best = _best(test.decisions(points, alpha))
     with while_calls_last():
         for _ in range(5):
             if best.pvalue[0] >= 1:
                 break
             level = float(np.clip(best.pvalue[0], test.smallest_pvalue, 0.999))
-            points = test.most_accepted(chart, points, level)
+            points = test.most_accepted(scaling, points, level)
             before, best = (
                 best.pvalue[0],
-                _best(Verdicts.join([best, test.verdicts(points, alpha)])),
+                _best(TestBatch.join([best, test.decisions(points, alpha)])),
             )
             if best.pvalue[0] <= max(before * 1.01, test.smallest_pvalue):
                 break
     return replace(best.noting(PROJECTED), searched=True)
 
 
-def _best(verdicts: Verdicts) -> Verdicts:
-    return verdicts.take([int(np.lexsort([verdicts.statistic, -verdicts.pvalue])[0])])
+def _best(decisions: TestBatch) -> TestBatch:
+    return decisions.take([int(np.lexsort([decisions.statistic, -decisions.pvalue])[0])])

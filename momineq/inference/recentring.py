@@ -15,13 +15,13 @@ import numpy as np
 
 from ..exceptions import InputError
 from ..numerics.base import Array
-from ..numerics.polyhedron import project
-from .answers import Verdicts
+from ..numerics.solvers.qp import project
+from .answers import TestBatch
 from .elimination import Elimination, eliminable
 from .hotelling import quantile, upper_tail
 from .least import least_statistic
 from .problem import Problem
-from .statistics import QuasiLikelihoodRatio, Statistic, SumOfSquares
+from .statistics import MMMStatistic, QLRStatistic, Statistic
 
 # Under misfit the estimated weights move the best fit too. With normal data that adds least / n to
 # the variance of its error, and three times that leaves room for heavier tails.
@@ -39,10 +39,10 @@ class Misfit:
     @classmethod
     def of(cls, problem: Problem, statistic: Statistic) -> Misfit:
         """Solve one quadratic program where that is enough, and search elsewhere."""
-        region, gain = problem.region, 1.0
-        eliminated = eliminable(problem, region, region.pinned)
-        if isinstance(statistic, QuasiLikelihoodRatio) and (eliminated | region.pinned).all():
-            reduced, points = Elimination(problem, region, eliminated), problem.centre[None]
+        space, gain = problem.space, 1.0
+        eliminated = eliminable(problem, space, space.pinned)
+        if isinstance(statistic, QLRStatistic) and (eliminated | space.pinned).all():
+            reduced, points = Elimination(problem, space, eliminated), problem.centre[None]
             least = float(
                 project(reduced.programs(reduced.outer(points)).balanced()).squared_distance[0]
             )
@@ -50,9 +50,9 @@ class Misfit:
             least, points = fit.value, fit.minimisers
         else:
             least, points = np.inf, problem.centre[None]
-        if isinstance(statistic, SumOfSquares):  # it ignores the violated moments' correlation
+        if isinstance(statistic, MMMStatistic):  # it ignores the violated moments' correlation
             violated = (problem.t_values(points[:1])[0] > 0) | problem.equality
-            correlation = QuasiLikelihoodRatio(problem).correlation(points[:1])[0]
+            correlation = QLRStatistic(problem).correlation(points[:1])[0]
             gain = np.linalg.eigvalsh(correlation[np.ix_(violated, violated)]).max(initial=1.0)
         gain *= 1 + _WEIGHTS_NOISE * least / problem.units
         return cls(least, points, gain if statistic.degree == 2 else None)
@@ -78,7 +78,7 @@ class Recentring:
         return np.maximum(statistic - self.misfit.least, 0)
 
     def smallest(self, statistic: float) -> float:
-        """Give the lesser of the two values of the statistic that `verdicts` looks up."""
+        """Give the lesser of the two values of the statistic that `decisions` looks up."""
         return max(statistic - self.misfit.least, 0) / (self.misfit.gain or 1.0)
 
     def allowed(self, critical: Array, alpha: float) -> Array:
@@ -88,16 +88,16 @@ class Recentring:
         margin = np.minimum(critical, quantile(self.restrictions, alpha, self.df))
         return np.maximum(critical - self.misfit.least, self.misfit.gain * margin)
 
-    def verdicts(
-        self, statistic: Array, plain: Callable[[Array], Verdicts], alpha: float
-    ) -> Verdicts:
+    def decisions(
+        self, statistic: Array, plain: Callable[[Array], TestBatch], alpha: float
+    ) -> TestBatch:
         """Test, given the plain test of any value of the statistic."""
         first, excess = plain(statistic), self.excess(statistic) / (self.misfit.gain or 1.0)
         pvalue = plain(excess).pvalue
         if self.misfit.gain is not None:
             pvalue = np.minimum(pvalue, upper_tail(self.restrictions, excess, self.df))
         critical = self.misfit.least + self.allowed(first.critical_value, alpha)
-        found = Verdicts.decide(
+        found = TestBatch.decide(
             statistic, critical, np.maximum(first.pvalue, pvalue), alpha, first.df
         )
         return found.noting(*first.notes)
@@ -106,8 +106,8 @@ class Recentring:
 def judged(
     recentring: Recentring | None,
     statistic: Array,
-    plain: Callable[[Array], Verdicts],
+    plain: Callable[[Array], TestBatch],
     alpha: float,
-) -> Verdicts:
+) -> TestBatch:
     """Run a plain test, or its recentred form."""
-    return plain(statistic) if recentring is None else recentring.verdicts(statistic, plain, alpha)
+    return plain(statistic) if recentring is None else recentring.decisions(statistic, plain, alpha)

@@ -8,16 +8,16 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ..moments.draws import Draws, Resampling
 from ..numerics.base import CHUNK, Array, chunks
-from ..numerics.region import Constraint, Scalar
-from ..numerics.scan import Readings
+from ..numerics.search.inversion import Evaluations
+from ..numerics.space import Constraint, ParameterFunction
+from ..resampling.draws import Draws, Resampling
 from ..support.notes import Note
-from .answers import TIE, ConfidenceSet, Verdicts
+from .answers import TIE, ConfidenceSet, TestBatch
 from .base import MomentMethod, Settings, require_draws, require_invertible, require_room
 from .options import SharedOptions
 from .problem import Problem
-from .projection import PointTest, confidence_set, most_favourable
+from .projection import PointTest, confidence_set, test_by_projection
 from .recentring import judged
 from .statistics import STATISTICS
 
@@ -40,11 +40,11 @@ def upper_quantile(draws: Array, level: float) -> Array:
     return np.partition(draws, place, axis=-1)[..., place]
 
 
-def verdicts_from(statistic: Array, draws: Array, alpha: float) -> Verdicts:
+def compare_with_draws(statistic: Array, draws: Array, alpha: float) -> TestBatch:
     """Compare statistics (points,) with their draws (points, draws)."""
     draws = np.maximum(draws, 0)
     pvalue = (draws >= statistic[:, None] - TIE).mean(axis=1)
-    return Verdicts.decide(statistic, upper_quantile(draws, alpha), pvalue, alpha)
+    return TestBatch.decide(statistic, upper_quantile(draws, alpha), pvalue, alpha)
 
 
 class ResamplingMethod(MomentMethod):
@@ -61,20 +61,20 @@ class ResamplingMethod(MomentMethod):
             require_invertible(problem, "statistic='qlr'")
         width = problem.given * (problem.given if name == "qlr" else len(settings.names) + 1)
         # Weights come in pieces of `CHUNK` numbers, and each draw has a total for each piece.
-        pieces = self.n_draws * len(problem.sampling.dependence.multiplicity) / CHUNK
+        pieces = self.n_draws * len(problem.vce.dependence.multiplicity) / CHUNK
         require_room(self.n_draws, max(width, pieces))
         self.statistic = STATISTICS[name](problem)
 
     @property
     def own_errors(self) -> bool:
         """Whether each draw has its own standard errors. One from a normal limit has none."""
-        return self.studentizes and self.problem.sampling.dependence.resamples and not self._huge
+        return self.studentizes and self.problem.vce.dependence.resamples and not self._huge
 
     @cached_property
     def _huge(self) -> bool:
         """Whether every cell has so many distinct rows that resampling them is a normal draw."""
         problem = self.problem
-        if not self.bootstraps or len(problem.sampling.dependence.multiplicity) < _HUGE_SAMPLE:
+        if not self.bootstraps or len(problem.vce.dependence.multiplicity) < _HUGE_SAMPLE:
             return False
         layout, rows = problem.moments.layout, problem.moments.values(problem.probes[:1])[0]
         if problem.unit_name != "rows" or layout.shares.min() * layout.nobs < _HUGE_CELL:
@@ -87,14 +87,14 @@ class ResamplingMethod(MomentMethod):
     def resampling(self, n_draws: int) -> Resampling:
         """Choose the weights: the ordinary bootstrap's, or Gaussian multipliers."""
         kind = Resampling.multinomial if self.bootstraps and not self._huge else Resampling.gaussian
-        return kind(self.problem.sampling.dependence, n_draws, self.settings.seed)
+        return kind(self.problem.vce.dependence, n_draws, self.settings.seed)
 
     @cached_property
     def draws(self) -> Draws:
         """The draws of the moments."""
         problem, resampling = self.problem, self.resampling(self.n_draws or DEFAULT_DRAWS)
         return Draws.of(
-            problem.moments, problem.covariance, problem.sampling, resampling, self.own_errors
+            problem.moments, problem.covariance, problem.vce, resampling, self.own_errors
         )
 
     @property
@@ -102,10 +102,10 @@ class ResamplingMethod(MomentMethod):
         """Noise alone takes much of the largest violation's room, so less of it must be left."""
         return super().shorter if self.statistic.degree == 2 else _SHORTER_BY_LARGEST
 
-    def against(self, statistic: Array, draws: Array, alpha: float) -> Verdicts:
+    def against(self, statistic: Array, draws: Array, alpha: float) -> TestBatch:
         """Compare statistics (points,) with their draws, recentred if that is asked for."""
         return judged(
-            self.recentring, statistic, partial(verdicts_from, draws=draws, alpha=alpha), alpha
+            self.recentring, statistic, partial(compare_with_draws, draws=draws, alpha=alpha), alpha
         )
 
     def parts(self, points: Array) -> list[slice]:
@@ -125,7 +125,7 @@ class ResamplingMethod(MomentMethod):
     def notes(self) -> list[Note]:
         """Also name the options that are not at their defaults."""
         notes = super().notes() + self.options.describe()
-        if self.n_draws and (self._huge or not self.problem.sampling.dependence.resamples):
+        if self.n_draws and (self._huge or not self.problem.vce.dependence.resamples):
             notes.append(NORMAL_DRAWS)
         return notes
 
@@ -139,28 +139,28 @@ class ProjectedMethod(ResamplingMethod):
 
     def point_test(self) -> PointTest:
         """Present the test to a search."""
-        return Comparison(self)
+        return ResampledTest(self)
 
     def test(
         self, null: Sequence[Constraint], alpha: float, hints: Array | None = None
-    ) -> Verdicts:
+    ) -> TestBatch:
         """Test the point with the largest p-value."""
-        chart = self.statistic.restrict(self.chart.within(null))
-        seeds = self.problem.best_fits(chart)
+        scaling = self.statistic.restrict(self.scaling.within(null))
+        seeds = self.problem.best_fits(scaling)
         if hints is not None:
             seeds = np.vstack([seeds, hints])
-        return most_favourable(self.restricting(len(null)).point_test(), chart, seeds, alpha)
+        return test_by_projection(self.restricting(len(null)).point_test(), scaling, seeds, alpha)
 
-    def conf_set(self, target: Scalar, alpha: float) -> ConfidenceSet:
+    def conf_set(self, target: ParameterFunction, alpha: float) -> ConfidenceSet:
         """Project the joint confidence set."""
-        extent, chart = self.span(target), self.statistic.restrict(self.chart)
-        seeds = np.vstack([self.seeds(extent), self.problem.corners])
+        interval, scaling = self.span(target), self.statistic.restrict(self.scaling)
+        seeds = np.vstack([self.seeds(interval), self.problem.corners])
         return confidence_set(
-            self.restricting(1).point_test(), target, chart, seeds, alpha, extent.reach
+            self.restricting(1).point_test(), target, scaling, seeds, alpha, interval.reach
         )
 
 
-class Comparison(PointTest):
+class ResampledTest(PointTest):
     """A search's view of a `ProjectedMethod`: the gap between statistic and critical value."""
 
     tolerance = 1e-5
@@ -170,11 +170,11 @@ class Comparison(PointTest):
         self.method, self.problem, self.statistic = method, method.problem, method.statistic
         self.smallest_pvalue = 0.5 / method.n_draws if method.n_draws else 1e-12
 
-    def verdicts(self, points: Array, alpha: float) -> Verdicts:
+    def decisions(self, points: Array, alpha: float) -> TestBatch:
         """Test each point."""
         return self.method.test_points(points, alpha)
 
-    def readings(self, points: Array, alpha: float) -> Readings:
+    def evaluate(self, points: Array, alpha: float) -> Evaluations:
         """Say how far each point is from being accepted."""
         statistic, critical = self.method.compare(points, alpha)
         if recentring := self.method.recentring:
@@ -182,4 +182,4 @@ class Comparison(PointTest):
         statistic, critical = map(self.method.statistic.root, (statistic, critical))
         margin = np.minimum(statistic, 1e30) - np.minimum(critical, 1e20)  # never inf - inf
         accepted = np.minimum(margin, ACCEPTED)
-        return Readings(np.where(statistic > 0, margin, accepted), margin > 2, margin[:, None])
+        return Evaluations(np.where(statistic > 0, margin, accepted), margin > 2, margin[:, None])

@@ -13,10 +13,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..numerics.base import Array, apply, chunks, nonzero
-from ..numerics.least_squares import Residuals, hinge, minimise_squares
-from ..numerics.polyhedron import Polyhedra, matrix_root, project
-from ..numerics.region import Chart, Constraint, Scalar
-from ..numerics.starts import scatter
+from ..numerics.search.starts import scatter
+from ..numerics.solvers.least_squares import Residuals, hinge, minimise_squares
+from ..numerics.solvers.qp import Polyhedra, matrix_root, project
+from ..numerics.space import Constraint, ParameterFunction, Scaling
 from .problem import Problem
 
 # Takes points and the problem that each belongs to; gives t values (moments, points).
@@ -29,7 +29,7 @@ _NO_VARIANCE = 1e-12  # an eigenvalue below this share of the largest is roundin
 _RESTRICTS = 1e-5  # an exact sum of moments that moves by less, in standard errors, is zero
 
 
-def _effort(hard: bool) -> dict[str, Any]:
+def _stopping_rule(hard: bool) -> dict[str, Any]:
     """Choose how long to minimise. A draw left too high only raises the critical value."""
     return {"tolerance": 1e-8, "iterations": 40} if hard else {"tolerance": 1e-5, "iterations": 15}
 
@@ -51,7 +51,7 @@ class Statistic(ABC):
         self,
         values: Values,
         starts: Array,
-        chart: Chart,
+        scaling: Scaling,
         goal: Array | float = 0.0,
         hard: bool = True,
         derivatives: Residuals | None = None,
@@ -69,9 +69,9 @@ class Statistic(ABC):
         """Give the root at some t values (points, moments), with one point's correlation."""
         return self.root(self(t.T[:, None].copy(), point[None])[0])
 
-    def restrict(self, chart: Chart) -> Chart:
-        """Leave out the part of a region on which the statistic is known to be infinite."""
-        return chart
+    def restrict(self, scaling: Scaling) -> Scaling:
+        """Leave out the part of a space on which the statistic is known to be infinite."""
+        return scaling
 
     def _violations(self, t: Array) -> Array:
         equality = self.problem.equality
@@ -80,7 +80,7 @@ class Statistic(ABC):
         return t
 
 
-class SumOfSquares(Statistic):
+class MMMStatistic(Statistic):
     """The modified method of moments: the sum of the squared violations."""
 
     def __call__(self, t: Array, points: Array) -> Array:
@@ -92,7 +92,7 @@ class SumOfSquares(Statistic):
         self,
         values: Values,
         starts: Array,
-        chart: Chart,
+        scaling: Scaling,
         goal: Array | float = 0.0,
         hard: bool = True,
         derivatives: Residuals | None = None,
@@ -102,14 +102,14 @@ class SumOfSquares(Statistic):
             lambda at, index: values(at, index).T,
             starts,
             self.problem.equality,
-            chart,
+            scaling,
             goal=goal,
             derivatives=derivatives,
-            **_effort(hard),
+            **_stopping_rule(hard),
         )
 
 
-class Largest(Statistic):
+class MaxStatistic(Statistic):
     """The largest violation."""
 
     degree = 1
@@ -122,7 +122,7 @@ class Largest(Statistic):
         self,
         values: Values,
         starts: Array,
-        chart: Chart,
+        scaling: Scaling,
         goal: Array | float = 0.0,
         hard: bool = True,
         derivatives: Residuals | None = None,
@@ -132,7 +132,7 @@ class Largest(Statistic):
         This is Newton's method on the root of their least sum of squares, a convex function.
         """
         equality, todo = self.problem.equality, np.arange(len(starts))
-        points, inside = chart.repair(starts)
+        points, inside = scaling.repair(starts)
         best, least = points.copy(), np.where(inside, self(values(points, todo), points), np.inf)
         level, todo = np.zeros(len(starts)) + goal, todo[inside & (least > goal)]
         for _ in range(20):
@@ -145,7 +145,7 @@ class Largest(Statistic):
 
             no = np.zeros(len(equality) + equality.sum(), dtype=bool)
             points[todo], squares = minimise_squares(
-                excess, points[todo], no, chart, goal=1e-16, **_effort(hard)
+                excess, points[todo], no, scaling, goal=1e-16, **_stopping_rule(hard)
             )
             above = np.maximum(excess(points[todo], np.arange(len(todo))), 0)
             found = np.minimum(
@@ -158,7 +158,7 @@ class Largest(Statistic):
         return best, least
 
 
-class QuasiLikelihoodRatio(Statistic):
+class QLRStatistic(Statistic):
     """The squared distance from the moments' holding, in the metric of their correlation."""
 
     def correlation(self, points: Array) -> Array:
@@ -182,7 +182,7 @@ class QuasiLikelihoodRatio(Statistic):
         self,
         values: Values,
         starts: Array,
-        chart: Chart,
+        scaling: Scaling,
         goal: Array | float = 0.0,
         hard: bool = True,
         derivatives: Residuals | None = None,
@@ -208,21 +208,21 @@ class QuasiLikelihoodRatio(Statistic):
             return result
 
         points, least = minimise_squares(
-            whitened, starts, np.ones_like(equality), chart, goal=goal, **_effort(hard)
+            whitened, starts, np.ones_like(equality), scaling, goal=goal, **_stopping_rule(hard)
         )
         return points, np.where(least < _INFEASIBLE**2, least, np.inf)
 
-    def restrict(self, chart: Chart) -> Chart:
+    def restrict(self, scaling: Scaling) -> Scaling:
         """Stay where the exact restrictions of a singular covariance hold."""
         return with_hidden_equalities(
-            self.problem, chart, self.problem.anchors, np.zeros(0, dtype=int)
+            self.problem, scaling, self.problem.minimisers, np.zeros(0, dtype=int)
         )
 
 
 STATISTICS: dict[str, type[Statistic]] = {
-    "mmm": SumOfSquares,
-    "max": Largest,
-    "qlr": QuasiLikelihoodRatio,
+    "mmm": MMMStatistic,
+    "max": MaxStatistic,
+    "qlr": QLRStatistic,
 }
 
 
@@ -241,25 +241,25 @@ def squared_distances(
 
 
 def with_hidden_equalities(
-    problem: Problem, chart: Chart, seeds: Array, eliminated: Array
-) -> Chart:
+    problem: Problem, scaling: Scaling, seeds: Array, eliminated: Array
+) -> Scaling:
     """Add the sums of equalities that have no variance, and so restrict the parameters exactly.
 
     A search that did not know of them would never land on the surface where they hold. Sums that
     involve the `eliminated` parameters are left to the quadratic program.
     """
     equality = problem.equality
-    if equality.sum() < 2 or not chart.size:
-        return chart
-    points = scatter(chart, chart.region.clip(seeds), 6, np.random.default_rng(0), far=False)
+    if equality.sum() < 2 or not scaling.size:
+        return scaling
+    points = scatter(scaling, scaling.space.clip(seeds), 6, np.random.default_rng(0), far=False)
     if not len(points):
-        return chart
+        return scaling
     errors = problem.errors[equality]
     total = problem.covariance.matrix(points).sum(axis=0)[np.ix_(equality, equality)] / np.outer(
         errors, errors
     )
     if len(eliminated):
-        slopes = problem.moments.slopes(points, eliminated, problem.chart.scale[eliminated])
+        slopes = problem.moments.slopes(points, eliminated, problem.scaling.scale[eliminated])
         slopes = slopes[:, equality] / errors[:, None]
         slopes = slopes / nonzero(np.linalg.norm(slopes, axis=1, keepdims=True))
         total += (slopes @ slopes.mT).sum(axis=0)
@@ -270,12 +270,14 @@ def with_hidden_equalities(
     )
     sums = []
     for mix in mixes[sizes > _RESTRICTS] @ weights.T:
-        value = Scalar(~chart.region.pinned, function=partial(_sum_of_equalities, problem, mix))
+        value = ParameterFunction(
+            ~scaling.space.pinned, function=partial(_sum_of_equalities, problem, mix)
+        )
         if problem.structure.is_linear:
             slope = mix / errors @ problem.slopes[equality]
-            value = Scalar.linear(slope, float(value(points[:1])[0] - slope @ points[0]))
+            value = ParameterFunction.linear(slope, float(value(points[:1])[0] - slope @ points[0]))
         sums.append(Constraint(value, equality=True))
-    return chart.within(sums)
+    return scaling.within(sums)
 
 
 def _sum_of_equalities(problem: Problem, weights: Array, points: Array) -> Array:

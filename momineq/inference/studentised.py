@@ -7,14 +7,14 @@ from functools import cached_property
 
 import numpy as np
 
+from ..covariance.guards import Padded, Padding
 from ..exceptions import InputError, listing
-from ..moments.base import Covariance, Moments, Sampling, studentise
+from ..moments.base import Covariance, Moments, VarianceEstimator, studentise
 from ..moments.dependence import Independent
-from ..moments.guards import Padded, Padding
 from ..moments.layout import Structure
 from ..numerics.base import Array, in_chunks
-from ..numerics.least_squares import sum_of_squares
-from ..numerics.region import Region
+from ..numerics.solvers.least_squares import sum_of_squares
+from ..numerics.space import ParameterSpace
 from ..support import progress
 from ..support.notes import Note
 
@@ -33,11 +33,11 @@ class Studentised:
         Those that vary in the sample.
     structure : Structure
         How the parameters enter.
-    region : Region
+    space : ParameterSpace
         The parameter space.
     probes : ndarray
         Points spread over it. Searches start from the first.
-    sampling : Sampling
+    vce : VarianceEstimator
         Which variance to use.
     notes : sequence of Note
         What a reader should know about that variance.
@@ -49,30 +49,30 @@ class Studentised:
         self,
         moments: Moments,
         structure: Structure,
-        region: Region,
+        space: ParameterSpace,
         probes: Array,
-        sampling: Sampling,
+        vce: VarianceEstimator,
         notes: Sequence[Note] = (),
         padding: Callable[[], Padding] | None = None,
     ) -> None:
-        self.structure, self.region, self.sampling = structure, region, sampling
+        self.structure, self.space, self.vce = structure, space, vce
         self._all, self.probes, self._notes = moments, probes, notes
         self._pad = padding
-        self.nobs, self.units = moments.layout.nobs, sampling.dependence.units
-        self.unit_name = sampling.dependence.unit_name
+        self.nobs, self.units = moments.layout.nobs, vce.dependence.units
+        self.unit_name = vce.dependence.unit_name
         self.given = moments.layout.size  # before any is left out for lack of a variance
         self.given_equalities = int(moments.layout.equality.sum())
 
     @cached_property
     def _usable(self) -> tuple[Moments, Covariance, list[Note], Array | slice]:
         """Leave out moments to which this way of estimating the variance gives none."""
-        moments, covariance = self._all, self._all.covariance(self.sampling)
-        if not self.sampling.centres_in_cells and self.unit_name == "rows":
+        moments, covariance = self._all, self._all.covariance(self.vce)
+        if not self.vce.centres_in_cells and self.unit_name == "rows":
             return moments, covariance, [], slice(None)
         keep: Array = covariance.variance(self.probes[:1])[0] > 0
         if not keep.all():
             # A step function may vary only between the probes: it then has no variance at all.
-            plain = moments.covariance(Sampling(Independent(moments.layout)))
+            plain = moments.covariance(VarianceEstimator(Independent(moments.layout)))
             keep = np.any(covariance.variance(self.probes), axis=0)
             keep |= ~np.any(plain.variance(self.probes), axis=0)
         if keep.all():
@@ -89,7 +89,7 @@ class Studentised:
         left_out = f"Moments left out for lack of a standard error, since {cause}: {names}."
         return (
             moments,
-            moments.covariance(self.sampling),
+            moments.covariance(self.vce),
             [Note(left_out, warn=True)],
             keep,
         )
@@ -130,7 +130,7 @@ class Studentised:
     @property
     def is_linear(self) -> bool:
         """Whether the moments and the constraints are all linear."""
-        return self.structure.is_linear and self.region.is_polyhedron
+        return self.structure.is_linear and self.space.is_polyhedron
 
     @cached_property
     def width(self) -> int:

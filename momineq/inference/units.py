@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..numerics.base import Array, Batched, nonzero
-from ..numerics.region import Chart, Region, jacobian
+from ..numerics.space import ParameterSpace, Scaling, jacobian
 
 STEEP = 30.0  # times the usual slope, past which one moment must not set the units
 
@@ -20,20 +20,20 @@ def steepness(slopes: Array) -> Array:
     return np.where(np.isfinite(least), least, 0.0)
 
 
-def secants(t: Batched, point: Array, region: Region, usual: Array, longest: Array) -> Array:
+def secants(t: Batched, point: Array, space: ParameterSpace, usual: Array, longest: Array) -> Array:
     """Take slopes over steps that move the t values by a few, which spans flat spots."""
     base, steps = t(point[None]), 0.01 * usual
     short, long = np.zeros_like(steps), np.full_like(steps, np.inf)
     slopes, before = np.zeros((base.shape[1], len(steps))), steps
     for _ in range(25):
-        found = jacobian(t, point[None], base, steps, region)[0]
+        found = jacobian(t, point[None], base, steps, space)[0]
         change = np.linalg.norm(found, axis=0) * steps
         # Past a jump a much shorter step changes just as much, and the longer one is kept.
         jump = (steps < before / 2) & np.isclose(change, np.linalg.norm(slopes, axis=0) * before)
         jump &= change > 4
         slopes, steps = np.where(jump, slopes, found), np.where(jump, before, steps)
         short, before = np.where(jump, steps, short), steps
-        too_short, too_long = (change < 1) & (steps < longest) & ~region.pinned, change > 4
+        too_short, too_long = (change < 1) & (steps < longest) & ~space.pinned, change > 4
         too_long &= steps > 1.2 * short  # a jump, which no shorter step spans
         if not (too_short | too_long).any():
             break
@@ -46,17 +46,17 @@ def secants(t: Batched, point: Array, region: Region, usual: Array, longest: Arr
     return slopes
 
 
-def is_smooth(mean: Batched, chart: Chart, centre: Array, count: int = 8) -> bool:
+def is_smooth(mean: Batched, scaling: Scaling, centre: Array, count: int = 8) -> bool:
     """Say whether derivatives describe the means near a point, from `count` places around it."""
     noise = np.random.default_rng(0).standard_normal((count, len(centre)))
-    points = chart.region.clip(centre + noise * chart.scale)
+    points = scaling.space.clip(centre + noise * scaling.scale)
     means = mean(points)
     fine, coarse = (
-        jacobian(mean, points, means, step * chart.scale, chart.region) for step in (1e-5, 0.2)
+        jacobian(mean, points, means, step * scaling.scale, scaling.space) for step in (1e-5, 0.2)
     )
-    size = nonzero(np.abs(coarse * chart.scale).max(axis=(0, 2)))[:, None]
+    size = nonzero(np.abs(coarse * scaling.scale).max(axis=(0, 2)))[:, None]
     # A step function has slope zero, or now and then a huge one, over a tiny step.
-    differs = np.abs(fine - coarse) * chart.scale > 0.5 * np.maximum(
-        np.abs(coarse) * chart.scale, 0.1 * size
+    differs = np.abs(fine - coarse) * scaling.scale > 0.5 * np.maximum(
+        np.abs(coarse) * scaling.scale, 0.1 * size
     )
     return bool(fine.any() and differs.mean(axis=0).max(initial=0) < 0.3)

@@ -16,14 +16,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..inference.answers import Verdicts
-from ..inference.identified import Extent
+from ..inference.answers import TestBatch
+from ..inference.identified import IdentifiedInterval
 from ..inference.options import SharedOptions
-from ..inference.resampled import ProjectedMethod, upper_quantile, verdicts_from
+from ..inference.resampled import ProjectedMethod, compare_with_draws, upper_quantile
 from ..numerics.base import Array
-from ..numerics.extremes import AcceptedSet
-from ..numerics.pool import minimise_together
-from ..numerics.region import Scalar
+from ..numerics.search.projection import ProjectionSearch
+from ..numerics.solvers.random_search import minimise_together
+from ..numerics.space import ParameterFunction
 from ..support import checks
 
 _LEAST_SPREAD = 1e-6  # of the draws
@@ -83,11 +83,11 @@ class Spur(ProjectedMethod):
         """Give each draw's noise in the relaxation that each point needs: (points, draws)."""
         (t, drawn), kappa = self._resampled(points), self.kappa
         noise, violated = drawn - t, np.maximum(t, 0)
-        doubt = kappa * _spread(np.maximum(drawn, 0) - np.maximum(drawn.max(axis=0), 0))
+        tolerance = kappa * _spread(np.maximum(drawn, 0) - np.maximum(drawn.max(axis=0), 0))
         moved = t + kappa * np.where(noise <= 0, 1, -1) * _spread(drawn)
         change = np.maximum(moved + noise, 0) - np.maximum(moved, 0)
-        behind = violated - self.misfit.least - doubt
-        candidate = (behind <= 0) & (violated >= violated.max(axis=0) - doubt)
+        behind = violated - self.misfit.least - tolerance
+        candidate = (behind <= 0) & (violated >= violated.max(axis=0) - tolerance)
         found = np.maximum(
             np.where(candidate, change, np.inf).min(axis=0), (change + behind).max(axis=0)
         )
@@ -96,27 +96,29 @@ class Spur(ProjectedMethod):
     def prepare(self) -> None:
         """Step 2: find each draw's least relaxation. Searching too little would over-reject."""
         super().prepare()
-        chart, best, size = self.chart, self.misfit.points, len(self.centre)
+        scaling, best, size = self.scaling, self.misfit.points, len(self.centre)
         edge = [best]
-        for j in np.flatnonzero(~chart.region.pinned).tolist():
-            near = AcceptedSet(
+        for j in np.flatnonzero(~scaling.space.pinned).tolist():
+            near = ProjectionSearch(
                 lambda at: self._statistic(at) - self.kappa,
-                Scalar.coordinate(j, size),
-                chart,
+                ParameterFunction.coordinate(j, size),
+                scaling,
                 best,
                 (1e3, 1e3),
                 1e-2,
             )
-            edge.append(near.image(gaps=False).witnesses[[0, -1]])
+            edge.append(near.image(gaps=False).accepted[[0, -1]])
         corners, rng = np.vstack(edge), np.random.default_rng(0)
         pairs, share = (
-            rng.integers(len(corners), size=(2, _POOL * chart.size)),
-            rng.random((_POOL * chart.size, 1)),
+            rng.integers(len(corners), size=(2, _POOL * scaling.size)),
+            rng.random((_POOL * scaling.size, 1)),
         )
-        between, inside = chart.repair(share * corners[pairs[0]] + (1 - share) * corners[pairs[1]])
+        between, inside = scaling.repair(
+            share * corners[pairs[0]] + (1 - share) * corners[pairs[1]]
+        )
         self._kept["relaxation"] = minimise_together(
             lambda at: np.concatenate([self._relaxation(at[part]) for part in self.parts(at)]),
-            chart,
+            scaling,
             np.vstack([corners, between[inside]]),
             self.kappa,
             lambda least: np.arange(len(least)),
@@ -136,10 +138,10 @@ class Spur(ProjectedMethod):
         largest = np.where(kept, drawn - t, -np.inf).max(axis=0)
         return self._statistic(points), np.maximum(largest - self._kept["relaxation"], 0)
 
-    def test_points(self, points: Array, alpha: float) -> Verdicts:
+    def test_points(self, points: Array, alpha: float) -> TestBatch:
         """Test each point."""
-        return Verdicts.join(
-            [verdicts_from(*self._sample(points[part]), alpha) for part in self.parts(points)]
+        return TestBatch.join(
+            [compare_with_draws(*self._sample(points[part]), alpha) for part in self.parts(points)]
         )
 
     # For a search.
@@ -152,9 +154,9 @@ class Spur(ProjectedMethod):
             critical[part] = upper_quantile(draws, alpha)
         return statistic, critical
 
-    def seeds(self, extent: Extent) -> Array:
+    def seeds(self, interval: IdentifiedInterval) -> Array:
         """Start from the best fit too."""
-        return np.vstack([self.misfit.points, super().seeds(extent)])
+        return np.vstack([self.misfit.points, super().seeds(interval)])
 
     @property
     def recentring(self) -> None:

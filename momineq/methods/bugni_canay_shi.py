@@ -22,17 +22,17 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from ..inference.answers import ConfidenceSet, Verdicts
+from ..inference.answers import ConfidenceSet, TestBatch
 from ..inference.base import Settings, require_room
-from ..inference.least import Fit
+from ..inference.least import Minimum
 from ..inference.options import SharedOptions
 from ..inference.problem import Problem
-from ..inference.profile import ProfiledMethod, Resamples, SmallerQuantile
+from ..inference.profile import ProfiledDraws, ProfiledMethod, SmallerQuantile
 from ..inference.resampled import ProjectedMethod, ResamplingMethod, upper_quantile
 from ..inference.statistics import DROPPED, STATISTICS
-from ..moments.draws import Resampled, Resampling
 from ..numerics.base import Array
-from ..numerics.region import Constraint, Scalar
+from ..numerics.space import Constraint, ParameterFunction
+from ..resampling.draws import Resampled, Resampling
 from ..support import checks
 from ..support.notes import Note
 
@@ -104,12 +104,7 @@ class MinimumResampling(_Selecting, ProfiledMethod):
         super().__init__(problem, options, settings)
         self.holds_noise = options.hold_noise
 
-    @property
-    def damping(self) -> float:
-        """Step 4: the penalised draws add ``t / kappa``, (2.14)."""
-        return self.kappa
-
-    def resamples(self, fit: Fit, whole: bool) -> tuple[float, Resamples]:
+    def resamples(self, fit: Minimum, whole: bool) -> tuple[float, ProfiledDraws]:
         """Step 5: take the smaller of the discard and the penalised approximation, (2.15)."""
         if self.options.approximation == "penalize":
             return fit.value, self.penalised(fit)
@@ -122,7 +117,7 @@ class MinimumResampling(_Selecting, ProfiledMethod):
             ]
         ).min(axis=0)
         if self.options.approximation == "discard":
-            return fit.value, Resamples(discard, None)
+            return fit.value, ProfiledDraws(discard, None)
         if self.options.approximation == "quantiles":
             return fit.value, SmallerQuantile(discard, self.penalised(fit))
         return fit.value, self.penalised(fit, cap=discard)
@@ -144,7 +139,7 @@ class MinimumResampling(_Selecting, ProfiledMethod):
             return super().notes()
         return super().notes() + self.overfitting(_OVERFITTING, "kappa", 1.0)
 
-    def conf_set(self, target: Scalar, alpha: float) -> ConfidenceSet:
+    def conf_set(self, target: ParameterFunction, alpha: float) -> ConfidenceSet:
         """Also warn where the critical value is nearly one-sided, but both ends can miss."""
         if self.options.approximation != "min" or self.options.recenter:
             return super().conf_set(target, alpha)
@@ -156,38 +151,42 @@ class MinimumResampling(_Selecting, ProfiledMethod):
 
     def test(
         self, null: Sequence[Constraint], alpha: float, hints: Array | None = None
-    ) -> Verdicts:
+    ) -> TestBatch:
         """Give a test of one value the warning that its interval would get."""
         found = super().test(null, alpha)
         if len(null) != 1 or not null[0].equality:
             return found
         return self._warned(found, null[0].source or null[0].value, alpha)
 
-    def test_points(self, points: Array, alpha: float) -> Verdicts:
+    def test_points(self, points: Array, alpha: float) -> TestBatch:
         """Do the same for the values of a model's only parameter."""
         found = super().test_points(points, alpha)
         if points.shape[1] != 1:
             return found
-        return self._warned(found, Scalar.coordinate(0, 1), alpha)
+        return self._warned(found, ParameterFunction.coordinate(0, 1), alpha)
 
-    def _warned(self, found: Verdicts, target: Scalar, alpha: float) -> Verdicts:
+    def _warned(self, found: TestBatch, target: ParameterFunction, alpha: float) -> TestBatch:
         """Look at the interval, unless the critical value or the set's width clears the test."""
         if self.options.approximation != "min":
             return found
         if self.statistic.root(found.critical_value.min()) > 0.5 - scipy.special.ndtri(alpha / 2):
             return found
-        extent = self.extent(target)
-        if not extent.upper - extent.lower < _WIDE * self.chart.unit(target, self.problem.anchors):
+        interval = self.interval(target)
+        if not interval.upper - interval.lower < _WIDE * self.scaling.unit(
+            target, self.problem.minimisers
+        ):
             return found
         return found.noting(*self.conf_set(target, alpha).notes)
 
-    def _misses_both_ends(self, target: Scalar, found: ConfidenceSet, alpha: float) -> bool:
+    def _misses_both_ends(
+        self, target: ParameterFunction, found: ConfidenceSet, alpha: float
+    ) -> bool:
         if len(found.pieces) != 1 or not np.isfinite(ends := found.pieces[0]).all():
             return False
-        extent = self.extent(target)
-        width = extent.upper - extent.lower
+        interval = self.interval(target)
+        width = interval.upper - interval.lower
         beyond = (ends[1] - ends[0] - width) / 2
-        if not width < beyond or not np.isclose(extent.lower - ends[0], beyond, rtol=0.5, atol=0):
+        if not width < beyond or not np.isclose(interval.lower - ends[0], beyond, rtol=0.5, atol=0):
             return False
         fits = [self.minimise([target.equals(end)]) for end in ends]
         reach = self.statistic.root(np.array([fit.value if fit else np.inf for fit in fits])).mean()
@@ -214,9 +213,9 @@ class MomentSelection(_Selecting, ProjectedMethod):
             critical[part] = upper_quantile(draws, alpha)
         return statistic, critical
 
-    def test_points(self, points: Array, alpha: float) -> Verdicts:
+    def test_points(self, points: Array, alpha: float) -> TestBatch:
         """Test each point."""
-        return Verdicts.join(
+        return TestBatch.join(
             [self.against(*self._sample(points[part]), alpha) for part in self.parts(points)]
         )
 
@@ -247,23 +246,23 @@ class Subsampling(ProfiledMethod):
             if options.subsample_size is None
             else options.subsample_size
         )
-        least = 2 * problem.sampling.dependence.window
+        least = 2 * problem.vce.dependence.window
         self._size = checks.whole_number("subsample_size", size, least, problem.units - 1)
-        if problem.sampling.dependence.resamples:
+        if problem.vce.dependence.resamples:
             require_room(self.n_draws or 0, self._size)
 
     @property
-    def damping(self) -> float:
+    def kappa(self) -> float:
         """A subsample's t value is centred at ``t * sqrt(b / n)``."""
         return float(np.sqrt(self.problem.units / self._size))
 
     def resampling(self, n_draws: int) -> Resampling:
         """Draw without replacement."""
         return Resampling.subsample(
-            self.problem.sampling.dependence, n_draws, self.settings.seed, self._size
+            self.problem.vce.dependence, n_draws, self.settings.seed, self._size
         )
 
-    def resamples(self, fit: Fit, whole: bool) -> tuple[float, Resamples]:
+    def resamples(self, fit: Minimum, whole: bool) -> tuple[float, ProfiledDraws]:
         """Minimise each subsample's statistic."""
         return fit.value, self.penalised(fit)
 

@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from ..covariance.small_sample import few_clusters
+from ..data import covariance_spec
+from ..data.sample import Sample
 from ..exceptions import InputError, suggest
 from ..methods.hong_li.estimator import Estimator
 from ..methods.hong_li.perturbation import EXACT, Perturbation
 from ..moments.rows import RowWeights
-from ..moments.small_sample import few_clusters
 from ..results.bootstrap import NumericalBootstrapResults, Run
 from ..support import checks
 from ..support.notes import Note, announce, texts
 from ..support.workers import Workers, call
-from . import dependence
-from .sample import Sample
 
 _MOST_NUMBERS = 50_000_000
 _DEFAULTS = {
@@ -124,7 +124,9 @@ def numerical_bootstrap(
         )
     wild = checks.choice("weights", given["weights"], ("multinomial", "wild")) == "wild"
     cov_type = checks.choice("cov_type", given["cov_type"], ("robust", "cluster"))
-    groups = dependence.read_keywords(cov_type, given["cov_kwds"], corrects=False)[1].get("groups")
+    groups = covariance_spec.read_keywords(cov_type, given["cov_kwds"], corrects=False)[1].get(
+        "groups"
+    )
     seed = checks.fix_seed(rng)
 
     checked = call(
@@ -140,7 +142,7 @@ def numerical_bootstrap(
     cluster = (
         None
         if given["cov_type"] == "robust"
-        else dependence.cluster_codes(rows.labels(groups, "groups"), checked.nobs)
+        else covariance_spec.cluster_codes(rows.labels(groups, "groups"), checked.nobs)
     )
     perturbation, notes = Perturbation(checked, cluster, wild, seed), []
     if rate == "estimate":

@@ -9,20 +9,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ..data.covariance_spec import group_columns
+from ..data.estimates import Estimates
+from ..data.frames import Table
+from ..data.sample import Sample
+from ..estimands.moment_system import MomentSystem
 from ..exceptions import InputError
-from ..formula.delta_method import compile_on_estimates
-from ..formula.estimates import Estimates
-from ..formula.frames import Table
+from ..formula.moments.delta_method import compile_on_estimates
+from ..formula.moments.statements import compile_statements
 from ..formula.restrictions import ParameterText
 from ..formula.source import Source
-from ..formula.statements import compile_statements
 from ..moments.specification import Specification
 from ..numerics.base import Array
 from ..report.record import Facts
 from ..support.notes import Note, announce
-from .compiled import Compiled
-from .dependence import group_columns
-from .sample import Sample
 
 if TYPE_CHECKING:
     from .regression import Estimands
@@ -36,7 +36,7 @@ class Built:
     sample: Sample
     notes: list[Note]
     weights: Facts  # their names, for the summary's heading
-    compiled: Compiled | None = None
+    compiled: MomentSystem | None = None
     estimands: Estimands | None = None
     source: Source | None = None
     estimates: Estimates | None = None  # if it has those, and only stand-ins for rows
@@ -52,7 +52,7 @@ class Built:
                 source.formula, table, source.bounds, source.cells, source.functions
             )
             text = ParameterText(found.parameters.names, source.functions)
-            compiled = Compiled(found, text, source.constraints)
+            compiled = MomentSystem(found, text, source.constraints)
             return cls(text, Sample.of(table), table.notes, weights, compiled, source=source)
         from .regression import Estimands  # formulaic takes a moment to import
 
@@ -69,7 +69,7 @@ class Built:
         text, notes = ParameterText(specification.parameters.names), []
         if not kept.all():
             notes.append(Note(f"Rows with a weight of zero are left out: {(~kept).sum():,}."))
-        return cls(text, sample, notes, weights, Compiled(specification, text, constraints))
+        return cls(text, sample, notes, weights, MomentSystem(specification, text, constraints))
 
     @classmethod
     def on_estimates(
@@ -79,7 +79,9 @@ class Built:
         found = compile_on_estimates(formula, estimates, bounds)
         rows, text = found.moments.layout.rows, ParameterText(found.parameters.names)
         sample = Sample(None, rows.size, np.arange(rows.size), rows)
-        return cls(text, sample, [], (), Compiled(found, text, constraints), estimates=estimates)
+        return cls(
+            text, sample, [], (), MomentSystem(found, text, constraints), estimates=estimates
+        )
 
     @property
     def nobs(self) -> int | None:
@@ -87,7 +89,7 @@ class Built:
         return self.estimates.nobs if self.estimates else self.sample.weights.nobs
 
     @property
-    def moments(self) -> Compiled:
+    def moments(self) -> MomentSystem:
         """The model's own moments, which for a regression are those of its cells."""
         found = self.compiled if self.estimands is None else self.estimands.cells
         assert found is not None

@@ -12,18 +12,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..data.estimates import Estimates, label_text
+from ..estimands.event_study.intervals import Sensitivity
+from ..estimands.event_study.restrictions import RESTRICTIONS, EventStudy
 from ..exceptions import InputError, listing, suggest
-from ..formula.estimates import Estimates, label_text
 from ..inference.base import Settings, require_draws, require_room
 from ..methods.andrews_roth_pakes.hybrid import HybridOptions
-from ..methods.rambachan_roth import RESTRICTIONS, EventStudy
 from ..moments.estimates import covariance_root
 from ..numerics.base import Array
 from ..results.event_study import EventStudyResults, Study
 from ..support import checks
 from ..support.notes import Note, announce, texts
 from ..support.workers import Workers, call
-from .sensitivity import Sensitivity
 
 _DRAWS = 100_000
 _NUMBER = re.compile(r"-?\d+(?:\.\d+)?")

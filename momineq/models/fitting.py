@@ -9,20 +9,20 @@ from typing import Any
 
 import numpy as np
 
+from ..data.covariance_spec import CovarianceSpec
+from ..estimands.bounds.method import BoundsMethod
+from ..estimands.bounds.scores import BoundsEstimator
+from ..estimands.quantile.binomial import Binomial
 from ..exceptions import InputError
 from ..inference.base import Method, MomentMethod, Settings
-from ..inference.best_linear import BestLinear
-from ..inference.bounded import BoundsEstimator
 from ..inference.options import Options
 from ..inference.problem import Problem
 from ..methods import choose
-from ..methods.binomial import Binomial
 from ..report.record import Heading
 from ..results.moment_results import MomentInequalityResults
 from ..support.notes import Note, announce, texts
 from ..support.workers import Workers
 from .built import Built
-from .dependence import Scheme
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ class Fitting:
     options: dict[str, Any]
     settings: Settings
     workers: Workers
-    scheme: Scheme
+    cov_spec: CovarianceSpec
 
     def results(self, name: str | None) -> MomentInequalityResults:
         """Set up the named method, or the default."""
@@ -44,7 +44,7 @@ class Fitting:
         name = name or "rcc"
         if estimands is None:
             return self._on_moments(name)
-        reason = estimands.against_cells(self.scheme)
+        reason = estimands.against_cells(self.cov_spec)
         return (
             self._on_bounds(name, reason)
             if reason or not estimands.has_cells
@@ -58,7 +58,7 @@ class Fitting:
         others = "Use method='rcc', or any other"
         if self.built.sample.weights.sampling is not None:
             return f"counts rows, so it cannot serve sampling weights. {others}"
-        if self.scheme.described:
+        if self.cov_spec.described:
             return f"needs independent rows, so it cannot serve clusters, a survey or HAC. {others}"
         if not estimands.regression.exogenous.all():
             return f"cannot serve instruments. {others}"
@@ -84,16 +84,16 @@ class Fitting:
         if built.estimates:
             self._require_no_rows(name, options)
         problem = compiled.problem(
-            self.scheme, kind, options.guard and not built.estimates, self.settings.starts
+            self.cov_spec, kind, options.guard and not built.estimates, self.settings.starts
         )
-        basis = "robust" if problem.sampling.conditioning is None else "conditional"
-        heading = self._heading(self.scheme.described or basis, compiled.notes)
+        basis = "robust" if problem.vce.conditioning is None else "conditional"
+        heading = self._heading(self.cov_spec.described or basis, compiled.notes)
         estimand = None
         if built.estimands:
             estimand = "conditional_quantile" if built.estimands.quantile else "conditional_mean"
         function = built.source is None and not problem.structure.is_linear
         settings = replace(
-            self.settings, is_mean=estimand == "conditional_mean", is_opaque=function
+            self.settings, is_mean=estimand == "conditional_mean", is_black_box=function
         )
         method = kind(problem, options, settings)
         return self._wrap(
@@ -113,16 +113,18 @@ class Fitting:
             )
 
     def _on_bounds(self, name: str, reason: str | None) -> MomentInequalityResults:
-        estimands, scheme = self.built.estimands, self.scheme
+        estimands, cov_spec = self.built.estimands, self.cov_spec
         assert estimands is not None and estimands.predictor is not None
         predictor, edges = estimands.predictor, estimands.regression.pieces[:2]
-        estimator = BoundsEstimator(predictor, scheme.on(predictor.layout), edges)
-        method = BestLinear(estimator, estimands.region, *choose(name, self.options), self.settings)
+        estimator = BoundsEstimator(predictor, cov_spec.on(predictor.layout), edges)
+        method = BoundsMethod(
+            estimator, estimands.space, *choose(name, self.options), self.settings
+        )
         notes = (
             [Note(f"The estimand is the best linear predictor, since {reason}.")] if reason else []
         )
         results = self._wrap(
-            name, method, self._heading(scheme.described or "robust", notes), "best_linear"
+            name, method, self._heading(cov_spec.described or "robust", notes), "best_linear"
         )
         if reason:
             results._fit_cells = partial(self._on_moments, name)
@@ -130,7 +132,7 @@ class Fitting:
 
     def _plain_problem(self) -> Problem:
         """Set the moments up with their ordinary variance, whatever the method."""
-        return self.built.moments.problem(self.scheme, MomentMethod, guard=False)  # type: ignore[type-abstract]
+        return self.built.moments.problem(self.cov_spec, MomentMethod, guard=False)  # type: ignore[type-abstract]
 
     def _heading(self, covariance: str | None, notes: Sequence[Note]) -> Heading:
         built, title = self.built, "Moment Inequality Results"

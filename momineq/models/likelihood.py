@@ -15,7 +15,7 @@ from ..methods.chen_christensen_tamer.options import MonteCarloOptions
 from ..methods.chen_christensen_tamer.procedures import MonteCarlo
 from ..moments.function import UserFunction, as_numbers, column_of
 from ..moments.likelihood import Likelihood
-from ..moments.space import Parameters
+from ..moments.parameters import Parameters
 from ..numerics.base import Array
 from ..report.record import Heading
 from ..results.likelihood_results import LikelihoodResults
@@ -75,7 +75,7 @@ class LikelihoodModel:
         if parameters.box.pinned.all():
             raise InputError("bounds must leave at least one parameter free.")
         self._text = ParameterText(parameters.names)
-        region, probes = parameters.space(self._text.constraints(constraints))
+        space, probes = parameters.restrict(self._text.constraints(constraints))
         function = UserFunction(
             loglike,
             data,
@@ -114,7 +114,7 @@ class LikelihoodModel:
                     f"not {slopes.shape}."
                 )
         self._likelihood = Likelihood(
-            function, counts, parameters, region, probes, not vectorized, slopes
+            function, counts, parameters, space, probes, not vectorized, slopes
         )
         values = self._likelihood.deviance(probes[:3])
         if slopes:  # the first probe is the box's middle, where a wrong term may well vanish

@@ -9,22 +9,22 @@ from typing import Any, Self
 
 import pandas as pd
 
+from ..data.covariance_spec import given_covariance, read_covariance, read_keywords
+from ..data.estimates import Estimates
+from ..data.frames import Table
+from ..estimands.bounds.scores import inequality_names
 from ..exceptions import InputError, listing
-from ..formula.estimates import Estimates
-from ..formula.frames import Table
 from ..formula.source import Source
 from ..inference.base import Settings
-from ..inference.bounded import inequality_names
 from ..methods import METHODS
 from ..moments.function import from_function
-from ..moments.space import Parameters
+from ..moments.parameters import Parameters
 from ..numerics.base import Array
 from ..results.moment_results import MomentInequalityResults
 from ..support import checks
 from ..support.notes import one_question
 from ..support.workers import Workers
 from .built import Built, weight_facts
-from .dependence import given_scheme, read_keywords, read_scheme
 from .fitting import Fitting
 
 Bounds = Mapping[str, tuple[float, float]]
@@ -361,9 +361,9 @@ class MomentInequalityModel:
             options,
             Settings.read(alpha, n_draws, rng, self.param_names, start, max_calls),
             Workers.read(n_jobs, progress),
-            given_scheme(built.nobs)
+            given_covariance(built.nobs)
             if built.estimates
-            else read_scheme(cov_type, keywords, built.sample, absorbs),
+            else read_covariance(cov_type, keywords, built.sample, absorbs),
         )
         return fitting.results(method)
 

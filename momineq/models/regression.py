@@ -6,19 +6,19 @@ from functools import cached_property
 
 import numpy as np
 
+from ..data.cells import Cells, clearly_too_many
+from ..data.covariance_spec import CovarianceSpec
+from ..data.frames import Table
+from ..estimands.auto import against_cells, predictor_of
+from ..estimands.best_linear import Predictor
+from ..estimands.conditional_mean import cells_of, compile_cells
+from ..estimands.moment_system import MomentSystem
+from ..estimands.quantile.branch_and_bound import QuantileBranchAndBound
+from ..estimands.quantile.cells import compile_quantile, quantile_cells, quantile_grid
 from ..exceptions import InputError
-from ..formula.cells import Cells, clearly_too_many
-from ..formula.conditional_mean import cells_of, compile_cells
-from ..formula.estimands import against_cells, predictor_of
-from ..formula.frames import Table
-from ..formula.quantile import compile_quantile, quantile_cells, quantile_grid
-from ..formula.regression import read_regression
+from ..formula.regression.reading import read_regression
 from ..formula.restrictions import ParameterText
 from ..formula.source import Source
-from ..inference.order_statistics import Lines
-from ..moments.predictor import Predictor
-from .compiled import Compiled
-from .dependence import Scheme
 
 _MOST_INSTRUMENTS = 2e8  # numbers that "auto" may spend on the instruments' columns
 
@@ -42,7 +42,7 @@ class Estimands:
         )
         regression, self._source = self.regression, source
         self.text = ParameterText(regression.parameters.names, source.functions)
-        self.region = regression.parameters.space(self.text.constraints(source.constraints))[0]
+        self.space = regression.parameters.restrict(self.text.constraints(source.constraints))[0]
         self.predictor: Predictor | None = None
         self.reason: str | None = None
         self.quantile = source.quantile
@@ -77,27 +77,29 @@ class Estimands:
             return None
 
     @cached_property
-    def cells(self) -> Compiled:
+    def cells(self) -> MomentSystem:
         """The moments of the conditional mean, or quantile."""
         if self.quantile:
             found = compile_quantile(self.regression, self.grid, self.lines.model)
-            return Compiled(found, self.text, self._source.constraints, self.lines)
-        return Compiled(
+            return MomentSystem(found, self.text, self._source.constraints, self.lines)
+        return MomentSystem(
             compile_cells(self.regression, self.grid), self.text, self._source.constraints
         )
 
     @cached_property
-    def lines(self) -> Lines:
+    def lines(self) -> QuantileBranchAndBound:
         """The lines of a quantile regression."""
         assert self.quantile is not None
-        return Lines(quantile_cells(self.regression, self.grid, self.quantile), self.region)
+        return QuantileBranchAndBound(
+            quantile_cells(self.regression, self.grid, self.quantile), self.space
+        )
 
-    def against_cells(self, scheme: Scheme) -> str | None:
+    def against_cells(self, cov_spec: CovarianceSpec) -> str | None:
         """Say why ``"auto"`` takes the best linear predictor for this covariance, if it does."""
         if self.predictor is None or self.reason or not self.has_cells:
             return self.reason
-        if 3 * (moments := 2 * len(self.grid.names)) > scheme.clusters:
+        if 3 * (moments := 2 * len(self.grid.names)) > cov_spec.clusters:
             return (
-                f"the cells' {moments} moments exceed a third of the {scheme.clusters:,} clusters"
+                f"the cells' {moments} moments exceed a third of the {cov_spec.clusters:,} clusters"
             )
         return None

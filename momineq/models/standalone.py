@@ -17,7 +17,7 @@ from ..methods.cox_shi.chi_squared import ChiSquared
 from ..moments.estimates import checked_covariance
 from ..moments.function import as_numbers, from_values
 from ..numerics.base import Array, nonzero
-from ..numerics.polyhedron import matrix_root
+from ..numerics.solvers.qp import matrix_root
 from ..report.hypothesis_test import HypothesisTest
 from ..results.fitted import as_test
 from ..support import checks
@@ -106,10 +106,10 @@ def conditional_chi2_test(
     offset, root, free = (each[None] for each in arrays)
     equality, regular = np.zeros(len(A), dtype=bool), np.array([False])
     programs = Programs(offset, root, free, equality, regular, np.ones_like(offset))
-    verdict = call(call(ChiSquared, programs, refine).verdicts, alpha)
-    announce(verdict.notes)
+    decision = call(call(ChiSquared, programs, refine).decisions, alpha)
+    announce(decision.notes)
     stated = "A @ mu - C @ delta <= b for some delta" if C.size else "A @ mu <= b"
-    return as_test(verdict, alpha, stated, "RCC" if refine else "CC")
+    return as_test(decision, alpha, stated, "RCC" if refine else "CC")
 
 
 def _array(name: str, value: Any, shape: tuple[int | None, ...]) -> Array:

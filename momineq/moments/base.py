@@ -19,7 +19,7 @@ _HUGE = 1e8  # the t value of a moment that is violated and has no variance
 
 
 @dataclass(frozen=True, eq=False)
-class Sampling:
+class VarianceEstimator:
     """Which variance to estimate."""
 
     dependence: Dependence
@@ -39,7 +39,7 @@ class Sampling:
         """Whether each score is one distinct row's own."""
         return self.conditioning is None and type(self.dependence) is Independent
 
-    def fitted(self, values: Callable[[], Array], layout: Layout) -> Sampling:
+    def fitted(self, values: Callable[[], Array], layout: Layout) -> VarianceEstimator:
         """Let the dependence adapt to the statements, whose `values` at a few points it may ask."""
         dependence = self.dependence.fitted(
             lambda other: replace(self, dependence=other).scores(values(), layout)
@@ -148,7 +148,7 @@ class Moments(ABC):
         """Give the sample means: (points, moments)."""
 
     @abstractmethod
-    def covariance(self, sampling: Sampling) -> Covariance:
+    def covariance(self, vce: VarianceEstimator) -> Covariance:
         """Prepare the covariance of the sample means."""
 
     @abstractmethod

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..exceptions import InputError
 from ..numerics.base import Array, nonzero
-from ..numerics.polyhedron import matrix_root
+from ..numerics.solvers.qp import matrix_root
 from .dependence import Independent
 from .layout import Layout
 from .rows import RowWeights
@@ -18,7 +18,7 @@ _ROUNDED = 1e-5  # the error in a correlation from a covariance that is stored t
 _COARSEST = 0.01  # the most negative eigenvalue that coarser rounding may excuse
 
 
-class Normal(Independent):
+class NormalLimit(Independent):
     """Stand-in rows for a normal limit, which came from a sample of so many independent units."""
 
     resamples = False

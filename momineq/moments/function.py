@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import InputError, listing, suggest
-from ..numerics import effort
+from ..numerics import budget
 from ..numerics.base import Array, Batched
 from ..support import copies, progress
 from ..support.labels import aligned, has_default_labels, in_order
@@ -18,9 +18,9 @@ from ..support.notes import Note
 from .base import Moments
 from .general import GeneralMoments
 from .layout import Layout, Structure
+from .parameters import Finite, Parameters, magnitudes
 from .rows import RowWeights
 from .separable import Affine, SeparableMoments
-from .space import Finite, Parameters, ladder
 from .specification import Specification
 
 _RELATIONS = ("<=", ">=", "==")
@@ -62,7 +62,7 @@ class UserFunction:
         if not len(points) and self.shape is not None:
             return np.empty((0, *self.shape[::-1]))
         with np.errstate(all="ignore"):  # non-finite values get their own error
-            account = effort.current()
+            account = budget.current()
             if self.vectorized:
                 if account:
                     account.charge()
@@ -234,15 +234,17 @@ def from_function(
     if idle:
         text = f"No moment changes with {idle} at the values tried. Check the function."
         notes.append(Note(text, warn=True))
-    dear = not (linear or vectorized)
-    found = Specification(parameters, moments, structure, relations, notes=notes, dear=dear)
+    expensive = not (linear or vectorized)
+    found = Specification(
+        parameters, moments, structure, relations, notes=notes, expensive=expensive
+    )
     return found, user.data, kept
 
 
 def _idle(function: Batched, parameters: Parameters) -> list[str]:
     """Name the free parameters that change no value of the function."""
     # A step function may be flat over nearly all of a wide box.
-    probes = np.vstack([parameters.probes(12), ladder(parameters.box)[[0, -1]]])
+    probes = np.vstack([parameters.probes(12), magnitudes(parameters.box)[[0, -1]]])
     probes, left = np.vstack([probes, probes[:1]]), np.flatnonzero(~parameters.box.pinned).tolist()
     for point, other in zip(probes, probes[::-1], strict=True):
         if left:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..numerics.base import Array, Batched, Remembering, chunks, in_chunks
-from .base import Covariance, Moments, Sampling, varies_in_cells, without_rounding
+from ..numerics.base import Array, Batched, LastCallCache, chunks, in_chunks
+from .base import Covariance, Moments, VarianceEstimator, varies_in_cells, without_rounding
 from .layout import Layout
 
 
@@ -24,7 +24,7 @@ class GeneralMoments(Moments):
 
     def __init__(self, layout: Layout, function: Batched, noise: Batched | None = None) -> None:
         # A batch's mean, variance and draws are asked for in turn.
-        self.layout, self._function, self.noise = layout, Remembering(function), noise or function
+        self.layout, self._function, self.noise = layout, LastCallCache(function), noise or function
         self.width = max(layout.size, layout.statement.max() + 1) * len(layout.counts)
 
     def values(self, points: Array) -> Array:
@@ -48,20 +48,20 @@ class GeneralMoments(Moments):
         steps = (np.diff(np.sort(np.concatenate(levels), axis=0), axis=0) > 0).sum(axis=0)
         return found | ((steps > 0) & (steps < min(4, len(probes) - 1)))
 
-    def covariance(self, sampling: Sampling) -> GeneralCovariance:
+    def covariance(self, vce: VarianceEstimator) -> GeneralCovariance:
         """Prepare the covariance of the sample means."""
-        return GeneralCovariance(self, sampling)
+        return GeneralCovariance(self, vce)
 
 
 class GeneralCovariance(Covariance):
     """The covariance, from the rows at each point."""
 
-    def __init__(self, moments: GeneralMoments, sampling: Sampling) -> None:
-        self.moments, self.layout, self.sampling = moments, moments.layout, sampling
+    def __init__(self, moments: GeneralMoments, vce: VarianceEstimator) -> None:
+        self.moments, self.layout, self.vce = moments, moments.layout, vce
 
     def _rows(self, points: Array) -> tuple[Array, Array]:
         """Give the rows that the variance comes from, and its rounding floor."""
-        conditional = self.sampling.conditioning is not None
+        conditional = self.vce.conditioning is not None
         values = (self.moments.noise if conditional else self.moments.values)(points)
         size = np.maximum(values.max(axis=2), -values.min(axis=2))[:, self.layout.statement]
         return values, (1e-14 * size) ** 2 / self.layout.nobs
@@ -71,7 +71,7 @@ class GeneralCovariance(Covariance):
 
         def evaluate(part: Array) -> Array:
             values, floor = self._rows(part)
-            blocks = self.sampling.scores(values, self.layout)
+            blocks = self.vce.scores(values, self.layout)
             variance = sum(np.vecdot(block, block) for block in blocks) / self.layout.nobs**2
             return np.where(variance > floor, variance, 0.0)
 
@@ -82,7 +82,7 @@ class GeneralCovariance(Covariance):
 
         def evaluate(part: Array) -> Array:
             values, floor = self._rows(part)
-            total = sum(block @ block.mT for block in self.sampling.scores(values, self.layout))
+            total = sum(block @ block.mT for block in self.vce.scores(values, self.layout))
             return without_rounding(np.asarray(total) / self.layout.nobs**2, floor)
 
         return in_chunks(evaluate, points, self.moments.width)

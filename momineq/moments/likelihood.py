@@ -8,9 +8,9 @@ import numpy as np
 
 from ..exceptions import InputError
 from ..numerics.base import Array, Batched, in_chunks
-from ..numerics.region import Region
+from ..numerics.space import ParameterSpace
 from ..support import progress
-from .space import Parameters
+from .parameters import Parameters
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,9 +20,9 @@ class Likelihood:
     function: Batched  # gives (points, 1, rows)
     weights: Array
     parameters: Parameters
-    region: Region
+    space: ParameterSpace
     probes: Array
-    dear: bool  # each point is a call of the user's function
+    expensive: bool  # each point is a call of the user's function
     score: Batched | None = None  # gives (points, parameters, rows)
 
     def rows(self, points: Array) -> Array:
@@ -46,21 +46,21 @@ class Likelihood:
         return np.where(bad, -np.inf, values)
 
     def _well_inside(self, points: Array) -> Array:
-        region = self.region
+        space = self.space
         room = 1e-7 * np.where(
-            np.isfinite(region.upper - region.lower),
-            region.upper - region.lower,
+            np.isfinite(space.upper - space.lower),
+            space.upper - space.lower,
             1e-3 + np.abs(points),
         )
         inside = np.all(
-            ((points > region.lower + room) & (points < region.upper - room)) | region.pinned,
+            ((points > space.lower + room) & (points < space.upper - room)) | space.pinned,
             axis=1,
         )
-        if not region.constraints:
+        if not space.constraints:
             return inside
         steps = np.broadcast_to(room, points.shape).max(axis=0) + 1e-300
-        clear = region.values(points) < -(np.abs(region.gradients(points, steps)) @ steps)
-        return inside & np.all(clear | region.equality, axis=1)
+        clear = space.values(points) < -(np.abs(space.gradients(points, steps)) @ steps)
+        return inside & np.all(clear | space.equality, axis=1)
 
     def deviance(self, points: Array) -> Array:
         """Give minus twice the total log-likelihood."""
@@ -84,9 +84,9 @@ class Likelihood:
     def check_score(self, point: Array) -> None:
         """Compare the scores with central differences, at a point inside the box."""
         assert self.score is not None
-        region, given, base = self.region, self.score(point[None])[0], self.rows(point[None])[0]
+        space, given, base = self.space, self.score(point[None])[0], self.rows(point[None])[0]
         seen = np.isfinite(base) & (self.weights > 0)
-        room = np.minimum(point - region.lower, region.upper - point)
+        room = np.minimum(point - space.lower, space.upper - point)
         for j in np.flatnonzero(room > 0) if seen.any() else ():
             own, axis = given[j, seen], np.arange(len(point)) == j
             size = np.nan_to_num(np.abs(own), posinf=0.0).max()

@@ -13,7 +13,7 @@ import numpy as np
 import scipy
 
 from ..numerics.base import Array, nonzero
-from ..numerics.triangle import triangle
+from ..numerics.solvers.qr import qr_factor
 from .layout import label_rows
 
 _MOST_LINES = 256  # their labels fit a byte, which sorts in linear time
@@ -86,7 +86,7 @@ def _whiten(variables: Array, counts: Array) -> Array:
     centred /= nonzero(np.sqrt(centred**2 @ shares))[:, None]
     if not len(centred):
         return centred
-    _, values, vectors = np.linalg.svd(triangle(centred, shares))
+    _, values, vectors = np.linalg.svd(qr_factor(centred, shares))
     keep = values > 1e-9 * values[0]
     return (vectors[keep] / values[keep, None]) @ centred
 

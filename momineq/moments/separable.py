@@ -12,9 +12,9 @@ from typing import Self
 
 import numpy as np
 
-from ..numerics.base import Array, Batched, Remembering, in_chunks
-from ..numerics.triangle import tall_qr
-from .base import Covariance, Moments, Sampling, shifted, varies_in_cells, without_rounding
+from ..numerics.base import Array, Batched, LastCallCache, in_chunks
+from ..numerics.solvers.qr import tall_qr
+from .base import Covariance, Moments, VarianceEstimator, shifted, varies_in_cells, without_rounding
 from .layout import Layout
 
 MANY_TERMS = 10
@@ -59,7 +59,7 @@ class SeparableMoments(Moments):
     ) -> None:
         self.layout, self.features = layout, features
         self.coefficients = (
-            coefficients if isinstance(coefficients, Affine) else Remembering(coefficients)
+            coefficients if isinstance(coefficients, Affine) else LastCallCache(coefficients)
         )
         self.noisy = noisy
         self._means = layout.means(features)  # (terms, moments)
@@ -111,9 +111,9 @@ class SeparableMoments(Moments):
         noisy = self.noisy[terms][:, self.layout.statement]
         return np.any(varies_in_cells(features, self.layout) & noisy, axis=0)
 
-    def covariance(self, sampling: Sampling) -> SeparableCovariance:
+    def covariance(self, vce: VarianceEstimator) -> SeparableCovariance:
         """Prepare the covariance of the sample means."""
-        return SeparableCovariance(self, sampling)
+        return SeparableCovariance(self, vce)
 
 
 class SeparableCovariance(Covariance):
@@ -123,18 +123,18 @@ class SeparableCovariance(Covariance):
     coefficients cancel, would be squared before it is cancelled.
     """
 
-    def __init__(self, moments: SeparableMoments, sampling: Sampling) -> None:
-        self.moments, self.layout, self.sampling = moments, moments.layout, sampling
+    def __init__(self, moments: SeparableMoments, vce: VarianceEstimator) -> None:
+        self.moments, self.layout, self.vce = moments, moments.layout, vce
         features = moments.features
         self._terms: Array | slice = slice(None)
-        if sampling.conditioning is not None:
+        if vce.conditioning is not None:
             self._terms = np.flatnonzero(moments.noisy.any(axis=1))
             features = features[self._terms] * moments.noisy[self._terms][:, :, None]
         self._sizes = np.maximum(features.max(axis=2), -features.min(axis=2))
         if len(features) == 1:
             self.basis, self._mixing = features, np.ones((features.shape[1], 1, 1))
         else:
-            if sampling.conditioning is None and self.layout.whole.all():
+            if vce.conditioning is None and self.layout.whole.all():
                 features = features - features.mean(
                     axis=2, keepdims=True
                 )  # a constant has no noise
@@ -185,7 +185,7 @@ class SeparableCovariance(Covariance):
         if width**2 * self.basis.shape[2] <= _FEW or (width <= 500 and self._by_cell is not None):
             return np.einsum("tksk->tsk", self.whole).copy()
         total = np.zeros((self.layout.size, len(self.basis), len(self.basis)))
-        for block in self.sampling.scores(self.basis, self.layout):
+        for block in self.vce.scores(self.basis, self.layout):
             block = block.transpose(1, 0, 2)
             total += block @ block.mT
         return total.transpose(1, 2, 0) / self.layout.nobs**2
@@ -200,7 +200,7 @@ class SeparableCovariance(Covariance):
         rows, width = self.basis.shape[2], len(self.basis) * self.layout.size
         if width**2 * rows <= _FEW or self.layout.shares.mean() > 0.2:
             return None
-        return self.sampling.products_by_cell(self.basis, self.layout)
+        return self.vce.products_by_cell(self.basis, self.layout)
 
     @cached_property
     def whole(self) -> Array:
@@ -209,7 +209,7 @@ class SeparableCovariance(Covariance):
             return self._by_cell / self.layout.nobs**2
         shape = len(self.basis), self.layout.size
         total = np.zeros((shape[0] * shape[1],) * 2)
-        for block in self.sampling.scores(self.basis, self.layout):
+        for block in self.vce.scores(self.basis, self.layout):
             block = block.reshape(len(total), -1)
             total += block @ block.T
         return total.reshape(shape * 2) / self.layout.nobs**2

@@ -7,12 +7,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..numerics.base import Array
-from ..numerics.region import Constraint
+from ..numerics.space import Constraint
 from ..support.notes import Note
 from .base import Moments
 from .layout import Structure
 from .neighbours import Conditioning
-from .space import Parameters
+from .parameters import Parameters
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +31,7 @@ class Specification:
     outcome: str | None = None
     # (parameters,): the coefficient is one number in each cell. It comes with `conditioning`.
     cellwise: Array | None = None
-    dear: bool = False  # each point is a call of the user's function
+    expensive: bool = False  # each point is a call of the user's function
     steps: Array | None = None  # rows of a normal and a level: the planes where a comparison turns
     notes: list[Note] = field(default_factory=list)  # its warnings are raised when it is built
 

@@ -47,7 +47,7 @@ def nonzero(scale: Array) -> Array:
     return np.where(scale > 0, scale, 1.0)
 
 
-class Remembering:
+class LastCallCache:
     """Wraps a batched function, and keeps its last answer. Callers must not change that."""
 
     def __init__(self, function: Batched) -> None:

@@ -11,7 +11,7 @@ import scipy
 
 from ..exceptions import MissingExtraError
 from ..numerics.base import Array
-from ..numerics.smc import weighted_quantile
+from ..numerics.sampling.smc import weighted_quantile
 from .record import Interval, Record
 
 try:

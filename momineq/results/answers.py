@@ -12,11 +12,11 @@ import numpy as np
 from ..exceptions import EmptySetWarning, InputError
 from ..formula.restrictions import Hypothesis, ParameterText
 from ..inference import misfit
-from ..inference.answers import ConfidenceSet, Verdicts
+from ..inference.answers import ConfidenceSet, TestBatch
 from ..inference.base import Method
-from ..inference.identified import Extent
+from ..inference.identified import IdentifiedInterval
 from ..numerics.base import Array, chunks
-from ..numerics.region import Scalar
+from ..numerics.space import ParameterFunction
 from ..support.notes import Note, about, announce, one_question
 from ..support.workers import Workers, call
 from . import metering
@@ -63,7 +63,7 @@ class Answers:
             self.known[question] = answer
         return [self.known[question] for question, _ in subjects]
 
-    def _targets(self, names: Sequence[str]) -> list[Scalar]:
+    def _targets(self, names: Sequence[str]) -> list[ParameterFunction]:
         for name in names:
             if not isinstance(name, str):
                 raise InputError(
@@ -76,31 +76,39 @@ class Answers:
         pairs = zip(names, self._targets(names), strict=True)
         return self._ask([((kind, name, alpha), target) for name, target in pairs], title)
 
-    def extents(self, names: Sequence[str]) -> list[Extent]:
+    def identified_intervals(self, names: Sequence[str]) -> list[IdentifiedInterval]:
         """Find the range of each name or expression over the sample identified set."""
-        return self._extents(list(zip(names, self._targets(names), strict=True)), "set")
+        return self._identified_intervals(
+            list(zip(names, self._targets(names), strict=True)), "set"
+        )
 
-    def _extents(self, asked: Sequence[tuple[str, Scalar]], kind: str) -> list[Extent]:
+    def _identified_intervals(
+        self, asked: Sequence[tuple[str, ParameterFunction]], kind: str
+    ) -> list[IdentifiedInterval]:
         """Where the moments hold nowhere, keep each range within its own confidence interval."""
-        extents = self._ask([(("extent", key, 0.0), each) for key, each in asked], "Identified set")
-        for (key, _), extent in zip(asked, extents, strict=True):
-            announce(about(key if kind == "set" else "the prediction", extent.notes))
+        identified_intervals = self._ask(
+            [(("extent", key, 0.0), each) for key, each in asked], "Identified set"
+        )
+        for (key, _), interval in zip(asked, identified_intervals, strict=True):
+            announce(about(key if kind == "set" else "the prediction", interval.notes))
         if call(getattr, self.method, "holds"):
-            return extents
+            return identified_intervals
         alpha, found = self.method.settings.alpha, []
-        for (key, target), extent in zip(asked, extents, strict=True):
-            question, ends = (kind, key, alpha), {extent.lower, extent.upper}
+        for (key, target), interval in zip(asked, identified_intervals, strict=True):
+            question, ends = (kind, key, alpha), {interval.lower, interval.upper}
             if question in self.known or self._rejects(key, target, ends, alpha):
                 (own,) = self._ask([(question, target)], "Confidence sets")
                 if own.pieces:
                     lower, upper = np.clip(
-                        [extent.lower, extent.upper], own.pieces[0][0], own.pieces[-1][1]
+                        [interval.lower, interval.upper], own.pieces[0][0], own.pieces[-1][1]
                     )
-                    extent = replace(extent, lower=float(lower), upper=float(upper))
-            found.append(extent)
+                    interval = replace(interval, lower=float(lower), upper=float(upper))
+            found.append(interval)
         return found
 
-    def _rejects(self, key: str, target: Scalar, values: set[float], alpha: float) -> bool:
+    def _rejects(
+        self, key: str, target: ParameterFunction, values: set[float], alpha: float
+    ) -> bool:
         asked = [
             (("end", f"{key} at {value!r}", alpha), target.equals(value))
             for value in values
@@ -115,16 +123,18 @@ class Answers:
             self._announce_sets(names, sets, alpha)
         return sets
 
-    def linear(self, slopes: Array, alpha: float) -> tuple[list[Extent], list[ConfidenceSet]]:
+    def linear(
+        self, slopes: Array, alpha: float
+    ) -> tuple[list[IdentifiedInterval], list[ConfidenceSet]]:
         """Find the range and the confidence set of each row of `slopes` times the parameters."""
-        asked = [(repr(slope.tolist()), Scalar.linear(slope)) for slope in slopes]
+        asked = [(repr(slope.tolist()), ParameterFunction.linear(slope)) for slope in slopes]
         with one_question():
-            extents = self._extents(asked, "prediction")
+            identified_intervals = self._identified_intervals(asked, "prediction")
             sets = self._ask(
                 [(("prediction", key, alpha), each) for key, each in asked], "Predictions"
             )
             self._announce_sets(["the prediction"] * len(sets), sets, alpha)
-        return extents, sets
+        return identified_intervals, sets
 
     def _announce_sets(
         self, names: Sequence[str], sets: Sequence[ConfidenceSet], alpha: float
@@ -138,35 +148,37 @@ class Answers:
             )
             announce([Note(text, warn=True, category=EmptySetWarning)])
 
-    def tests(self, hypotheses: Sequence[Hypothesis], alpha: float) -> list[Verdicts]:
+    def tests(self, hypotheses: Sequence[Hypothesis], alpha: float) -> list[TestBatch]:
         """Test some hypotheses."""
         with one_question():
             asked = [(("test", each.key, alpha), (each.constraints, None)) for each in hypotheses]
             found = [
-                self._second_look(hypothesis, verdict, alpha)
-                for hypothesis, verdict in zip(hypotheses, self._ask(asked, "Tests"), strict=True)
+                self._second_look(hypothesis, decision, alpha)
+                for hypothesis, decision in zip(hypotheses, self._ask(asked, "Tests"), strict=True)
             ]
-            for hypothesis, verdict in zip(hypotheses, found, strict=True):
-                announce(about(hypothesis.subject or hypothesis.text, verdict.notes))
+            for hypothesis, decision in zip(hypotheses, found, strict=True):
+                announce(about(hypothesis.subject or hypothesis.text, decision.notes))
         return found
 
-    def _second_look(self, hypothesis: Hypothesis, verdict: Verdicts, alpha: float) -> Verdicts:
+    def _second_look(self, hypothesis: Hypothesis, decision: TestBatch, alpha: float) -> TestBatch:
         """Test again where a search narrowly missed a point that the interval's search accepts."""
-        if not (hypothesis.subject and verdict.searched and alpha / 5 < verdict.pvalue[0] <= alpha):
-            return verdict
+        if not (
+            hypothesis.subject and decision.searched and alpha / 5 < decision.pvalue[0] <= alpha
+        ):
+            return decision
         (found,) = self._each("set", [hypothesis.subject], alpha, "Confidence sets")
         if not any(lower <= hypothesis.value <= upper for lower, upper in found.pieces):
-            return verdict
-        subject = hypothesis.constraints, found.witnesses_near(hypothesis.value)
+            return decision
+        subject = hypothesis.constraints, found.accepted_near(hypothesis.value)
         return self._ask([(("test", f"{hypothesis.key} from the set", alpha), subject)], "Tests")[0]
 
-    def points(self, points: Array, alpha: float) -> Verdicts:
+    def points(self, points: Array, alpha: float) -> TestBatch:
         """Test whole parameter vectors."""
         tasks = [(points[part], alpha) for part in chunks(len(points), 1, _POINTS)]
         self.prepare(search=len(points) > 1 or not self.method.tests_directly)
         return self._batches(_test_points, tasks, "Testing points")
 
-    def values(self, names: Sequence[str], values: Array, alpha: float) -> Verdicts:
+    def values(self, names: Sequence[str], values: Array, alpha: float) -> TestBatch:
         """Test that some names or expressions equal each row of `values`."""
         size = _WHOLE_VALUES if len(names) == len(self.text.names) else _SEARCHED_VALUES
         targets = self._targets(names)
@@ -175,29 +187,31 @@ class Answers:
         return self._batches(_test_values, tasks, "Testing values", ", ".join(names))
 
     def _batches(
-        self, test: Callable[..., Verdicts], tasks: Sequence[Any], title: str, subject: str = ""
-    ) -> Verdicts:
+        self, test: Callable[..., TestBatch], tasks: Sequence[Any], title: str, subject: str = ""
+    ) -> TestBatch:
         test = partial(metering.answer, test)
-        found = Verdicts.join(list(self.workers.run(test, self.method, tasks, title)))
+        found = TestBatch.join(list(self.workers.run(test, self.method, tasks, title)))
         announce(about(subject, found.notes))
         return found
 
 
 def _answer(
     method: Method, task: tuple[str, Any, float]
-) -> Verdicts | ConfidenceSet | Extent | bool:
+) -> TestBatch | ConfidenceSet | IdentifiedInterval | bool:
     kind, subject, alpha = task
     if kind == "end":
         return bool(method.test([subject], alpha).pvalue[0] <= alpha)
     if kind == "test":
         constraints, hints = subject
         return misfit.test(method, constraints, alpha, hints)
-    return method.extent(subject) if kind == "extent" else misfit.conf_set(method, subject, alpha)
+    return method.interval(subject) if kind == "extent" else misfit.conf_set(method, subject, alpha)
 
 
-def _test_points(method: Method, task: tuple[Array, float]) -> Verdicts:
+def _test_points(method: Method, task: tuple[Array, float]) -> TestBatch:
     return misfit.test_points(method, *task)
 
 
-def _test_values(method: Method, task: tuple[Sequence[Scalar], Array, float]) -> Verdicts:
+def _test_values(
+    method: Method, task: tuple[Sequence[ParameterFunction], Array, float]
+) -> TestBatch:
     return misfit.test_values(method, *task)

@@ -128,7 +128,10 @@ class EventStudyResults:
         statsmodels.iolib.summary.Summary
             It prints as text, and has ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``.
         """
-        from ..report.summary import Summary, exact_cells  # statsmodels takes a moment to import
+        from ..report.summary import (
+            Summary,  # statsmodels takes a moment to import
+            exact_cells,  # statsmodels takes a moment to import
+        )
 
         study, (estimate, *ordinary) = self._whole, self._study.ordinary
         labels = ["Parallel trends", *(f"M = {bound:.6g}" for bound in study.bounds)]

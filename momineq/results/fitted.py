@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..exceptions import InputError, listing
 from ..formula.restrictions import Hypothesis, ParameterText
-from ..inference.answers import Verdicts
+from ..inference.answers import TestBatch
 from ..inference.base import Method, Settings
 from ..methods.chen_christensen_tamer.procedures import MonteCarlo
 from ..numerics.base import Array
@@ -112,9 +112,9 @@ class Results(SetResults):
         Where the sample moments hold nowhere, it is the range over the values that violate them
         least, and the summary says so.
         """
-        extents = self._answers.extents(self.param_names)
+        identified_intervals = self._answers.identified_intervals(self.param_names)
         return pd.DataFrame(
-            [(each.lower, each.upper) for each in extents],
+            [(each.lower, each.upper) for each in identified_intervals],
             index=self.param_names,
             columns=["lower", "upper"],
             dtype=float,
@@ -126,8 +126,8 @@ class Results(SetResults):
             for each in hypotheses
         ]
         tests = []
-        for hypothesis, verdict in zip(read, self._answers.tests(read, alpha), strict=True):
-            tests.append(as_test(verdict, alpha, hypothesis.text, self._method.label))
+        for hypothesis, decision in zip(read, self._answers.tests(read, alpha), strict=True):
+            tests.append(as_test(decision, alpha, hypothesis.text, self._method.label))
             self._given[hypothesis.key, alpha] = tests[-1]
         return tests
 
@@ -162,7 +162,7 @@ class Results(SetResults):
             index=points.index if isinstance(points, pd.DataFrame) else None,
         )
 
-    def _test_points(self, points: Array, alpha: float) -> Verdicts:
+    def _test_points(self, points: Array, alpha: float) -> TestBatch:
         return self._answers.points(points, alpha)
 
     def _sampler(self) -> MonteCarlo:
@@ -211,13 +211,13 @@ class Results(SetResults):
         alpha, names, method = self._level(alpha), self.param_names, self._method
         sets, tests = self._answers.sets(names, alpha), self._zero_tests(alpha)
         identified = self.identified_set
-        region = method.chart.region
+        space = method.scaling.space
         rows = [
             Row(
                 name=name,
                 identified=(float(identified.iloc[j, 0]), float(identified.iloc[j, 1])),
                 pieces=list(found.pieces),
-                bounds=(float(region.lower[j]), float(region.upper[j])),
+                bounds=(float(space.lower[j]), float(space.upper[j])),
                 statistic=test.statistic if test else np.nan,
                 critical_value=test.critical_value if test else np.nan,
                 pvalue=test.pvalue if test else np.nan,
@@ -320,17 +320,17 @@ class Results(SetResults):
         return plotting.posterior(self.param_names, lambda: self.posterior, params, ax)
 
 
-def as_test(verdict: Verdicts, alpha: float, hypothesis: str, method: str) -> HypothesisTest:
+def as_test(decision: TestBatch, alpha: float, hypothesis: str, method: str) -> HypothesisTest:
     """Present the first test of a batch."""
-    df = None if np.isnan(verdict.df[0]) else int(verdict.df[0])
+    df = None if np.isnan(decision.df[0]) else int(decision.df[0])
     return HypothesisTest(
-        float(verdict.statistic[0]),
-        float(verdict.critical_value[0]),
-        float(verdict.pvalue[0]),
-        bool(verdict.pvalue[0] <= alpha),
+        float(decision.statistic[0]),
+        float(decision.critical_value[0]),
+        float(decision.pvalue[0]),
+        bool(decision.pvalue[0] <= alpha),
         df,
         alpha,
         hypothesis,
         method,
-        texts(verdict.notes),
+        texts(decision.notes),
     )

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..exceptions import InputError
 from ..inference.base import NOWHERE, Method, MomentMethod
-from ..numerics.effort import Effort, OutOfCalls, metered
+from ..numerics.budget import CallBudget, OutOfCalls, metered
 from ..support.notes import Note
 
 _UNSETTLED = Note("A search did not converge, so the set may be too small", warn=True)
@@ -29,9 +29,9 @@ def prepare(method: Method, search: bool) -> list[Note]:
         nowhere = isinstance(method, MomentMethod) and not method.holds
         return [*method.notes(), *([NOWHERE] if nowhere else [])]
 
-    notes, effort = _run(method, work, max(settings.max_calls / 2, least))
+    notes, budget = _run(method, work, max(settings.max_calls / 2, least))
     if search:
-        method.shared = effort
+        method.shared = budget
     return notes
 
 
@@ -39,9 +39,9 @@ def answer(question: Callable[[Method, Any], Any], method: Method, task: Any) ->
     """Put a question, and add a warning to its answer if a search stopped early."""
     limit = method.settings.max_calls
     own = method.forked() if limit < np.inf else method
-    found, effort = _run(method, lambda: question(own, task), limit)
-    ran_out = effort.ran_out
-    if not hasattr(found, "notes") or (effort.settled and not ran_out):
+    found, budget = _run(method, lambda: question(own, task), limit)
+    ran_out = budget.ran_out
+    if not hasattr(found, "notes") or (budget.settled and not ran_out):
         return found
     if ran_out and getattr(found, "pieces", None) == []:
         raise _too_few(method)
@@ -52,10 +52,10 @@ def answer(question: Callable[[Method, Any], Any], method: Method, task: Any) ->
     return replace(found, notes=(*found.notes, Note(text, warn=True) if ran_out else _UNSETTLED))
 
 
-def _run(method: Method, work: Callable[[], Any], limit: float) -> tuple[Any, Effort]:
-    with metered(method.settings.memory, limit, method.shared) as effort:
+def _run(method: Method, work: Callable[[], Any], limit: float) -> tuple[Any, CallBudget]:
+    with metered(method.settings.memory, limit, method.shared) as budget:
         try:
-            return work(), effort
+            return work(), budget
         except OutOfCalls:
             raise _too_few(method) from None
 

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from ..estimands.bounds.method import BoundsMethod
 from ..exceptions import InputError
-from ..inference.answers import Verdicts
+from ..inference.answers import TestBatch
 from ..inference.base import MomentMethod
-from ..inference.best_linear import BestLinear
 from ..inference.least import misspecification_index
 from ..inference.problem import Problem
 from ..methods.chen_christensen_tamer.procedures import MonteCarlo
@@ -76,14 +76,14 @@ class MomentInequalityResults(Results):
         self._given["", alpha] = test
         return test
 
-    def _test_points(self, points: Array, alpha: float) -> Verdicts:
+    def _test_points(self, points: Array, alpha: float) -> TestBatch:
         fit = self._cells if self._defers else self
         return fit._answers.points(points, alpha)
 
     def _sampler(self) -> MonteCarlo:
         if self._defers:
             return self._cells._sampler()
-        if isinstance(self._method, BestLinear):
+        if isinstance(self._method, BoundsMethod):
             raise InputError(
                 "Under estimand='best_linear' there is no posterior of all parameters."
             )
@@ -119,10 +119,10 @@ class MomentInequalityResults(Results):
         missing = np.isnan(regressors).any(axis=1)
         asked = ~missing & regressors.any(axis=1)  # x'b is exactly 0 where x is
         distinct, place = np.unique(regressors[asked], axis=0, return_inverse=True)
-        extents, sets = self._answers.linear(distinct, alpha)
+        identified_intervals, sets = self._answers.linear(distinct, alpha)
         ends = [
-            (extent.lower, extent.upper, *Row.hull(found.pieces))
-            for extent, found in zip(extents, sets, strict=True)
+            (interval.lower, interval.upper, *Row.hull(found.pieces))
+            for interval, found in zip(identified_intervals, sets, strict=True)
         ]
         table = np.zeros((len(regressors), 4))
         table[missing], table[asked] = np.nan, np.reshape(ends, (-1, 4))[place.ravel()]
@@ -150,7 +150,7 @@ class MomentInequalityResults(Results):
         if self._fit_cells is not None:
             return self._cells.moment_table(theta)
         point = self._text.point(theta)
-        if isinstance(self._method, BestLinear):
+        if isinstance(self._method, BoundsMethod):
             mean, error = call(_of_bounds, self._method, point)
             equality, signs = np.zeros(len(mean), dtype=bool), np.ones(len(mean))
         else:
@@ -191,13 +191,13 @@ class MomentInequalityResults(Results):
             np.full(len(compiled.used), np.nan),
         )
         error[used] = np.sqrt(problem.covariance.variance(point[None])[0])
-        if problem.sampling.widened is not None:
-            error[used] /= problem.sampling.widened[problem.moments.layout.cell]
+        if problem.vce.widened is not None:
+            error[used] /= problem.vce.widened[problem.moments.layout.cell]
         error[list(compiled.specification.exact)] = 0.0
         return error
 
 
-def _of_bounds(method: BestLinear, point: Array) -> tuple[Array, Array]:
+def _of_bounds(method: BoundsMethod, point: Array) -> tuple[Array, Array]:
     """Give the means and standard errors of each coefficient's two inequalities."""
     found = [method.estimator(axis[None]) for axis in np.eye(len(point))]
     values, errors = (

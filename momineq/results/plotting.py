@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ..estimands.bounds.method import BoundsMethod
 from ..exceptions import InputError, suggest
-from ..inference.answers import TIE, Verdicts
+from ..inference.answers import TIE, TestBatch
 from ..inference.base import Method, MomentMethod
-from ..inference.best_linear import BestLinear
 from ..numerics.base import Array
-from ..numerics.region import Scalar
+from ..numerics.space import ParameterFunction
 from ..support.notes import one_question
 from ..support.workers import call
 from .answers import Answers
@@ -37,10 +37,13 @@ def _span(
     answers: Answers, name: str, alpha: float, pad: float
 ) -> tuple[Array, list[tuple[float, float]], tuple[float, float]]:
     """Choose a range that shows a confidence set. Also return that set and the identified set."""
-    pieces, (extent,) = answers.sets([name], alpha)[0].pieces, answers.extents([name])
+    pieces, (interval,) = (
+        answers.sets([name], alpha)[0].pieces,
+        answers.identified_intervals([name]),
+    )
     target, method, names = answers.text.target(name), answers.method, answers.text.names
-    unit = method.chart.unit(target, extent.points)
-    ends = np.concatenate([np.ravel(pieces), target(extent.points)])
+    unit = method.scaling.unit(target, interval.points)
+    ends = np.concatenate([np.ravel(pieces), target(interval.points)])
     finite = ends[np.isfinite(ends)]
     width = max(np.ptp(finite), 4 * unit)
     span = np.array(
@@ -50,9 +53,9 @@ def _span(
         ]
     )
     if name in names:
-        region, j = method.chart.region, names.index(name)
-        span = span if region.pinned[j] else np.clip(span, region.lower[j], region.upper[j])
-    return span, pieces, (extent.lower, extent.upper)
+        space, j = method.scaling.space, names.index(name)
+        span = span if space.pinned[j] else np.clip(span, space.lower[j], space.upper[j])
+    return span, pieces, (interval.lower, interval.upper)
 
 
 @one_question()
@@ -86,7 +89,7 @@ def confidence_set(answers: Answers, names: Sequence[str], alpha: float, ax: Axe
         raise InputError("x and y must be two different parameters.")
     method = answers.method
     box = np.array([_span(answers, name, alpha, 0.3)[0] for name in names]).T
-    region = method.chart.region
+    space = method.scaling.space
     size = 41 if len(answers.text.names) == 2 else 13
     for attempt in range(4):
         nodes = np.indices((size, size)).reshape(2, -1).T * 8.0  # in steps of the finest grid
@@ -95,10 +98,10 @@ def confidence_set(answers: Answers, names: Sequence[str], alpha: float, ax: Axe
         reached = np.array([(accepted == 0).any(axis=0), (accepted == nodes.max()).any(axis=0)])
         wider = np.clip(
             box + reached * [[-0.3], [0.3]] * np.ptp(box, axis=0),
-            region.lower[index],
-            region.upper[index],
+            space.lower[index],
+            space.upper[index],
         )
-        if attempt == 3 or (wider == box).all() or region.pinned[index].any():
+        if attempt == 3 or (wider == box).all() or space.pinned[index].any():
             break
         box = wider
     unit, last = np.ptp(box, axis=0) / nodes.max(), nodes.max()
@@ -124,7 +127,7 @@ def confidence_set(answers: Answers, names: Sequence[str], alpha: float, ax: Axe
             for each in node + np.indices((3, 3)).reshape(2, -1).T * step / 2
         }
         if new := sorted(finer - states.keys()):
-            found = Verdicts.join(
+            found = TestBatch.join(
                 [found, answers.values(names, box[0] + np.array(new) * unit, alpha)]
             )
             nodes = np.vstack([nodes, new])
@@ -132,12 +135,14 @@ def confidence_set(answers: Answers, names: Sequence[str], alpha: float, ax: Axe
         np.sqrt(found.statistic) - np.sqrt(np.minimum(found.critical_value, 1e300)), -3, 3
     )
     margin = np.where(found.pvalue > alpha, np.minimum(margin, -1e-6), margin)
-    bounded = all(np.isfinite([each.lower, each.upper]).all() for each in answers.extents(names))
+    bounded = all(
+        np.isfinite([each.lower, each.upper]).all() for each in answers.identified_intervals(names)
+    )
     convex = (
         bounded
-        and region.is_polyhedron
+        and space.is_polyhedron
         and (
-            isinstance(method, BestLinear)
+            isinstance(method, BoundsMethod)
             or (isinstance(method, MomentMethod) and method.problem.structure.is_linear)
         )
     )
@@ -159,7 +164,7 @@ def _outline(method: Method, index: list[int], box: Array, count: int) -> Array:
     for angle in np.pi * (np.arange(count) + 0.1) / count:
         slope = np.zeros(len(method.centre))
         slope[index] = np.array([np.cos(angle), np.sin(angle)]) / np.ptp(box, axis=0)
-        sides.append(method.extent(Scalar.linear(slope)).points[:, index])
+        sides.append(method.interval(ParameterFunction.linear(slope)).points[:, index])
     return np.swapaxes(sides, 0, 1).reshape(-1, 2)
 
 

@@ -9,7 +9,7 @@ from small_models import TOLERANCE, compare
 
 import momineq as mi
 from momineq.numerics.base import NumericalFailure
-from momineq.numerics.linear import LinearProgram
+from momineq.numerics.solvers.lp import LinearProgram
 
 quietly = pytest.mark.filterwarnings("ignore::momineq.MomineqWarning")
 

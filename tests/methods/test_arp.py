@@ -6,8 +6,8 @@ from designs import FREE, brackets, formula
 from numpy.testing import assert_allclose
 
 import momineq as mi
-from momineq.methods.andrews_roth_pakes.hybrid import Listed, Solved
-from momineq.numerics.cone import extreme_rays
+from momineq.methods.andrews_roth_pakes.hybrid import ListedVertices, SimplexVertices
+from momineq.numerics.solvers.cone import extreme_rays
 
 
 def fit(y, x, **options):
@@ -47,7 +47,10 @@ def test_the_simplex_loop_equals_a_list_of_all_vertices(seed):
     slopes = rng.integers(-1, 2, (7, 2)) * 1.0 if seed % 2 else rng.normal(size=(7, 2))
     slopes[-1] = -slopes[0]
     root, y, noise = rng.normal(size=(7, 7)), rng.normal(2, 2, (5, 7)), rng.normal(size=(50, 7))
-    listed, solved = Listed(extreme_rays(slopes), root, noise), Solved(slopes, root, noise)
+    listed, solved = (
+        ListedVertices(extreme_rays(slopes), root, noise),
+        SimplexVertices(slopes, root, noise),
+    )
     assert_allclose(solved.draws, listed.draws, atol=1e-7)
     for variant in ("conditional", "hybrid"):
         ours, theirs = (each.test(y, 0.25, variant)[0] for each in (solved, listed))

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import momineq as mi
 from momineq.methods.bai_santos_shaikh import two_step
-from momineq.moments.draws import CompiledDraws, RowDraws
+from momineq.resampling.draws import CompiledDraws, RowDraws
 
 NOBS = 150
 BOUNDS = {"a": (-2, 3), "b": (-1, 3)}
@@ -240,7 +240,7 @@ def test_very_many_moments_read_in_parts(method, studentize, monkeypatch):
     values[:, 0] += 0.42 - values[:, 0].mean()
     whole = mi.inequality_test(values, "<=", method, n_draws=200, rng=1, studentize=studentize)
     monkeypatch.setattr(two_step, "CHUNK", 0)
-    monkeypatch.setattr(mi.moments.draws, "_COMPILED", 0)
+    monkeypatch.setattr(mi.resampling.draws, "_COMPILED", 0)
     parts = mi.inequality_test(values, "<=", method, n_draws=200, rng=1, studentize=studentize)
     assert 0 < whole.pvalue < 1
     assert_allclose([parts.critical_value, parts.pvalue], [whole.critical_value, whole.pvalue])

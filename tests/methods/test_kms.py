@@ -8,8 +8,8 @@ from literal_calibration import one_draw
 from numpy.testing import assert_allclose
 
 import momineq as mi
-from momineq.methods.kaido_molinari_stoye.level import default_radius
-from momineq.numerics import simplex
+from momineq.methods.kaido_molinari_stoye.calibration import default_radius
+from momineq.numerics.solvers import simplex
 
 NOBS, BOX = 4000, {"a": (-5, 5), "b": (-5, 5)}
 WEDGE, POINT = "a + b <= E[x]; a - b <= E[y]", "a == E[x]; b == E[y]"

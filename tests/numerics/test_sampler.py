@@ -8,9 +8,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from momineq.numerics import smc
 from momineq.numerics.base import NumericalFailure
-from momineq.numerics.orthant import Orthant, _truncated
+from momineq.numerics.sampling import smc
+from momineq.numerics.sampling.ghk import GHKSimulator, _truncated
 
 COUNT = 6000
 ERROR = 4 / np.sqrt(COUNT / 3)
@@ -85,7 +85,7 @@ def test_truncated_normal_against_rejection_sampling(correlation):
     )
     plain = rng.standard_normal((400_000, 3)) @ root.T
     plain = plain[(plain >= floor).all(axis=1)]
-    plan = Orthant(root @ root.T, np.zeros(3, dtype=bool), np.array([3.0, 2, 1]))
+    plan = GHKSimulator(root @ root.T, np.zeros(3, dtype=bool), np.array([3.0, 2, 1]))
     drawn, length, log_weight = plan.draw(
         np.tile(floor, (60_000, 1)),
         plan.root((root @ root.T)[None]),

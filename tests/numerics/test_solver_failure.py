@@ -6,7 +6,7 @@ from designs import ANES, bounded_mean, bounded_mean_model, formula, quick_fit
 from numpy.testing import assert_allclose
 
 import momineq as mi
-from momineq.numerics import polyhedron
+from momineq.numerics.solvers import qp
 
 FIRST = ["_pivot", "_daqp"]
 
@@ -16,7 +16,7 @@ def spoil(monkeypatch, names, value):
         return np.full((len(offset), matrix.shape[2]), value), np.full(offset.shape, value)
 
     for name in names:
-        monkeypatch.setattr(polyhedron, name, solver)
+        monkeypatch.setattr(qp, name, solver)
 
 
 @pytest.mark.parametrize("value", [np.nan, 0.5], ids=["gives up", "is wrong"])

@@ -16,12 +16,12 @@ from functools import cached_property
 import numpy as np
 import scipy
 
-from ...inference.answers import TIE, Verdicts
+from ...inference.answers import TIE, TestBatch
 from ...inference.options import SharedOptions
 from ...inference.resampled import allowed_above
 from ...numerics.base import Array, NumericalFailure, nonzero
-from ...numerics.linear import LinearProgram
-from ...numerics.simplex import least_maxima
+from ...numerics.solvers.lp import LinearProgram
+from ...numerics.solvers.simplex import least_maxima
 from ...support import checks
 
 _FIRST_STAGE = 0.1  # kappa over alpha
@@ -70,7 +70,7 @@ class Dual(ABC):
         """Step 4: give the eta above which the hybrid rejects at once."""
         return self.least_favourable(_FIRST_STAGE * alpha)
 
-    def test(self, y: Array, alpha: float, variant: str) -> tuple[Verdicts, Array]:
+    def test(self, y: Array, alpha: float, variant: str) -> tuple[TestBatch, Array]:
         """Test each row of `y`. Also give the marks of the winning vertices."""
         eta, spread, low, high, mark = self.solve(y)
         eta = np.where(eta > TIE, eta, 0.0)
@@ -88,7 +88,7 @@ class Dual(ABC):
             )
             pvalue = np.where(eta > cap, above, kappa + (1 - kappa) * pvalue)
         pvalue = np.where(eta > 0, pvalue, 1.0)
-        return Verdicts.decide(eta, np.maximum(critical, 0), pvalue, alpha), mark
+        return TestBatch.decide(eta, np.maximum(critical, 0), pvalue, alpha), mark
 
 
 def truncated(
@@ -108,7 +108,7 @@ def truncated(
     return np.where(noisy, critical, 0.0), np.where(noisy, pvalue, 0.0)
 
 
-class Listed(Dual):
+class ListedVertices(Dual):
     """Vertices that are known, in any scale: (vertices, rows)."""
 
     def __init__(self, vertices: Array, root: Array, noise: Array) -> None:
@@ -133,7 +133,7 @@ class Listed(Dual):
         return np.array([eta, np.sqrt(variance), low, high, best])
 
 
-class Solved(Dual):
+class SimplexVertices(Dual):
     """Vertices that the simplex method finds as they are needed. Rows with no noise are exact."""
 
     def __init__(self, slopes: Array, root: Array, noise: Array) -> None:
@@ -146,9 +146,9 @@ class Solved(Dual):
         noisy, box = self.errors > 0, np.full(self._slopes.shape[1], _BOX)
         if not noisy.any():  # as at values so far away that the noise is lost to rounding
             return np.zeros(len(noise))
-        errors, walls = self.errors[noisy, None], self._slopes[~noisy]
+        errors, constraints = self.errors[noisy, None], self._slopes[~noisy]
         offsets, slopes = noise @ (self.root[noisy] / errors).T, self._slopes[noisy] / errors
-        return least_maxima(offsets, slopes, -box, box, walls, np.zeros(len(walls)))
+        return least_maxima(offsets, slopes, -box, box, constraints, np.zeros(len(constraints)))
 
     def solve(self, y: Array) -> Array:
         """Solve each row."""

@@ -8,7 +8,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from ...exceptions import InputError, listing
-from ...inference.answers import ConfidenceSet, Verdicts
+from ...inference.answers import ConfidenceSet, TestBatch
 from ...inference.base import (
     MomentMethod,
     Settings,
@@ -19,12 +19,12 @@ from ...inference.base import (
 from ...inference.elimination import Elimination, eliminable
 from ...inference.problem import Problem
 from ...inference.projection import PointTest, confidence_set
-from ...inference.statistics import Largest
+from ...inference.statistics import MaxStatistic
 from ...numerics.base import Array
-from ...numerics.region import Constraint, Region, Scalar
-from ...numerics.scan import Readings
+from ...numerics.search.inversion import Evaluations
+from ...numerics.space import Constraint, ParameterFunction, ParameterSpace
 from ...support.notes import Note
-from .hybrid import Dual, HybridOptions, Listed, Solved
+from .hybrid import Dual, HybridOptions, ListedVertices, SimplexVertices
 
 _DRAWS = 10_000
 _LABELS = {
@@ -32,7 +32,7 @@ _LABELS = {
     "conditional": "ARP conditional",
     "least_favorable": "ARP least favourable",
 }
-_HOPELESS = 8.0  # a statistic that only a tie between two vertices could let pass
+_CLEARLY_REJECTED = 8.0  # a statistic that only a tie between two vertices could let pass
 
 
 class AndrewsRothPakes(MomentMethod):
@@ -46,7 +46,7 @@ class AndrewsRothPakes(MomentMethod):
     def __init__(self, problem: Problem, options: HybridOptions, settings: Settings) -> None:
         super().__init__(problem, options, settings)
         require_invertible(problem, "Method 'arp'", inverts=False)
-        self.statistic, self.label = Largest(problem), _LABELS[options.variant]
+        self.statistic, self.label = MaxStatistic(problem), _LABELS[options.variant]
         if options.variant != "conditional":
             self.n_draws = settings.n_draws or _DRAWS
             require_room(self.n_draws, problem.given)
@@ -62,10 +62,10 @@ class AndrewsRothPakes(MomentMethod):
         shape = self.n_draws or 0, len(self.problem.equality)
         return np.random.default_rng(self.settings.seed).standard_normal(shape)
 
-    def _eliminable(self, region: Region, held: Array, searched: int) -> Array:
+    def _eliminable(self, space: ParameterSpace, held: Array, searched: int) -> Array:
         """Mark the nuisance parameters, and refuse if more than `searched` others are left."""
-        eliminated = eliminable(self.problem, region, held)
-        if (left := ~eliminated & ~region.pinned).sum() > searched:
+        eliminated = eliminable(self.problem, space, held)
+        if (left := ~eliminated & ~space.pinned).sum() > searched:
             names = listing(
                 np.array(self.settings.names)[left & ~held if (left & ~held).any() else left]
             )
@@ -77,10 +77,10 @@ class AndrewsRothPakes(MomentMethod):
 
     def tests(
         self, reduced: Elimination, points: Array, alpha: float, duals: dict[bytes, Dual]
-    ) -> tuple[Verdicts, Array]:
+    ) -> tuple[TestBatch, Array]:
         """Test some points. `duals` keeps the draws.
 
-        Also gives, for each, a mark of its winning vertex and the statistic that is hopeless there.
+        Also gives, for each, a mark of its winning vertex and the statistic that is clearly rejected there.
         """
         found, least = [], self.misfit.least if self.recentring else 0.0
         for point in points:
@@ -94,62 +94,62 @@ class AndrewsRothPakes(MomentMethod):
                 duals.clear()
                 plain = not slopes.shape[1] and root.any(axis=1).all()
                 duals[key] = (
-                    Listed(np.eye(len(y)), root, self._noise)
+                    ListedVertices(np.eye(len(y)), root, self._noise)
                     if plain
-                    else Solved(slopes, root, self._noise)
+                    else SimplexVertices(slopes, root, self._noise)
                 )
             dual = duals[key]
-            verdict, mark = dual.test(y[None], alpha, self.options.variant)
-            if least and verdict.pvalue[0] <= alpha:  # recentred, every inequality is relaxed
+            decision, mark = dual.test(y[None], alpha, self.options.variant)
+            if least and decision.pvalue[0] <= alpha:  # recentred, every inequality is relaxed
                 relaxed = dual.test((y - least * dual.errors)[None], alpha, self.options.variant)[0]
                 critical = relaxed.critical_value + least
-                verdict = Verdicts.decide(
-                    verdict.statistic, critical, np.maximum(relaxed.pvalue, verdict.pvalue), alpha
+                decision = TestBatch.decide(
+                    decision.statistic, critical, np.maximum(relaxed.pvalue, decision.pvalue), alpha
                 )
-            hopeless = dual.cap(alpha) + 1 if self.options.variant == "hybrid" else _HOPELESS
-            found.append((verdict, [mark[0], hopeless + least]))
-        verdicts, marks = zip(*found, strict=True)
-        return Verdicts.join(verdicts), np.array(marks)
+            clearly_rejected = (
+                dual.cap(alpha) + 1 if self.options.variant == "hybrid" else _CLEARLY_REJECTED
+            )
+            found.append((decision, [mark[0], clearly_rejected + least]))
+        decisions, marks = zip(*found, strict=True)
+        return TestBatch.join(decisions), np.array(marks)
 
-    def test_points(self, points: Array, alpha: float) -> Verdicts:
+    def test_points(self, points: Array, alpha: float) -> TestBatch:
         """Test whole parameter vectors, which leaves no nuisance parameter."""
-        whole = Elimination(
-            self.problem, self.problem.region, np.zeros(points.shape[1], dtype=bool)
-        )
+        whole = Elimination(self.problem, self.problem.space, np.zeros(points.shape[1], dtype=bool))
         return self.tests(whole, points, alpha, {})[0]
 
     def test(
         self, null: Sequence[Constraint], alpha: float, hints: Array | None = None
-    ) -> Verdicts:
+    ) -> TestBatch:
         """Test the constraints, as further rows with no noise."""
         if not self.allows(null):
-            return Verdicts.impossible()
-        region = self.problem.region.restrict(null)
-        reduced = Elimination(self.problem, region, self._eliminable(region, region.pinned, 0))
+            return TestBatch.impossible()
+        space = self.problem.space.restrict(null)
+        reduced = Elimination(self.problem, space, self._eliminable(space, space.pinned, 0))
         return self.restricting(len(null)).tests(
             reduced, reduced.outer(self.centre[None]), alpha, {}
         )[0]
 
-    def conf_set(self, target: Scalar, alpha: float) -> ConfidenceSet:
+    def conf_set(self, target: ParameterFunction, alpha: float) -> ConfidenceSet:
         """Invert the test of ``target == value``."""
-        problem, region = self.problem, self.problem.region
+        problem, space = self.problem, self.problem.space
         linear = target.axis is None and all(
             part.slope is not None for part in target.ratio or (target,)
         )
-        held = region.pinned | (target.uses & (not linear))
-        eliminated = self._eliminable(region, held, 0 if linear else 1)
-        carried, extent = target if linear else None, self.extent(target)
-        reduced = Elimination(problem, region, eliminated, carried)
-        seeds = reduced.outer(self.seeds(extent))
+        held = space.pinned | (target.uses & (not linear))
+        eliminated = self._eliminable(space, held, 0 if linear else 1)
+        carried, interval = target if linear else None, self.interval(target)
+        reduced = Elimination(problem, space, eliminated, carried)
+        seeds = reduced.outer(self.seeds(interval))
         test = _Inversion(self, partial(self.restricting(1).tests, reduced, duals={}))
-        searched = Scalar.coordinate(reduced.slot, len(eliminated)) if linear else target
-        return confidence_set(test, searched, reduced.chart(seeds), seeds, alpha, extent.reach)
+        searched = ParameterFunction.coordinate(reduced.slot, len(eliminated)) if linear else target
+        return confidence_set(test, searched, reduced.scaling(seeds), seeds, alpha, interval.reach)
 
     @property
     def has_spec_test(self) -> bool:  # type: ignore[override]
         """Whether every parameter can be eliminated."""
-        region = self.problem.region
-        return bool((eliminable(self.problem, region, region.pinned) | region.pinned).all())
+        space = self.problem.space
+        return bool((eliminable(self.problem, space, space.pinned) | space.pinned).all())
 
     def notes(self) -> list[Note]:
         """Also name the options that are not at their defaults."""
@@ -169,27 +169,27 @@ class _Inversion(PointTest):
     """The test as a scan sees it. Where the winning vertex changes, a short piece may pass."""
 
     def __init__(
-        self, method: AndrewsRothPakes, tests: Callable[..., tuple[Verdicts, Array]]
+        self, method: AndrewsRothPakes, tests: Callable[..., tuple[TestBatch, Array]]
     ) -> None:
         self.problem, self.statistic, self._tests = method.problem, method.statistic, tests
         self.guide = self if method.options.variant != "least_favorable" else None
 
-    def verdicts(self, points: Array, alpha: float) -> Verdicts:
+    def decisions(self, points: Array, alpha: float) -> TestBatch:
         return self._tests(points, alpha)[0]
 
-    def readings(self, points: Array, alpha: float) -> Readings:
+    def evaluate(self, points: Array, alpha: float) -> Evaluations:
         found, marks = self._tests(points, alpha)
         size = np.minimum(found.statistic, 1e30)
         margin = np.where(size > 0, size - found.critical_value, -1.0)
-        return Readings(margin, size > marks[:, 1], np.column_stack([size, marks]))
+        return Evaluations(margin, size > marks[:, 1], np.column_stack([size, marks]))
 
     def smooth(self, state: Array) -> Array:
         return state[:, 0]
 
-    def doubt(self, left: Array, right: Array, accepted: Array) -> Array:
+    def may_cross(self, left: Array, right: Array, accepted: Array) -> Array:
         lowest, highest = np.sort([left[:, 0], right[:, 0]], axis=0)
-        hopeful = lowest < np.maximum(left[:, 2], right[:, 2])
-        return (left[:, 1] != right[:, 1]) & np.where(accepted, highest > 1, hopeful)
+        near_accepted = lowest < np.maximum(left[:, 2], right[:, 2])
+        return (left[:, 1] != right[:, 1]) & np.where(accepted, highest > 1, near_accepted)
 
     def jumps(self, values: Array, state: Array, gaps: Array) -> Array:
         return np.full(len(gaps), np.nan)

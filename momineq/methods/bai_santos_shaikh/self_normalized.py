@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from ...exceptions import InputError
-from ...inference.answers import TIE, Verdicts
+from ...inference.answers import TIE, TestBatch
 from ...inference.base import Settings
 from ...inference.problem import Problem
 from ...inference.recentring import judged
@@ -29,7 +29,7 @@ class SelfNormalized(ChernozhukovChetverikovKato):
             )
         super().__init__(problem, options, settings)
         self.n_draws = None
-        self._size = problem.units / problem.sampling.dependence.window
+        self._size = problem.units / problem.vce.dependence.window
 
     def _bound(self, count: Array | int, level: Array | float) -> Array:
         """Bound the quantile of the largest of `count` self-normalized sums."""
@@ -59,21 +59,21 @@ class SelfNormalized(ChernozhukovChetverikovKato):
         t = self.inequalities(points)
         return np.maximum(t.max(axis=1), 0), self._critical(t, alpha)
 
-    def test_points(self, points: Array, alpha: float) -> Verdicts:
+    def test_points(self, points: Array, alpha: float) -> TestBatch:
         """Test each point."""
         t = self.inequalities(points)
         return judged(
             self.recentring, np.maximum(t.max(axis=1), 0), partial(self._by_bound, t, alpha), alpha
         )
 
-    def _by_bound(self, t: Array, alpha: float, statistic: Array) -> Verdicts:
+    def _by_bound(self, t: Array, alpha: float, statistic: Array) -> TestBatch:
         """Find the p-value by bisection on its logarithm."""
         low, high = np.full(len(t), _LEAST_LOG_LEVEL), np.zeros(len(t))
         for _ in range(50):
             middle = (low + high) / 2
             rejects = statistic > self._critical(t, np.exp(middle)) + TIE
             low, high = np.where(rejects, low, middle), np.where(rejects, middle, high)
-        return Verdicts.decide(statistic, self._critical(t, alpha), np.exp(high), alpha)
+        return TestBatch.decide(statistic, self._critical(t, alpha), np.exp(high), alpha)
 
     def critical_values_among(self, points: Array, among: Array, alpha: float) -> Array:
         """Give the critical values of some of the inequalities."""

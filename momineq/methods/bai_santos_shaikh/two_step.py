@@ -17,7 +17,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from ...inference.answers import TIE, Verdicts
+from ...inference.answers import TIE, TestBatch
 from ...inference.base import Settings
 from ...inference.options import SharedOptions
 from ...inference.problem import Problem
@@ -27,16 +27,16 @@ from ...inference.resampled import ProjectedMethod, allowed_above, upper_quantil
 from ...inference.statistics import (
     DROPPED,
     STATISTICS,
-    Largest,
-    QuasiLikelihoodRatio,
+    MaxStatistic,
+    QLRStatistic,
     squared_distances,
 )
-from ...moments.draws import Resampled
 from ...numerics.base import CHUNK, Array
-from ...numerics.polyhedron import matrix_root
+from ...numerics.solvers.qp import matrix_root
+from ...resampling.draws import Resampled
 from ...support import checks
-from .contenders import contenders
-from .search import LargestOfSmooth
+from .chunked_max import chunked_max
+from .search import SmoothMaxTest
 
 
 @dataclass(frozen=True)
@@ -84,17 +84,17 @@ class TwoStep(ProjectedMethod):
         bound = upper_quantile(steps.first, beta)
         return upper_quantile(steps.second(bound), alpha - self.spent * beta)
 
-    def test_points(self, points: Array, alpha: float) -> Verdicts:
+    def test_points(self, points: Array, alpha: float) -> TestBatch:
         """Step 4: test each point."""
         statistic, found = self.statistics(points), []
         for part in self.parts(points):
             plain = partial(self._decide, self.steps(points[part]), alpha)
             found.append(judged(self.recentring, statistic[part], plain, alpha))
-        return Verdicts.join(found)
+        return TestBatch.join(found)
 
-    def _decide(self, steps: Steps, alpha: float, statistic: Array) -> Verdicts:
+    def _decide(self, steps: Steps, alpha: float, statistic: Array) -> TestBatch:
         critical, pvalue = self.critical_values(steps, alpha), self._pvalues(steps, statistic)
-        return Verdicts.decide(statistic, critical, pvalue, alpha)
+        return TestBatch.decide(statistic, critical, pvalue, alpha)
 
     def _pvalues(self, steps: Steps, statistic: Array) -> Array:
         """Find the smallest level that rejects, by bisection on the first step's quantile."""
@@ -153,13 +153,13 @@ class TwoStep(ProjectedMethod):
 
     def steps(self, points: Array, among: Array | None = None) -> Steps:
         """Set up both steps for all inequalities, or only `among`."""
-        largest = isinstance(self.statistic, Largest)
+        largest = isinstance(self.statistic, MaxStatistic)
         if largest and len(points) == 1 and self.draws.width > CHUNK:
-            first, drawn = contenders(self, points, among, self.options.beta_ratio)
+            first, drawn = chunked_max(self, points, among, self.options.beta_ratio)
         else:
             drawn = self.drawn(points, among)
             first = self.first_step(drawn.deviation)
-        if isinstance(self.statistic, QuasiLikelihoodRatio):
+        if isinstance(self.statistic, QLRStatistic):
             return Steps(first, self._distances(points, drawn, self.statistic))
 
         def second(critical: Array) -> Array:
@@ -191,7 +191,7 @@ class TwoStep(ProjectedMethod):
         return moved
 
     def _distances(
-        self, points: Array, drawn: Resampled, statistic: QuasiLikelihoodRatio
+        self, points: Array, drawn: Resampled, statistic: QLRStatistic
     ) -> Callable[[Array], Array]:
         """Prepare the QLR statistic, with each draw's own correlation if it is studentised."""
         (moment, sign), n_draws = self.sides, self.draws.n_draws
@@ -223,8 +223,8 @@ class TwoStep(ProjectedMethod):
 
     def point_test(self) -> PointTest:
         """Use the form of the max statistic where the moments are smooth."""
-        if isinstance(self.statistic, Largest) and self.problem.smooth:
-            return LargestOfSmooth(self, self.inequalities, self.critical_values_among)
+        if isinstance(self.statistic, MaxStatistic) and self.problem.smooth:
+            return SmoothMaxTest(self, self.inequalities, self.critical_values_among)
         return super().point_test()
 
 

@@ -7,11 +7,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...inference.identified import Extent
-from ...numerics import evolution
+from ...inference.identified import IdentifiedInterval
 from ...numerics.base import Array, Batched
-from ...numerics.quasi_newton import minimise_smooth
-from ...numerics.region import Chart, Constraint, Scalar
+from ...numerics.solvers import cmaes
+from ...numerics.solvers.bfgs import minimise_smooth
+from ...numerics.space import Constraint, ParameterFunction, Scaling
 
 
 class Criterion(ABC):
@@ -20,11 +20,11 @@ class Criterion(ABC):
     derivative: Batched | None = None  # of `value`, where there is a formula
     local = False  # searches go only downhill from known points
     one_valley = False  # the quasi-posterior is known to have one mode
-    dear = False  # each point is a call of the user's function
+    expensive = False  # each point is a call of the user's function
 
     @property
     @abstractmethod
-    def chart(self) -> Chart:
+    def scaling(self) -> Scaling:
         """The parameter space, with units for searching it."""
 
     @property
@@ -46,7 +46,7 @@ class Criterion(ABC):
         """Search hard for the least value under some constraints, and the points that reach it."""
 
     @abstractmethod
-    def extent(self, target: Scalar) -> Extent:
+    def interval(self, target: ParameterFunction) -> IdentifiedInterval:
         """Find the range of a function over the sample identified set."""
 
     def latent(self, count: int, rng: np.random.Generator) -> Array:
@@ -80,15 +80,15 @@ class Criterion(ABC):
         """Further points that a confidence set may hold, apart from the best."""
         return self.modes[1:]
 
-    def lowest_from(self, starts: Array, chart: Chart) -> Array:
-        """Give the least value that each start leads to, along the chart's directions."""
+    def lowest_from(self, starts: Array, scaling: Scaling) -> Array:
+        """Give the least value that each start leads to, along the scaling's directions."""
         if not self.smooth:
-            return evolution.minimise(
-                lambda at, _: self.value(at), chart, starts, tolerance=0.02, shared=False
+            return cmaes.minimise(
+                lambda at, _: self.value(at), scaling, starts, tolerance=0.02, shared=False
             )[1]
-        return minimise_smooth(self.value, starts, chart, 25, self.derivative)[1]
+        return minimise_smooth(self.value, starts, scaling, 25, self.derivative)[1]
 
-    def has_ties(self, extent: Extent) -> bool:
+    def has_ties(self, interval: IdentifiedInterval) -> bool:
         """Say whether procedures 2 and 3 may fail at an end of the identified set."""
         return False
 

@@ -10,17 +10,17 @@ import numpy as np
 import scipy
 
 from ...numerics.base import Array, chunks, in_chunks, nonzero
-from ...numerics.quasi_newton import slopes_where_finite
-from ...numerics.ranges import push_up
-from ...numerics.region import Scalar
-from ...numerics.starts import limits
+from ...numerics.search.gradient_projection import gradient_projection
+from ...numerics.search.starts import limits
+from ...numerics.solvers.bfgs import slopes_where_finite
+from ...numerics.space import ParameterFunction
 from .criterion import Criterion
 from .posterior import Posterior
 
 _FLAT_DIRECTION = 0.01  # standard errors that a unit step moves the reduced form by, at most
 _NODES = (-5, -2.8, -2.3, -1.95, -1.65, -1.2, -0.6, 0)  # normal quantiles, dense near usual levels
 _PREDICTED = 0.02  # standard errors, well below the simulation error of a critical value
-_PARTICLES, _FEW_PARTICLES = 2_000, 400  # that a vector's critical value uses; fewer if dear
+_PARTICLES, _FEW_PARTICLES = 2_000, 400  # that a vector's critical value uses; fewer if expensive
 _HUGE = 1e150  # an end whose square is still finite
 _RULED_OUT = 1e12  # stands for an infinite ratio, which cannot be interpolated
 
@@ -29,72 +29,75 @@ class EquivalenceSets:
     """The parameter values that fit as each particle does. `profile` gives the profile ratio."""
 
     def __init__(
-        self, criterion: Criterion, posterior: Posterior, profile: Callable[[Scalar, float], float]
+        self,
+        criterion: Criterion,
+        posterior: Posterior,
+        profile: Callable[[ParameterFunction, float], float],
     ) -> None:
         self.criterion, self.posterior, self._profile = criterion, posterior, profile
         self._highest: dict[Hashable, Array] = {}
 
     @cached_property
     def _forms(self) -> Array:
-        return self.criterion.reduced_form(self.posterior.points, self.posterior.cloud.latent)
+        return self.criterion.reduced_form(self.posterior.points, self.posterior.particles.latent)
 
     def _loose(self, points: Array) -> Array:
         """Say whose equivalence set is more than the particle itself."""
-        criterion, chart = self.criterion, self.posterior.chart
+        criterion, scaling = self.criterion, self.posterior.scaling
         equality, step = criterion.equality, 1e-5 if criterion.smooth else 1.0
-        if equality.sum() < chart.size:
+        if equality.sum() < scaling.size:
             return np.ones(len(points), dtype=bool)
 
         def flat(part: Array) -> Array:
             own = criterion.features(part)
-            slopes = slopes_where_finite(criterion.features, part, own, chart, step)[:, equality]
-            return np.linalg.svd(slopes @ chart.basis, compute_uv=False)[:, -1] < _FLAT_DIRECTION
+            slopes = slopes_where_finite(criterion.features, part, own, scaling, step)[:, equality]
+            return np.linalg.svd(slopes @ scaling.basis, compute_uv=False)[:, -1] < _FLAT_DIRECTION
 
-        return in_chunks(flat, points, 4 * len(equality) * len(chart.scale))
+        return in_chunks(flat, points, 4 * len(equality) * len(scaling.scale))
 
     @cached_property
     def _all_loose(self) -> Array:
         return self._loose(self.posterior.points)
 
-    def _extremes(self, targets: Sequence[Scalar], index: Array) -> tuple[Array, Array]:
+    def _extremes(self, targets: Sequence[ParameterFunction], index: Array) -> tuple[Array, Array]:
         """Maximise each function over some particles' sets. Also say which sets are not points."""
         criterion, points = self.criterion, self.posterior.points[index]
-        loose = self._loose(points) if criterion.dear else self._all_loose[index]
+        loose = self._loose(points) if criterion.expensive else self._all_loose[index]
         found, own = np.repeat(points[None], len(targets), axis=0), self._forms[index][loose]
         for tops, target in zip(found, targets, strict=True) if loose.any() else ():
-            tops[loose] = push_up(
+            tops[loose] = gradient_projection(
                 lambda at, index: criterion.features(at) - own[index],
                 criterion.equality,
                 points[loose],
                 target,
-                self.posterior.chart,
+                self.posterior.scaling,
                 criterion.smooth,
             )
         return found, loose
 
-    def _solved(self, target: Scalar, index: Array) -> Array:
+    def _solved(self, target: ParameterFunction, index: Array) -> Array:
         return np.column_stack(
             [target(each) for each in self._extremes([-target, target], index)[0]]
         )
 
-    def ranges(self, target: Scalar) -> Array:
+    def ranges(self, target: ParameterFunction) -> Array:
         """Give the range of a function over each particle's equivalence set: (particles, 2).
 
-        It depends only on the reduced form. So where points are dear, it is solved for some
+        It depends only on the reduced form. So where points are expensive, it is solved for some
         particles, and regressed on that form once the regression predicts the next ones.
         """
         count = len(self.posterior.points)
-        if not self.criterion.dear:
+        if not self.criterion.expensive:
             return self._solved(target, np.arange(count))
         own, terms = target(self.posterior.points), _quadratic_terms(self._forms)
         order = np.random.default_rng(0).permutation(count)
-        unit = self.posterior.chart.unit(target, self.posterior.points[:20])
+        unit = self.posterior.scaling.unit(target, self.posterior.points[:20])
         done = order[: 20 + 2 * terms.shape[1]]
         ranges = np.empty((count, 2))
         ranges[done] = self._solved(target, done)
         if (ranges[done] == own[done, None]).all():  # it is identified
             return np.tile(own[:, None], 2)
-        ends = limits(self.posterior.chart, target, self.posterior.points[0])
+        ends = limits(self.posterior.scaling, target, self.posterior.points[0])
         lowest, highest = np.c_[own * 0 + ends[0], own], np.c_[own, own * 0 + ends[1]]
         while len(more := order[len(done) : len(done) * 3 // 2]):
             known = np.clip(np.nan_to_num(ranges[done]), -_HUGE, _HUGE)
@@ -105,15 +108,15 @@ class EquivalenceSets:
                 break
         return ranges
 
-    def highest(self, target: Scalar) -> Array:
+    def highest(self, target: ParameterFunction) -> Array:
         """Give each particle's (13): the highest that the profile curve gets over its range."""
         if target.slope is not None:  # the same draws serve every multiple and shift
-            target = Scalar.linear(target.slope / target.slope[target.uses][0])
+            target = ParameterFunction.linear(target.slope / target.slope[target.uses][0])
         if target.key not in self._highest:
             self._highest[target.key] = self._read_off_curve(target)
         return self._highest[target.key]
 
-    def highest_of_vector(self, targets: Sequence[Scalar]) -> tuple[Array, Array]:
+    def highest_of_vector(self, targets: Sequence[ParameterFunction]) -> tuple[Array, Array]:
         """Give (10) for several linear functions, at some of the particles, and their index.
 
         The profile is highest at an extreme point of a particle's set, so it is read at those
@@ -123,19 +126,21 @@ class EquivalenceSets:
             [np.asarray(each.slope) / np.asarray(each.slope)[each.uses][0] for each in targets]
         )
         slopes = np.unique(slopes + 0.0, axis=0)
-        count, chart = len(self.posterior.points), self.criterion.chart
+        count, scaling = len(self.posterior.points), self.criterion.scaling
         index = np.arange(count)[
-            :: -(-count // (_FEW_PARTICLES if self.criterion.dear else _PARTICLES))
+            :: -(-count // (_FEW_PARTICLES if self.criterion.expensive else _PARTICLES))
         ]
         if (key := slopes.tobytes()) not in self._highest:
-            units = slopes / nonzero(np.linalg.norm(slopes @ chart.basis, axis=1, keepdims=True))
+            units = slopes / nonzero(np.linalg.norm(slopes @ scaling.basis, axis=1, keepdims=True))
             pairs = [a + sign * b for a, b in combinations(units, 2) for sign in (1, -1)]
             directions = [
-                Scalar.linear(sign * each) for each in [*units, *pairs[:6]] for sign in (1, -1)
+                ParameterFunction.linear(sign * each)
+                for each in [*units, *pairs[:6]]
+                for sign in (1, -1)
             ]
             tops, loose = self._extremes(directions, index)
             wanted = loose | (np.arange(len(tops)) == 0)[:, None]
-            values, held = np.full(wanted.shape, -np.inf), chart.holding(slopes)
+            values, held = np.full(wanted.shape, -np.inf), scaling.holding(slopes)
             values[wanted] = np.concatenate(
                 [
                     self.criterion.lowest_from(tops[wanted][part], held)
@@ -146,13 +151,13 @@ class EquivalenceSets:
             self._highest[key] = np.minimum(values.max(axis=0), self.posterior.criterion[index])
         return index, self._highest[key]
 
-    def _read_off_curve(self, target: Scalar) -> Array:
+    def _read_off_curve(self, target: ParameterFunction) -> Array:
         ranges = np.clip(np.nan_to_num(self.ranges(target)), -_HUGE, _HUGE)
-        extent, shares = self.criterion.extent(target), scipy.special.ndtr(np.array(_NODES))
+        interval, shares = self.criterion.interval(target), scipy.special.ndtr(np.array(_NODES))
         ordered = ranges[np.argsort(ranges[:, 0], kind="stable")]
         gaps = ordered[1:, 0] - np.maximum.accumulate(ordered[:-1, 1])
-        unit = self.posterior.chart.unit(target, self.posterior.points[:20])
-        places = [np.array([extent.lower, extent.upper])]
+        unit = self.posterior.scaling.unit(target, self.posterior.points[:20])
+        places = [np.array([interval.lower, interval.upper])]
         for part in np.split(ordered, np.flatnonzero(gaps > 3 * unit)[:20] + 1):  # each solution
             lower, upper = np.quantile(part[:, 0], shares), np.quantile(part[:, 1], 1 - shares)
             places += [lower, upper, np.linspace(lower[-1], upper[-1], 7)]

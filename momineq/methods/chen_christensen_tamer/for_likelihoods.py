@@ -8,17 +8,17 @@ from functools import cached_property
 import numpy as np
 
 from ...exceptions import InputError
-from ...inference.identified import Extent
+from ...inference.identified import IdentifiedInterval
 from ...moments.likelihood import Likelihood
-from ...moments.space import completed
-from ...numerics import evolution
+from ...moments.parameters import completed
 from ...numerics.base import Array, in_chunks
-from ...numerics.effort import unsettled
-from ...numerics.least_squares import constrained_step
-from ...numerics.quasi_newton import minimise_smooth, slopes_where_finite
-from ...numerics.ranges import push_up
-from ...numerics.region import Chart, Constraint, Region, Scalar, regularised
-from ...numerics.starts import feasible, scatter, spread_out
+from ...numerics.budget import record_nonconvergence
+from ...numerics.search.gradient_projection import gradient_projection
+from ...numerics.search.starts import feasible, scatter, spread_out
+from ...numerics.solvers import cmaes
+from ...numerics.solvers.bfgs import minimise_smooth, slopes_where_finite
+from ...numerics.solvers.least_squares import constrained_step
+from ...numerics.space import Constraint, ParameterFunction, ParameterSpace, Scaling, regularised
 from .criterion import Criterion
 
 _LOWEST = -50.0  # log-likelihoods below this all stand for a probability of zero
@@ -30,7 +30,7 @@ _FLAT = 1e-7  # a singular value of the scaled scores that is rounding
 # In the criterion, which is on the scale of a chi-squared:
 _NO_GAIN = 1e-6  # a round that gains less ends the search for the maximum
 _SAME_MAXIMUM = 1e-5
-_HOPELESS = 1e4  # a start that is worse by more is not improved
+_CLEARLY_REJECTED = 1e4  # a start that is worse by more is not improved
 _UNSETTLED = 0.3  # a local search that stops with more to gain has not converged
 _SETTLED = 2e-3  # a round of a local search that gains less ends it
 _NEARLY_AS_GOOD = 30.0  # a local maximum that is worse by more is beyond any critical value
@@ -40,46 +40,48 @@ class LikelihoodCriterion(Criterion):
     """Minus twice the log-likelihood."""
 
     def __init__(self, likelihood: Likelihood, starts: Array | None) -> None:
-        self._likelihood, self.dear = likelihood, likelihood.dear
+        self._likelihood, self.expensive = likelihood, likelihood.expensive
         self.derivative = likelihood.gradient if likelihood.score else None
-        size = (~likelihood.region.pinned).sum()
-        self.local = bool(size > _MANY and (likelihood.score or (self.dear and starts is not None)))
+        size = (~likelihood.space.pinned).sum()
+        self.local = bool(
+            size > _MANY and (likelihood.score or (self.expensive and starts is not None))
+        )
         probes = likelihood.probes
         self._starts = (
-            probes[:0] if starts is None else completed(starts, likelihood.region, probes[0])
+            probes[:0] if starts is None else completed(starts, likelihood.space, probes[0])
         )
 
     def value(self, points: Array) -> Array:
         """Evaluate the criterion."""
         return self._likelihood.deviance(points)
 
-    def _information(self, point: Array, chart: Chart) -> Array:
+    def _information(self, point: Array, scaling: Scaling) -> Array:
         """Give a root of the outer product of the scores."""
         likelihood, at = self._likelihood, point[None]
         scores = (
             likelihood.scores(at)
             if likelihood.score
-            else slopes_where_finite(likelihood.rows, at, likelihood.rows(at), chart, 1e-3)
+            else slopes_where_finite(likelihood.rows, at, likelihood.rows(at), scaling, 1e-3)
         )
         return np.asarray(np.linalg.qr(np.sqrt(likelihood.weights)[:, None] * scores[0], mode="r"))
 
-    def _chart_at(self, point: Array) -> Chart:
+    def _scaling_at(self, point: Array) -> Scaling:
         """Measure steps by the outer product of the scores."""
-        region, exact = self._likelihood.region, self._likelihood.score is not None
-        width = region.upper - region.lower
+        space, exact = self._likelihood.space, self._likelihood.score is not None
+        width = space.upper - space.lower
         usual = np.where(np.isfinite(width) & (width > 0), width, np.maximum(1.0, np.abs(point)))
-        chart = Chart(region, np.diag(10 / usual))
+        scaling = Scaling(space, np.diag(10 / usual))
         for _ in range(1 if exact else 4):  # each pass takes differences on a better scale
-            slopes = self._information(point, chart)
+            slopes = self._information(point, scaling)
             usual = np.where(slopes.any(axis=0) | np.isfinite(width), usual, 1e3 * usual)
-            chart = Chart(region, regularised(slopes, region, usual, _FLAT if exact else 1e-4))
-        return chart
+            scaling = Scaling(space, regularised(slopes, space, usual, _FLAT if exact else 1e-4))
+        return scaling
 
-    def _minimise(self, starts: Array, chart: Chart, smooth: bool) -> tuple[Array, Array]:
+    def _minimise(self, starts: Array, scaling: Scaling, smooth: bool) -> tuple[Array, Array]:
         points, values = (
-            minimise_smooth(self.value, starts, chart, derivative=self.derivative)
+            minimise_smooth(self.value, starts, scaling, derivative=self.derivative)
             if smooth
-            else evolution.minimise(lambda at, _: self.value(at), chart, starts, tolerance=1e-3)
+            else cmaes.minimise(lambda at, _: self.value(at), scaling, starts, tolerance=1e-3)
         )
         order = np.argsort(values, kind="stable")
         return points[order], values[order]
@@ -93,12 +95,17 @@ class LikelihoodCriterion(Criterion):
         """
         value, promised = float(self.value(point[None])[0]), 0.0
         for _ in range(_ROUNDS if np.isfinite(value) else 0):
-            chart, before = self._chart_at(point).within(null), value
-            if (promised := self._promised(point, chart)) < _SETTLED:
+            scaling, before = self._scaling_at(point).within(null), value
+            if (promised := self._promised(point, scaling)) < _SETTLED:
                 break
             for floor in _FLOORS:  # along a curved ridge, short steps may gain more than long ones
                 points, values = minimise_smooth(
-                    self.value, point[None], _blunted(chart, floor), _STEPS, self.derivative, True
+                    self.value,
+                    point[None],
+                    _regularised_scaling(scaling, floor),
+                    _STEPS,
+                    self.derivative,
+                    True,
                 )
                 point, value = points[0], float(values[0])
                 if before - value > 0.3 * promised:
@@ -107,41 +114,41 @@ class LikelihoodCriterion(Criterion):
                 promised -= before - value
                 break
         if promised > _UNSETTLED and value < enough - _NEARLY_AS_GOOD / 2:
-            unsettled()
+            record_nonconvergence()
         return point, value
 
-    def _promised(self, point: Array, chart: Chart) -> float:
+    def _promised(self, point: Array, scaling: Scaling) -> float:
         """Give the gain of one step, if the outer product of the scores were the curvature."""
-        at, size = point[None], chart.size
+        at, size = point[None], scaling.size
         if self.derivative:
-            slope = self.derivative(at) @ chart.basis
+            slope = self.derivative(at) @ scaling.basis
         else:
             found = self.value(at)[None]
-            slope = chart.slopes(lambda each: self.value(each)[:, None], at, found, 1e-5)[0]
+            slope = scaling.slopes(lambda each: self.value(each)[:, None], at, found, 1e-5)[0]
         move = constrained_step(
-            slope / 2, np.eye(size)[None], np.ones(size, bool), chart, at, np.zeros(1)
+            slope / 2, np.eye(size)[None], np.ones(size, bool), scaling, at, np.zeros(1)
         )
         return float(-np.vecdot(move, slope + move)[0])
 
-    def _local_fit(self) -> tuple[Chart, Array, bool]:
+    def _local_fit(self) -> tuple[Scaling, Array, bool]:
         """Descend from each of the user's starts, or else from the best probe."""
         starts, probes = self._starts, self._likelihood.probes
         starts = starts if len(starts) else probes[[self.value(probes).argmin()]]
         points, values = map(np.array, zip(*map(self._descend, starts), strict=True))
         if not np.isfinite(values.min()):
             raise InputError("The log-likelihood is -inf at every start. Give another `start`.")
-        chart = self._chart_at(points[values.argmin()])
-        good = spread_out(points, values, chart, 12, apart=0.5)
-        return chart, points[good[values[good] < values.min() + _NEARLY_AS_GOOD]], True
+        scaling = self._scaling_at(points[values.argmin()])
+        good = spread_out(points, values, scaling, 12, apart=0.5)
+        return scaling, points[good[values[good] < values.min() + _NEARLY_AS_GOOD]], True
 
     @cached_property
-    def _fit(self) -> tuple[Chart, Array, bool]:
+    def _fit(self) -> tuple[Scaling, Array, bool]:
         if self.local:
             return self._local_fit()
         likelihood, rng = self._likelihood, np.random.default_rng(0)
         points = likelihood.probes
-        rough = Chart(
-            likelihood.region,
+        rough = Scaling(
+            likelihood.space,
             np.diag(1 / np.maximum(points.std(axis=0), 1e-3 * np.abs(points[0]) + 1e-12)),
         )
         points = np.vstack(
@@ -155,44 +162,46 @@ class LikelihoodCriterion(Criterion):
             )
         order = np.argsort(values, kind="stable")[: np.isfinite(values).sum()]
         points = points[order[(np.arange(len(order)) < 12) | (order < len(self._starts))]]
-        chart = self._chart_at(points[0])
+        scaling = self._scaling_at(points[0])
         # A simulated likelihood is flat over tiny steps, although it varies over long ones.
         smooth = (
-            bool(np.ptp(self.value(chart.region.clip(points[0] + [[0], [1e-9]] * rough.scale))) > 0)
-            or not chart.size
+            bool(
+                np.ptp(self.value(scaling.space.clip(points[0] + [[0], [1e-9]] * rough.scale))) > 0
+            )
+            or not scaling.size
         )
         if not smooth:
-            chart = Chart(
-                likelihood.region, np.sqrt(likelihood.weights.sum()) * rough.sensitivity / 3
+            scaling = Scaling(
+                likelihood.space, np.sqrt(likelihood.weights.sum()) * rough.sensitivity / 3
             )
         best = values.min()
         for turn in range(12):
-            points, values = self._minimise(points, chart, smooth)
-            chart = self._chart_at(points[0]) if smooth else chart
+            points, values = self._minimise(points, scaling, smooth)
+            scaling = self._scaling_at(points[0]) if smooth else scaling
             if turn and best - values[0] < _NO_GAIN:
                 break
             best = values[0]
-            more = scatter(chart, points[:4], 30 * chart.size, rng, far=False)
+            more = scatter(scaling, points[:4], 30 * scaling.size, rng, far=False)
             points = np.vstack(
                 [
-                    points[spread_out(points, values, chart, 8, apart=0.5)],
-                    more[spread_out(more, self.value(more), chart, 4, apart=2.0)],
+                    points[spread_out(points, values, scaling, 8, apart=0.5)],
+                    more[spread_out(more, self.value(more), scaling, 4, apart=2.0)],
                 ]
             )
-        good = spread_out(points, values, chart, 12, apart=0.5)
-        return chart, points[good[values[good] < values[0] + _NEARLY_AS_GOOD]], smooth
+        good = spread_out(points, values, scaling, 12, apart=0.5)
+        return scaling, points[good[values[good] < values[0] + _NEARLY_AS_GOOD]], smooth
 
     def adopt(self, points: Array) -> None:
         """Take better minimisers than those found so far."""
         _, modes, smooth = self._fit
         vars(self)["_fit"] = (
-            self._chart_at(points[0]) if smooth else self.chart,
+            self._scaling_at(points[0]) if smooth else self.scaling,
             np.vstack([points, modes]),
             smooth,
         )
 
     @property
-    def chart(self) -> Chart:
+    def scaling(self) -> Scaling:
         """The parameter space, with units for searching it."""
         return self._fit[0]
 
@@ -204,7 +213,7 @@ class LikelihoodCriterion(Criterion):
     @property
     def degrees_of_freedom(self) -> int:
         """The number of free parameters."""
-        return self.chart.size
+        return self.scaling.size
 
     @property
     def smooth(self) -> bool:
@@ -215,34 +224,39 @@ class LikelihoodCriterion(Criterion):
         """Search from each mode, moved onto the null along and across the likelihood's ridge."""
         if self.local:
             return self._least_nearby(null, self.modes if hints is None else hints)
-        chart, starts = (
-            self.chart.within(null),
+        scaling, starts = (
+            self.scaling.within(null),
             self.modes if hints is None else np.vstack([self.modes, hints]),
         )
         starts = feasible(
-            chart, np.vstack([self.chart.towards(starts, null), starts]) if null else starts
+            scaling, np.vstack([self.scaling.towards(starts, null), starts]) if null else starts
         )
         if not len(starts):
             return np.inf, starts
         starts = np.vstack(
-            [starts, scatter(chart, starts, 10 * chart.size, np.random.default_rng(0), far=False)]
+            [
+                starts,
+                scatter(scaling, starts, 10 * scaling.size, np.random.default_rng(0), far=False),
+            ]
         )
         if not np.isfinite(values := self.value(starts)).any():
             starts = np.vstack(
-                [starts, scatter(chart, starts, 300 * chart.size, np.random.default_rng(1))]
+                [starts, scatter(scaling, starts, 300 * scaling.size, np.random.default_rng(1))]
             )
             values = self.value(starts)
         points, values = self._minimise(
-            starts[spread_out(starts, values, chart, 3)], chart, self.smooth
+            starts[spread_out(starts, values, scaling, 3)], scaling, self.smooth
         )
         return float(values[0]), points[:1]
 
     def _least_nearby(self, null: Sequence[Constraint], known: Array) -> tuple[float, Array]:
         """Descend from the best of some points, once each is moved onto the null."""
-        chart = self.chart.within(null)
+        scaling = self.scaling.within(null)
         starts = feasible(
-            chart,
-            np.vstack([_blunted(self.chart, each).towards(known, null) for each in _FLOORS])
+            scaling,
+            np.vstack(
+                [_regularised_scaling(self.scaling, each).towards(known, null) for each in _FLOORS]
+            )
             if null
             else known,
         )
@@ -250,7 +264,7 @@ class LikelihoodCriterion(Criterion):
             return np.inf, starts
         values, least = self.value(starts), self.value(self.modes[:1])[0]
         point = starts[values.argmin()]
-        if values.min() == least or values.min() > least + _HOPELESS:
+        if values.min() == least or values.min() > least + _CLEARLY_REJECTED:
             return float(values.min()), point[None]
         point, value = self._descend(point, null, least + _NEARLY_AS_GOOD)
         return value, point[None]
@@ -258,40 +272,40 @@ class LikelihoodCriterion(Criterion):
     @cached_property
     def _is_point(self) -> bool:
         """Whether the scores have full rank at the only maximiser."""
-        root = self._information(self.modes[0], self.chart) @ self.chart.basis
-        return len(self.modes) == 1 and np.linalg.matrix_rank(root, tol=0.1) == self.chart.size
+        root = self._information(self.modes[0], self.scaling) @ self.scaling.basis
+        return len(self.modes) == 1 and np.linalg.matrix_rank(root, tol=0.1) == self.scaling.size
 
-    def extent(self, target: Scalar) -> Extent:
+    def interval(self, target: ParameterFunction) -> IdentifiedInterval:
         """Find the range of a function over the values equivalent to a maximiser."""
         if self.local and self._is_point:
             value = float(target(self.modes)[0])
-            return Extent(value, value, self.modes[[0, 0]])
+            return IdentifiedInterval(value, value, self.modes[[0, 0]])
         values = self.value(self.modes)
-        best, chart = self.modes[values < values.min() + _SAME_MAXIMUM], self.chart
-        far = _FAR * np.linalg.norm(chart.basis, axis=1)
-        box = Region(
-            np.where(np.isinf(chart.region.lower), best[0] - far, chart.region.lower),
-            np.where(np.isinf(chart.region.upper), best[0] + far, chart.region.upper),
-            chart.region.constraints,
+        best, scaling = self.modes[values < values.min() + _SAME_MAXIMUM], self.scaling
+        far = _FAR * np.linalg.norm(scaling.basis, axis=1)
+        box = ParameterSpace(
+            np.where(np.isinf(scaling.space.lower), best[0] - far, scaling.space.lower),
+            np.where(np.isinf(scaling.space.upper), best[0] + far, scaling.space.upper),
+            scaling.space.constraints,
         )
         own, ends, points = self.features(best), [], []
         for sign, signed in ((-1, -target), (1, target)):
-            found = push_up(
+            found = gradient_projection(
                 lambda at, index: self.features(at) - own[index],
                 self.equality,
                 best,
                 signed,
-                Chart(box, chart.sensitivity),
+                Scaling(box, scaling.sensitivity),
                 self.smooth,
             )
             top = found[np.nan_to_num(signed(found), nan=-np.inf).argmax()][None]
-            endless = (signed(top) - signed(best[:1]))[0] > 1e3 * chart.unit(target, best) and (
-                np.isinf(chart.region.upper - chart.region.lower)
+            endless = (signed(top) - signed(best[:1]))[0] > 1e3 * scaling.unit(target, best) and (
+                np.isinf(scaling.space.upper - scaling.space.lower)
                 & (np.abs(top[0] - best[0]) > far / 2)
             ).any()
             ends.append(sign * np.inf if endless else float(target(top)[0]))
             points.append(best[0] if endless else top[0])
-        return Extent(ends[0], ends[1], np.array(points))
+        return IdentifiedInterval(ends[0], ends[1], np.array(points))
 
     def draw(self, points: Array, latent: Array) -> tuple[Array, Array]:
         """Give the log-likelihood of some particles, and their criterion."""
@@ -301,7 +315,7 @@ class LikelihoodCriterion(Criterion):
     @cached_property
     def _mixing(self) -> Array:
         """Weights on the rows. Many are mixed at random, which keeps distinct models apart."""
-        weights, size = self._likelihood.weights, 4 * len(self.chart.scale) + 20
+        weights, size = self._likelihood.weights, 4 * len(self.scaling.scale) + 20
         root = np.sqrt(np.where(weights > 0, weights, min(1.0, weights[weights > 0].min())))
         if len(root) <= size:
             return np.diag(root)
@@ -336,8 +350,8 @@ class LikelihoodCriterion(Criterion):
         return self.features(points)
 
 
-def _blunted(chart: Chart, floor: float) -> Chart:
+def _regularised_scaling(scaling: Scaling, floor: float) -> Scaling:
     """Shorten the units along directions in which the parameters nearly offset each other."""
     if not floor:
-        return chart
-    return Chart(chart.region, np.vstack([chart.sensitivity, np.diag(floor / chart.scale)]))
+        return scaling
+    return Scaling(scaling.space, np.vstack([scaling.sensitivity, np.diag(floor / scaling.scale)]))

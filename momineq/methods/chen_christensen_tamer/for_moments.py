@@ -8,15 +8,15 @@ from functools import cached_property
 import numpy as np
 
 from ...inference.elimination import Elimination, eliminable
-from ...inference.identified import Extent, IdentifiedSet
-from ...inference.least import rough_minimum
-from ...inference.problem import ROUGH_STEP, SMOOTH_STEP, ZERO, Problem
-from ...inference.statistics import QuasiLikelihoodRatio
+from ...inference.identified import IdentifiedInterval, IdentifiedSet
+from ...inference.least import minimise_nonsmooth
+from ...inference.problem import NONSMOOTH_STEP, SMOOTH_STEP, ZERO, Problem
+from ...inference.statistics import QLRStatistic
 from ...numerics.base import Array, chunks, in_chunks, nonzero
-from ...numerics.orthant import Orthant
-from ...numerics.polyhedron import project
-from ...numerics.region import Chart, Constraint, Scalar, jacobian
-from ...numerics.starts import feasible, scatter, spread_out
+from ...numerics.sampling.ghk import GHKSimulator
+from ...numerics.search.starts import feasible, scatter, spread_out
+from ...numerics.solvers.qp import project
+from ...numerics.space import Constraint, ParameterFunction, Scaling, jacobian
 from .criterion import Criterion
 
 # An inequality within this many times sqrt(log n) standard errors of binding counts towards a tie.
@@ -31,27 +31,27 @@ class MomentCriterion(Criterion):
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.identified = problem, IdentifiedSet(problem)
-        self._statistic, self.one_valley = QuasiLikelihoodRatio(problem), problem.is_linear
+        self._statistic, self.one_valley = QLRStatistic(problem), problem.is_linear
 
     @cached_property
-    def chart(self) -> Chart:
+    def scaling(self) -> Scaling:
         """The parameter space, less what a singular covariance rules out."""
-        return self._statistic.restrict(self.problem.chart)
+        return self._statistic.restrict(self.problem.scaling)
 
     @cached_property
     def modes(self) -> Array:
         """Points where the criterion is least or nearly so, the best first."""
         problem = self.problem
-        points = feasible(self.chart, problem.anchors)
+        points = feasible(self.scaling, problem.minimisers)
         if problem.structure.is_linear or not len(points):
             return points
-        points = np.vstack([points, self.identified.members, feasible(self.chart, problem.modes)])
-        return points[spread_out(points, np.zeros(len(points)), self.chart, 30)]
+        points = np.vstack([points, self.identified.members, feasible(self.scaling, problem.modes)])
+        return points[spread_out(points, np.zeros(len(points)), self.scaling, 30)]
 
     @property
     def degrees_of_freedom(self) -> int:
         """The rank of the covariance."""
-        return self._orthant.rank
+        return self._simulator.rank
 
     @property
     def equality(self) -> Array:
@@ -73,33 +73,33 @@ class MomentCriterion(Criterion):
 
     def least(self, null: Sequence[Constraint], hints: Array | None = None) -> tuple[float, Array]:
         """Solve one quadratic program if the free parameters are linear, and search if not."""
-        problem, chart = self.problem, self.chart.within(null)
-        points = feasible(chart, problem.centre[None])
-        eliminated = eliminable(problem, chart.region, chart.region.pinned)
-        if len(points) and (eliminated | chart.region.pinned).all():
-            reduced = Elimination(problem, chart.region, eliminated)
+        problem, scaling = self.problem, self.scaling.within(null)
+        points = feasible(scaling, problem.centre[None])
+        eliminated = eliminable(problem, scaling.space, scaling.space.pinned)
+        if len(points) and (eliminated | scaling.space.pinned).all():
+            reduced = Elimination(problem, scaling.space, eliminated)
             least = project(reduced.programs(reduced.outer(points)).balanced()).squared_distance[0]
             return float(least) if least > ZERO else 0.0, points[:0]
-        points = problem.best_fits(chart)
+        points = problem.best_fits(scaling)
         if not len(points):
             return np.inf, points
         values = self.value(points)
         if values.min() > ZERO:
-            chart = problem.chart_at(points[values.argmin()], chart.region)
-            more = scatter(chart, points, 20 * chart.size, np.random.default_rng(0), far=False)
-            more = more if hints is None else np.vstack([more, feasible(chart, hints)])
-            points = np.vstack([points, more[spread_out(more, self.value(more), chart, 3)]])
+            scaling = problem.scaling_at(points[values.argmin()], scaling.space)
+            more = scatter(scaling, points, 20 * scaling.size, np.random.default_rng(0), far=False)
+            more = more if hints is None else np.vstack([more, feasible(scaling, hints)])
+            points = np.vstack([points, more[spread_out(more, self.value(more), scaling, 3)]])
             if problem.smooth:
                 points, values = self._statistic.minimise(
-                    lambda at, _: problem.t_values(at).T, points, chart
+                    lambda at, _: problem.t_values(at).T, points, scaling
                 )
             else:
-                points, values = rough_minimum(problem, self._statistic, chart, points)
+                points, values = minimise_nonsmooth(problem, self._statistic, scaling, points)
         return float(values.min()) if values.min() > ZERO else 0.0, points[[values.argmin()]]
 
-    def extent(self, target: Scalar) -> Extent:
+    def interval(self, target: ParameterFunction) -> IdentifiedInterval:
         """Find the range of a function over the sample identified set."""
-        return self.identified.extent(target)
+        return self.identified.interval(target)
 
     def _scaled_covariance(self, points: Array) -> Array:
         """Scale by fixed standard errors, in which an exact relation among moments is constant."""
@@ -111,13 +111,13 @@ class MomentCriterion(Criterion):
     def _nearby(self) -> Array:
         """Covariances at a few points in general position."""
         rng = np.random.default_rng(0)
-        points = scatter(self.chart, self.problem.anchors, 12, rng, far=False)[-4:]
-        return self._scaled_covariance(points if len(points) else self.problem.anchors[:1])
+        points = scatter(self.scaling, self.problem.minimisers, 12, rng, far=False)[-4:]
+        return self._scaled_covariance(points if len(points) else self.problem.minimisers[:1])
 
     @property
-    def dear(self) -> bool:  # type: ignore[override]
+    def expensive(self) -> bool:  # type: ignore[override]
         """Whether each point is a call of the user's function."""
-        return self.problem.leads.dear
+        return self.problem.hints.expensive
 
     @property
     def others(self) -> Array:
@@ -128,8 +128,8 @@ class MomentCriterion(Criterion):
         )
 
     @cached_property
-    def _orthant(self) -> Orthant:
-        return Orthant(
+    def _simulator(self) -> GHKSimulator:
+        return GHKSimulator(
             self._nearby.mean(axis=0),
             self.equality,
             self.problem.weighted(self.modes).mean(axis=0),
@@ -137,11 +137,11 @@ class MomentCriterion(Criterion):
 
     def latent(self, count: int, rng: np.random.Generator) -> Array:
         """Draw one variable for each slack that the others do not determine."""
-        return self._orthant.latent(count, rng)
+        return self._simulator.latent(count, rng)
 
     def _factors(self, covariance: Array) -> tuple[Array, Array]:
         """Give the roots and the standard errors of a stack of covariances."""
-        return self._orthant.root(covariance), nonzero(np.sqrt(np.einsum("bii->bi", covariance)))
+        return self._simulator.root(covariance), nonzero(np.sqrt(np.einsum("bii->bi", covariance)))
 
     @cached_property
     def _constant_factors(self) -> tuple[Array, Array] | None:
@@ -152,7 +152,7 @@ class MomentCriterion(Criterion):
         self, points: Array, latent: Array, rows: bool = True
     ) -> tuple[Array, Array, Array]:
         """Draw t plus slack, which given the parameters is truncated normal."""
-        problem, orthant, parts = self.problem, self._orthant, []
+        problem, simulator, parts = self.problem, self._simulator, []
         constant = self._constant_factors
         for part in chunks(
             len(points),
@@ -160,7 +160,7 @@ class MomentCriterion(Criterion):
         ):
             floor = problem.weighted(points[part])
             root, error = constant or self._factors(self._scaled_covariance(points[part]))
-            drawn, length, log_weight = orthant.draw(floor, root, latent[part], error, rows)
+            drawn, length, log_weight = simulator.draw(floor, root, latent[part], error, rows)
             parts.append((drawn / error if rows else drawn, length, log_weight))
         drawn, length, log_weight = map(np.concatenate, zip(*parts, strict=True))
         return drawn, length, log_weight
@@ -179,16 +179,16 @@ class MomentCriterion(Criterion):
         """Give the t values: some slack brings them to the reduced form if they are below it."""
         return self.problem.t_values(points)
 
-    def has_ties(self, extent: Extent) -> bool:
+    def has_ties(self, interval: IdentifiedInterval) -> bool:
         """Look for nearly binding inequalities with dependent gradients, given the equalities."""
-        problem, chart = self.problem, self.chart
-        points = extent.points[np.isfinite([extent.lower, extent.upper])]
-        if not len(points) or not chart.size:
+        problem, scaling = self.problem, self.scaling
+        points = interval.points[np.isfinite([interval.lower, interval.upper])]
+        if not len(points) or not scaling.size:
             return False
-        step = (SMOOTH_STEP if problem.smooth else ROUGH_STEP) * chart.scale
+        step = (SMOOTH_STEP if problem.smooth else NONSMOOTH_STEP) * scaling.scale
         slopes = (
-            jacobian(problem.weighted, points, problem.weighted(points), step, chart.region)
-            @ chart.basis
+            jacobian(problem.weighted, points, problem.weighted(points), step, scaling.space)
+            @ scaling.basis
         )
         width = TIE_WIDTH * np.sqrt(np.log(max(problem.units, 3)))
         repeated = np.triu(self._statistic.correlation(points) > _REPEATED, 1)

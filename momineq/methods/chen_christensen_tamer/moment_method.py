@@ -9,12 +9,12 @@ from typing import ClassVar
 
 import numpy as np
 
-from ...inference.answers import Verdicts
+from ...inference.answers import TestBatch
 from ...inference.base import MomentMethod, Settings, require_invertible
 from ...inference.options import SharedOptions
 from ...inference.problem import Problem
 from ...numerics.base import Array
-from ...numerics.region import Constraint, Scalar
+from ...numerics.space import Constraint, ParameterFunction
 from ...support.notes import Note
 from .for_moments import MomentCriterion
 from .options import MomentOptions
@@ -54,7 +54,7 @@ class MomentMonteCarlo(MonteCarlo, MomentMethod):
 
     def test(
         self, null: Sequence[Constraint], alpha: float, hints: Array | None = None
-    ) -> Verdicts:
+    ) -> TestBatch:
         """Test that the identified set meets the null."""
         if null:
             return super().test(null, alpha)
@@ -70,7 +70,7 @@ class MomentMonteCarlo(MonteCarlo, MomentMethod):
         """Also warn of a rejected model, and of fixed weights that fit only part of the set."""
         notes = MomentMethod.notes(self) + MonteCarlo.notes(self)
         notes.append(Note(f"The specification test is {self.specification_test.label}'s."))
-        misfit = self.chart.size and self.identified.is_empty
+        misfit = self.scaling.size and self.identified.is_empty
         if misfit and self._spec_pvalue <= self.settings.alpha:
             text = (
                 f"The data reject the model (p-value {self._spec_pvalue:.3f}), so its identified "
@@ -94,7 +94,10 @@ class MomentMonteCarlo(MonteCarlo, MomentMethod):
     def _variance_moves(self) -> bool:
         problem, size = self.problem, len(self.problem.centre)
         points = np.vstack(
-            [problem.centre, *(self.extent(Scalar.coordinate(j, size)).points for j in range(size))]
+            [
+                problem.centre,
+                *(self.interval(ParameterFunction.coordinate(j, size)).points for j in range(size)),
+            ]
         )
         errors = np.sqrt(problem.covariance.variance(points))
         return bool((np.abs(errors - errors[0]) > _MOVING_ERRORS * errors[0]).any())

@@ -17,15 +17,15 @@ import numpy as np
 import scipy
 
 from ...exceptions import InputError, suggest
-from ...inference.answers import TIE, ConfidenceSet, Verdicts
+from ...inference.answers import TIE, ConfidenceSet, TestBatch
 from ...inference.base import Method, Settings, require_draws, require_room
-from ...inference.identified import Extent
+from ...inference.identified import IdentifiedInterval
 from ...numerics.base import Array, NumericalFailure
-from ...numerics.effort import OutOfCalls
-from ...numerics.region import Chart, Constraint, Scalar
-from ...numerics.scan import Readings, scan
-from ...numerics.smc import weighted_quantile
-from ...numerics.starts import limits
+from ...numerics.budget import OutOfCalls
+from ...numerics.sampling.smc import weighted_quantile
+from ...numerics.search.inversion import Evaluations, invert_test
+from ...numerics.search.starts import limits
+from ...numerics.space import Constraint, ParameterFunction, Scaling
 from ...support import checks
 from ...support.notes import Note
 from .criterion import Criterion
@@ -75,9 +75,9 @@ class MonteCarlo(Method):
         if criterion is not None:
             self.criterion = criterion
         self.options, self.settings, self._ties = options, settings, dict[Hashable, bool]()
-        self._particles = checks.whole_number("n_draws", settings.n_draws or DEFAULT_PARTICLES, 100)
-        self.n_draws = None if options.procedure == 3 else self._particles
-        require_room(self._particles, _PER_PARAMETER * len(settings.names))
+        self._count = checks.whole_number("n_draws", settings.n_draws or DEFAULT_PARTICLES, 100)
+        self.n_draws = None if options.procedure == 3 else self._count
+        require_room(self._count, _PER_PARAMETER * len(settings.names))
         for name in (options.prior or {}).keys() - set(settings.names):
             raise InputError(
                 f"prior names {name!r}, which is not a parameter.{suggest(name, settings.names)}"
@@ -87,18 +87,18 @@ class MonteCarlo(Method):
         }
 
     @property
-    def chart(self) -> Chart:
+    def scaling(self) -> Scaling:
         """The parameter space, with units for searching it."""
-        return self.criterion.chart
+        return self.criterion.scaling
 
     @property
     def centre(self) -> Array:
         """A point that fits the data as well as any."""
         return self.criterion.modes[0]
 
-    def extent(self, target: Scalar) -> Extent:
+    def interval(self, target: ParameterFunction) -> IdentifiedInterval:
         """Find the range of a function over the sample identified set."""
-        return self.criterion.extent(target)
+        return self.criterion.interval(target)
 
     def check_level(self, alpha: float) -> None:
         """Refuse a level that the particles are too few to resolve."""
@@ -122,13 +122,13 @@ class MonteCarlo(Method):
             self.least,
             self._prior,
             self.options.start,
-            self._particles,
+            self._count,
             self.settings.seed,
         )
 
     @property
     def _samples(self) -> bool:
-        return bool(self.n_draws and self.chart.size and np.isfinite(self.least))
+        return bool(self.n_draws and self.scaling.size and np.isfinite(self.least))
 
     def prepare(self) -> None:
         """Sample. If a particle beats the best point found by search, search on from it."""
@@ -151,7 +151,7 @@ class MonteCarlo(Method):
             "the sampler keeps finding better fits than the search for the best one"
         )
 
-    def _procedure(self, targets: Sequence[Scalar]) -> tuple[int, list[Note]]:
+    def _procedure(self, targets: Sequence[ParameterFunction]) -> tuple[int, list[Note]]:
         """Choose the procedure for some functions of the parameters, or for none, with notes."""
         asked, target = self.options.procedure, targets[0] if len(targets) == 1 else None
         tied = asked != 1 and any(self._has_ties(each) for each in targets)
@@ -168,12 +168,12 @@ class MonteCarlo(Method):
             notes.append(Note(f"{_FLAT} that covers often enough", warn=True))
         return chosen, notes
 
-    def _has_ties(self, target: Scalar) -> bool:
+    def _has_ties(self, target: ParameterFunction) -> bool:
         if target.key not in self._ties:
-            self._ties[target.key] = self.criterion.has_ties(self.extent(target))
+            self._ties[target.key] = self.criterion.has_ties(self.interval(target))
         return self._ties[target.key]
 
-    def _is_flat(self, procedure: int, targets: Sequence[Scalar]) -> bool:
+    def _is_flat(self, procedure: int, targets: Sequence[ParameterFunction]) -> bool:
         """Detect weak identification, where the prior and not the data sets the quantile."""
         draws, weights = self._draws(procedure, targets)
         noise = min(30 / np.sqrt(len(draws)), 0.8)  # three simulation errors of that quantile
@@ -183,11 +183,11 @@ class MonteCarlo(Method):
             return True
         (target,) = targets
         # A set that fills the parameter's range needs no critical value.
-        extent, ends = self.extent(target), limits(self.chart, target, self.centre)
-        room = _AT_BOTTOM * self.chart.unit(target, self.criterion.modes)
-        return not np.allclose([extent.lower, extent.upper], ends, rtol=0, atol=room)
+        interval, ends = self.interval(target), limits(self.scaling, target, self.centre)
+        room = _AT_BOTTOM * self.scaling.unit(target, self.criterion.modes)
+        return not np.allclose([interval.lower, interval.upper], ends, rtol=0, atol=room)
 
-    def _draws(self, procedure: int, targets: Sequence[Scalar]) -> tuple[Array, Array]:
+    def _draws(self, procedure: int, targets: Sequence[ParameterFunction]) -> tuple[Array, Array]:
         """Give the draws whose quantile is the critical value, and their weights."""
         weights = self.posterior.weights
         if procedure != 2:
@@ -202,14 +202,16 @@ class MonteCarlo(Method):
         """The particles' equivalence sets."""
         return EquivalenceSets(self.criterion, self.posterior, self.profile)
 
-    def profile(self, target: Scalar, value: float) -> float:
+    def profile(self, target: ParameterFunction, value: float) -> float:
         """Give the profile quasi-likelihood ratio at one value."""
         return max(self.criterion.least([target.equals(value)])[0] - self.least, 0.0)
 
-    def _decide(self, statistic: Array, targets: Sequence[Scalar], alpha: float) -> Verdicts:
+    def _decide(
+        self, statistic: Array, targets: Sequence[ParameterFunction], alpha: float
+    ) -> TestBatch:
         """Step 2: find the critical value, and compare some ratios with it."""
-        if not self.chart.size:  # there is one point, and it is the best
-            return Verdicts.decide(statistic, np.zeros_like(statistic), statistic * 0 + 1, alpha)
+        if not self.scaling.size:  # there is one point, and it is the best
+            return TestBatch.decide(statistic, np.zeros_like(statistic), statistic * 0 + 1, alpha)
         procedure, notes = self._procedure(targets)
         if procedure == 3:
             critical, pvalue = scipy.special.chdtri(1, alpha), scipy.special.chdtrc(1, statistic)
@@ -219,7 +221,7 @@ class MonteCarlo(Method):
             above = np.append(np.cumsum(weights[order][::-1])[::-1], 0.0)
             critical = weighted_quantile(draws, weights, 1 - alpha)
             pvalue = np.round(above[np.searchsorted(draws[order], statistic - TIE)], 12)
-        found = Verdicts.decide(
+        found = TestBatch.decide(
             statistic,
             np.full(len(statistic), critical),
             pvalue,
@@ -230,7 +232,7 @@ class MonteCarlo(Method):
 
     def test(
         self, null: Sequence[Constraint], alpha: float, hints: Array | None = None
-    ) -> Verdicts:
+    ) -> TestBatch:
         """Test that the identified set meets the null."""
         if not null:
             raise InputError(
@@ -239,28 +241,28 @@ class MonteCarlo(Method):
             )
         value = self.criterion.least(null)[0]
         if not np.isfinite(value):
-            return Verdicts.impossible()
+            return TestBatch.impossible()
         targets = [each.source or each.value for each in null]
         subvector = all(each.equality for each in null) and all(
             each.slope is not None for each in targets
         )
-        if len(null) > 1 and not (subvector and self.chart.within(null).size):
+        if len(null) > 1 and not (subvector and self.scaling.within(null).size):
             targets = []  # the joint set serves whole vectors, and curved or one-sided restrictions
         return self._decide(np.array([max(value - self.least, 0.0)]), targets, alpha)
 
-    def test_points(self, points: Array, alpha: float) -> Verdicts:
+    def test_points(self, points: Array, alpha: float) -> TestBatch:
         """Test whole parameter vectors against the joint set (7)."""
         if not np.isfinite(self.least):
-            return Verdicts.impossible(len(points))
-        only = [Scalar.coordinate(0, 1)] if points.shape[1] == 1 else []
+            return TestBatch.impossible(len(points))
+        only = [ParameterFunction.coordinate(0, 1)] if points.shape[1] == 1 else []
         return self._decide(np.maximum(self.criterion.value(points) - self.least, 0), only, alpha)
 
-    def conf_set(self, target: Scalar, alpha: float) -> ConfidenceSet:
+    def conf_set(self, target: ParameterFunction, alpha: float) -> ConfidenceSet:
         """Step 3: find where the profile curve is at most the critical value."""
         if not np.isfinite(self.least):
             return ConfidenceSet([])
-        verdict, extent = self._decide(np.zeros(1), [target], alpha), self.extent(target)
-        edge = float(np.sqrt(verdict.critical_value[0]))
+        decision, interval = self._decide(np.zeros(1), [target], alpha), self.interval(target)
+        edge = float(np.sqrt(decision.critical_value[0]))
 
         path = [*self.criterion.modes]
 
@@ -276,46 +278,46 @@ class MonteCarlo(Method):
 
         profile = follow if self.criterion.local else partial(self.profile, target)
 
-        def read(values: Array) -> Readings:
+        def read(values: Array) -> Evaluations:
             order = np.argsort(np.abs(values - target(self.centre[None])), kind="stable")
             height = np.sqrt([profile(value) for value in values[order]])[order.argsort()]
             margin = np.where(height > _AT_BOTTOM, height - edge + _END_SAFETY, -edge - TIE)
             margin[np.abs(height**2 - edge**2) < TIE / 2] = -TIE  # a step at the critical value
-            return Readings(margin, margin > 1, margin[:, None])
+            return Evaluations(margin, margin > 1, margin[:, None])
 
-        modes, unit = self.criterion.modes, self.chart.unit(target, self.criterion.modes)
+        modes, unit = self.criterion.modes, self.scaling.unit(target, self.criterion.modes)
         others = np.unique(target(self.criterion.others))
         others = others if len(others) <= 30 else np.append(others[:15], others[-15:])
-        seeds = np.append(target(np.vstack([extent.points, modes[:6]])), others)
+        seeds = np.append(target(np.vstack([interval.points, modes[:6]])), others)
         seeds = np.sort(seeds[np.isfinite(seeds)])
         seeds = seeds[
             (np.diff(seeds, prepend=-np.inf) > 0.1 * unit)
             | np.isin(seeds, others[[0, -1]] if len(others) else [])
         ]
         pieces = (
-            scan(
+            invert_test(
                 read,
                 seeds,
                 unit,
-                *limits(self.chart, target, modes[0]),
+                *limits(self.scaling, target, modes[0]),
                 density=2,
                 tolerance=50 * _END_ACCURACY if self.criterion.local else _END_ACCURACY,
-                reach=extent.reach,
-                frugal=True,
+                reach=interval.reach,
+                low_budget=True,
             )
             if len(seeds)
             else []
         )
-        return ConfidenceSet(pieces, verdict.notes)
+        return ConfidenceSet(pieces, decision.notes)
 
     def diagnostics(self) -> dict[str, Any]:
         """Say how the sampler fared."""
-        cloud = self.posterior.cloud
+        particles = self.posterior.particles
         return {
-            "effective_sample_size": cloud.effective_size,
-            "stages": cloud.stages,
-            "acceptance": dict(cloud.acceptance),
-            "autocorrelation": cloud.memory,
+            "effective_sample_size": particles.effective_size,
+            "stages": particles.stages,
+            "acceptance": dict(particles.acceptance),
+            "autocorrelation": particles.memory,
         }
 
     def notes(self) -> list[Note]:
@@ -332,26 +334,30 @@ class MonteCarlo(Method):
             notes.append(_NO_SAMPLE)
         if not self._samples:
             return notes
-        cloud, box, region = self.posterior.cloud, self.posterior.chart.region, self.chart.region
-        rates = ", ".join(f"{kind} {rate:.0%}" for kind, rate in cloud.acceptance.items())
-        stages = "1 stage" if cloud.stages == 1 else f"{cloud.stages} stages"
-        size = f"effective sample size {cloud.effective_size:,.0f}"
+        particles, box, space = (
+            self.posterior.particles,
+            self.posterior.scaling.space,
+            self.scaling.space,
+        )
+        rates = ", ".join(f"{kind} {rate:.0%}" for kind, rate in particles.acceptance.items())
+        stages = "1 stage" if particles.stages == 1 else f"{particles.stages} stages"
+        size = f"effective sample size {particles.effective_size:,.0f}"
         notes.append(Note(f"Sampler: {stages}, {size}, acceptance rates: {rates}."))
         sides = ", ".join(
             f"{self.settings.names[j]} in [{box.lower[j]:.6g}, {box.upper[j]:.6g}]"
-            for j in np.flatnonzero(np.isinf(region.upper - region.lower))
+            for j in np.flatnonzero(np.isinf(space.upper - space.lower))
         )
         if sides:
             notes.append(Note(f"Infinite bounds are replaced, for the prior only, by {sides}."))
-        best = max(cloud.acceptance.values())
+        best = max(particles.acceptance.values())
         if (
-            cloud.memory > _MOST_MEMORY
-            or cloud.effective_size < _LEAST_SIZE
+            particles.memory > _MOST_MEMORY
+            or particles.effective_size < _LEAST_SIZE
             or best < _LEAST_ACCEPTANCE
         ):
             text = (
                 f"The sampler's draws are poor ({size}, best acceptance rate {best:.0%}, "
-                f"autocorrelation {cloud.memory:.2f}), so the critical values may be off. "
+                f"autocorrelation {particles.memory:.2f}), so the critical values may be off. "
                 "Raise n_draws, and compare two seeds."
             )
             notes.append(Note(text, warn=True, on_specification=False))

@@ -15,14 +15,14 @@ from functools import lru_cache
 import numpy as np
 import scipy
 
-from ...inference.answers import Verdicts
+from ...inference.answers import TestBatch
 from ...inference.elimination import Elimination, Programs
 from ...inference.hotelling import quantile, upper_tail
 from ...inference.problem import ZERO
 from ...inference.recentring import Recentring, judged
-from ...numerics import cone
 from ...numerics.base import Array, nonzero
-from ...numerics.polyhedron import project
+from ...numerics.solvers import cone
+from ...numerics.solvers.qp import project
 from ...support.notes import Note
 
 UNREFINED = Note(
@@ -41,12 +41,12 @@ def test_each(
     alpha: float,
     refine: bool,
     recentring: Recentring | None,
-) -> Verdicts:
+) -> TestBatch:
     """Test some points: section 3.1 if nothing is eliminated, and section 3.2 otherwise."""
-    df = elimination.problem.sampling.df
-    return Verdicts.join(
+    df = elimination.problem.vce.df
+    return TestBatch.join(
         [
-            ChiSquared(elimination.programs(points[part]), refine).verdicts(alpha, df, recentring)
+            ChiSquared(elimination.programs(points[part]), refine).decisions(alpha, df, recentring)
             for part in elimination.parts(points)
         ]
     )
@@ -121,9 +121,9 @@ class ChiSquared:
                 )
         return factor
 
-    def verdicts(
+    def decisions(
         self, alpha: float, df: float = np.inf, recentring: Recentring | None = None
-    ) -> Verdicts:
+    ) -> TestBatch:
         """Step 4: give each problem's statistic, critical value, p-value and rank."""
         statistic = self.statistic
         rank, factor = np.zeros(len(statistic), dtype=int), np.ones(len(statistic))
@@ -132,10 +132,10 @@ class ChiSquared:
         single = np.flatnonzero((rank == 1) & (statistic > 0))
         factor[single] = self.level_factor(single)
 
-        def plain(value: Array) -> Verdicts:
+        def plain(value: Array) -> TestBatch:
             critical, tail = quantile(rank, alpha * factor, df), upper_tail(rank, value, df)
             pvalue = np.where(value > 0, tail / factor, 1.0)
-            return Verdicts.decide(value, critical, pvalue, alpha, rank.astype(float))
+            return TestBatch.decide(value, critical, pvalue, alpha, rank.astype(float))
 
         found = judged(recentring, statistic, plain, alpha)
         return found.noting(UNREFINED) if self.unrefined else found

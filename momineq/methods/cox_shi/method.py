@@ -8,16 +8,16 @@ from typing import ClassVar
 import numpy as np
 
 from ...exceptions import InputError
-from ...inference.answers import ConfidenceSet, Verdicts
+from ...inference.answers import ConfidenceSet, TestBatch
 from ...inference.base import MomentMethod, Settings, require_invertible
 from ...inference.elimination import Elimination, eliminable
 from ...inference.options import SharedOptions
 from ...inference.problem import Problem
-from ...inference.projection import confidence_set, most_favourable
-from ...inference.statistics import QuasiLikelihoodRatio
-from ...moments.estimates import Normal
+from ...inference.projection import confidence_set, test_by_projection
+from ...inference.statistics import QLRStatistic
+from ...moments.estimates import NormalLimit
 from ...numerics.base import Array
-from ...numerics.region import Constraint, Scalar
+from ...numerics.space import Constraint, ParameterFunction
 from ...support.notes import Note
 from .chi_squared import UNREFINED, test_each
 from .search import Inversion
@@ -35,49 +35,53 @@ class RefinedConditional(MomentMethod):
     def __init__(self, problem: Problem, options: SharedOptions, settings: Settings) -> None:
         super().__init__(problem, options, settings)
         require_invertible(problem, f"Method {self.label.lower()!r}")
-        self.statistic = QuasiLikelihoodRatio(problem)
+        self.statistic = QLRStatistic(problem)
         if settings.n_draws is not None:
             raise InputError(
                 f"Method {self.label.lower()!r} draws nothing, so it takes no n_draws."
             )
 
-    def test_points(self, points: Array, alpha: float) -> Verdicts:
+    def test_points(self, points: Array, alpha: float) -> TestBatch:
         """Run the full-vector test of section 3.1."""
         nothing = np.zeros(points.shape[1], dtype=bool)
-        whole = Elimination(self.problem, self.problem.region, nothing)
+        whole = Elimination(self.problem, self.problem.space, nothing)
         return test_each(whole, points, alpha, self.refine, self.recentring)
 
     def test(
         self, null: Sequence[Constraint], alpha: float, hints: Array | None = None
-    ) -> Verdicts:
+    ) -> TestBatch:
         """Test the constraints, as further rows or as limits of the search."""
         if not self.allows(null):
-            return Verdicts.impossible()
-        problem, chart = self.problem, self.chart.within(null)
-        eliminated = eliminable(problem, chart.region, chart.region.pinned)
+            return TestBatch.impossible()
+        problem, scaling = self.problem, self.scaling.within(null)
+        eliminated = eliminable(problem, scaling.space, scaling.space.pinned)
         seeds = problem.centre[None]
-        if not (eliminated | chart.region.pinned).all():
-            seeds = problem.best_fits(chart)
+        if not (eliminated | scaling.space.pinned).all():
+            seeds = problem.best_fits(scaling)
             if hints is not None:
                 seeds = np.vstack([seeds, hints])
-        reduced = Elimination(problem, chart.region, eliminated)
+        reduced = Elimination(problem, scaling.space, eliminated)
         recentring = self.restricting(len(null)).recentring
         seeds, test = reduced.outer(seeds), Inversion(reduced, self.refine, alpha, recentring)
-        return most_favourable(test, reduced.chart(seeds), seeds, alpha)
+        return test_by_projection(test, reduced.scaling(seeds), seeds, alpha)
 
-    def conf_set(self, target: Scalar, alpha: float) -> ConfidenceSet:
+    def conf_set(self, target: ParameterFunction, alpha: float) -> ConfidenceSet:
         """Invert the test of ``target == value``."""
-        problem, region = self.problem, self.problem.region
+        problem, space = self.problem, self.problem.space
         parts = target.ratio or (target,)
         linear = target.axis is None and all(part.slope is not None for part in parts)
-        eliminated = eliminable(problem, region, region.pinned | (target.uses & (not linear)))
-        extent = self.span(target)
+        eliminated = eliminable(problem, space, space.pinned | (target.uses & (not linear)))
+        interval = self.span(target)
         carried = target if (eliminated & target.uses).any() else None
-        reduced = Elimination(problem, region, eliminated, carried)
-        seeds = reduced.outer(np.vstack([self.seeds(extent), problem.corners]))
+        reduced = Elimination(problem, space, eliminated, carried)
+        seeds = reduced.outer(np.vstack([self.seeds(interval), problem.corners]))
         test = Inversion(reduced, self.refine, alpha, self.restricting(1).recentring)
-        searched = target if carried is None else Scalar.coordinate(reduced.slot, len(eliminated))
-        found = confidence_set(test, searched, reduced.chart(seeds), seeds, alpha, extent.reach)
+        searched = (
+            target
+            if carried is None
+            else ParameterFunction.coordinate(reduced.slot, len(eliminated))
+        )
+        found = confidence_set(test, searched, reduced.scaling(seeds), seeds, alpha, interval.reach)
         return found.noting(UNREFINED) if test.unrefined else found
 
     def notes(self) -> list[Note]:
@@ -87,8 +91,8 @@ class RefinedConditional(MomentMethod):
             self.problem.given,
             self.problem.units,
         )
-        df, name = self.problem.sampling.df, self.problem.unit_name
-        if df < size and not isinstance(self.problem.sampling.dependence, Normal):
+        df, name = self.problem.vce.df, self.problem.unit_name
+        if df < size and not isinstance(self.problem.vce.dependence, NormalLimit):
             text = (
                 f"The covariance of {size} moments has only {df:.1f} degrees of freedom, as the "
                 f"{name} are few or unequal, so {self.label} is unreliable. Use fewer cells, "

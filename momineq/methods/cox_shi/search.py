@@ -7,18 +7,18 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...inference.answers import Verdicts
+from ...inference.answers import TestBatch
 from ...inference.elimination import Elimination
 from ...inference.hotelling import quantile
 from ...inference.projection import SAFETY, PointTest
 from ...inference.recentring import Recentring
-from ...inference.statistics import QuasiLikelihoodRatio
+from ...inference.statistics import QLRStatistic
 from ...numerics.base import Array, apply
-from ...numerics.extremes import AcceptedSet
-from ...numerics.push import Push
-from ...numerics.quasi_newton import minimise_smooth
-from ...numerics.region import Chart, Scalar
-from ...numerics.scan import Readings
+from ...numerics.search.inversion import Evaluations
+from ...numerics.search.projection import ProjectionSearch
+from ...numerics.search.sqp import SQP
+from ...numerics.solvers.bfgs import minimise_smooth
+from ...numerics.space import ParameterFunction, Scaling
 from .chi_squared import ChiSquared, root_quantiles, test_each
 
 _BAND = 1e-6  # in standard errors: this far past the plain critical value, refine all the same
@@ -27,19 +27,19 @@ _TILT = 0.02  # keeps a detour's margin positive, and sloping towards accepted p
 
 
 class Inversion(PointTest):
-    """The test as a search sees it. It is also the `Guide` of a scan at the level `alpha`."""
+    """The test as a search sees it. It is also the `JumpGuide` of a scan at the level `alpha`."""
 
     def __init__(
         self, elimination: Elimination, refine: bool, alpha: float, recentring: Recentring | None
     ) -> None:
         self._recentring = recentring
         self._elimination, self._refine, self._alpha = elimination, refine, alpha
-        self._equality, self._df = elimination.equality, elimination.problem.sampling.df
+        self._equality, self._df = elimination.equality, elimination.problem.vce.df
         self.unrefined, self.guide, self.problem = False, self, elimination.problem
-        self.statistic = QuasiLikelihoodRatio(self.problem)
+        self.statistic = QLRStatistic(self.problem)
         self._typical: tuple[ChiSquared, int] | None = None  # a problem whose ranks stand for all
 
-    def verdicts(self, points: Array, alpha: float) -> Verdicts:
+    def decisions(self, points: Array, alpha: float) -> TestBatch:
         """Test each point."""
         return test_each(self._elimination, points, alpha, self._refine, self._recentring)
 
@@ -61,33 +61,38 @@ class Inversion(PointTest):
         return np.concatenate(found)
 
     def search(
-        self, target: Scalar, chart: Chart, seeds: Array, alpha: float, reach: tuple[float, float]
-    ) -> AcceptedSet:
+        self,
+        target: ParameterFunction,
+        scaling: Scaling,
+        seeds: Array,
+        alpha: float,
+        reach: tuple[float, float],
+    ) -> ProjectionSearch:
         """Set up the search for the range of a function over the accepted set."""
         if (
             not self._steady
             or self._recentring
-            or chart.size < _MANY
-            or not chart.region.is_polyhedron
+            or scaling.size < _MANY
+            or not scaling.space.is_polyhedron
         ):
-            return super().search(target, chart, seeds, alpha, reach)
-        return Push(
+            return super().search(target, scaling, seeds, alpha, reach)
+        return SQP(
             lambda points: self._sizes(points)[:, None],
             lambda within, starts: self.most_accepted(within, starts, alpha),
-            lambda points: self.readings(points, alpha).margin + SAFETY,
+            lambda points: self.evaluate(points, alpha).margin + SAFETY,
             target,
-            chart,
+            scaling,
             seeds,
             reach,
             self.search_tolerance,
             steady=True,
         )
 
-    def most_accepted(self, chart: Chart, seeds: Array, alpha: float) -> Array:
+    def most_accepted(self, scaling: Scaling, seeds: Array, alpha: float) -> Array:
         """Search for points of least margin."""
-        if not self._steady or chart.size < _MANY or not chart.region.is_polyhedron:
-            return super().most_accepted(chart, seeds, alpha)
-        return minimise_smooth(lambda points: self._sizes(points) ** 2, seeds, chart)[0]
+        if not self._steady or scaling.size < _MANY or not scaling.space.is_polyhedron:
+            return super().most_accepted(scaling, seeds, alpha)
+        return minimise_smooth(lambda points: self._sizes(points) ** 2, seeds, scaling)[0]
 
     def _read(self, points: Array, alpha: float) -> tuple[Array, Array, Array, ChiSquared]:
         """Give the root of the statistic, the rank and the margin, with no needless work."""
@@ -121,7 +126,7 @@ class Inversion(PointTest):
         level = min(2 * alpha, 1.0) if self._refine else alpha
         return float(self._lifted(root_quantiles(1, level, self._df), alpha)[1])
 
-    def readings(self, points: Array, alpha: float) -> Readings:
+    def evaluate(self, points: Array, alpha: float) -> Evaluations:
         """Say how far each point is from being accepted, and which rows bind there."""
         margins, states = [], []
         for part in self._elimination.parts(points):
@@ -132,7 +137,7 @@ class Inversion(PointTest):
             binding = np.where(self._equality, 1.0, found.dual * found.support)
             states.append(np.column_stack([size, binding]))
         state = np.concatenate(states)
-        return Readings(
+        return Evaluations(
             np.concatenate(margins),
             state[:, 0] > self._roots(alpha)[-1],
             state,
@@ -142,8 +147,8 @@ class Inversion(PointTest):
         """Give the root of the statistic."""
         return state[:, 0]
 
-    def doubt(self, left: Array, right: Array, accepted: Array) -> Array:
-        """Bound the rank between two readings by the rows that bind at either, and at both."""
+    def may_cross(self, left: Array, right: Array, accepted: Array) -> Array:
+        """Bound the rank between two evaluations by the rows that bind at either, and at both."""
         roots, sizes = self._roots(self._alpha), (left[:, 0], right[:, 0])
         left, right = left[:, 1:] > 0, right[:, 1:] > 0
         at = np.flatnonzero((left != right).any(axis=1) & (np.minimum(*sizes) <= roots[-1]))
@@ -158,7 +163,7 @@ class Inversion(PointTest):
         return doubtful
 
     def jumps(self, values: Array, state: Array, gaps: Array) -> Array:
-        """Find where a multiplier reaches zero, from two readings at which it is positive."""
+        """Find where a multiplier reaches zero, from two evaluations at which it is positive."""
         near, other = np.array([[gaps, gaps + 1], [gaps + 1, gaps]])  # from either side
         far, dual = np.clip(2 * near - other, 0, len(values) - 1), state[:, 1:]
         leaving = (dual[near] > 0) & (dual[other] == 0)

@@ -19,14 +19,14 @@ from functools import partial
 import numpy as np
 
 from ...inference.base import Settings
-from ...inference.least import Fit
+from ...inference.least import Minimum
 from ...inference.options import SharedOptions
 from ...inference.problem import Problem
-from ...inference.profile import ProfiledMethod, Resamples
+from ...inference.profile import ProfiledDraws, ProfiledMethod
 from ...inference.statistics import STATISTICS
 from ...numerics.base import Array, NumericalFailure
-from ...numerics.pool import minimise_together
-from ...numerics.starts import scatter
+from ...numerics.search.starts import scatter
+from ...numerics.solvers.random_search import minimise_together
 from ...support import checks
 from ...support.notes import Note
 
@@ -70,12 +70,12 @@ class NumericalBootstrap(ProfiledMethod):
         """Nothing, as this method recentres in its paper's way."""
 
     @property
-    def damping(self) -> float:
+    def kappa(self) -> float:
         """``P / step`` has the t values ``t / (step * sqrt(n))``."""
         units = self.problem.units
         return float((self.options.step or units**-0.25) * np.sqrt(units))
 
-    def resamples(self, fit: Fit, whole: bool) -> tuple[float, Resamples]:
+    def resamples(self, fit: Minimum, whole: bool) -> tuple[float, ProfiledDraws]:
         """Step 3: subtract the sample's term. Recentred, the specification test would be 0."""
         value, shift = self._centred(np.array([fit.value]), self.options.recenter and not whole)
         return float(value[0]), self.penalised(fit, shift=shift[0])
@@ -90,7 +90,7 @@ class NumericalBootstrap(ProfiledMethod):
         least, draws = self._unrestricted if recenter else (0.0, np.zeros(1))
         value = np.where(value > least * (1 + _SAME_VALUE), value - least, 0.0)
         # The statistic is homogeneous, so T(P / step) needs no search of its own.
-        own = np.minimum(value, _HUGE)[:, None] / self.damping**self.statistic.degree
+        own = np.minimum(value, _HUGE)[:, None] / self.kappa**self.statistic.degree
         return value, own + draws
 
     @property
@@ -108,15 +108,17 @@ class NumericalBootstrap(ProfiledMethod):
         fit = self.minimise([])
         if fit is None:
             raise NumericalFailure("no point of the parameter space was found")
-        chart, everyone, source = fit.chart, np.arange(self.draws.n_draws), self.source(fit)
+        scaling, everyone, source = fit.scaling, np.arange(self.draws.n_draws), self.source(fit)
         pool = np.vstack(
             [
                 fit.others,
-                scatter(chart, fit.others, 30 * chart.size, np.random.default_rng(0), far=False),
+                scatter(
+                    scaling, fit.others, 30 * scaling.size, np.random.default_rng(0), far=False
+                ),
             ]
         )
         starts, least = minimise_together(
-            partial(self.draws_at, source=source), chart, pool, 3 * self.damping, np.flatnonzero
+            partial(self.draws_at, source=source), scaling, pool, 3 * self.kappa, np.flatnonzero
         )
         if self.problem.smooth:
             for start in [
@@ -126,7 +128,7 @@ class NumericalBootstrap(ProfiledMethod):
                 todo = everyone[least > 0]
                 if len(todo):
                     least[todo] = np.minimum(
-                        least[todo], self.solve(source, todo, start[todo], chart, hard=True)[1]
+                        least[todo], self.solve(source, todo, start[todo], scaling, hard=True)[1]
                     )
         return fit.value, least
 

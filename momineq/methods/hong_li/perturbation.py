@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...exceptions import InputError
-from ...moments.weights import Gaussian, Multinomial
 from ...numerics.base import Array, chunks
+from ...resampling.weights import Gaussian, Multinomial
 from ...support.workers import Workers
 from .estimator import Estimator
 

@@ -15,18 +15,18 @@ from typing import Self
 import numpy as np
 
 from ...exceptions import InputError
-from ...inference.answers import ConfidenceSet, Verdicts
-from ...inference.identified import Extent
+from ...inference.answers import ConfidenceSet, TestBatch
+from ...inference.identified import IdentifiedInterval
 from ...inference.options import SharedOptions
 from ...inference.projection import PROJECTED, PointTest
 from ...inference.resampled import ProjectedMethod, upper_quantile
 from ...inference.units import STEEP, steepness
 from ...numerics.base import Array, nonzero
-from ...numerics.least_squares import hinge
-from ...numerics.region import Constraint, Region, Scalar, jacobian
+from ...numerics.solvers.least_squares import hinge
+from ...numerics.space import Constraint, ParameterFunction, ParameterSpace, jacobian
 from ...support import checks
 from ...support.notes import Note
-from .level import default_radius, levels, selected_rows
+from .calibration import calibrated_draws, default_radius, selected_rows
 from .search import Calibrated
 
 _SLACK = 20.0  # standard errors, beyond which an inequality's bend does not matter
@@ -58,19 +58,19 @@ class CalibratedProjection(ProjectedMethod):
     options: CalibratedOptions
     bootstraps = True
     _null: Sequence[Constraint] | None = None  # what a step must leave true; None for no step
-    _target: Scalar | None = None  # or the function that it must leave as it is
+    _target: ParameterFunction | None = None  # or the function that it must leave as it is
 
     @property
     def rho(self) -> float:
         """The radius of the box."""
         if self.options.rho is not None:
             return self.options.rho
-        return default_radius(len(self.problem.equality), self.chart.size)
+        return default_radius(len(self.problem.equality), self.scaling.size)
 
     def _slopes(self, point: Array, step: float = 1e-5) -> Array:
         problem, at = self.problem, point[None]
-        steps = step * self.chart.scale
-        return jacobian(problem.t_values, at, problem.t_values(at), steps, problem.region)[0]
+        steps = step * self.scaling.scale
+        return jacobian(problem.t_values, at, problem.t_values(at), steps, problem.space)[0]
 
     @cached_property
     def scale(self) -> Array:
@@ -78,15 +78,15 @@ class CalibratedProjection(ProjectedMethod):
 
         Where the moments bend, it is shortened until their gradient describes them over the box.
         """
-        problem, centre, region = self.problem, self.centre, self.problem.region
+        problem, centre, space = self.problem, self.centre, self.problem.space
         slopes = self._slopes(centre, 0.5)
         weights = 1 / np.maximum(steepness(slopes) / STEEP, 1)
         rising = [hinge(sign * slopes.T * weights, problem.equality) for sign in (1, -1)]
         # A slope may vanish at the centre.
-        scale = 1 / np.maximum(np.linalg.norm(rising, axis=2).max(axis=0), 0.1 / self.chart.scale)
-        reach = default_radius(len(weights), self.chart.size) * scale
-        way = np.where(region.upper - centre > centre - region.lower, 1, -1)
-        steps = region.clip(centre + way * reach) - centre
+        scale = 1 / np.maximum(np.linalg.norm(rising, axis=2).max(axis=0), 0.1 / self.scaling.scale)
+        reach = default_radius(len(weights), self.scaling.size) * scale
+        way = np.where(space.upper - centre > centre - space.lower, 1, -1)
+        steps = space.clip(centre + way * reach) - centre
         start, middle, end = (
             problem.t_values(centre + share * np.diag(steps)) for share in (0, 0.5, 1)
         )
@@ -104,20 +104,20 @@ class CalibratedProjection(ProjectedMethod):
             )
         _ = self.scale, self.misfit
 
-    def _steps_within(self, point: Array) -> Region:
-        region = self.problem.region
+    def _steps_within(self, point: Array) -> ParameterSpace:
+        space = self.problem.space
         if self._target is not None:
             if (axis := self._target.axis) is None:
-                return region.restrict([self._target.equals(float(self._target(point[None])[0]))])
+                return space.restrict([self._target.equals(float(self._target(point[None])[0]))])
             own = np.arange(len(point)) == axis
             return replace(
-                region,
-                lower=np.where(own, point, region.lower),
-                upper=np.where(own, point, region.upper),
+                space,
+                lower=np.where(own, point, space.lower),
+                upper=np.where(own, point, space.upper),
             )
-        return region.restrict(self._null or ())
+        return space.restrict(self._null or ())
 
-    def levels(self, point: Array, calibrated: bool = True) -> Array:
+    def calibrated_draws(self, point: Array, calibrated: bool = True) -> Array:
         """Give each draw's level at one point. Without calibration no step is taken."""
         problem, drawn = self.problem, self.draws.at(point[None])
         moves = calibrated and (self._null is not None or self._target is not None)
@@ -133,38 +133,40 @@ class CalibratedProjection(ProjectedMethod):
         )
         if not moves:
             return offsets.max(axis=1).clip(min=0)
-        return levels(offsets, slopes, point, self._steps_within(point), self.rho * self.scale)
+        return calibrated_draws(
+            offsets, slopes, point, self._steps_within(point), self.rho * self.scale
+        )
 
     def largest(self, points: Array) -> Array:
         """Give the statistics."""
         return self.statistic(self.problem.t_values(points).T, points)
 
-    def test_points(self, points: Array, alpha: float) -> Verdicts:
+    def test_points(self, points: Array, alpha: float) -> TestBatch:
         """Test each point. As a whole vector it can take no step."""
         return self.against(
-            self.largest(points), np.array([self.levels(each) for each in points]), alpha
+            self.largest(points), np.array([self.calibrated_draws(each) for each in points]), alpha
         )
 
-    def _asking(self, null: Sequence[Constraint] | None, target: Scalar | None) -> Self:
+    def _asking(self, null: Sequence[Constraint] | None, target: ParameterFunction | None) -> Self:
         other = copy.copy(self)
         other._null, other._target = null, target
         return other
 
     def test(
         self, null: Sequence[Constraint], alpha: float, hints: Array | None = None
-    ) -> Verdicts:
+    ) -> TestBatch:
         """Test the point of the null with the largest p-value."""
         found = ProjectedMethod.test(self._asking(null, None), null, alpha, hints)
         return replace(found, notes=tuple(each for each in found.notes if each != PROJECTED))
 
-    def conf_set(self, target: Scalar, alpha: float) -> ConfidenceSet:
+    def conf_set(self, target: ParameterFunction, alpha: float) -> ConfidenceSet:
         """Find the range of a function over the points that its level accepts."""
         found = ProjectedMethod.conf_set(self._asking(None, target), target, alpha)
         return replace(found, notes=tuple(each for each in found.notes if each != PROJECTED))
 
     def notes(self) -> list[Note]:
         """Also report the box."""
-        if "scale" not in vars(self) or not self.chart.size:
+        if "scale" not in vars(self) or not self.scaling.size:
             return super().notes()
         units = ", ".join(
             f"{name} {size:.3g}" for name, size in zip(self.settings.names, self.scale, strict=True)
@@ -179,13 +181,13 @@ class CalibratedProjection(ProjectedMethod):
     def compare(self, points: Array, alpha: float) -> tuple[Array, Array]:
         """Give the statistics and their critical values."""
         return self.largest(points), np.array(
-            [upper_quantile(self.levels(each), alpha) for each in points]
+            [upper_quantile(self.calibrated_draws(each), alpha) for each in points]
         )
 
-    def seeds(self, extent: Extent) -> Array:
+    def seeds(self, interval: IdentifiedInterval) -> Array:
         """Start from the least largest t value too: little else may be accepted."""
-        return np.vstack([self.misfit.points[:1], super().seeds(extent)])
+        return np.vstack([self.misfit.points[:1], super().seeds(interval)])
 
     def point_test(self) -> PointTest:
         """Present the test to a search that reads few levels."""
-        return Calibrated(self, self.levels)
+        return Calibrated(self, self.calibrated_draws)

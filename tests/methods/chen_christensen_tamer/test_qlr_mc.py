@@ -19,7 +19,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import momineq as mi
-from momineq.numerics.smc import weighted_quantile
+from momineq.numerics.sampling.smc import weighted_quantile
 
 # Four standard errors of the root of a 95% quantile, from 10,000 particles worth half as many.
 ERROR = 4 * np.sqrt(0.05 * 0.95 / 5000) / (2 * stats.norm.pdf(1.96))

@@ -8,7 +8,7 @@ from designs import FREE, brackets, formula
 from numpy.testing import assert_allclose
 
 import momineq as mi
-from momineq.numerics import cone
+from momineq.numerics.solvers import cone
 
 KINDS = [
     "regular",

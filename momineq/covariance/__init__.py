@@ -1,0 +1,1 @@
+"""Variance estimators: clusters, two-way clusters, HAC, surveys and small-sample corrections."""

@@ -1,0 +1,179 @@
+"""Guards against a variance that is too small because of what the sample happens to lack.
+
+None of these is in the papers. ``guard=False`` turns them off.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..moments.base import Covariance, Moments
+from ..moments.layout import Layout
+from ..moments.neighbours import Conditioning
+from ..moments.separable import SeparableMoments
+from ..numerics.base import Array, nonzero
+
+_SKEWED = 2.25, 2.75  # the floor comes in over this range of skewness; an exponential has 2
+_SMALL_CELL = 0.02  # skewness squared over a cell's rows, below which the floor fades out
+_FAR_APART = 3  # coordinates, from which on a row's nearest neighbour is not near
+_UNSEEN = 1.5  # rows' worth of standard error, so that two of them make the rule of three's 3 / n
+_HARMLESS = 10.0  # rows by which an exact relation may be slack, or fail, and never matter
+_EXACT = 1e-9  # a share of the largest eigenvalue, or of a jump, that is rounding
+_MOST_EVENTS = 200  # in one cell, that are looked through for an exact relation
+
+
+def _cell_moments(residuals: Array, layout: Layout) -> tuple[Array, Array]:
+    """Give each moment's variance and third central moment within its cell."""
+    squares = residuals**2
+    first, second, third = (
+        layout.means(np.array([residuals, squares, squares * residuals])) / layout.shares
+    )
+    return np.maximum(second - first**2, 0), third - 3 * first * second + 2 * first**3
+
+
+def _by_cell(ratios: Array, layout: Layout) -> Array:
+    """Give each cell its moments' largest ratio, which keeps exact relations among them."""
+    found = np.ones(len(layout.member))
+    np.maximum.at(found, layout.cell, ratios)
+    return found
+
+
+def tail_floor(residuals: Array, layout: Layout) -> Array:
+    """Give the factor that lifts each cell's variance halfway to the pooled one, under skewness.
+
+    A cell that misses a skewed outcome's tail has both a low mean and a low variance.
+    """
+    variance, third = _cell_moments(residuals, layout)
+    total = np.bincount(layout.statement, layout.shares)[layout.statement]
+    pooled, pooled_third = (
+        np.bincount(layout.statement, layout.shares * each)[layout.statement] / total
+        for each in (variance, third)
+    )
+    skewness = np.abs(pooled_third) / nonzero(pooled) ** 1.5
+    weight = np.interp(skewness, _SKEWED, [0, 1])
+    weight *= np.minimum(skewness**2 / (layout.shares * layout.nobs) / _SMALL_CELL, 1)
+    short = np.where(variance > _EXACT * pooled, pooled / nonzero(variance) - 1, 0)
+    return _by_cell(1 + weight * short / 2, layout)
+
+
+def matching_floor(residuals: Array, layout: Layout, given: Conditioning) -> Array:
+    """Give the factor that lifts each cell's matched variance to that of its own residuals.
+
+    Among many instruments a row's neighbour is far off, and has a more typical variance.
+    """
+    if len(given.coordinates) < _FAR_APART or 2 * given.matched < layout.nobs:
+        return np.ones(len(layout.member))
+    squares = np.array(
+        [
+            np.bincount(given.owner, each**2, len(layout.counts))
+            for each in given.contrasts(residuals)
+        ]
+    )
+    matched = layout.means(squares / layout.counts) / layout.shares
+    varies = matched > _EXACT * residuals.var(axis=1)[layout.statement]
+    return _by_cell(
+        np.where(varies, _cell_moments(residuals, layout)[0] / nonzero(matched), 1), layout
+    )
+
+
+def unseen_events(moments: Moments, probes: Array) -> Array:
+    """Give a score for each exact relation among the shares of some events: (scores, moments).
+
+    Categories whose shares sum to one in the sample need not in the population. The score is that
+    of a row or two that break the relation, which gives it a small variance.
+    """
+    layout, found = moments.layout, list[Array]()
+    values = moments.values(probes[:1])[0]
+    for cell in np.unique(layout.cell):
+        index, rows = np.flatnonzero(layout.cell == cell), layout.rows_in(cell)
+        if not 2 <= len(index) <= _MOST_EVENTS:
+            continue
+        inside = values[np.ix_(layout.statement[index], rows)]
+        events = {
+            j: event
+            for j, own in enumerate(inside)
+            if (event := _event(moments, index[j], own, rows)) is not None
+        }
+        if len(events) < 2:
+            continue
+        table, index = np.array(list(events.values())), index[list(events)]
+        own = pd.factorize(pd.Series([event.tobytes() for event in table]))[0]
+        first = np.unique(own, return_index=True)[1]
+        if not len(relations := _relations(table[first])):
+            continue
+        jumps = np.array(
+            [inside[j][event][0] - inside[j][~event][0] for j, event in events.items()]
+        )
+        # How many rows each relation is from holding. One that never moves matters only if close.
+        gaps = layout.nobs * moments.mean(probes[:3])[:, index] / jumps @ _relations(table).T
+        size, rounding = np.abs(gaps), _EXACT * layout.nobs
+        if (
+            (np.ptp(gaps, axis=0) > rounding) | ((size[0] > rounding) & (size[0] < _HARMLESS))
+        ).any():
+            scores = np.zeros((len(relations), layout.size))
+            one_row = relations * np.abs(relations).max(axis=1, keepdims=True)  # breaks it by one
+            scores[:, index] = _UNSEEN / layout.nobs * jumps * one_row[:, own]
+            found.extend(scores)
+    return np.array(found).reshape(-1, layout.size)
+
+
+def _event(moments: Moments, moment: int, values: Array, rows: Array) -> Array | None:
+    """Mark the rows of the event that a moment counts, if it takes just two values in its cell."""
+    middle, jump = (values.max() + values.min()) / 2, np.ptp(values)
+    if not jump or (np.abs(np.abs(values - middle) - jump / 2) > _EXACT * jump).any():
+        return None
+    high = values > middle
+    if isinstance(moments, SeparableMoments):  # a formula says which value is the event
+        for feature in moments.features[:, moments.layout.statement[moment]][:, rows]:
+            if np.array_equal(feature != 0, high) or np.array_equal(feature != 0, ~high):
+                return feature != 0
+    return high if high[0] else ~high  # otherwise an event and its opposite count as one
+
+
+def _relations(events: Array) -> Array:
+    """Give the combinations of some events (events, rows) that are constant."""
+    centred = events - events.mean(axis=1, keepdims=True)
+    sizes, vectors = np.linalg.eigh(centred @ centred.T)
+    return vectors[:, sizes < _EXACT * sizes[-1]].T
+
+
+@dataclass(frozen=True, eq=False)
+class Padding:
+    """What is added to a covariance that will be inverted.
+
+    Rescaling cells that overlap would turn the exact relations among them into false ones. So each
+    cell gets noise of its own instead.
+    """
+
+    cells: Array  # (cells,): the factor on each one's block
+    scores: Array  # (scores, moments)
+
+    @classmethod
+    def of(cls, cells: Array, moments: Moments, probes: Array | None) -> Padding:
+        """Look for unseen events at the probes, if there are any."""
+        none = np.zeros((0, moments.layout.size))
+        return cls(cells, none if probes is None else unseen_events(moments, probes))
+
+    def select(self, keep: Array | slice) -> Padding:
+        """Keep some of the moments."""
+        return Padding(self.cells, self.scores[:, keep])
+
+
+class Padded(Covariance):
+    """A covariance with its padding."""
+
+    def __init__(self, plain: Covariance, layout: Layout, padding: Padding) -> None:
+        same = layout.cell[:, None] == layout.cell
+        self._plain, self._factor = plain, np.where(same, padding.cells[layout.cell], 1.0)
+        self._added = padding.scores.T @ padding.scores
+
+    def variance(self, points: Array) -> Array:
+        """Give the diagonal: (points, moments)."""
+        return self._plain.variance(points) * np.diag(self._factor) + np.diag(self._added)
+
+    def matrix(self, points: Array) -> Array:
+        """Give the whole matrix: (points, moments, moments)."""
+        return self._plain.matrix(points) * self._factor + self._added

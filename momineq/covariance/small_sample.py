@@ -1,0 +1,119 @@
+"""The correction for few clusters. What counts is how many stand behind each estimate.
+
+A variance from G effective clusters is biased down by ``(G - 1) / G``, and has ``G - 1`` degrees of
+freedom. A test that has a reference distribution takes those there. The others have their standard
+errors widened until the normal's two-sided 5% point is that of Student's t.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import scipy
+
+from ..exceptions import listing
+from ..moments.base import VarianceEstimator
+from ..moments.dependence import Dependence
+from ..moments.layout import Layout
+from ..numerics.base import Array
+from ..support.notes import Note
+from .effective import EffectiveUnits
+
+FEW_EFFECTIVE = 4.99  # five equal clusters are the fewest at which the correction holds its level
+_FEW, _FEW_UNCORRECTED = 10, 30  # clusters in all
+_MOST_STATEMENTS = 20  # that the correlation within clusters is estimated from
+
+
+def widening(df: Array | float) -> Array:
+    """Give the ratio of Student's 97.5% quantile to the normal's."""
+    finite = np.isfinite(df)
+    return np.where(
+        finite,
+        scipy.special.stdtrit(np.where(finite, df, 1), 0.975) / scipy.special.ndtri(0.975),
+        1.0,
+    )
+
+
+def few_clusters(count: int, name: str = "clusters", corrected: bool = False) -> list[Note]:
+    """Warn if the clusters are few in all."""
+    if name == "rows" or count >= (_FEW if corrected else _FEW_UNCORRECTED):
+        return []
+    return [Note(f"There are only {count} {name}, so tests may reject too often.", warn=True)]
+
+
+def behind_name(dependence: Dependence) -> str:
+    """Name the units that `EffectiveUnits` counts."""
+    return dependence.unit_name if dependence.clusters else "rows"
+
+
+def design_notes(dependence: Dependence) -> list[Note]:
+    """Say what correction is made, and warn if the clusters are few in all."""
+    name, corrected = dependence.unit_name, dependence.correction is True
+    notes = few_clusters(dependence.units, name, corrected)
+    if corrected and name != "rows":
+        notes.append(Note(f"Tests allow for the effective number of {name} behind each estimate."))
+    elif dependence.correction == "standard":
+        notes.append(Note("Variances have the standard small-sample factors."))
+    return notes
+
+
+def takes_cell_means(vce: VarianceEstimator, layout: Layout) -> bool:
+    """Say whether the correction centres conditional moments in their cells.
+
+    With few clusters in a cell, the noise in its share would otherwise leave every value accepted.
+    A cell inside one cluster has no other variance, and is then left out, so some must be wider.
+    """
+    clusters = vce.dependence.clusters
+    if vce.dependence.correction is not True or not clusters:
+        return False
+    cells = (layout.member[cell][layout.row_of] for cell in np.unique(layout.cell))
+    return any(all(np.ptp(each[rows]) > 0 for each in clusters) for rows in cells)
+
+
+def corrected(
+    vce: VarianceEstimator,
+    layout: Layout,
+    fitted: int,
+    takes_df: bool,
+    residuals: Callable[[], Array],
+) -> tuple[VarianceEstimator, list[Note]]:
+    """Scale each cell's scores, and warn of cells that rest on few clusters.
+
+    `fitted` counts the parameters. With `takes_df` the test itself allows for the degrees of
+    freedom of the whole sample, and only a cell's further shortfall widens its errors. `residuals`
+    gives the statements at some parameter value, less what the instruments explain.
+    """
+    dependence, notes = vce.dependence, design_notes(vce.dependence)
+    unweighted_rows = dependence.unit_name == "rows" and layout.weights is None
+    if unweighted_rows and dependence.correction != "standard" and np.isinf(dependence.df(2)):
+        return vce, notes
+    values = residuals() if dependence.clusters else np.zeros((0, len(layout.counts)))
+    values = values - (values @ layout.mass)[:, None] / layout.nobs
+    effective = EffectiveUnits(
+        dependence.clusters, layout.rows, values[:_MOST_STATEMENTS, layout.row_of]
+    )
+    weights = np.ones(1) if layout.rows.sampling is None else layout.rows.sampling
+    overall = effective.overall
+    plain, own = np.array(
+        [
+            [effective(weights * rows[layout.row_of], correlated) for correlated in (False, True)]
+            for rows in layout.member
+        ]
+    ).T
+    if (thin := plain[layout.cell] < FEW_EFFECTIVE).any():
+        text = (
+            f"Moments that rest on fewer than 5 effective {behind_name(dependence)} (down to "
+            f"{plain[layout.cell].min():.1f}), so that tests may reject too often: "
+            f"{listing(layout.names[thin], 4)}."
+        )
+        notes.append(Note(text, warn=True))
+    # A variance that is not centred in its cell grows with the violation, which is caution enough.
+    behind = own if vce.centres_in_cells else np.full(len(own), overall)
+    df = dependence.df(overall) if takes_df else np.inf
+    wider = np.maximum(
+        widening(np.array([dependence.df(each) for each in behind])) / widening(df), 1
+    )
+    factors = np.array([dependence.factor(each, overall, fitted, False) for each in behind])
+    return replace(vce, scale=np.sqrt(factors) * wider, widened=wider, df=df), notes

@@ -1,0 +1,122 @@
+"""The variance of a survey: from its strata and sampling units, or its replicate weights."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy
+
+from ..moments.dependence import Correction, Dependence, Deviations
+from ..moments.layout import Layout
+from ..numerics.base import Array, chunks
+from .clusters import Clustered, unbiasing
+
+
+class _Survey(Dependence):
+    """What both kinds share: a design's degrees of freedom, and a variance that needs no factor."""
+
+    resamples, by_design = False, True
+    design_df: int
+
+    def df(self, effective: float) -> float:
+        """Give the design's degrees of freedom, or fewer if the estimate rests on few units."""
+        return max(min(self.design_df, effective - 1), 1.0) if self.correction is True else np.inf
+
+    def factor(self, effective: float, overall: float, fitted: int, absorbed: bool) -> float:
+        """Make up for absorbed levels, and for resting on fewer units than a mean of all rows."""
+        factor = 1.0
+        if self.correction and absorbed:
+            factor = (self.nobs - 1) / max(self.nobs - fitted, 1)
+        if self.correction is True:
+            factor *= max(unbiasing(effective) / unbiasing(overall), 1.0)
+        return factor
+
+
+class Stratified(_Survey):
+    """Linearisation: the totals of the primary sampling units (PSUs), centred in their stratum.
+
+    Parameters
+    ----------
+    layout : Layout
+        The rows in use.
+    psu : ndarray
+        The PSU of each row, as 0, 1, 2 and so on.
+    stratum : ndarray
+        The stratum of each of those PSUs.
+    sampled, fraction : ndarray
+        For each stratum: its number of PSUs, with those that have no row in use, and what share of
+        its population they are. A stratum with one is centred at the mean of all.
+    correction : bool or "standard"
+        Whether tests allow for the degrees of freedom.
+    """
+
+    unit_name = "PSUs"
+
+    def __init__(
+        self,
+        layout: Layout,
+        psu: Array,
+        stratum: Array,
+        sampled: Array,
+        fraction: Array,
+        correction: Correction,
+    ) -> None:
+        super().__init__(layout, correction)
+        self._psus, self._stratum, self._sampled = Clustered(layout, psu), stratum, sampled
+        self._gain = np.sqrt((1 - fraction) * sampled / np.maximum(sampled - 1, 1))
+        used = np.bincount(stratum, minlength=len(sampled))
+        self._unused = sampled - used
+        self.units, self.design_df = int(sampled.sum()), int((sampled - 1)[used > 0].sum())
+        self.multiplicity = np.ones(len(stratum) + len(sampled))
+
+    def _totals(self, deviations: Deviations, width: int) -> Iterator[tuple[Array, Array]]:
+        """Pair blocks of the PSUs' totals with their strata."""
+        start = 0
+        for block in self._psus.scores(deviations, width):
+            if count := block.shape[-1]:
+                yield block, self._stratum[start : start + count]
+                start += count
+
+    def scores(self, deviations: Deviations, width: int) -> Iterator[Array]:
+        """Yield the centred totals, and then one score for each stratum's PSUs with no rows."""
+        sums: Array = np.zeros(())
+        for block, stratum in self._totals(deviations, width):
+            count = len(stratum)
+            adding = scipy.sparse.csr_array(
+                (np.ones(count), (stratum, np.arange(count))), shape=(len(self._sampled), count)
+            )
+            sums = sums + (adding @ block.reshape(-1, count).T).T.reshape(*block.shape[:-1], -1)
+        means = np.where(self._sampled > 1, sums / self._sampled, 0.0)
+        for block, stratum in self._totals(deviations, width):
+            yield (block - means[..., stratum]) * self._gain[stratum]
+        yield -means * self._gain * np.sqrt(self._unused)
+
+    @property
+    def clusters(self) -> list[Array]:
+        """The PSU of each row of the data."""
+        return self._psus.clusters
+
+
+class Replicated(_Survey):
+    """Each replicate's mean less the sample's, times the root of `scale`, is a score."""
+
+    unit_name = "replicates"
+
+    def __init__(
+        self, layout: Layout, replicates: Array, scale: float, correction: Correction
+    ) -> None:
+        super().__init__(layout, correction)
+        self.units, self.design_df = len(replicates), len(replicates) - 1
+        self.multiplicity = np.ones(self.units)
+        if self._frequency is not None:
+            replicates = replicates * self._frequency
+        shares = np.array([np.bincount(self._row_of, each) / each.sum() for each in replicates])
+        if layout.weights is not None:
+            shares /= layout.weights  # the deviations carry these already
+        self._loadings = shares.T * (self.nobs * np.sqrt(scale))  # (distinct rows, replicates)
+
+    def scores(self, deviations: Deviations, width: int) -> Iterator[Array]:
+        """Yield all the replicates' scores."""
+        parts = chunks(len(self._counts), width)
+        yield np.asarray(sum(deviations(part) @ self._loadings[part] for part in parts))

@@ -1,0 +1,1 @@
+"""Reading the user's data: frames, columns, brackets, cells, designs and fitted results."""

@@ -1,0 +1,140 @@
+"""The arguments of ``fit`` that say how the observations depend on each other."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..covariance.clusters import Clustered
+from ..covariance.hac import HAC
+from ..covariance.two_way import TwoWay
+from ..exceptions import InputError, counted, suggest
+from ..moments.dependence import Correction, Dependence, Independent
+from ..moments.estimates import NormalLimit
+from ..moments.layout import Layout
+from ..numerics.base import Array
+from ..support.checks import choice, whole_number
+from . import survey_design
+from .sample import Sample
+
+# For each cov_type: the keyword that it needs with an example, and those that it may have.
+_KEYWORDS: dict[str, tuple[dict[str, Any], tuple[str, ...]]] = {
+    "robust": ({}, ()),
+    "cluster": ({"groups": "firm"}, ()),
+    "HAC": ({"maxlags": 4}, ()),
+    "survey": ({}, ("strata", "psu", "fpc", "single_psu", "replicates", "scale")),
+}
+
+
+@dataclass(frozen=True)
+class CovarianceSpec:
+    """A kind of dependence, before the rows are laid out."""
+
+    on: Callable[[Layout], Dependence]
+    described: str = ""
+    clusters: float = np.inf  # or whatever else limits the rank of a covariance
+
+
+def read_keywords(
+    cov_type: Any, cov_kwds: Any, corrects: bool = True
+) -> tuple[str, dict[str, Any]]:
+    """Check `cov_type` and the keys of `cov_kwds`. With `corrects`, one may be `use_correction`."""
+    name = {key.lower(): key for key in _KEYWORDS}.get(str(cov_type).lower(), cov_type)
+    needed, optional = _KEYWORDS[choice("cov_type", name, _KEYWORDS)]
+    given = {} if cov_kwds is None else cov_kwds
+    allowed = [*needed, *optional, *(["use_correction"] if corrects else [])]
+    if isinstance(given, Mapping) and set(needed) <= set(given) <= set(allowed):
+        return name, dict(given)
+    if needed:
+        wanted = f"needs cov_kwds={needed}"
+    else:
+        wanted = "takes no cov_kwds" + (f" but {', '.join(allowed)}" if allowed else "")
+    if not isinstance(given, Mapping):
+        raise InputError(f"cov_type={name!r} {wanted}, not {given!r}.")
+    hint = "".join(suggest(key, allowed) for key in given if key not in allowed)
+    raise InputError(
+        f"cov_type={name!r} {wanted}" + (f", not the keys {list(given)}.{hint}" if given else ".")
+    )
+
+
+def group_columns(groups: Any) -> dict[str, Any]:
+    """Split `groups` into its one or two kinds of cluster, each by a name for messages."""
+    if isinstance(groups, pd.DataFrame):
+        ways = [column for _, column in groups.items()]
+    elif getattr(groups, "ndim", 1) == 2:
+        ways = list(groups.T)
+    elif (
+        isinstance(groups, list | tuple)
+        and 0 < len(groups) <= 3
+        and all(isinstance(each, str) or np.ndim(each) == 1 for each in groups)
+    ):
+        ways = list(groups)
+    else:
+        ways = [groups]
+    if len(ways) > 2:
+        raise InputError(f"groups may name one or two kinds of cluster, not {len(ways)}.")
+    return {
+        way if isinstance(way, str) else "groups" if len(ways) == 1 else f"groups[{j}]": way
+        for j, way in enumerate(ways)
+    }
+
+
+def given_covariance(nobs: int | None) -> CovarianceSpec:
+    """Describe estimates whose covariance is given. With no `nobs`, the sample is large."""
+    return CovarianceSpec(partial(NormalLimit, units=nobs or 10**6), "given")
+
+
+def read_covariance(
+    name: str, keywords: Mapping[str, Any], sample: Sample, absorbs: bool
+) -> CovarianceSpec:
+    """Read the checked arguments against the model's rows."""
+    given = choice(
+        "use_correction", keywords.get("use_correction", True), (True, False, "standard")
+    )
+    correction: Correction = "standard" if given == "standard" else bool(given)
+    if name == "robust":
+        return CovarianceSpec(partial(Independent, correction=correction))
+    if name == "HAC":
+        lags = whole_number("maxlags", keywords["maxlags"], 0, max(sample.weights.nobs // 2 - 1, 0))
+        return CovarianceSpec(
+            partial(HAC, lags=lags, correction=correction), f"HAC, {counted(lags, 'lag')}"
+        )
+    if name == "survey":
+        return CovarianceSpec(*survey_design.read(keywords, sample, correction))
+    ways = [
+        cluster_codes(sample.labels(way, "groups").iloc[sample.rows], len(sample.rows))
+        for way in group_columns(keywords["groups"]).values()
+    ]
+    counts = [int(codes.max()) + 1 for codes in ways]
+    described = " and ".join(f"{count:,}" for count in counts) + " clusters"
+    if len(ways) == 1:
+        return CovarianceSpec(
+            partial(Clustered, labels=ways[0], correction=correction), described, counts[0]
+        )
+    two_way = partial(TwoWay, labels=ways, correction=correction, own_factors=not absorbs)
+    return CovarianceSpec(two_way, described, min(counts))
+
+
+def cluster_codes(labels: Any, nobs: int) -> Array:
+    """Recode the clusters as 0, 1, 2 and so on, in the order of their labels."""
+    if np.ndim(labels) != 1 or len(labels) != nobs:
+        raise InputError(
+            f"groups must be a column's name, or have one label for each of the "
+            f"{nobs:,} rows, not shape {np.shape(labels)}."
+        )
+    codes, levels = pd.factorize(
+        labels if isinstance(labels, pd.Series) else pd.Series(list(labels)), sort=True
+    )
+    if (codes < 0).any():
+        raise InputError(
+            f"groups is missing in {(codes < 0).sum():,} of the rows in use. Fill in "
+            "those labels, or leave the rows out."
+        )
+    if len(levels) < 2:
+        raise InputError("groups has only one cluster, so no variance can be estimated.")
+    return codes.astype(np.int64)

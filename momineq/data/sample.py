@@ -1,0 +1,67 @@
+"""The rows that a model uses, and the way from an argument of ``fit`` to a column on them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..exceptions import InputError
+from ..moments.function import column_of, index_of
+from ..moments.rows import RowWeights
+from ..numerics.base import Array
+from ..support.labels import near_duplicates, without_blanks
+from ..support.notes import announce
+from .columns import cleaned
+from .frames import Table
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """A formula's table or a function's data, with `size` rows of which `rows` are in use."""
+
+    data: Any
+    size: int
+    rows: Array
+    weights: RowWeights
+
+    @classmethod
+    def of(cls, table: Table) -> Sample:
+        """Describe a table whose rows are settled."""
+        return cls(table, len(table.frame), table.rows, table.weights)
+
+    def whole(self, values: Any, what: str) -> pd.Series:
+        """Give a column's name, a Series or an array as a column on all the rows of the data."""
+        if isinstance(self.data, Table):
+            return self.data.aligned(values, what)
+        values = column_of(self.data, values, what)
+        if np.ndim(values) != 1 or len(values) != self.size:
+            raise InputError(
+                f"{what} must be a column's name, or have one label for each of the "
+                f"{self.size:,} rows, not shape {np.shape(values)}."
+            )
+        return values if isinstance(values, pd.Series) else pd.Series(list(values))
+
+    def labels(self, values: Any, what: str) -> pd.Series:
+        """Give labels on all rows, with empty text as missing. Warn of those that nearly agree."""
+        labels = without_blanks(cleaned(self.whole(values, what)))
+        announce(
+            near_duplicates(
+                labels.iloc[self.rows], repr(values) if isinstance(values, str) else what
+            )
+        )
+        return labels
+
+    def used(self, values: Any, what: str) -> pd.Series:
+        """Give a column on the rows in use."""
+        return self.whole(values, what).iloc[self.rows]
+
+    @property
+    def index(self) -> pd.Index | None:
+        """The labels of the rows in use, if they have any."""
+        index = index_of(self.data.frame if isinstance(self.data, Table) else self.data)
+        if index is not None and len(index) == self.size:
+            return index[self.rows]
+        return None if len(self.rows) == self.size else pd.Index(self.rows)

@@ -1,0 +1,1 @@
+"""What a model bounds: one module or folder for each estimand, and the rule for ``"auto"``."""

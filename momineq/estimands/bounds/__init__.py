@@ -1,0 +1,1 @@
+"""Estimands whose bounds are estimated directly, each with its scores."""

@@ -1,0 +1,128 @@
+"""A regression as moments on cells: its linear mean lies between the edges' means in every cell."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..data.cells import Cells, coordinates, make_cells
+from ..exceptions import InputError, listing
+from ..formula.regression.reading import Regression
+from ..moments.layout import Layout, Structure, distinct_rows
+from ..moments.neighbours import Conditioning
+from ..moments.separable import Affine, SeparableMoments
+from ..moments.specification import Specification
+from ..numerics.base import Array
+from ..support.notes import Note
+
+_FLAT = 1e-9  # the cells' means miss a direction if they have less of the regressors' spread in it
+_MOVES = 1e-6  # a coefficient moves along such a direction if it has more of its own spread there
+
+
+def cells_of(regression: Regression) -> Cells:
+    """Cut the instruments into cells."""
+    size = len(regression.design.names)
+    return make_cells(
+        regression.instruments, regression.rows, size, regression.bins, regression.labelled
+    )
+
+
+def cell_means(regression: Regression, grid: Cells) -> Array:
+    """Give the regressors' means in each cell, times the root of its share: (cells, regressors)."""
+    shares, found = regression.rows.shares, []
+    for partition in grid.partitions:
+        sums = [
+            np.bincount(partition.codes, column * shares) for column in regression.design.values
+        ]
+        found.append(np.array(sums).T / np.sqrt(np.bincount(partition.codes, shares))[:, None])
+    return np.vstack(found)
+
+
+def compile_cells(regression: Regression, grid: Cells) -> Specification:
+    """Give each cell its two inequalities."""
+    pieces, design, exogenous = regression.pieces, regression.design, regression.exogenous
+    columns = [*regression.ends, *design.values, *(each.codes for each in regression.given)]
+    row_of, first = distinct_rows(columns, regression.rows)
+    ends, regressors = regression.ends.take(first, 1), design.values.take(first, 1)
+    member, size = grid.member(first), len(design.names)
+    # A side is void in a cell where some bracket is open, since its mean is infinite there.
+    open_ = np.isinf(ends)
+    void = np.array([member.compress(rows, 1).any(axis=1) for rows in open_])
+    statement, cell = np.nonzero(~void)
+    if not len(cell):
+        raise InputError(
+            "Every cell has a bracket that is open below and one that is open above, "
+            "so the data say nothing. Cap the open brackets, or use finer cells."
+        )
+    texts = [f"{pieces[0]} <= xb", f"xb <= {pieces[1]}"]
+    names = [f"{texts[s]} [{grid.names[c]}]" for s, c in zip(statement, cell, strict=True)]
+    layout = Layout(
+        np.array(names, dtype=object),
+        np.zeros(len(cell), dtype=bool),
+        statement,
+        cell,
+        member,
+        row_of,
+        regression.rows,
+    )
+
+    features = np.empty((1 + size, 2, len(first)))
+    features[0], features[1:] = np.where(open_, 0.0, ends), regressors[:, None]
+    for side, rows in enumerate(open_):  # these rows are in no moment, but may be neighbours
+        features[0, side, rows] = _stand_in(ends, side)[rows]
+    signs = np.array([1.0, -1.0])
+    coefficients = Affine(
+        np.eye(1 + size)[0][:, None] * signs, -np.eye(1 + size)[1:, :, None] * signs
+    )
+    noisy = np.repeat(np.append(True, ~exogenous)[:, None], 2, axis=1)
+    constant = (np.ptp(regressors, axis=1) == 0) & member.all()
+    conditioning = Conditioning(
+        coordinates(regression.given, first), regressors[exogenous], layout.counts
+    )
+    notes = grid.notes + _unbounded_by_cells(regression, grid)
+    for side in np.flatnonzero(void.any(axis=1)).tolist():
+        text = (
+            f"{pieces[side]} is infinite (an open bracket) in "
+            f"{int(layout.counts[open_[side]].sum()):,} rows, which voids its inequality in "
+            f"{void[side].sum()} of {len(member)} cells. To use it there, state a cap."
+        )
+        notes.append(Note(text, warn=True))
+    return Specification(
+        regression.parameters,
+        SeparableMoments(layout, features, coefficients, noisy),
+        Structure.linear(constant, exogenous),
+        relations=np.full(layout.size, "<=", dtype=object),
+        conditioning=conditioning,
+        cells=len(member),
+        binned=grid.binned,
+        outcome=regression.outcome,
+        cellwise=np.all(
+            [np.ptp(regressors.compress(rows, 1), axis=1) == 0 for rows in member], axis=0
+        ),
+        notes=notes,
+    )
+
+
+def _stand_in(ends: Array, side: int) -> Array:
+    """Give a finite edge for open brackets: the other edge, or else a typical one."""
+    finite = ends[side][np.isfinite(ends[side])]
+    return np.where(
+        np.isfinite(ends[1 - side]), ends[1 - side], np.median(finite) if len(finite) else 0.0
+    )
+
+
+def _unbounded_by_cells(regression: Regression, grid: Cells) -> list[Note]:
+    """Warn of coefficients that can move without moving the mean of any coarse cell."""
+    if not grid.binned:
+        return []
+    inverse = np.linalg.inv(regression.factor)
+    _, sizes, directions = np.linalg.svd(cell_means(regression, grid) @ inverse)
+    free = inverse @ directions[np.count_nonzero(sizes > _FLAT) :].T
+    moving = np.linalg.norm(free, axis=1) > _MOVES * np.linalg.norm(inverse, axis=1)
+    if not moving.any():
+        return []
+    text = (
+        "The cells, and not the brackets, leave these coefficients unbounded: "
+        f"{listing(np.array(regression.design.names)[moving], 12)}. The {len(grid.names)} cells "
+        "cannot tell their regressors apart. Use finer cells, or estimand='best_linear'."
+    )
+    return [Note(text, warn=True)]

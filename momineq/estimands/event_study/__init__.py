@@ -1,0 +1,1 @@
+"""An event study's effect, when parallel trends may fail."""

@@ -1,0 +1,288 @@
+"""Exact inference on a linear quantile, by counting.
+
+It follows the idea of Chernozhukov, Hansen and Jansson, "Finite Sample Inference for Quantile
+Regression Models". The construction for brackets is not from a paper.
+
+1. At the true line, the number of outcomes below it in a cell of n rows is Binomial(n, tau). That
+   number lies between the counts of upper edges below the line and of lower edges at or below it.
+2. Each of K independent cells gets the tail ``a = (1 - (1 - alpha)^(1/K)) / 2`` on either side.
+3. A line is accepted if no count is in its tail. That keeps it between two order statistics.
+4. An interval is the range of a coefficient over the accepted lines, so all hold at once.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import scipy
+
+from ...exceptions import InputError
+from ...inference.answers import ConfidenceSet, TestBatch
+from ...inference.base import Method, Settings
+from ...inference.identified import IdentifiedInterval
+from ...inference.options import Options
+from ...inference.projection import PointTest, confidence_set, test_by_projection
+from ...numerics.base import Array, chunks
+from ...numerics.search.inversion import FAR, Evaluations
+from ...numerics.search.starts import feasible
+from ...numerics.space import Constraint, ParameterFunction, Scaling
+from ...support.notes import Note
+from .branch_and_bound import QuantileBranchAndBound, Ranks
+from .moments import TOUCHES
+
+_SMALLEST = 1e-300  # tail that is told apart from zero
+_HALVINGS = 8  # of the range of a p-value, where each one needs a search
+_STOPPED = Note(
+    "The search stopped at its limit of work, so the answer is valid, but more conservative than "
+    "it "
+    "need be"
+)
+_SEARCHED = Note("Found by a search, as it is not linear")
+
+
+class Binomial(Method):
+    """The test of a quantile regression's counts."""
+
+    shorter = 0.25  # its statistic is a largest deviation
+    label, covers = "Binomial", "all coefficients at once"
+
+    def __init__(self, lines: QuantileBranchAndBound, options: Options, settings: Settings) -> None:
+        if settings.n_draws is not None:
+            raise InputError("Method 'binomial' draws nothing, so it takes no n_draws.")
+        self.lines, self._model = lines, lines.model
+        self.options, self.settings = options, settings
+
+    @cached_property
+    def _tails(self) -> list[tuple[int, Array, Array]]:
+        """Step 1: each cell's first count, and from there on ``P(X <= j)`` and ``P(X >= j)``."""
+        tau, tables = self._model.tau, []
+        for size in self._model.sizes.astype(np.int64):
+            reach = 40 * np.sqrt(size * tau * (1 - tau)) + 200  # beyond it the tails underflow
+            counts = np.arange(
+                max(int(size * tau - reach), 0), min(int(size * tau + reach), size) + 1
+            )
+            below = scipy.special.betainc(size - counts, counts + 1, 1 - tau)
+            above = scipy.special.betainc(counts, size - counts + 1, tau)
+            tables.append(
+                (
+                    int(counts[0]),
+                    np.where(counts < size, below, 1.0),
+                    np.where(counts > 0, above, 1.0),
+                )
+            )
+        return tables
+
+    def tail(self, alpha: float) -> float:
+        """Step 2: give each count's tail. Cells that overlap take Bonferroni's."""
+        cells = len(self._model.cells)
+        return (
+            float(-np.expm1(np.log1p(-alpha) / cells) if self._model.disjoint else alpha / cells)
+            / 2
+        )
+
+    def _pvalue(self, tail: Array) -> Array:
+        """Invert `tail`."""
+        cells, both = len(self._model.cells), np.minimum(2 * tail, 1.0)
+        with np.errstate(divide="ignore"):
+            return (
+                -np.expm1(cells * np.log1p(-both))
+                if self._model.disjoint
+                else np.minimum(cells * both, 1)
+            )
+
+    def ranks(self, tail: float) -> Ranks:
+        """Step 3: give the least and the most counts whose tails are at least this."""
+        least = [first + np.searchsorted(below, tail) for first, below, _ in self._tails]
+        most = [
+            first + np.searchsorted(-above, -tail, "right") - 1 for first, _, above in self._tails
+        ]
+        return Ranks(np.array(least), np.array(most))
+
+    @property
+    def _misfit(self) -> float:
+        """The least statistic, if it is to be subtracted."""
+        return -scipy.special.ndtri(self._best[2]) if self.options.recenter else 0.0
+
+    def _least_tail(self, alpha: float) -> float:
+        if not self._misfit:
+            return self.tail(alpha)
+        return max(
+            scipy.special.ndtr(scipy.special.ndtri(self.tail(alpha)) - self._misfit), _SMALLEST
+        )
+
+    def accepting(self, alpha: float) -> Ranks:
+        """Give the counts that are accepted at a level."""
+        return self.ranks(np.nextafter(self._least_tail(alpha), 1))
+
+    def _decisions(self, tails: Array, alpha: float, misfit: float) -> TestBatch:
+        """Show the least tail as the normal deviate that has it."""
+        statistic = np.maximum(-scipy.special.ndtri(np.clip(tails, _SMALLEST, 0.5)), 0) + 0.0
+        critical = np.full(len(tails), misfit - scipy.special.ndtri(self.tail(alpha)))
+        tails = scipy.special.ndtr(misfit - statistic) if misfit else tails
+        return TestBatch.decide(statistic, critical, self._pvalue(tails), alpha)
+
+    def test_points(self, points: Array, alpha: float) -> TestBatch:
+        """Count the edges on either side of each line."""
+        model, tails, room = self._model, np.ones(len(points)), TOUCHES * self._model.spread
+        for rows, (first, below, above) in zip(model.cells, self._tails, strict=True):
+            (lo, hi), mass = model.ends[:, rows], model.mass[rows]
+            for part in chunks(len(points), len(rows)):
+                line = points[part] @ model.regressors[:, rows]
+                for table, counts in (
+                    (below, (lo - room <= line) @ mass),
+                    (above, (hi + room < line) @ mass),
+                ):
+                    places = np.clip(counts.astype(np.int64) - first, 0, len(table) - 1)
+                    tails[part] = np.minimum(tails[part], table[places])
+        return self._decisions(tails, alpha, self._misfit)
+
+    def conf_set(self, target: ParameterFunction, alpha: float) -> ConfidenceSet:
+        """Step 4: find the range of a function over the accepted lines."""
+        ranks = self.accepting(alpha)
+        if target.slope is None or not self.scaling.space.is_polyhedron:
+            return self._searched(target, ranks, alpha).noting(_SEARCHED)
+        interval, settled = self.lines.interval(target, ranks)
+        found = ConfidenceSet([(interval.lower, interval.upper)] if interval else [])
+        return found if settled else found.noting(_STOPPED)
+
+    def test(
+        self, null: Sequence[Constraint], alpha: float, hints: Array | None = None
+    ) -> TestBatch:
+        """Test the line that suits the null best."""
+        if not self.allows(null):
+            return TestBatch.impossible()
+        scaling = self.scaling.within(null)
+        if not scaling.space.is_polyhedron:
+            seeds = self._seeds(self.accepting(alpha))
+            seeds = seeds if hints is None else np.vstack([seeds, hints])
+            return test_by_projection(_Passing(self), scaling, seeds, alpha).noting(_SEARCHED)
+        (tail, _), _, settled = self._greatest_tail(
+            null, self._least_tail(alpha) if null else self.tail(alpha)
+        )
+        found = self._decisions(np.array([tail]), alpha, self._misfit if null else 0.0)
+        return found if settled else found.noting(_STOPPED)
+
+    # What follows only searches.
+
+    @cached_property
+    def _levels(self) -> Array:
+        """Every value that a line's least tail can take, up to a half."""
+        tails = np.concatenate([each for _, *both in self._tails for each in both])
+        return np.unique(np.clip(tails, _SMALLEST, 0.5))
+
+    def _greatest_tail(
+        self, null: Sequence[Constraint], decisive: float
+    ) -> tuple[tuple[float, float], Ranks, bool]:
+        """Bisect for the greatest least tail of a line in the null. Doubt counts for the null.
+
+        Gives it with a tail that some line is known to reach, the ranks of that, and
+        whether the decision is certain.
+        """
+        levels, nothing = self._levels, np.zeros(len(self.scaling.scale))
+        low, high, settled = 0, len(levels) - 1, True
+        first = [int(np.searchsorted(levels, decisive, "right")), high]
+        for turn in range(len(levels) if self.lines.is_polyhedron else _HALVINGS + 2):
+            if low == high:
+                break
+            middle = first[turn] if turn < 2 else (low + high + 1) // 2
+            if low < middle <= high:
+                found = self.lines.least(
+                    nothing, self.ranks(levels[middle]), null, 0.2 if turn else 1
+                )
+                low, high = (middle, high) if found.value < np.inf else (low, middle - 1)
+                settled = settled and (found.settled or turn > 0)
+        return (float(levels[high]), float(levels[low])), self.ranks(levels[low]), settled
+
+    @cached_property
+    def _best(self) -> tuple[Ranks, bool, float]:
+        """The identified set's ranks, whether the moments hold there, and its least tail."""
+        nothing, ranks = np.zeros(len(self.scaling.scale)), self.lines.sample_ranks
+        if self.lines.least(nothing, ranks).value < np.inf:
+            return ranks, True, 0.5
+        (_, low), ranks, _ = self._greatest_tail([], 0.25)
+        return ranks, False, low
+
+    @property
+    def holds(self) -> bool:
+        """Whether the sample moments hold somewhere."""
+        return self._best[1]
+
+    @property
+    def scaling(self) -> Scaling:
+        """The parameter space, with units for searching it."""
+        return self.lines.scaling
+
+    @cached_property
+    def centre(self) -> Array:
+        """A line that fits the data as well as any."""
+        point = self.lines.least(np.zeros(len(self.scaling.scale)), self._best[0]).point
+        return feasible(self.scaling, (self._model.level if point is None else point)[None])[0]
+
+    def prepare(self) -> None:
+        """Find the best fit."""
+        _ = self.centre
+
+    def interval(self, target: ParameterFunction) -> IdentifiedInterval:
+        """Find the range of a function over the lines at which the sample moments hold."""
+        if target.slope is not None and self.scaling.space.is_polyhedron:
+            found = self.lines.interval(target, self._best[0], effort=0.5)[0]
+        elif image := self._searched(target, self._best[0], 0.5).pieces:
+            found = IdentifiedInterval(
+                image[0][0], image[-1][1], self.centre[None].repeat(2, axis=0)
+            )
+        else:
+            found = None
+        value = float(target(self.centre[None])[0])
+        return found or IdentifiedInterval(value, value, self.centre[None].repeat(2, axis=0))
+
+    def _seeds(self, ranks: Ranks) -> Array:
+        corners = self.lines.corners([ranks])
+        return np.vstack([self.centre, (corners + self.centre) / 2, corners])
+
+    def _searched(self, target: ParameterFunction, ranks: Ranks, alpha: float) -> ConfidenceSet:
+        found = confidence_set(
+            _Passing(self, ranks), target, self.scaling, self._seeds(ranks), alpha, (FAR, FAR)
+        )
+        return ConfidenceSet(found.pieces, image=found.image)
+
+    def notes(self) -> list[Note]:
+        """Say what the intervals cover, and if the sample moments hold nowhere."""
+        notes = [
+            Note(
+                "The intervals cover all coefficients at once, in a sample of any size, so each is "
+                "conservative."
+            ),
+            *self.options.describe(),
+        ]
+        if not self._best[1]:
+            text = (
+                "The sample moments hold at no parameter value, so the identified set shown is "
+                "where the p-value is greatest."
+            )
+            notes.append(Note(text))
+        return notes
+
+    def why_empty(self) -> str:
+        """Explain an empty confidence set."""
+        return " No line has that quantile in every cell. To get an interval, use recenter=True."
+
+
+class _Passing(PointTest):
+    """The test as a search sees it, at some ranks or else at those of the level that it asks."""
+
+    smallest_pvalue, search_tolerance = 1e-12, PointTest.finest
+
+    def __init__(self, method: Binomial, ranks: Ranks | None = None) -> None:
+        self._method, self._ranks = method, ranks
+
+    def surrogate(self, scaling: Scaling) -> None:
+        return None
+
+    def decisions(self, points: Array, alpha: float) -> TestBatch:
+        return self._method.test_points(points, alpha)
+
+    def evaluate(self, points: Array, alpha: float) -> Evaluations:
+        margin = self._method.lines.distance(points, self._ranks or self._method.accepting(alpha))
+        return Evaluations(margin, margin > 2, margin[:, None])

@@ -1,0 +1,275 @@
+"""The lines that pass between two order statistics in every cell of a quantile regression.
+
+A line passes if at least `k` lower edges are at or below it, and at most `m` upper edges are below
+it. Where the regressors are constant in each cell, that is a polyhedron. Otherwise the search
+branches on the coefficients of those that vary. Over a box of them each row's edge is moved as far
+as the box allows, which gives a polyhedron that holds every line in the box that passes. So
+stopping early leaves an end too far out, and never too far in.
+"""
+
+from __future__ import annotations
+
+import heapq
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import count
+from typing import NamedTuple
+
+import numpy as np
+
+from ...inference.identified import IdentifiedInterval
+from ...inference.problem import SearchHints
+from ...numerics.base import Array
+from ...numerics.search.starts import feasible
+from ...numerics.solvers.lp import LinearProgram
+from ...numerics.space import Constraint, ParameterFunction, ParameterSpace, Scaling
+from .moments import TOUCHES, QuantileCells
+
+_ACCURACY = 1e-4  # of an end, in about standard errors
+_WORK, _PER_PROGRAM, _LEAST_PROGRAMS = 3e7, 4_000, 300  # a search's budget, counted in rows read
+_BOXES = (
+    20.0,
+    1e3,
+    1e5,
+)  # half-widths to search in turn, in the outcome's spread over a regressor's
+_AROUND = (1.0, 2.0, 3.0)  # standard errors of a count, at which other methods' searches start
+_WHOLE = 1e-9  # rounding in a count
+_DIGITS = 11  # of an end, beyond which the solver's rounding begins
+
+
+class Ranks(NamedTuple):
+    """For each cell, `k` and `m`."""
+
+    least: Array
+    most: Array
+
+
+@dataclass(frozen=True)
+class LowerBound:
+    """A lower bound on a linear function over the lines that pass: ``inf`` if none does."""
+
+    value: float
+    point: Array | None
+    settled: bool = True  # the bound is the least value itself
+
+
+class QuantileBranchAndBound:
+    """Searches over the lines that pass, within a space."""
+
+    def __init__(self, model: QuantileCells, space: ParameterSpace) -> None:
+        self.model, self.space = model, space
+        x, self._spread = model.regressors, model.spread
+        self.means = (
+            np.array([x[:, rows] @ model.mass[rows] for rows in model.cells]) / model.sizes[:, None]
+        )
+        self.varying = np.flatnonzero(
+            np.any([np.ptp(x[:, rows], axis=1) > 0 for rows in model.cells], axis=0)
+        )
+        self._within = [
+            x[np.ix_(self.varying, rows)] - mean[self.varying, None]
+            for rows, mean in zip(model.cells, self.means, strict=True)
+        ]
+        self._reach = np.abs(np.hstack(self._within)).mean(
+            axis=1
+        )  # how far a coefficient moves a row
+        self._ends = [model.ends[:, rows] for rows in model.cells]
+        self._counted = model.rows.sampling is not None or model.rows.frequency is not None
+        self.scale = np.linalg.norm(np.linalg.inv(model.factor), axis=1) * self._spread
+        self.scaling = Scaling(space, model.factor * np.sqrt(model.rows.nobs) / self._spread)
+        work = sum(map(len, model.cells)) * (1 + len(self.varying) / 4) + _PER_PROGRAM
+        self.budget = max(int(_WORK / work), _LEAST_PROGRAMS)
+
+    @property
+    def is_polyhedron(self) -> bool:
+        """Whether every regressor is constant in each cell."""
+        return not len(self.varying)
+
+    @property
+    def sample_ranks(self) -> Ranks:
+        """The ranks at which the sample moments hold."""
+        middle = self.model.sizes * self.model.tau
+        return Ranks(middle - _WHOLE, middle + _WHOLE)
+
+    def _order(self, values: Array, cell: int, rank: float, beyond: bool) -> float:
+        """Give the least value at which the count reaches `rank`, or passes it."""
+        if rank <= 0 and not beyond:
+            return -np.inf
+        if self._counted:
+            order = np.argsort(values)
+            totals = np.cumsum(self.model.mass[self.model.cells[cell]][order])
+            place = int(np.searchsorted(totals, rank, side="right" if beyond else "left"))
+            return values[order[place]] if place < len(values) else np.inf
+        place = int(rank) if beyond else int(np.ceil(rank)) - 1
+        return np.partition(values, place)[place] if place < len(values) else np.inf
+
+    def _limits(self, ranks: Ranks, low: Array, high: Array) -> Array:
+        """Bound the line at each cell's mean, over a box of the varying coefficients."""
+        limits, middle, half = np.empty((2, len(self._ends))), (low + high) / 2, (high - low) / 2
+        for cell, ((lo, hi), within) in enumerate(zip(self._ends, self._within, strict=True)):
+            if len(middle):
+                moved, room = middle @ within, half @ np.abs(within)
+                lo, hi = lo - moved - room, hi - moved + room
+            limits[0, cell] = self._order(lo, cell, ranks.least[cell], beyond=False)
+            limits[1, cell] = self._order(hi, cell, ranks.most[cell], beyond=True)
+        return limits
+
+    def distance(self, points: Array, ranks: Ranks) -> Array:
+        """Say by how much each line fails to pass, in about standard errors."""
+        found = np.empty(len(points))
+        for j, point in enumerate(points):
+            low, high = self._limits(ranks, point[self.varying], point[self.varying])
+            found[j] = np.max([low - self.means @ point, self.means @ point - high])
+        return (np.maximum(found / self._spread, -1.0) - TOUCHES / 2) * np.sqrt(
+            self.model.rows.nobs
+        )
+
+    def least(
+        self, slope: Array, ranks: Ranks, null: Sequence[Constraint] = (), effort: float = 1.0
+    ) -> LowerBound:
+        """Minimise ``slope @ b``, without curved constraints. A slope of zero asks for any line."""
+        space = self.space.restrict(null)
+        if (space.lower > space.upper).any():
+            return LowerBound(np.inf, None)
+        program, varying = _Program(self, space, slope), self.varying
+        if self.is_polyhedron:
+            return LowerBound(*program.solve(self._limits(ranks, np.zeros(0), np.zeros(0))))
+        centre = space.clip(self.model.level)[varying]
+        for width in _BOXES:
+            low = np.maximum(centre - width * self.scale[varying], space.lower[varying])
+            high = np.minimum(centre + width * self.scale[varying], space.upper[varying])
+            found, box = self._branch(program, ranks, low, high, int(self.budget * effort))
+            touches = ((box[0] == low) & (low > space.lower[varying])) | (
+                (box[1] == high) & (high < space.upper[varying])
+            )
+            if not slope.any() or np.isinf(found.value) or not touches.any():
+                return found
+        return LowerBound(-np.inf, None, found.settled)
+
+    def _branch(
+        self, program: _Program, ranks: Ranks, low: Array, high: Array, budget: int
+    ) -> tuple[LowerBound, tuple[Array, Array]]:
+        """Split the box with the least bound, until that is narrow. Also return that box."""
+        accuracy = _ACCURACY * self._spread / np.sqrt(self.model.rows.nobs)
+        tie = (
+            _ACCURACY
+            * self.scaling.unit(ParameterFunction.linear(program.slope), self.model.level[None])
+            / 10
+        )
+        boxes: list[tuple[float, float, int, float, Array | None, Array, Array]] = []
+        order = count()
+
+        def add(low: Array, high: Array) -> None:
+            value, point = program.solve(self._limits(ranks, low, high), low, high)
+            if value < np.inf:  # among equal bounds the narrowest box goes first
+                width = (high - low) @ self._reach
+                heapq.heappush(
+                    boxes, (np.floor(value / tie), width, next(order), value, point, low, high)
+                )
+
+        add(low, high)
+        for _ in range(budget // 2):
+            if not boxes or boxes[0][1] <= accuracy:
+                break
+            *_, low, high = heapq.heappop(boxes)
+            side = np.arange(len(low)) == ((high - low) * self._reach).argmax()
+            add(low, np.where(side, (low + high) / 2, high))
+            add(np.where(side, (low + high) / 2, low), high)
+        if not boxes:
+            return LowerBound(np.inf, None), (low, high)
+        _, width, _, _, point, low, high = boxes[0]
+        return LowerBound(min(box[3] for box in boxes), point, width <= accuracy), (low, high)
+
+    def interval(
+        self, target: ParameterFunction, ranks: Ranks, effort: float = 1.0
+    ) -> tuple[IdentifiedInterval | None, bool]:
+        """Bound a linear function, or give None if no line passes. Also say if that is exact."""
+        slope = np.asarray(target.slope)
+        found = [self.least(sign * slope, ranks, effort=effort) for sign in (1, -1)]
+        if any(each.value == np.inf for each in found):
+            return None, True
+        points = [each.point for each in found]
+        if any(point is None for point in points):
+            inside = self.least(0 * slope, ranks, effort=effort).point
+            if inside is None:
+                return None, True
+            points = [inside if point is None else point for point in points]
+        digits = _DIGITS - int(np.log10(np.abs(slope) @ self.scale))
+        lower, upper = (
+            round(target.constant + sign * each.value, digits) + 0.0
+            for sign, each in zip((1, -1), found, strict=True)
+        )
+        return IdentifiedInterval(lower, max(lower, upper), np.array(points)), all(
+            each.settled for each in found
+        )
+
+    def corners(self, every: Sequence[Ranks]) -> Array:
+        """Give the lines that take each coefficient furthest, at each of some ranks."""
+        size, found = len(self.scale), [np.zeros((0, len(self.scale)))]
+        for ranks in every:
+            for j in range(size):
+                if interval := self.interval(
+                    ParameterFunction.coordinate(j, size), ranks, effort=0.1
+                )[0]:
+                    found.append(interval.points)
+        return np.vstack(found)
+
+
+def search_hints(lines: QuantileBranchAndBound, probes: Array) -> tuple[Array, SearchHints]:
+    """Give other methods the corners of the set, and of sets around it, to start from."""
+    model, scaling = lines.model, lines.scaling
+    middle, error = model.sizes * model.tau, np.sqrt(model.sizes * model.tau * (1 - model.tau))
+    wider = [Ranks(middle - z * error, middle + z * error) for z in _AROUND]
+    corners = lines.corners([lines.sample_ranks, *wider])
+    inner = corners[: 2 * len(scaling.scale)]
+    starts = np.vstack([inner.mean(axis=0), inner]) if len(inner) else model.level[None]
+    starts = feasible(scaling, starts)
+    return starts if len(starts) else probes, SearchHints(
+        corners=corners, interval=partial(_exact_interval, lines)
+    )
+
+
+def _exact_interval(
+    lines: QuantileBranchAndBound, target: ParameterFunction
+) -> IdentifiedInterval | None:
+    if target.slope is None or not lines.space.is_polyhedron:
+        return None
+    interval, settled = lines.interval(target, lines.sample_ranks, effort=0.5)
+    return interval if settled else None
+
+
+class _Program:
+    """The linear program of one search, in units of the outcome's spread around a flat line."""
+
+    def __init__(self, lines: QuantileBranchAndBound, space: ParameterSpace, slope: Array) -> None:
+        self.slope, self._space, self._varying = slope, space, lines.varying
+        self._origin, self._scale, self._spread = lines.model.level, lines.scale, lines.model.spread
+        self._heights = lines.means @ self._origin
+        flat = [each for each in space.constraints if each.value.slope is not None]
+        rows = np.array([each.value.slope for each in flat]).reshape(-1, len(slope)) * self._scale
+        lengths = np.linalg.norm(rows, axis=1)
+        room = -np.array([each.value(self._origin[None])[0] for each in flat]) / lengths
+        self._fixed = np.array([np.where([each.equality for each in flat], room, -np.inf), room])
+        matrix = np.vstack([lines.means * self._scale / self._spread, rows / lengths[:, None]])
+        self._program = LinearProgram(matrix, np.zeros(len(matrix)), np.zeros(len(matrix)))
+
+    def solve(
+        self, limits: Array, low: Array | None = None, high: Array | None = None
+    ) -> tuple[float, Array | None]:
+        """Minimise with the line between `limits` in the cells, and within a box."""
+        if (
+            (limits[0] > limits[1]).any()
+            or (limits[0] == np.inf).any()
+            or (limits[1] == -np.inf).any()
+        ):
+            return np.inf, None
+        box = np.array([self._space.lower, self._space.upper])
+        if low is not None:
+            box[:, self._varying] = np.array([low, high])
+        rows = np.hstack([(limits - self._heights) / self._spread, self._fixed])
+        self._program.move(*rows, *((box - self._origin) / self._scale))
+        value, step = self._program.minimise(self.slope * self._scale)
+        if step is None:
+            return value, None
+        point = np.clip(self._origin + self._scale * step, *box)
+        return float(self.slope @ point), point

@@ -1,0 +1,88 @@
+"""A linear quantile of a bracketed outcome.
+
+In every cell, ``P(hi < x'b) <= tau <= P(lo <= x'b)``: Beresteanu and Sasaki, "Quantile Regression
+with Interval Data". An open bracket needs no cap.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ...moments.general import GeneralMoments
+from ...moments.rows import RowWeights
+from ...numerics.base import Array
+
+TOUCHES = 1e-8  # a line within this share of the outcome's spread of an edge is on it
+
+
+@dataclass(frozen=True, eq=False)
+class QuantileCells:
+    """The rows of a quantile regression, and its cells."""
+
+    tau: float
+    ends: Array  # (2, rows)
+    regressors: Array  # (coefficients, rows)
+    factor: Array  # their triangular factor
+    rows: RowWeights
+    cells: list[Array]  # the rows of each
+    disjoint: bool
+
+    @cached_property
+    def mass(self) -> Array:
+        """How many observations each row counts for."""
+        return (
+            self.rows.shares * self.rows.nobs
+            if self.rows.sampling is not None
+            else (np.ones(self.rows.size) if self.rows.frequency is None else self.rows.frequency)
+        )
+
+    @cached_property
+    def sizes(self) -> Array:
+        """The total of each cell."""
+        return np.array([self.mass[rows].sum() for rows in self.cells])
+
+    @cached_property
+    def _finite(self) -> Array:
+        return self.ends[np.isfinite(self.ends)]
+
+    @cached_property
+    def spread(self) -> float:
+        """A typical distance between the outcome's values, which no outlier decides."""
+        if not len(self._finite):
+            return 1.0
+        middle = np.subtract(*np.quantile(self._finite, [0.9, 0.1]))
+        return float(middle or np.ptp(self._finite) or np.abs(self._finite).max() or 1.0)
+
+    @cached_property
+    def level(self) -> Array:
+        """The coefficients of a line that is flat at a typical outcome, or as near that as any."""
+        typical = np.median(self._finite) if len(self._finite) else 0.0
+        means = self.regressors @ self.rows.shares
+        return typical * np.linalg.solve(self.factor, np.linalg.solve(self.factor.T, means))
+
+
+@dataclass(frozen=True)
+class Crossings:
+    """The two statements at some rows: ``1{hi < x'b} - tau`` and ``tau - 1{lo <= x'b}``."""
+
+    tau: float
+    ends: Array
+    regressors: Array
+    room: float
+
+    def __call__(self, points: Array) -> Array:
+        """Evaluate: (points, statements, rows)."""
+        line = points @ self.regressors
+        above, reached = self.ends[1] + self.room < line, self.ends[0] - self.room <= line
+        return np.stack([above - self.tau, self.tau - reached], axis=1)
+
+
+class QuantileMoments(GeneralMoments):
+    """Moments that step as the line passes an edge."""
+
+    def varies(self, probes: Array) -> Array:
+        """Keep every moment: each varies at some line, if not at these."""
+        return np.ones(self.layout.size, dtype=bool)

@@ -1,0 +1,1 @@
+"""The language of moment formulas, such as ``E[lo] <= mu <= E[hi]``."""

@@ -1,0 +1,1 @@
+"""The language of regression formulas, such as ``interval(lo, hi) ~ x | z``."""

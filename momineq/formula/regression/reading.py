@@ -1,0 +1,286 @@
+"""The regression formula, ``interval(lo, hi) ~ regressors | instruments``, on its rows."""
+
+from __future__ import annotations
+
+import copy
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...data.cells import Instrument, labelled_instrument, read_cells_argument
+from ...data.columns import plain
+from ...data.fixed_effects import FixedEffects, without_singletons
+from ...data.frames import Table
+from ...exceptions import InputError, counted, listing
+from ...moments.parameters import Parameters
+from ...moments.rows import RowWeights
+from ...numerics.base import Array
+from ...numerics.solvers.qr import independent, qr_factor
+from ...support.notes import Note
+from .design import Design, Evaluator
+from .python import MAX_TERMS
+from .sides import split_formula
+
+# A column that adds a smaller share of its length is collinear: by rounding, or after absorbing.
+COLLINEAR, ABSORBED = 1e-11, 1e-7
+_GROUP_NAME = re.compile(
+    r"(.*[_.])?(id|nr|code|fips|firm|year|state|county|country|region|city|school|district|village"
+    r"|industry|unit|group|person|individual|household|month|time|period|wave|fe)(_?(id|code))?",
+    re.IGNORECASE,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """What both estimands start from."""
+
+    pieces: list[str]  # lo, hi, the regressors, and any instruments
+    parameters: Parameters
+    ends: Array  # (2, rows)
+    design: Design  # with any fixed effects taken out
+    factor: Array  # the design's triangular factor
+    exogenous: Array  # (regressors,)
+    rows: RowWeights
+    effects: FixedEffects | None
+    instruments: list[Instrument]  # that cells are cut from
+    given: list[Instrument]  # those, and whatever else tells rows apart
+    bins: int | None
+    labelled: Instrument | None  # the user's own cells
+    notes: list[Note]
+    state: dict[str, Any]  # of transformations such as center(x)
+
+    @property
+    def outcome(self) -> str:
+        """The brackets' edges, as the formula writes them."""
+        return f"[{self.pieces[0]}, {self.pieces[1]}]"
+
+    def regressors_at(self, data: Any, context: Mapping[str, Any]) -> tuple[Array, pd.Index]:
+        """Evaluate the regressors on other rows: (rows, regressors), NaN where one is missing."""
+        table, recipe = Table(data), self.design.recipe
+        evaluator = Evaluator(table, context, copy.deepcopy(self.state))
+        evaluator.drop(evaluator.read_terms(self.pieces[2]), {})
+        values = evaluator.repeat(self.pieces[2], recipe)
+        found = np.full((len(table.frame), len(self.design.names)), np.nan)
+        found[table.rows] = values[
+            [recipe.column_names.index(name) for name in self.design.names]
+        ].T
+        if np.isinf(found).any():
+            raise InputError(
+                f"A regressor is infinite in {table.where(np.isinf(values).max(axis=0))}."
+            )
+        return found, table.frame.index
+
+
+def read_regression(
+    formula: str,
+    table: Table,
+    bounds: Any,
+    cells: Any,
+    absorb: tuple[str, ...],
+    context: Mapping[str, Any],
+) -> tuple[Regression, Evaluator]:
+    """Evaluate a regression formula. Its evaluator can still give the instruments' columns."""
+    pieces = split_formula(formula)
+    bins, labels = read_cells_argument(cells, table)
+    absorbed = {name: table.labels(name, "absorb") for name in absorb}
+    state: dict[str, Any] = {}
+    evaluator = Evaluator(table, context, state)
+    edges = [evaluator.read_edge(piece) for piece in pieces[:2]]
+    terms = [evaluator.read_terms(piece) for piece in pieces[2:]]
+    listed, gaps = list(terms[-1]), terms[0] | terms[-1]
+    evaluator.drop(_edge_gaps(edges, pieces, table, gaps) | gaps, labels | absorbed)
+    effects = _fixed_effects(absorbed, table) if absorb else None
+    ends = np.array([evaluator.edge(piece) for piece in pieces[:2]])
+    ends = np.where(np.isnan(ends), [[-np.inf], [np.inf]], ends)
+    _check_brackets(ends, pieces, table)
+    design, factor = _checked(evaluator.design(pieces[2]), table.weights, effects)
+
+    factors = own = list(dict.fromkeys(factor for each in design.factors for factor in each))
+    exogenous = np.ones(len(design.names), dtype=bool)
+    if len(pieces) == 4:
+        factors = listed
+        known = evaluator.variables_of(factors)
+        exogenous = np.array(
+            [
+                variables <= known
+                and all(f in factors or f == "1" or evaluator.variables_of([f]) for f in terms)
+                for variables, terms in zip(design.variables, design.factors, strict=True)
+            ]
+        )
+    instruments = given = evaluator.instruments(factors)
+    notes = []
+    if len(pieces) == 4:  # an exogenous regressor may tell apart more than the instruments do
+        more = [factor for j in np.flatnonzero(exogenous) for factor in design.factors[j]]
+        given = evaluator.instruments(list(dict.fromkeys(factors + more)))
+        if not absorb and not known & evaluator.variables_of(own):
+            notes = _fixest_style([each for each in instruments if each.name in factors], pieces[3])
+    labelled = labelled_instrument(labels, table)
+    regression = Regression(
+        pieces,
+        Parameters.from_bounds({} if bounds is None else bounds, design.names),
+        ends,
+        design,
+        factor,
+        exogenous,
+        table.weights,
+        effects,
+        instruments,
+        given if labelled is None else [*given, labelled],
+        bins,
+        labelled,
+        notes,
+        state,
+    )
+    return regression, evaluator
+
+
+def _edge_gaps(
+    edges: list[Array], pieces: list[str], table: Table, others: dict[str, Array]
+) -> dict[str, Array]:
+    """Mark the rows that their edges drop, and say what becomes of those with just one."""
+    one = (edges[0] != edges[1]) & ~np.any([np.zeros_like(edges[0]), *others.values()], axis=0)
+    rows = counted(int(one.sum()), "row")
+    if table.missing == "open":
+        if one.any():
+            table.notes.append(Note(f"One missing edge is read as an open bracket in {rows}."))
+        return dict.fromkeys(pieces[:2], edges[0] & edges[1])
+    if one.any():
+        text = (
+            f"Just one of {pieces[0]} and {pieces[1]} is missing in {rows}, and dropping those "
+            'selects on the outcome. If they are open brackets, pass missing="open".'
+        )
+        table.notes.append(Note(text, warn=True))
+    return dict(zip(pieces[:2], edges, strict=True))
+
+
+def _fixest_style(bare: list[Instrument], text: str) -> list[Note]:
+    """Warn where the instruments, none of which is a regressor, look like fixed effects."""
+
+    def names_groups(each: Instrument) -> bool:
+        if _GROUP_NAME.fullmatch(each.name):
+            return True
+        if not each.ordered:
+            return len(each.levels) > 2
+        if each.column.dtype.kind == "f" and (each.column % 1).any():
+            return False
+        count, runs = len(each.levels), 1 + np.count_nonzero(np.diff(each.codes))
+        return count > 25 or (count > 4 and (runs == count or not np.ptp(np.bincount(each.codes))))
+
+    if not (groups := [each.name for each in bare if names_groups(each)]):
+        return []
+    warning = (
+        f"What follows | is taken as instruments, not as fixed effects: {text}. For fixed effects, "
+        f"write absorb={groups!r}. If instruments are meant, write them as C({groups[0]}), or "
+        f"I({groups[0]}) for a number."
+    )
+    return [Note(warning, warn=True)]
+
+
+def _fixed_effects(columns: Mapping[str, pd.Series], table: Table) -> FixedEffects:
+    """Code the factors, and drop the rows that their own level fits exactly."""
+    for name, column in columns.items():
+        table.check_labels(table.used(column), name)
+
+    def codes() -> dict[str, Array]:
+        return {
+            name: pd.factorize(plain(table.used(column), name, as_labels=True))[0]
+            for name, column in columns.items()
+        }
+
+    factors = codes()
+    kept = without_singletons(list(factors.values()), table.weights.frequency)
+    if not kept.any():
+        raise InputError(
+            f"Every row is alone in a level of {listing(columns)}, so absorb leaves nothing."
+        )
+    if not kept.all():
+        text = (
+            f"Rows that are alone in an absorbed level (singletons) are dropped: {(~kept).sum():,}."
+        )
+        table.keep(kept, Note(text))
+        factors = codes()
+    return FixedEffects(factors, table.weights)
+
+
+def _as_moments(pieces: list[str]) -> str:
+    """Write a regression as a moment formula, or a like one if its terms are not plain columns."""
+    terms, given = (
+        [term.strip() for term in pieces[j].split("+") if term.strip() != "1"] for j in (2, -1)
+    )
+    if not all(name.isidentifier() for name in terms + given):
+        terms = given = ["x"]
+    slopes = ["b"] if len(terms) == 1 else [f"b{j + 1}" for j in range(len(terms))]
+    line = " + ".join(["a", *(f"{b} * {x}" for b, x in zip(slopes, terms, strict=True))])
+    bar = f" | {', '.join(given)}" if given else ""
+    if not set(terms) <= set(given):
+        line = f"E[{line}{bar}]"
+    return f"E[{pieces[0]}{bar}] <= {line} <= E[{pieces[1]}{bar}]"
+
+
+def _check_brackets(ends: Array, pieces: list[str], table: Table) -> None:
+    low, high = ends
+    if (low > high).any():
+        hint = "Swap them in the formula."
+        if not (low >= high).all():
+            hint = (
+                "Correct or drop those rows. If the bounds hold only on average, write a moment "
+                f"formula, such as {_as_moments(pieces)!r}, and name its parameters in `bounds`."
+            )
+        raise InputError(
+            f"{pieces[0]!r} is above {pieces[1]!r} in {table.where(low > high)}. {hint}"
+        )
+    if (wrong := (low == np.inf) | (high == -np.inf)).any():
+        raise InputError(
+            f"{pieces[0]!r} is +inf or {pieces[1]!r} is -inf in {table.where(wrong)}. "
+            "An open bracket has -inf below or +inf above."
+        )
+
+
+def absorbing(design: Design, rows: RowWeights, effects: FixedEffects) -> tuple[Design, Array]:
+    """Take the fixed effects, and with them the intercept, out. Also give the columns' spreads."""
+    kept = [j for j, factors in enumerate(design.factors) if factors != ["1"]]
+    values, spreads = np.empty((len(kept), rows.size)), np.empty(len(kept))
+    for place, j in enumerate(kept):
+        column = design.values[j] - design.values[j, 0]
+        column -= column @ rows.shares
+        values[place], spreads[place] = effects.demean(column), np.sqrt(column**2 @ rows.shares)
+    design = replace(
+        design,
+        names=[design.names[j] for j in kept],
+        values=values,
+        variables=[design.variables[j] for j in kept],
+        factors=[design.factors[j] for j in kept],
+    )
+    return design, spreads
+
+
+def _checked(
+    design: Design, rows: RowWeights, effects: FixedEffects | None
+) -> tuple[Design, Array]:
+    """Absorb the fixed effects, factor the regressors, and refuse them if they are collinear."""
+    if effects:
+        design, spreads = absorbing(design, rows, effects)
+    names = design.names
+    if not names or len(names) > MAX_TERMS:
+        raise InputError(f"The formula has {len(names)} regressors, but needs 1 to {MAX_TERMS}.")
+    factor = qr_factor(design.values, rows.shares)
+    lengths = spreads if effects else np.linalg.norm(factor, axis=0)
+    chosen = independent(factor, lengths, ABSORBED if effects else COLLINEAR)
+    if len(chosen) == len(names):
+        return design, factor
+    last = min(set(range(len(names))) - set(chosen))
+    weights = np.linalg.solve(factor[:last, :last], factor[:last, last]) * lengths[:last]
+    others = [names[j] for j in np.flatnonzero(np.abs(weights) > ABSORBED * lengths[last])]
+    if effects and not others:
+        raise InputError(
+            f"The regressor {names[last]!r} is collinear with the fixed effects of "
+            f"{listing(effects.factors)}, which absorb it. Drop it."
+        )
+    reason = f"is a linear combination of {listing(others, 10)}" if others else "is always zero"
+    if effects:
+        reason += " and the fixed effects"
+    raise InputError(f"The regressors are collinear: {names[last]!r} {reason}. Drop one of them.")

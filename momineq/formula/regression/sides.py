@@ -1,0 +1,79 @@
+"""Splitting a regression formula into its edges, regressors and instruments."""
+
+from __future__ import annotations
+
+import re
+
+from ...exceptions import InputError
+from ..moments.parser import MAX_LENGTH, MAX_NESTING
+
+INTERVAL_REGRESSOR = (
+    "A regression formula takes no interval among its regressors. Use a moment formula: if y rises "
+    "in a regressor between v0 and v1, write 'a + b * v0 <= E[y | v0, v1] <= a + b * v1', with "
+    "bounds={'a': (-np.inf, np.inf), 'b': (0, np.inf)}. Add other regressors to both sides, and "
+    "after the |."
+)
+_QUOTE_OR_COMMENT = re.compile(r"`[^`\n]*`|\"[^\"\n]*\"|'[^'\n]*'|#[^\n]*")
+
+
+def _masked(formula: str) -> str:
+    """Blank out quotes and comments, keeping every position."""
+    return _QUOTE_OR_COMMENT.sub(lambda match: " " * len(match[0]), formula)
+
+
+def is_regression(formula: str) -> bool:
+    """Say whether there is a ``~`` outside quotes and comments."""
+    return "~" in _masked(formula)
+
+
+def _split(text: str, symbol: str) -> list[str]:
+    """Split at a symbol that is outside quotes and brackets."""
+    pieces, depth, start = [], 0, 0
+    for at, character in enumerate(_masked(text)):
+        depth += (character in "([{") - (character in ")]}")
+        if depth > MAX_NESTING:
+            raise InputError(f"The formula is nested more than {MAX_NESTING} levels deep.")
+        if character == symbol and depth == 0:
+            pieces.append(text[start:at])
+            start = at + 1
+    return [*pieces, text[start:]]
+
+
+def with_chains_whole(text: str) -> str:
+    """Put braces round a term like ``x.gt(0).astype(int)``, which formulaic would cut in two."""
+    masked, depth, start, spans = _masked(text), 0, 0, list[tuple[int, int]]()
+    for match in re.finditer(r"[^\W\d][\w.]*[(\[]|[(\[{]|[)\]}](?:\.[^\W\d][\w.]*\(?|\[)?", masked):
+        token = match[0]
+        if token[0] in ")]}" and depth:
+            opens = token[-1] in "(["
+            if depth == 1 and len(token) > 1:
+                spans = [span for span in spans if span[0] != start] + [(start, match.end())]
+            elif depth == 1 and spans and spans[-1][0] == start:
+                spans[-1] = start, match.end()
+            depth -= not opens
+        elif token[0] not in ")]}" and (depth or token != "("):  # a bare bracket only groups terms
+            start, depth = start if depth else match.start(), depth + 1
+    for start, stop in reversed(spans):
+        text = f"{text[:start]}{{{text[start:stop]}}}{text[stop:]}"
+    return text
+
+
+def split_formula(formula: str) -> list[str]:
+    """Give lo, hi, the regressors, and the instruments if there are any."""
+    if len(formula) > MAX_LENGTH:
+        raise InputError(
+            f"The formula has {len(formula):,} characters; the limit is {MAX_LENGTH:,}."
+        )
+    formula = _QUOTE_OR_COMMENT.sub(lambda m: "" if m[0][0] == "#" else m[0], formula)
+    sides = _split(formula.replace("\n", " "), "~")
+    outcome = re.fullmatch(r"\s*interval\s*\((.*)\)\s*", sides[0])
+    ends, right = _split(outcome[1], ",") if outcome else [], _split(sides[-1], "|")
+    if not outcome and re.search(r"(?<![\w.])interval\s*\(", _masked(sides[-1])):
+        raise InputError(INTERVAL_REGRESSOR)
+    if len(sides) != 2 or len(ends) != 2 or len(right) > 2 or not all(map(str.strip, ends + right)):
+        raise InputError(
+            "A regression formula reads 'interval(lo, hi) ~ regressors', or '... ~ regressors | "
+            f"instruments', not {formula.strip()[:200]!r}. For an outcome y that is seen exactly, "
+            "write interval(y, y). For fixed effects, pass absorb='column'."
+        )
+    return [piece.strip() for piece in ends + right]

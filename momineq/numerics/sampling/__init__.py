@@ -1,0 +1,1 @@
+"""Samplers: sequential Monte Carlo, and the GHK simulator of truncated normals."""

@@ -1,0 +1,195 @@
+"""The search for a set whose boundary is smooth, by sequential quadratic programming.
+
+The set is ``max(pieces(x)) <= level(x)``. For a fixed level the target is pushed to its extreme,
+the level there is taken as the next, and so on. That takes about five evaluations of the level.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy
+
+from ..base import Array, Batched, LastCallCache
+from ..budget import record_nonconvergence
+from ..space import ParameterFunction, Scaling
+from .projection import Beyond, ProjectionSearch
+from .starts import spread_out
+
+_FARTHEST = 1e6  # units that one push may go
+_PULL = 3.0  # the length of its first step
+
+
+def extreme(
+    moments: Batched, critical: float, target: ParameterFunction, scaling: Scaling, start: Array
+) -> Array:
+    """Maximise a function where the pieces are at most a level. The caller checks the result."""
+    unit, space = scaling.unit(target, start[None]), scaling.space
+
+    def place(step: Array) -> Array:
+        return space.clip(start + step @ scaling.basis.T)
+
+    def both(at: Array) -> Array:
+        found = np.column_stack([-_PULL * target(at) / unit, critical - moments(at)])
+        return np.clip(np.nan_to_num(found, nan=-1e10), -1e10, 1e10)
+
+    values = LastCallCache(both)
+    slopes = LastCallCache(lambda at: scaling.slopes(both, at, values(at), 1e-5)[0])
+
+    def constraints(step: Array) -> tuple[Array, Array]:
+        distance, normals, flat = scaling.linearise((start + scaling.basis @ step)[None])
+        moves = normals[0].any(axis=1)  # an equality is two constraints, a hair apart
+        twice = np.append(np.flatnonzero(moves), np.flatnonzero(moves & flat))
+        sign = np.where(np.arange(len(twice)) < moves.sum(), -1.0, 1.0)
+        return sign * distance[0, twice] + 1e-9 * flat[twice], sign[:, None] * normals[0, twice]
+
+    origin = values(start[None])[0, 0]
+    found = scipy.optimize.minimize(
+        lambda step: values(place(step[None]))[0, 0] - origin,
+        np.zeros(scaling.size),
+        jac=lambda step: slopes(place(step[None]))[0].copy(),
+        method="SLSQP",
+        bounds=[(-_FARTHEST, _FARTHEST)] * scaling.size,
+        constraints={
+            "type": "ineq",
+            "fun": lambda step: np.append(values(place(step[None]))[0, 1:], constraints(step)[0]),
+            "jac": lambda step: np.vstack([slopes(place(step[None]))[1:], constraints(step)[1]]),
+        },
+        options={"maxiter": 40 + 5 * scaling.size, "ftol": 1e-5},
+    )
+    return place(found.x) if np.isfinite(found.x).all() else start
+
+
+class SQP(ProjectionSearch):
+    """The search of `ProjectionSearch`, where the margin is the largest of some pieces less a level.
+
+    Parameters
+    ----------
+    moments : callable
+        Gives (points, pieces).
+    descend : callable
+        Takes a space and starts, and gives the points there of least margin.
+    *args
+        The arguments of `ProjectionSearch`.
+    steady : bool
+        The level never moves.
+    """
+
+    attempts = 1
+
+    def __init__(self, moments: Batched, descend: Beyond, *args: Any, steady: bool = False) -> None:
+        super().__init__(*args)
+        self._moments, self._descend = moments, descend
+        self._rises = () if steady else (0.06, 0.18)
+
+    def _least(
+        self, scaling: Scaling, starts: Array, spread: float, tolerance: float
+    ) -> tuple[Array, Array]:
+        points = self._descend(scaling, starts)
+        return points, self._margin(points)
+
+    def _holes(self, lower: float, upper: float) -> list[tuple[float, float]]:
+        """Look for gaps only where the straight path between the ends climbs a ridge."""
+        points, values = self._accepted()
+        ends = points[[values.argmin(), values.argmax()]]
+        path = ends[0] + np.linspace(0, 1, 30)[:, None] * (ends[1] - ends[0])
+        heights = self._moments(path).max(axis=1)
+        return super()._holes(lower, upper) if heights.max() > heights[[0, -1]].max() + 10 else []
+
+    def _explore(self, points: Array) -> None:
+        """Read only the few scattered points that might extend the range."""
+        (accepted, values), top = self._accepted(), self._moments(points).max(axis=1)
+        if len(values):
+            height = np.nan_to_num(self._target(points))
+            outside = (height < values.min()) | (height > values.max())
+            keep = outside & (top < self._moments(accepted).max() + 0.3)
+            points, top = points[keep], top[keep]
+        self._read(points[np.argsort(top, kind="stable")[:3]])
+
+    def _climb(
+        self,
+        scaling: Scaling,
+        starts: Array,
+        signs: Array,
+        records: dict[float, float],
+        rival: bool,
+    ) -> Array:
+        """Push from each start at one level, and follow up the best results that are apart."""
+        tops, known = [], self._points[0][np.isfinite(self._margins[0])]
+        margins = self._margins[0][np.isfinite(self._margins[0])]
+        for sign in np.unique(signs):
+            target, own = self._target if sign > 0 else -self._target, starts[signs == sign]
+            first = np.flatnonzero((known == own[0]).all(axis=1))[0]
+            critical = self._moments(own[:1]).max() - margins[first] - self._tolerance / 2
+            ends = np.array(
+                [extreme(self._moments, critical, target, scaling, each) for each in own[:2]]
+            )
+            solved = self._moments(ends).max(axis=1) < critical + 0.1
+            height = np.where(solved, np.nan_to_num(target(ends)) / self._unit, -np.inf)
+            chosen = spread_out(ends, -height, scaling, 2, apart=2.0)
+            chosen = chosen[height[chosen] > height.max() - 0.5]
+            found = [self._push(scaling, target, own[0], each, critical) for each in ends[chosen]]
+            found = found or [own[0]]
+            tops += [
+                *found,
+                *self._past_a_dip(scaling, target, max(found, key=lambda x: target(x[None])[0])),
+            ]
+        return np.array(tops)
+
+    def _past_a_dip(self, scaling: Scaling, target: ParameterFunction, best: Array) -> list[Array]:
+        """Try higher levels, since a dip in the level may cut the set in two."""
+        point, found = best, []
+        for rise in self._rises:
+            critical = self._moments(best[None]).max() + rise
+            moved, inside = scaling.repair(
+                extreme(self._moments, critical, target, scaling, point)[None]
+            )
+            if inside[0] and target(moved)[0] > target(best[None])[0] + 0.01 * self._unit:
+                point = moved[0]
+                if self._read(moved)[0] <= 0:
+                    best = self._push(scaling, target, point, point, critical)
+                    found.append(point := best)
+        return found
+
+    def _push(
+        self,
+        scaling: Scaling,
+        target: ParameterFunction,
+        best: Array,
+        point: Array,
+        critical: float,
+    ) -> Array:
+        """Seek the greatest level whose extreme point is accepted, given one level's extreme."""
+        low, high, last = -np.inf, np.inf, None
+        for _ in range(12):
+            moved, inside = scaling.repair(point[None])
+            top = self._moments(moved).max()
+            if not inside[0] or top > critical + 0.1:  # a failed solve says nothing of the level
+                floor = self._moments(best[None]).max()
+                critical = (
+                    max(critical, (floor + min(high, critical + 1)) / 2)
+                    if critical < floor
+                    else critical
+                )
+                point = extreme(self._moments, critical, target, scaling, best)
+                if self._moments(point[None]).max() > critical + 0.1:
+                    record_nonconvergence()
+                    break
+                continue
+            margin = self._read(moved)[0]
+            if margin <= 0:
+                low, best = critical, moved[0] if target(moved)[0] > target(best[None])[0] else best
+            else:
+                high = critical
+            close = margin > -2 * self._tolerance or top < critical - self._tolerance
+            if high - low < 2 * self._tolerance or (margin <= 0 and close):
+                break
+            # The next level is where a secant puts the margin at zero.
+            slope = 1.0 if last is None or top == last[0] else (margin - last[1]) / (top - last[0])
+            last, critical = (top, margin), top - margin / np.clip(slope, 0.4, 2) - self._tolerance
+            critical = critical if low < critical < high else (low + high) / 2
+            if not np.isfinite(critical):
+                break
+            point = extreme(self._moments, critical, target, scaling, moved[0])
+        return best

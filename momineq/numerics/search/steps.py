@@ -1,0 +1,130 @@
+"""Where a step function jumps. Its best values may hold at single points, which no search hits."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from ..base import Array, Batched, nonzero, solve
+from ..space import ParameterSpace
+
+_MOST_DIRECTIONS = 200  # with more, the steps are so many and so small that none stands out
+_WALKERS, _MOST_KEPT = 600, 2_500
+_BINS, _EACH = 40, 6  # of each coordinate, and the vertices kept in each
+
+
+@dataclass(frozen=True, eq=False)
+class JumpPlanes:
+    """The planes ``normal @ point == level``, with each normal's levels in order."""
+
+    normals: Array
+    levels: list[Array]
+
+    @classmethod
+    def of(cls, rows: Array, space: ParameterSpace) -> JumpPlanes | None:
+        """Group rows of a normal and a level, with the space's own planes, if they are few."""
+        axes = np.eye(len(space.lower))
+        flat = [each.value for each in space.constraints if each.value.slope is not None]
+        constraints = [np.column_stack([axes, bound]) for bound in (space.lower, space.upper)]
+        constraints += [np.append(np.asarray(each.slope), -each.constant)[None] for each in flat]
+        rows = np.vstack([rows, *constraints])
+        rows = rows[np.isfinite(rows).all(axis=1) & rows[:, :-1].any(axis=1)]
+        rows = rows / rows[np.arange(len(rows)), (rows != 0).argmax(axis=1), None] + 0.0
+        normals, group = np.unique(rows[:, :-1], axis=0, return_inverse=True)
+        if len(normals) > _MOST_DIRECTIONS or np.linalg.matrix_rank(normals) < len(axes):
+            return None
+        return cls(normals, [np.unique(rows[group.ravel() == k, -1]) for k in range(len(normals))])
+
+    def on_axes(self, point: Array) -> Array:
+        """Give up to some hundreds of places where the axes through a point meet a plane."""
+        found = []
+        for normal, levels in zip(self.normals, self.levels, strict=True):
+            j = np.abs(normal).argmax()
+            levels = levels[:: 1 + len(levels) // 300, None]
+            others = np.where(np.arange(len(point)) == j, 0.0, point)
+            found.append(others + np.eye(len(point))[j] * (levels - normal @ others) / normal[j])
+        return np.vstack(found)
+
+    def vertices_near(self, points: Array, rng: np.random.Generator) -> Array:
+        """Move each point to where some planes meet. One of them is a few levels away."""
+        (count, size), every = points.shape, np.arange(len(points))
+        chosen = rng.random((count, len(self.normals))).argsort(axis=1)[:, :size]
+        heights, jump = points @ self.normals.T, rng.standard_normal(count)
+        for k, levels in enumerate(self.levels):
+            place = np.interp(heights[:, k], levels, np.arange(len(levels)))
+            place += (chosen[:, 0] == k) * jump * len(levels) ** rng.random(count)
+            heights[:, k] = levels[np.clip(np.round(place), 0, len(levels) - 1).astype(int)]
+        systems = self.normals[chosen]
+        regular = np.linalg.matrix_rank(systems) == size
+        return solve(systems[regular], heights[every[:, None], chosen][regular])
+
+
+def good_vertices(
+    planes: JumpPlanes, score: Batched, starts: Array, space: ParameterSpace, room: float
+) -> Array:
+    """Walk among the vertices. Give, for each value of each coordinate, the few of least score."""
+    rng, known = np.random.default_rng(0), set[bytes]()
+    points, values, parents = starts[:0], np.zeros(0), starts
+    for _ in range(8 + 8 * starts.shape[1]):
+        found = np.unique(planes.vertices_near(rng.choice(parents, _WALKERS), rng) + 0.0, axis=0)
+        new = [each.tobytes() not in known for each in found]
+        found = found[space.contains(found, 1e-3 * (1 + np.abs(starts[0]))) & np.array(new, bool)]
+        if not len(found):
+            continue
+        known.update(each.tobytes() for each in found)
+        points, values = np.vstack([points, found]), np.append(values, score(found))
+        order = np.argsort(values, kind="stable")[: (values <= values.min() + room).sum()]
+        kept = np.zeros(len(order), dtype=bool)
+        for column in points[order].T:
+            rank = np.unique(column, return_inverse=True)[1]
+            bins = rank * _BINS // (rank.max() + 1)
+            kept |= (
+                np.cumsum(bins[:, None] == np.arange(_BINS), axis=0)[np.arange(len(bins)), bins]
+                <= _EACH
+            )
+            kept[[column.argmin(), column.argmax()]] = True
+        parents = points = points[order[kept]]
+        values = values[order[kept]]
+    return np.vstack([points, _midpoints(points, score, values.max(initial=0))])
+
+
+def _midpoints(points: Array, score: Batched, worst: float) -> Array:
+    """Give the best points halfway between neighbouring vertices: on an edge, or inside a cell."""
+    if len(points) < 2:
+        return points[:0]
+    scaled = points / nonzero(np.ptp(points, axis=0))
+    count = min(2 * points.shape[1] + 3, len(points))
+    nearest = scipy.spatial.KDTree(scaled).query(scaled, count)[1][:, 1:]
+    found = np.unique(np.vstack((points[:, None] + points[nearest]) / 2), axis=0)
+    values = score(found)
+    return found[np.argsort(values, kind="stable")[: min((values <= worst).sum(), _WALKERS)]]
+
+
+def jumps_on_a_line(features: Batched, score: Batched, values: Array, room: float) -> Array:
+    """Bisect to both sides of each large jump that borders on good values, or may hide some.
+
+    `features` takes values, and a jump moves one by more than one. `score` takes features.
+    """
+    values = np.unique(values)
+    found = features(values)
+    for _ in range(200):
+        nearest = np.clip(0, *np.sort([found[:-1], found[1:]], axis=0))  # the best between the two
+        wide = np.abs(np.diff(found, axis=0)).max(axis=1) > 1
+        # Halving the count of floats between them ends in 64 steps, at any scale.
+        low, high = (_ordinal(each.view(np.int64)) for each in (values[:-1], values[1:]))
+        middle = _ordinal(low // 2 + high // 2 + (low % 2 & high % 2)).view(float)
+        wanted = wide & (middle > values[:-1]) & (score(nearest) <= score(found).min() + room)
+        if not wanted.any() or len(values) > _MOST_KEPT:
+            break
+        place = np.flatnonzero(wanted) + 1
+        values = np.insert(values, place, middle[wanted])
+        found = np.insert(found, place, features(middle[wanted]), axis=0)
+    good, changes = score(found) <= score(found).min() + room, np.diff(found, axis=0).any(axis=1)
+    return values[good & (np.append(changes, False) | np.append(False, changes))]
+
+
+def _ordinal(bits: Array) -> Array:
+    """Map floats' bits to integers in the floats' order, and back."""
+    return np.where(bits < 0, np.iinfo(np.int64).min - bits, bits)

@@ -1,0 +1,82 @@
+"""Linear programs, through HiGHS."""
+
+from __future__ import annotations
+
+import highspy
+import numpy as np
+
+from ..base import Array, NumericalFailure, nonzero
+
+_SMALLEST = 1e-11  # of a row's entries, as a share of its largest
+
+
+class LinearProgram:
+    """The set ``low <= matrix @ x <= high, lower <= x <= upper``, for many objectives in turn."""
+
+    def __init__(
+        self,
+        matrix: Array,
+        low: Array,
+        high: Array,
+        lower: Array | None = None,
+        upper: Array | None = None,
+    ) -> None:
+        rows, self._size = matrix.shape
+        self._highs = highs = highspy.Highs()
+        highs.setOptionValue("output_flag", False)
+        highs.setOptionValue("presolve", "off")  # it cannot tell empty from unbounded
+        highs.setOptionValue("small_matrix_value", _SMALLEST)
+        highs.setOptionValue("infinite_bound", 1e100)
+        highs.setOptionValue("primal_feasibility_tolerance", 1e-9)
+        highs.setOptionValue("dual_feasibility_tolerance", 1e-9)
+        endless = np.full(self._size, np.inf)
+        highs.addVars(
+            self._size, -endless if lower is None else lower, endless if upper is None else upper
+        )
+        # HiGHS drops tiny entries and refuses huge ones, so each row is scaled to a largest of one.
+        self._sizes = nonzero(np.abs(matrix).max(axis=1, initial=0))
+        self._matrix = matrix = matrix / self._sizes[:, None]
+        self._limits = low / self._sizes, high / self._sizes
+        row, column = np.nonzero(np.abs(matrix) > _SMALLEST)
+        starts = np.searchsorted(row, np.arange(rows)).astype(np.int32)
+        status = highs.addRows(
+            rows, *self._limits, len(row), starts, column.astype(np.int32), matrix[row, column]
+        )
+        if status == highspy.HighsStatus.kError or not np.isfinite(matrix).all():
+            raise NumericalFailure("HiGHS refused the rows of a linear program")
+
+    def move(self, low: Array, high: Array, lower: Array, upper: Array) -> None:
+        """Change the limits of the rows and of the variables."""
+        self._highs.changeColsBounds(
+            self._size, np.arange(self._size, dtype=np.int32), lower, upper
+        )
+        self._limits = low / self._sizes, high / self._sizes
+        for row, limits in enumerate(np.transpose(self._limits).tolist()):
+            self._highs.changeRowBounds(row, *limits)
+
+    def minimise(self, cost: Array) -> tuple[float, Array | None]:
+        """Return the least value and a minimiser.
+
+        The value is ``inf`` if the set is empty and ``-inf`` if there is no least value; the
+        minimiser is then None.
+        """
+        highs, known = self._highs, highspy.HighsModelStatus
+        length = np.abs(cost).max(initial=0) or 1.0
+        highs.changeColsCost(self._size, np.arange(self._size, dtype=np.int32), cost / length)
+        for strategy in (1, 4):  # the dual simplex method, then the primal
+            highs.clearSolver()  # a warm start would make ties depend on earlier objectives
+            highs.setOptionValue("simplex_strategy", strategy)
+            highs.run()
+            status = highs.getModelStatus()
+            if status == known.kOptimal:
+                x = np.array(highs.getSolution().col_value)
+                if self._holds(x):
+                    return float(cost @ x), x
+            if status in (known.kInfeasible, known.kUnbounded):
+                return (np.inf if status == known.kInfeasible else -np.inf), None
+        raise NumericalFailure(f"HiGHS ended a linear program with status {status.name}")
+
+    def _holds(self, x: Array) -> bool:
+        values, (low, high) = self._matrix @ x, self._limits
+        room = 1e-7 * (1 + np.abs(self._matrix) @ np.abs(x)) + 10 * _SMALLEST * np.abs(x).sum()
+        return bool(((low - room <= values) & (values <= high + room)).all())

@@ -1,0 +1,1 @@
+"""Bootstrap draws of the moments, and the random weights behind them."""
