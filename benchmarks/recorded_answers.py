@@ -11,10 +11,10 @@ import json
 import warnings
 from pathlib import Path
 
+import common
 import designs
 import numpy as np
 import pandas as pd
-from common import ROOT, machine
 from joblib import Parallel, delayed
 
 import momineq as mi
@@ -32,7 +32,7 @@ def anes():
 
 
 def instrumented():
-    data = pd.read_csv(ROOT / "tests" / "data" / "shares.csv")
+    data = pd.read_csv(common.ROOT / "tests" / "data" / "shares.csv")
     return formula("interval(lo, hi) ~ x | ze", data), {}
 
 
@@ -124,7 +124,7 @@ def main():
     parser.add_argument("--record", action="store_true", help="replace the recorded answers")
     parser.add_argument("--quick", action="store_true", help="the default method alone")
     args = parser.parse_args()
-    machine()
+    common.machine()
     jobs = [(case, method) for case, methods in CASES.items() for method in methods]
     jobs = [job for job in jobs if job[1] == "rcc"][:3] if args.quick else jobs
     found = Parallel(1 if args.quick else -1)(delayed(answers)(*job) for job in jobs)

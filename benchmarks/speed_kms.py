@@ -8,6 +8,7 @@ from airline_game import airline_game
 from literal_calibration import root_search
 
 import momineq as mi
+from momineq.inference.base import Question
 from momineq.methods.kaido_molinari_stoye.calibration import selected_rows
 from momineq.numerics.space import ParameterFunction
 
@@ -17,7 +18,10 @@ if __name__ == "__main__":
     model = airline_game()
     method = model.fit("kms", n_draws=1001, rng=0)._method
     method.prepare()
-    point, asked = method.misfit.points[0], method._asking(None, ParameterFunction.coordinate(0, 9))
+    point, asked = (
+        method.misfit.points[0],
+        Question(0.05, subject=ParameterFunction.coordinate(0, 9)),
+    )
     drawn, kappa = method.draws.at(point[None]), np.sqrt(np.log(model.nobs))
     offsets, slopes = selected_rows(
         drawn.t[:, 0, 0],
@@ -27,10 +31,10 @@ if __name__ == "__main__":
         kappa,
         False,
     )
-    reach, region = method.rho * method.scale, method.problem.region
+    reach, region = method.rho * method.scale, method.problem.space
     box = np.c_[np.maximum(region.lower - point, -reach), np.minimum(region.upper - point, reach)]
     theirs, level = common.seconds(lambda: root_search(offsets, slopes[:, 1:], box[1:], 0.05), 1)
-    ours, (_, found) = common.seconds(lambda: asked.compare(point[None], 0.05))
+    ours, (_, found) = common.seconds(lambda: method.compare(point[None], asked))
     print(f"The levels are {found[0]:.4f} and {level:.4f}.")
     common.report("One critical level", ours, theirs, 100)
     every, _ = common.seconds(lambda: model.fit("kms", n_draws=1001, rng=0).conf_int(), 1)

@@ -16,7 +16,7 @@ from .report.comparison import plot_conf_int, summary_col
 from .report.hypothesis_test import HypothesisTest
 from .results.bootstrap import NumericalBootstrapResults
 from .results.event_study import EventStudyResults
-from .results.likelihood_results import LikelihoodResults
+from .results.fitted import LikelihoodResults
 from .results.moment_results import MomentInequalityResults
 from .results.saved import SavedResults, load
 

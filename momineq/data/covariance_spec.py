@@ -15,7 +15,6 @@ from ..covariance.hac import HAC
 from ..covariance.two_way import TwoWay
 from ..exceptions import InputError, counted, suggest
 from ..moments.dependence import Correction, Dependence, Independent
-from ..moments.estimates import NormalLimit
 from ..moments.layout import Layout
 from ..numerics.base import Array
 from ..support.checks import choice, whole_number
@@ -82,11 +81,6 @@ def group_columns(groups: Any) -> dict[str, Any]:
         way if isinstance(way, str) else "groups" if len(ways) == 1 else f"groups[{j}]": way
         for j, way in enumerate(ways)
     }
-
-
-def given_covariance(nobs: int | None) -> CovarianceSpec:
-    """Describe estimates whose covariance is given. With no `nobs`, the sample is large."""
-    return CovarianceSpec(partial(NormalLimit, units=nobs or 10**6), "given")
 
 
 def read_covariance(

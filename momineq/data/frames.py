@@ -102,9 +102,10 @@ class Table:
         self._required: dict[str, pd.Series] = {}
         if not len(self.rows):
             raise InputError("data has no rows." if subset is None else "subset leaves no rows.")
+        self.given = dict(weights or {})  # the weights, as the user gave them
         self._weights = {
             name: self.aligned(values, name)
-            for name, values in (weights or {}).items()
+            for name, values in self.given.items()
             if values is not None
         }
         self.weights = RowWeights(len(self.rows))  # of the rows in use
@@ -185,7 +186,7 @@ class Table:
             raise InputError("Only one row is left, and a variance needs at least two.")
         if not kept.all():
             self.rows = self.rows[kept]
-            self.notes.append(Note(f"Rows with a weight of zero are left out: {(~kept).sum():,}."))
+            self.notes.append(zero_weights(kept))
 
     def _drop_gaps(self, gone: Array, counts: str, used: Iterable[str]) -> None:
         if self.missing == "raise":
@@ -259,3 +260,8 @@ def partly_used(name: str) -> Note:
         "too narrow. Make the formula treat every missing value as unseen, for example with isna."
     )
     return Note(text, warn=True)
+
+
+def zero_weights(kept: Array) -> Note:
+    """Count the rows that are left out for lack of weight."""
+    return Note(f"Rows with a weight of zero are left out: {(~kept).sum():,}.")

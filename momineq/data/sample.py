@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,11 @@ from ..exceptions import InputError
 from ..moments.function import column_of, index_of
 from ..moments.rows import RowWeights
 from ..numerics.base import Array
+from ..report.record import Facts
 from ..support.labels import near_duplicates, without_blanks
-from ..support.notes import announce
+from ..support.notes import Note, announce
 from .columns import cleaned
-from .frames import Table
+from .frames import Table, zero_weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,11 +28,24 @@ class Sample:
     size: int
     rows: Array
     weights: RowWeights
+    notes: list[Note] = field(default_factory=list)  # on the rows that are left out
+    facts: Facts = ()  # the weights' names, for the summary's heading
+    is_real: bool = True  # the rows are observations, and no stand-ins for a normal limit
 
     @classmethod
     def of(cls, table: Table) -> Sample:
         """Describe a table whose rows are settled."""
-        return cls(table, len(table.frame), table.rows, table.weights)
+        return cls(
+            table, len(table.frame), table.rows, table.weights, table.notes, _named(table.given)
+        )
+
+    @classmethod
+    def on_rows(
+        cls, data: Any, kept: Array, weights: RowWeights, given: Mapping[str, Any]
+    ) -> Sample:
+        """Describe a function's data, of which the rows that are `kept` have some weight."""
+        notes = [] if kept.all() else [zero_weights(kept)]
+        return cls(data, len(kept), np.flatnonzero(kept), weights, notes, _named(given))
 
     def whole(self, values: Any, what: str) -> pd.Series:
         """Give a column's name, a Series or an array as a column on all the rows of the data."""
@@ -65,3 +80,13 @@ class Sample:
         if index is not None and len(index) == self.size:
             return index[self.rows]
         return None if len(self.rows) == self.size else pd.Index(self.rows)
+
+
+def _named(given: Mapping[str, Any]) -> Facts:
+    """Name the weights for the summary's heading."""
+    labels = {"weights": "Weights", "freq_weights": "Frequency weights"}
+    return tuple(
+        (labels[name], value if isinstance(value, str) else "given")
+        for name, value in given.items()
+        if value is not None
+    )

@@ -11,6 +11,7 @@ where a < 0, and least the other way round. A bound's score is `a` times the res
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -18,25 +19,28 @@ import numpy as np
 import scipy
 
 from ..data.fixed_effects import FixedEffects
-from ..moments.layout import Layout
+from ..data.frames import Table
+from ..exceptions import InputError, counted, listing
+from ..formula.regression.design import Evaluator
+from ..formula.regression.reading import ABSORBED, COLLINEAR, Regression, absorbing
+from ..formula.source import Source
 from ..moments.rows import RowWeights
 from ..numerics.base import Array
-from ..numerics.solvers.qr import orthonormal
+from ..numerics.solvers.qr import independent, orthonormal, qr_factor
+from ..report.record import Facts
+from ..support.notes import Note
+from .bounds.estimand import BoundsEstimand
+from .bounds.scores import Bounds, BoundsEstimator, BoundsWithScores
+from .regression import RegressionEstimand
 
 # A smaller share of the largest |a| is a zero, after rounding or after an iterative solver.
 _ZERO, _ZERO_ABSORBED = 1e-10, 1e-7
+_WEAK = 10.0  # Staiger and Stock's rule for the first-stage F
+_VERY_LARGE = 1e6  # a first-stage F that is shown as no more than this
+_SMALL_LEVELS = 10  # rows in an absorbed level, below which its scores are correlated
+_IRRELEVANT = 1e-9  # a first-stage fit that adds a smaller share of its regressor adds nothing
+_REPEATED = 1e-9  # an instrument that adds a smaller share of its length repeats the others
 _NO_RESIDUAL = 1e-12  # scores below this share of the outcome's own terms are rounding
-
-
-@dataclass(frozen=True)
-class Bounds:
-    """The lower and the upper bound on one linear function of the coefficients."""
-
-    values: Array  # (2,), infinite where an open bracket decides
-    coefficients: Array  # (2, coefficients): that reach each bound
-    open_rows: Array  # (2, 2): for each bound, how many open lower and upper edges it takes
-    scores: Array  # (2, rows), whose sums over independent units give the covariance
-    weights: Array  # (rows,): of each row in the bounds, up to a scale
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +52,7 @@ class FirstStage:
     exogenous: Array  # (regressors,)
 
 
-class Predictor:
+class Predictor(BoundsWithScores):
     """The best linear predictor of a bracketed outcome.
 
     Parameters
@@ -65,6 +69,8 @@ class Predictor:
         For 2SLS.
     effects : FixedEffects, optional
         The absorbed factors.
+    edges : sequence of str
+        The names of the lower and the upper edge, for messages.
     """
 
     def __init__(
@@ -73,18 +79,14 @@ class Predictor:
         regressors: Array,
         factor: Array,
         rows: RowWeights,
-        first_stage: FirstStage | None = None,
-        effects: FixedEffects | None = None,
+        first_stage: FirstStage | None,
+        effects: FixedEffects | None,
+        edges: Sequence[str],
     ) -> None:
         self.ends, self._regressors, self.rows = ends, regressors, rows
-        self.first_stage, self.effects = first_stage, effects
+        self.first_stage, self.effects, self._edges = first_stage, effects, edges
         self.inverse = scipy.linalg.solve_triangular(factor, np.eye(len(factor)))  # from basis to b
         self._factor = factor
-
-    @cached_property
-    def layout(self) -> Layout:
-        """The rows, as a `Dependence` takes them."""
-        return Layout.plain([], np.zeros(0, dtype=bool), self.rows)
 
     @cached_property
     def basis(self) -> Array:
@@ -125,8 +127,18 @@ class Predictor:
         """The coefficients and residuals of the brackets' middles."""
         return self._regress(self._outcome[0])
 
+    @property
+    def centre(self) -> Array:  # type: ignore[override]
+        """The coefficients of the brackets' middles."""
+        return self.middle[0]
+
+    @property
+    def residuals(self) -> Array:  # type: ignore[override]
+        """The residuals of the brackets' middles."""
+        return self.middle[1]
+
     @cached_property
-    def scale(self) -> Array:
+    def scale(self) -> Array:  # type: ignore[override]
         """Rough standard errors of the coefficients, as units for a search."""
         spread = np.sqrt((self.middle[1] ** 2 + self._outcome[1] ** 2) @ self.rows.shares)
         return np.linalg.norm(self.inverse, axis=1) * (spread or 1.0) / np.sqrt(self.rows.nobs)
@@ -153,7 +165,7 @@ class Predictor:
             scores += ((self.inverse @ on_basis) @ self._regressors - a) * fits
         scores[np.abs(scores).max(axis=1) < _NO_RESIDUAL * np.abs(a * middle).max()] = 0.0
 
-        values, open_rows = coefficients @ direction, np.zeros((2, 2), dtype=int)
+        values, open_rows = coefficients @ direction, np.zeros((2, 2), dtype=int)  # bounds by edges
         if self._open.any():
             takes_lower = np.array([a > 0, a < 0])  # for each bound
             open_rows[:, 0] = (takes_lower & self._open[0]).sum(axis=1)
@@ -162,19 +174,69 @@ class Predictor:
         if self.rows.sampling is not None:
             scores *= self.rows.sampling
             a *= self.rows.sampling
-        return Bounds(values, coefficients, open_rows, scores, a / np.abs(a).max())
+        notes = tuple(self._open_note(*each) for each in np.argwhere(open_rows))
+        return Bounds(
+            values, sides[:, 0] > 0, scores, a[None] / np.abs(a).max(), coefficients, notes
+        )
 
-    def observations(self, point: Array) -> Array:
-        """Give each coefficient's inequalities, with a bound plus its score: (rows, moments)."""
-        columns = []
-        for direction, value in zip(np.eye(len(point)), point, strict=True):
-            bounds = self.bounds(direction)
-            scores = (
-                bounds.scores if self.rows.sampling is None else bounds.scores / self.rows.sampling
-            )
-            lower, upper = bounds.values[:, None] + scores
-            columns += [lower - value, value - upper]
-        return np.column_stack(columns)
+    def _open_note(self, side: int, edge: int) -> Note:
+        rows = counted(int(self._open[edge].sum()), "row")
+        text = (
+            f"{self._edges[edge]} is infinite (an open bracket) in {rows}. Unless you state a cap, "
+            f"that makes the {('lower', 'upper')[side]} bound infinite"
+        )
+        return Note(text, warn=True)
+
+    def variance_factor(self, estimator: BoundsEstimator, weights: Array, count: float) -> float:
+        """Make up for the fitted coefficients, and with clusters for what fitting takes from them."""
+        dependence, effective = estimator.dependence, estimator.effective
+        absorbed = self.effects.fitted(dependence) if self.effects else 0
+        if dependence.correction is True and effective.kinds and not dependence.by_design:
+            factor = max(kind.unbiasing(weights, self.basis) for kind in effective.kinds)
+            return factor * (dependence.nobs - 1) / max(dependence.nobs - max(absorbed, 1), 1)
+        return dependence.factor(
+            count, effective.overall, len(self.inverse) + absorbed, absorbed > 0
+        )
+
+    def first_stage_f(self, estimator: BoundsEstimator) -> dict[int, float]:
+        """Give Montiel Olea and Pflueger's effective F, for each endogenous regressor by its place.
+
+        With one excluded instrument it is the square of that instrument's robust t value.
+        """
+        stage, found = self.first_stage, {}
+        for j in [] if stage is None else np.flatnonzero(~stage.exogenous).tolist():
+            coefficients, scores, weights = self.relevance(j)
+            noise = np.trace(estimator.covariance(scores)) * estimator.correction(weights)[0]
+            found[j] = float(coefficients @ coefficients / noise) if noise else np.inf
+        return found
+
+    def facts(self, estimator: BoundsEstimator) -> Facts:
+        """Report the weakest first stage."""
+        if self.first_stage is None:
+            return ()
+        least = min(self.first_stage_f(estimator).values())
+        shown = f"{least:,.1f}" if least < _VERY_LARGE else f"over {_VERY_LARGE:,.0f}"
+        return (("First-stage F", shown),)
+
+    def notes(self, estimator: BoundsEstimator, names: Sequence[str]) -> list[Note]:
+        """Describe the estimand, and warn of a weak first stage."""
+        regression, dependence = "OLS" if self.first_stage is None else "2SLS", estimator.dependence
+        notes = [Note(f"The sets bound what {regression} would give on the exact outcome.")]
+        for j, value in self.first_stage_f(estimator).items():
+            if value < _WEAK:
+                text = (
+                    f"The instruments are weak for {names[j]}: its first-stage F is {value:.1f}, "
+                    f"under {_WEAK:g}, so the intervals may be far too short."
+                )
+                if not self.effects:
+                    text += " Those of estimand='conditional_mean' hold with weak instruments."
+                notes.append(Note(text, warn=True))
+        if self.effects and dependence.unit_name == "rows":
+            name, levels = max(self.effects.levels.items(), key=lambda each: each[1])
+            if dependence.nobs < _SMALL_LEVELS * levels:
+                text = f"The levels of {name} have few rows each, so consider clustering on it."
+                notes.append(Note(text))
+        return notes
 
     def relevance(self, j: int) -> tuple[Array, Array, Array]:
         """Give what the instruments explain of regressor `j`, beyond the other regressors' fits.
@@ -198,3 +260,65 @@ class Predictor:
             beyond * residuals,
             beyond[0],
         )
+
+
+def predictor_of(
+    regression: Regression, evaluator: Evaluator, most_numbers: float = np.inf
+) -> Predictor:
+    """Set up OLS, or 2SLS on the terms after ``|`` and the exogenous regressors."""
+    ends, design, rows = regression.ends, regression.design, regression.rows
+    effects, exogenous = regression.effects, regression.exogenous
+    if exogenous.all():
+        return Predictor(
+            ends, design.values, regression.factor, rows, None, effects, regression.pieces
+        )
+
+    listed = evaluator.design(regression.pieces[3], most_numbers)
+    if effects:
+        listed, spreads = absorbing(listed, rows, effects)
+    new = [j for j, name in enumerate(listed.names) if name not in design.names]
+    columns = np.vstack([design.values[exogenous], listed.values[new]])
+    own, factor = int(exogenous.sum()), qr_factor(columns, rows.shares)
+    lengths = np.linalg.norm(factor, axis=0)
+    lengths[:own] *= COLLINEAR / ABSORBED  # these are known to be independent
+    if effects:
+        lengths[own:] = spreads[new]
+    chosen = independent(factor, lengths, ABSORBED if effects else _REPEATED)
+    endogenous = listing(np.array(design.names)[~exogenous])
+    if len(chosen) < len(exogenous):
+        raise InputError(
+            f"2SLS needs an instrument for each of {endogenous}, but the formula has "
+            f"{counted(len(chosen) - own, 'excluded instrument')}. List the exogenous "
+            "regressors after | too. For fixed effects, use absorb."
+        )
+    columns = columns[chosen]
+    basis = orthonormal(columns, qr_factor(columns, rows.shares))
+    loadings = np.array([basis @ (column * rows.shares) for column in design.values]).T
+    fitted = np.asarray(np.linalg.qr(loadings, mode="r"))
+    if (np.abs(np.diag(fitted)) <= _IRRELEVANT * np.abs(np.diag(regression.factor))).any():
+        raise InputError(
+            f"The instruments explain nothing of {endogenous} beyond the other regressors, so "
+            "2SLS does not exist. Use estimand='conditional_mean'."
+        )
+    stage = FirstStage(basis, loadings, exogenous)
+    return Predictor(ends, design.values, fitted, rows, stage, effects, regression.pieces)
+
+
+class BestLinear(RegressionEstimand, BoundsEstimand):
+    """The coefficients that OLS or 2SLS would give on the exact outcome."""
+
+    name = "best_linear"
+
+    def __init__(
+        self, regression: Regression, source: Source, table: Table, predictor: Predictor
+    ) -> None:
+        super().__init__(regression, source, table)
+        self.source_of_bounds = self.predictor = predictor
+
+    @property
+    def facts(self) -> Facts:
+        """Also list the absorbed factors, with their numbers of levels."""
+        if not (effects := self.regression.effects):
+            return super().facts
+        levels = ", ".join(f"{name} ({count:,})" for name, count in effects.levels.items())
+        return (*super().facts, ("Absorbed", levels))

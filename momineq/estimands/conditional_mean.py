@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import cached_property
+
 import numpy as np
 
 from ..data.cells import Cells, coordinates, make_cells
@@ -13,17 +16,38 @@ from ..moments.separable import Affine, SeparableMoments
 from ..moments.specification import Specification
 from ..numerics.base import Array
 from ..support.notes import Note
+from .base import Fit, FitArguments
+from .moment_system import MomentSystem
+from .moments import MomentEstimand
+from .regression import RegressionEstimand
 
 _FLAT = 1e-9  # the cells' means miss a direction if they have less of the regressors' spread in it
 _MOVES = 1e-6  # a coefficient moves along such a direction if it has more of its own spread there
 
 
-def cells_of(regression: Regression) -> Cells:
-    """Cut the instruments into cells."""
-    size = len(regression.design.names)
-    return make_cells(
-        regression.instruments, regression.rows, size, regression.bins, regression.labelled
-    )
+class ConditionalMean(RegressionEstimand, MomentEstimand):
+    """The coefficients of a mean that is linear in the regressors."""
+
+    name = "conditional_mean"
+
+    @cached_property
+    def grid(self) -> Cells:
+        """The cells that the instruments are cut into."""
+        each = self.regression
+        return make_cells(
+            each.instruments, each.rows, len(self.text.names), each.bins, each.labelled
+        )
+
+    @cached_property
+    def system(self) -> MomentSystem:  # type: ignore[override]
+        """Two inequalities for each cell."""
+        found = compile_cells(self.regression, self.grid)
+        return MomentSystem(found, self.text, self.source.constraints)
+
+    def fit(self, method: str | None, arguments: FitArguments) -> Fit:
+        """Offer the best linear predictor as a second remedy for misfit."""
+        settings = replace(arguments.settings, remedy="recenter=True or estimand='best_linear'")
+        return super().fit(method, replace(arguments, settings=settings))
 
 
 def cell_means(regression: Regression, grid: Cells) -> Array:

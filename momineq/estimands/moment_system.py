@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -13,7 +14,7 @@ from ..covariance.small_sample import corrected, takes_cell_means
 from ..data.covariance_spec import CovarianceSpec
 from ..exceptions import InputError, listing
 from ..formula.restrictions import ParameterText
-from ..inference.base import MomentMethod
+from ..inference.base import MethodInfo
 from ..inference.problem import Problem, SearchHints
 from ..inference.studentised import is_proportional
 from ..moments.base import VarianceEstimator, studentise
@@ -25,7 +26,6 @@ from ..numerics.base import Array
 from ..numerics.search.steps import JumpPlanes
 from ..numerics.space import Constraint, ParameterFunction
 from ..support.notes import Note
-from .quantile.branch_and_bound import QuantileBranchAndBound, search_hints
 
 # An uncentred variance grows with the violation. Raised by more than this, it could hide any.
 _RAISED = 2.0
@@ -41,7 +41,7 @@ class MomentSystem:
         specification: Specification,
         text: ParameterText,
         constraints: Any,
-        lines: QuantileBranchAndBound | None = None,
+        known: Callable[[Array], tuple[Array, SearchHints]] | None = None,
     ) -> None:
         self.specification, moments = specification, specification.moments
         self._restrictions = text.constraints(constraints)
@@ -53,13 +53,13 @@ class MomentSystem:
             SearchHints(expensive=specification.expensive),
             list(specification.notes),
         )
-        if lines is not None:
-            self._probes, self._hints = search_hints(lines, self._probes)
+        if known is not None:  # the estimand knows where searches should start
+            self._probes, self._hints = known(self._probes)
         elif specification.steps is not None:
             self._hints = SearchHints(planes=JumpPlanes.of(specification.steps, self._space))
         exact = np.isin(np.arange(moments.layout.size), list(specification.exact))
         self.used = moments.varies(self._probes) & ~exact
-        if lines is None and isinstance(moments, GeneralMoments):
+        if known is None and isinstance(moments, GeneralMoments):
             self._look_further(~self.used & ~exact)
         exact |= self._without_noise()
         self.used &= ~exact
@@ -139,7 +139,7 @@ class MomentSystem:
     def problem(
         self,
         cov_spec: CovarianceSpec,
-        kind: type[MomentMethod],
+        kind: MethodInfo,
         guard: bool,
         starts: Array | None = None,
     ) -> Problem:

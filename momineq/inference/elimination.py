@@ -66,7 +66,7 @@ class Elimination:
         carried: ParameterFunction | None = None,
     ) -> None:
         self.problem, self._space = problem, space
-        self._eliminated, self._carried = eliminated, carried
+        self.eliminated, self._carried = eliminated, carried
         self.slot = -1 if carried is None else int((eliminated & carried.uses).argmax())
         # Bounds and constraints on eliminated parameters are rows without noise.
         axes = np.eye(len(eliminated))
@@ -88,14 +88,14 @@ class Elimination:
 
     def outer(self, points: Array) -> Array:
         """Turn whole parameter vectors into the points that `programs` takes."""
-        result = np.where(self._eliminated, self.problem.centre, points)
+        result = np.where(self.eliminated, self.problem.centre, points)
         if self._carried is not None:
             result[:, self.slot] = np.nan_to_num(self._carried(points), posinf=0.0, neginf=0.0)
         return np.where(self._space.pinned, self._space.lower, result)
 
     def scaling(self, seeds: Array) -> Scaling:
         """Make the scaling of the coordinates that are left to search."""
-        problem, space, idle = self.problem, self._space, self._eliminated.copy()
+        problem, space, idle = self.problem, self._space, self.eliminated.copy()
         lower, upper = (
             np.where(idle, problem.centre, bound) for bound in (space.lower, space.upper)
         )
@@ -123,17 +123,17 @@ class Elimination:
                 np.linalg.qr(moves[moving].T, mode="r")
             ).T
         kept = tuple(
-            each for each in space.constraints if not (each.value.uses & self._eliminated).any()
+            each for each in space.constraints if not (each.value.uses & self.eliminated).any()
         )
         scaling = Scaling(ParameterSpace(lower, upper, kept), sensitivity)
         if self._carried is not None:
             return scaling
-        return with_hidden_equalities(problem, scaling, seeds, np.flatnonzero(self._eliminated))
+        return with_hidden_equalities(problem, scaling, seeds, np.flatnonzero(self.eliminated))
 
     def programs(self, points: Array) -> Programs:
         """Set up each point's quadratic program."""
         progress.tick()
-        problem, index = self.problem, np.flatnonzero(self._eliminated)
+        problem, index = self.problem, np.flatnonzero(self.eliminated)
         slopes, constants = self._slopes[None], self._constants[None]
         if self._carried is not None:
             value = points[:, self.slot, None]
@@ -149,7 +149,7 @@ class Elimination:
                 [np.repeat(constants, len(points), axis=0), top.constant - value * bottom.constant]
             )
         if len(index):
-            points = np.where(self._eliminated, problem.centre, points)
+            points = np.where(self.eliminated, problem.centre, points)
         covariance, mean = problem.covariance.matrix(points), problem.moments.mean(points)
         units = np.sqrt(covariance.diagonal(0, 1, 2))
         if not units.all():

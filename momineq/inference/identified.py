@@ -2,25 +2,30 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from ..exceptions import listing
 from ..numerics.base import Array, NumericalFailure
 from ..numerics.budget import record_nonconvergence, while_calls_last
-from ..numerics.search.inversion import FAR
+from ..numerics.search.optimiser import EvolutionStrategy
 from ..numerics.search.projection import ProjectionSearch
 from ..numerics.search.starts import scatter, spread_out
 from ..numerics.solvers.least_squares import hinge, minimise_squares, sum_of_squares
 from ..numerics.solvers.lp import LinearProgram
-from ..numerics.space import ParameterFunction
+from ..numerics.space import ParameterFunction, ParameterSpace, Scaling
 from ..support.notes import Note
+from .estimate import IdentifiedInterval, SetEstimate
 from .problem import LOW_BUDGET_ACCURACY, NONSMOOTH_STEP, SMOOTH_STEP, ZERO, Problem
 
+_NOWHERE = Note(
+    "The sample moments hold at no parameter value, so the identified set shown is where their "
+    "squared violations, in standard errors, are least, or else the nearest value in the interval."
+)
 _SIGNS = np.array([-1.0, 1.0])
 _ENDLESS = 1e8  # standard errors, over which a set that is still climbing has no end
-_NEAR = 1e3  # standard errors to look along a side on which the set itself is unbounded
 _FULL_RANK = 1e-6  # least eigenvalue of rows that fix a point
 # The rest are in standard errors.
 _VIOLATED = 1e-4  # less is the solver's error
@@ -30,58 +35,62 @@ _UNFINISHED = 1e-3  # distance from a goal that rounding cannot explain
 _END = 1e-7  # accuracy of an end
 
 
-@dataclass(frozen=True)
-class IdentifiedInterval:
-    """The range of a function over the set, and points of the set at or towards its two ends."""
-
-    lower: float
-    upper: float
-    points: Array
-    notes: tuple[Note, ...] = ()
-    stretch: float = 1.0  # on the reach, where a steep inequality makes the units short
-
-    @classmethod
-    def of(cls, target: ParameterFunction, points: Array) -> IdentifiedInterval:
-        """Give a function's range over some points."""
-        points = points[np.argsort(target(points), kind="stable")[[0, -1]]]
-        lower, upper = target(points).tolist()
-        return cls(lower, upper, points)
-
-    @property
-    def reach(self) -> tuple[float, float]:
-        """How far a search must look before it may call a confidence set unbounded."""
-        below, above = self.stretch * np.where(np.isfinite([self.lower, self.upper]), FAR, _NEAR)
-        return below, above
-
-
-class IdentifiedSet:
+class IdentifiedSet(SetEstimate):
     """The points at which no moment is violated by more than at the best fit."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem = problem
+        self.problem = problem
 
     @cached_property
     def violations(self) -> Array:
         """By how many standard errors the best fit violates each moment."""
-        problem = self._problem
+        problem = self.problem
         return hinge(problem.weighted(problem.centre[None])[0], problem.equality)
 
     @property
-    def is_empty(self) -> bool:
-        """Whether the sample moments hold nowhere."""
-        return bool(np.abs(self.violations).max() > _VIOLATED)
+    def scaling(self) -> Scaling:
+        """The parameter space, in units of about one standard error."""
+        return self.problem.scaling
 
     @property
-    def conflicts(self) -> list[str]:
+    def space(self) -> ParameterSpace:
+        """The bounds and constraints, which take no search to find."""
+        return self.problem.space
+
+    @property
+    def centre(self) -> Array:
+        """A parameter vector that fits the data as well as any."""
+        return self.problem.centre
+
+    @property
+    def holds(self) -> bool:
+        """Whether the sample moments hold somewhere."""
+        return not (self.scaling.size and np.abs(self.violations).max() > _VIOLATED)
+
+    @property
+    def is_convex(self) -> bool:
+        """Linear moments hold on a polyhedron."""
+        return self.problem.structure.is_linear
+
+    def notes(self) -> list[Note]:
+        """Say so if the sample moments hold nowhere."""
+        return [] if self.holds else [_NOWHERE]
+
+    def counts(self) -> dict[str, Any]:
+        """Count the inequalities and equalities in use."""
+        equality = self.problem.equality
+        return {"inequalities": int((~equality).sum()), "equalities": int(equality.sum())}
+
+    def why_empty(self) -> str:
         """Name the moments that the best fit violates, the worst first."""
         size = np.abs(self.violations)
         count = int((size > max(0.1 * size.max(), _VIOLATED)).sum())
-        order = np.argsort(-size, kind="stable")[:count]
-        return self._problem.moments.layout.names[order].tolist()
+        names = self.problem.moments.layout.names[np.argsort(-size, kind="stable")[:count]]
+        return f" The moments in conflict are {listing(names, 6)}." if count else ""
 
     def interval(self, target: ParameterFunction) -> IdentifiedInterval:
         """Find the range of a function of the parameters."""
-        problem = self._problem
+        problem = self.problem
         if problem.hints.interval and (known := problem.hints.interval(target)):
             return known
         slope = target.slope if problem.is_linear else None
@@ -95,12 +104,12 @@ class IdentifiedSet:
         return IdentifiedInterval.of(target, problem.minimisers)
 
     def _excess(self, points: Array) -> Array:
-        return self._problem.weighted(points) - self.violations
+        return self.problem.weighted(points) - self.violations
 
     @cached_property
     def _rows(self) -> tuple[Array, Array, Array]:
         """The set as a polyhedron around the centre, in the scaling's coordinates."""
-        problem = self._problem
+        problem = self.problem
         scaling, centre = problem.scaling, problem.centre[None]
         constraints, normals, flat = scaling.linearise(centre)
         equality = np.concatenate([problem.equality, flat])
@@ -117,7 +126,7 @@ class IdentifiedSet:
         return len(rows) >= rows.shape[1] and np.linalg.eigvalsh(rows.T @ rows)[0] > _FULL_RANK
 
     def _by_linear_programs(self, target: ParameterFunction, slope: Array) -> IdentifiedInterval:
-        scaling, centre = self._problem.scaling, self._problem.centre
+        scaling, centre = self.problem.scaling, self.problem.centre
         program = LinearProgram(*self._rows)
         ends, points = [], []
         for sign in _SIGNS:
@@ -129,14 +138,14 @@ class IdentifiedSet:
             )
             ends.append(sign * np.inf if step is None else float(target(points[-1][None])[0]))
         found = np.array(points)
-        worst = hinge(self._excess(found), self._problem.equality) / self._rounding(found)
+        worst = hinge(self._excess(found), self.problem.equality) / self._rounding(found)
         if np.abs(worst).max() > 1:
             raise NumericalFailure("an end of the identified set failed its check")
-        return IdentifiedInterval(min(ends), max(ends), found, stretch=self._problem.stretch)
+        return IdentifiedInterval(min(ends), max(ends), found, stretch=self.problem.stretch)
 
     def _rounding(self, points: Array) -> Array:
         """Give the violation of each linear moment that the solver's rounding can explain."""
-        problem = self._problem
+        problem = self.problem
         size = np.abs(problem.slopes / problem.errors[:, None])
         return 1e-3 + size @ (1e-6 * np.abs(points - problem.centre) + 1e-12 * np.abs(points)).max(
             axis=0
@@ -145,7 +154,7 @@ class IdentifiedSet:
     @cached_property
     def members(self) -> Array:
         """Points spread over the set, including any separate parts that a search can find."""
-        problem = self._problem
+        problem = self.problem
         scaling = problem.scaling
         starts = scatter(
             scaling,
@@ -172,7 +181,7 @@ class IdentifiedSet:
 
         Unlike sequential quadratic programming it needs no independent constraint gradients.
         """
-        problem, members = self._problem, self.members
+        problem, members = self.problem, self.members
         scaling = problem.scaling
         members = members[np.isfinite(target(members))]
         if not len(members):
@@ -231,22 +240,22 @@ class IdentifiedSet:
         return IdentifiedInterval(float(-ends[tops[0]]), float(ends[tops[1]]), near)
 
     def _by_evolution(self, target: ParameterFunction) -> IdentifiedInterval:
-        problem = self._problem
+        problem = self.problem
         allowed = np.abs(self.violations) + _REACHED
 
         def worst(t: Array, _: object = None) -> Array:
             return (np.where(problem.equality, np.abs(t), t) - allowed).max(axis=1)
 
+        surrogate = problem.surrogate(problem.scaling, worst, problem.weighted)
         image = ProjectionSearch(
-            lambda points: worst(problem.weighted(points)),
+            EvolutionStrategy(lambda points: worst(problem.weighted(points)), surrogate),
             target,
             problem.scaling,
             self.members,
             tolerance=LOW_BUDGET_ACCURACY
             if problem.low_budget and problem.scaling.size > 1
             else 1e-4,
-            surrogate=problem.surrogate(problem.scaling, worst, problem.weighted),
-        ).image(gaps=False)
+        ).run(gaps=False)
         lower, upper = image.pieces[0][0], image.pieces[-1][1]
         points = np.where(np.isfinite([[lower], [upper]]), image.accepted[[0, -1]], problem.centre)
         return IdentifiedInterval(lower, upper, points)

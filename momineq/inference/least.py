@@ -8,10 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..numerics.base import Array
-from ..numerics.search.starts import scatter, spread_out
+from ..numerics.search.starts import feasible, scatter, spread_out
 from ..numerics.solvers import cmaes
+from ..numerics.solvers.qp import project
 from ..numerics.solvers.random_search import minimise_one
-from ..numerics.space import Constraint, Scaling
+from ..numerics.space import Constraint, ParameterSpace, Scaling
+from .elimination import Elimination, eliminable
 from .problem import LOW_BUDGET_ACCURACY, SAME_MINIMUM, ZERO, Problem
 from .statistics import MaxStatistic, Statistic
 
@@ -30,65 +32,75 @@ class Minimum:
     moves: Array | None = None  # (draws, parameters): each one's way from a nearby null's minimiser
 
 
-def least_statistic(
-    problem: Problem, statistic: Statistic, null: Sequence[Constraint], enough: float = np.inf
-) -> Minimum | None:
-    """Search hard for the least statistic, since one too large rejects too often.
+def exact_minimum(problem: Problem, space: ParameterSpace, point: Array) -> float | None:
+    """Minimise the QLR statistic by one quadratic program, if every free parameter is linear."""
+    eliminated = eliminable(problem, space, space.pinned)
+    if not (eliminated | space.pinned).all():
+        return None
+    reduced = Elimination(problem, space, eliminated)
+    return float(project(reduced.programs(reduced.outer(point)).balanced()).squared_distance[0])
 
-    Its last digits are not sought while its root is above `enough`.
+
+def search_minimum(
+    statistic: Statistic,
+    scaling: Scaling,
+    tries: int,
+    hints: Array | None = None,
+    enough: float = np.inf,
+) -> tuple[Array, Array, Scaling]:
+    """Minimise a statistic from the best fits, the `hints`, and `tries` random points a parameter.
+
+    Returns the points reached, their values, and a scaling that suits them. There are no points if
+    the space is empty. The last digits are not sought while the statistic's root is above `enough`.
     """
+    problem, points = statistic.problem, statistic.problem.best_fits(scaling)
+    values = statistic.at(points) if len(points) else np.zeros(0)
+    if not len(points) or not scaling.size or values.min() <= ZERO:
+        return points, values, scaling
+    scaling = problem.scaling_at(points[values.argmin()], scaling.space)
+    more = scatter(scaling, points, tries * scaling.size, np.random.default_rng(0), far=False)
+    if len(more := more if hints is None else np.vstack([more, feasible(scaling, hints)])):
+        points = np.vstack([points, more[spread_out(more, statistic.at(more), scaling, 3)]])
+    if not problem.smooth:
+        return *_minimise_nonsmooth(statistic, scaling, points, enough), scaling
+    for hard in (True,) if statistic.root(values.min()) <= enough else (False, True):
+        points, values = statistic.minimise(
+            lambda at, _: problem.t_values(at).T, points, scaling, hard=hard
+        )
+        if statistic.root(values.min()) > enough:
+            break
+    return points, values, scaling
 
-    def value(points: Array) -> Array:
-        return statistic(problem.t_values(points).T, points)
 
+def least_statistic(
+    statistic: Statistic, null: Sequence[Constraint], enough: float = np.inf
+) -> Minimum | None:
+    """Minimise a statistic over the null, or give None if no parameter value satisfies that.
+
+    The search is thorough, since a statistic that is too large rejects too often.
+    """
+    problem, tries = statistic.problem, 2 if statistic.problem.low_budget else 20
     scaling = statistic.restrict(problem.scaling.within(null))
-    points = problem.best_fits(scaling)
+    points, values, scaling = search_minimum(statistic, scaling, tries, enough=enough)
     if not len(points):
         return None
-    values = value(points)
-    if scaling.size and values.min() > ZERO:
-        scaling = problem.scaling_at(points[values.argmin()], scaling.space)
-        count = (2 if problem.low_budget else 20) * scaling.size
-        more = scatter(scaling, points, count, np.random.default_rng(0), far=False)
-        if len(more):
-            points = np.vstack([points, more[spread_out(more, value(more), scaling, 3)]])
-        if problem.smooth:
-            close = statistic.root(values.min()) <= enough
-            for hard in (True,) if close else (False, True):
-                points, values = statistic.minimise(
-                    lambda at, _: problem.t_values(at).T, points, scaling, hard=hard
-                )
-                if statistic.root(values.min()) > enough:
-                    break
-        else:
-            points, values = minimise_nonsmooth(problem, statistic, scaling, points, enough)
-    anchor = points[np.argmax(values <= values.min() * (1 + SAME_MINIMUM) + ZERO)]
+    best = points[values <= values.min() * (1 + SAME_MINIMUM) + ZERO]
     # The middle of a flat minimum has fewer moments that bind by accident than its edge.
-    middle, inside = scaling.repair(
-        points[values <= values.min() * (1 + SAME_MINIMUM) + ZERO].mean(axis=0)[None]
-    )
+    middle, inside = scaling.repair(best.mean(axis=0)[None])
     if inside[0] and len(points) > 1:
-        points, values = np.vstack([middle, points]), np.append(value(middle), values)
+        points, values = np.vstack([middle, points]), np.append(statistic.at(middle), values)
     least = float(values.min())
     distinct = spread_out(points, values, scaling, 5 + len(problem.modes), apart=0.05)
     points, values = points[distinct], values[distinct]
-    return Minimum(
-        least if least > ZERO else 0.0,
-        points[values <= least * (1 + SAME_MINIMUM) + ZERO],
-        points,
-        scaling,
-        anchor,
-    )
+    minimisers = points[values <= least * (1 + SAME_MINIMUM) + ZERO]
+    return Minimum(least if least > ZERO else 0.0, minimisers, points, scaling, best[0])
 
 
-def minimise_nonsmooth(
-    problem: Problem, statistic: Statistic, scaling: Scaling, starts: Array, enough: float = np.inf
+def _minimise_nonsmooth(
+    statistic: Statistic, scaling: Scaling, starts: Array, enough: float = np.inf
 ) -> tuple[Array, Array]:
     """Minimise a statistic of moments that step. Gives one point and its value."""
-
-    def value(points: Array) -> Array:
-        return statistic(problem.t_values(points).T, points)
-
+    problem, value = statistic.problem, statistic.at
     if (surrogate := problem.surrogate(scaling, statistic.near)) is None:
         return minimise_one(value, scaling, starts, ZERO)
     sizes = statistic.root(value(starts))
@@ -110,7 +122,7 @@ def minimise_nonsmooth(
 def misspecification_index(problem: Problem, nobs: int) -> float:
     """Give Andrews and Kwon's index: the least value of the largest t over root n."""
     statistic, root = MaxStatistic(problem), np.sqrt(nobs)
-    fit = least_statistic(problem, statistic, [])
+    fit = least_statistic(statistic, [])
     assert fit is not None  # the parameter space is never empty
     if fit.value > 0 or problem.equality.any():
         return fit.value / root

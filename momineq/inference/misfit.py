@@ -1,8 +1,13 @@
-"""A method's answers, with a warning wherever the model's misfit decides them."""
+"""A method's answers, with a warning wherever the model's misfit decides them.
+
+If the sample moments hold nowhere, a rejection is tested again with recentring, and so are values
+beyond the ends of an interval.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,7 +16,7 @@ from ..numerics.budget import OutOfCalls, while_calls_last
 from ..numerics.space import Constraint, ParameterFunction, ParameterSpace
 from ..support.notes import Note
 from .answers import ConfidenceSet, TestBatch
-from .base import Method, MomentMethod
+from .base import Method, MomentMethod, Question, test_anywhere
 
 _UNCHECKED = Note(
     "Whether the model's misfit decides this test is not checked, as that needs a search. "
@@ -19,111 +24,128 @@ _UNCHECKED = Note(
 )
 
 
-def _other(method: Method) -> Method | None:
-    """Give the recentred method, unless the moments are in no doubt or cannot be recentred."""
-    other = method.recentred()
-    misfit = getattr(other, "misfit", None)
-    return None if misfit is not None and np.isinf(misfit.least) else other
+def _may_recentre(method: Method) -> bool:
+    """Say whether recentring is off, and might change an answer."""
+    return not (method.options.recenter or method.info.recentred or method.estimate.holds)
+
+
+def _recentred(method: Method, question: Question) -> Question | None:
+    """Give the recentred question, unless that is the same one, or cannot be answered."""
+    if not _may_recentre(method) or (
+        isinstance(method, MomentMethod) and np.isinf(method.misfit.least)
+    ):
+        return None
+    return replace(question, recenter=True)
+
+
+def why_empty(method: Method) -> str:
+    """Explain an empty confidence set, and name the remedy if there is one."""
+    remedy = f" To get an interval, use {method.settings.remedy}." if _may_recentre(method) else ""
+    return method.estimate.why_empty() + remedy
 
 
 def _checked(
-    method: Method, found: TestBatch, again: Callable[[Method, Array], TestBatch], alpha: float
+    method: Method,
+    found: TestBatch,
+    again: Callable[[Question, Array], TestBatch],
+    question: Question,
 ) -> TestBatch:
-    """Test the rejected hypotheses `again` with recentring, and warn if any then stands."""
-    rejected = np.flatnonzero((found.pvalue <= alpha) & np.isfinite(found.statistic))
-    if not len(rejected) or (other := _other(method)) is None:
+    """Test the rejected hypotheses `again` with recentring, and warn if any is then accepted."""
+    rejected = np.flatnonzero((found.pvalue <= question.alpha) & np.isfinite(found.statistic))
+    if not len(rejected) or (other := _recentred(method, question)) is None:
         return found
-    if not (again(other, rejected).pvalue > alpha).any():
+    if not (again(other, rejected).pvalue > question.alpha).any():
         return found
     text = (
         "The model's misfit, and not the value tested, decides this rejection, which recentring "
-        f"would not make. Use {method.remedies()}"
+        f"would not make. Use {method.settings.remedy}"
     )
     return found.noting(Note(text, warn=True))
 
 
+def tests_directly(method: Method) -> bool:
+    """Say whether one whole vector of a user's function is tested with no search before it."""
+    return method.settings.is_black_box and not (method.options.recenter or method.info.recentred)
+
+
 def direct_point(method: Method, null: Sequence[Constraint]) -> Array | None:
     """Give the one vector that a hypothesis names, if it is to be tested with no search."""
-    if not method.tests_directly:
+    if not tests_directly(method):
         return None
-    assert isinstance(method, MomentMethod)
-    own = method.problem.space
+    own = method.estimate.space
     named = ParameterSpace(*np.where(own.pinned, own.lower, [[-np.inf], [np.inf]])).restrict(null)
     return named.lower[None] if null and named.pinned.all() and not named.constraints else None
 
 
-def test(
-    method: Method, null: Sequence[Constraint], alpha: float, hints: Array | None
-) -> TestBatch:
+def test(method: Method, null: Sequence[Constraint], question: Question) -> TestBatch:
     """Test a hypothesis."""
     if (point := direct_point(method, null)) is not None:
-        return test_points(method, point, alpha)
-    found = method.test(null, alpha, hints)
-    if not null or method.options.recenter:
+        return test_points(method, point, question)
+    found = method.test(null, question)
+    if not null or question.recenter:
         return found
-    if method.settings.is_black_box and not method.scaling.within(null).size:
+    if method.settings.is_black_box and not method.estimate.scaling.within(null).size:
         return found.noting(_UNCHECKED)
     with while_calls_last():
-        return _checked(method, found, lambda other, _: other.test(null, alpha, hints), alpha)
+        return _checked(method, found, lambda other, _: method.test(null, other), question)
     return found
 
 
-def test_points(method: Method, points: Array, alpha: float) -> TestBatch:
+def test_points(method: Method, points: Array, question: Question) -> TestBatch:
     """Test whole parameter vectors."""
-    found = method.test_anywhere(points, alpha)
+    found = test_anywhere(method, points, question)
     if method.settings.is_black_box and len(points) == 1:
         return found.noting(_UNCHECKED)
     return _checked(
-        method, found, lambda other, rows: other.test_anywhere(points[rows], alpha), alpha
+        method, found, lambda other, rows: test_anywhere(method, points[rows], other), question
     )
 
 
 def test_values(
-    method: Method, targets: Sequence[ParameterFunction], values: Array, alpha: float
+    method: Method, asked: tuple[Sequence[ParameterFunction], Array], question: Question
 ) -> TestBatch:
-    """Test many values of some functions. Only the least rejected are checked."""
-    found = method.test_values(targets, values, alpha)
+    """Test many values of some functions. Only the two least rejected are checked for misfit."""
+    (targets, values), found = asked, method.test_values(*asked, question)
 
-    def again(other: Method, rows: Array) -> TestBatch:
-        return other.test_values(
-            targets, values[rows[np.argsort(found.statistic[rows])[:2]]], alpha
-        )
+    def again(other: Question, rows: Array) -> TestBatch:
+        least = rows[np.argsort(found.statistic[rows])[:2]]
+        return method.test_values(targets, values[least], other)
 
-    return _checked(method, found, again, alpha)
+    return _checked(method, found, again, question)
 
 
-def conf_set(method: Method, target: ParameterFunction, alpha: float) -> ConfidenceSet:
+def conf_set(method: Method, target: ParameterFunction, question: Question) -> ConfidenceSet:
     """Find a confidence set. Tests beyond its ends show if the recentred one is much longer."""
     try:
-        found = method.conf_set(target, alpha)
+        found = method.conf_set(target, question)
     except OutOfCalls:  # before any value was judged: only the best fit is known
-        best = method.centre[None]
-        values = target(best)[method.test_points(best, alpha).pvalue > alpha].tolist()
+        best = method.estimate.centre[None]
+        values = target(best)[method.test_points(best, question).pvalue > question.alpha].tolist()
         return ConfidenceSet([(value, value) for value in values])
     with while_calls_last():
-        return _checked_length(method, found, target, alpha)
+        return _checked_length(method, found, target, question)
     return found
 
 
 def _checked_length(
-    method: Method, found: ConfidenceSet, target: ParameterFunction, alpha: float
+    method: Method, found: ConfidenceSet, target: ParameterFunction, question: Question
 ) -> ConfidenceSet:
-    if not found.pieces or (other := _other(method)) is None:
+    if not found.pieces or (other := _recentred(method, question)) is None:
         return found
     ends = found.pieces[0][0], found.pieces[-1][1]
-    more = (ends[1] - ends[0]) * (1 / method.shorter - 1)
+    more = (ends[1] - ends[0]) * (1 / method.info.short_share - 1)
     if not np.isfinite(more):
         return found
 
     def reaches(side: int, share: float) -> bool:
         value = ends[side] + (2 * side - 1) * share * more
-        return other.accepts(target.equals(value), alpha)
+        return method.accepts(target.equals(value), other)
 
     halfway = [side for side in (0, 1) if reaches(side, 0.5)]
     if len(halfway) < 2 and not any(reaches(side, 1.0) for side in halfway):
         return found
     text = (
         "The model's misfit, and not precision, makes this interval short: the recentred one is "
-        f"much longer. Use {method.remedies()}"
+        f"much longer. Use {method.settings.remedy}"
     )
     return found.noting(Note(text, warn=True))

@@ -3,25 +3,46 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from ..numerics.base import Array
+from ..numerics.base import Array, Batched
 from ..numerics.budget import while_calls_last
+from ..numerics.search.boundary import BoundarySearch
 from ..numerics.search.inversion import Evaluations, JumpGuide, invert_test
+from ..numerics.search.optimiser import EvolutionStrategy, Optimiser
 from ..numerics.search.projection import Beyond, ProjectionSearch
+from ..numerics.search.sqp import SQP
 from ..numerics.search.starts import feasible, scatter, spread_out
 from ..numerics.solvers import cmaes
 from ..numerics.solvers.surrogate import Surrogate
 from ..numerics.space import ParameterFunction, Scaling
 from ..support.notes import Note
 from .answers import ConfidenceSet, TestBatch
+from .base import MomentMethod, Question
+from .elimination import Elimination, eliminable
 from .problem import LOW_BUDGET_ACCURACY, Problem
 from .statistics import Statistic
 
 PROJECTED = Note("Obtained by projection, which is conservative")
 SAFETY = 1e-8  # keeps an end accepted when it is tested again with different rounding
+
+
+FEW_PARAMETERS, MANY_PARAMETERS = 3, 8  # where `choose_optimiser` changes its choice
+
+
+@dataclass(frozen=True)
+class SmoothBoundary:
+    """An accepted set of the form ``max(moments(theta)) <= critical value``, with smooth moments."""
+
+    moments: Batched  # gives (points, moments)
+    margin: Batched  # the left side less the right
+    constant: bool = False  # the critical value does not depend on theta
+    # Given where it is cheap enough to compute at many points. With True, a lower bound will do.
+    critical_value: Callable[[Array, bool], Array] | None = None
 
 
 class PointTest(ABC):
@@ -43,7 +64,7 @@ class PointTest(ABC):
         """Predict the margin, where points are expensive: the statistic, and a trend in the rest."""
 
         def size(points: Array) -> Array:
-            return self.statistic.root(self.statistic(self.problem.t_values(points).T, points))
+            return self.statistic.root(self.statistic.at(points))
 
         found = self.problem.surrogate(scaling, self.statistic.near)
         if found:
@@ -62,24 +83,13 @@ class PointTest(ABC):
         """Give a margin that guides a search in several dimensions."""
         return self.evaluate(points, alpha).margin
 
-    def search(
-        self,
-        target: ParameterFunction,
-        scaling: Scaling,
-        seeds: Array,
-        alpha: float,
-        reach: tuple[float, float],
-    ) -> ProjectionSearch:
-        """Set up the search for the range of a function over the accepted set."""
-        return ProjectionSearch(
-            lambda points: self.margin(points, alpha) + SAFETY,
-            target,
-            scaling,
-            seeds,
-            reach,
-            self.search_tolerance,
-            self.surrogate(scaling),
-        )
+    def smooth_boundary(self, alpha: float) -> SmoothBoundary | None:
+        """Describe the accepted set by smooth functions, where that is possible."""
+        return None
+
+    def starts(self, seeds: Array, scaling: Scaling) -> Array:
+        """Choose, among the seeds, those from which a search over several parameters starts."""
+        return seeds
 
     def most_accepted(self, scaling: Scaling, seeds: Array, alpha: float) -> Array:
         """Search for points of least margin."""
@@ -104,6 +114,25 @@ class PointTest(ABC):
         return None
 
 
+def choose_optimiser(test: PointTest, scaling: Scaling, alpha: float) -> Optimiser:
+    """Choose how a projection finds its ends.
+
+    We use sequential quadratic programming when the critical value is constant, or expensive to
+    compute, as in calibrated projection, and in linear models with many parameters. Otherwise a
+    smooth boundary is followed directly. Anything else takes CMA-ES, which needs no derivatives.
+    """
+    boundary = test.smooth_boundary(alpha)
+    small = scaling.size < FEW_PARAMETERS or not scaling.space.is_polyhedron
+    if boundary is None or (boundary.constant and small):
+        return EvolutionStrategy(
+            lambda at: test.margin(at, alpha) + SAFETY, test.surrogate(scaling)
+        )
+    if boundary.critical_value and not (test.problem.is_linear and scaling.size > MANY_PARAMETERS):
+        return BoundarySearch(boundary.moments, boundary.critical_value)
+    descend = partial(test.most_accepted, alpha=alpha)
+    return SQP(boundary.moments, descend, boundary.margin, boundary.constant)
+
+
 def confidence_set(
     test: PointTest,
     target: ParameterFunction,
@@ -123,7 +152,9 @@ def confidence_set(
         or scaling.space.pinned.sum() != len(scaling.scale) - 1
         or scaling.space.pinned[axis]
     ):
-        image = test.search(target, scaling, seeds, alpha, reach).image(beyond=test.beyond(alpha))
+        optimiser, starts = choose_optimiser(test, scaling, alpha), test.starts(seeds, scaling)
+        search = ProjectionSearch(optimiser, target, scaling, starts, reach, test.search_tolerance)
+        image = search.run(beyond=test.beyond(alpha))
         return ConfidenceSet(image.pieces, (PROJECTED,) if scaling.size > 1 else (), image=image)
 
     space, slope = scaling.space, float(np.asarray(target.slope)[axis])
@@ -180,3 +211,28 @@ def test_by_projection(test: PointTest, scaling: Scaling, seeds: Array, alpha: f
 
 def _best(decisions: TestBatch) -> TestBatch:
     return decisions.take([int(np.lexsort([decisions.statistic, -decisions.pvalue])[0])])
+
+
+def invert_after_elimination(
+    method: MomentMethod,
+    target: ParameterFunction,
+    question: Question,
+    test_of: Callable[[Elimination], PointTest],
+) -> ConfidenceSet:
+    """Invert the test of ``target == value``, with the linear nuisance parameters eliminated.
+
+    A linear combination, or a ratio of two, is eliminated too, and its value becomes a further row.
+    """
+    problem, space = method.problem, method.problem.space
+    linear = target.axis is None and all(
+        part.slope is not None for part in target.ratio or (target,)
+    )
+    eliminated = eliminable(problem, space, space.pinned | (target.uses & (not linear)))
+    carried = target if (eliminated & target.uses).any() else None
+    reduced = Elimination(problem, space, eliminated, carried)
+    test, (seeds, reach) = test_of(reduced), method.starts(target, question)
+    seeds = reduced.outer(np.vstack([seeds, problem.corners]))
+    searched = (
+        target if carried is None else ParameterFunction.coordinate(reduced.slot, len(eliminated))
+    )
+    return confidence_set(test, searched, reduced.scaling(seeds), seeds, question.alpha, reach)

@@ -15,11 +15,9 @@ import numpy as np
 
 from ..exceptions import InputError
 from ..numerics.base import Array
-from ..numerics.solvers.qp import project
 from .answers import TestBatch
-from .elimination import Elimination, eliminable
 from .hotelling import quantile, upper_tail
-from .least import least_statistic
+from .least import exact_minimum, least_statistic
 from .problem import Problem
 from .statistics import MMMStatistic, QLRStatistic, Statistic
 
@@ -39,17 +37,14 @@ class Misfit:
     @classmethod
     def of(cls, problem: Problem, statistic: Statistic) -> Misfit:
         """Solve one quadratic program where that is enough, and search elsewhere."""
-        space, gain = problem.space, 1.0
-        eliminated = eliminable(problem, space, space.pinned)
-        if isinstance(statistic, QLRStatistic) and (eliminated | space.pinned).all():
-            reduced, points = Elimination(problem, space, eliminated), problem.centre[None]
-            least = float(
-                project(reduced.programs(reduced.outer(points)).balanced()).squared_distance[0]
-            )
-        elif fit := least_statistic(problem, statistic, []):
+        points, gain = problem.centre[None], 1.0
+        exact = isinstance(statistic, QLRStatistic)
+        if exact and (found := exact_minimum(problem, problem.space, points)) is not None:
+            least = found
+        elif fit := least_statistic(statistic, []):
             least, points = fit.value, fit.minimisers
         else:
-            least, points = np.inf, problem.centre[None]
+            least = np.inf
         if isinstance(statistic, MMMStatistic):  # it ignores the violated moments' correlation
             violated = (problem.t_values(points[:1])[0] > 0) | problem.equality
             correlation = QLRStatistic(problem).correlation(points[:1])[0]
@@ -103,7 +98,7 @@ class Recentring:
         return found.noting(*first.notes)
 
 
-def judged(
+def decide_recentred(
     recentring: Recentring | None,
     statistic: Array,
     plain: Callable[[Array], TestBatch],

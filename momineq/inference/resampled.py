@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -14,24 +15,29 @@ from ..numerics.space import Constraint, ParameterFunction
 from ..resampling.draws import Draws, Resampling
 from ..support.notes import Note
 from .answers import TIE, ConfidenceSet, TestBatch
-from .base import MomentMethod, Settings, require_draws, require_invertible, require_room
-from .options import SharedOptions
+from .base import MomentMethod, Question, Settings
+from .options import Options
 from .problem import Problem
 from .projection import PointTest, confidence_set, test_by_projection
-from .recentring import judged
+from .recentring import decide_recentred
+from .requirements import require_invertible, require_room
 from .statistics import STATISTICS
 
 DEFAULT_DRAWS = 1_000
 ACCEPTED = -1e-3  # the margin of a statistic of zero, whose critical value may be zero too
 NORMAL_DRAWS = Note("The draws come from the estimates' normal limit, not from resampled rows.")
-_SHORTER_BY_LARGEST = 0.25
 _HUGE_SAMPLE, _HUGE_CELL, _MOST_IN_ONE_ROW = 200_000, 10_000, 0.002
-_IN_CACHE = 250_000  # numbers that fit in the processor's cache
+IN_CACHE = 250_000  # numbers that fit in the processor's cache
 
 
 def allowed_above(n_draws: int, level: float) -> int:
     """Count the draws that may lie above the quantile with upper tail `level`."""
     return min(int(n_draws * level + TIE), n_draws - 1)
+
+
+def default_kappa(problem: Problem) -> float:
+    """Give Andrews and Soares' tuning parameter for moment selection, ``sqrt(log n)``."""
+    return float(np.sqrt(np.log(max(problem.units, 3))))
 
 
 def upper_quantile(draws: Array, level: float) -> Array:
@@ -53,7 +59,7 @@ class ResamplingMethod(MomentMethod):
     bootstraps = False  # its weights are the ordinary bootstrap's
     studentizes = False  # each draw is to be studentised by its own standard errors
 
-    def __init__(self, problem: Problem, options: SharedOptions, settings: Settings) -> None:
+    def __init__(self, problem: Problem, options: Options, settings: Settings) -> None:
         super().__init__(problem, options, settings)
         self.n_draws = settings.n_draws or DEFAULT_DRAWS
         name = getattr(options, "statistic", "max")
@@ -64,6 +70,17 @@ class ResamplingMethod(MomentMethod):
         pieces = self.n_draws * len(problem.vce.dependence.multiplicity) / CHUNK
         require_room(self.n_draws, max(width, pieces))
         self.statistic = STATISTICS[name](problem)
+        if self.statistic.degree == 1:  # noise alone takes much of the largest violation's room
+            self.info = replace(self.info, short_share=0.25)
+
+    @abstractmethod
+    def statistic_and_draws(self, points: Array, question: Question) -> tuple[Array, Array]:
+        """Give the statistics (points,) and their bootstrap draws (points, draws)."""
+
+    def test_points(self, points: Array, question: Question) -> TestBatch:
+        """Reject where the statistic exceeds the quantile of its draws."""
+        found = (self.statistic_and_draws(points[part], question) for part in self.parts(points))
+        return TestBatch.join([self.decide(*each, question) for each in found])
 
     @property
     def own_errors(self) -> bool:
@@ -97,20 +114,14 @@ class ResamplingMethod(MomentMethod):
             problem.moments, problem.covariance, problem.vce, resampling, self.own_errors
         )
 
-    @property
-    def shorter(self) -> float:  # type: ignore[override]
-        """Noise alone takes much of the largest violation's room, so less of it must be left."""
-        return super().shorter if self.statistic.degree == 2 else _SHORTER_BY_LARGEST
-
-    def against(self, statistic: Array, draws: Array, alpha: float) -> TestBatch:
-        """Compare statistics (points,) with their draws, recentred if that is asked for."""
-        return judged(
-            self.recentring, statistic, partial(compare_with_draws, draws=draws, alpha=alpha), alpha
-        )
+    def decide(self, statistic: Array, draws: Array, question: Question) -> TestBatch:
+        """Compare statistics (points,) with their draws (points, draws), recentred if so asked."""
+        plain = partial(compare_with_draws, draws=draws, alpha=question.alpha)
+        return decide_recentred(self.recentring(question), statistic, plain, question.alpha)
 
     def parts(self, points: Array) -> list[slice]:
         """Cut points into batches whose draws fit in the processor's cache."""
-        return list(chunks(len(points), self.draws.width, _IN_CACHE))
+        return list(chunks(len(points), self.draws.width, IN_CACHE))
 
     def prepare(self) -> None:
         """Make the draws."""
@@ -118,46 +129,53 @@ class ResamplingMethod(MomentMethod):
         if self.n_draws:
             self.draws.prepare()
 
-    def check_level(self, alpha: float) -> None:
-        """Refuse a level that the draws are too few to resolve."""
-        require_draws(self.n_draws, alpha)
-
     def notes(self) -> list[Note]:
-        """Also name the options that are not at their defaults."""
-        notes = super().notes() + self.options.describe()
+        """Also say when the draws are normal."""
+        notes = super().notes()
         if self.n_draws and (self._huge or not self.problem.vce.dependence.resamples):
             notes.append(NORMAL_DRAWS)
         return notes
 
 
 class ProjectedMethod(ResamplingMethod):
-    """A test of whole parameter vectors, whose marginal answers are projections."""
+    """A test of whole parameter vectors, whose marginal answers are projections.
 
-    @abstractmethod
-    def compare(self, points: Array, alpha: float) -> tuple[Array, Array]:
+    A subclass needs only `info` and `statistic_and_draws`.
+    """
+
+    def compare(self, points: Array, question: Question) -> tuple[Array, Array]:
         """Give the statistics and their critical values, which is all that a search needs."""
+        statistic, critical = np.empty((2, len(points)))
+        for part in self.parts(points):
+            statistic[part], draws = self.statistic_and_draws(points[part], question)
+            critical[part] = upper_quantile(draws, question.alpha)
+        return statistic, critical
 
-    def point_test(self) -> PointTest:
+    def point_test(self, question: Question) -> PointTest:
         """Present the test to a search."""
-        return ResampledTest(self)
+        return ResampledTest(self, question)
 
-    def test(
-        self, null: Sequence[Constraint], alpha: float, hints: Array | None = None
-    ) -> TestBatch:
-        """Test the point with the largest p-value."""
-        scaling = self.statistic.restrict(self.scaling.within(null))
+    def test(self, null: Sequence[Constraint], question: Question) -> TestBatch:
+        """Test the point of the null that has the largest p-value."""
+        scaling = self.statistic.restrict(self.problem.scaling.within(null))
         seeds = self.problem.best_fits(scaling)
-        if hints is not None:
-            seeds = np.vstack([seeds, hints])
-        return test_by_projection(self.restricting(len(null)).point_test(), scaling, seeds, alpha)
-
-    def conf_set(self, target: ParameterFunction, alpha: float) -> ConfidenceSet:
-        """Project the joint confidence set."""
-        interval, scaling = self.span(target), self.statistic.restrict(self.scaling)
-        seeds = np.vstack([self.seeds(interval), self.problem.corners])
-        return confidence_set(
-            self.restricting(1).point_test(), target, scaling, seeds, alpha, interval.reach
+        if question.hints is not None:
+            seeds = np.vstack([seeds, question.hints])
+        return test_by_projection(
+            self.point_test(question.about(null)), scaling, seeds, question.alpha
         )
+
+    def conf_set(self, target: ParameterFunction, question: Question) -> ConfidenceSet:
+        """Project the joint confidence set."""
+        (seeds, reach), test = (
+            self.starts(target, question),
+            self.point_test(question.about(target)),
+        )
+        scaling, seeds = (
+            self.statistic.restrict(self.problem.scaling),
+            np.vstack([seeds, self.problem.corners]),
+        )
+        return confidence_set(test, target, scaling, seeds, question.alpha, reach)
 
 
 class ResampledTest(PointTest):
@@ -166,18 +184,19 @@ class ResampledTest(PointTest):
     tolerance = 1e-5
     finest = 2e-3  # far below the simulation error of a critical value
 
-    def __init__(self, method: ProjectedMethod) -> None:
+    def __init__(self, method: ProjectedMethod, question: Question) -> None:
+        self.question, self.recentring = question, method.recentring(question)
         self.method, self.problem, self.statistic = method, method.problem, method.statistic
         self.smallest_pvalue = 0.5 / method.n_draws if method.n_draws else 1e-12
 
     def decisions(self, points: Array, alpha: float) -> TestBatch:
         """Test each point."""
-        return self.method.test_points(points, alpha)
+        return self.method.test_points(points, self.question.at(alpha))
 
     def evaluate(self, points: Array, alpha: float) -> Evaluations:
         """Say how far each point is from being accepted."""
-        statistic, critical = self.method.compare(points, alpha)
-        if recentring := self.method.recentring:
+        statistic, critical = self.method.compare(points, self.question.at(alpha))
+        if recentring := self.recentring:
             statistic, critical = recentring.excess(statistic), recentring.allowed(critical, alpha)
         statistic, critical = map(self.method.statistic.root, (statistic, critical))
         margin = np.minimum(statistic, 1e30) - np.minimum(critical, 1e20)  # never inf - inf

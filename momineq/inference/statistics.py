@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..numerics.base import Array, apply, chunks, nonzero
+from ..numerics.base import Array, apply, chunks, in_chunks, nonzero
 from ..numerics.search.starts import scatter
 from ..numerics.solvers.least_squares import Residuals, hinge, minimise_squares
 from ..numerics.solvers.qp import Polyhedra, matrix_root, project
@@ -64,6 +64,10 @@ class Statistic(ABC):
     def root(self, value: Array) -> Array:
         """Put a value on the scale of a t value."""
         return np.maximum(value, 0) ** (1 / self.degree)
+
+    def at(self, points: Array) -> Array:
+        """Evaluate the sample's statistic at some parameter values: (points,)."""
+        return self(self.problem.t_values(points).T, points)
 
     def near(self, t: Array, point: Array) -> Array:
         """Give the root at some t values (points, moments), with one point's correlation."""
@@ -166,6 +170,11 @@ class QLRStatistic(Statistic):
         covariance = self.problem.covariance.matrix(points)
         error = nonzero(np.sqrt(np.einsum("bii->bi", covariance)))
         return covariance / (error[:, :, None] * error[:, None, :])
+
+    def at(self, points: Array) -> Array:
+        """Evaluate the sample's statistic, in batches whose correlation matrices fit in memory."""
+        width = max(self.problem.width, len(self.problem.equality) ** 2)
+        return in_chunks(super().at, points, width)
 
     def __call__(self, t: Array, points: Array) -> Array:
         """Evaluate at (moments, points) or (moments, points, draws)."""

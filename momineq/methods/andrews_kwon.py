@@ -16,11 +16,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..inference.answers import TestBatch
-from ..inference.identified import IdentifiedInterval
+from ..inference.base import MethodInfo, Question
 from ..inference.options import SharedOptions
-from ..inference.resampled import ProjectedMethod, compare_with_draws, upper_quantile
+from ..inference.resampled import ProjectedMethod, default_kappa
 from ..numerics.base import Array
+from ..numerics.search.optimiser import EvolutionStrategy
 from ..numerics.search.projection import ProjectionSearch
 from ..numerics.solvers.random_search import minimise_together
 from ..numerics.space import ParameterFunction
@@ -55,16 +55,15 @@ def _spread(draws: Array) -> Array:
 class Spur(ProjectedMethod):
     """The test SPUR1. With nothing hypothesised it is the plain test of the largest t value."""
 
-    label = "SPUR1"
-    options_type = SpurOptions
+    info = MethodInfo("SPUR1", SpurOptions, recentred=True)
     options: SpurOptions
     bootstraps = True
-    studentizes, tests_directly = True, False
+    studentizes = True
 
     @property
     def kappa(self) -> float:
         """The tuning parameter."""
-        return self.options.kappa or float(np.sqrt(np.log(max(self.problem.units, 3))))
+        return self.options.kappa or default_kappa(self.problem)
 
     def _resampled(self, points: Array) -> tuple[Array, Array]:
         """Give the sample's and the resamples' t values, with an equality as two inequalities."""
@@ -75,9 +74,7 @@ class Spur(ProjectedMethod):
 
     def _statistic(self, points: Array) -> Array:
         """Step 1."""
-        return np.maximum(
-            self.statistic(self.problem.t_values(points).T, points) - self.misfit.least, 0
-        )
+        return np.maximum(self.statistic.at(points) - self.misfit.least, 0)
 
     def _relaxation(self, points: Array) -> Array:
         """Give each draw's noise in the relaxation that each point needs: (points, draws)."""
@@ -96,18 +93,18 @@ class Spur(ProjectedMethod):
     def prepare(self) -> None:
         """Step 2: find each draw's least relaxation. Searching too little would over-reject."""
         super().prepare()
-        scaling, best, size = self.scaling, self.misfit.points, len(self.centre)
+        scaling, best, size = self.problem.scaling, self.misfit.points, len(self.problem.centre)
         edge = [best]
         for j in np.flatnonzero(~scaling.space.pinned).tolist():
             near = ProjectionSearch(
-                lambda at: self._statistic(at) - self.kappa,
+                EvolutionStrategy(lambda at: self._statistic(at) - self.kappa),
                 ParameterFunction.coordinate(j, size),
                 scaling,
                 best,
                 (1e3, 1e3),
                 1e-2,
             )
-            edge.append(near.image(gaps=False).accepted[[0, -1]])
+            edge.append(near.run(gaps=False).accepted[[0, -1]])
         corners, rng = np.vstack(edge), np.random.default_rng(0)
         pairs, share = (
             rng.integers(len(corners), size=(2, _POOL * scaling.size)),
@@ -116,7 +113,7 @@ class Spur(ProjectedMethod):
         between, inside = scaling.repair(
             share * corners[pairs[0]] + (1 - share) * corners[pairs[1]]
         )
-        self._kept["relaxation"] = minimise_together(
+        self._least_relaxation = minimise_together(
             lambda at: np.concatenate([self._relaxation(at[part]) for part in self.parts(at)]),
             scaling,
             np.vstack([corners, between[inside]]),
@@ -124,10 +121,10 @@ class Spur(ProjectedMethod):
             lambda least: np.arange(len(least)),
         )[1]
 
-    def _sample(self, points: Array) -> tuple[Array, Array]:
+    def statistic_and_draws(self, points: Array, question: Question) -> tuple[Array, Array]:
         """Give the statistics and their draws: steps 3 and 4."""
         t, drawn = self._resampled(points)
-        if self.restrictions == 0:
+        if question.restrictions == 0:
             return np.maximum(t.max(axis=0)[:, 0], 0), np.where(t >= -self.kappa, drawn - t, 0).max(
                 axis=0
             )
@@ -136,31 +133,11 @@ class Spur(ProjectedMethod):
         )
         kept = np.maximum(t.max(axis=0), 0) - t <= self.kappa * spread
         largest = np.where(kept, drawn - t, -np.inf).max(axis=0)
-        return self._statistic(points), np.maximum(largest - self._kept["relaxation"], 0)
+        return self._statistic(points), np.maximum(largest - self._least_relaxation, 0)
 
-    def test_points(self, points: Array, alpha: float) -> TestBatch:
-        """Test each point."""
-        return TestBatch.join(
-            [compare_with_draws(*self._sample(points[part]), alpha) for part in self.parts(points)]
-        )
-
-    # For a search.
-
-    def compare(self, points: Array, alpha: float) -> tuple[Array, Array]:
-        """Give the statistics and their critical values."""
-        statistic, critical = np.empty((2, len(points)))
-        for part in self.parts(points):
-            statistic[part], draws = self._sample(points[part])
-            critical[part] = upper_quantile(draws, alpha)
-        return statistic, critical
-
-    def seeds(self, interval: IdentifiedInterval) -> Array:
+    def starts(
+        self, target: ParameterFunction, question: Question
+    ) -> tuple[Array, tuple[float, float]]:
         """Start from the best fit too."""
-        return np.vstack([self.misfit.points, super().seeds(interval)])
-
-    @property
-    def recentring(self) -> None:
-        """Nothing, as the test is recentred already."""
-
-    def recentred(self) -> None:
-        """Give nothing, likewise."""
+        points, reach = super().starts(target, question)
+        return np.vstack([self.misfit.points, points]), reach

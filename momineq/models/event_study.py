@@ -16,7 +16,8 @@ from ..data.estimates import Estimates, label_text
 from ..estimands.event_study.intervals import Sensitivity
 from ..estimands.event_study.restrictions import RESTRICTIONS, EventStudy
 from ..exceptions import InputError, listing, suggest
-from ..inference.base import Settings, require_draws, require_room
+from ..inference.base import Settings
+from ..inference.requirements import require_draws, require_room
 from ..methods.andrews_roth_pakes.hybrid import HybridOptions
 from ..moments.estimates import covariance_root
 from ..numerics.base import Array

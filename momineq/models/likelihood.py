@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..estimands.base import Fit
 from ..exceptions import InputError, listing
 from ..formula.restrictions import ParameterText
 from ..inference.base import Settings
@@ -18,7 +19,7 @@ from ..moments.likelihood import Likelihood
 from ..moments.parameters import Parameters
 from ..numerics.base import Array
 from ..report.record import Heading
-from ..results.likelihood_results import LikelihoodResults
+from ..results.fitted import LikelihoodResults
 from ..support import checks
 from ..support.workers import Workers
 
@@ -194,7 +195,7 @@ class LikelihoodModel:
             settings,
         )
         heading = Heading("Likelihood Model Results", None, None, self.nobs, None, None, None, ())
-        return LikelihoodResults(self, method, chosen, self._text, heading, settings, workers)
+        return LikelihoodResults(self, Fit(method, chosen, self._text, heading), workers)
 
     def __repr__(self) -> str:
         names = listing(self.param_names, 8)

@@ -5,14 +5,19 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import pandas as pd
 
-from ..data.covariance_spec import given_covariance, read_covariance, read_keywords
+from ..data.covariance_spec import group_columns, read_keywords
 from ..data.estimates import Estimates
 from ..data.frames import Table
-from ..estimands.bounds.scores import inequality_names
+from ..data.sample import Sample
+from ..estimands.auto import estimand_of
+from ..estimands.base import Estimand, FitArguments
+from ..estimands.estimates import EstimateMoments
+from ..estimands.moments import FunctionMoments
 from ..exceptions import InputError, listing
 from ..formula.source import Source
 from ..inference.base import Settings
@@ -22,10 +27,8 @@ from ..moments.parameters import Parameters
 from ..numerics.base import Array
 from ..results.moment_results import MomentInequalityResults
 from ..support import checks
-from ..support.notes import one_question
+from ..support.notes import announce, one_question
 from ..support.workers import Workers
-from .built import Built, weight_facts
-from .fitting import Fitting
 
 Bounds = Mapping[str, tuple[float, float]]
 
@@ -72,6 +75,9 @@ class MomentInequalityModel:
     mu   -0.1   1.13
     """
 
+    _estimand: Estimand
+    _build: Callable[[Table], Estimand] | None = None  # compiles a formula on other rows
+
     def __init__(
         self,
         moments: Callable[[Array, Any], Any],
@@ -99,7 +105,9 @@ class MomentInequalityModel:
             vectorized,
             given,
         )
-        self._built = Built.on_rows(specification, constraints, own, kept, weight_facts(given))
+        sample = Sample.on_rows(own, kept, specification.moments.layout.rows, given)
+        self._estimand = FunctionMoments(specification, constraints, sample)
+        announce(self._estimand.warnings)
 
     @classmethod
     def from_formula(
@@ -176,8 +184,7 @@ class MomentInequalityModel:
             formula, bounds, constraints, cells, functions, context, estimand, absorb, quantile
         )
         with one_question():
-            table = Table(data, subset, missing, given)
-            return cls._of(Built.from_source(source, table, weight_facts(given)))
+            return cls._on_table(partial(estimand_of, source), Table(data, subset, missing, given))
 
     @classmethod
     def from_estimates(
@@ -228,37 +235,50 @@ class MomentInequalityModel:
         if nobs is not None:
             found = replace(found, nobs=checks.whole_number("nobs", nobs, 2))
         with one_question():
-            return cls._of(Built.on_estimates(formula, found, bounds, constraints))
+            return cls._of(EstimateMoments(formula, found, bounds, constraints))
 
     @classmethod
-    def _of(cls, built: Built) -> Self:
+    def _of(cls, estimand: Estimand) -> Self:
         model = cls.__new__(cls)
-        model._built = built
+        model._estimand = estimand
+        announce(estimand.warnings)
         return model
+
+    @classmethod
+    def _on_table(cls, build: Callable[[Table], Estimand], table: Table) -> Self:
+        model = cls._of(build(table))
+        model._build = build
+        return model
+
+    def _with_groups(self, groups: Any) -> Self:
+        """Build the model again without the rows that have no cluster label, if there are any."""
+        sample = self._estimand.sample
+        if self._build is None:
+            return self
+        ways = {name: sample.labels(way, "groups") for name, way in group_columns(groups).items()}
+        if not any(way.iloc[sample.rows].isna().any() for way in ways.values()):
+            return self
+        return self._on_table(self._build, sample.data.requiring(ways))
 
     @property
     def param_names(self) -> list[str]:
         """The parameters' names."""
-        return list(self._built.text.names)
+        return list(self._estimand.text.names)
 
     @property
     def moment_names(self) -> list[str]:
         """The moments' names. Under ``estimand="auto"`` they are those of the cells."""
-        if not self._built.has_moments:
-            return inequality_names(self.param_names)
-        return self._built.moments.specification.moments.layout.names.tolist()
+        return self._estimand.relations.index.tolist()
 
     @property
     def relations(self) -> list[str]:
         """How the mean of each moment compares with zero: ``"<="``, ``">="`` or ``"=="``."""
-        if not self._built.has_moments:
-            return ["<="] * len(self.moment_names)
-        return self._built.moments.specification.relations.tolist()
+        return self._estimand.relations.tolist()
 
     @property
     def nobs(self) -> int | None:
         """The number of observations in use, or None for estimates that came without one."""
-        return self._built.nobs
+        return self._estimand.nobs
 
     def moments(self, theta: Any) -> pd.DataFrame:
         """Evaluate every moment at every row.
@@ -274,15 +294,9 @@ class MomentInequalityModel:
             Rows by moments. A formula's moment is its left side minus its right side, times the
             indicator of its cell. No weight is applied. Estimates give one row.
         """
-        built, point = self._built, self._built.text.point(theta)
-        if built.estimands and built.estimands.predictor and not built.has_moments:
-            values = built.estimands.predictor.observations(point)
-        else:
-            specification = built.moments.specification
-            values = specification.moments.observations(point) * specification.signs + 0.0
-        if built.estimates:
-            return pd.DataFrame(values[:1], columns=self.moment_names)
-        return pd.DataFrame(values, columns=self.moment_names, index=built.sample.index)
+        estimand = self._estimand
+        values = estimand.observations(estimand.text.point(theta))
+        return pd.DataFrame(values, columns=self.moment_names, index=estimand.sample.index)
 
     @one_question()
     def fit(
@@ -348,32 +362,18 @@ class MomentInequalityModel:
             method = checks.choice("method", named, [*METHODS, "binomial"])
         if method == "qlr_mc" and isinstance(start, str):
             options["start"], start = start, None
-        if self._built.estimates and (cov_type != "robust" or cov_kwds):
+        if not self._estimand.sample.is_real and (cov_type != "robust" or cov_kwds):
             raise InputError("Estimates come with their covariance, so they take no cov_type.")
         cov_type, keywords = read_keywords(cov_type, cov_kwds)
-        built = (
-            self._built.with_groups(keywords["groups"]) if cov_type == "cluster" else self._built
-        )
-        absorbs = bool(built.estimands and built.estimands.regression.effects)
-        fitting = Fitting(
-            self if built is self._built else self._of(built),
-            built,
-            options,
-            Settings.read(alpha, n_draws, rng, self.param_names, start, max_calls),
-            Workers.read(n_jobs, progress),
-            given_covariance(built.nobs)
-            if built.estimates
-            else read_covariance(cov_type, keywords, built.sample, absorbs),
-        )
-        return fitting.results(method)
+        model = self._with_groups(keywords["groups"]) if cov_type == "cluster" else self
+        settings = Settings.read(alpha, n_draws, rng, self.param_names, start, max_calls)
+        workers, estimand = Workers.read(n_jobs, progress), model._estimand
+        arguments = FitArguments(options, settings, estimand.covariance(cov_type, keywords))
+        return MomentInequalityResults(model, estimand.fit(method, arguments), workers)
 
     def __repr__(self) -> str:
-        moments = f"{len(self.moment_names):,} moments; " if self._built.takes_moments else ""
-        rows = "from estimates" if self._built.estimates else f"{self.nobs:,} rows"
-        return (
-            f"<{type(self).__name__}: parameters {listing(self.param_names, 8) or 'none'}; "
-            f"{moments}{rows}>"
-        )
+        names = listing(self.param_names, 8) or "none"
+        return f"<{type(self).__name__}: parameters {names}; {self._estimand.size}>"
 
 
 def _callers_names() -> dict[str, Any]:

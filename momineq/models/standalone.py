@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..data.sample import Sample
+from ..estimands.moments import FunctionMoments
 from ..exceptions import InputError
-from ..inference.base import MAX_INVERTED
 from ..inference.elimination import Programs
+from ..inference.requirements import MAX_INVERTED
 from ..methods.bai_santos_shaikh.two_step import TwoStep
 from ..methods.cox_shi.chi_squared import ChiSquared
 from ..moments.estimates import checked_covariance
@@ -24,7 +26,6 @@ from ..support import checks
 from ..support.labels import in_order
 from ..support.notes import announce, one_question
 from ..support.workers import call
-from .built import Built, weight_facts
 from .moment_model import MomentInequalityModel
 
 _CANCELLED = 1e-7  # a sum whose standard error is below this share of its terms' has none
@@ -136,9 +137,8 @@ def _model_of(
     specification, kept = from_values(values, relation, given)
     # Of the values themselves, only their labels are needed again.
     labels = values.iloc[:, :0] if isinstance(values, pd.DataFrame) else None
-    return MomentInequalityModel._of(
-        Built.on_rows(specification, (), labels, kept, weight_facts(given))
-    )
+    sample = Sample.on_rows(labels, kept, specification.moments.layout.rows, given)
+    return MomentInequalityModel._of(FunctionMoments(specification, (), sample))
 
 
 def inequality_test(
@@ -234,12 +234,8 @@ def stepdown(
     results = _model_of(values, relation, weights, freq_weights).fit(
         name, alpha=alpha, **fit_options
     )
-    method = results._method
-    assert isinstance(method, TwoStep)
     with one_question():
-        results._answers.prepare()
-        workers = results._answers.workers
-        ((critical, rounds),) = workers.run(_run_stepdown, method, [results.alpha], "Stepdown")
+        critical, rounds = results._run(_run_stepdown, "Stepdown")
         table = results.moment_table([])[["mean", "std_err", "t"]]
     used = table["std_err"].notna().to_numpy()
     table = table.assign(critical_value=np.nan, step=0)

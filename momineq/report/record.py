@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import InputError
+from .hypothesis_test import HypothesisTest
 
 Interval = tuple[float, float]
 Facts = tuple[tuple[str, str], ...]  # labels, each with its text
@@ -120,3 +121,26 @@ class Record:
         ):
             raise InputError(f"xname must be a list with a name for each of {list(names)}.")
         return [str(name) for name in xname]
+
+
+@dataclass(frozen=True)
+class SavedSet:
+    """The confidence set of a parameter or an expression."""
+
+    name: str
+    alpha: float
+    pieces: list[Interval]
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """The answers so far. The first record is at the level of the fit."""
+
+    settings: dict[str, Any]
+    records: list[Record]
+    sets: list[SavedSet]
+    tests: list[HypothesisTest]
+    llf: float | None
+    warnings: tuple[str, ...] = ()  # the notes, wherever they stand, that are also warnings
+    estimand: str | None = None

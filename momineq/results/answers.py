@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,17 +12,17 @@ from ..exceptions import EmptySetWarning, InputError
 from ..formula.restrictions import Hypothesis, ParameterText
 from ..inference import misfit
 from ..inference.answers import ConfidenceSet, TestBatch
-from ..inference.base import Method
-from ..inference.identified import IdentifiedInterval
+from ..inference.base import Method, Question
+from ..inference.estimate import IdentifiedInterval
 from ..numerics.base import Array, chunks
-from ..numerics.space import ParameterFunction
+from ..numerics.space import Constraint, ParameterFunction
 from ..support.notes import Note, about, announce, one_question
 from ..support.workers import Workers, call
-from . import metering
+from .metering import Metered
 
-# A question is its kind, its subject and its level: ("set", "x", 0.05). The specification test
-# has the subject "".
-Question = tuple[str, str, float]
+# An answer is kept under its kind, its subject and its level: ("set", "x", 0.05). The specification
+# test has the subject "".
+Key = tuple[str, str, float]
 
 # Points in one task. They are fixed, so that n_jobs cannot change any rounding.
 _POINTS, _WHOLE_VALUES, _SEARCHED_VALUES = 2_000, 500, 20
@@ -34,34 +33,44 @@ class Answers:
 
     def __init__(self, method: Method, text: ParameterText, workers: Workers) -> None:
         self.method, self.text, self.workers = method, text, workers
-        self.known: dict[Question, Any] = {}
+        self.known: dict[Key, Any] = {}
+        self._metered = Metered(method)
         self._notes: list[Note] | None = None
 
     def prepare(self, specification: bool = False, search: bool = True) -> list[Note]:
         """Do the work that all questions share. Announce and return the notes that bear on all."""
         if self._notes is None and not search:
-            notes = call(metering.prepare, self.method, False)
+            notes = call(self._metered.prepare, False)
         elif self._notes is None:
-            (notes,) = self.workers.run(metering.prepare, self.method, [True], "Reading the data")
+            (notes,) = self.workers.run(Metered.prepare, self._metered, [True], "Reading the data")
             self._notes = notes
         else:
             notes = self._notes
         announce(note for note in notes if note.on_specification or not specification)
         return notes
 
-    def _ask(self, subjects: Sequence[tuple[Question, Any]], title: str) -> list[Any]:
+    def _ask(
+        self, subjects: Sequence[tuple[Key, Any]], title: str, hints: Array | None = None
+    ) -> list[Any]:
         """Answer the questions that are new, keeping each as soon as it is finished."""
         direct = all(
-            kind == "test" and misfit.direct_point(self.method, subject[0]) is not None
+            kind == "test" and misfit.direct_point(self.method, subject) is not None
             for (kind, _, _), subject in subjects
         )
         self.prepare(all(name == "" for (_, name, _), _ in subjects), search=not direct)
-        new = {question: subject for question, subject in subjects if question not in self.known}
-        tasks = [(kind, subject, alpha) for (kind, _, alpha), subject in new.items()]
-        answers = self.workers.run(partial(metering.answer, _answer), self.method, tasks, title)
-        for answer, question in zip(answers, new, strict=True):
-            self.known[question] = answer
-        return [self.known[question] for question, _ in subjects]
+        new = {key: subject for key, subject in subjects if key not in self.known}
+        tasks = [
+            (_ASK[kind], subject, self._question(alpha, hints))
+            for (kind, _, alpha), subject in new.items()
+        ]
+        for answer, key in zip(
+            self.workers.run(Metered.answer, self._metered, tasks, title), new, strict=True
+        ):
+            self.known[key] = answer
+        return [self.known[key] for key, _ in subjects]
+
+    def _question(self, alpha: float, hints: Array | None = None) -> Question:
+        return Question(alpha, self.method.options.recenter, hints=hints)
 
     def _targets(self, names: Sequence[str]) -> list[ParameterFunction]:
         for name in names:
@@ -87,11 +96,11 @@ class Answers:
     ) -> list[IdentifiedInterval]:
         """Where the moments hold nowhere, keep each range within its own confidence interval."""
         identified_intervals = self._ask(
-            [(("extent", key, 0.0), each) for key, each in asked], "Identified set"
+            [(("identified", key, 0.0), each) for key, each in asked], "Identified set"
         )
         for (key, _), interval in zip(asked, identified_intervals, strict=True):
             announce(about(key if kind == "set" else "the prediction", interval.notes))
-        if call(getattr, self.method, "holds"):
+        if call(getattr, self.method.estimate, "holds"):
             return identified_intervals
         alpha, found = self.method.settings.alpha, []
         for (key, target), interval in zip(asked, identified_intervals, strict=True):
@@ -144,14 +153,14 @@ class Answers:
         if empty := [name for name, found in zip(names, sets, strict=True) if not found.pieces]:
             text = (
                 f"The {100 * (1 - alpha):g}% confidence set of {', '.join(dict.fromkeys(empty))} "
-                f"is empty: the data reject every value.{self.method.why_empty()}"
+                f"is empty: the data reject every value.{misfit.why_empty(self.method)}"
             )
             announce([Note(text, warn=True, category=EmptySetWarning)])
 
     def tests(self, hypotheses: Sequence[Hypothesis], alpha: float) -> list[TestBatch]:
         """Test some hypotheses."""
         with one_question():
-            asked = [(("test", each.key, alpha), (each.constraints, None)) for each in hypotheses]
+            asked = [(("test", each.key, alpha), each.constraints) for each in hypotheses]
             found = [
                 self._second_look(hypothesis, decision, alpha)
                 for hypothesis, decision in zip(hypotheses, self._ask(asked, "Tests"), strict=True)
@@ -169,49 +178,49 @@ class Answers:
         (found,) = self._each("set", [hypothesis.subject], alpha, "Confidence sets")
         if not any(lower <= hypothesis.value <= upper for lower, upper in found.pieces):
             return decision
-        subject = hypothesis.constraints, found.accepted_near(hypothesis.value)
-        return self._ask([(("test", f"{hypothesis.key} from the set", alpha), subject)], "Tests")[0]
+        asked = ("test", f"{hypothesis.key} from the set", alpha), hypothesis.constraints
+        return self._ask([asked], "Tests", found.accepted_near(hypothesis.value))[0]
 
     def points(self, points: Array, alpha: float) -> TestBatch:
         """Test whole parameter vectors."""
-        tasks = [(points[part], alpha) for part in chunks(len(points), 1, _POINTS)]
-        self.prepare(search=len(points) > 1 or not self.method.tests_directly)
-        return self._batches(_test_points, tasks, "Testing points")
+        tasks = [points[part] for part in chunks(len(points), 1, _POINTS)]
+        self.prepare(search=len(points) > 1 or not misfit.tests_directly(self.method))
+        return self._batches(misfit.test_points, tasks, alpha, "Testing points")
 
     def values(self, names: Sequence[str], values: Array, alpha: float) -> TestBatch:
         """Test that some names or expressions equal each row of `values`."""
         size = _WHOLE_VALUES if len(names) == len(self.text.names) else _SEARCHED_VALUES
         targets = self._targets(names)
-        tasks = [(targets, values[part], alpha) for part in chunks(len(values), 1, size)]
+        tasks = [(targets, values[part]) for part in chunks(len(values), 1, size)]
         self.prepare()
-        return self._batches(_test_values, tasks, "Testing values", ", ".join(names))
+        return self._batches(misfit.test_values, tasks, alpha, "Testing values", ", ".join(names))
 
     def _batches(
-        self, test: Callable[..., TestBatch], tasks: Sequence[Any], title: str, subject: str = ""
+        self,
+        test: Callable[..., TestBatch],
+        parts: Sequence[Any],
+        alpha: float,
+        title: str,
+        subject: str = "",
     ) -> TestBatch:
-        test = partial(metering.answer, test)
-        found = TestBatch.join(list(self.workers.run(test, self.method, tasks, title)))
+        tasks = [(test, part, self._question(alpha)) for part in parts]
+        found = TestBatch.join(list(self.workers.run(Metered.answer, self._metered, tasks, title)))
         announce(about(subject, found.notes))
         return found
 
 
-def _answer(
-    method: Method, task: tuple[str, Any, float]
-) -> TestBatch | ConfidenceSet | IdentifiedInterval | bool:
-    kind, subject, alpha = task
-    if kind == "end":
-        return bool(method.test([subject], alpha).pvalue[0] <= alpha)
-    if kind == "test":
-        constraints, hints = subject
-        return misfit.test(method, constraints, alpha, hints)
-    return method.interval(subject) if kind == "extent" else misfit.conf_set(method, subject, alpha)
+def _identified(method: Method, target: ParameterFunction, _: Question) -> IdentifiedInterval:
+    return method.estimate.interval(target)
 
 
-def _test_points(method: Method, task: tuple[Array, float]) -> TestBatch:
-    return misfit.test_points(method, *task)
+def _rejects(method: Method, null: Constraint, question: Question) -> bool:
+    return bool(method.test([null], question).pvalue[0] <= question.alpha)
 
 
-def _test_values(
-    method: Method, task: tuple[Sequence[ParameterFunction], Array, float]
-) -> TestBatch:
-    return misfit.test_values(method, *task)
+_ASK: dict[str, Callable[..., Any]] = {
+    "identified": _identified,
+    "end": _rejects,
+    "test": misfit.test,
+    "set": misfit.conf_set,
+    "prediction": misfit.conf_set,
+}

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import InputError, listing, suggest
-from ..inference.base import require_draws
+from ..inference.requirements import require_draws
 from ..methods.hong_li.perturbation import ROUNDING, quantile
 from ..numerics.base import Array
 from ..report.hypothesis_test import HypothesisTest

@@ -9,15 +9,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ..estimands.base import Fit
 from ..exceptions import InputError, listing
-from ..formula.restrictions import Hypothesis, ParameterText
+from ..formula.restrictions import Hypothesis
 from ..inference.answers import TestBatch
-from ..inference.base import Method, Settings
+from ..inference.misfit import why_empty
 from ..methods.chen_christensen_tamer.procedures import MonteCarlo
 from ..numerics.base import Array
 from ..report.hypothesis_test import HypothesisTest
-from ..report.record import Facts, Heading, Record, Row
-from ..report.snapshot import SavedSet, Snapshot
+from ..report.record import Record, Row, SavedSet, Snapshot
 from ..support import checks
 from ..support.notes import one_question, texts
 from ..support.workers import Workers, call
@@ -45,22 +45,17 @@ class Results(SetResults):
         Given to ``fit`` as `rng`, it repeats the draws.
     """
 
-    _facts: Facts = ()  # for the summary's heading
-
-    def __init__(
-        self,
-        model: Any,
-        name: str,
-        method: Method,
-        text: ParameterText,
-        heading: Heading,
-        settings: Settings,
-        workers: Workers,
-    ) -> None:
-        method.check_level(settings.alpha)
-        self.model, self.method, self.alpha, self.seed = model, name, settings.alpha, settings.seed
-        self._method, self._text, self._heading = method, text, heading
-        self._answers = Answers(method, text, workers)
+    def __init__(self, model: Any, fit: Fit, workers: Workers) -> None:
+        settings = fit.method.settings
+        fit.method.check_level(settings.alpha)
+        self.model, self.method, self.alpha, self.seed = (
+            model,
+            fit.name,
+            settings.alpha,
+            settings.seed,
+        )
+        self._fit, self._method, self._text = fit, fit.method, fit.text
+        self._answers = Answers(fit.method, fit.text, workers)
         self._given: dict[tuple[str, float], HypothesisTest] = {}
         self._records: dict[float, Record] = {}
 
@@ -72,7 +67,7 @@ class Results(SetResults):
     @property
     def nobs(self) -> float:
         """The number of observations."""
-        return self._heading.nobs
+        return self._fit.heading.nobs
 
     @property
     def n_draws(self) -> int | None:
@@ -85,7 +80,7 @@ class Results(SetResults):
         return {
             "method": self.method,
             "alpha": self.alpha,
-            "covariance": self._heading.covariance,
+            "covariance": self._fit.heading.covariance,
             "n_draws": self.n_draws,
             "seed": self.seed,
             **self._method.options.changed(),
@@ -127,7 +122,7 @@ class Results(SetResults):
         ]
         tests = []
         for hypothesis, decision in zip(read, self._answers.tests(read, alpha), strict=True):
-            tests.append(as_test(decision, alpha, hypothesis.text, self._method.label))
+            tests.append(as_test(decision, alpha, hypothesis.text, self._method.info.label))
             self._given[hypothesis.key, alpha] = tests[-1]
         return tests
 
@@ -200,7 +195,7 @@ class Results(SetResults):
         names = [
             name
             for name in self.param_names
-            if call(self._method.allows, [self._text.target(name).equals(0.0)])
+            if call(self._method.estimate.allows, [self._text.target(name).equals(0.0)])
         ]
         tests = dict(zip(names, self._tests([{name: 0} for name in names], alpha), strict=True))
         return [tests.get(name) for name in self.param_names]
@@ -211,7 +206,7 @@ class Results(SetResults):
         alpha, names, method = self._level(alpha), self.param_names, self._method
         sets, tests = self._answers.sets(names, alpha), self._zero_tests(alpha)
         identified = self.identified_set
-        space = method.scaling.space
+        space = method.estimate.scaling.space
         rows = [
             Row(
                 name=name,
@@ -225,18 +220,18 @@ class Results(SetResults):
             )
             for j, (name, found, test) in enumerate(zip(names, sets, tests, strict=True))
         ]
-        notes = self._heading.notes + texts(self._answers.prepare())
+        notes = self._fit.heading.notes + texts(self._answers.prepare())
         self._records[alpha] = Record(
-            heading=replace(self._heading, notes=notes, **method.counts()),
-            method=method.label,
-            covers=method.covers,
+            heading=replace(self._fit.heading, notes=notes, **method.estimate.counts()),
+            method=method.info.label,
+            covers=method.info.covers,
             alpha=alpha,
             rows=rows,
-            spec_pvalue=self.spec_test(alpha).pvalue if method.has_spec_test else np.nan,
+            spec_pvalue=self.spec_test(alpha).pvalue if method.info.has_spec_test else np.nan,
             seed=self.seed,
             n_draws=self.n_draws,
-            why_empty=method.why_empty() if not all(each.pieces for each in sets) else "",
-            details=self._facts + method.details(),
+            why_empty=why_empty(method) if not all(each.pieces for each in sets) else "",
+            details=self._fit.facts + call(method.estimate.facts),
         )
         return self._records[alpha]
 
@@ -257,7 +252,7 @@ class Results(SetResults):
             list(self._given.values()),
             getattr(self, "llf", None),
             texts(note for note in notes + self._answers.prepare() if note.warn),
-            getattr(self, "estimand", None),
+            self._fit.estimand,
         )
 
     def plot_pvalue(self, param: str, alpha: float | None = None, ax: Axes | None = None) -> Figure:
@@ -334,3 +329,15 @@ def as_test(decision: TestBatch, alpha: float, hypothesis: str, method: str) -> 
         method,
         texts(decision.notes),
     )
+
+
+class LikelihoodResults(Results):
+    """The results of :meth:`LikelihoodModel.fit`."""
+
+    _method: MonteCarlo
+
+    @property
+    def llf(self) -> float:
+        """The greatest value of the log-likelihood."""
+        self._answers.prepare()
+        return -self._method.least / 2

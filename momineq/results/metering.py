@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -9,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from ..exceptions import InputError
-from ..inference.base import NOWHERE, Method, MomentMethod
+from ..inference.base import Method, Question
+from ..inference.estimate import SetEstimate
 from ..numerics.budget import CallBudget, OutOfCalls, metered
 from ..support.notes import Note
 
@@ -17,51 +19,61 @@ _UNSETTLED = Note("A search did not converge, so the set may be too small", warn
 _FIRST_STAGE = 60  # calls for each parameter, without which no best fit is found
 
 
-def prepare(method: Method, search: bool) -> list[Note]:
-    """Do the work that all answers share, whose calls count towards each. Give the notes on all."""
-    settings = method.settings
-    least = min(0.8 * settings.max_calls, _FIRST_STAGE * (1 + len(settings.names)))
+class Metered:
+    """A method, and the calls that its shared work took, which count towards each answer."""
 
-    def work() -> list[Note]:
-        if not search:
-            return method.notes()
-        method.prepare()
-        nowhere = isinstance(method, MomentMethod) and not method.holds
-        return [*method.notes(), *([NOWHERE] if nowhere else [])]
+    def __init__(self, method: Method) -> None:
+        self.method, self._settings = method, method.settings
+        self._shared: CallBudget | None = None
 
-    notes, budget = _run(method, work, max(settings.max_calls / 2, least))
-    if search:
-        method.shared = budget
-    return notes
+    def prepare(self, search: bool) -> list[Note]:
+        """Give the notes on all answers. With `search`, first do the work that they share."""
+        method, limit = self.method, self._settings.max_calls
+        least = min(0.8 * limit, _FIRST_STAGE * (1 + len(self._settings.names)))
 
+        def work() -> list[Note]:
+            if not search:
+                return method.notes()
+            method.prepare()
+            return [*method.notes(), *method.estimate.notes()]
 
-def answer(question: Callable[[Method, Any], Any], method: Method, task: Any) -> Any:
-    """Put a question, and add a warning to its answer if a search stopped early."""
-    limit = method.settings.max_calls
-    own = method.forked() if limit < np.inf else method
-    found, budget = _run(method, lambda: question(own, task), limit)
-    ran_out = budget.ran_out
-    if not hasattr(found, "notes") or (budget.settled and not ran_out):
-        return found
-    if ran_out and getattr(found, "pieces", None) == []:
-        raise _too_few(method)
-    text = (
-        f"The search stopped at max_calls={limit:,}, so an interval may be too short, and a test "
-        "may reject wrongly"
-    )
-    return replace(found, notes=(*found.notes, Note(text, warn=True) if ran_out else _UNSETTLED))
+        notes, budget = self._run(work, max(limit / 2, least))
+        self._shared = budget if search else self._shared
+        return notes
 
+    def answer(self, task: tuple[Callable[..., Any], Any, Question]) -> Any:
+        """Call ``ask(method, subject, question)``, and add a warning if a search stopped early."""
+        (ask, subject, question), limit = task, self._settings.max_calls
+        method = self._copy() if limit < np.inf else self.method
+        found, budget = self._run(lambda: ask(method, subject, question), limit)
+        if not hasattr(found, "notes") or (budget.settled and not budget.ran_out):
+            return found
+        if budget.ran_out and getattr(found, "pieces", None) == []:
+            raise self._too_few()
+        text = (
+            f"The search stopped at max_calls={limit:,}, so an interval may be too short, and a "
+            "test may reject wrongly"
+        )
+        note = Note(text, warn=True) if budget.ran_out else _UNSETTLED
+        return replace(found, notes=(*found.notes, note))
 
-def _run(method: Method, work: Callable[[], Any], limit: float) -> tuple[Any, CallBudget]:
-    with metered(method.settings.memory, limit, method.shared) as budget:
-        try:
-            return work(), budget
-        except OutOfCalls:
-            raise _too_few(method) from None
+    def _copy(self) -> Method:
+        """Copy the method's caches, so that work which is cut short reaches no other answer."""
+        other = copy.copy(self.method)
+        for name, value in vars(self.method).items():
+            if isinstance(value, dict | SetEstimate):
+                vars(other)[name] = copy.copy(value)
+        return other
 
+    def _run(self, work: Callable[[], Any], limit: float) -> tuple[Any, CallBudget]:
+        with metered(self._settings.memory, limit, self._shared) as budget:
+            try:
+                return work(), budget
+            except OutOfCalls:
+                raise self._too_few() from None
 
-def _too_few(method: Method) -> InputError:
-    return InputError(
-        f"max_calls={method.settings.max_calls:,} ran out before there was any answer. Raise it, "
-        "or give a `start` that fits the data."
-    )
+    def _too_few(self) -> InputError:
+        return InputError(
+            f"max_calls={self._settings.max_calls:,} ran out before there was any answer. Raise "
+            "it, or give a `start` that fits the data."
+        )

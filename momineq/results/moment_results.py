@@ -9,21 +9,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy
 
+from ..estimands.base import Fit
 from ..estimands.bounds.method import BoundsMethod
 from ..exceptions import InputError
 from ..inference.answers import TestBatch
-from ..inference.base import MomentMethod
-from ..inference.least import misspecification_index
-from ..inference.problem import Problem
 from ..methods.chen_christensen_tamer.procedures import MonteCarlo
-from ..moments.base import studentise
 from ..numerics.base import Array
 from ..report.hypothesis_test import HypothesisTest
 from ..report.record import Row
 from ..support.notes import one_question
-from ..support.workers import call
+from ..support.workers import Workers, call
 from .fitted import Results
 
 
@@ -37,10 +33,24 @@ class MomentInequalityResults(Results):
         predictor, `spec_test`, `moment_table`, `test_points` and `posterior` answer for the cells.
     """
 
-    estimand: str | None = None
-    _fit_cells: Callable[[], MomentInequalityResults] | None = None
+    def __init__(self, model: Any, fit: Fit, workers: Workers) -> None:
+        super().__init__(model, fit, workers)
+        assert fit.diagnostics is not None
+        self.estimand, self._diagnostics = fit.estimand, fit.diagnostics
 
-    _plain: Callable[[], Problem] | None = None
+    @cached_property
+    def _cells(self) -> MomentInequalityResults | None:
+        """The fit of the cells that ``"auto"`` passed over, if it did."""
+        cells = self._diagnostics.cells
+        return (
+            MomentInequalityResults(self.model, cells(), self._answers.workers) if cells else None
+        )
+
+    def _run(self, job: Callable[[Any, float], Any], title: str) -> Any:
+        """Call ``job(method, alpha)``, for a procedure that one method has of its own."""
+        self._answers.prepare()
+        (found,) = self._answers.workers.run(job, self._method, [self.alpha], title)
+        return found
 
     @cached_property
     def misspecification_index(self) -> float:
@@ -49,27 +59,10 @@ class MomentInequalityResults(Results):
         It is the least amount by which all the inequalities must be relaxed for the sample moments
         to hold somewhere. A negative value means that all of them can be slack at once.
         """
-        if self._plain is None:
-            raise InputError(
-                "The best linear predictor always exists, so it has no misspecification index."
-            )
-        if (nobs := self.model.nobs) is None:
-            raise InputError("The index is in standard deviations of one row, so it needs `nobs`.")
-        return call(misspecification_index, self._plain(), nobs)
-
-    @cached_property
-    def _cells(self) -> MomentInequalityResults:
-        """The same fit on the model's own moments, if this one is not."""
-        assert self._fit_cells is not None
-        return self._fit_cells()
-
-    @property
-    def _defers(self) -> bool:
-        """Whether questions about the whole model go to the cells that ``"auto"`` passed over."""
-        return self.estimand == "best_linear" and self._fit_cells is not None
+        return call(self._diagnostics.misspecification_index)
 
     def _test(self, hypothesis: Any, alpha: float) -> HypothesisTest:
-        if hypothesis is not None or not self._defers:
+        if hypothesis is not None or not self._cells:
             return super()._test(hypothesis, alpha)
         test = self._cells._test(None, alpha)
         test = replace(test, notes=(*test.notes, "This tests the linear mean, on its cells"))
@@ -77,15 +70,14 @@ class MomentInequalityResults(Results):
         return test
 
     def _test_points(self, points: Array, alpha: float) -> TestBatch:
-        fit = self._cells if self._defers else self
-        return fit._answers.points(points, alpha)
+        return (self._cells or self)._answers.points(points, alpha)
 
     def _sampler(self) -> MonteCarlo:
-        if self._defers:
+        if self._cells:
             return self._cells._sampler()
         if isinstance(self._method, BoundsMethod):
             raise InputError(
-                "Under estimand='best_linear' there is no posterior of all parameters."
+                f"Under estimand={self.estimand!r} there is no posterior of all parameters."
             )
         return super()._sampler()
 
@@ -115,7 +107,7 @@ class MomentInequalityResults(Results):
         >>> model.fit().predict({"college": [0, 1]}).columns.tolist()
         ['set_lower', 'set_upper', 'lower', 'upper']
         """
-        alpha, (regressors, index) = self._level(alpha), self.model._built.regressors_at(frame)
+        alpha, (regressors, index) = self._level(alpha), self._diagnostics.regressors_at(frame)
         missing = np.isnan(regressors).any(axis=1)
         asked = ~missing & regressors.any(axis=1)  # x'b is exactly 0 where x is
         distinct, place = np.unique(regressors[asked], axis=0, return_inverse=True)
@@ -147,63 +139,6 @@ class MomentInequalityResults(Results):
             otherwise. A moment with no standard error is ``"left out"``, or is judged exactly if
             it involves no data.
         """
-        if self._fit_cells is not None:
+        if self._cells:
             return self._cells.moment_table(theta)
-        point = self._text.point(theta)
-        if isinstance(self._method, BoundsMethod):
-            mean, error = call(_of_bounds, self._method, point)
-            equality, signs = np.zeros(len(mean), dtype=bool), np.ones(len(mean))
-        else:
-            assert isinstance(self._method, MomentMethod)
-            specification = self.model._built.moments.specification
-            mean, error = (
-                specification.moments.mean(point[None])[0],
-                self._errors(self._method, point),
-            )
-            equality, signs = specification.moments.layout.equality, specification.signs
-        t = studentise(mean, np.nan_to_num(error))
-        violated = np.where(
-            equality,
-            np.abs(t) > -scipy.special.ndtri(self.alpha / 2),
-            t > -scipy.special.ndtri(self.alpha),
-        )
-        status = np.select(
-            [np.isnan(error), violated, ~equality & (t < scipy.special.ndtri(self.alpha))],
-            ["left out", "violated", "slack"],
-            "binding",
-        )
-        return pd.DataFrame(
-            {
-                "relation": self.model.relations,
-                "mean": signs * mean + 0.0,
-                "std_err": error,
-                "t": np.where(error > 0, signs * t, np.nan),
-                "status": status,
-            },
-            index=self.model.moment_names,
-        )
-
-    def _errors(self, method: MomentMethod, point: Array) -> Array:
-        """Give every moment's standard error, or NaN for one that is left out."""
-        compiled, problem = self.model._built.moments, method.problem
-        used, error = (
-            np.flatnonzero(compiled.used)[problem.kept],
-            np.full(len(compiled.used), np.nan),
-        )
-        error[used] = np.sqrt(problem.covariance.variance(point[None])[0])
-        if problem.vce.widened is not None:
-            error[used] /= problem.vce.widened[problem.moments.layout.cell]
-        error[list(compiled.specification.exact)] = 0.0
-        return error
-
-
-def _of_bounds(method: BoundsMethod, point: Array) -> tuple[Array, Array]:
-    """Give the means and standard errors of each coefficient's two inequalities."""
-    found = [method.estimator(axis[None]) for axis in np.eye(len(point))]
-    values, errors = (
-        np.vstack([each.values for each in found]),
-        np.vstack([each.errors for each in found]),
-    )
-    return ((values - point[:, None]) * [1, -1]).ravel(), np.where(
-        errors > 0, errors, np.nan
-    ).ravel()
+        return call(self._diagnostics.moment_table, self._text.point(theta))

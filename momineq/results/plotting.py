@@ -8,10 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..estimands.bounds.method import BoundsMethod
 from ..exceptions import InputError, suggest
 from ..inference.answers import TIE, TestBatch
-from ..inference.base import Method, MomentMethod
+from ..inference.base import Method
 from ..numerics.base import Array
 from ..numerics.space import ParameterFunction
 from ..support.notes import one_question
@@ -42,7 +41,7 @@ def _span(
         answers.identified_intervals([name]),
     )
     target, method, names = answers.text.target(name), answers.method, answers.text.names
-    unit = method.scaling.unit(target, interval.points)
+    unit = method.estimate.scaling.unit(target, interval.points)
     ends = np.concatenate([np.ravel(pieces), target(interval.points)])
     finite = ends[np.isfinite(ends)]
     width = max(np.ptp(finite), 4 * unit)
@@ -53,7 +52,7 @@ def _span(
         ]
     )
     if name in names:
-        space, j = method.scaling.space, names.index(name)
+        space, j = method.estimate.scaling.space, names.index(name)
         span = span if space.pinned[j] else np.clip(span, space.lower[j], space.upper[j])
     return span, pieces, (interval.lower, interval.upper)
 
@@ -89,7 +88,7 @@ def confidence_set(answers: Answers, names: Sequence[str], alpha: float, ax: Axe
         raise InputError("x and y must be two different parameters.")
     method = answers.method
     box = np.array([_span(answers, name, alpha, 0.3)[0] for name in names]).T
-    space = method.scaling.space
+    space = method.estimate.scaling.space
     size = 41 if len(answers.text.names) == 2 else 13
     for attempt in range(4):
         nodes = np.indices((size, size)).reshape(2, -1).T * 8.0  # in steps of the finest grid
@@ -138,14 +137,7 @@ def confidence_set(answers: Answers, names: Sequence[str], alpha: float, ax: Axe
     bounded = all(
         np.isfinite([each.lower, each.upper]).all() for each in answers.identified_intervals(names)
     )
-    convex = (
-        bounded
-        and space.is_polyhedron
-        and (
-            isinstance(method, BoundsMethod)
-            or (isinstance(method, MomentMethod) and method.problem.structure.is_linear)
-        )
-    )
+    convex = bounded and space.is_polyhedron and method.estimate.is_convex
     outline = call(_outline, method, index, box, 36 if convex else 6)
     return plots.joint_set(
         names,
@@ -162,9 +154,9 @@ def _outline(method: Method, index: list[int], box: Array, count: int) -> Array:
     """Find the identified set's extreme points in many directions, in order around it."""
     sides = []
     for angle in np.pi * (np.arange(count) + 0.1) / count:
-        slope = np.zeros(len(method.centre))
+        slope = np.zeros(len(method.estimate.centre))
         slope[index] = np.array([np.cos(angle), np.sin(angle)]) / np.ptp(box, axis=0)
-        sides.append(method.interval(ParameterFunction.linear(slope)).points[:, index])
+        sides.append(method.estimate.interval(ParameterFunction.linear(slope)).points[:, index])
     return np.swapaxes(sides, 0, 1).reshape(-1, 2)
 
 

@@ -11,8 +11,7 @@ import pandas as pd
 from ..exceptions import EmptySetWarning, InputError, NeedsDataError, listing
 from ..report import storage
 from ..report.hypothesis_test import SPECIFICATION, HypothesisTest
-from ..report.record import Record
-from ..report.snapshot import Snapshot
+from ..report.record import Record, Snapshot
 from ..support import checks
 from ..support.notes import Note, announce, one_question
 from .bootstrap import NumericalBootstrapResults, Run

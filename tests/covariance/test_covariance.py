@@ -38,7 +38,7 @@ def chunked(request, monkeypatch):
 def test_unconditional(term, kind, cov_type, rounded, chunked):
     data = brackets().round() if rounded else brackets()
     model = formula(f"E[lo - {term}] <= a <= E[hi * d]", data, bounds=BOUNDS)
-    assert isinstance(model._built.moments.specification.moments, kind)
+    assert isinstance(model._estimand.system.specification.moments, kind)
     rows = np.column_stack([data.lo - POINT[1] * data.x - POINT[0], POINT[0] - data.hi * data.d])
     rows -= rows.mean(axis=0)
     options, expected = {
@@ -200,6 +200,6 @@ def test_means_over_many_small_cells():
     )
     model = formula("E[lo | cell] <= a", data, bounds={"a": FREE}, weights="w")
     expected = (data.lo * data.w).groupby(np.arange(60_000) % 50).sum() / data.w.sum()
-    found = model._built.moments.specification.moments
+    found = model._estimand.system.specification.moments
     assert found.layout._sparse is not None
     assert_allclose(found.mean(np.zeros((1, 1)))[0], expected, rtol=1e-10)

@@ -65,7 +65,7 @@ def test_the_design_matrix_is_statsmodels(terms, intercept, seed):
             formula(f"interval(y, y) ~ {right}", data)
         return
     model = formula(f"interval(y, y) ~ {right}", data, estimand="best_linear")
-    ours = model._built.estimands.regression.design.values.T
+    ours = model._estimand.regression.design.values.T
     assert model.moments(np.zeros(ours.shape[1])).index.equals(theirs.data.row_labels)
     assert ours.shape == theirs.exog.shape
     assert_allclose(

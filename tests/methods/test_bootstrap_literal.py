@@ -8,6 +8,8 @@ from designs import PAPERS, formula, paper_entry_game, weights_of
 from numpy.testing import assert_allclose
 
 import momineq as mi
+from momineq.inference.base import Question
+from momineq.inference.least import least_statistic
 from momineq.methods.bai_santos_shaikh import two_step
 from momineq.resampling.draws import CompiledDraws, RowDraws
 
@@ -38,9 +40,9 @@ def model(request):
 
 def all_draws(results, hypothesis):
     method = results._method
-    statistic, draws = method.resamples(
-        method.minimise(results._text.hypothesis(hypothesis).constraints), False
-    )
+    null = results._text.hypothesis(hypothesis).constraints
+    question = Question(results.alpha, method.options.recenter, null)
+    statistic, draws = method.profiled_draws(least_statistic(method.statistic, null), question)
     draws.settle(-np.inf)
     return statistic, draws.values
 
@@ -195,7 +197,7 @@ def test_two_steps(model, method, kind, studentize):
     results = model.fit(
         method, n_draws=200, rng=6, studentize=studentize, beta_ratio=0.25, **options
     )
-    assert isinstance(results._method.draws, CompiledDraws if model._built.source else RowDraws)
+    assert isinstance(results._method.draws, CompiledDraws if model._build else RowDraws)
     counts = weights_of(results)
     assert (counts.sum(axis=1) == NOBS).all()
 

@@ -163,11 +163,11 @@ def test_after_an_interrupt_the_finished_answers_are_kept(regression, method, mo
     expected, results = fit(regression, method).conf_int(), fit(regression, method)
     original, asked = type(results._method).conf_set, []
 
-    def interrupted(self, target, alpha):
+    def interrupted(self, target, question):
         asked.append(target.axis)
         if asked == [0, 1]:
             raise KeyboardInterrupt
-        return original(self, target, alpha)
+        return original(self, target, question)
 
     monkeypatch.setattr(type(results._method), "conf_set", interrupted)
     with pytest.raises(KeyboardInterrupt):

@@ -1,8 +1,8 @@
-"""Any method, applied to a best linear predictor.
+"""Any method, applied to bounds that are estimated directly.
 
-Each linear function of the coefficients has its own two inequalities, and the method tests those
-alone. A joint hypothesis takes two for each restriction. A nonlinear function takes two for each
-coefficient in it, and is projected. The model's bounds and constraints only cut the answers.
+Each linear function of the parameters has its own inequalities, and the method tests those alone. A
+joint hypothesis takes the bounds of each restriction. A nonlinear function takes those of each
+parameter in it, and is projected. The model's bounds and constraints only cut the answers.
 """
 
 from __future__ import annotations
@@ -16,20 +16,21 @@ import numpy as np
 from ...covariance.small_sample import design_notes
 from ...exceptions import InputError
 from ...inference.answers import ConfidenceSet, TestBatch
-from ...inference.base import Method, MomentMethod, Settings, require_room
-from ...inference.identified import IdentifiedInterval
+from ...inference.base import Method, MethodInfo, MomentMethod, Question, Settings
+from ...inference.estimate import IdentifiedInterval, SetEstimate
+from ...inference.identified import IdentifiedSet
 from ...inference.options import SharedOptions
+from ...inference.problem import Problem
 from ...inference.projection import PROJECTED
+from ...inference.requirements import require_room
 from ...inference.resampled import NORMAL_DRAWS, ResamplingMethod
 from ...numerics.base import Array, Batched
 from ...numerics.search.starts import feasible, limits
 from ...numerics.space import Constraint, ParameterFunction, ParameterSpace, Scaling
+from ...report.record import Facts
 from ...support.notes import Note
 from .scores import BoundsEstimator, EstimatedBounds
 
-_WEAK = 10.0  # Staiger and Stock's rule for the first-stage F
-_VERY_LARGE = 1e6  # a first-stage F that is shown as no more than this
-_SMALL_LEVELS = 10  # rows in an absorbed level, below which its scores are correlated
 _SAME_DIRECTION = 1e-12  # slopes that differ by a smaller share are equal
 _PER_DRAW = 100  # numbers that a joint test of a few coefficients holds for each draw
 _EXCLUDED = Note(
@@ -37,61 +38,104 @@ _EXCLUDED = Note(
 )
 
 
+class BoundedSet(SetEstimate):
+    """The parameter values between the estimated bounds."""
+
+    def __init__(self, estimator: BoundsEstimator, space: ParameterSpace, info: MethodInfo) -> None:
+        self.estimator, self._space, self._takes_df = estimator, space, info.takes_df
+
+    @cached_property
+    def scaling(self) -> Scaling:
+        """The parameter space, in units of about one standard error."""
+        return Scaling(self._space, np.diag(1 / self.estimator.source.scale))
+
+    @cached_property
+    def centre(self) -> Array:
+        """A point between the bounds, moved into the parameter space."""
+        return feasible(self.scaling, self.estimator.source.centre[None])[0]
+
+    @property
+    def is_convex(self) -> bool:
+        """The set is given by its bounds in every direction."""
+        return True
+
+    def limits(self, target: ParameterFunction) -> tuple[float, float]:
+        """Give a function's range over the parameter space."""
+        return limits(self.scaling, target, self.centre)
+
+    def problem(self, directions: Array, cut: bool) -> Problem | None:
+        """State the bounds on some linear functions, with `cut` also their limits, as moments."""
+        space = _free(len(directions))
+        if cut:
+            ends = [self.limits(ParameterFunction.linear(each)) for each in directions]
+            space = ParameterSpace(*np.array(ends).T)
+        return self.estimator(directions).problem(
+            space, self.estimator.dependence.units, self._takes_df
+        )
+
+    def interval(self, target: ParameterFunction) -> IdentifiedInterval:
+        """Give a linear function's bounds, or another's range over its parameters' bounds."""
+        directions, (reduced,) = _reduce([target], self.centre)
+        if reduced.slope is None:
+            if (problem := self.problem(directions, cut=True)) is None:
+                return IdentifiedInterval(-np.inf, np.inf, self.centre[None].repeat(2, axis=0))
+            found = IdentifiedSet(problem).interval(reduced)
+            return replace(found, points=_embed(target.uses, self.centre, found.points))
+        bounds = self.estimator(directions)
+        ends = reduced.constant + reduced.slope[0] * bounds.ends[0]
+        points = bounds.ends.T if bounds.points[0] is None else bounds.points[0]
+        order = np.argsort(ends)
+        lower, upper = np.clip(ends[order], *self.limits(target))
+        return IdentifiedInterval(float(lower), float(upper), self._space.clip(points[order]))
+
+    def facts(self) -> Facts:
+        """Give the estimator's lines of the summary's heading."""
+        return self.estimator.source.facts(self.estimator)
+
+    def why_empty(self) -> str:
+        """Say that only the model's bounds or constraints can empty a set."""
+        return " The values that fit the data are outside the model's bounds or constraints."
+
+
 class BoundsMethod(Method):
     """Puts each question to the method `kind`, on the bounds that the question needs."""
 
-    has_spec_test = False
+    estimate: BoundedSet
     options: SharedOptions
 
     def __init__(
         self,
-        estimator: BoundsEstimator,
-        space: ParameterSpace,
+        estimate: BoundedSet,
         kind: type[MomentMethod],
         options: SharedOptions,
         settings: Settings,
     ) -> None:
-        self.estimator, self._space, self._kind = estimator, space, kind
-        self.options, self.settings = options, settings
+        self.estimate, self._kind, self.options, self.settings = estimate, kind, options, settings
         require_room(settings.n_draws or 0, _PER_DRAW)
         # A stand-in problem lets the method check its options before any data is read.
-        size = len(settings.names)
-        one = EstimatedBounds(
-            np.array([[0.0, 1.0]]), np.zeros((1, 2, size)), np.eye(2), np.array([np.inf]), []
-        )
-        problem = one.problem(_free(1), estimator.dependence.units, kind.takes_df)
+        ends, zeros = np.array([0.0, 1.0]), np.zeros(2, dtype=int)
+        one = EstimatedBounds(ends, ends > 0, zeros, np.eye(2), zeros + np.inf, ends[None], [], [])
+        problem = one.problem(_free(1), estimate.estimator.dependence.units, kind.info.takes_df)
         assert problem is not None
         self._example = kind(problem, options, settings)
-        self.label, self.covers, self.n_draws = kind.label, kind.covers, self._example.n_draws
-
-    @cached_property
-    def scaling(self) -> Scaling:
-        """The parameter space, with units for searching it."""
-        return Scaling(self._space, np.diag(1 / self.estimator.predictor.scale))
-
-    @cached_property
-    def centre(self) -> Array:
-        """The regression of the brackets' middles, moved into the parameter space."""
-        return feasible(self.scaling, self.estimator.predictor.middle[0][None])[0]
+        self.info, self.n_draws = replace(kind.info, has_spec_test=False), self._example.n_draws
 
     def check_level(self, alpha: float) -> None:
         """Refuse a level at which the method cannot work."""
         self._example.check_level(alpha)
 
     def prepare(self) -> None:
-        """Run the regression that all bounds share."""
-        _ = self.centre, self.estimator.first_stage_f
+        """Estimate what all the bounds share."""
+        _ = self.estimate.centre
 
     def _method(
         self, directions: Array, cut: bool = False
     ) -> tuple[MomentMethod | None, list[Note]]:
         """Set the method up on the bounds of some linear functions, which are its parameters."""
-        bounds, space = self.estimator(directions), _free(len(directions))
-        if cut:
-            space = ParameterSpace(
-                *np.array([self._limits(ParameterFunction.linear(each)) for each in directions]).T
-            )
-        problem = bounds.problem(space, self.estimator.dependence.units, self._kind.takes_df)
+        bounds, problem = (
+            self.estimate.estimator(directions),
+            self.estimate.problem(directions, cut),
+        )
         if problem is None:
             return None, bounds.notes
         names = tuple(
@@ -107,49 +151,27 @@ class BoundsMethod(Method):
         ]
         return method, bounds.notes + warnings
 
-    def _limits(self, target: ParameterFunction) -> tuple[float, float]:
-        return limits(self.scaling, target, self.centre)
-
-    def interval(self, target: ParameterFunction) -> IdentifiedInterval:
-        """Give a linear function's bounds, or another's range over its coefficients' bounds."""
-        directions, (reduced,) = _reduce([target], self.centre)
-        bounds = self.estimator(directions)
-        if reduced.slope is None:
-            method = self._method(directions, cut=True)[0]
-            if method is None:
-                return IdentifiedInterval(-np.inf, np.inf, self.centre[None].repeat(2, axis=0))
-            found = method.interval(reduced)
-            return replace(found, points=_embed(target.uses, self.centre, found.points))
-        ends = reduced.constant + reduced.slope[0] * bounds.values[0]
-        order = np.argsort(ends)
-        lower, upper = np.clip(ends[order], *self._limits(target))
-        return IdentifiedInterval(
-            float(lower), float(upper), self._space.clip(bounds.coefficients[0, order])
-        )
-
-    def conf_set(self, target: ParameterFunction, alpha: float) -> ConfidenceSet:
+    def conf_set(self, target: ParameterFunction, question: Question) -> ConfidenceSet:
         """Invert the method's test, and cut the result to the parameter space."""
-        directions, (reduced,) = _reduce([target], self.centre)
+        directions, (reduced,) = _reduce([target], self.estimate.centre)
         linear = reduced.slope is not None
         method, notes = self._method(directions, cut=not linear)
-        found = method.conf_set(reduced, alpha) if method else ConfidenceSet([(-np.inf, np.inf)])
-        low, high = self._limits(target)
+        found = method.conf_set(reduced, question) if method else ConfidenceSet([(-np.inf, np.inf)])
+        low, high = self.estimate.limits(target)
         pieces = [
             (max(lower, low), min(upper, high))
             for lower, upper in found.pieces
             if lower <= high and upper >= low
         ]
         if linear:
-            ends = reduced(self.estimator(directions).values.T)
+            ends = reduced(self.estimate.estimator(directions).ends.T)
             if ends.min() > high or ends.max() < low:
                 notes = [*notes, _EXCLUDED]
         elif len(directions) > 1:
             notes = [*notes, PROJECTED]
         return ConfidenceSet(pieces, found.notes).noting(*notes)
 
-    def test(
-        self, null: Sequence[Constraint], alpha: float, hints: Array | None = None
-    ) -> TestBatch:
+    def test(self, null: Sequence[Constraint], question: Question) -> TestBatch:
         """Test the restrictions on the bounds of the functions that they restrict."""
         if not null:
             raise InputError(
@@ -157,9 +179,9 @@ class BoundsMethod(Method):
                 "specification test. To test that the mean is linear, use "
                 "estimand='conditional_mean'."
             )
-        if not self.allows(null):
+        if not self.estimate.allows(null):
             return TestBatch.impossible()
-        directions, values = _reduce([each.value for each in null], self.centre)
+        directions, values = _reduce([each.value for each in null], self.estimate.centre)
         reduced = [
             Constraint(value, each.equality) for value, each in zip(values, null, strict=True)
         ]
@@ -167,90 +189,55 @@ class BoundsMethod(Method):
         if not linear:
             uses = np.any([each.value.uses for each in null], axis=0)
             reduced = [
-                replace(new, source=old.source and _on_some(old.source, uses, self.centre))
+                replace(new, source=old.source and _on_some(old.source, uses, self.estimate.centre))
                 for new, old in zip(reduced, null, strict=True)
             ]
         elif not all(each.equality for each in null):  # the limits close the open sides
             for direction, axis in zip(directions, np.eye(len(directions)), strict=True):
-                low, high = self._limits(ParameterFunction.linear(direction))
+                low, high = self.estimate.limits(ParameterFunction.linear(direction))
                 reduced += [
                     Constraint(ParameterFunction.linear(sign * axis, -sign * end))
                     for sign, end in ((-1, low), (1, high))
                     if np.isfinite(end)
                 ]
         method, notes = self._method(directions, cut=not linear)
-        found = method.test(reduced, alpha) if method else _accepted(1)
+        found = method.test(reduced, question) if method else _accepted(1)
         return (
             found.noting(*notes)
             if linear or len(directions) == 1
             else found.noting(*notes, PROJECTED)
         )
 
-    def test_points(self, points: Array, alpha: float) -> TestBatch:
+    def test_points(self, points: Array, question: Question) -> TestBatch:
         """Test whole vectors, on the two inequalities of every coefficient."""
         method, notes = self._method(np.eye(points.shape[1]))
-        return (method.test_points(points, alpha) if method else _accepted(len(points))).noting(
+        return (method.test_points(points, question) if method else _accepted(len(points))).noting(
             *notes
         )
 
     def test_values(
-        self, targets: Sequence[ParameterFunction], values: Array, alpha: float
+        self, targets: Sequence[ParameterFunction], values: Array, question: Question
     ) -> TestBatch:
         """Test many values of the same functions with one set-up, where nothing cuts them."""
-        space = self._space
+        space = self.estimate.space
         if space.constraints or any(each.slope is None for each in targets):
-            return super().test_values(targets, values, alpha)
-        directions, reduced = _reduce(targets, self.centre)
+            return super().test_values(targets, values, question)
+        directions, reduced = _reduce(targets, self.estimate.centre)
         method, notes = self._method(directions)
-        low, high = np.array([self._limits(each) for each in targets]).T
+        low, high = np.array([self.estimate.limits(each) for each in targets]).T
         inside = np.all((low <= values) & (values <= high), axis=1)
-        found = method.test_values(reduced, values, alpha) if method else _accepted(len(values))
+        found = method.test_values(reduced, values, question) if method else _accepted(len(values))
         index = np.where(inside, np.arange(len(values)), len(values))
         return TestBatch.join([found, TestBatch.impossible()]).take(index).noting(*notes)
 
-    def why_empty(self) -> str:
-        """Say that only the model's bounds or constraints can empty a set."""
-        return " The values that fit the data are outside the model's bounds or constraints."
-
-    def details(self) -> tuple[tuple[str, str], ...]:
-        """Report the weakest first stage."""
-        if not (found := self.estimator.first_stage_f):
-            return ()
-        least = min(found.values())
-        return (
-            (
-                "First-stage F",
-                f"{least:,.1f}" if least < _VERY_LARGE else f"over {_VERY_LARGE:,.0f}",
-            ),
-        )
-
     def notes(self) -> list[Note]:
-        """Describe the estimand and the variance, and warn of a weak first stage."""
-        dependence, predictor = self.estimator.dependence, self.estimator.predictor
-        estimator = "OLS" if predictor.first_stage is None else "2SLS"
-        notes = [
-            Note(f"The sets bound what {estimator} would give on the exact outcome."),
-            *design_notes(dependence),
-            *self.options.describe(),
-        ]
-        if self.n_draws and isinstance(self._example, ResamplingMethod):
-            notes.append(NORMAL_DRAWS)
-        for j, value in self.estimator.first_stage_f.items():
-            if value < _WEAK:
-                text = (
-                    f"The instruments are weak for {self.settings.names[j]}: its first-stage F is "
-                    f"{value:.1f}, under {_WEAK:g}, so the intervals may be far too short."
-                )
-                if not predictor.effects:
-                    text += " Those of estimand='conditional_mean' hold with weak instruments."
-                notes.append(Note(text, warn=True))
-        if predictor.effects and dependence.unit_name == "rows":
-            name, levels = max(predictor.effects.levels.items(), key=lambda each: each[1])
-            if dependence.nobs < _SMALL_LEVELS * levels:
-                notes.append(
-                    Note(f"The levels of {name} have few rows each, so consider clustering on it.")
-                )
-        return notes
+        """Describe the estimand, the variance and the draws."""
+        estimator = self.estimate.estimator
+        own = estimator.source.notes(estimator, self.settings.names)
+        normal = (
+            [NORMAL_DRAWS] if self.n_draws and isinstance(self._example, ResamplingMethod) else []
+        )
+        return [*own, *design_notes(estimator.dependence), *self.options.describe(), *normal]
 
 
 def _free(size: int) -> ParameterSpace:

@@ -1,7 +1,12 @@
-"""The bounds of a best linear predictor, with their covariance, as a problem for any method."""
+"""Bounds that are estimated directly, each with its scores, and their covariance.
+
+A new kind of bound subclasses `BoundsWithScores`. The methods, the covariances, the tables and the
+saved files then serve it as they stand.
+"""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,97 +15,159 @@ import numpy as np
 
 from ...covariance.effective import EffectiveUnits
 from ...covariance.small_sample import FEW_EFFECTIVE, behind_name, widening
-from ...exceptions import counted
+from ...data.covariance_spec import CovarianceSpec
 from ...inference.problem import Problem
 from ...moments.base import VarianceEstimator
 from ...moments.dependence import Dependence
 from ...moments.estimates import NormalLimit, normal_moments
-from ...moments.layout import Structure
+from ...moments.layout import Layout, Structure
+from ...moments.rows import RowWeights
 from ...numerics.base import Array
 from ...numerics.space import ParameterSpace
+from ...report.record import Facts
 from ...support.notes import Note
-from ..best_linear import Bounds, Predictor
 
-_SIDES = ("lower", "upper")
 _CANCELLED = 1e-18  # a variance below this share of the rows' own is what rounding leaves of zero
 _FEW_ROWS = 15  # effective rows, below which robust errors are noticeably too small
+_CONSTANT = Note(
+    "A bound does not vary in the sample, so it has no standard error, and is left out", warn=True
+)
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """The bounds on one linear function of the parameters. Each side may have several.
+
+    A bound's estimation error is about the mean of its scores over the observations. So a score is
+    the row's influence function, times its sampling weight if there is one.
+    """
+
+    values: Array  # (bounds,), which may be infinite
+    upper: Array  # (bounds,): True for an upper bound
+    scores: Array  # (bounds, rows)
+    weights: Array  # (bounds or 1, rows): each row's part in a bound, to count effective clusters
+    points: Array | None = None  # (2, parameters) that reach the two ends, given several parameters
+    notes: tuple[Note, ...] = ()
+
+    @property
+    def ends(self) -> Array:
+        """The greatest lower bound and the least upper bound. They may cross."""
+        lower = self.values.max(where=~self.upper, initial=-np.inf)
+        return np.array([lower, self.values.min(where=self.upper, initial=np.inf)])
+
+
+class BoundsWithScores(ABC):
+    """An estimator of bounds.
+
+    Attributes
+    ----------
+    rows : RowWeights
+        The weights of the rows.
+    centre, scale : ndarray
+        A parameter vector between the bounds, and rough standard errors, as units for a search.
+    residuals : ndarray
+        The outcome less its fit (rows,), from which the correlation in a cluster is estimated.
+    """
+
+    rows: RowWeights
+    centre: Array
+    scale: Array
+    residuals: Array
+
+    @abstractmethod
+    def bounds(self, direction: Array) -> Bounds:
+        """Bound ``direction @ theta``."""
+
+    def relations(self, parameter: str) -> list[str]:
+        """Name the inequalities on one parameter, in the order of its bounds."""
+        return [f"lower bound <= {parameter}", f"{parameter} <= upper bound"]
+
+    def variance_factor(self, estimator: BoundsEstimator, weights: Array, count: float) -> float:
+        """Give the small-sample factor on the variance of a bound with `count` effective units."""
+        return estimator.dependence.factor(count, estimator.effective.overall, 1, False)
+
+    def notes(self, estimator: BoundsEstimator, names: Sequence[str]) -> list[Note]:
+        """Say what bears on all the answers. `names` are the parameters'."""
+        return []
+
+    def facts(self, estimator: BoundsEstimator) -> Facts:
+        """Give further lines of the summary's heading, which may depend on the covariance."""
+        return ()
 
 
 @dataclass(frozen=True)
 class EstimatedBounds:
-    """The bounds on some linear functions of the coefficients."""
+    """The bounds on some linear functions, one function after another, with their covariance."""
 
-    values: Array  # (functions, 2)
-    coefficients: Array  # (functions, 2, coefficients): that reach each bound
-    covariance: Array  # of `values`, flattened
-    df: Array  # (functions,)
+    values: Array  # (bounds,)
+    upper: Array  # (bounds,)
+    function: Array  # (bounds,): which function each belongs to
+    covariance: Array  # (bounds, bounds)
+    df: Array  # (bounds,)
+    ends: Array  # (functions, 2)
+    points: list[Array | None]  # as in `Bounds`, for each function
     notes: list[Note]
-
-    @property
-    def errors(self) -> Array:
-        """The standard errors: (functions, 2)."""
-        return np.sqrt(np.diag(self.covariance)).reshape(-1, 2)
 
     def problem(self, space: ParameterSpace, units: int, takes_df: bool) -> Problem | None:
         """State ``lower <= theta <= upper`` for each function. None if no bound says anything."""
-        size = len(self.values)
-        used = np.isfinite(self.values) & (self.errors > 0)
-        point = used.all(axis=1) & (self.values[:, 0] == self.values[:, 1])
-        used[point, 1] = False  # two bounds that are one make an equality
-        function, side = np.nonzero(used)
-        if not len(function):
+        size, used = len(self.ends), np.isfinite(self.values) & (np.diag(self.covariance) > 0)
+        pair = np.bincount(self.function, used) == 2
+        point = (pair & (self.ends[:, 0] == self.ends[:, 1]))[self.function]
+        used &= ~(point & self.upper)  # two bounds that are one make an equality
+        if not used.any():
             return None
-        signs = np.where(side == 0, 1.0, -1.0)
-        scale = signs if takes_df else signs * widening(self.df)[function]
+        function, signs = self.function[used], np.where(self.upper[used], -1.0, 1.0)
+        scale = signs if takes_df else signs * widening(self.df[used])
         moments = normal_moments(
-            [f"{_SIDES[each]} bound" for each in side],
-            point[function],
+            ["upper bound" if each else "lower bound" for each in self.upper[used]],
+            point[used],
             signs * self.values[used],
             -signs * (function == np.arange(size)[:, None]),
-            self.covariance[np.ix_(used.ravel(), used.ravel())] * np.outer(scale, scale),
+            self.covariance[np.ix_(used, used)] * np.outer(scale, scale),
         )
-        vce = VarianceEstimator(
-            NormalLimit(moments.layout, units), df=self.df.min() if takes_df else np.inf
-        )
-        start = np.where(used, self.values, 0.0).sum(axis=1) / np.maximum(used.sum(axis=1), 1)
-        known = np.ones(size, dtype=bool)
-        return Problem(moments, Structure.linear(known, known), space, space.clip(start)[None], vce)
+        df = self.df.min() if takes_df else np.inf
+        vce = VarianceEstimator(NormalLimit(moments.layout, units), df=df)
+        totals, counts = (np.bincount(function, each, size) for each in (self.values[used], None))
+        start, known = space.clip(totals / np.maximum(counts, 1)), np.ones(size, dtype=bool)
+        return Problem(moments, Structure.linear(known, known), space, start[None], vce)
 
 
 class BoundsEstimator:
-    """A predictor's bounds under one kind of dependence. `edges` names the brackets' two edges."""
+    """Estimates some bounds and their covariance, under one kind of dependence between rows."""
 
-    def __init__(self, predictor: Predictor, dependence: Dependence, edges: Sequence[str]) -> None:
-        self.predictor, self.dependence, self._edges = predictor, dependence, edges
+    def __init__(self, source: BoundsWithScores, cov_spec: CovarianceSpec) -> None:
+        self.source = source
+        self.dependence = cov_spec.on(Layout.plain([], np.zeros(0, dtype=bool), source.rows))
         self._known: dict[bytes, EstimatedBounds] = {}
 
     def __call__(self, directions: Array) -> EstimatedBounds:
-        """Estimate the bounds on each row of `directions` times the coefficients."""
+        """Estimate the bounds on each row of `directions` times the parameters."""
         if (key := directions.tobytes()) not in self._known:
             self._known[key] = self._estimate(directions)
         return self._known[key]
 
     def _estimate(self, directions: Array) -> EstimatedBounds:
-        notes, found = [], []
-        scores = np.empty((len(directions), 2, self.predictor.rows.size))
-        df = np.empty(len(directions))
-        for j, direction in enumerate(directions):
-            bounds = self.predictor.bounds(direction)
-            factor, df[j] = self._correction(bounds.weights)
-            scores[j] = bounds.scores * np.sqrt(factor)
-            scores[j, np.isinf(bounds.values)] = 0.0
-            found.append((bounds.values, bounds.coefficients))
-            notes += self._notes(bounds)
-        values, coefficients = map(np.array, zip(*found, strict=True))
-        covariance = self._covariance(scores.reshape(values.size, -1))
-        if (np.isfinite(values).ravel() & (np.diag(covariance) == 0)).any():
-            text = (
-                "A bound does not vary in the sample, so it has no standard error, and is left out"
-            )
-            notes.append(Note(text, warn=True))
-        return EstimatedBounds(values, coefficients, covariance, df, notes)
+        found, scores, df, notes = [], [], [], []
+        for direction in directions:
+            bounds = self.source.bounds(direction)
+            factor, own = np.array([self.correction(each) for each in bounds.weights]).T
+            scores.append(bounds.scores * (np.sqrt(factor) * np.isfinite(bounds.values))[:, None])
+            df.append(np.broadcast_to(own, len(bounds.values)))
+            notes += [*bounds.notes, *self._few_units(bounds)]
+            found.append((bounds.values, bounds.upper, bounds.ends, bounds.points))
+        values, upper, ends, points = zip(*found, strict=True)
+        function = np.repeat(np.arange(len(values)), list(map(len, values)))
+        every, covariance = np.concatenate(values), self.covariance(np.vstack(scores))
+        if (np.isfinite(every) & (np.diag(covariance) == 0)).any():
+            notes.append(_CONSTANT)
+        sides, dfs = np.concatenate(upper), np.concatenate(df)
+        return EstimatedBounds(
+            every, sides, function, covariance, dfs, np.array(ends), list(points), notes
+        )
 
-    def _covariance(self, scores: Array) -> Array:
+    def covariance(self, scores: Array) -> Array:
+        """Give the covariance of the estimates that have these scores (estimates, rows)."""
+
         def sums(dependence: Dependence) -> Iterator[Array]:
             return dependence.scores(lambda rows: scores[:, rows].copy(), len(scores))
 
@@ -111,67 +178,28 @@ class BoundsEstimator:
         return total * np.outer(real, real) / self.dependence.nobs**2
 
     @cached_property
-    def _effective(self) -> EffectiveUnits:
-        predictor = self.predictor
-        return EffectiveUnits(self.dependence.clusters, predictor.rows, predictor.middle[1][None])
+    def effective(self) -> EffectiveUnits:
+        """Counts the effective clusters, or rows, behind a weighted sum."""
+        source = self.source
+        return EffectiveUnits(self.dependence.clusters, source.rows, source.residuals[None])
 
-    @cached_property
-    def _absorbed(self) -> int:
-        return self.predictor.effects.fitted(self.dependence) if self.predictor.effects else 0
-
-    def _correction(self, weights: Array) -> tuple[float, float]:
+    def correction(self, weights: Array) -> tuple[float, float]:
         """Give the factor on the variance of a weighted sum, and its degrees of freedom."""
-        dependence, effective, absorbed = self.dependence, self._effective, self._absorbed
-        count = effective(weights) if np.isfinite(dependence.df(2)) else np.inf
-        if dependence.correction is True and effective.kinds and not dependence.by_design:
-            factor = max(kind.unbiasing(weights, self.predictor.basis) for kind in effective.kinds)
-            factor *= (dependence.nobs - 1) / max(dependence.nobs - max(absorbed, 1), 1)
-        else:
-            fitted = len(self.predictor.inverse) + absorbed
-            factor = dependence.factor(count, effective.overall, fitted, absorbed > 0)
-        return factor, dependence.df(count)
+        count = self.effective(weights) if np.isfinite(self.dependence.df(2)) else np.inf
+        return self.source.variance_factor(self, weights, count), self.dependence.df(count)
 
-    def _notes(self, bounds: Bounds) -> list[Note]:
-        notes, name = [], behind_name(self.dependence)
-        effective = self._effective(bounds.weights, correlated=False)
-        for side, edge in np.argwhere(bounds.open_rows):
-            count = int(np.isinf(self.predictor.ends[edge]).sum())
-            text = (
-                f"{self._edges[edge]} is infinite (an open bracket) in {counted(count, 'row')}. "
-                f"Unless you state a cap, that makes the {_SIDES[side]} bound infinite"
-            )
-            notes.append(Note(text, warn=True))
+    def _few_units(self, bounds: Bounds) -> list[Note]:
         if np.isinf(bounds.values).all():
-            return notes
-        if effective < FEW_EFFECTIVE:
+            return []
+        count = min(self.effective(each, correlated=False) for each in bounds.weights)
+        name = behind_name(self.dependence)
+        if count < FEW_EFFECTIVE:
             text = (
                 f"Tests may reject too often, as the bounds rest on fewer than 5 effective {name}"
             )
-            notes.append(Note(text, warn=True))
-        elif effective < _FEW_ROWS and np.isinf(self.dependence.df(effective)):
-            text = (
-                f"The bounds rest on fewer than {_FEW_ROWS} effective {name}, so the interval "
-                "may be a little short"
-            )
-            notes.append(Note(text))
-        return notes
-
-    @cached_property
-    def first_stage_f(self) -> dict[int, float]:
-        """Montiel Olea and Pflueger's effective F, for each endogenous regressor by its place.
-
-        With one excluded instrument it is the square of that instrument's robust t value.
-        """
-        stage, found = self.predictor.first_stage, {}
-        for j in [] if stage is None else np.flatnonzero(~stage.exogenous).tolist():
-            coefficients, scores, weights = self.predictor.relevance(j)
-            noise = np.trace(self._covariance(scores)) * self._correction(weights)[0]
-            found[j] = float(coefficients @ coefficients / noise) if noise else np.inf
-        return found
-
-
-def inequality_names(parameters: Sequence[str]) -> list[str]:
-    """Name the two inequalities of each coefficient."""
-    return [
-        text for name in parameters for text in (f"lower bound <= {name}", f"{name} <= upper bound")
-    ]
+            return [Note(text, warn=True)]
+        text = (
+            f"The bounds rest on fewer than {_FEW_ROWS} effective {name}, so the interval may be a "
+            "little short"
+        )
+        return [Note(text)] if count < _FEW_ROWS and np.isinf(self.dependence.df(count)) else []

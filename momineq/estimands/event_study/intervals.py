@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...inference.base import Settings
+from ...inference.base import Question, Settings
 from ...inference.options import SharedOptions
 from ...inference.problem import Problem
 from ...methods.andrews_roth_pakes.hybrid import ListedVertices
@@ -57,7 +57,9 @@ class Sensitivity:
 
     def _pieces(self, rows: Polyhedron, alpha: float) -> Pieces:
         if self.method == "rcc":
-            return self._rcc(rows).conf_set(ParameterFunction.coordinate(0, 1), alpha).pieces
+            return (
+                self._rcc(rows).conf_set(ParameterFunction.coordinate(0, 1), Question(alpha)).pieces
+            )
         dual, vertices = (
             ListedVertices(self.study.vertices, rows.root, self._noise),
             self.study.vertices,
@@ -100,7 +102,9 @@ class Sensitivity:
 
     def _accepts_zero(self, rows: Polyhedron, alpha: float) -> bool:
         if self.method == "rcc":
-            return bool(self._rcc(rows).test_points(np.zeros((1, 1)), alpha).pvalue[0] > alpha)
+            return bool(
+                self._rcc(rows).test_points(np.zeros((1, 1)), Question(alpha)).pvalue[0] > alpha
+            )
         dual, y = ListedVertices(self.study.vertices, rows.root, self._noise), rows.y[None]
         # The hybrid rejects whatever the conditional test rejects at half the level, with no draws.
         if self.variant == "hybrid" and dual.test(y, alpha, "conditional")[0].pvalue[0] < alpha / 2:

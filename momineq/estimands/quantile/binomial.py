@@ -20,8 +20,8 @@ import scipy
 
 from ...exceptions import InputError
 from ...inference.answers import ConfidenceSet, TestBatch
-from ...inference.base import Method, Settings
-from ...inference.identified import IdentifiedInterval
+from ...inference.base import Method, MethodInfo, Question, Settings
+from ...inference.estimate import IdentifiedInterval, SetEstimate
 from ...inference.options import Options
 from ...inference.projection import PointTest, confidence_set, test_by_projection
 from ...numerics.base import Array, chunks
@@ -45,14 +45,13 @@ _SEARCHED = Note("Found by a search, as it is not linear")
 class Binomial(Method):
     """The test of a quantile regression's counts."""
 
-    shorter = 0.25  # its statistic is a largest deviation
-    label, covers = "Binomial", "all coefficients at once"
+    info = MethodInfo("Binomial", Options, "all coefficients at once", short_share=0.25)
 
     def __init__(self, lines: QuantileBranchAndBound, options: Options, settings: Settings) -> None:
         if settings.n_draws is not None:
             raise InputError("Method 'binomial' draws nothing, so it takes no n_draws.")
         self.lines, self._model = lines, lines.model
-        self.options, self.settings = options, settings
+        self.options, self.settings, self.estimate = options, settings, _PassingLines(self)
 
     @cached_property
     def _tails(self) -> list[tuple[int, Array, Array]]:
@@ -100,21 +99,21 @@ class Binomial(Method):
         ]
         return Ranks(np.array(least), np.array(most))
 
-    @property
-    def _misfit(self) -> float:
-        """The least statistic, if it is to be subtracted."""
-        return -scipy.special.ndtri(self._best[2]) if self.options.recenter else 0.0
+    def _misfit(self, question: Question) -> float:
+        """Give the least statistic, if it is to be subtracted."""
+        return -scipy.special.ndtri(self.best[2]) if question.recenter else 0.0
 
-    def _least_tail(self, alpha: float) -> float:
-        if not self._misfit:
-            return self.tail(alpha)
-        return max(
-            scipy.special.ndtr(scipy.special.ndtri(self.tail(alpha)) - self._misfit), _SMALLEST
+    def _least_tail(self, question: Question) -> float:
+        tail, misfit = self.tail(question.alpha), self._misfit(question)
+        return (
+            max(scipy.special.ndtr(scipy.special.ndtri(tail) - misfit), _SMALLEST)
+            if misfit
+            else tail
         )
 
-    def accepting(self, alpha: float) -> Ranks:
+    def accepting(self, question: Question) -> Ranks:
         """Give the counts that are accepted at a level."""
-        return self.ranks(np.nextafter(self._least_tail(alpha), 1))
+        return self.ranks(np.nextafter(self._least_tail(question), 1))
 
     def _decisions(self, tails: Array, alpha: float, misfit: float) -> TestBatch:
         """Show the least tail as the normal deviate that has it."""
@@ -123,7 +122,7 @@ class Binomial(Method):
         tails = scipy.special.ndtr(misfit - statistic) if misfit else tails
         return TestBatch.decide(statistic, critical, self._pvalue(tails), alpha)
 
-    def test_points(self, points: Array, alpha: float) -> TestBatch:
+    def test_points(self, points: Array, question: Question) -> TestBatch:
         """Count the edges on either side of each line."""
         model, tails, room = self._model, np.ones(len(points)), TOUCHES * self._model.spread
         for rows, (first, below, above) in zip(model.cells, self._tails, strict=True):
@@ -136,32 +135,33 @@ class Binomial(Method):
                 ):
                     places = np.clip(counts.astype(np.int64) - first, 0, len(table) - 1)
                     tails[part] = np.minimum(tails[part], table[places])
-        return self._decisions(tails, alpha, self._misfit)
+        return self._decisions(tails, question.alpha, self._misfit(question))
 
-    def conf_set(self, target: ParameterFunction, alpha: float) -> ConfidenceSet:
+    def conf_set(self, target: ParameterFunction, question: Question) -> ConfidenceSet:
         """Step 4: find the range of a function over the accepted lines."""
-        ranks = self.accepting(alpha)
-        if target.slope is None or not self.scaling.space.is_polyhedron:
-            return self._searched(target, ranks, alpha).noting(_SEARCHED)
+        ranks = self.accepting(question)
+        if target.slope is None or not self.lines.scaling.space.is_polyhedron:
+            return self.searched(target, ranks, question).noting(_SEARCHED)
         interval, settled = self.lines.interval(target, ranks)
         found = ConfidenceSet([(interval.lower, interval.upper)] if interval else [])
         return found if settled else found.noting(_STOPPED)
 
-    def test(
-        self, null: Sequence[Constraint], alpha: float, hints: Array | None = None
-    ) -> TestBatch:
+    def test(self, null: Sequence[Constraint], question: Question) -> TestBatch:
         """Test the line that suits the null best."""
-        if not self.allows(null):
+        alpha, hints = question.alpha, question.hints
+        if not self.estimate.allows(null):
             return TestBatch.impossible()
-        scaling = self.scaling.within(null)
+        scaling = self.lines.scaling.within(null)
         if not scaling.space.is_polyhedron:
-            seeds = self._seeds(self.accepting(alpha))
+            seeds = self._seeds(self.accepting(question))
             seeds = seeds if hints is None else np.vstack([seeds, hints])
-            return test_by_projection(_Passing(self), scaling, seeds, alpha).noting(_SEARCHED)
+            return test_by_projection(_Passing(self, question), scaling, seeds, alpha).noting(
+                _SEARCHED
+            )
         (tail, _), _, settled = self._greatest_tail(
-            null, self._least_tail(alpha) if null else self.tail(alpha)
+            null, self._least_tail(question) if null else self.tail(alpha)
         )
-        found = self._decisions(np.array([tail]), alpha, self._misfit if null else 0.0)
+        found = self._decisions(np.array([tail]), alpha, self._misfit(question) if null else 0.0)
         return found if settled else found.noting(_STOPPED)
 
     # What follows only searches.
@@ -180,7 +180,7 @@ class Binomial(Method):
         Gives it with a tail that some line is known to reach, the ranks of that, and
         whether the decision is certain.
         """
-        levels, nothing = self._levels, np.zeros(len(self.scaling.scale))
+        levels, nothing = self._levels, np.zeros(len(self.lines.scaling.scale))
         low, high, settled = 0, len(levels) - 1, True
         first = [int(np.searchsorted(levels, decisive, "right")), high]
         for turn in range(len(levels) if self.lines.is_polyhedron else _HALVINGS + 2):
@@ -196,18 +196,75 @@ class Binomial(Method):
         return (float(levels[high]), float(levels[low])), self.ranks(levels[low]), settled
 
     @cached_property
-    def _best(self) -> tuple[Ranks, bool, float]:
+    def best(self) -> tuple[Ranks, bool, float]:
         """The identified set's ranks, whether the moments hold there, and its least tail."""
-        nothing, ranks = np.zeros(len(self.scaling.scale)), self.lines.sample_ranks
+        nothing, ranks = np.zeros(len(self.lines.scaling.scale)), self.lines.sample_ranks
         if self.lines.least(nothing, ranks).value < np.inf:
             return ranks, True, 0.5
         (_, low), ranks, _ = self._greatest_tail([], 0.25)
         return ranks, False, low
 
+    def prepare(self) -> None:
+        """Find the best fit."""
+        _ = self.estimate.centre
+
+    def _seeds(self, ranks: Ranks) -> Array:
+        corners = self.lines.corners([ranks])
+        return np.vstack([self.estimate.centre, (corners + self.estimate.centre) / 2, corners])
+
+    def searched(
+        self, target: ParameterFunction, ranks: Ranks, question: Question
+    ) -> ConfidenceSet:
+        found = confidence_set(
+            _Passing(self, question, ranks),
+            target,
+            self.lines.scaling,
+            self._seeds(ranks),
+            question.alpha,
+            (FAR, FAR),
+        )
+        return ConfidenceSet(found.pieces, image=found.image)
+
+    def notes(self) -> list[Note]:
+        """Say what the intervals cover."""
+        text = (
+            "The intervals cover all coefficients at once, in a sample of any size, so each is "
+            "conservative."
+        )
+        return [Note(text), *self.options.describe()]
+
+
+class _Passing(PointTest):
+    """The test as a search sees it, at some ranks or else at those of the level that it asks."""
+
+    smallest_pvalue, search_tolerance = 1e-12, PointTest.finest
+
+    def __init__(self, method: Binomial, question: Question, ranks: Ranks | None = None) -> None:
+        self._method, self._question, self._ranks = method, question, ranks
+
+    def surrogate(self, scaling: Scaling) -> None:
+        return None
+
+    def decisions(self, points: Array, alpha: float) -> TestBatch:
+        return self._method.test_points(points, self._question.at(alpha))
+
+    def evaluate(self, points: Array, alpha: float) -> Evaluations:
+        margin = self._method.lines.distance(
+            points, self._ranks or self._method.accepting(self._question.at(alpha))
+        )
+        return Evaluations(margin, margin > 2, margin[:, None])
+
+
+class _PassingLines(SetEstimate):
+    """The lines at which the sample moments hold, or else those with the greatest p-value."""
+
+    def __init__(self, method: Binomial) -> None:
+        self._method, self.lines = method, method.lines
+
     @property
     def holds(self) -> bool:
         """Whether the sample moments hold somewhere."""
-        return self._best[1]
+        return self._method.best[1]
 
     @property
     def scaling(self) -> Scaling:
@@ -217,18 +274,14 @@ class Binomial(Method):
     @cached_property
     def centre(self) -> Array:
         """A line that fits the data as well as any."""
-        point = self.lines.least(np.zeros(len(self.scaling.scale)), self._best[0]).point
-        return feasible(self.scaling, (self._model.level if point is None else point)[None])[0]
-
-    def prepare(self) -> None:
-        """Find the best fit."""
-        _ = self.centre
+        point = self.lines.least(np.zeros(len(self.scaling.scale)), self._method.best[0]).point
+        return feasible(self.scaling, (self.lines.model.level if point is None else point)[None])[0]
 
     def interval(self, target: ParameterFunction) -> IdentifiedInterval:
         """Find the range of a function over the lines at which the sample moments hold."""
         if target.slope is not None and self.scaling.space.is_polyhedron:
-            found = self.lines.interval(target, self._best[0], effort=0.5)[0]
-        elif image := self._searched(target, self._best[0], 0.5).pieces:
+            found = self.lines.interval(target, self._method.best[0], effort=0.5)[0]
+        elif image := self._method.searched(target, self._method.best[0], Question(0.5)).pieces:
             found = IdentifiedInterval(
                 image[0][0], image[-1][1], self.centre[None].repeat(2, axis=0)
             )
@@ -237,52 +290,14 @@ class Binomial(Method):
         value = float(target(self.centre[None])[0])
         return found or IdentifiedInterval(value, value, self.centre[None].repeat(2, axis=0))
 
-    def _seeds(self, ranks: Ranks) -> Array:
-        corners = self.lines.corners([ranks])
-        return np.vstack([self.centre, (corners + self.centre) / 2, corners])
-
-    def _searched(self, target: ParameterFunction, ranks: Ranks, alpha: float) -> ConfidenceSet:
-        found = confidence_set(
-            _Passing(self, ranks), target, self.scaling, self._seeds(ranks), alpha, (FAR, FAR)
-        )
-        return ConfidenceSet(found.pieces, image=found.image)
-
-    def notes(self) -> list[Note]:
-        """Say what the intervals cover, and if the sample moments hold nowhere."""
-        notes = [
-            Note(
-                "The intervals cover all coefficients at once, in a sample of any size, so each is "
-                "conservative."
-            ),
-            *self.options.describe(),
-        ]
-        if not self._best[1]:
-            text = (
-                "The sample moments hold at no parameter value, so the identified set shown is "
-                "where the p-value is greatest."
-            )
-            notes.append(Note(text))
-        return notes
-
     def why_empty(self) -> str:
         """Explain an empty confidence set."""
-        return " No line has that quantile in every cell. To get an interval, use recenter=True."
+        return " No line has that quantile in every cell."
 
-
-class _Passing(PointTest):
-    """The test as a search sees it, at some ranks or else at those of the level that it asks."""
-
-    smallest_pvalue, search_tolerance = 1e-12, PointTest.finest
-
-    def __init__(self, method: Binomial, ranks: Ranks | None = None) -> None:
-        self._method, self._ranks = method, ranks
-
-    def surrogate(self, scaling: Scaling) -> None:
-        return None
-
-    def decisions(self, points: Array, alpha: float) -> TestBatch:
-        return self._method.test_points(points, alpha)
-
-    def evaluate(self, points: Array, alpha: float) -> Evaluations:
-        margin = self._method.lines.distance(points, self._ranks or self._method.accepting(alpha))
-        return Evaluations(margin, margin > 2, margin[:, None])
+    def notes(self) -> list[Note]:
+        """Say so if the sample moments hold nowhere."""
+        text = (
+            "The sample moments hold at no parameter value, so the identified set shown is "
+            "where the p-value is greatest."
+        )
+        return [] if self.holds else [Note(text)]

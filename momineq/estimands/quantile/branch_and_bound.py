@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...inference.identified import IdentifiedInterval
+from ...inference.estimate import IdentifiedInterval
 from ...inference.problem import SearchHints
 from ...numerics.base import Array
 from ...numerics.search.starts import feasible

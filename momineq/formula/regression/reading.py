@@ -50,7 +50,6 @@ class Regression:
     given: list[Instrument]  # those, and whatever else tells rows apart
     bins: int | None
     labelled: Instrument | None  # the user's own cells
-    notes: list[Note]
     state: dict[str, Any]  # of transformations such as center(x)
 
     @property
@@ -112,12 +111,13 @@ def read_regression(
             ]
         )
     instruments = given = evaluator.instruments(factors)
-    notes = []
     if len(pieces) == 4:  # an exogenous regressor may tell apart more than the instruments do
         more = [factor for j in np.flatnonzero(exogenous) for factor in design.factors[j]]
         given = evaluator.instruments(list(dict.fromkeys(factors + more)))
         if not absorb and not known & evaluator.variables_of(own):
-            notes = _fixest_style([each for each in instruments if each.name in factors], pieces[3])
+            table.notes += _fixest_style(
+                [each for each in instruments if each.name in factors], pieces[3]
+            )
     labelled = labelled_instrument(labels, table)
     regression = Regression(
         pieces,
@@ -132,7 +132,6 @@ def read_regression(
         given if labelled is None else [*given, labelled],
         bins,
         labelled,
-        notes,
         state,
     )
     return regression, evaluator

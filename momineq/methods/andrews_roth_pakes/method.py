@@ -2,28 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
 
 from ...exceptions import InputError, listing
 from ...inference.answers import ConfidenceSet, TestBatch
-from ...inference.base import (
-    MomentMethod,
-    Settings,
-    require_draws,
-    require_invertible,
-    require_room,
-)
+from ...inference.base import MethodInfo, MomentMethod, Question, Settings
 from ...inference.elimination import Elimination, eliminable
 from ...inference.problem import Problem
-from ...inference.projection import PointTest, confidence_set
+from ...inference.projection import PointTest, invert_after_elimination
+from ...inference.requirements import require_draws, require_invertible, require_room
 from ...inference.statistics import MaxStatistic
 from ...numerics.base import Array
 from ...numerics.search.inversion import Evaluations
-from ...numerics.space import Constraint, ParameterFunction, ParameterSpace
-from ...support.notes import Note
+from ...numerics.space import Constraint, ParameterFunction
 from .hybrid import Dual, HybridOptions, ListedVertices, SimplexVertices
 
 _DRAWS = 10_000
@@ -38,15 +33,15 @@ _CLEARLY_REJECTED = 8.0  # a statistic that only a tie between two vertices coul
 class AndrewsRothPakes(MomentMethod):
     """The tests of the paper's section 3."""
 
-    label = "ARP"
-    conditional = True
-    options_type = HybridOptions
+    info = MethodInfo("ARP", HybridOptions, conditional=True)
     options: HybridOptions
 
     def __init__(self, problem: Problem, options: HybridOptions, settings: Settings) -> None:
         super().__init__(problem, options, settings)
         require_invertible(problem, "Method 'arp'", inverts=False)
-        self.statistic, self.label = MaxStatistic(problem), _LABELS[options.variant]
+        self.statistic, space = MaxStatistic(problem), problem.space
+        linear = bool((eliminable(problem, space, space.pinned) | space.pinned).all())
+        self.info = replace(self.info, label=_LABELS[options.variant], has_spec_test=linear)
         if options.variant != "conditional":
             self.n_draws = settings.n_draws or _DRAWS
             require_room(self.n_draws, problem.given)
@@ -62,27 +57,28 @@ class AndrewsRothPakes(MomentMethod):
         shape = self.n_draws or 0, len(self.problem.equality)
         return np.random.default_rng(self.settings.seed).standard_normal(shape)
 
-    def _eliminable(self, space: ParameterSpace, held: Array, searched: int) -> Array:
-        """Mark the nuisance parameters, and refuse if more than `searched` others are left."""
-        eliminated = eliminable(self.problem, space, held)
-        if (left := ~eliminated & ~space.pinned).sum() > searched:
-            names = listing(
-                np.array(self.settings.names)[left & ~held if (left & ~held).any() else left]
-            )
+    def _require_eliminated(self, left: Array, searched: Array) -> None:
+        """Refuse if any parameter is `left` after the elimination, other than one that is searched."""
+        if left.sum() > searched.any() or (left & ~searched).any():
+            names = np.array(self.settings.names)[
+                left & ~searched if (left & ~searched).any() else left
+            ]
             raise InputError(
                 "Method 'arp' needs every nuisance parameter to enter linearly, with a coefficient "
-                f"that has no sampling error. That fails for {names}. Use method='rcc' or 'mr'."
+                f"that has no sampling error. That fails for {listing(names)}. Use method='rcc' or "
+                "'mr'."
             )
-        return eliminated
 
     def tests(
-        self, reduced: Elimination, points: Array, alpha: float, duals: dict[bytes, Dual]
+        self, reduced: Elimination, points: Array, question: Question, duals: dict[bytes, Dual]
     ) -> tuple[TestBatch, Array]:
         """Test some points. `duals` keeps the draws.
 
-        Also gives, for each, a mark of its winning vertex and the statistic that is clearly rejected there.
+        Also gives, for each, a mark of its winning vertex and the statistic that is clearly
+        rejected there.
         """
-        found, least = [], self.misfit.least if self.recentring else 0.0
+        found, alpha = [], question.alpha
+        least = self.misfit.least if self.recentring(question) else 0.0
         for point in points:
             rows = reduced.programs(point[None]).balanced()
             y, root, slopes = (
@@ -113,47 +109,29 @@ class AndrewsRothPakes(MomentMethod):
         decisions, marks = zip(*found, strict=True)
         return TestBatch.join(decisions), np.array(marks)
 
-    def test_points(self, points: Array, alpha: float) -> TestBatch:
+    def test_points(self, points: Array, question: Question) -> TestBatch:
         """Test whole parameter vectors, which leaves no nuisance parameter."""
         whole = Elimination(self.problem, self.problem.space, np.zeros(points.shape[1], dtype=bool))
-        return self.tests(whole, points, alpha, {})[0]
+        return self.tests(whole, points, question, {})[0]
 
-    def test(
-        self, null: Sequence[Constraint], alpha: float, hints: Array | None = None
-    ) -> TestBatch:
+    def test(self, null: Sequence[Constraint], question: Question) -> TestBatch:
         """Test the constraints, as further rows with no noise."""
-        if not self.allows(null):
+        if not self.estimate.allows(null):
             return TestBatch.impossible()
-        space = self.problem.space.restrict(null)
-        reduced = Elimination(self.problem, space, self._eliminable(space, space.pinned, 0))
-        return self.restricting(len(null)).tests(
-            reduced, reduced.outer(self.centre[None]), alpha, {}
-        )[0]
+        problem, space = self.problem, self.problem.space.restrict(null)
+        reduced = Elimination(problem, space, eliminable(problem, space, space.pinned))
+        self._require_eliminated(~reduced.eliminated & ~space.pinned, np.zeros_like(space.pinned))
+        return self.tests(reduced, reduced.outer(problem.centre[None]), question.about(null), {})[0]
 
-    def conf_set(self, target: ParameterFunction, alpha: float) -> ConfidenceSet:
+    def conf_set(self, target: ParameterFunction, question: Question) -> ConfidenceSet:
         """Invert the test of ``target == value``."""
-        problem, space = self.problem, self.problem.space
-        linear = target.axis is None and all(
-            part.slope is not None for part in target.ratio or (target,)
-        )
-        held = space.pinned | (target.uses & (not linear))
-        eliminated = self._eliminable(space, held, 0 if linear else 1)
-        carried, interval = target if linear else None, self.interval(target)
-        reduced = Elimination(problem, space, eliminated, carried)
-        seeds = reduced.outer(self.seeds(interval))
-        test = _Inversion(self, partial(self.restricting(1).tests, reduced, duals={}))
-        searched = ParameterFunction.coordinate(reduced.slot, len(eliminated)) if linear else target
-        return confidence_set(test, searched, reduced.scaling(seeds), seeds, alpha, interval.reach)
 
-    @property
-    def has_spec_test(self) -> bool:  # type: ignore[override]
-        """Whether every parameter can be eliminated."""
-        space = self.problem.space
-        return bool((eliminable(self.problem, space, space.pinned) | space.pinned).all())
+        def test_of(reduced: Elimination) -> PointTest:
+            left = ~reduced.eliminated & ~self.problem.space.pinned
+            self._require_eliminated(left, target.uses & (reduced.slot < 0))
+            return _Inversion(self, reduced, question.about(target))
 
-    def notes(self) -> list[Note]:
-        """Also name the options that are not at their defaults."""
-        return super().notes() + self.options.describe()
+        return invert_after_elimination(self, target, question, test_of)
 
 
 def _symmetric(root: Array) -> Array:
@@ -168,17 +146,16 @@ def _symmetric(root: Array) -> Array:
 class _Inversion(PointTest):
     """The test as a scan sees it. Where the winning vertex changes, a short piece may pass."""
 
-    def __init__(
-        self, method: AndrewsRothPakes, tests: Callable[..., tuple[TestBatch, Array]]
-    ) -> None:
-        self.problem, self.statistic, self._tests = method.problem, method.statistic, tests
+    def __init__(self, method: AndrewsRothPakes, reduced: Elimination, question: Question) -> None:
+        self.problem, self.statistic = method.problem, method.statistic
+        self._tests, self._question = partial(method.tests, reduced, duals={}), question
         self.guide = self if method.options.variant != "least_favorable" else None
 
     def decisions(self, points: Array, alpha: float) -> TestBatch:
-        return self._tests(points, alpha)[0]
+        return self._tests(points, self._question.at(alpha))[0]
 
     def evaluate(self, points: Array, alpha: float) -> Evaluations:
-        found, marks = self._tests(points, alpha)
+        found, marks = self._tests(points, self._question.at(alpha))
         size = np.minimum(found.statistic, 1e30)
         margin = np.where(size > 0, size - found.critical_value, -1.0)
         return Evaluations(margin, size > marks[:, 1], np.column_stack([size, marks]))

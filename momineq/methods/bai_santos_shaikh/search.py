@@ -7,15 +7,14 @@ from functools import partial
 
 import numpy as np
 
-from ...inference.projection import SAFETY
+from ...inference.base import Question
+from ...inference.projection import MANY_PARAMETERS, SAFETY, SmoothBoundary
 from ...inference.resampled import ProjectedMethod, ResampledTest
 from ...numerics.base import Array, Batched
-from ...numerics.search.boundary import BoundarySearch, least_excess
-from ...numerics.search.projection import Beyond, ProjectionSearch
-from ...numerics.search.sqp import SQP
-from ...numerics.space import ParameterFunction, Scaling
+from ...numerics.search.boundary import least_excess
+from ...numerics.search.projection import Beyond
+from ...numerics.space import Scaling
 
-_MANY = 8  # parameters
 _MOST_VIOLATED = 6  # inequalities whose critical value bounds that of all from below
 
 
@@ -25,17 +24,18 @@ class SmoothMaxTest(ResampledTest):
     def __init__(
         self,
         method: ProjectedMethod,
+        question: Question,
         inequalities: Batched,
         critical_values_among: Callable[[Array, Array, float], Array],
     ) -> None:
-        super().__init__(method)
+        super().__init__(method, question)
         self._inequalities, self._critical_values_among = inequalities, critical_values_among
 
     def _critical_value(self, alpha: float, points: Array, bound: bool) -> Array:
         """Give the critical values, or lower bounds from the few most violated inequalities."""
-        least = self.method.misfit.least if self.method.recentring else 0.0
+        least = self.recentring.misfit.least if self.recentring else 0.0
         if not bound or not self.method.n_draws:
-            return least + self.method.compare(points, alpha)[1] - SAFETY
+            return least + self.method.compare(points, self.question.at(alpha))[1] - SAFETY
         t = self._inequalities(points)
         worst, result = t.argmax(axis=1), np.zeros(len(points))
         for j in np.unique(worst[t.max(axis=1) > 0]):
@@ -44,45 +44,16 @@ class SmoothMaxTest(ResampledTest):
             result[these] = self._critical_values_among(points[these], among, alpha)
         return least + np.where(result > 0, result - SAFETY, result)
 
-    def _is_large(self, scaling: Scaling) -> bool:
-        """Say whether pushing reaches as far as breeding, with far fewer levels read."""
-        return self.problem.is_linear and scaling.size > _MANY
-
-    def search(
-        self,
-        target: ParameterFunction,
-        scaling: Scaling,
-        seeds: Array,
-        alpha: float,
-        reach: tuple[float, float],
-    ) -> ProjectionSearch:
-        """Set up the search for the range of a function over the accepted set."""
-        if self._is_large(scaling):
-            return SQP(
-                self._inequalities,
-                lambda within, starts: self.most_accepted(within, starts, alpha),
-                lambda at: (
-                    self._inequalities(at).max(axis=1) - self._critical_value(alpha, at, False)
-                ),
-                target,
-                scaling,
-                seeds,
-                reach,
-                self.search_tolerance,
-            )
-        return BoundarySearch(
-            self._inequalities,
-            partial(self._critical_value, alpha),
-            target,
-            scaling,
-            seeds,
-            reach,
-            self.search_tolerance,
+    def smooth_boundary(self, alpha: float) -> SmoothBoundary:
+        """Give the t values, and the critical value that none may exceed."""
+        t, critical = self._inequalities, partial(self._critical_value, alpha)
+        return SmoothBoundary(
+            t, lambda at: t(at).max(axis=1) - critical(at, False), critical_value=critical
         )
 
     def beyond(self, alpha: float) -> Beyond | None:
         """Check each end as a test would: a distant inequality may raise the critical value."""
-        if self._is_large(self.problem.scaling):
+        if self.problem.is_linear and self.problem.scaling.size > MANY_PARAMETERS:
             return None
         return lambda scaling, starts: self.most_accepted(
             scaling, np.vstack([self.problem.best_fits(scaling), starts]), alpha

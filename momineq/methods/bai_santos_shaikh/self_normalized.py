@@ -9,9 +9,9 @@ import scipy
 
 from ...exceptions import InputError
 from ...inference.answers import TIE, TestBatch
-from ...inference.base import Settings
+from ...inference.base import Question, Settings
 from ...inference.problem import Problem
-from ...inference.recentring import judged
+from ...inference.recentring import decide_recentred
 from ...numerics.base import Array, nonzero
 from .two_step import ChernozhukovChetverikovKato, TwoStepOptions
 
@@ -54,16 +54,19 @@ class SelfNormalized(ChernozhukovChetverikovKato):
         kept = (t > -2 * self._bound(t.shape[1], beta)[..., None]).sum(axis=1)
         return self._bound(kept, alpha - 2 * beta)
 
-    def compare(self, points: Array, alpha: float) -> tuple[Array, Array]:
+    def compare(self, points: Array, question: Question) -> tuple[Array, Array]:
         """Give the statistics and their critical values."""
         t = self.inequalities(points)
-        return np.maximum(t.max(axis=1), 0), self._critical(t, alpha)
+        return np.maximum(t.max(axis=1), 0), self._critical(t, question.alpha)
 
-    def test_points(self, points: Array, alpha: float) -> TestBatch:
+    def test_points(self, points: Array, question: Question) -> TestBatch:
         """Test each point."""
-        t = self.inequalities(points)
-        return judged(
-            self.recentring, np.maximum(t.max(axis=1), 0), partial(self._by_bound, t, alpha), alpha
+        t, alpha = self.inequalities(points), question.alpha
+        return decide_recentred(
+            self.recentring(question),
+            np.maximum(t.max(axis=1), 0),
+            partial(self._by_bound, t, alpha),
+            alpha,
         )
 
     def _by_bound(self, t: Array, alpha: float, statistic: Array) -> TestBatch:

@@ -18,11 +18,11 @@ from typing import ClassVar
 import numpy as np
 
 from ...inference.answers import TIE, TestBatch
-from ...inference.base import Settings
+from ...inference.base import MethodInfo, Question, Settings
 from ...inference.options import SharedOptions
 from ...inference.problem import Problem
 from ...inference.projection import PointTest
-from ...inference.recentring import judged
+from ...inference.recentring import decide_recentred
 from ...inference.resampled import ProjectedMethod, allowed_above, upper_quantile
 from ...inference.statistics import (
     DROPPED,
@@ -66,9 +66,11 @@ class TwoStep(ProjectedMethod):
         super().__init__(problem, options, settings)
         self.studentizes = options.studentize
 
-    def statistics(self, points: Array) -> Array:
-        """Step 1: give the statistic at each point."""
-        return self.statistic(self.problem.t_values(points).T, points)
+    def statistic_and_draws(self, points: Array, question: Question) -> tuple[Array, Array]:
+        """Give the statistics (step 1), and the second step's draws at the question's level."""
+        steps = self.steps(points)
+        bound = upper_quantile(steps.first, self.options.beta_ratio * question.alpha)
+        return self.statistic.at(points), steps.second(bound)
 
     @abstractmethod
     def first_step(self, deviations: Array) -> Array:
@@ -84,12 +86,12 @@ class TwoStep(ProjectedMethod):
         bound = upper_quantile(steps.first, beta)
         return upper_quantile(steps.second(bound), alpha - self.spent * beta)
 
-    def test_points(self, points: Array, alpha: float) -> TestBatch:
+    def test_points(self, points: Array, question: Question) -> TestBatch:
         """Step 4: test each point."""
-        statistic, found = self.statistics(points), []
+        statistic, alpha, found = self.statistic.at(points), question.alpha, []
         for part in self.parts(points):
             plain = partial(self._decide, self.steps(points[part]), alpha)
-            found.append(judged(self.recentring, statistic[part], plain, alpha))
+            found.append(decide_recentred(self.recentring(question), statistic[part], plain, alpha))
         return TestBatch.join(found)
 
     def _decide(self, steps: Steps, alpha: float, statistic: Array) -> TestBatch:
@@ -214,18 +216,19 @@ class TwoStep(ProjectedMethod):
 
     # For a search.
 
-    def compare(self, points: Array, alpha: float) -> tuple[Array, Array]:
+    def compare(self, points: Array, question: Question) -> tuple[Array, Array]:
         """Give the statistics and their critical values."""
         critical = [
-            self.critical_values(self.steps(points[part]), alpha) for part in self.parts(points)
+            self.critical_values(self.steps(points[part]), question.alpha)
+            for part in self.parts(points)
         ]
-        return self.statistics(points), np.concatenate(critical)
+        return self.statistic.at(points), np.concatenate(critical)
 
-    def point_test(self) -> PointTest:
+    def point_test(self, question: Question) -> PointTest:
         """Use the form of the max statistic where the moments are smooth."""
         if isinstance(self.statistic, MaxStatistic) and self.problem.smooth:
-            return SmoothMaxTest(self, self.inequalities, self.critical_values_among)
-        return super().point_test()
+            return SmoothMaxTest(self, question, self.inequalities, self.critical_values_among)
+        return super().point_test(question)
 
 
 @dataclass(frozen=True)
@@ -246,8 +249,7 @@ class RomanoShaikhWolfOptions(TwoStepOptions):
 class RomanoShaikhWolf(TwoStep):
     """The test (8): each mean is moved to the top of its confidence interval, or to zero."""
 
-    label = "RSW"
-    options_type = RomanoShaikhWolfOptions
+    info = MethodInfo("RSW", RomanoShaikhWolfOptions)
     spent = 1
 
     def first_step(self, deviations: Array) -> Array:
@@ -277,8 +279,7 @@ class ChernozhukovChetverikovKatoOptions(TwoStepOptions):
 class ChernozhukovChetverikovKato(TwoStep):
     """The test (11): inequalities below minus twice the first critical value are dropped."""
 
-    label = "CCK"
-    options_type = ChernozhukovChetverikovKatoOptions
+    info = MethodInfo("CCK", ChernozhukovChetverikovKatoOptions)
     spent = 2
 
     def first_step(self, deviations: Array) -> Array:

@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
 
-from ...inference.identified import IdentifiedInterval
+from ...inference.estimate import IdentifiedInterval, SetEstimate
 from ...numerics.base import Array, Batched
 from ...numerics.solvers import cmaes
 from ...numerics.solvers.bfgs import minimise_smooth
-from ...numerics.space import Constraint, ParameterFunction, Scaling
+from ...numerics.space import Constraint, Scaling
 
 
-class Criterion(ABC):
+class Criterion(SetEstimate):
     """Minus twice n times the paper's L, as a function of the parameters that users see."""
 
     derivative: Batched | None = None  # of `value`, where there is a formula
@@ -23,9 +23,9 @@ class Criterion(ABC):
     expensive = False  # each point is a call of the user's function
 
     @property
-    @abstractmethod
-    def scaling(self) -> Scaling:
-        """The parameter space, with units for searching it."""
+    def centre(self) -> Array:
+        """A parameter vector that fits the data as well as any."""
+        return self.modes[0]
 
     @property
     @abstractmethod
@@ -44,10 +44,6 @@ class Criterion(ABC):
     @abstractmethod
     def least(self, null: Sequence[Constraint], hints: Array | None = None) -> tuple[float, Array]:
         """Search hard for the least value under some constraints, and the points that reach it."""
-
-    @abstractmethod
-    def interval(self, target: ParameterFunction) -> IdentifiedInterval:
-        """Find the range of a function over the sample identified set."""
 
     def latent(self, count: int, rng: np.random.Generator) -> Array:
         """Draw the variables that stand for some particles' slacks."""
@@ -92,5 +88,5 @@ class Criterion(ABC):
         """Say whether procedures 2 and 3 may fail at an end of the identified set."""
         return False
 
-    def adopt(self, points: Array) -> None:  # noqa: B027
+    def adopt(self, points: Array) -> None:
         """Take better minimisers than those found so far."""

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ...exceptions import InputError
-from ...inference.identified import IdentifiedInterval
+from ...inference.estimate import IdentifiedInterval
 from ...moments.likelihood import Likelihood
 from ...moments.parameters import completed
 from ...numerics.base import Array, in_chunks

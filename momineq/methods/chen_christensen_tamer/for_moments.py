@@ -1,23 +1,35 @@
-"""The GMM criterion (4), with a slack for each studentised inequality (section 5.2.1)."""
+"""The procedures for a moment inequality model.
+
+The criterion is that of GMM, (4), with a slack for each studentised inequality (section 5.2.1).
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
-from ...inference.elimination import Elimination, eliminable
-from ...inference.identified import IdentifiedInterval, IdentifiedSet
-from ...inference.least import minimise_nonsmooth
+from ...inference.answers import TestBatch
+from ...inference.base import MomentMethod, Question, Settings
+from ...inference.estimate import IdentifiedInterval
+from ...inference.identified import IdentifiedSet
+from ...inference.least import exact_minimum, search_minimum
+from ...inference.options import SharedOptions
 from ...inference.problem import NONSMOOTH_STEP, SMOOTH_STEP, ZERO, Problem
+from ...inference.requirements import require_invertible
+from ...inference.resampled import default_kappa
 from ...inference.statistics import QLRStatistic
-from ...numerics.base import Array, chunks, in_chunks, nonzero
+from ...numerics.base import Array, chunks, nonzero
 from ...numerics.sampling.ghk import GHKSimulator
 from ...numerics.search.starts import feasible, scatter, spread_out
-from ...numerics.solvers.qp import project
 from ...numerics.space import Constraint, ParameterFunction, Scaling, jacobian
+from ...support.notes import Note
 from .criterion import Criterion
+from .options import MomentOptions
+from .procedures import MonteCarlo
 
 # An inequality within this many times sqrt(log n) standard errors of binding counts towards a tie.
 TIE_WIDTH = 1.5
@@ -26,11 +38,11 @@ _REPEATED = 1 - 1e-10  # the correlation of a moment with its copy
 _CONSTANT = 1e-12  # covariances on the scale of correlations that differ by less are equal
 
 
-class MomentCriterion(Criterion):
+class MomentCriterion(IdentifiedSet, Criterion):
     """``(t + slack)' inverse(correlation) (t + slack)``, with nonnegative slacks."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.identified = problem, IdentifiedSet(problem)
+        super().__init__(problem)
         self._statistic, self.one_valley = QLRStatistic(problem), problem.is_linear
 
     @cached_property
@@ -45,7 +57,7 @@ class MomentCriterion(Criterion):
         points = feasible(self.scaling, problem.minimisers)
         if problem.structure.is_linear or not len(points):
             return points
-        points = np.vstack([points, self.identified.members, feasible(self.scaling, problem.modes)])
+        points = np.vstack([points, self.members, feasible(self.scaling, problem.modes)])
         return points[spread_out(points, np.zeros(len(points)), self.scaling, 30)]
 
     @property
@@ -65,41 +77,18 @@ class MomentCriterion(Criterion):
 
     def value(self, points: Array) -> Array:
         """Evaluate the criterion, minimised over the slacks."""
-        return in_chunks(
-            lambda part: self._statistic(self.problem.t_values(part).T, part),
-            points,
-            max(self.problem.width, len(self.equality) ** 2),
-        )
+        return self._statistic.at(points)
 
     def least(self, null: Sequence[Constraint], hints: Array | None = None) -> tuple[float, Array]:
         """Solve one quadratic program if the free parameters are linear, and search if not."""
         problem, scaling = self.problem, self.scaling.within(null)
         points = feasible(scaling, problem.centre[None])
-        eliminated = eliminable(problem, scaling.space, scaling.space.pinned)
-        if len(points) and (eliminated | scaling.space.pinned).all():
-            reduced = Elimination(problem, scaling.space, eliminated)
-            least = project(reduced.programs(reduced.outer(points)).balanced()).squared_distance[0]
-            return float(least) if least > ZERO else 0.0, points[:0]
-        points = problem.best_fits(scaling)
+        if len(points) and (least := exact_minimum(problem, scaling.space, points)) is not None:
+            return least if least > ZERO else 0.0, points[:0]
+        points, values, _ = search_minimum(self._statistic, scaling, 20, hints)
         if not len(points):
             return np.inf, points
-        values = self.value(points)
-        if values.min() > ZERO:
-            scaling = problem.scaling_at(points[values.argmin()], scaling.space)
-            more = scatter(scaling, points, 20 * scaling.size, np.random.default_rng(0), far=False)
-            more = more if hints is None else np.vstack([more, feasible(scaling, hints)])
-            points = np.vstack([points, more[spread_out(more, self.value(more), scaling, 3)]])
-            if problem.smooth:
-                points, values = self._statistic.minimise(
-                    lambda at, _: problem.t_values(at).T, points, scaling
-                )
-            else:
-                points, values = minimise_nonsmooth(problem, self._statistic, scaling, points)
         return float(values.min()) if values.min() > ZERO else 0.0, points[[values.argmin()]]
-
-    def interval(self, target: ParameterFunction) -> IdentifiedInterval:
-        """Find the range of a function over the sample identified set."""
-        return self.identified.interval(target)
 
     def _scaled_covariance(self, points: Array) -> Array:
         """Scale by fixed standard errors, in which an exact relation among moments is constant."""
@@ -190,7 +179,7 @@ class MomentCriterion(Criterion):
             jacobian(problem.weighted, points, problem.weighted(points), step, scaling.space)
             @ scaling.basis
         )
-        width = TIE_WIDTH * np.sqrt(np.log(max(problem.units, 3)))
+        width = TIE_WIDTH * default_kappa(problem)
         repeated = np.triu(self._statistic.correlation(points) > _REPEATED, 1)
         for t, rows, copies in zip(problem.t_values(points), slopes, repeated, strict=True):
             rows = rows / nonzero(np.linalg.norm(rows, axis=1, keepdims=True))
@@ -203,3 +192,76 @@ class MomentCriterion(Criterion):
             if ranks[1] - ranks[0] < near.sum():
                 return True
         return False
+
+
+_MOVING_ERRORS = 0.1  # standard errors that change by a larger share are not fixed
+
+
+class MomentMonteCarlo(MonteCarlo, MomentMethod):
+    """The criterion is recentred, so its sets are never empty."""
+
+    info = replace(MonteCarlo.info, options=MomentOptions, has_spec_test=True, conditional=True)
+    options: MomentOptions
+    specification_test: ClassVar[type[MomentMethod]]  # another method, since it has none itself
+
+    def __init__(self, problem: Problem, options: MomentOptions, settings: Settings) -> None:
+        require_invertible(problem, "Method 'qlr_mc'")
+        MomentMethod.__init__(self, problem, options, settings)
+        MonteCarlo.__init__(self, None, options, settings)
+
+    @cached_property
+    def estimate(self) -> MomentCriterion:  # type: ignore[override]
+        """The GMM criterion."""
+        return MomentCriterion(
+            self.problem.frozen() if self.options.weighting == "optimal" else self.problem
+        )
+
+    def test(self, null: Sequence[Constraint], question: Question) -> TestBatch:
+        """Test that the identified set meets the null."""
+        if null:
+            return super().test(null, question)
+        other = self.specification_test
+        found = other(self.problem, SharedOptions(), replace(self.settings, n_draws=None)).test(
+            [], question
+        )
+        return found.noting(
+            Note(f"This is the {other.info.label} test, as the QLR criterion has none of its own")
+        )
+
+    def notes(self) -> list[Note]:
+        """Also warn of a rejected model, and of fixed weights that fit only part of the set."""
+        notes = self.problem.notes + MonteCarlo.notes(self)
+        notes.append(Note(f"The specification test is {self.specification_test.info.label}'s."))
+        if not self.estimate.holds and self._spec_pvalue <= self.settings.alpha:
+            text = (
+                f"The data reject the model (p-value {self._spec_pvalue:.3f}), so its identified "
+                "set may be empty: these sets are for the values that fit it least badly."
+            )
+            notes.append(Note(text + self.estimate.why_empty(), warn=True, on_specification=False))
+        if self.options.weighting == "optimal" and self._variance_moves:
+            text = (
+                f"The moments' standard errors change by more than {_MOVING_ERRORS:.0%} over the "
+                "identified set, so weighting='optimal' is not valid here. Use the default "
+                "weighting."
+            )
+            notes.append(Note(text, warn=True, on_specification=False))
+        return notes
+
+    @cached_property
+    def _spec_pvalue(self) -> float:
+        return float(self.test([], Question(self.settings.alpha)).pvalue[0])
+
+    @cached_property
+    def _variance_moves(self) -> bool:
+        problem, size = self.problem, len(self.problem.centre)
+        points = np.vstack(
+            [
+                problem.centre,
+                *(
+                    self.estimate.interval(ParameterFunction.coordinate(j, size)).points
+                    for j in range(size)
+                ),
+            ]
+        )
+        errors = np.sqrt(problem.covariance.variance(points))
+        return bool((np.abs(errors - errors[0]) > _MOVING_ERRORS * errors[0]).any())

@@ -18,14 +18,14 @@ import scipy
 
 from ...exceptions import InputError, suggest
 from ...inference.answers import TIE, ConfidenceSet, TestBatch
-from ...inference.base import Method, Settings, require_draws, require_room
-from ...inference.identified import IdentifiedInterval
+from ...inference.base import Method, MethodInfo, Question, Settings
+from ...inference.requirements import require_draws, require_room
 from ...numerics.base import Array, NumericalFailure
 from ...numerics.budget import OutOfCalls
 from ...numerics.sampling.smc import weighted_quantile
 from ...numerics.search.inversion import Evaluations, invert_test
 from ...numerics.search.starts import limits
-from ...numerics.space import Constraint, ParameterFunction, Scaling
+from ...numerics.space import Constraint, ParameterFunction
 from ...support import checks
 from ...support.notes import Note
 from .criterion import Criterion
@@ -63,17 +63,22 @@ _MOST_MEMORY, _LEAST_SIZE, _LEAST_ACCEPTANCE = 0.5, 200, 0.05
 class MonteCarlo(Method):
     """Sets ``{criterion - least <= critical value}``, with that value from the particles."""
 
-    label = "QLR Monte Carlo"
-    covers = "the identified set"
-    has_spec_test = _cut_short = False
+    info = MethodInfo(
+        "QLR Monte Carlo",
+        MonteCarloOptions,
+        "the identified set",
+        has_spec_test=False,
+        recentred=True,
+    )
+    _cut_short = False
     options: MonteCarloOptions
-    criterion: Criterion
+    estimate: Criterion
 
     def __init__(
         self, criterion: Criterion | None, options: MonteCarloOptions, settings: Settings
     ) -> None:
         if criterion is not None:
-            self.criterion = criterion
+            self.estimate = criterion
         self.options, self.settings, self._ties = options, settings, dict[Hashable, bool]()
         self._count = checks.whole_number("n_draws", settings.n_draws or DEFAULT_PARTICLES, 100)
         self.n_draws = None if options.procedure == 3 else self._count
@@ -86,20 +91,6 @@ class MonteCarlo(Method):
             settings.names.index(name): each for name, each in (options.prior or {}).items()
         }
 
-    @property
-    def scaling(self) -> Scaling:
-        """The parameter space, with units for searching it."""
-        return self.criterion.scaling
-
-    @property
-    def centre(self) -> Array:
-        """A point that fits the data as well as any."""
-        return self.criterion.modes[0]
-
-    def interval(self, target: ParameterFunction) -> IdentifiedInterval:
-        """Find the range of a function over the sample identified set."""
-        return self.criterion.interval(target)
-
     def check_level(self, alpha: float) -> None:
         """Refuse a level that the particles are too few to resolve."""
         require_draws(self.n_draws, alpha, "particles")
@@ -107,7 +98,7 @@ class MonteCarlo(Method):
     @cached_property
     def least(self) -> float:
         """The least value of the criterion."""
-        return self.criterion.least([])[0]
+        return self.estimate.least([])[0]
 
     @cached_property
     def posterior(self) -> Posterior:
@@ -115,10 +106,10 @@ class MonteCarlo(Method):
         if not np.isfinite(self.least):
             raise InputError(
                 f"There is no quasi-posterior, since every parameter value is ruled "
-                f"out.{self.why_empty()}"
+                f"out.{self.estimate.why_empty()}"
             )
         return sample_posterior(
-            self.criterion,
+            self.estimate,
             self.least,
             self._prior,
             self.options.start,
@@ -128,7 +119,7 @@ class MonteCarlo(Method):
 
     @property
     def _samples(self) -> bool:
-        return bool(self.n_draws and self.scaling.size and np.isfinite(self.least))
+        return bool(self.n_draws and self.estimate.scaling.size and np.isfinite(self.least))
 
     def prepare(self) -> None:
         """Sample. If a particle beats the best point found by search, search on from it."""
@@ -144,8 +135,8 @@ class MonteCarlo(Method):
             best = self.posterior.points[np.argsort(self.posterior.criterion, kind="stable")[:4]]
             if self.posterior.criterion.min() > self.least - _BETTER_FIT:
                 return
-            self.least, points = self.criterion.least([], best)
-            self.criterion.adopt(points)
+            self.least, points = self.estimate.least([], best)
+            self.estimate.adopt(points)
             del self.posterior
         raise NumericalFailure(
             "the sampler keeps finding better fits than the search for the best one"
@@ -170,7 +161,7 @@ class MonteCarlo(Method):
 
     def _has_ties(self, target: ParameterFunction) -> bool:
         if target.key not in self._ties:
-            self._ties[target.key] = self.criterion.has_ties(self.interval(target))
+            self._ties[target.key] = self.estimate.has_ties(self.estimate.interval(target))
         return self._ties[target.key]
 
     def _is_flat(self, procedure: int, targets: Sequence[ParameterFunction]) -> bool:
@@ -183,8 +174,11 @@ class MonteCarlo(Method):
             return True
         (target,) = targets
         # A set that fills the parameter's range needs no critical value.
-        interval, ends = self.interval(target), limits(self.scaling, target, self.centre)
-        room = _AT_BOTTOM * self.scaling.unit(target, self.criterion.modes)
+        interval, ends = (
+            self.estimate.interval(target),
+            limits(self.estimate.scaling, target, self.estimate.centre),
+        )
+        room = _AT_BOTTOM * self.estimate.scaling.unit(target, self.estimate.modes)
         return not np.allclose([interval.lower, interval.upper], ends, rtol=0, atol=room)
 
     def _draws(self, procedure: int, targets: Sequence[ParameterFunction]) -> tuple[Array, Array]:
@@ -200,17 +194,17 @@ class MonteCarlo(Method):
     @cached_property
     def equivalence(self) -> EquivalenceSets:
         """The particles' equivalence sets."""
-        return EquivalenceSets(self.criterion, self.posterior, self.profile)
+        return EquivalenceSets(self.estimate, self.posterior, self.profile)
 
     def profile(self, target: ParameterFunction, value: float) -> float:
         """Give the profile quasi-likelihood ratio at one value."""
-        return max(self.criterion.least([target.equals(value)])[0] - self.least, 0.0)
+        return max(self.estimate.least([target.equals(value)])[0] - self.least, 0.0)
 
     def _decide(
         self, statistic: Array, targets: Sequence[ParameterFunction], alpha: float
     ) -> TestBatch:
         """Step 2: find the critical value, and compare some ratios with it."""
-        if not self.scaling.size:  # there is one point, and it is the best
+        if not self.estimate.scaling.size:  # there is one point, and it is the best
             return TestBatch.decide(statistic, np.zeros_like(statistic), statistic * 0 + 1, alpha)
         procedure, notes = self._procedure(targets)
         if procedure == 3:
@@ -230,41 +224,44 @@ class MonteCarlo(Method):
         )
         return found.noting(*notes)
 
-    def test(
-        self, null: Sequence[Constraint], alpha: float, hints: Array | None = None
-    ) -> TestBatch:
+    def test(self, null: Sequence[Constraint], question: Question) -> TestBatch:
         """Test that the identified set meets the null."""
         if not null:
             raise InputError(
                 "A likelihood model has no specification test. Compare its fit with that of a more "
                 "general model."
             )
-        value = self.criterion.least(null)[0]
+        value = self.estimate.least(null)[0]
         if not np.isfinite(value):
             return TestBatch.impossible()
         targets = [each.source or each.value for each in null]
         subvector = all(each.equality for each in null) and all(
             each.slope is not None for each in targets
         )
-        if len(null) > 1 and not (subvector and self.scaling.within(null).size):
+        if len(null) > 1 and not (subvector and self.estimate.scaling.within(null).size):
             targets = []  # the joint set serves whole vectors, and curved or one-sided restrictions
-        return self._decide(np.array([max(value - self.least, 0.0)]), targets, alpha)
+        return self._decide(np.array([max(value - self.least, 0.0)]), targets, question.alpha)
 
-    def test_points(self, points: Array, alpha: float) -> TestBatch:
+    def test_points(self, points: Array, question: Question) -> TestBatch:
         """Test whole parameter vectors against the joint set (7)."""
         if not np.isfinite(self.least):
             return TestBatch.impossible(len(points))
         only = [ParameterFunction.coordinate(0, 1)] if points.shape[1] == 1 else []
-        return self._decide(np.maximum(self.criterion.value(points) - self.least, 0), only, alpha)
+        return self._decide(
+            np.maximum(self.estimate.value(points) - self.least, 0), only, question.alpha
+        )
 
-    def conf_set(self, target: ParameterFunction, alpha: float) -> ConfidenceSet:
+    def conf_set(self, target: ParameterFunction, question: Question) -> ConfidenceSet:
         """Step 3: find where the profile curve is at most the critical value."""
         if not np.isfinite(self.least):
             return ConfidenceSet([])
-        decision, interval = self._decide(np.zeros(1), [target], alpha), self.interval(target)
+        decision, interval = (
+            self._decide(np.zeros(1), [target], question.alpha),
+            self.estimate.interval(target),
+        )
         edge = float(np.sqrt(decision.critical_value[0]))
 
-        path = [*self.criterion.modes]
+        path = [*self.estimate.modes]
 
         def follow(value: float) -> float:
             """Start from the nearest solved points, and from the line through the nearest two."""
@@ -272,21 +269,21 @@ class MonteCarlo(Method):
             if len(near) > 1 and (gap := np.diff(target(near))[0]):
                 line = near[0] + (value - target(near)[0]) / gap * (near[1] - near[0])
                 near = np.vstack([near[0], line])
-            found, points = self.criterion.least([target.equals(value)], near)
+            found, points = self.estimate.least([target.equals(value)], near)
             path.extend(points if found < self.least + 100 else [])
             return max(found - self.least, 0.0)
 
-        profile = follow if self.criterion.local else partial(self.profile, target)
+        profile = follow if self.estimate.local else partial(self.profile, target)
 
         def read(values: Array) -> Evaluations:
-            order = np.argsort(np.abs(values - target(self.centre[None])), kind="stable")
+            order = np.argsort(np.abs(values - target(self.estimate.centre[None])), kind="stable")
             height = np.sqrt([profile(value) for value in values[order]])[order.argsort()]
             margin = np.where(height > _AT_BOTTOM, height - edge + _END_SAFETY, -edge - TIE)
             margin[np.abs(height**2 - edge**2) < TIE / 2] = -TIE  # a step at the critical value
             return Evaluations(margin, margin > 1, margin[:, None])
 
-        modes, unit = self.criterion.modes, self.scaling.unit(target, self.criterion.modes)
-        others = np.unique(target(self.criterion.others))
+        modes, unit = self.estimate.modes, self.estimate.scaling.unit(target, self.estimate.modes)
+        others = np.unique(target(self.estimate.others))
         others = others if len(others) <= 30 else np.append(others[:15], others[-15:])
         seeds = np.append(target(np.vstack([interval.points, modes[:6]])), others)
         seeds = np.sort(seeds[np.isfinite(seeds)])
@@ -299,9 +296,9 @@ class MonteCarlo(Method):
                 read,
                 seeds,
                 unit,
-                *limits(self.scaling, target, modes[0]),
+                *limits(self.estimate.scaling, target, modes[0]),
                 density=2,
-                tolerance=50 * _END_ACCURACY if self.criterion.local else _END_ACCURACY,
+                tolerance=50 * _END_ACCURACY if self.estimate.local else _END_ACCURACY,
                 reach=interval.reach,
                 low_budget=True,
             )
@@ -326,7 +323,7 @@ class MonteCarlo(Method):
             Note("These sets cover the whole identified set, not just the true value."),
             *self.options.describe(),
         ]
-        if self.criterion.local:
+        if self.estimate.local:
             notes.append(
                 Note("With so many parameters the searches are local. Give several starts.")
             )
@@ -337,7 +334,7 @@ class MonteCarlo(Method):
         particles, box, space = (
             self.posterior.particles,
             self.posterior.scaling.space,
-            self.scaling.space,
+            self.estimate.scaling.space,
         )
         rates = ", ".join(f"{kind} {rate:.0%}" for kind, rate in particles.acceptance.items())
         stages = "1 stage" if particles.stages == 1 else f"{particles.stages} stages"

@@ -19,7 +19,7 @@ from ...inference.answers import TestBatch
 from ...inference.elimination import Elimination, Programs
 from ...inference.hotelling import quantile, upper_tail
 from ...inference.problem import ZERO
-from ...inference.recentring import Recentring, judged
+from ...inference.recentring import Recentring, decide_recentred
 from ...numerics.base import Array, nonzero
 from ...numerics.solvers import cone
 from ...numerics.solvers.qp import project
@@ -137,7 +137,7 @@ class ChiSquared:
             pvalue = np.where(value > 0, tail / factor, 1.0)
             return TestBatch.decide(value, critical, pvalue, alpha, rank.astype(float))
 
-        found = judged(recentring, statistic, plain, alpha)
+        found = decide_recentred(recentring, statistic, plain, alpha)
         return found.noting(UNREFINED) if self.unrefined else found
 
     def rank_of(self, rows: Array, index: Array) -> Array:

@@ -10,19 +10,16 @@ import numpy as np
 from ...inference.answers import TestBatch
 from ...inference.elimination import Elimination
 from ...inference.hotelling import quantile
-from ...inference.projection import SAFETY, PointTest
+from ...inference.projection import FEW_PARAMETERS, SAFETY, PointTest, SmoothBoundary
 from ...inference.recentring import Recentring
 from ...inference.statistics import QLRStatistic
 from ...numerics.base import Array, apply
 from ...numerics.search.inversion import Evaluations
-from ...numerics.search.projection import ProjectionSearch
-from ...numerics.search.sqp import SQP
 from ...numerics.solvers.bfgs import minimise_smooth
-from ...numerics.space import ParameterFunction, Scaling
+from ...numerics.space import Scaling
 from .chi_squared import ChiSquared, root_quantiles, test_each
 
 _BAND = 1e-6  # in standard errors: this far past the plain critical value, refine all the same
-_MANY = 3  # parameters, from which on a smooth boundary is followed and not sampled
 _TILT = 0.02  # keeps a detour's margin positive, and sloping towards accepted points
 
 
@@ -44,7 +41,7 @@ class Inversion(PointTest):
         return test_each(self._elimination, points, alpha, self._refine, self._recentring)
 
     @property
-    def _steady(self) -> bool:
+    def _constant_critical_value(self) -> bool:
         """Whether the critical value never moves, so that the set's boundary is smooth."""
         return bool(self.problem.equality.all()) and self.problem.smooth
 
@@ -60,37 +57,23 @@ class Inversion(PointTest):
                 found.append(np.linalg.norm(z, axis=1))
         return np.concatenate(found)
 
-    def search(
-        self,
-        target: ParameterFunction,
-        scaling: Scaling,
-        seeds: Array,
-        alpha: float,
-        reach: tuple[float, float],
-    ) -> ProjectionSearch:
-        """Set up the search for the range of a function over the accepted set."""
-        if (
-            not self._steady
-            or self._recentring
-            or scaling.size < _MANY
-            or not scaling.space.is_polyhedron
-        ):
-            return super().search(target, scaling, seeds, alpha, reach)
-        return SQP(
-            lambda points: self._sizes(points)[:, None],
-            lambda within, starts: self.most_accepted(within, starts, alpha),
-            lambda points: self.evaluate(points, alpha).margin + SAFETY,
-            target,
-            scaling,
-            seeds,
-            reach,
-            self.search_tolerance,
-            steady=True,
+    def smooth_boundary(self, alpha: float) -> SmoothBoundary | None:
+        """Give the root of the statistic, where all the moments are smooth equalities."""
+        if not self._constant_critical_value or self._recentring:
+            return None
+        return SmoothBoundary(
+            lambda at: self._sizes(at)[:, None],
+            lambda at: self.evaluate(at, alpha).margin + SAFETY,
+            constant=True,
         )
 
     def most_accepted(self, scaling: Scaling, seeds: Array, alpha: float) -> Array:
         """Search for points of least margin."""
-        if not self._steady or scaling.size < _MANY or not scaling.space.is_polyhedron:
+        if (
+            not self._constant_critical_value
+            or scaling.size < FEW_PARAMETERS
+            or not scaling.space.is_polyhedron
+        ):
             return super().most_accepted(scaling, seeds, alpha)
         return minimise_smooth(lambda points: self._sizes(points) ** 2, seeds, scaling)[0]
 

@@ -2,7 +2,7 @@
 
 Hong and Li, "The Numerical Bootstrap", section 9 of the supplement, on studentised moments.
 
-1. T is the statistic, minimised over the null. That is `ProfiledMethod.minimise`.
+1. T is the statistic, minimised over the null. That is `least_statistic`.
 2. The ordinary bootstrap gives the noise G around the sample P.
 3. A draw is the numerical derivative ``T(P / step + G) - T(P / step)``, (15). With `recenter`,
    T is first reduced by its least value over all parameters, (16).
@@ -14,15 +14,16 @@ By default step 3 holds the noise at the minimiser. ``hold_noise=False`` is the 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property
 
 import numpy as np
 
-from ...inference.base import Settings
-from ...inference.least import Minimum
+from ...inference.base import MethodInfo, Question, Settings
+from ...inference.least import Minimum, least_statistic
 from ...inference.options import SharedOptions
 from ...inference.problem import Problem
-from ...inference.profile import ProfiledDraws, ProfiledMethod
+from ...inference.profile_search import ProfiledMethod
+from ...inference.profiled_draws import ProfiledDraws
 from ...inference.statistics import STATISTICS
 from ...numerics.base import Array, NumericalFailure
 from ...numerics.search.starts import scatter
@@ -54,8 +55,7 @@ class NumericalBootstrapOptions(SharedOptions):
 class NumericalBootstrap(ProfiledMethod):
     """The test of section 9."""
 
-    label = "Numerical bootstrap"
-    options_type = NumericalBootstrapOptions
+    info = MethodInfo("Numerical bootstrap", NumericalBootstrapOptions)
     options: NumericalBootstrapOptions
     bootstraps = True
 
@@ -65,9 +65,8 @@ class NumericalBootstrap(ProfiledMethod):
         super().__init__(problem, options, settings)
         self.holds_noise = options.hold_noise
 
-    @property
-    def recentring(self) -> None:
-        """Nothing, as this method recentres in its paper's way."""
+    def recentring(self, question: Question) -> None:
+        """Skip the shared recentring, as this method recentres in its paper's way."""
 
     @property
     def kappa(self) -> float:
@@ -75,15 +74,16 @@ class NumericalBootstrap(ProfiledMethod):
         units = self.problem.units
         return float((self.options.step or units**-0.25) * np.sqrt(units))
 
-    def resamples(self, fit: Minimum, whole: bool) -> tuple[float, ProfiledDraws]:
+    def profiled_draws(self, minimum: Minimum, question: Question) -> tuple[float, ProfiledDraws]:
         """Step 3: subtract the sample's term. Recentred, the specification test would be 0."""
-        value, shift = self._centred(np.array([fit.value]), self.options.recenter and not whole)
-        return float(value[0]), self.penalised(fit, shift=shift[0])
+        recenter = question.recenter and question.restrictions != 0
+        value, shift = self._centred(np.array([minimum.value]), recenter)
+        return float(value[0]), self.penalised(minimum).minimised(minimum, shift=shift[0])
 
-    def at_points(self, points: Array) -> tuple[Array, Array]:
+    def statistic_and_draws(self, points: Array, question: Question) -> tuple[Array, Array]:
         """Give the statistics and draws when the null is one point."""
-        value, shift = self._centred(self.value(points), self.options.recenter)
-        return value, np.minimum(self.draws_at(points), _HUGE) - shift
+        value, shift = self._centred(self.statistic.at(points), question.recenter)
+        return value, np.minimum(self.penalised().at(points), _HUGE) - shift
 
     def _centred(self, value: Array, recenter: bool) -> tuple[Array, Array]:
         """Give the statistics (points,), and what their draws lose (points, draws)."""
@@ -93,44 +93,41 @@ class NumericalBootstrap(ProfiledMethod):
         own = np.minimum(value, _HUGE)[:, None] / self.kappa**self.statistic.degree
         return value, own + draws
 
-    @property
+    @cached_property
     def _unrestricted(self) -> tuple[float, Array]:
-        if "unrestricted" not in self._kept:
-            self._kept["unrestricted"] = self._solve_unrestricted()
-        return self._kept["unrestricted"]
-
-    def _solve_unrestricted(self) -> tuple[float, Array]:
         """Find the least statistic over all parameters, and each draw's least.
 
         They are subtracted, so one too large would reject too often. Each draw is therefore
         searched for from a wide pool, and from every separate fit.
         """
-        fit = self.minimise([])
-        if fit is None:
+        minimum = least_statistic(self.statistic, [])
+        if minimum is None:
             raise NumericalFailure("no point of the parameter space was found")
-        scaling, everyone, source = fit.scaling, np.arange(self.draws.n_draws), self.source(fit)
+        scaling, everyone, source = (
+            minimum.scaling,
+            np.arange(self.draws.n_draws),
+            self.penalised(minimum),
+        )
         pool = np.vstack(
             [
-                fit.others,
+                minimum.others,
                 scatter(
-                    scaling, fit.others, 30 * scaling.size, np.random.default_rng(0), far=False
+                    scaling, minimum.others, 30 * scaling.size, np.random.default_rng(0), far=False
                 ),
             ]
         )
-        starts, least = minimise_together(
-            partial(self.draws_at, source=source), scaling, pool, 3 * self.kappa, np.flatnonzero
-        )
+        starts, least = minimise_together(source.at, scaling, pool, 3 * self.kappa, np.flatnonzero)
         if self.problem.smooth:
             for start in [
                 starts,
-                *(np.tile(point, (len(everyone), 1)) for point in fit.others[:3]),
+                *(np.tile(point, (len(everyone), 1)) for point in minimum.others[:3]),
             ]:
                 todo = everyone[least > 0]
                 if len(todo):
                     least[todo] = np.minimum(
-                        least[todo], self.solve(source, todo, start[todo], scaling, hard=True)[1]
+                        least[todo], source.solve(todo, start[todo], scaling, hard=True)[1]
                     )
-        return fit.value, least
+        return minimum.value, least
 
     def prepare(self) -> None:
         """Also solve the terms that recentring subtracts."""

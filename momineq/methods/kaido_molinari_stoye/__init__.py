@@ -1,5 +1,5 @@
 """Calibrated projection.
 
 Kaido, Molinari and Stoye, "Confidence Intervals for Projections of Partially Identified
-Parameters". `method` has the test, and `search` what inverts it.
+Parameters". `calibration` has the critical value, and `method` the test and its inversion.
 """

@@ -6,28 +6,26 @@ largest t value is at most that vector's calibrated level.
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 
 from ...exceptions import InputError
 from ...inference.answers import ConfidenceSet, TestBatch
-from ...inference.identified import IdentifiedInterval
+from ...inference.base import MethodInfo, Question
 from ...inference.options import SharedOptions
-from ...inference.projection import PROJECTED, PointTest
-from ...inference.resampled import ProjectedMethod, upper_quantile
+from ...inference.projection import PROJECTED, SAFETY, PointTest, SmoothBoundary
+from ...inference.resampled import ProjectedMethod, ResampledTest, default_kappa, upper_quantile
 from ...inference.units import STEEP, steepness
 from ...numerics.base import Array, nonzero
+from ...numerics.search.starts import spread_out
 from ...numerics.solvers.least_squares import hinge
-from ...numerics.space import Constraint, ParameterFunction, ParameterSpace, jacobian
+from ...numerics.space import Constraint, ParameterFunction, ParameterSpace, Scaling, jacobian
 from ...support import checks
 from ...support.notes import Note
 from .calibration import calibrated_draws, default_radius, selected_rows
-from .search import Calibrated
 
 _SLACK = 20.0  # standard errors, beyond which an inequality's bend does not matter
 _BEND = 0.1  # standard errors by which the t values may leave their tangent along the default box
@@ -53,23 +51,20 @@ class CalibratedOptions(SharedOptions):
 class CalibratedProjection(ProjectedMethod):
     """The level depends on the question, so each is put to a copy that knows it."""
 
-    label = "Calibrated projection"
-    options_type = CalibratedOptions
+    info = MethodInfo("Calibrated projection", CalibratedOptions)
     options: CalibratedOptions
     bootstraps = True
-    _null: Sequence[Constraint] | None = None  # what a step must leave true; None for no step
-    _target: ParameterFunction | None = None  # or the function that it must leave as it is
 
     @property
     def rho(self) -> float:
         """The radius of the box."""
         if self.options.rho is not None:
             return self.options.rho
-        return default_radius(len(self.problem.equality), self.scaling.size)
+        return default_radius(len(self.problem.equality), self.problem.scaling.size)
 
     def _slopes(self, point: Array, step: float = 1e-5) -> Array:
         problem, at = self.problem, point[None]
-        steps = step * self.scaling.scale
+        steps = step * self.problem.scaling.scale
         return jacobian(problem.t_values, at, problem.t_values(at), steps, problem.space)[0]
 
     @cached_property
@@ -78,13 +73,15 @@ class CalibratedProjection(ProjectedMethod):
 
         Where the moments bend, it is shortened until their gradient describes them over the box.
         """
-        problem, centre, space = self.problem, self.centre, self.problem.space
+        problem, centre, space = self.problem, self.problem.centre, self.problem.space
         slopes = self._slopes(centre, 0.5)
         weights = 1 / np.maximum(steepness(slopes) / STEEP, 1)
         rising = [hinge(sign * slopes.T * weights, problem.equality) for sign in (1, -1)]
         # A slope may vanish at the centre.
-        scale = 1 / np.maximum(np.linalg.norm(rising, axis=2).max(axis=0), 0.1 / self.scaling.scale)
-        reach = default_radius(len(weights), self.scaling.size) * scale
+        scale = 1 / np.maximum(
+            np.linalg.norm(rising, axis=2).max(axis=0), 0.1 / self.problem.scaling.scale
+        )
+        reach = default_radius(len(weights), self.problem.scaling.size) * scale
         way = np.where(space.upper - centre > centre - space.lower, 1, -1)
         steps = space.clip(centre + way * reach) - centre
         start, middle, end = (
@@ -104,25 +101,30 @@ class CalibratedProjection(ProjectedMethod):
             )
         _ = self.scale, self.misfit
 
-    def _steps_within(self, point: Array) -> ParameterSpace:
+    def _steps_within(
+        self, point: Array, subject: Sequence[Constraint] | ParameterFunction
+    ) -> ParameterSpace:
+        """Give the parameter values that leave the null true, or the target as it is at `point`."""
         space = self.problem.space
-        if self._target is not None:
-            if (axis := self._target.axis) is None:
-                return space.restrict([self._target.equals(float(self._target(point[None])[0]))])
-            own = np.arange(len(point)) == axis
-            return replace(
-                space,
-                lower=np.where(own, point, space.lower),
-                upper=np.where(own, point, space.upper),
-            )
-        return space.restrict(self._null or ())
+        if not isinstance(subject, ParameterFunction):
+            return space.restrict(subject)
+        if subject.axis is None:
+            return space.restrict([subject.equals(float(subject(point[None])[0]))])
+        lower, upper = np.where(subject.uses, point, [space.lower, space.upper])
+        return replace(space, lower=lower, upper=upper)
 
-    def calibrated_draws(self, point: Array, calibrated: bool = True) -> Array:
+    def statistic_and_draws(self, points: Array, question: Question) -> tuple[Array, Array]:
+        """Give the largest t value and its calibrated draws. A whole vector can take no step."""
+        draws = [self.calibrated_draws(each, question.subject) for each in points]
+        return self.statistic.at(points), np.array(draws)
+
+    def calibrated_draws(
+        self, point: Array, subject: Sequence[Constraint] | ParameterFunction | None
+    ) -> Array:
         """Give each draw's level at one point. Without calibration no step is taken."""
         problem, drawn = self.problem, self.draws.at(point[None])
-        moves = calibrated and (self._null is not None or self._target is not None)
-        slopes = self._slopes(point) if moves else np.zeros((len(drawn.t), len(point)))
-        kappa = self.options.kappa or float(np.sqrt(np.log(max(problem.units, 3))))
+        slopes = np.zeros((len(drawn.t), len(point))) if subject is None else self._slopes(point)
+        kappa = self.options.kappa or default_kappa(problem)
         offsets, slopes = selected_rows(
             drawn.t[:, 0, 0],
             drawn.deviation[:, 0],
@@ -131,42 +133,25 @@ class CalibratedProjection(ProjectedMethod):
             kappa,
             self.options.selection == "hard",
         )
-        if not moves:
+        if subject is None:
             return offsets.max(axis=1).clip(min=0)
         return calibrated_draws(
-            offsets, slopes, point, self._steps_within(point), self.rho * self.scale
+            offsets, slopes, point, self._steps_within(point, subject), self.rho * self.scale
         )
 
-    def largest(self, points: Array) -> Array:
-        """Give the statistics."""
-        return self.statistic(self.problem.t_values(points).T, points)
-
-    def test_points(self, points: Array, alpha: float) -> TestBatch:
-        """Test each point. As a whole vector it can take no step."""
-        return self.against(
-            self.largest(points), np.array([self.calibrated_draws(each) for each in points]), alpha
-        )
-
-    def _asking(self, null: Sequence[Constraint] | None, target: ParameterFunction | None) -> Self:
-        other = copy.copy(self)
-        other._null, other._target = null, target
-        return other
-
-    def test(
-        self, null: Sequence[Constraint], alpha: float, hints: Array | None = None
-    ) -> TestBatch:
+    def test(self, null: Sequence[Constraint], question: Question) -> TestBatch:
         """Test the point of the null with the largest p-value."""
-        found = ProjectedMethod.test(self._asking(null, None), null, alpha, hints)
+        found = super().test(null, question)
         return replace(found, notes=tuple(each for each in found.notes if each != PROJECTED))
 
-    def conf_set(self, target: ParameterFunction, alpha: float) -> ConfidenceSet:
+    def conf_set(self, target: ParameterFunction, question: Question) -> ConfidenceSet:
         """Find the range of a function over the points that its level accepts."""
-        found = ProjectedMethod.conf_set(self._asking(None, target), target, alpha)
+        found = super().conf_set(target, question)
         return replace(found, notes=tuple(each for each in found.notes if each != PROJECTED))
 
     def notes(self) -> list[Note]:
         """Also report the box."""
-        if "scale" not in vars(self) or not self.scaling.size:
+        if "scale" not in vars(self) or not self.problem.scaling.size:
             return super().notes()
         units = ", ".join(
             f"{name} {size:.3g}" for name, size in zip(self.settings.names, self.scale, strict=True)
@@ -178,16 +163,57 @@ class CalibratedProjection(ProjectedMethod):
 
     # For a search.
 
-    def compare(self, points: Array, alpha: float) -> tuple[Array, Array]:
-        """Give the statistics and their critical values."""
-        return self.largest(points), np.array(
-            [upper_quantile(self.calibrated_draws(each), alpha) for each in points]
-        )
+    def starts(
+        self, target: ParameterFunction, question: Question
+    ) -> tuple[Array, tuple[float, float]]:
+        """Also start where the largest t value is least, as little else may be accepted."""
+        points, reach = super().starts(target, question)
+        return np.vstack([self.misfit.points[:1], points]), reach
 
-    def seeds(self, interval: IdentifiedInterval) -> Array:
-        """Start from the least largest t value too: little else may be accepted."""
-        return np.vstack([self.misfit.points[:1], super().seeds(interval)])
-
-    def point_test(self) -> PointTest:
+    def point_test(self, question: Question) -> PointTest:
         """Present the test to a search that reads few levels."""
-        return Calibrated(self, self.calibrated_draws)
+        return _CalibratedTest(self, question)
+
+
+class _CalibratedTest(ResampledTest):
+    """The test as a search sees it. Each critical value takes a linear program for every draw."""
+
+    method: CalibratedProjection
+
+    def _inequalities(self, points: Array) -> Array:
+        t = self.problem.t_values(points)
+        return np.hstack([t, -t[:, self.problem.equality]])
+
+    def margin(self, points: Array, alpha: float) -> Array:
+        """Give the largest t value less the level, or less a bound on it where that rejects."""
+        recentring = self.recentring
+        found = self._inequalities(points).max(axis=1) - (
+            recentring.misfit.least if recentring else 0
+        )
+        for j in np.flatnonzero(found < 10):
+            plain = upper_quantile(self.method.calibrated_draws(points[j], None), alpha)
+            near_accepted = found[j] < plain + 0.5
+            found[j] -= (
+                upper_quantile(
+                    self.method.calibrated_draws(points[j], self.question.subject), alpha
+                )
+                if near_accepted
+                else plain
+            )
+        return found
+
+    def starts(self, seeds: Array, scaling: Scaling) -> Array:
+        """Keep a few seeds that are far apart, and each separate best fit."""
+        kept = spread_out(seeds, np.arange(len(seeds)), scaling, 3 + len(self.problem.modes))
+        return np.vstack([seeds[kept], self.problem.modes[1:]])
+
+    def smooth_boundary(self, alpha: float) -> SmoothBoundary:
+        """Give the t values. The critical value is too expensive to be offered as well."""
+        return SmoothBoundary(self._inequalities, lambda at: self.margin(at, alpha) + SAFETY)
+
+    def most_accepted(self, scaling: Scaling, seeds: Array, alpha: float) -> Array:
+        """Minimise the largest t value. The level changes far more slowly."""
+        points, values = self.statistic.minimise(
+            lambda at, _: self.problem.t_values(at).T, seeds, scaling, hard=False
+        )
+        return points[spread_out(points, values, scaling, 3)]

@@ -8,13 +8,13 @@ only then is their own level computed.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from ..base import Array, Batched
 from ..solvers.least_squares import minimise_linear
 from ..space import Constraint, ParameterFunction, ParameterSpace, Scaling
+from .optimiser import Optimiser, SearchState
 from .projection import ProjectionSearch
 from .starts import spread_out
 
@@ -23,27 +23,25 @@ _DEPTH = 0.2  # how far the level is lowered, to see how the boundary moves with
 _PARENTS = 3
 
 
-class BoundarySearch(ProjectionSearch):
+class BoundarySearch(Optimiser):
     """The search of `ProjectionSearch`, for a maximum of smooth pieces.
 
     Parameters
     ----------
     moments : callable
-        Gives (points, pieces).
+        Gives (points, moments).
     critical : callable
         Gives (points,). With a second argument True, a cheap lower bound will do.
-    *args
-        The rest of the arguments of `ProjectionSearch`.
     """
 
-    attempts = 1
-
-    def __init__(
-        self, moments: Batched, critical: Callable[[Array, bool], Array], *args: Any
-    ) -> None:
-        super().__init__(self._lazy_margin, *args)
+    def __init__(self, moments: Batched, critical: Callable[[Array, bool], Array]) -> None:
+        super().__init__(self._lazy_margin)
         self._moments, self._critical_value = moments, critical
-        self._known = np.zeros((0, len(self._scaling.scale) + 2))  # points, with level and margin
+
+    def begin(self, state: SearchState) -> None:
+        """Start the table of points, each followed by its critical value and its margin."""
+        super().begin(state)
+        self._known = np.zeros((0, len(state.scaling.scale) + 2))
 
     def _exact_margin(self, points: Array, top: Array) -> Array:
         critical = self._critical_value(points, False)
@@ -64,22 +62,20 @@ class BoundarySearch(ProjectionSearch):
             margin[near] = self._exact_margin(points[near], top[near])
         return margin
 
-    def _explore(self, points: Array) -> None:
+    def explore(self, points: Array) -> None:
         """Read only the scattered points that look most likely to extend the range."""
-        values = self._accepted()[1]
+        values = self._state.accepted()[1]
         if len(values) and len(points):
-            height = np.nan_to_num(self._target(points))
-            inside = np.minimum(height - values.min(), values.max() - height) / self._unit
+            height = np.nan_to_num(self._state.target(points))
+            inside = np.minimum(height - values.min(), values.max() - height) / self._state.unit
             score = np.maximum(self._moments(points).max(axis=1) - self._known[:, -2].max(), inside)
             points = points[np.argsort(score, kind="stable")[: len(points) // 8]]
-        self._read(points)
+        self.evaluate(points)
 
     def _read_exactly(self, points: Array) -> Array:
-        margins = self._exact_margin(points, self._moments(points).max(axis=1))
-        margins = np.where(np.isnan(self._target(points)), np.inf, margins)
-        self._points.append(points)
-        self._margins.append(margins)
-        return margins
+        return self._state.add(
+            points, self._exact_margin(points, self._moments(points).max(axis=1))
+        )
 
     def _project(
         self,
@@ -100,7 +96,7 @@ class BoundarySearch(ProjectionSearch):
             return np.column_stack(
                 [
                     self._moments(at),
-                    np.nan_to_num(self._target(at) / self._unit, posinf=0, neginf=0),
+                    np.nan_to_num(self._state.target(at) / self._state.unit, posinf=0, neginf=0),
                 ]
             )
 
@@ -145,12 +141,14 @@ class BoundarySearch(ProjectionSearch):
         known = self._known[
             (self._known[:, -1] <= 0) & scaling.space.contains(self._known[:, :-2], scaling.scale)
         ]
-        height = np.nan_to_num(sign * self._target(known[:, :-2]) / self._unit, nan=-1e300)
+        height = np.nan_to_num(
+            sign * self._state.target(known[:, :-2]) / self._state.unit, nan=-1e300
+        )
         chosen = spread_out(known[:, :-2], -height, scaling, _PARENTS, apart=radius)
         chosen = chosen[height[chosen] >= height[chosen[0]] - radius]
         return known[chosen], float(height[chosen[0]])
 
-    def _climb(
+    def climb(
         self,
         scaling: Scaling,
         starts: Array,
@@ -159,7 +157,8 @@ class BoundarySearch(ProjectionSearch):
         rival: bool,
     ) -> Array:
         """Breed points on the boundary from the best so far, ever more closely."""
-        sides, size, rng = np.unique(signs), scaling.size, self._rng
+        state = self._state
+        sides, size, rng = np.unique(signs), scaling.size, state.rng
         self._read_exactly(starts)
         zero = np.zeros((len(starts), size))
         critical = self._known[-len(starts) :, -2]
@@ -170,7 +169,7 @@ class BoundarySearch(ProjectionSearch):
             critical,
         )
         radius, best = dict.fromkeys(sides, 3.0), dict.fromkeys(sides, -np.inf)
-        offspring, origin = 4 + 2 * size, self._target(self._centre[None])[0]
+        offspring, origin = 4 + 2 * size, state.target(state.centre[None])[0]
         for _ in range(60):
             families = []
             for sign in sides:
@@ -178,14 +177,14 @@ class BoundarySearch(ProjectionSearch):
                 gain, best[sign] = height - best[sign], height
                 radius[sign] = (
                     min(max(radius[sign], gain), 1e12)
-                    if np.inf > gain > 0.03 * radius[sign] + self._tolerance
+                    if np.inf > gain > 0.03 * radius[sign] + state.tolerance
                     else radius[sign]
                     if gain == np.inf
                     else radius[sign] / 2
                 )
                 if (
-                    radius[sign] > 30 * self._tolerance
-                    and height * self._unit - sign * origin <= self._far[sign]
+                    radius[sign] > 30 * state.tolerance
+                    and height * state.unit - sign * origin <= state.far[sign]
                 ):
                     tilts = np.array(
                         [self._tilt(scaling, each[:-2], radius[sign]) for each in parents]
@@ -248,7 +247,8 @@ class BoundarySearch(ProjectionSearch):
         outer, signs, rate = outer[kept], signs[kept], (outer - inner)[kept] / _DEPTH
         margin = np.clip(self._read_exactly(outer), -1.0, 1.0)
         promise = np.nan_to_num(
-            signs * self._target(scaling.space.clip(outer - margin[:, None] * rate)), nan=-1e300
+            signs * self._state.target(scaling.space.clip(outer - margin[:, None] * rate)),
+            nan=-1e300,
         )
         top = np.concatenate(
             [
@@ -261,7 +261,7 @@ class BoundarySearch(ProjectionSearch):
         back = (
             margin[top, None]
             + 0.1 * np.abs(margin[top, None]) * [0, 2]
-            + [self._tolerance / 2, 3 * self._tolerance]
+            + [self._state.tolerance / 2, 3 * self._state.tolerance]
         )
         points, inside = scaling.repair(
             (outer[top, None] - back[:, :, None] * rate[top, None]).reshape(-1, outer.shape[1])
@@ -298,9 +298,11 @@ def least_excess(
     sensitivity = np.pad(scaling.sensitivity, (0, 1))
     sensitivity[-1, -1] = 1.0
     excess = moments(seeds).max(axis=1) - critical(seeds, False)
-    search = BoundarySearch(
-        lambda points: moments(points[:, :-1]) - points[:, -1:],
-        lambda points, bound: critical(points[:, :-1], bound),
+    search = ProjectionSearch(
+        BoundarySearch(
+            lambda points: moments(points[:, :-1]) - points[:, -1:],
+            lambda points, bound: critical(points[:, :-1], bound),
+        ),
         ParameterFunction.coordinate(size, size + 1),
         Scaling(wider, sensitivity),
         np.column_stack([seeds, excess + 1e-6 * (1 + np.abs(excess))]),

@@ -254,9 +254,9 @@ class _Gaps:
     def _root(self, gap: int) -> tuple[float, float]:
         """Guess where the margin is zero in a gap, and the error of the guess if that is known.
 
-        The secant is through the two evaluations nearby that are closest to zero, or else through the
-        ends. With a guide, jumps are taken out, and a third reading gives the curvature. The guess
-        is NaN if only a jump can explain the change.
+        The secant is through the two evaluations nearby that are closest to zero, or else through
+        the ends. With a guide, jumps are taken out, and a third reading gives the curvature. The
+        guess is NaN if only a jump can explain the change.
         """
         near = slice(max(gap - 1, 0), gap + 3)
         x, y, first = self._values[near].tolist(), self._margin[near].tolist(), gap - near.start

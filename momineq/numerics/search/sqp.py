@@ -6,22 +6,21 @@ the level there is taken as the next, and so on. That takes about five evaluatio
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import scipy
 
 from ..base import Array, Batched, LastCallCache
 from ..budget import record_nonconvergence
 from ..space import ParameterFunction, Scaling
-from .projection import Beyond, ProjectionSearch
+from .optimiser import Optimiser
+from .projection import Beyond
 from .starts import spread_out
 
 _FARTHEST = 1e6  # units that one push may go
 _PULL = 3.0  # the length of its first step
 
 
-def extreme(
+def maximise(
     moments: Batched, critical: float, target: ParameterFunction, scaling: Scaling, start: Array
 ) -> Array:
     """Maximise a function where the pieces are at most a level. The caller checks the result."""
@@ -61,53 +60,52 @@ def extreme(
     return place(found.x) if np.isfinite(found.x).all() else start
 
 
-class SQP(ProjectionSearch):
+class SQP(Optimiser):
     """The search of `ProjectionSearch`, where the margin is the largest of some pieces less a level.
 
     Parameters
     ----------
     moments : callable
-        Gives (points, pieces).
+        Gives (points, moments).
     descend : callable
         Takes a space and starts, and gives the points there of least margin.
-    *args
-        The arguments of `ProjectionSearch`.
-    steady : bool
-        The level never moves.
+    margin : callable
+        Gives the largest moment less the critical value: (points,).
+    constant : bool
+        The critical value never moves.
     """
 
-    attempts = 1
-
-    def __init__(self, moments: Batched, descend: Beyond, *args: Any, steady: bool = False) -> None:
-        super().__init__(*args)
+    def __init__(self, moments: Batched, descend: Beyond, margin: Batched, constant: bool) -> None:
+        super().__init__(margin)
         self._moments, self._descend = moments, descend
-        self._rises = () if steady else (0.06, 0.18)
+        self._rises = () if constant else (0.06, 0.18)
 
-    def _least(
+    def least_margin(
         self, scaling: Scaling, starts: Array, spread: float, tolerance: float
     ) -> tuple[Array, Array]:
+        """Leave it to the test, which knows a smooth function to minimise."""
         points = self._descend(scaling, starts)
-        return points, self._margin(points)
+        return points, self.margin(points)
 
-    def _holes(self, lower: float, upper: float) -> list[tuple[float, float]]:
+    def may_have_gaps(self) -> bool:
         """Look for gaps only where the straight path between the ends climbs a ridge."""
-        points, values = self._accepted()
+        points, values = self._state.accepted()
         ends = points[[values.argmin(), values.argmax()]]
         path = ends[0] + np.linspace(0, 1, 30)[:, None] * (ends[1] - ends[0])
         heights = self._moments(path).max(axis=1)
-        return super()._holes(lower, upper) if heights.max() > heights[[0, -1]].max() + 10 else []
+        return bool(heights.max() > heights[[0, -1]].max() + 10)
 
-    def _explore(self, points: Array) -> None:
+    def explore(self, points: Array) -> None:
         """Read only the few scattered points that might extend the range."""
-        (accepted, values), top = self._accepted(), self._moments(points).max(axis=1)
+        (accepted, values), top = self._state.accepted(), self._moments(points).max(axis=1)
         if len(values):
-            height = np.nan_to_num(self._target(points))
+            height = np.nan_to_num(self._state.target(points))
             outside = (height < values.min()) | (height > values.max())
             keep = outside & (top < self._moments(accepted).max() + 0.3)
             points, top = points[keep], top[keep]
-        self._read(points[np.argsort(top, kind="stable")[:3]])
+        self.evaluate(points[np.argsort(top, kind="stable")[:3]])
 
-    def _climb(
+    def climb(
         self,
         scaling: Scaling,
         starts: Array,
@@ -116,20 +114,24 @@ class SQP(ProjectionSearch):
         rival: bool,
     ) -> Array:
         """Push from each start at one level, and follow up the best results that are apart."""
-        tops, known = [], self._points[0][np.isfinite(self._margins[0])]
-        margins = self._margins[0][np.isfinite(self._margins[0])]
+        state = self._state
+        tops, known = [], state.points[np.isfinite(state.margins)]
+        margins = state.margins[np.isfinite(state.margins)]
         for sign in np.unique(signs):
-            target, own = self._target if sign > 0 else -self._target, starts[signs == sign]
+            target, own = state.target if sign > 0 else -state.target, starts[signs == sign]
             first = np.flatnonzero((known == own[0]).all(axis=1))[0]
-            critical = self._moments(own[:1]).max() - margins[first] - self._tolerance / 2
+            critical = self._moments(own[:1]).max() - margins[first] - state.tolerance / 2
             ends = np.array(
-                [extreme(self._moments, critical, target, scaling, each) for each in own[:2]]
+                [maximise(self._moments, critical, target, scaling, each) for each in own[:2]]
             )
             solved = self._moments(ends).max(axis=1) < critical + 0.1
-            height = np.where(solved, np.nan_to_num(target(ends)) / self._unit, -np.inf)
+            height = np.where(solved, np.nan_to_num(target(ends)) / state.unit, -np.inf)
             chosen = spread_out(ends, -height, scaling, 2, apart=2.0)
             chosen = chosen[height[chosen] > height.max() - 0.5]
-            found = [self._push(scaling, target, own[0], each, critical) for each in ends[chosen]]
+            found = [
+                self._match_critical_value(scaling, target, own[0], each, critical)
+                for each in ends[chosen]
+            ]
             found = found or [own[0]]
             tops += [
                 *found,
@@ -143,16 +145,16 @@ class SQP(ProjectionSearch):
         for rise in self._rises:
             critical = self._moments(best[None]).max() + rise
             moved, inside = scaling.repair(
-                extreme(self._moments, critical, target, scaling, point)[None]
+                maximise(self._moments, critical, target, scaling, point)[None]
             )
-            if inside[0] and target(moved)[0] > target(best[None])[0] + 0.01 * self._unit:
+            if inside[0] and target(moved)[0] > target(best[None])[0] + 0.01 * self._state.unit:
                 point = moved[0]
-                if self._read(moved)[0] <= 0:
-                    best = self._push(scaling, target, point, point, critical)
+                if self.evaluate(moved)[0] <= 0:
+                    best = self._match_critical_value(scaling, target, point, point, critical)
                     found.append(point := best)
         return found
 
-    def _push(
+    def _match_critical_value(
         self,
         scaling: Scaling,
         target: ParameterFunction,
@@ -161,6 +163,7 @@ class SQP(ProjectionSearch):
         critical: float,
     ) -> Array:
         """Seek the greatest level whose extreme point is accepted, given one level's extreme."""
+        state = self._state
         low, high, last = -np.inf, np.inf, None
         for _ in range(12):
             moved, inside = scaling.repair(point[None])
@@ -172,24 +175,24 @@ class SQP(ProjectionSearch):
                     if critical < floor
                     else critical
                 )
-                point = extreme(self._moments, critical, target, scaling, best)
+                point = maximise(self._moments, critical, target, scaling, best)
                 if self._moments(point[None]).max() > critical + 0.1:
                     record_nonconvergence()
                     break
                 continue
-            margin = self._read(moved)[0]
+            margin = self.evaluate(moved)[0]
             if margin <= 0:
                 low, best = critical, moved[0] if target(moved)[0] > target(best[None])[0] else best
             else:
                 high = critical
-            close = margin > -2 * self._tolerance or top < critical - self._tolerance
-            if high - low < 2 * self._tolerance or (margin <= 0 and close):
+            close = margin > -2 * state.tolerance or top < critical - state.tolerance
+            if high - low < 2 * state.tolerance or (margin <= 0 and close):
                 break
             # The next level is where a secant puts the margin at zero.
             slope = 1.0 if last is None or top == last[0] else (margin - last[1]) / (top - last[0])
-            last, critical = (top, margin), top - margin / np.clip(slope, 0.4, 2) - self._tolerance
+            last, critical = (top, margin), top - margin / np.clip(slope, 0.4, 2) - state.tolerance
             critical = critical if low < critical < high else (low + high) / 2
             if not np.isfinite(critical):
                 break
-            point = extreme(self._moments, critical, target, scaling, moved[0])
+            point = maximise(self._moments, critical, target, scaling, moved[0])
         return best

@@ -1,7 +1,8 @@
 """Many linear programs that differ only in their right sides, solved together.
 
 Each is ``minimise c`` over ``(step, c)``, subject to ``offset + slopes @ step <= c``,
-``constraints @ step <= room`` and ``low <= step <= high``. The dual simplex method pivots on all at once.
+``constraints @ step <= room`` and ``low <= step <= high``. The dual simplex method pivots on all at
+once.
 """
 
 from __future__ import annotations

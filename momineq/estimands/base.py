@@ -1,0 +1,147 @@
+"""What every estimand provides, and what a fit hands to its results."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from ..data.covariance_spec import CovarianceSpec, read_covariance
+from ..data.sample import Sample
+from ..exceptions import InputError
+from ..formula.restrictions import ParameterText
+from ..inference.base import Method, Settings
+from ..moments.base import studentise
+from ..numerics.base import Array
+from ..report.record import Facts, Heading
+from ..support.notes import Note, texts
+
+
+@dataclass(frozen=True, eq=False)
+class FitArguments:
+    """The checked arguments of ``fit``. `options` are the method's own, which it reads itself."""
+
+    options: dict[str, Any]
+    settings: Settings
+    cov_spec: CovarianceSpec
+
+
+@dataclass(frozen=True, eq=False)
+class Diagnostics:
+    """How a fit answers the questions that are no test or interval. Each may refuse."""
+
+    moment_table: Callable[[Array], pd.DataFrame]  # at one parameter vector
+    misspecification_index: Callable[[], float]
+    regressors_at: Callable[[Any], tuple[Array, pd.Index]]  # for predictions
+    # Where "auto" passed the cells over, their fit answers the questions about the whole model.
+    cells: Callable[[], Fit] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """All that a results object receives."""
+
+    name: str  # the method's, as `fit` takes it
+    method: Method
+    text: ParameterText
+    heading: Heading
+    diagnostics: Diagnostics | None = None  # a likelihood model has none
+    estimand: str | None = None
+    facts: Facts = ()  # further lines of the summary's heading
+
+
+class Estimand(ABC):
+    """What a model bounds. It knows its rows and its parameters, and sets a method up on them.
+
+    Attributes
+    ----------
+    text : ParameterText
+        Reads hypotheses and expressions in the parameters.
+    sample : Sample
+        The rows in use.
+    name : str or None
+        What ``results.estimand`` shows.
+    outcome : str or None
+        The outcome, for the summary's heading.
+    """
+
+    text: ParameterText
+    sample: Sample
+    name: str | None = None
+    outcome: str | None = None
+    absorbs = False  # it takes out fixed effects
+
+    @abstractmethod
+    def fit(self, method: str | None, arguments: FitArguments) -> Fit:
+        """Set up the named method, or the default."""
+
+    @property
+    @abstractmethod
+    def relations(self) -> pd.Series:
+        """How each moment's mean compares with zero, indexed by the moments' names."""
+
+    @abstractmethod
+    def observations(self, point: Array) -> Array:
+        """Evaluate the moments at one parameter vector: (rows, moments)."""
+
+    @property
+    def nobs(self) -> int | None:
+        """The number of observations, if it is known."""
+        return self.sample.weights.nobs
+
+    @property
+    def size(self) -> str:
+        """How large the model is, in a few words."""
+        return f"{self.nobs:,} rows"
+
+    @property
+    def facts(self) -> Facts:
+        """What the summary's heading says of the estimand and the weights."""
+        return (*([("Estimand", self.name)] if self.name else []), *self.sample.facts)
+
+    @property
+    def warnings(self) -> list[Note]:
+        """The notes whose warnings are raised as soon as the model is built."""
+        return self.sample.notes
+
+    def covariance(self, cov_type: str, keywords: dict[str, Any]) -> CovarianceSpec:
+        """Read the checked `cov_type` and `cov_kwds` against the rows."""
+        return read_covariance(cov_type, keywords, self.sample, self.absorbs)
+
+    def regressors_at(self, data: Any) -> tuple[Array, pd.Index]:
+        """Evaluate a regression's right side on other rows: (rows, parameters), and their labels."""
+        raise InputError(
+            "predict needs a regression formula. For a function of the parameters, use "
+            "conf_int(params=['a + 2 * b'])."
+        )
+
+    def heading(
+        self, covariance: str | None, notes: Sequence[Note], cells: int | None = None
+    ) -> Heading:
+        """Start the summary's heading. The method counts the moments later."""
+        title, shown = "Moment Inequality Results", texts([*self.sample.notes, *notes])
+        return Heading(
+            title, self.outcome, covariance, self.nobs or np.nan, None, None, cells, shown
+        )
+
+
+def moment_table(relations: pd.Series, mean: Array, error: Array, alpha: float) -> pd.DataFrame:
+    """Judge each moment alone. `mean` is in the form ``<= 0``, and `error` is NaN if it is unused."""
+    t, equality = studentise(mean, np.nan_to_num(error)), (relations == "==").to_numpy()
+    one_sided, two_sided = -scipy.special.ndtri([alpha, alpha / 2])
+    violated = np.where(equality, np.abs(t) > two_sided, t > one_sided)
+    cases = [np.isnan(error), violated, ~equality & (t < -one_sided)]
+    signs = np.where(relations == ">=", -1.0, 1.0)
+    columns = {
+        "relation": relations.tolist(),
+        "mean": signs * mean + 0.0,
+        "std_err": error,
+        "t": np.where(error > 0, signs * t, np.nan),
+        "status": np.select(cases, ["left out", "violated", "slack"], "binding"),
+    }
+    return pd.DataFrame(columns, index=relations.index.tolist())

@@ -1,0 +1,66 @@
+"""An estimand whose bounds are estimated directly."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from ...exceptions import InputError
+from ...methods import choose
+from ...numerics.base import Array
+from ...numerics.space import ParameterSpace
+from ..base import Diagnostics, Estimand, Fit, FitArguments, moment_table
+from .method import BoundedSet, BoundsMethod
+from .scores import BoundsEstimator, BoundsWithScores
+
+
+class BoundsEstimand(Estimand):
+    """Parameters between the bounds that `source_of_bounds` estimates, and within `space`."""
+
+    source_of_bounds: BoundsWithScores
+    space: ParameterSpace
+
+    @property
+    def relations(self) -> pd.Series:
+        """One inequality for each bound on each parameter."""
+        names = [each for name in self.text.names for each in self.source_of_bounds.relations(name)]
+        return pd.Series("<=", names, dtype=object)
+
+    def observations(self, point: Array) -> Array:
+        """Evaluate each inequality with its bound plus a row's influence: (rows, moments)."""
+        source, found = self.source_of_bounds, []
+        weights = 1.0 if source.rows.sampling is None else source.rows.sampling
+        for direction, value in zip(np.eye(len(point)), point, strict=True):
+            bounds = source.bounds(direction)
+            excess = bounds.values[:, None] + bounds.scores / weights - value
+            found.append(np.where(bounds.upper[:, None], -excess, excess))
+        return np.vstack(found).T
+
+    def fit(self, method: str | None, arguments: FitArguments) -> Fit:
+        """Set up the named method, or RCC, on the bounds that each question needs."""
+        name, cov_spec, settings = method or "rcc", arguments.cov_spec, arguments.settings
+        kind, options = choose(name, arguments.options)
+        estimator = BoundsEstimator(self.source_of_bounds, cov_spec)
+        chosen = BoundsMethod(BoundedSet(estimator, self.space, kind.info), kind, options, settings)
+        table = partial(self._moment_table, estimator, settings.alpha)
+        diagnostics = Diagnostics(table, self._index, self.regressors_at)
+        heading = self.heading(cov_spec.described or "robust", [])
+        return Fit(name, chosen, self.text, heading, diagnostics, self.name, self.facts)
+
+    def _moment_table(self, estimator: BoundsEstimator, alpha: float, point: Array) -> pd.DataFrame:
+        found = [estimator(axis[None]) for axis in np.eye(len(point))]
+        means = [
+            (each.values - value) * np.where(each.upper, -1, 1)
+            for each, value in zip(found, point, strict=True)
+        ]
+        error = np.sqrt(np.concatenate([np.diag(each.covariance) for each in found]))
+        return moment_table(
+            self.relations, np.concatenate(means), np.where(error > 0, error, np.nan), alpha
+        )
+
+    def _index(self) -> float:
+        raise InputError(
+            f"The estimand {self.name!r} is bounded directly, so it has no misspecification index."
+        )

@@ -1,0 +1,118 @@
+"""Confidence sets from a profiled test, with as little work as each decision needs.
+
+Nothing here changes a decision of `ProfiledTest`.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..numerics.base import Array
+from ..numerics.search.inversion import Evaluations, invert_test
+from ..numerics.search.starts import limits
+from ..numerics.space import Constraint, ParameterFunction
+from .answers import ConfidenceSet
+from .base import Question
+from .least import least_statistic
+from .problem import LOW_BUDGET_ACCURACY
+from .profile import ProfiledTest
+from .resampled import ACCEPTED
+from .statistics import MMMStatistic
+
+_CLEARLY_REJECTED = 10.0  # the root of a statistic that is far above most critical values
+_END_SAFETY = 1e-6  # in standard errors: an end must stay accepted when it is solved again
+_END_ACCURACY = 2e-3  # in standard errors, far below the simulation error
+
+
+class ProfiledMethod(ProfiledTest):
+    """A profiled test, with the search that inverts it."""
+
+    def _margin(self, null: Constraint, question: Question, moves: Array | None = None) -> float:
+        """Give the distance from the critical value, solving only what the decision needs.
+
+        `moves` carries the draws' minimisers from one null to the next, where they bound the draws.
+        """
+        alpha, question = question.alpha, question.about([null])
+        recentring = self.recentring(question)
+        minimum = least_statistic(
+            self.statistic, [null], np.inf if recentring else _CLEARLY_REJECTED
+        )
+        if minimum is None or not np.isfinite(minimum.value):
+            return np.inf
+        if minimum.value == 0:
+            return -2.0
+        statistic, draws = self.profiled_draws(replace(minimum, moves=moves), question)
+        if recentring:
+            excess = recentring.excess(np.array(statistic))
+            if not excess:
+                return -2.0
+            draws.settle(0.8 * min(recentring.smallest(statistic), draws.quantile(alpha)))
+            allowed = recentring.allowed(np.array(draws.quantile(alpha)), alpha)
+            return float(self.statistic.root(excess) - self.statistic.root(allowed)) + _END_SAFETY
+        size = float(self.statistic.root(np.array(statistic)))
+
+        def margin(critical: float) -> float:
+            return size - float(self.statistic.root(np.array(critical)))
+
+        least = margin(draws.quantile(alpha))
+        if size == 0 or least > 0.5:
+            return least if size else min(least, ACCEPTED)
+        floor = 0.8 * statistic  # a quantile below this rejects clearly, whatever its value
+        if least < -1:
+            floor = max(floor, draws.lower_quantile(alpha, floor))
+            if margin(floor) < -0.3:
+                return margin(floor)
+        draws.settle(floor)
+        return margin(draws.quantile(alpha)) + _END_SAFETY
+
+    def accepts(self, null: Constraint, question: Question) -> bool:
+        """Decide a test without its p-value."""
+        return self._margin(null, question) <= 0
+
+    def _outer_corners(self, target: ParameterFunction, question: Question) -> Array:
+        """Give a function's most extreme values at the corners that pass as whole vectors."""
+        corners = self.problem.corners
+        if len(corners):
+            lenient = question.at(self.settings.alpha / 4)
+            corners = corners[self.test_points(corners, lenient).pvalue > lenient.alpha]
+        values = np.unique(target(corners))
+        return values if self.problem.scaling.size == 1 else np.append(values[:4], values[-4:])
+
+    def conf_set(self, target: ParameterFunction, question: Question) -> ConfidenceSet:
+        """Invert the test of ``target == value`` (Bugni, Canay and Shi, remark 4.5)."""
+        (points, reach), problem = self.starts(target, question), self.problem
+        seeds = target(self.misfit.points if self.recentring(question) else points)
+        seeds = seeds[np.isfinite(seeds)]
+        if not len(seeds):
+            return ConfidenceSet([])
+
+        carries = self.holds_noise and isinstance(self.statistic, MMMStatistic)
+        moves = np.zeros((2, self.draws.n_draws, len(problem.centre)))  # for each end
+
+        def read(values: Array) -> Evaluations:
+            margin = np.zeros(len(values))
+            for j, value in enumerate(values):
+                own = moves[int(value > seeds.mean())] if carries else None
+                margin[j] = self._margin(target.equals(value), question, own)
+            return Evaluations(margin, margin > 1, margin[:, None])
+
+        unit = problem.scaling.unit(target, problem.minimisers)
+        first, last = seeds.min(), seeds.max()
+        others = np.append(target(problem.modes[1:]), self._outer_corners(target, question))
+        others = others[np.isfinite(others)]
+        return ConfidenceSet(
+            invert_test(
+                read,
+                np.append([first] if last - first < 0.1 * unit else [first, last], others),
+                unit,
+                *limits(problem.scaling, target, problem.centre),
+                density=1,
+                tolerance=3 * LOW_BUDGET_ACCURACY
+                if problem.low_budget and problem.scaling.size > 1
+                else _END_ACCURACY,
+                reach=reach,
+                low_budget=True,
+            )
+        )

@@ -1,0 +1,179 @@
+"""The bootstrap draws of a profiled test, each of which is a minimisation over the null.
+
+Only the draws near the quantile matter to a test, so the rest are left at upper bounds. Nothing
+here changes a critical value or a decision.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
+from ..numerics.base import Array, chunks
+from ..numerics.solvers.random_search import minimise_together
+from ..numerics.space import Scaling
+from ..resampling.draws import Draws, HeldDraws, Resampled
+from .answers import TIE
+from .least import Minimum
+from .resampled import IN_CACHE, allowed_above, upper_quantile
+from .statistics import Statistic
+
+_UNDERSHOOT = 1e-7  # a draw is solved to this much below a threshold, so that it is clearly under
+
+
+class ProfiledDraws:
+    """The draws of a profiled statistic: ``min(cap, minimum) - shift`` for each.
+
+    `values` starts as upper bounds. Only draws that can matter are solved, and those only as far
+    as they can matter.
+    """
+
+    def __init__(
+        self,
+        bounds: Array,
+        solve: Callable[[Array, Array], Array] | None,
+        cap: Array | float = np.inf,
+        shift: Array | float = 0.0,
+    ) -> None:
+        self._solve, self._shift = solve, np.broadcast_to(shift, bounds.shape)
+        self.values = np.minimum(bounds, cap) - shift
+        self._floor = np.full(len(bounds), np.inf if solve else -np.inf)  # exact if above this
+
+    def settle(self, threshold: float, among: Array | None = None) -> None:
+        """Make exact every draw that is at least `threshold`."""
+        wanted = (self.values >= threshold) & (self.values > 0) & (self._floor > threshold)
+        index = np.flatnonzero(wanted) if among is None else among[wanted[among]]
+        if len(index) and self._solve:
+            goal = np.maximum(threshold + self._shift[index] - _UNDERSHOOT, 0)
+            found = self._solve(index, goal)
+            self.values[index] = np.minimum(self.values[index], found - self._shift[index])
+            stopped = self.values[index] < threshold
+            self._floor[index] = np.where(stopped, threshold, -np.inf)
+
+    def settle_for(self, statistic: float, alpha: float) -> None:
+        """Make exact the draws that a statistic's p-value and critical value depend on."""
+        # One pass is enough if the quantile turns out to be above a guess.
+        guess = min(0.6 * self.quantile(alpha), statistic - TIE if statistic > 0 else np.inf)
+        self.settle(guess)
+        if self.quantile(alpha) < guess:
+            self.settle(self.lower_quantile(alpha))
+
+    def quantile(self, alpha: float) -> float:
+        """Give the quantile of the values so far, which bounds the true one from above."""
+        return float(upper_quantile(self.values, alpha))
+
+    def lower_quantile(self, alpha: float, floor: float = 0.0) -> float:
+        """Solve the draws with the highest bounds, which bounds the quantile from below.
+
+        A bound that would be under `floor` is given as zero, which saves solving to the end.
+        """
+        above = allowed_above(len(self.values), alpha)
+        top = np.argsort(-self.values, kind="stable")[: 2 * above + 20]
+        self.settle(floor, top)
+        bound = float(np.sort(self.values[top])[-1 - above])
+        return bound if bound >= floor else 0.0
+
+
+class SmallerQuantile(ProfiledDraws):
+    """Two sets of draws, each of whose quantiles is the smaller of theirs."""
+
+    def __init__(self, exact: Array, other: ProfiledDraws) -> None:
+        self._exact, self._other = np.sort(exact), other
+
+    @property
+    def values(self) -> Array:  # type: ignore[override]
+        """The smaller of the two at each rank."""
+        return np.minimum(self._exact, np.sort(self._other.values))
+
+    def settle(self, threshold: float, among: Array | None = None) -> None:
+        """Make exact every draw that is at least `threshold`."""
+        self._other.settle(threshold, among)
+
+    def lower_quantile(self, alpha: float, floor: float = 0.0) -> float:
+        """Bound the quantile from below, or give zero for a bound under `floor`."""
+        own = float(upper_quantile(self._exact, alpha))
+        return min(own, self._other.lower_quantile(alpha, floor)) if own >= floor else 0.0
+
+
+class PenalisedDraws:
+    """Evaluates and minimises the statistic of each draw's ``deviation + t / kappa``."""
+
+    def __init__(
+        self, statistic: Statistic, source: Draws | HeldDraws, kappa: float, width: int
+    ) -> None:
+        self._statistic, self._source, self._kappa, self._width = statistic, source, kappa, width
+
+    def _shifted(self, drawn: Resampled) -> Array:
+        values = drawn.deviation + drawn.t / self._kappa
+        return values if drawn.ratio is None else values * drawn.ratio
+
+    def at(self, points: Array) -> Array:
+        """Evaluate every draw at every point: (points, draws)."""
+        batches = (points[part] for part in chunks(len(points), self._width, IN_CACHE))
+        return np.concatenate(
+            [self._statistic(self._shifted(self._source.at(each)), each) for each in batches]
+        )
+
+    def solve(
+        self,
+        index: Array,
+        starts: Array,
+        scaling: Scaling,
+        goal: Array | float = 0.0,
+        hard: bool = False,
+    ) -> tuple[Array, Array]:
+        """Minimise the draws in `index` together, each from its own start, until it reaches `goal`."""
+        source, slopes = self._source, self._source.derivatives
+        return self._statistic.minimise(
+            lambda at, which: self._shifted(source.paired(at, index[which])),
+            starts,
+            scaling,
+            goal,
+            hard,
+            (lambda at, which: slopes(at, index[which], self._kappa)) if slopes else None,
+        )
+
+    def minimised(
+        self, minimum: Minimum, cap: Array | float = np.inf, shift: Array | float = 0.0
+    ) -> ProfiledDraws:
+        """Set up each draw's minimisation, from the best for it of the fit's points."""
+        source, problem = self._source, self._statistic.problem
+        bounds, scaling = self.at(minimum.others), minimum.scaling
+        if not scaling.size:
+            return ProfiledDraws(bounds.min(axis=0), None, cap, shift)
+        if not problem.smooth:
+
+            def highest(least: Array) -> Array:
+                return np.argsort(shift - np.minimum(least, cap), kind="stable")[: len(least) // 4]
+
+            @cache
+            def pooled() -> Array:
+                draws, radius = self.at, 3 * self._kappa
+                return minimise_together(
+                    draws, scaling, minimum.others, radius, highest, problem.low_budget
+                )[1]
+
+            return ProfiledDraws(bounds.min(axis=0), lambda index, _: pooled()[index], cap, shift)
+        starts, least, moves = (
+            minimum.others[bounds.argmin(axis=0)],
+            bounds.min(axis=0),
+            minimum.moves,
+        )
+        if moves is not None and len(known := np.flatnonzero(moves.any(axis=1))):
+            points, inside = scaling.repair(minimum.anchor + moves[known])
+            values = self._statistic(self._shifted(source.paired(points, known)), points)
+            better = inside & (values < least[known])
+            least[known[better]] = values[better]
+            # Such a start may lead to another local minimum than the test finds.
+            if problem.is_linear and scaling.space.is_polyhedron:
+                starts[known[better]] = points[better]
+
+        def solve(index: Array, goal: Array) -> Array:
+            points, values = self.solve(index, starts[index], scaling, goal)
+            if moves is not None:
+                moves[index] = points - minimum.anchor
+            return values
+
+        return ProfiledDraws(least, solve, cap, shift)

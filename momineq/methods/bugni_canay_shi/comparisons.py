@@ -1,0 +1,83 @@
+"""The two tests that the paper compares MR with: projection, and subsampling."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...inference.base import MethodInfo, Question, Settings
+from ...inference.least import Minimum
+from ...inference.options import SharedOptions
+from ...inference.problem import Problem
+from ...inference.profile_search import ProfiledMethod
+from ...inference.profiled_draws import ProfiledDraws
+from ...inference.requirements import require_room
+from ...inference.resampled import ProjectedMethod, default_kappa
+from ...numerics.base import Array
+from ...resampling.draws import Resampling
+from ...support import checks
+from .minimum_resampling import SelectionOptions, without_slack
+
+
+class MomentSelection(ProjectedMethod):
+    """Andrews and Soares' full-vector test (4.8), projected: test BP, (4.9)."""
+
+    info = MethodInfo("GMS", SelectionOptions)
+    options: SelectionOptions
+
+    def statistic_and_draws(self, points: Array, question: Question) -> tuple[Array, Array]:
+        """Give the statistics, and their draws without the inequalities that are clearly slack."""
+        drawn, kappa = self.draws.at(points), self.options.kappa or default_kappa(self.problem)
+        statistic = self.statistic(drawn.t[..., 0].copy(), points)
+        return statistic, without_slack(self.statistic, drawn, points, kappa)
+
+
+@dataclass(frozen=True)
+class SubsamplingOptions(SharedOptions):
+    """`subsample_size` counts rows, or clusters. By default it is ``n^(2/3)``."""
+
+    subsample_size: int | None = None
+    statistic: str = "mmm"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.choice("statistic", self.statistic, ("mmm", "max"))
+
+
+class Subsampling(ProfiledMethod):
+    """Romano and Shaikh's test SS, (4.14): the same statistic, computed on subsamples."""
+
+    info = MethodInfo("Subsampling", SubsamplingOptions)
+    studentizes = True
+
+    def __init__(self, problem: Problem, options: SubsamplingOptions, settings: Settings) -> None:
+        super().__init__(problem, options, settings)
+        size = (
+            round(problem.units ** (2 / 3))
+            if options.subsample_size is None
+            else options.subsample_size
+        )
+        least = 2 * problem.vce.dependence.window
+        self._size = checks.whole_number("subsample_size", size, least, problem.units - 1)
+        if problem.vce.dependence.resamples:
+            require_room(self.n_draws or 0, self._size)
+
+    @property
+    def kappa(self) -> float:
+        """A subsample's t value is centred at ``t * sqrt(b / n)``."""
+        return float(np.sqrt(self.problem.units / self._size))
+
+    def resampling(self, n_draws: int) -> Resampling:
+        """Draw without replacement."""
+        return Resampling.subsample(
+            self.problem.vce.dependence, n_draws, self.settings.seed, self._size
+        )
+
+    def profiled_draws(self, minimum: Minimum, question: Question) -> tuple[float, ProfiledDraws]:
+        """Minimise each subsample's statistic over the null."""
+        return minimum.value, self.penalised(minimum).minimised(minimum)
+
+    def statistic_and_draws(self, points: Array, question: Question) -> tuple[Array, Array]:
+        """Give the statistics and draws when the null is one point."""
+        return self.statistic.at(points), self.penalised().at(points)
