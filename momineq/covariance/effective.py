@@ -5,13 +5,11 @@ rows have one variance, and two rows of a cluster have one correlation, after Im
 The variance itself assumes neither.
 """
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import numpy as np
 
-from ..moments.rows import RowWeights
+from ..moments.layout import RowWeights
 from ..numerics.base import Array
 
 _LEAST_SHARE = 1e-2  # of the variance that is taken to survive fitting, however much is lost

@@ -1,7 +1,5 @@
 """The long-run variance of a time series."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

@@ -5,8 +5,6 @@ freedom. A test that has a reference distribution takes those there. The others 
 errors widened until the normal's two-sided 5% point is that of Student's t.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """The variance of a survey: from its strata and sampling units, or its replicate weights."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Turning a column of brackets, as a survey codes them, into their edges."""
 
-from __future__ import annotations
-
 import re
 from numbers import Real
 from typing import Any

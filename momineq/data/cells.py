@@ -13,8 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import InputError, listing
-from ..moments.layout import label_rows
-from ..moments.rows import RowWeights
+from ..moments.layout import RowWeights, label_rows
 from ..numerics.base import Array
 from ..support.notes import Note
 from .columns import plain

@@ -1,7 +1,5 @@
 """One column: what is missing in it, and what kind of values it holds."""
 
-from __future__ import annotations
-
 import re
 from numbers import Real
 

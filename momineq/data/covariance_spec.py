@@ -1,7 +1,5 @@
 """The arguments of ``fit`` that say how the observations depend on each other."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -10,9 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..covariance.clusters import Clustered
+from ..covariance.clusters import Clustered, TwoWay
 from ..covariance.hac import HAC
-from ..covariance.two_way import TwoWay
 from ..exceptions import InputError, counted, suggest
 from ..moments.dependence import Correction, Dependence, Independent
 from ..moments.layout import Layout

@@ -1,7 +1,5 @@
 """Absorbing fixed effects."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +7,7 @@ import numpy as np
 
 from ..exceptions import SolverError
 from ..moments.dependence import Dependence
-from ..moments.rows import RowWeights
+from ..moments.layout import RowWeights
 from ..numerics.base import Array
 
 _TOLERANCE = 1e-11  # of the solver, relative to the column

@@ -12,7 +12,7 @@ import pandas as pd
 from pandas.api import types
 
 from ..exceptions import InputError, counted, listing, suggest
-from ..moments.rows import RowWeights
+from ..moments.layout import RowWeights
 from ..numerics.base import Array
 from ..support.labels import aligned, near_duplicates, without_blanks
 from ..support.notes import Note

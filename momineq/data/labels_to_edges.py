@@ -1,7 +1,5 @@
 """Reading one bracket's label, such as ``"$10,000 - 14,999"``, as its two edges."""
 
-from __future__ import annotations
-
 import math
 import re
 import unicodedata

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..exceptions import InputError
 from ..moments.function import column_of, index_of
-from ..moments.rows import RowWeights
+from ..moments.layout import RowWeights
 from ..numerics.base import Array
 from ..report.record import Facts
 from ..support.labels import near_duplicates, without_blanks

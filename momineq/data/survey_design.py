@@ -1,7 +1,5 @@
 """Reading a survey's design. Rows that the model does not use still belong to it."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from functools import partial
 from numbers import Real

@@ -1,7 +1,5 @@
 """What a dataset's ``load_pandas`` returns."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import pandas as pd

@@ -1,7 +1,5 @@
 """Samples from the designs that the papers study."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -14,8 +14,6 @@ covariate is 1 when it is strictly above its median. The columns are:
     How many markets have these values. One combination is never seen.
 """
 
-from __future__ import annotations
-
 from importlib import resources
 
 import pandas as pd

@@ -13,8 +13,6 @@
     Age in years, and education from 1 (up to eighth grade) to 7 (doctorate).
 """
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 

@@ -13,8 +13,6 @@ Health Statistics, public domain), as extracted for R's ``survey`` package. The 
     Codes of four groups each. The age groups are in rising order.
 """
 
-from __future__ import annotations
-
 from importlib import resources
 
 import pandas as pd

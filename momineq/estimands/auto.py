@@ -1,7 +1,5 @@
 """From a formula to its estimand, with the rule for ``estimand="auto"``."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -49,7 +47,7 @@ def estimand_of(source: Source, table: Table) -> Estimand:
 
 
 class AutoRegression(ConditionalMean):
-    """The conditional mean, unless its cells serve badly and there is an `other` estimand to take."""
+    """The conditional mean, or the `other` estimand where the cells would serve badly."""
 
     other: BestLinear | None = None
 

@@ -12,14 +12,17 @@ import pandas as pd
 import scipy
 
 from ..data.covariance_spec import CovarianceSpec, read_covariance
+from ..data.frames import Table
 from ..data.sample import Sample
 from ..exceptions import InputError
+from ..formula.regression.reading import Regression
 from ..formula.restrictions import ParameterText
+from ..formula.source import Source
 from ..inference.base import Method, Settings
 from ..moments.base import studentise
 from ..numerics.base import Array
 from ..report.record import Facts, Heading
-from ..support.notes import Note, texts
+from ..support.notes import Note, announce, texts
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +117,7 @@ class Estimand(ABC):
         return read_covariance(cov_type, keywords, self.sample, self.absorbs)
 
     def regressors_at(self, data: Any) -> tuple[Array, pd.Index]:
-        """Evaluate a regression's right side on other rows: (rows, parameters), and their labels."""
+        """Evaluate a regression's right side on other rows. Also give their labels."""
         raise InputError(
             "predict needs a regression formula. For a function of the parameters, use "
             "conf_int(params=['a + 2 * b'])."
@@ -123,15 +126,15 @@ class Estimand(ABC):
     def heading(
         self, covariance: str | None, notes: Sequence[Note], cells: int | None = None
     ) -> Heading:
-        """Start the summary's heading. The method counts the moments later."""
+        """Start the summary's heading."""
         title, shown = "Moment Inequality Results", texts([*self.sample.notes, *notes])
         return Heading(
-            title, self.outcome, covariance, self.nobs or np.nan, None, None, cells, shown
+            title, self.outcome, covariance, self.nobs or np.nan, cells=cells, notes=shown
         )
 
 
 def moment_table(relations: pd.Series, mean: Array, error: Array, alpha: float) -> pd.DataFrame:
-    """Judge each moment alone. `mean` is in the form ``<= 0``, and `error` is NaN if it is unused."""
+    """Test each moment alone. `mean` is in the form ``<= 0``, and an unused `error` is NaN."""
     t, equality = studentise(mean, np.nan_to_num(error)), (relations == "==").to_numpy()
     one_sided, two_sided = -scipy.special.ndtri([alpha, alpha / 2])
     violated = np.where(equality, np.abs(t) > two_sided, t > one_sided)
@@ -145,3 +148,20 @@ def moment_table(relations: pd.Series, mean: Array, error: Array, alpha: float) 
         "status": np.select(cases, ["left out", "violated", "slack"], "binding"),
     }
     return pd.DataFrame(columns, index=relations.index.tolist())
+
+
+class RegressionEstimand(Estimand):
+    """The coefficients of a regression whose outcome is seen in brackets."""
+
+    def __init__(self, regression: Regression, source: Source, table: Table) -> None:
+        self.regression, self.source, self.sample = regression, source, Sample.of(table)
+        self.text = ParameterText(regression.parameters.names, source.functions)
+        self.space = regression.parameters.restrict(self.text.constraints(source.constraints))[0]
+        self.outcome, self.absorbs = regression.outcome, regression.effects is not None
+
+    def regressors_at(self, data: Any) -> tuple[Array, pd.Index]:
+        """Evaluate the right side on other rows: (rows, coefficients), and their labels."""
+        if self.absorbs:
+            text = "The predictions leave out the absorbed fixed effects and the intercept."
+            announce([Note(text, warn=True)])
+        return self.regression.regressors_at(data, self.source.names)

@@ -9,8 +9,6 @@ the regressors and instruments. It is greatest if y is the upper edge where a > 
 where a < 0, and least the other way round. A bound's score is `a` times the residual of that y.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -24,14 +22,14 @@ from ..exceptions import InputError, counted, listing
 from ..formula.regression.design import Evaluator
 from ..formula.regression.reading import ABSORBED, COLLINEAR, Regression, absorbing
 from ..formula.source import Source
-from ..moments.rows import RowWeights
+from ..moments.layout import RowWeights
 from ..numerics.base import Array
 from ..numerics.solvers.qr import independent, orthonormal, qr_factor
 from ..report.record import Facts
 from ..support.notes import Note
+from .base import RegressionEstimand
 from .bounds.estimand import BoundsEstimand
 from .bounds.scores import Bounds, BoundsEstimator, BoundsWithScores
-from .regression import RegressionEstimand
 
 # A smaller share of the largest |a| is a zero, after rounding or after an iterative solver.
 _ZERO, _ZERO_ABSORBED = 1e-10, 1e-7
@@ -188,7 +186,7 @@ class Predictor(BoundsWithScores):
         return Note(text, warn=True)
 
     def variance_factor(self, estimator: BoundsEstimator, weights: Array, count: float) -> float:
-        """Make up for the fitted coefficients, and with clusters for what fitting takes from them."""
+        """Correct for the fitted coefficients, and with clusters for each cluster's leverage."""
         dependence, effective = estimator.dependence, estimator.effective
         absorbed = self.effects.fitted(dependence) if self.effects else 0
         if dependence.correction is True and effective.kinds and not dependence.by_design:
@@ -255,11 +253,7 @@ class Predictor(BoundsWithScores):
         beyond = rotation[:, used:].T @ self.first_stage.basis
         if self.rows.sampling is not None:
             beyond *= self.rows.sampling
-        return (
-            rotation[:, used:].T @ loadings[:, j],
-            beyond * residuals,
-            beyond[0],
-        )
+        return (rotation[:, used:].T @ loadings[:, j], beyond * residuals, beyond[0])
 
 
 def predictor_of(

@@ -1,7 +1,5 @@
 """A regression as moments on cells: its linear mean lies between the edges' means in every cell."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import cached_property
 
@@ -10,16 +8,15 @@ import numpy as np
 from ..data.cells import Cells, coordinates, make_cells
 from ..exceptions import InputError, listing
 from ..formula.regression.reading import Regression
+from ..moments.base import Specification
 from ..moments.layout import Layout, Structure, distinct_rows
 from ..moments.neighbours import Conditioning
 from ..moments.separable import Affine, SeparableMoments
-from ..moments.specification import Specification
 from ..numerics.base import Array
 from ..support.notes import Note
-from .base import Fit, FitArguments
+from .base import Fit, FitArguments, RegressionEstimand
 from .moment_system import MomentSystem
 from .moments import MomentEstimand
-from .regression import RegressionEstimand
 
 _FLAT = 1e-9  # the cells' means miss a direction if they have less of the regressors' spread in it
 _MOVES = 1e-6  # a coefficient moves along such a direction if it has more of its own spread there

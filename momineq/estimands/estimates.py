@@ -1,7 +1,5 @@
 """Parameters that are bounded by functions of estimates from elsewhere."""
 
-from __future__ import annotations
-
 from functools import partial
 from typing import Any
 

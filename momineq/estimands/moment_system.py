@@ -1,7 +1,5 @@
 """A model's moments with their parameter space, and the problem that they pose to a method."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
@@ -17,11 +15,10 @@ from ..formula.restrictions import ParameterText
 from ..inference.base import MethodInfo
 from ..inference.problem import Problem, SearchHints
 from ..inference.studentised import is_proportional
-from ..moments.base import VarianceEstimator, studentise
+from ..moments.base import Specification, VarianceEstimator, studentise
 from ..moments.dependence import Independent
 from ..moments.general import GeneralMoments
 from ..moments.parameters import completed, magnitudes
-from ..moments.specification import Specification
 from ..numerics.base import Array
 from ..numerics.search.steps import JumpPlanes
 from ..numerics.space import Constraint, ParameterFunction
@@ -34,7 +31,7 @@ _SKEWED = Note("The outcome is skewed, so low variances are raised towards the p
 
 
 class MomentSystem:
-    """A specification whose constraints are read, and whose moments are checked for a variance."""
+    """A model's moments and parameter space, once those with no variance are set aside."""
 
     def __init__(
         self,
@@ -82,7 +79,7 @@ class MomentSystem:
             self.notes.append(Note(left_out, warn=True))
 
     def _look_further(self, silent: Array) -> None:
-        """Add probes at which silent moments vary: in a wide box, a step is easily missed."""
+        """Try more values for moments that seem constant, as a step is easily missed."""
         if not silent.any():
             return
         moments, planes, space = self.specification.moments, self._hints.planes, self._space
@@ -137,13 +134,9 @@ class MomentSystem:
         return found
 
     def problem(
-        self,
-        cov_spec: CovarianceSpec,
-        kind: MethodInfo,
-        guard: bool,
-        starts: Array | None = None,
+        self, cov_spec: CovarianceSpec, kind: MethodInfo, guard: bool, starts: Array | None = None
     ) -> Problem:
-        """Set up what a method starts from."""
+        """Choose the variance that a method needs, and set up the problem that it solves."""
         specification, structure = self.specification, self.specification.structure
         moments = specification.moments
         if not self.used.all():

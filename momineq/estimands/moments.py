@@ -1,7 +1,5 @@
 """The parameters of moment inequalities that the user states: a formula, a function or an array."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -20,7 +18,7 @@ from ..inference.base import MethodInfo
 from ..inference.least import misspecification_index
 from ..inference.problem import Problem
 from ..methods import choose
-from ..moments.specification import Specification
+from ..moments.base import Specification
 from ..numerics.base import Array
 from ..support.notes import Note
 from .base import Diagnostics, Estimand, Fit, FitArguments, moment_table

@@ -1,1 +1,1 @@
-"""What the methods share: the problem, its identified set, statistics, profiling, projection."""
+"""What the methods share: the moments' t values, the identified set, statistics and searches."""

@@ -1,4 +1,4 @@
-"""The form of a method's answers."""
+"""What a method returns: a batch of tests, or a confidence set."""
 
 from __future__ import annotations
 
@@ -16,7 +16,10 @@ TIE = 1e-9  # a statistic must exceed its critical value by more than this to re
 
 @dataclass(frozen=True)
 class TestBatch:
-    """Tests of a batch of hypotheses. `df` is NaN where the method has no degrees of freedom."""
+    """The outcomes of several tests. Each array has the shape (tests,).
+
+    `df` is NaN where the method has no degrees of freedom.
+    """
 
     statistic: Array
     critical_value: Array
@@ -32,7 +35,7 @@ class TestBatch:
 
     @classmethod
     def join(cls, parts: Sequence[TestBatch]) -> TestBatch:
-        """Put batches end to end."""
+        """Concatenate batches, keeping each note once."""
         arrays = (
             np.concatenate([getattr(part, name) for part in parts])
             for name in ("statistic", "critical_value", "pvalue", "df")
@@ -50,7 +53,11 @@ class TestBatch:
     def decide(
         cls, statistic: Array, critical: Array, pvalue: Array, alpha: float, df: Array | None = None
     ) -> TestBatch:
-        """Make the p-value agree with the critical value, whatever rounding has done to either."""
+        """Build a batch in which the p-value and the critical value give the same decision.
+
+        Rounding could otherwise put a statistic above its critical value while its p-value is above
+        alpha.
+        """
         tie = (statistic > critical) & (statistic <= critical + TIE)
         critical = np.where(tie, statistic, critical)
         pvalue = np.where(
@@ -73,24 +80,24 @@ class TestBatch:
         )
 
     def noting(self, *notes: Note) -> TestBatch:
-        """Add notes."""
+        """Return a copy with further notes."""
         return replace(self, notes=tuple(dict.fromkeys(self.notes + notes)))
 
 
 @dataclass(frozen=True)
 class ConfidenceSet:
-    """The values of one function of the parameters that are not rejected."""
+    """The values of one function of the parameters that are not rejected, as disjoint intervals."""
 
     pieces: list[tuple[float, float]]
     notes: tuple[Note, ...] = ()  # the summary names the parameters that each applies to
     image: ProjectedRange | None = field(default=None, repr=False)  # what a search found on the way
 
     def noting(self, *notes: Note) -> ConfidenceSet:
-        """Add notes."""
+        """Return a copy with further notes."""
         return replace(self, notes=tuple(dict.fromkeys(self.notes + notes)))
 
     def accepted_near(self, value: float) -> Array | None:
-        """Give accepted points at which the function is close to a value."""
+        """Give accepted vectors at which the function is near a value, if any are known."""
         if self.image is None:
             return None
         return self.image.accepted[np.argsort(np.abs(self.image.values - value), kind="stable")[:6]]

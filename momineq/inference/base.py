@@ -1,4 +1,4 @@
-"""The questions that every method answers."""
+"""The interface of a method, and what the methods for moment inequalities share."""
 
 from __future__ import annotations
 
@@ -51,16 +51,10 @@ class Settings:
     ) -> Settings:
         """Check the user's arguments, and fix the seed."""
         draws = None if n_draws is None else checks.whole_number("n_draws", n_draws, 20, 10_000_000)
-        return cls(
-            checks.level(alpha),
-            draws,
-            checks.fix_seed(rng),
-            tuple(names),
-            starts=None if start is None else checks.starts(start, names),
-            max_calls=np.inf
-            if max_calls is None
-            else checks.whole_number("max_calls", max_calls, 1),
-        )
+        starts = None if start is None else checks.starts(start, names)
+        calls = np.inf if max_calls is None else checks.whole_number("max_calls", max_calls, 1)
+        level, seed = checks.level(alpha), checks.fix_seed(rng)
+        return cls(level, draws, seed, tuple(names), starts=starts, max_calls=calls)
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,8 +4,6 @@ The program is (24) of Cox and Shi, "Simple Adaptive Size-Exact Testing for Full
 Subvector Inference in Moment Inequality Models", with the further rows of their appendix A.3.2.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,7 +20,10 @@ _STEEPEST = 1e3
 
 
 def eliminable(problem: Problem, space: ParameterSpace, held: Array) -> Array:
-    """Mark the parameters that enter linearly, with slopes that carry no sampling error."""
+    """Mark the parameters that a quadratic program can minimise over exactly: (parameters,).
+
+    Such a parameter enters linearly, with a slope that has no sampling error, and is not `held`.
+    """
     structure = problem.structure
     known = structure.fixed if problem.vce.conditioning is None else structure.exogenous
     candidates = structure.affine & known & ~held
@@ -47,15 +48,16 @@ class Programs:
     units: Array  # what each row was divided by
 
     def balanced(self) -> Polyhedra:
-        """Scale the rows and columns for the solver."""
+        """Rescale the rows and columns, so that the solver's tolerances suit any units."""
         return Polyhedra.balanced(self.offset, self.root, self.free, self.equality, self.regular)
 
 
 class Elimination:
-    """A problem in which some parameters are left to the quadratic program.
+    """A problem in which the quadratic program minimises over some of the parameters.
 
-    In the points that it takes, the eliminated coordinates are idle. If `carried` is given, one
-    of them (`slot`) holds the value that this linear function, or ratio of two, must take.
+    The points that it takes have a coordinate for every parameter, but the `eliminated` ones are
+    ignored. To test a linear combination or a ratio, pass it as `carried`. The coordinate `slot`
+    then holds the value that it must take.
     """
 
     def __init__(
@@ -94,7 +96,7 @@ class Elimination:
         return np.where(self._space.pinned, self._space.lower, result)
 
     def scaling(self, seeds: Array) -> Scaling:
-        """Make the scaling of the coordinates that are left to search."""
+        """Give the space and the units of the coordinates that are left to search over."""
         problem, space, idle = self.problem, self._space, self.eliminated.copy()
         lower, upper = (
             np.where(idle, problem.centre, bound) for bound in (space.lower, space.upper)

@@ -74,7 +74,10 @@ _NEAR = 1e3  # standard errors to look along a side on which the set itself is u
 
 @dataclass(frozen=True)
 class IdentifiedInterval:
-    """The range of a function over the set, and points of the set at or towards its two ends."""
+    """The range of a function of the parameters over the estimated identified set.
+
+    `points` (2, parameters) are members of the set at its two ends, or towards an infinite one.
+    """
 
     lower: float
     upper: float
@@ -91,6 +94,6 @@ class IdentifiedInterval:
 
     @property
     def reach(self) -> tuple[float, float]:
-        """How far a search must look before it may call a confidence set unbounded."""
+        """How many standard errors away, below and above, an accepted value counts as infinite."""
         below, above = self.stretch * np.where(np.isfinite([self.lower, self.upper]), FAR, _NEAR)
         return below, above

@@ -1,7 +1,5 @@
 """The distribution of a squared distance whose covariance is known, or estimated."""
 
-from __future__ import annotations
-
 import numpy as np
 import scipy
 

@@ -1,6 +1,4 @@
-"""The sample identified set: where the sample moments hold, or fail least."""
-
-from __future__ import annotations
+"""The estimated identified set: where the sample moments hold, or else are violated least."""
 
 from functools import cached_property
 from typing import Any
@@ -36,14 +34,14 @@ _END = 1e-7  # accuracy of an end
 
 
 class IdentifiedSet(SetEstimate):
-    """The points at which no moment is violated by more than at the best fit."""
+    """The parameter values at which no moment is violated by more than at the best fit."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
 
     @cached_property
     def violations(self) -> Array:
-        """By how many standard errors the best fit violates each moment."""
+        """By how many standard errors the best fit violates each moment: (moments,)."""
         problem = self.problem
         return hinge(problem.weighted(problem.centre[None])[0], problem.equality)
 
@@ -108,7 +106,7 @@ class IdentifiedSet(SetEstimate):
 
     @cached_property
     def _rows(self) -> tuple[Array, Array, Array]:
-        """The set as a polyhedron around the centre, in the scaling's coordinates."""
+        """A linear model's set, as the rows ``low <= matrix @ step <= high`` around the centre."""
         problem = self.problem
         scaling, centre = problem.scaling, problem.centre[None]
         constraints, normals, flat = scaling.linearise(centre)
@@ -121,7 +119,7 @@ class IdentifiedSet(SetEstimate):
 
     @cached_property
     def _is_point(self) -> bool:
-        """Whether the violated rows fix the point: every best fit violates them equally."""
+        """Whether the set is one point. That is so if the violated moments have full rank."""
         rows = self._rows[0][np.flatnonzero(np.abs(self.violations) > _VIOLATED)]
         return len(rows) >= rows.shape[1] and np.linalg.eigvalsh(rows.T @ rows)[0] > _FULL_RANK
 

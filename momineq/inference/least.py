@@ -1,6 +1,4 @@
-"""The least value of a statistic over a space."""
-
-from __future__ import annotations
+"""The least value of a test statistic over the parameter space, or over a null hypothesis."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -22,7 +20,7 @@ _DEPTHS = (10.0, 1e4)  # standard deviations of slack, to which the index is sou
 
 @dataclass(frozen=True)
 class Minimum:
-    """A statistic minimised over a space."""
+    """A statistic's least value over a null hypothesis, and the points that reach it."""
 
     value: float
     minimisers: Array
@@ -99,7 +97,7 @@ def least_statistic(
 def _minimise_nonsmooth(
     statistic: Statistic, scaling: Scaling, starts: Array, enough: float = np.inf
 ) -> tuple[Array, Array]:
-    """Minimise a statistic of moments that step. Gives one point and its value."""
+    """Minimise a statistic of step functions, with no derivatives. Returns one point and value."""
     problem, value = statistic.problem, statistic.at
     if (surrogate := problem.surrogate(scaling, statistic.near)) is None:
         return minimise_one(value, scaling, starts, ZERO)
@@ -120,7 +118,7 @@ def _minimise_nonsmooth(
 
 
 def misspecification_index(problem: Problem, nobs: int) -> float:
-    """Give Andrews and Kwon's index: the least value of the largest t over root n."""
+    """Give Andrews and Kwon's index: the minimum over theta of the largest t value, over root n."""
     statistic, root = MaxStatistic(problem), np.sqrt(nobs)
     fit = least_statistic(statistic, [])
     assert fit is not None  # the parameter space is never empty

@@ -4,8 +4,6 @@ If the sample moments hold nowhere, a rejection is tested again with recentring,
 beyond the ends of an interval.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 

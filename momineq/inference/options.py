@@ -1,36 +1,37 @@
 """The options of methods."""
 
-from __future__ import annotations
-
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field, fields
 from typing import Any, Self
+
+import numpy as np
 
 from ..exceptions import InputError, suggest
 from ..support import checks
 from ..support.notes import Note
 
-_FIT_KEYWORDS = [
-    "alpha",
-    "cov_type",
-    "cov_kwds",
-    "n_draws",
-    "rng",
-    "n_jobs",
-    "progress",
-    "start",
-    "max_calls",
-]
+_FIT_KEYWORDS = "alpha cov_type cov_kwds n_draws rng n_jobs progress start max_calls"
+
+
+def option(default: Any, choices: Collection[Any] = (), below: float = np.inf) -> Any:
+    """Declare an option: one of `choices`, True or False, or else a positive number or None."""
+    choices = (False, True) if isinstance(default, bool) else choices
+    return field(default=default, metadata={"choices": choices, "below": below})
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """What every method takes. With `recenter`, misfit does not count against a value."""
+    """The options of every method. With `recenter`, a value is judged against the best fit."""
 
-    recenter: bool = False
+    recenter: bool = option(False)
 
     def __post_init__(self) -> None:
-        checks.choice("recenter", self.recenter, (False, True))
+        for each in fields(self):
+            value, rule = getattr(self, each.name), each.metadata
+            if rule and rule["choices"]:
+                checks.choice(each.name, value, rule["choices"])
+            elif rule and not (value is None and each.default is None):
+                checks.between(each.name, value, 0, rule["below"])
 
     @classmethod
     def read(cls, method: str, given: dict[str, Any]) -> Self:
@@ -39,7 +40,8 @@ class Options:
         for name in given.keys() - names:
             raise InputError(
                 f"Method {method!r} has no option {name!r}."
-                f"{suggest(name, [*names, *_FIT_KEYWORDS])} Its options are {', '.join(names)}."
+                f"{suggest(name, [*names, *_FIT_KEYWORDS.split()])} Its options are "
+                f"{', '.join(names)}."
             )
         return cls(**given)
 
@@ -63,10 +65,6 @@ class Options:
 
 @dataclass(frozen=True, kw_only=True)
 class SharedOptions(Options):
-    """What the methods for moments take. Without `guard`, the variance is the paper's own."""
+    """The options of every method for moments. Without `guard`, the variance is the paper's own."""
 
-    guard: bool = True
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        checks.choice("guard", self.guard, (False, True))
+    guard: bool = option(True)

@@ -1,4 +1,9 @@
-"""What every method for moments starts from: the best fits, and units for searching."""
+"""The first stage of every method: the best-fitting parameter values, and units for searching.
+
+The best fit minimises the sum of the squared violations, each in standard errors. Around it we
+choose coordinates in which a unit step moves the t values by about one. That makes the tolerance of
+every later search free of the data's units.
+"""
 
 from __future__ import annotations
 
@@ -36,7 +41,7 @@ _STARTS = 100  # of the search for other solutions
 
 @dataclass(frozen=True)
 class SearchHints:
-    """What is known, beyond the moments, that helps or limits a search."""
+    """What is known about a model, beyond its moments, that helps or limits a search."""
 
     starts: Array | None = None  # the user's
     expensive: bool = False  # each point is a call of the user's function
@@ -56,7 +61,7 @@ class _BestFit(NamedTuple):
 
 
 class Problem(Studentised):
-    """Studentised moments, and the first stage from which every search of a fit starts."""
+    """Studentised moments, with the best fit from which every search starts."""
 
     def __init__(self, *args: Any, hints: SearchHints | None = None) -> None:
         super().__init__(*args)
@@ -69,38 +74,38 @@ class Problem(Studentised):
 
     @property
     def minimisers(self) -> Array:
-        """Points that fit the sample moments as well as any, with `errors` as the weights."""
+        """The points that fit the sample moments as well as any: (points, parameters)."""
         values = self._fit.values
         return self._fit.points[values <= values[0] * (1 + SAME_MINIMUM) + ZERO]
 
     @property
     def errors(self) -> Array:
-        """The standard errors at the first minimiser."""
+        """The moments' standard errors at the centre: (moments,)."""
         return self._fit.errors
 
     @property
     def centre(self) -> Array:
-        """The first minimiser."""
+        """The first of the minimisers."""
         return self._fit.points[0]
 
     @property
     def modes(self) -> Array:
-        """A point of each separate valley that a test might accept, the best first."""
+        """One point from each separate local minimum that a test might accept, the best first."""
         return self._stage[1]
 
     @property
     def smooth(self) -> bool:
-        """Whether derivatives describe the moments. Indicators of the parameters make it false."""
+        """Whether the moments have useful derivatives. Indicators of the parameters do not."""
         return self._stage[2]
 
     @property
     def corners(self) -> Array:
-        """Points that fit well where the moments step, which a search would seldom hit."""
+        """Well-fitting points at which the moments jump. A search would seldom hit them."""
         return self._stage[3]
 
     @property
     def low_budget(self) -> bool:
-        """Whether each point is a call of a step function, so that searches must be short."""
+        """Whether the moments are a user's step function, so that searches must make few calls."""
         return self.hints.expensive and not self.smooth
 
     @property
@@ -109,11 +114,11 @@ class Problem(Studentised):
 
     @property
     def _room(self) -> float:
-        """By how much the root of the criterion may exceed its least, where a test accepts."""
+        """How far the criterion's root may exceed its minimum at a point that a test accepts."""
         return float(np.sqrt(min(len(self.equality), 50)) + 4)
 
     def weighted(self, points: Array, _: object = None) -> Array:
-        """Divide the means by the fixed standard errors `errors`."""
+        """Divide the means by their standard errors at the centre: (points, moments)."""
         progress.tick()
         return self.moments.mean(points) / self.errors
 
@@ -125,7 +130,10 @@ class Problem(Studentised):
 
     @cached_property
     def _stage(self) -> tuple[_BestFit, Array, bool, Array]:
-        """Find the best fit, and then look all over the space for other solutions."""
+        """The best fit, the modes, whether the moments are smooth, and the corners.
+
+        We find one best fit, and then search the whole parameter space for other solutions.
+        """
         hints, none = self.hints, self.probes[:0]
         given = none if hints.starts is None else hints.starts
         if self.is_linear:
@@ -158,9 +166,9 @@ class Problem(Studentised):
         return fit, modes, smooth, corners
 
     def _settle(self, points: Array, maybe_smooth: bool) -> _BestFit:
-        """Minimise with fixed weights, update them, and repeat.
+        """Find the best fit by iterated GMM: minimise with fixed weights, update them, and repeat.
 
-        Updating them continuously would reward going far away, where variances are large.
+        Continuous updating would reward going far away, where the variances are large.
         """
         errors, linear, fit = self.errors_near(points[0]), self.is_linear, None
         scaled_for = np.full_like(errors, np.inf)
@@ -203,7 +211,7 @@ class Problem(Studentised):
         return fit
 
     def _valleys(self, fit: _BestFit, hints: Array, smooth: bool) -> tuple[Array, Array]:
-        """Descend from starts all over the space, and from the best fit's mirror images."""
+        """Find local minima, from starts all over the space and the best fit's mirror images."""
         scaling, residuals, best = fit.scaling, self._over(fit.errors), fit.points[0]
         mirrored = best * np.vstack([1 - 2 * np.eye(len(best)), -np.ones(len(best))])
         starts = np.vstack([mirrored, spread_over(self.space, best, _STARTS)])
@@ -241,7 +249,7 @@ class Problem(Studentised):
         return points[spread_out(points, self._size(residuals(points)), scaling, count, apart)]
 
     def _corners(self, starts: Array) -> Array:
-        """Find the steps near which the moments nearly hold."""
+        """Find the jumps of a step function near which the moments nearly hold."""
         planes, free, space = self.hints.planes, ~self.space.pinned, self.space
         residuals = self._over(self.largest_errors)
         if free.sum() > 1:
@@ -279,7 +287,7 @@ class Problem(Studentised):
         return minimise_affine(self._over(errors), slopes, self.equality, scaling, points)
 
     def _scaling(self, point: Array, errors: Array, space: ParameterSpace) -> Scaling:
-        """Measure steps by the slopes of the t values, wherever those restrict a direction."""
+        """Choose units from the slopes of the t values. A flat direction uses its bounds."""
         size, width = len(point), self.space.upper - self.space.lower
         if not size:
             return Scaling(space, np.zeros((0, 0)))
@@ -298,7 +306,7 @@ class Problem(Studentised):
 
     @cached_property
     def stretch(self) -> float:
-        """By how many times a steep inequality shortens the unit, past what searches allow for."""
+        """How many times a very steep inequality shortens the units. Searches allow for it."""
         if not self.structure.is_linear or not self.scaling.size:
             return 1.0
         slopes = self.slopes / self.errors[:, None]
@@ -318,7 +326,7 @@ class Problem(Studentised):
         features: Batched | None = None,
         smooth: bool | None = None,
     ) -> Surrogate | None:
-        """Predict a function of the t values, if each point is a call of the user's function."""
+        """Give a cheap approximation to ``judge(t values)``, if the moments are expensive."""
         if not self.hints.expensive:
             return None
         shortest = 0.0 if (self.smooth if smooth is None else smooth) else NONSMOOTH_STEP
@@ -378,7 +386,7 @@ class Problem(Studentised):
         return self._scaling(point, self.errors_near(point), space)
 
     def best_fits(self, scaling: Scaling) -> Array:
-        """Find points of a smaller space that fit the moments well. None if it is empty."""
+        """Find points that fit the moments well within a smaller space. None if that is empty."""
         starts = feasible(scaling, np.vstack([self.minimisers[:8], self.modes]))
         if not len(starts) or not scaling.size:
             return starts[:1]
@@ -398,7 +406,7 @@ class Problem(Studentised):
 
 
 def _spanning(scaling: Scaling, corners: Array) -> Scaling:
-    """Lengthen the units to an eighth of some corners' spread, since a jump has no slope."""
+    """Lengthen the units to an eighth of the corners' spread, since a jump has no slope to use."""
     inverse = np.linalg.inv(scaling.sensitivity)
     steps = np.vstack([inverse.T, (corners - corners.mean(axis=0)) / np.sqrt(64 * len(corners))])
     return Scaling(scaling.space, np.linalg.inv(np.linalg.qr(steps, mode="r")).T)

@@ -3,8 +3,6 @@
 `profiled_draws` and `profile_search` have the shortcuts that make them fast.
 """
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from collections.abc import Sequence
 
@@ -57,11 +55,12 @@ class ProfiledTest(ResamplingMethod):
         return self.decide(np.array([statistic]), draws.values[None], question)
 
     def overfitting(self, limit: float, option: str, per_kappa: float) -> list[Note]:
-        """Warn if draws wander so far that the nuisance parameters fit their noise.
+        """Warn if the nuisance parameters can fit the draws' noise, which lowers the draws.
 
-        A draw's minimiser is `kappa` standard errors away, where the noise is no longer the
-        sample's. That lowers it by about ``d^2 damping^2 / n``, against a spread of ``sqrt(d)``.
-        `limit` comes from simulation. `option` sets the damping, and is `per_kappa` times it.
+        A draw's minimiser lies about `kappa` standard errors from the sample's, where the noise
+        differs. With d nuisance parameters that lowers the draw by about ``d^2 kappa^2 / n``, while
+        its spread is about ``sqrt(d)``. We warn when their ratio is above `limit`, which comes from
+        simulation. The user sets kappa through `option`, whose value is `per_kappa` times kappa.
         """
         problem = self.problem
         nuisance = max(int((~problem.structure.fixed & ~problem.space.pinned).sum()) - 1, 0)

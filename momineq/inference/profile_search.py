@@ -3,8 +3,6 @@
 Nothing here changes a decision of `ProfiledTest`.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
@@ -30,9 +28,11 @@ class ProfiledMethod(ProfiledTest):
     """A profiled test, with the search that inverts it."""
 
     def _margin(self, null: Constraint, question: Question, moves: Array | None = None) -> float:
-        """Give the distance from the critical value, solving only what the decision needs.
+        """Give the root of the statistic less that of the critical value, or a bound with its sign.
 
-        `moves` carries the draws' minimisers from one null to the next, where they bound the draws.
+        Only the draws that the decision needs are minimised. `moves` (draws, parameters) carries
+        their minimisers over from the last value tested, since those give good upper bounds at this
+        one.
         """
         alpha, question = question.alpha, question.about([null])
         recentring = self.recentring(question)
@@ -72,7 +72,7 @@ class ProfiledMethod(ProfiledTest):
         return self._margin(null, question) <= 0
 
     def _outer_corners(self, target: ParameterFunction, question: Question) -> Array:
-        """Give a function's most extreme values at the corners that pass as whole vectors."""
+        """Give the target's extreme values at the jumps that a full-vector test nearly accepts."""
         corners = self.problem.corners
         if len(corners):
             lenient = question.at(self.settings.alpha / 4)
@@ -102,17 +102,10 @@ class ProfiledMethod(ProfiledTest):
         first, last = seeds.min(), seeds.max()
         others = np.append(target(problem.modes[1:]), self._outer_corners(target, question))
         others = others[np.isfinite(others)]
-        return ConfidenceSet(
-            invert_test(
-                read,
-                np.append([first] if last - first < 0.1 * unit else [first, last], others),
-                unit,
-                *limits(problem.scaling, target, problem.centre),
-                density=1,
-                tolerance=3 * LOW_BUDGET_ACCURACY
-                if problem.low_budget and problem.scaling.size > 1
-                else _END_ACCURACY,
-                reach=reach,
-                low_budget=True,
-            )
+        seeds = np.append([first] if last - first < 0.1 * unit else [first, last], others)
+        ends, rough = limits(problem.scaling, target, problem.centre), problem.low_budget
+        accuracy = 3 * LOW_BUDGET_ACCURACY if rough and problem.scaling.size > 1 else _END_ACCURACY
+        pieces = invert_test(
+            read, seeds, unit, *ends, density=1, tolerance=accuracy, reach=reach, low_budget=True
         )
+        return ConfidenceSet(pieces)

@@ -4,8 +4,6 @@ Only the draws near the quantile matter to a test, so the rest are left at upper
 here changes a critical value or a decision.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import cache
 
@@ -24,10 +22,10 @@ _UNDERSHOOT = 1e-7  # a draw is solved to this much below a threshold, so that i
 
 
 class ProfiledDraws:
-    """The draws of a profiled statistic: ``min(cap, minimum) - shift`` for each.
+    """The draws ``min(cap, minimum over the null) - shift`` of a profiled statistic: (draws,).
 
-    `values` starts as upper bounds. Only draws that can matter are solved, and those only as far
-    as they can matter.
+    `values` starts as upper bounds. A draw is minimised only when it could affect a quantile, and
+    only until it is clearly below that.
     """
 
     def __init__(
@@ -42,7 +40,7 @@ class ProfiledDraws:
         self._floor = np.full(len(bounds), np.inf if solve else -np.inf)  # exact if above this
 
     def settle(self, threshold: float, among: Array | None = None) -> None:
-        """Make exact every draw that is at least `threshold`."""
+        """Minimise each draw that may reach `threshold`, until it is exact or below that."""
         wanted = (self.values >= threshold) & (self.values > 0) & (self._floor > threshold)
         index = np.flatnonzero(wanted) if among is None else among[wanted[among]]
         if len(index) and self._solve:
@@ -61,13 +59,13 @@ class ProfiledDraws:
             self.settle(self.lower_quantile(alpha))
 
     def quantile(self, alpha: float) -> float:
-        """Give the quantile of the values so far, which bounds the true one from above."""
+        """Give the quantile of the values so far, which is an upper bound on the true quantile."""
         return float(upper_quantile(self.values, alpha))
 
     def lower_quantile(self, alpha: float, floor: float = 0.0) -> float:
-        """Solve the draws with the highest bounds, which bounds the quantile from below.
+        """Give a lower bound on the quantile, by minimising the draws with the highest bounds.
 
-        A bound that would be under `floor` is given as zero, which saves solving to the end.
+        If that bound would be under `floor` we give zero, which saves minimising to the end.
         """
         above = allowed_above(len(self.values), alpha)
         top = np.argsort(-self.values, kind="stable")[: 2 * above + 20]
@@ -77,7 +75,7 @@ class ProfiledDraws:
 
 
 class SmallerQuantile(ProfiledDraws):
-    """Two sets of draws, each of whose quantiles is the smaller of theirs."""
+    """Combines two sets of draws so that every quantile is the smaller of their two quantiles."""
 
     def __init__(self, exact: Array, other: ProfiledDraws) -> None:
         self._exact, self._other = np.sort(exact), other
@@ -124,7 +122,7 @@ class PenalisedDraws:
         goal: Array | float = 0.0,
         hard: bool = False,
     ) -> tuple[Array, Array]:
-        """Minimise the draws in `index` together, each from its own start, until it reaches `goal`."""
+        """Minimise the draws in `index` together, each from its own start, down to `goal`."""
         source, slopes = self._source, self._source.derivatives
         return self._statistic.minimise(
             lambda at, which: self._shifted(source.paired(at, index[which])),
@@ -138,7 +136,7 @@ class PenalisedDraws:
     def minimised(
         self, minimum: Minimum, cap: Array | float = np.inf, shift: Array | float = 0.0
     ) -> ProfiledDraws:
-        """Set up each draw's minimisation, from the best for it of the fit's points."""
+        """Set up each draw's minimisation, starting from the sample's point that suits it best."""
         source, problem = self._source, self._statistic.problem
         bounds, scaling = self.at(minimum.others), minimum.scaling
         if not scaling.size:

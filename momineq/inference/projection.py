@@ -1,6 +1,8 @@
-"""Marginal answers from a test of whole parameter vectors, by search over the accepted set."""
+"""Intervals and subvector tests by projection of a test of whole parameter vectors.
 
-from __future__ import annotations
+The interval of a function is its range over the accepted vectors. A null hypothesis is rejected
+only if every vector in it is.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -36,7 +38,7 @@ FEW_PARAMETERS, MANY_PARAMETERS = 3, 8  # where `choose_optimiser` changes its c
 
 @dataclass(frozen=True)
 class SmoothBoundary:
-    """An accepted set of the form ``max(moments(theta)) <= critical value``, with smooth moments."""
+    """An accepted set ``max(moments(theta)) <= critical value``, whose moments are smooth."""
 
     moments: Batched  # gives (points, moments)
     margin: Batched  # the left side less the right
@@ -46,13 +48,17 @@ class SmoothBoundary:
 
 
 class PointTest(ABC):
-    """What a search needs of a test of single points."""
+    """A test of whole parameter vectors, in the form that a search needs.
+
+    A point's margin is about the number of standard errors by which it is rejected. It is at most
+    zero where the point is accepted.
+    """
 
     problem: Problem
     statistic: Statistic
     guide: JumpGuide | None = None
     smallest_pvalue = 1e-250  # p-values below this cannot be told apart
-    tolerance = 1e-6  # of a scan along one parameter, in standard errors
+    tolerance = 1e-6  # of a search along one parameter, in standard errors
     finest = 1e-4  # of a search over several
 
     @property
@@ -61,7 +67,7 @@ class PointTest(ABC):
         return LOW_BUDGET_ACCURACY if self.problem.low_budget else self.finest
 
     def surrogate(self, scaling: Scaling) -> Surrogate | None:
-        """Predict the margin, where points are expensive: the statistic, and a trend in the rest."""
+        """Give a cheap approximation to the margin, if the moments are expensive to evaluate."""
 
         def size(points: Array) -> Array:
             return self.statistic.root(self.statistic.at(points))
@@ -77,10 +83,10 @@ class PointTest(ABC):
 
     @abstractmethod
     def evaluate(self, points: Array, alpha: float) -> Evaluations:
-        """Say how far each point is from being accepted, in about standard errors."""
+        """Give each point's margin, with what a search along one parameter also needs."""
 
     def margin(self, points: Array, alpha: float) -> Array:
-        """Give a margin that guides a search in several dimensions."""
+        """Give the margins (points,) that guide a search over several parameters."""
         return self.evaluate(points, alpha).margin
 
     def smooth_boundary(self, alpha: float) -> SmoothBoundary | None:
@@ -92,7 +98,7 @@ class PointTest(ABC):
         return seeds
 
     def most_accepted(self, scaling: Scaling, seeds: Array, alpha: float) -> Array:
-        """Search for points of least margin."""
+        """Search for the points with the least margin: (points, parameters)."""
         surrogate, rng = self.surrogate(scaling), np.random.default_rng(0)
         more = np.vstack(
             [seeds, scatter(scaling, seeds, (8 if surrogate else 100) * scaling.size, rng)]
@@ -110,7 +116,7 @@ class PointTest(ABC):
         )[0]
 
     def beyond(self, alpha: float) -> Beyond | None:
-        """Give the search that checks each end, where the critical value may hide points."""
+        """Give a second search that checks each end, if the first one may miss accepted points."""
         return None
 
 
@@ -141,7 +147,11 @@ def confidence_set(
     alpha: float,
     reach: tuple[float, float],
 ) -> ConfidenceSet:
-    """Find the values that `target` takes at accepted points of the scaling's space."""
+    """Find the values that `target` takes at the accepted parameter vectors.
+
+    With one free parameter we invert the test along it. With more we solve for the two ends, and
+    then look for gaps between them.
+    """
     seeds = feasible(scaling, seeds)
     if not len(seeds):
         return ConfidenceSet([])
@@ -184,9 +194,9 @@ def confidence_set(
 
 
 def test_by_projection(test: PointTest, scaling: Scaling, seeds: Array, alpha: float) -> TestBatch:
-    """Test a space by its point with the largest p-value.
+    """Test a null hypothesis by the parameter vector in it that has the largest p-value.
 
-    Each round asks for a point that is accepted at the level of the best p-value so far.
+    Each round looks for a vector that is accepted at the level of the largest p-value so far.
     """
     points = feasible(scaling, seeds)
     if not len(points):

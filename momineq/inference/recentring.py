@@ -28,7 +28,7 @@ _WEIGHTS_NOISE = 3.0
 
 @dataclass(frozen=True)
 class Misfit:
-    """The least value of a statistic, and how noisy the excess over it is."""
+    """A statistic's least value over all parameters, and how much noisier that makes the test."""
 
     least: float
     points: Array  # that reach it, if they are known
@@ -55,7 +55,7 @@ class Misfit:
 
 @dataclass(frozen=True)
 class Recentring:
-    """The recentred test of so many restrictions."""
+    """The recentred test of a null hypothesis that makes so many restrictions."""
 
     misfit: Misfit
     restrictions: int
@@ -73,11 +73,11 @@ class Recentring:
         return np.maximum(statistic - self.misfit.least, 0)
 
     def smallest(self, statistic: float) -> float:
-        """Give the lesser of the two values of the statistic that `decisions` looks up."""
+        """Give the least value of the statistic whose p-value `decisions` will need."""
         return max(statistic - self.misfit.least, 0) / (self.misfit.gain or 1.0)
 
     def allowed(self, critical: Array, alpha: float) -> Array:
-        """Give the largest excess that is accepted, given the plain critical value."""
+        """Give the largest accepted excess over the least value, from the plain critical value."""
         if self.misfit.gain is None:
             return critical
         margin = np.minimum(critical, quantile(self.restrictions, alpha, self.df))
@@ -86,7 +86,7 @@ class Recentring:
     def decisions(
         self, statistic: Array, plain: Callable[[Array], TestBatch], alpha: float
     ) -> TestBatch:
-        """Test, given the plain test of any value of the statistic."""
+        """Run the recentred test. `plain` runs the ordinary test on any values of the statistic."""
         first, excess = plain(statistic), self.excess(statistic) / (self.misfit.gain or 1.0)
         pvalue = plain(excess).pvalue
         if self.misfit.gain is not None:
@@ -104,5 +104,5 @@ def decide_recentred(
     plain: Callable[[Array], TestBatch],
     alpha: float,
 ) -> TestBatch:
-    """Run a plain test, or its recentred form."""
+    """Run the test `plain` on some statistics, in its recentred form if there is a `recentring`."""
     return plain(statistic) if recentring is None else recentring.decisions(statistic, plain, alpha)

@@ -1,7 +1,5 @@
 """Refusals that several methods share: too few draws, too many, or too many moments."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..exceptions import InputError

@@ -1,7 +1,5 @@
 """What the methods that resample have in common: their draws, and quantiles of them."""
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
@@ -31,7 +29,7 @@ IN_CACHE = 250_000  # numbers that fit in the processor's cache
 
 
 def allowed_above(n_draws: int, level: float) -> int:
-    """Count the draws that may lie above the quantile with upper tail `level`."""
+    """Count the draws that may exceed the ``1 - level`` quantile."""
     return min(int(n_draws * level + TIE), n_draws - 1)
 
 
@@ -41,7 +39,7 @@ def default_kappa(problem: Problem) -> float:
 
 
 def upper_quantile(draws: Array, level: float) -> Array:
-    """Give the least draw (last axis) with a share of at least ``1 - level`` at or below it."""
+    """Give the ``1 - level`` quantile along the last axis, with no interpolation."""
     place = draws.shape[-1] - 1 - allowed_above(draws.shape[-1], level)
     return np.partition(draws, place, axis=-1)[..., place]
 
@@ -54,7 +52,7 @@ def compare_with_draws(statistic: Array, draws: Array, alpha: float) -> TestBatc
 
 
 class ResamplingMethod(MomentMethod):
-    """A method whose critical values come from one set of draws."""
+    """A method whose critical values come from one set of draws, which all questions share."""
 
     bootstraps = False  # its weights are the ordinary bootstrap's
     studentizes = False  # each draw is to be studentised by its own standard errors
@@ -84,12 +82,12 @@ class ResamplingMethod(MomentMethod):
 
     @property
     def own_errors(self) -> bool:
-        """Whether each draw has its own standard errors. One from a normal limit has none."""
+        """Whether each draw is studentised by its own standard errors. Normal draws have none."""
         return self.studentizes and self.problem.vce.dependence.resamples and not self._huge
 
     @cached_property
     def _huge(self) -> bool:
-        """Whether every cell has so many distinct rows that resampling them is a normal draw."""
+        """Whether every cell is so large that normal draws can replace resampling."""
         problem = self.problem
         if not self.bootstraps or len(problem.vce.dependence.multiplicity) < _HUGE_SAMPLE:
             return False
@@ -179,7 +177,7 @@ class ProjectedMethod(ResamplingMethod):
 
 
 class ResampledTest(PointTest):
-    """A search's view of a `ProjectedMethod`: the gap between statistic and critical value."""
+    """Presents a `ProjectedMethod` to a search: the statistic's root less the critical value's."""
 
     tolerance = 1e-5
     finest = 2e-3  # far below the simulation error of a critical value
@@ -194,7 +192,7 @@ class ResampledTest(PointTest):
         return self.method.test_points(points, self.question.at(alpha))
 
     def evaluate(self, points: Array, alpha: float) -> Evaluations:
-        """Say how far each point is from being accepted."""
+        """Give each point's margin."""
         statistic, critical = self.method.compare(points, self.question.at(alpha))
         if recentring := self.recentring:
             statistic, critical = recentring.excess(statistic), recentring.allowed(critical, alpha)

@@ -3,8 +3,6 @@
 The moments run along the first axis of every array here.
 """
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
@@ -30,7 +28,11 @@ _RESTRICTS = 1e-5  # an exact sum of moments that moves by less, in standard err
 
 
 def _stopping_rule(hard: bool) -> dict[str, Any]:
-    """Choose how long to minimise. A draw left too high only raises the critical value."""
+    """Choose the tolerance of a minimisation.
+
+    The sample's statistic is minimised `hard`. A draw need not be, since leaving it too high only
+    raises the critical value.
+    """
     return {"tolerance": 1e-8, "iterations": 40} if hard else {"tolerance": 1e-5, "iterations": 15}
 
 
@@ -62,7 +64,7 @@ class Statistic(ABC):
         """
 
     def root(self, value: Array) -> Array:
-        """Put a value on the scale of a t value."""
+        """Put a value on the scale of a t value: its square root, if the statistic is quadratic."""
         return np.maximum(value, 0) ** (1 / self.degree)
 
     def at(self, points: Array) -> Array:
@@ -70,7 +72,7 @@ class Statistic(ABC):
         return self(self.problem.t_values(points).T, points)
 
     def near(self, t: Array, point: Array) -> Array:
-        """Give the root at some t values (points, moments), with one point's correlation."""
+        """Give the statistic's root at other t values (points, moments), near one known point."""
         return self.root(self(t.T[:, None].copy(), point[None])[0])
 
     def restrict(self, scaling: Scaling) -> Scaling:
@@ -85,7 +87,7 @@ class Statistic(ABC):
 
 
 class MMMStatistic(Statistic):
-    """The modified method of moments: the sum of the squared violations."""
+    """The modified method of moments statistic: the sum of the squared violations."""
 
     def __call__(self, t: Array, points: Array) -> Array:
         """Evaluate at (moments, points) or (moments, points, draws). `t` may be overwritten."""
@@ -114,7 +116,7 @@ class MMMStatistic(Statistic):
 
 
 class MaxStatistic(Statistic):
-    """The largest violation."""
+    """The max statistic: the largest violation."""
 
     degree = 1
 
@@ -131,9 +133,10 @@ class MaxStatistic(Statistic):
         hard: bool = True,
         derivatives: Residuals | None = None,
     ) -> tuple[Array, Array]:
-        """Raise a level until the violations above it can all be removed.
+        """Minimise the largest violation, by raising a threshold until no violation need exceed it.
 
-        This is Newton's method on the root of their least sum of squares, a convex function.
+        The least sum of squared violations above a threshold has a convex root, which reaches zero
+        at the answer. We find that zero by Newton's method.
         """
         equality, todo = self.problem.equality, np.arange(len(starts))
         points, inside = scaling.repair(starts)
@@ -163,7 +166,7 @@ class MaxStatistic(Statistic):
 
 
 class QLRStatistic(Statistic):
-    """The squared distance from the moments' holding, in the metric of their correlation."""
+    """The QLR statistic: the squared Mahalanobis distance of the t values from the null."""
 
     def correlation(self, points: Array) -> Array:
         """Give the correlation matrices, with zeros for a moment that has no variance."""
@@ -196,7 +199,7 @@ class QLRStatistic(Statistic):
         hard: bool = True,
         derivatives: Residuals | None = None,
     ) -> tuple[Array, Array]:
-        """Minimise the length of the whitened violation, by least squares."""
+        """Minimise the statistic by least squares on the violation, once that is decorrelated."""
         equality = self.problem.equality
 
         def whitened(at: Array, index: Array) -> Array:
@@ -222,7 +225,7 @@ class QLRStatistic(Statistic):
         return points, np.where(least < _INFEASIBLE**2, least, np.inf)
 
     def restrict(self, scaling: Scaling) -> Scaling:
-        """Stay where the exact restrictions of a singular covariance hold."""
+        """Impose the exact restrictions that a singular covariance implies."""
         return with_hidden_equalities(
             self.problem, scaling, self.problem.minimisers, np.zeros(0, dtype=int)
         )
@@ -238,7 +241,7 @@ STATISTICS: dict[str, type[Statistic]] = {
 def squared_distances(
     t: Array, root: Array, regular: Array, owner: Array, equality: Array
 ) -> Array:
-    """Project each row of `t`, using the root of the correlation that `owner` gives it."""
+    """Give the QLR statistic of each row of `t`, whose correlation has the root ``root[owner]``."""
     result = np.empty(len(t))
     for part in chunks(len(t), 4 * root.shape[1] * root.shape[2]):
         roots = root[owner[part]]
@@ -252,10 +255,11 @@ def squared_distances(
 def with_hidden_equalities(
     problem: Problem, scaling: Scaling, seeds: Array, eliminated: Array
 ) -> Scaling:
-    """Add the sums of equalities that have no variance, and so restrict the parameters exactly.
+    """Turn each combination of equalities that has no variance into an exact constraint.
 
-    A search that did not know of them would never land on the surface where they hold. Sums that
-    involve the `eliminated` parameters are left to the quadratic program.
+    Such a combination must hold exactly, and a search that did not know of it would never land on
+    the surface where it does. Those that involve `eliminated` parameters are left to the quadratic
+    program.
     """
     equality = problem.equality
     if equality.sum() < 2 or not scaling.size:

@@ -1,7 +1,5 @@
 """The moments in use, their variance, and their t values. Nothing here searches."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
@@ -65,7 +63,7 @@ class Studentised:
 
     @cached_property
     def _usable(self) -> tuple[Moments, Covariance, list[Note], Array | slice]:
-        """Leave out moments to which this way of estimating the variance gives none."""
+        """The moments that have a standard error, their covariance, notes and index."""
         moments, covariance = self._all, self._all.covariance(self.vce)
         if not self.vce.centres_in_cells and self.unit_name == "rows":
             return moments, covariance, [], slice(None)
@@ -87,12 +85,7 @@ class Studentised:
             raise InputError(f"No moment has a standard error, since {cause}: {names}.")
         moments = moments.select(keep)
         left_out = f"Moments left out for lack of a standard error, since {cause}: {names}."
-        return (
-            moments,
-            moments.covariance(self.vce),
-            [Note(left_out, warn=True)],
-            keep,
-        )
+        return (moments, moments.covariance(self.vce), [Note(left_out, warn=True)], keep)
 
     @property
     def moments(self) -> Moments:
@@ -134,7 +127,7 @@ class Studentised:
 
     @cached_property
     def width(self) -> int:
-        """About how many numbers it takes to evaluate one point."""
+        """About how many numbers must be held in memory to evaluate one point."""
         return max(getattr(self.moments, "width", 0), 8 * self.moments.layout.size)
 
     def t_values(self, points: Array) -> Array:
@@ -149,7 +142,7 @@ class Studentised:
         )
 
     def criterion(self, points: Array) -> Array:
-        """Sum the squares of the violated t values."""
+        """Give the sum of the squared violations, in standard errors: (points,)."""
         return sum_of_squares(self.t_values(points), self.equality)
 
     @cached_property
@@ -159,7 +152,7 @@ class Studentised:
         return self.moments.slopes(self.probes[:1], np.arange(size), np.ones(size))[0]
 
     def errors_near(self, point: Array) -> Array:
-        """Give the standard errors at a point, or elsewhere for moments that have none there."""
+        """Give the standard errors at a point. A moment with none takes one from elsewhere."""
         errors = np.sqrt(self.covariance.variance(point[None])[0])
         # A moment that is proportional to its own noise has none where it binds.
         faint = errors < 1e-9 * np.sqrt(self.covariance.variance(self.probes[:1])[0])
@@ -179,7 +172,11 @@ class Studentised:
 
 
 def is_proportional(t: Array) -> Array:
-    """Mark the moments (points, moments) that are data times a function of the parameters."""
+    """Mark the moments that are data times a function of the parameters.
+
+    The t value of such a moment has the same size wherever the function is not zero. `t` has the
+    shape (points, moments).
+    """
     size = np.abs(t)
     same, zero = size > (1 - 1e-6) * np.median(size, axis=0), size < 1e-6
     same &= size < (1 + 1e-6) * np.median(size, axis=0)

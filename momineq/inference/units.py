@@ -1,7 +1,5 @@
 """Units for searching: how far the parameters must move to change the t values by about one."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..numerics.base import Array, Batched, nonzero
@@ -11,7 +9,7 @@ STEEP = 30.0  # times the usual slope, past which one moment must not set the un
 
 
 def steepness(slopes: Array) -> Array:
-    """Say by how many times all of a row's slopes exceed the median ones: (..., rows)."""
+    """Give the least ratio of each moment's slopes to the median moment's: (..., moments)."""
     size = np.abs(slopes)
     count = (size > 0).sum(axis=-2, keepdims=True)
     place = np.minimum(size.shape[-2] - count + (count - 1) // 2, size.shape[-2] - 1)
@@ -21,7 +19,10 @@ def steepness(slopes: Array) -> Array:
 
 
 def secants(t: Batched, point: Array, space: ParameterSpace, usual: Array, longest: Array) -> Array:
-    """Take slopes over steps that move the t values by a few, which spans flat spots."""
+    """Estimate the slopes (moments, parameters) over steps that move the t values by one to four.
+
+    Steps that long span the flat parts of a step function.
+    """
     base, steps = t(point[None]), 0.01 * usual
     short, long = np.zeros_like(steps), np.full_like(steps, np.inf)
     slopes, before = np.zeros((base.shape[1], len(steps))), steps
@@ -47,7 +48,7 @@ def secants(t: Batched, point: Array, space: ParameterSpace, usual: Array, longe
 
 
 def is_smooth(mean: Batched, scaling: Scaling, centre: Array, count: int = 8) -> bool:
-    """Say whether derivatives describe the means near a point, from `count` places around it."""
+    """Say whether the means are smooth near a point: whether short and long differences agree."""
     noise = np.random.default_rng(0).standard_normal((count, len(centre)))
     points = scaling.space.clip(centre + noise * scaling.scale)
     means = mean(points)

@@ -3,8 +3,6 @@
 No method imports another. Where one borrows from another, they are joined here.
 """
 
-from __future__ import annotations
-
 from ..exceptions import InputError
 from ..inference.base import MomentMethod
 from ..inference.options import SharedOptions

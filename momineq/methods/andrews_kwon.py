@@ -10,14 +10,12 @@ It covers the values that satisfy every inequality after the least common relaxa
 4. The critical value is the quantile of ``(largest kept noise - A*)+``.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..inference.base import MethodInfo, Question
-from ..inference.options import SharedOptions
+from ..inference.options import SharedOptions, option
 from ..inference.resampled import ProjectedMethod, default_kappa
 from ..numerics.base import Array
 from ..numerics.search.optimiser import EvolutionStrategy
@@ -32,18 +30,17 @@ _POOL = 150  # points for each parameter, at which every draw's relaxation is tr
 
 @dataclass(frozen=True)
 class SpurOptions(SharedOptions):
-    """`kappa` is by default ``sqrt(log n)``. `most_spread` caps the spreads in step 3.
+    """The options of SPUR1. `kappa` is by default ``sqrt(log n)``.
 
-    The cap is not in the paper. Without it, rare events keep inequalities that are very slack.
+    `most_spread` caps the standard deviations in step 3. The cap is not in the paper. Without it,
+    rare events keep inequalities that are very slack.
     """
 
-    kappa: float | None = None
+    kappa: float | None = option(None)
     most_spread: float = 3.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.kappa is not None:
-            checks.between("kappa", self.kappa, 0)
         if self.most_spread != np.inf:
             checks.between("most_spread", self.most_spread, 0)
 
@@ -73,7 +70,7 @@ class Spur(ProjectedMethod):
         return np.concatenate([t, -t[twice]]), np.concatenate([drawn, -drawn[twice]])
 
     def _statistic(self, points: Array) -> Array:
-        """Step 1."""
+        """Step 1: give the largest t value less its minimum over all parameters: (points,)."""
         return np.maximum(self.statistic.at(points) - self.misfit.least, 0)
 
     def _relaxation(self, points: Array) -> Array:
@@ -91,7 +88,7 @@ class Spur(ProjectedMethod):
         return np.where(self._statistic(points)[:, None] <= kappa, found, np.inf)
 
     def prepare(self) -> None:
-        """Step 2: find each draw's least relaxation. Searching too little would over-reject."""
+        """Step 2: find A* for each draw. The search is wide, as too high a value over-rejects."""
         super().prepare()
         scaling, best, size = self.problem.scaling, self.misfit.points, len(self.problem.centre)
         edge = [best]

@@ -1,7 +1,5 @@
 """The numerical bootstrap of any estimator."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 
@@ -11,9 +9,8 @@ from ..covariance.small_sample import few_clusters
 from ..data import covariance_spec
 from ..data.sample import Sample
 from ..exceptions import InputError, suggest
-from ..methods.hong_li.estimator import Estimator
-from ..methods.hong_li.perturbation import EXACT, Perturbation
-from ..moments.rows import RowWeights
+from ..methods.hong_li.perturbation import EXACT, Estimator, Perturbation
+from ..moments.layout import RowWeights
 from ..results.bootstrap import NumericalBootstrapResults, Run
 from ..support import checks
 from ..support.notes import Note, announce, texts

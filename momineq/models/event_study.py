@@ -1,7 +1,5 @@
 """How far parallel trends can fail before an event study's finding does."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """Likelihood models that may not be identified."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -194,7 +192,7 @@ class LikelihoodModel:
             MonteCarloOptions.read(method, options),
             settings,
         )
-        heading = Heading("Likelihood Model Results", None, None, self.nobs, None, None, None, ())
+        heading = Heading("Likelihood Model Results", None, None, self.nobs)
         return LikelihoodResults(self, Fit(method, chosen, self._text, heading), workers)
 
     def __repr__(self) -> str:

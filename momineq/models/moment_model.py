@@ -1,7 +1,5 @@
 """The moment inequality model."""
 
-from __future__ import annotations
-
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """Tests that need no model."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any

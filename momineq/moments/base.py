@@ -5,15 +5,18 @@ from __future__ import annotations
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 
 from ..numerics.base import Array, chunks, nonzero
+from ..numerics.space import Constraint
+from ..support.notes import Note
 from .dependence import Dependence, Independent
-from .layout import Layout
+from .layout import Layout, Structure
 from .neighbours import Conditioning
+from .parameters import Parameters
 
 _HUGE = 1e8  # the t value of a moment that is violated and has no variance
 
@@ -208,3 +211,29 @@ def studentise(mean: Array, error: Array) -> Array:
     return np.where(
         error > 0, mean / nonzero(error), _HUGE * np.sign(mean) * (np.abs(mean) > 1e-300)
     )
+
+
+@dataclass(frozen=True, eq=False)
+class Specification:
+    """What a formula or a function compiles to."""
+
+    parameters: Parameters
+    moments: Moments
+    structure: Structure
+    relations: Array  # (moments,), as the user wrote them
+    # The moments that are free of sampling error, as restrictions on the parameters.
+    exact: dict[int, Constraint] = field(default_factory=dict)
+    conditioning: Conditioning | None = None  # if every statement has the same instruments
+    cells: int | None = None
+    binned: bool = False  # the cells are coarser than the instruments
+    outcome: str | None = None
+    # (parameters,): the coefficient is one number in each cell. It comes with `conditioning`.
+    cellwise: Array | None = None
+    expensive: bool = False  # each point is a call of the user's function
+    steps: Array | None = None  # rows of a normal and a level: the planes where a comparison turns
+    notes: list[Note] = field(default_factory=list)  # its warnings are raised when it is built
+
+    @property
+    def signs(self) -> Array:
+        """What turns each stored moment into the one that the user wrote."""
+        return np.where(self.relations == ">=", -1.0, 1.0)

@@ -1,7 +1,5 @@
 """Estimates with a covariance, as moments. Every method then serves them as it stands."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,8 +8,7 @@ from ..exceptions import InputError
 from ..numerics.base import Array, nonzero
 from ..numerics.solvers.qp import matrix_root
 from .dependence import Independent
-from .layout import Layout
-from .rows import RowWeights
+from .layout import Layout, RowWeights
 from .separable import Affine, SeparableMoments
 
 _ROUNDED = 1e-5  # the error in a correlation from a covariance that is stored to six digits

@@ -1,7 +1,5 @@
 """Moments from the user's own function, or from an array of values."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -15,13 +13,11 @@ from ..numerics.base import Array, Batched
 from ..support import copies, progress
 from ..support.labels import aligned, has_default_labels, in_order
 from ..support.notes import Note
-from .base import Moments
+from .base import Moments, Specification
 from .general import GeneralMoments
-from .layout import Layout, Structure
+from .layout import Layout, RowWeights, Structure
 from .parameters import Finite, Parameters, magnitudes
-from .rows import RowWeights
 from .separable import Affine, SeparableMoments
-from .specification import Specification
 
 _RELATIONS = ("<=", ">=", "==")
 

@@ -1,7 +1,5 @@
 """A log-likelihood, evaluated in batches."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,13 +46,10 @@ class Likelihood:
     def _well_inside(self, points: Array) -> Array:
         space = self.space
         room = 1e-7 * np.where(
-            np.isfinite(space.upper - space.lower),
-            space.upper - space.lower,
-            1e-3 + np.abs(points),
+            np.isfinite(space.upper - space.lower), space.upper - space.lower, 1e-3 + np.abs(points)
         )
         inside = np.all(
-            ((points > space.lower + room) & (points < space.upper - room)) | space.pinned,
-            axis=1,
+            ((points > space.lower + room) & (points < space.upper - room)) | space.pinned, axis=1
         )
         if not space.constraints:
             return inside

@@ -1,7 +1,5 @@
 """Array types and helpers that the numerical routines share."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
@@ -48,7 +46,7 @@ def nonzero(scale: Array) -> Array:
 
 
 class LastCallCache:
-    """Wraps a batched function, and keeps its last answer. Callers must not change that."""
+    """Wraps a batched function, and remembers its last result, which callers must not change."""
 
     def __init__(self, function: Batched) -> None:
         self.function = function

@@ -1,7 +1,5 @@
 """The standard bivariate normal distribution function."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,6 +1,4 @@
-"""What one answer costs: calls of the user's function, and whether its searches settled."""
-
-from __future__ import annotations
+"""Counting the calls of a user's function, and recording whether the searches converged."""
 
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
@@ -21,7 +19,7 @@ class OutOfCalls(Exception):
 
 
 class EvaluationCache:
-    """The function's values at the points that a fit has evaluated. The longest unused go first."""
+    """The values of the user's function so far. The least recently used are dropped first."""
 
     def __init__(self) -> None:
         self._values: OrderedDict[bytes, Array] = OrderedDict()
@@ -45,9 +43,10 @@ class EvaluationCache:
 
 @dataclass
 class CallBudget:
-    """The account of one answer.
+    """The calls that one answer has made, and may make.
 
-    A point that another answer evaluated is charged too, so the order of questions cannot matter.
+    A point that an earlier answer evaluated is counted too, although it is read from the cache. So
+    the order of the questions cannot change an answer.
     """
 
     memory: EvaluationCache
@@ -81,7 +80,7 @@ _CURRENT: ContextVar[CallBudget | None] = ContextVar("effort", default=None)
 
 
 def current() -> CallBudget | None:
-    """Give the account of the answer being worked on, if there is one."""
+    """Give the budget of the answer that is being computed, if there is one."""
     return _CURRENT.get()
 
 
@@ -89,7 +88,7 @@ def current() -> CallBudget | None:
 def metered(
     memory: EvaluationCache, limit: float, before: CallBudget | None
 ) -> Iterator[CallBudget]:
-    """Open an account, which starts where that of the shared work `before` ended."""
+    """Count calls within a block, starting from the count of the shared work `before`."""
     budget = (
         replace(before, limit=limit, seen=set(before.seen)) if before else CallBudget(memory, limit)
     )
@@ -101,11 +100,11 @@ def metered(
 
 
 def while_calls_last() -> AbstractContextManager[None]:
-    """End a search with its best so far when the calls run out. The account records that."""
+    """Leave a block early when the calls run out, so that a search returns its best so far."""
     return suppress(OutOfCalls)
 
 
 def record_nonconvergence() -> None:
-    """Record that a search stopped while it was still gaining."""
+    """Record that a search stopped while it was still improving, which becomes a warning."""
     if budget := current():
         budget.settled = False

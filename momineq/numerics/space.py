@@ -1,4 +1,4 @@
-"""Sets of points given by bounds and constraints, and coordinates for moving about in them."""
+"""The parameter space, functions on it, and the units in which searches move."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from .base import Array, Batched, apply, nonzero, solve
 
 @dataclass(frozen=True, eq=False)
 class ParameterFunction:
-    """A real function of a point: ``slope @ point + constant``, or else `function`."""
+    """A real function of the parameters: ``slope @ theta + constant``, or else `function`."""
 
     uses: Array  # (dimension,): the coordinates that it depends on
     slope: Array | None = None
@@ -43,7 +43,7 @@ class ParameterFunction:
 
     @property
     def key(self) -> Hashable:
-        """What equal affine functions share, and any other function has alone."""
+        """A key for caches. Equal affine functions have equal keys."""
         return self if self.slope is None else ((self.slope + 0.0).tobytes(), self.constant)
 
     def __call__(self, points: Array) -> Array:
@@ -57,7 +57,7 @@ class ParameterFunction:
         return replace(self, constant=self.constant - value, ratio=None)
 
     def equals(self, value: float) -> Constraint:
-        """Require this value. A ratio is multiplied out, which removes its pole."""
+        """State that the function equals a value. A ratio is multiplied out, to remove its pole."""
         if self.ratio is None:
             return Constraint(self.minus(value), True, self)
         top, bottom = self.ratio
@@ -88,7 +88,7 @@ class Constraint:
 
 @dataclass(frozen=True, eq=False)
 class ParameterSpace:
-    """A box, cut by constraints. A coordinate whose bounds are equal is pinned."""
+    """Bounds on each parameter, and further constraints. Equal bounds pin a parameter."""
 
     lower: Array
     upper: Array
@@ -193,7 +193,10 @@ def jacobian(
 
 
 class Scaling:
-    """Coordinates on a space in which a unit step matters equally in every direction.
+    """Coordinates on a parameter space in which a unit step is about one standard error.
+
+    A step `x` moves the parameters by ``basis @ x``. It never changes a pinned parameter or a
+    linear equality, so there are `size` coordinates, which may be fewer than the parameters.
 
     Parameters
     ----------
@@ -245,20 +248,13 @@ class Scaling:
         return bool(np.abs(self.basis / self.scale[:, None]).max(initial=0) > 1e3)
 
     def unit(self, target: ParameterFunction, points: Array) -> float:
-        """Measure how much a function typically changes over a unit step from these points."""
+        """Give a function's typical change over a unit step: roughly, its standard error."""
         if target.slope is not None:
             return float(np.linalg.norm(target.slope @ self.basis)) or 1.0
         with np.errstate(invalid="ignore", over="ignore"):
-            slopes = (
-                jacobian(
-                    lambda x: target(x)[:, None],
-                    points,
-                    target(points)[:, None],
-                    1e-3 * self.scale,
-                    self.space,
-                )[:, 0]
-                @ self.basis
-            )
+            values, steps = target(points)[:, None], 1e-3 * self.scale
+            slopes = jacobian(lambda x: target(x)[:, None], points, values, steps, self.space)
+            slopes = slopes[:, 0] @ self.basis
             lengths = np.linalg.norm(slopes, axis=1)
         lengths = lengths[np.isfinite(lengths) & (lengths > 0)]
         return float(np.quantile(lengths, 0.5, method="lower")) if len(lengths) else 1.0
@@ -272,11 +268,11 @@ class Scaling:
         return points - apply(np.linalg.pinv(slopes), values * binding) @ self.basis.T
 
     def within(self, constraints: Iterable[Constraint]) -> Scaling:
-        """Make the scaling of a smaller space."""
+        """Add constraints, keeping the units."""
         return Scaling(self.space.restrict(constraints), self.sensitivity)
 
     def holding(self, slopes: Array) -> Scaling:
-        """Keep only the directions that change none of some linear functions, at any point."""
+        """Keep only the directions that leave some linear functions (`slopes`) fixed."""
         other, rows = copy.copy(self), slopes @ self.basis
         _, values, vectors = np.linalg.svd(
             rows / nonzero(np.linalg.norm(rows, axis=1, keepdims=True))
@@ -294,7 +290,11 @@ class Scaling:
         return np.vstack([-axes, axes])[keep], constants[keep]
 
     def linearise(self, points: Array, basis: Array | None = None) -> tuple[Array, Array, Array]:
-        """Give bounds and constraints as signed distances, unit normals and equality flags."""
+        """Linearise the bounds and constraints at some points.
+
+        Returns their signed distances (points, rows), their unit normals (points or 1, rows, size),
+        and which rows are equalities.
+        """
         normals, constants = self._bound_rows
         if not len(normals) and not self.space.constraints:
             size = self.size if basis is None else basis.shape[1]
@@ -311,7 +311,7 @@ class Scaling:
         return values / length, gradients / length[:, :, None], equality
 
     def repair(self, points: Array) -> tuple[Array, Array]:
-        """Move points a short way into the space. Also return which of them got there."""
+        """Move points to nearby ones that satisfy the constraints. Also say which arrived."""
         space = self.space
         if not space.constraints:
             return space.clip(points), np.full(len(points), (space.lower <= space.upper).all())
@@ -347,10 +347,7 @@ def regularised(slopes: Array, space: ParameterSpace, usual: Array, flat: float)
     """
     limited = np.isfinite(space.upper - space.lower) | ~slopes.any(axis=0)
     slopes = np.vstack(
-        [
-            slopes,
-            np.diag(np.where(limited & (~space.pinned | ~slopes.any(axis=0)), 3 / usual, 0.0)),
-        ]
+        [slopes, np.diag(np.where(limited & (~space.pinned | ~slopes.any(axis=0)), 3 / usual, 0.0))]
     )
     lengths = np.linalg.norm(slopes, axis=0)
     _, values, vectors = np.linalg.svd(slopes / lengths, full_matrices=False)

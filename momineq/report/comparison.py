@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from .notes import interval_notes
 from .numbers import number_format, show, show_count, show_interval
 from .record import Record, Row
-from .selection import gather
+from .reporting import gather
 from .table import Cells, Numeric, Table
 
 if TYPE_CHECKING:
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 
     from .summary import Summary
 
+_PARTS = "identified set, lower", "identified set, upper", "interval, lower", "interval, upper"
 _WIDEST = 140  # characters, so that five fits stand side by side
 
 
@@ -65,21 +67,9 @@ def summary_col(
         shown.append(
             ["", *(Numeric(show_interval(row.interval, spec) if row else "") for row in rows)]
         )
-        for j, part in enumerate(
-            ["identified set, lower", "identified set, upper", "interval, lower", "interval, upper"]
-        ):
-            exact.append(
-                [
-                    f"{label}: {part}",
-                    *exact_cells(
-                        [
-                            (*row.identified, *row.interval)[j] if row else float("nan")
-                            for row in rows
-                        ]
-                    ),
-                ]
-            )
-
+        ends = [(*row.identified, *row.interval) if row else [math.nan] * 4 for row in rows]
+        for part, values in zip(_PARTS, zip(*ends, strict=True), strict=True):
+            exact.append([f"{label}: {part}", *exact_cells(values)])
     levels = list(dict.fromkeys(record.level for record in records))
     facts: dict[str, Cells] = {
         "Observations": [Numeric(show_count(record.heading.nobs)) for record in records],

@@ -1,7 +1,5 @@
 """The outcome of one test."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 SPECIFICATION = "some parameter value satisfies the model"

@@ -1,7 +1,5 @@
 """The notes under a table: whatever a reader needs in order to understand its intervals."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

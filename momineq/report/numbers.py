@@ -1,7 +1,5 @@
 """Writing numbers with digits that suit their scale."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable
 

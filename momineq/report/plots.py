@@ -1,7 +1,5 @@
 """Drawing. Everything here takes plain numbers, and shows users' text as it is written."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 
@@ -56,29 +54,10 @@ def intervals(
 ) -> Figure:
     """Draw each confidence set as a line, and each identified set as a bar on it."""
     figure, ax = _axes(ax, 1.2 + len(labels) * (0.3 + 0.2 * len(records)))
-    ends = np.array(
-        [
-            (*row.identified, *row.interval)
-            for record in records
-            for row in record.only(list(labels)).rows
-        ]
-    ).ravel()
-    ends = np.append(
-        ends[np.isfinite(ends)],
-        np.ravel(
-            [
-                piece
-                for record in records
-                for row in record.only(list(labels)).rows
-                for piece in row.pieces
-            ]
-        ),
-    )
-    low, high = (
-        (ends[np.isfinite(ends)].min(), ends[np.isfinite(ends)].max())
-        if np.isfinite(ends).any()
-        else (0.0, 0.0)
-    )
+    rows = [row for record in records for row in record.only(list(labels)).rows]
+    ends = np.array([end for row in rows for pair in (row.identified, *row.pieces) for end in pair])
+    ends = ends[np.isfinite(ends)]
+    low, high = (ends.min(), ends.max()) if len(ends) else (0.0, 0.0)
     pad = 0.1 * ((high - low) or abs(high) or 1.0)
     low, high = low - pad, high + pad
     for j, record in enumerate(records):

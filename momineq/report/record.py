@@ -27,10 +27,10 @@ class Heading:
     outcome: str | None
     covariance: str | None
     nobs: float
-    inequalities: int | None
-    equalities: int | None
-    cells: int | None
-    notes: tuple[str, ...]
+    inequalities: int | None = None
+    equalities: int | None = None
+    cells: int | None = None
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ class Record:
     spec_pvalue: float
     seed: int
     n_draws: int | None
-    why_empty: str
+    why_empty: str = ""
     estimated: bool = False  # each row's identified set is a point estimate
     details: Facts = ()  # further facts for the heading
 
@@ -88,23 +88,12 @@ class Record:
 
     def frame(self) -> pd.DataFrame:
         """Tabulate the rows."""
-        frame = pd.DataFrame(
-            [
-                (*row.identified, *row.interval, row.statistic, row.critical_value, row.pvalue)
-                for row in self.rows
-            ],
-            index=[row.name for row in self.rows],
-            dtype=float,
-            columns=[
-                "set_lower",
-                "set_upper",
-                "lower",
-                "upper",
-                "statistic",
-                "critical_value",
-                "pvalue",
-            ],
-        )
+        columns = ["set_lower", "set_upper", "lower", "upper", "statistic", "critical_value"]
+        values = [
+            (*row.identified, *row.interval, row.statistic, row.critical_value, row.pvalue)
+            for row in self.rows
+        ]
+        frame = pd.DataFrame(values, [row.name for row in self.rows], [*columns, "pvalue"], float)
         return (
             frame.iloc[:, 1:].rename(columns={"set_upper": "estimate"}) if self.estimated else frame
         )

@@ -6,8 +6,6 @@ contents mirror a dataclass field by field, with non-finite numbers as the strin
 change to a saved dataclass needs a new version, with a migration.
 """
 
-from __future__ import annotations
-
 import dataclasses
 import hashlib
 import json

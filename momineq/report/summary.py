@@ -1,7 +1,5 @@
 """The summary of one fit."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -175,13 +173,6 @@ def summarise(record: Record, title: str | None, names: Sequence[str]) -> Summar
         [(name, str(value)) for name, value in facts if value],
         summary_notes(record, names),
     )
-    header = [
-        "",
-        *first,
-        f"{interval}, lower",
-        f"{interval}, upper",
-        "Statistic",
-        "Critical value",
-        "P-value",
-    ]
+    ends = [f"{interval}, lower", f"{interval}, upper"]
+    header = ["", *first, *ends, "Statistic", "Critical value", "P-value"]
     return Summary(shown, replace(shown, header=header, sections=[exact]))

@@ -3,8 +3,6 @@
 Every string is taken as plain text, and is escaped for the format.
 """
 
-from __future__ import annotations
-
 import csv
 import html
 import io
@@ -246,6 +244,7 @@ def as_html(table: Table) -> str:
 
 
 _LATEX_WIDTH = 90  # characters that fit a page in the usual size
+_GREEK_CAPITALS = "gamma delta theta lambda xi pi sigma upsilon phi psi omega"
 _LATEX = {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -275,19 +274,7 @@ def _latex_character(character: str) -> str:
         name = greek[2].lower().replace("lamda", "lambda")
         if greek[1] == "SMALL":
             return "$o$" if name == "omicron" else f"$\\{name}$"
-        if name in (
-            "gamma",
-            "delta",
-            "theta",
-            "lambda",
-            "xi",
-            "pi",
-            "sigma",
-            "upsilon",
-            "phi",
-            "psi",
-            "omega",
-        ):
+        if name in _GREEK_CAPITALS.split():
             return f"$\\{name.title()}$"
     return character
 

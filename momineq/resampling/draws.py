@@ -137,7 +137,7 @@ class Draws(ABC):
 
     @property
     def derivatives(self) -> Callable[[Array, Array, float], Array] | None:
-        """What differentiates ``deviation + t / damping`` of `paired`, if there is a formula."""
+        """What differentiates ``deviation + t / kappa`` of `paired`, if there is a formula."""
         return None
 
     def own_correlations(self, point: Array) -> Array:

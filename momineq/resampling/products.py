@@ -1,7 +1,5 @@
 """Resampled products of many features, which give each bootstrap draw its own variances."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

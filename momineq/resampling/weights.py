@@ -4,8 +4,6 @@ The weights are a matrix of draws by units. It is made in fixed, separately seed
 is the same however it is read, and it is kept only if it is small.
 """
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from functools import cached_property
 

@@ -1,9 +1,7 @@
 """Intervals and tests from the draws of an estimator."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -218,51 +216,19 @@ class NumericalBootstrapResults(Reporting):
         )
 
     def _record(self, alpha: float | None = None) -> Record:
-        run, alpha = self._run, self._level(alpha)
-        rows = []
-        for j, (name, (lower, upper)) in enumerate(
-            zip(run.names, self.conf_int(alpha).to_numpy().tolist(), strict=True)
-        ):
-            test = self._test(j, 0.0, 0, True, alpha)
-            rows.append(
-                Row(
-                    name,
-                    (run.estimate[j],) * 2,
-                    [(lower, upper)],
-                    (-np.inf, np.inf),
-                    test.statistic,
-                    test.critical_value,
-                    test.pvalue,
-                    (),
-                )
-            )
-        heading = Heading(
-            "Numerical Bootstrap Results",
-            None,
-            f"{run.clusters:,} clusters" if run.clusters else None,
-            run.nobs,
-            None,
-            None,
-            None,
-            run.notes,
-        )
-        rates = ", ".join(
-            f"{rate:.3g}" for rate in (run.rate if len(set(run.rate)) > 1 else run.rate[:1])
-        )
+        run, alpha, rows = self._run, self._level(alpha), []
+        for j, (lower, upper) in enumerate(self.conf_int(alpha).to_numpy().tolist()):
+            test, point = self._test(j, 0.0, 0, True, alpha), (run.estimate[j],) * 2
+            numbers = test.statistic, test.critical_value, test.pvalue
+            rows.append(Row(run.names[j], point, [(lower, upper)], (-np.inf, np.inf), *numbers, ()))
+        clusters = f"{run.clusters:,} clusters" if run.clusters else None
+        heading = Heading("Numerical Bootstrap Results", None, clusters, run.nobs, notes=run.notes)
+        rates = ", ".join(f"{rate:.3g}" for rate in run.rate[: None if np.ptp(run.rate) else 1])
         details = (("Weights", run.weights), ("Step", f"{run.step:.4g}"), ("Rate", rates))
-        return Record(
-            heading,
-            _LABEL,
-            "each parameter",
-            alpha,
-            rows,
-            np.nan,
-            run.seed,
-            self.n_draws,
-            "",
-            True,
-            details,
+        record = Record(
+            heading, _LABEL, "each parameter", alpha, rows, np.nan, run.seed, self.n_draws
         )
+        return replace(record, estimated=True, details=details)
 
     def _contents(self) -> tuple[str, Any]:
         return "numerical bootstrap", self._run

@@ -175,16 +175,9 @@ class Results(SetResults):
         """
         method = self._sampler()
         particles = call(getattr, method, "posterior")
-        frame = pd.DataFrame(
-            np.column_stack(
-                [
-                    particles.points,
-                    np.maximum(particles.criterion - method.least, 0),
-                    particles.weights,
-                ]
-            ),
-            columns=[*self.param_names, "qlr", "weight"],
-        )
+        qlr = np.maximum(particles.criterion - method.least, 0)
+        values = np.column_stack([particles.points, qlr, particles.weights])
+        frame = pd.DataFrame(values, columns=[*self.param_names, "qlr", "weight"])
         frame.attrs = method.diagnostics()
         return frame
 
@@ -315,19 +308,14 @@ class Results(SetResults):
         return plotting.posterior(self.param_names, lambda: self.posterior, params, ax)
 
 
-def as_test(decision: TestBatch, alpha: float, hypothesis: str, method: str) -> HypothesisTest:
+def as_test(batch: TestBatch, alpha: float, hypothesis: str, method: str) -> HypothesisTest:
     """Present the first test of a batch."""
-    df = None if np.isnan(decision.df[0]) else int(decision.df[0])
+    statistic, critical, pvalue = (
+        float(each[0]) for each in (batch.statistic, batch.critical_value, batch.pvalue)
+    )
+    df, notes = None if np.isnan(batch.df[0]) else int(batch.df[0]), texts(batch.notes)
     return HypothesisTest(
-        float(decision.statistic[0]),
-        float(decision.critical_value[0]),
-        float(decision.pvalue[0]),
-        bool(decision.pvalue[0] <= alpha),
-        df,
-        alpha,
-        hypothesis,
-        method,
-        texts(decision.notes),
+        statistic, critical, pvalue, pvalue <= alpha, df, alpha, hypothesis, method, notes
     )
 
 

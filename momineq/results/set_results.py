@@ -1,7 +1,5 @@
 """The questions that a fit answers, whether it is live or was saved."""
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from collections.abc import Sequence
 from typing import Any
@@ -70,10 +68,7 @@ class SetResults(Reporting):
         names = self.param_names if params is None else list(params) if listed else [params]
         sets = self._pieces(names, self._level(alpha))
         return pd.DataFrame(
-            [Row.hull(each) for each in sets],
-            index=names,
-            columns=["lower", "upper"],
-            dtype=float,
+            [Row.hull(each) for each in sets], index=names, columns=["lower", "upper"], dtype=float
         )
 
     def conf_set(self, param: str, alpha: float | None = None) -> list[tuple[float, float]]:

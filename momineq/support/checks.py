@@ -1,7 +1,5 @@
 """Checks of single arguments, with messages that say what is wanted."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Sequence
 from numbers import Integral, Real
 from typing import Any

@@ -1,7 +1,5 @@
 """The private copy of a user's data, and the check that their function leaves it as it was."""
 
-from __future__ import annotations
-
 import copy
 import hashlib
 from collections.abc import Hashable, Iterator, Mapping

@@ -1,7 +1,5 @@
 """Lining labelled inputs up with the rows, and pointing out labels that are nearly equal."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """What a reader of an answer should know, and the one route by which it becomes a warning."""
 
-from __future__ import annotations
-
 import inspect
 import warnings
 from collections.abc import Iterable, Iterator

@@ -1,7 +1,5 @@
 """A progress bar, drawn from a second thread so that it also appears during one long task."""
 
-from __future__ import annotations
-
 import sys
 import threading
 import time

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import momineq as mi
 from momineq.methods.kaido_molinari_stoye.calibration import default_radius
-from momineq.numerics.solvers import simplex
+from momineq.numerics.solvers import lp
 
 NOBS, BOX = 4000, {"a": (-5, 5), "b": (-5, 5)}
 WEDGE, POINT = "a + b <= E[x]; a - b <= E[y]", "a == E[x]; b == E[y]"
@@ -90,7 +90,7 @@ def test_the_default_radius():
 @pytest.mark.parametrize("pivots", [15, 0])
 @pytest.mark.parametrize("seed", range(4))
 def test_the_batch_equals_one_program_a_draw(seed, pivots, monkeypatch):
-    monkeypatch.setattr(simplex, "_PIVOTS", pivots)  # with none, every draw goes to the fallback
+    monkeypatch.setattr(lp, "_PIVOTS", pivots)  # with none, every draw goes to the fallback
     rng, size = np.random.default_rng(seed), 2 + 2 * seed
     slopes, offsets = (
         rng.normal(size=(12, size)) * (rng.random((12, size)) < 0.6),
@@ -100,7 +100,7 @@ def test_the_batch_equals_one_program_a_draw(seed, pivots, monkeypatch):
     box, walls = np.c_[-rng.random(size), rng.random(size)], rng.normal(size=(2, size))
     walls, room = np.vstack([walls, -walls[0]]), np.array([0, 0.2, 0])
     expected = [one_draw(each, slopes, box, walls, room) for each in offsets]
-    assert_allclose(simplex.least_maxima(offsets, slopes, *box.T, walls, room), expected, atol=1e-7)
+    assert_allclose(lp.least_maxima(offsets, slopes, *box.T, walls, room), expected, atol=1e-7)
 
 
 @pytest.mark.filterwarnings("ignore:The model's misfit")

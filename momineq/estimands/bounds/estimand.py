@@ -1,7 +1,5 @@
 """An estimand whose bounds are estimated directly."""
 
-from __future__ import annotations
-
 from functools import partial
 
 import numpy as np

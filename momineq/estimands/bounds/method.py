@@ -5,8 +5,6 @@ joint hypothesis takes the bounds of each restriction. A nonlinear function take
 parameter in it, and is projected. The model's bounds and constraints only cut the answers.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial

@@ -20,8 +20,7 @@ from ...inference.problem import Problem
 from ...moments.base import VarianceEstimator
 from ...moments.dependence import Dependence
 from ...moments.estimates import NormalLimit, normal_moments
-from ...moments.layout import Layout, Structure
-from ...moments.rows import RowWeights
+from ...moments.layout import Layout, RowWeights, Structure
 from ...numerics.base import Array
 from ...numerics.space import ParameterSpace
 from ...report.record import Facts

@@ -1,7 +1,5 @@
 """An event study's intervals: Rambachan and Roth's polyhedra, put to a test or to fixed length."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property

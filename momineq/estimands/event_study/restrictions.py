@@ -12,8 +12,6 @@ plus a trend, which is zero in the reference period. The target is a weighted su
 4. Under smoothness the fixed-length interval instead takes the best estimator of bounded bias.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 

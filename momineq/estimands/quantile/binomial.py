@@ -10,8 +10,6 @@ Regression Models". The construction for brackets is not from a paper.
 4. An interval is the range of a coefficient over the accepted lines, so all hold at once.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -29,8 +27,7 @@ from ...numerics.search.inversion import FAR, Evaluations
 from ...numerics.search.starts import feasible
 from ...numerics.space import Constraint, ParameterFunction, Scaling
 from ...support.notes import Note
-from .branch_and_bound import QuantileBranchAndBound, Ranks
-from .moments import TOUCHES
+from .branch_and_bound import TOUCHES, QuantileBranchAndBound, Ranks
 
 _SMALLEST = 1e-300  # tail that is told apart from zero
 _HALVINGS = 8  # of the range of a p-value, where each one needs a search
@@ -175,10 +172,11 @@ class Binomial(Method):
     def _greatest_tail(
         self, null: Sequence[Constraint], decisive: float
     ) -> tuple[tuple[float, float], Ranks, bool]:
-        """Bisect for the greatest least tail of a line in the null. Doubt counts for the null.
+        """Find, by bisection, the line in the null whose smallest tail probability is greatest.
 
-        Gives it with a tail that some line is known to reach, the ranks of that, and
-        whether the decision is certain.
+        Returns upper and lower bounds on that probability, the ranks of the lower one, and whether
+        the decision is certain. Where a search is cut short, the null gets the benefit of the
+        doubt.
         """
         levels, nothing = self._levels, np.zeros(len(self.lines.scaling.scale))
         low, high, settled = 0, len(levels) - 1, True
@@ -215,6 +213,7 @@ class Binomial(Method):
     def searched(
         self, target: ParameterFunction, ranks: Ranks, question: Question
     ) -> ConfidenceSet:
+        """Find the range of a nonlinear function over the lines that pass at some ranks."""
         found = confidence_set(
             _Passing(self, question, ranks),
             target,
@@ -235,7 +234,7 @@ class Binomial(Method):
 
 
 class _Passing(PointTest):
-    """The test as a search sees it, at some ranks or else at those of the level that it asks."""
+    """Presents the test to a search, at fixed ranks or else at those of the level that is asked."""
 
     smallest_pvalue, search_tolerance = 1e-12, PointTest.finest
 

@@ -12,7 +12,7 @@ from __future__ import annotations
 import heapq
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from itertools import count
 from typing import NamedTuple
 
@@ -20,11 +20,60 @@ import numpy as np
 
 from ...inference.estimate import IdentifiedInterval
 from ...inference.problem import SearchHints
+from ...moments.layout import RowWeights
 from ...numerics.base import Array
 from ...numerics.search.starts import feasible
 from ...numerics.solvers.lp import LinearProgram
 from ...numerics.space import Constraint, ParameterFunction, ParameterSpace, Scaling
-from .moments import TOUCHES, QuantileCells
+
+TOUCHES = 1e-8  # a line within this share of the outcome's spread of an edge is on it
+
+
+@dataclass(frozen=True, eq=False)
+class QuantileCells:
+    """The rows of a quantile regression, and its cells."""
+
+    tau: float
+    ends: Array  # (2, rows)
+    regressors: Array  # (coefficients, rows)
+    factor: Array  # their triangular factor
+    rows: RowWeights
+    cells: list[Array]  # the rows of each
+    disjoint: bool
+
+    @cached_property
+    def mass(self) -> Array:
+        """How many observations each row counts for."""
+        return (
+            self.rows.shares * self.rows.nobs
+            if self.rows.sampling is not None
+            else (np.ones(self.rows.size) if self.rows.frequency is None else self.rows.frequency)
+        )
+
+    @cached_property
+    def sizes(self) -> Array:
+        """The total of each cell."""
+        return np.array([self.mass[rows].sum() for rows in self.cells])
+
+    @cached_property
+    def _finite(self) -> Array:
+        return self.ends[np.isfinite(self.ends)]
+
+    @cached_property
+    def spread(self) -> float:
+        """A typical distance between the outcome's values, which no outlier decides."""
+        if not len(self._finite):
+            return 1.0
+        middle = np.subtract(*np.quantile(self._finite, [0.9, 0.1]))
+        return float(middle or np.ptp(self._finite) or np.abs(self._finite).max() or 1.0)
+
+    @cached_property
+    def level(self) -> Array:
+        """The coefficients of a line that is flat at a typical outcome, or as near that as any."""
+        typical = np.median(self._finite) if len(self._finite) else 0.0
+        means = self.regressors @ self.rows.shares
+        return typical * np.linalg.solve(self.factor, np.linalg.solve(self.factor.T, means))
+
 
 _ACCURACY = 1e-4  # of an end, in about standard errors
 _WORK, _PER_PROGRAM, _LEAST_PROGRAMS = 3e7, 4_000, 300  # a search's budget, counted in rows read
@@ -39,7 +88,7 @@ _DIGITS = 11  # of an end, beyond which the solver's rounding begins
 
 
 class Ranks(NamedTuple):
-    """For each cell, `k` and `m`."""
+    """For each cell, the least count `k` of lower edges, and the most `m` of upper edges."""
 
     least: Array
     most: Array
@@ -55,7 +104,7 @@ class LowerBound:
 
 
 class QuantileBranchAndBound:
-    """Searches over the lines that pass, within a space."""
+    """Minimises linear functions of the coefficients over the lines that pass."""
 
     def __init__(self, model: QuantileCells, space: ParameterSpace) -> None:
         self.model, self.space = model, space
@@ -216,7 +265,7 @@ class QuantileBranchAndBound:
 
 
 def search_hints(lines: QuantileBranchAndBound, probes: Array) -> tuple[Array, SearchHints]:
-    """Give other methods the corners of the set, and of sets around it, to start from."""
+    """Give starting points for the other methods: the corners of the set, and of wider sets."""
     model, scaling = lines.model, lines.scaling
     middle, error = model.sizes * model.tau, np.sqrt(model.sizes * model.tau * (1 - model.tau))
     wider = [Ranks(middle - z * error, middle + z * error) for z in _AROUND]

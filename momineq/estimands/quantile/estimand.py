@@ -1,8 +1,10 @@
-"""A regression of a quantile: its cells, its moments, and the choice of a method."""
+"""A linear quantile of a bracketed outcome: its cells, its moments, and the choice of a method.
 
-from __future__ import annotations
+In every cell, ``P(hi < x'b) <= tau <= P(lo <= x'b)``: Beresteanu and Sasaki, "Quantile Regression
+with Interval Data". An open bracket needs no cap.
+"""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -15,18 +17,17 @@ from ...exceptions import InputError
 from ...formula.regression.reading import Regression
 from ...formula.source import Source
 from ...inference.options import Options
+from ...moments.base import Specification
+from ...moments.general import GeneralMoments
 from ...moments.layout import Layout, Structure, distinct_rows
-from ...moments.specification import Specification
 from ...numerics.base import Array
 from ...report.record import Facts
 from ...support.notes import Note, announce
-from ..base import Diagnostics, Fit, FitArguments
+from ..base import Diagnostics, Fit, FitArguments, RegressionEstimand
 from ..moment_system import MomentSystem
 from ..moments import MomentEstimand
-from ..regression import RegressionEstimand
 from .binomial import Binomial
-from .branch_and_bound import QuantileBranchAndBound, search_hints
-from .moments import TOUCHES, Crossings, QuantileCells, QuantileMoments
+from .branch_and_bound import TOUCHES, QuantileBranchAndBound, QuantileCells, search_hints
 
 _FEWEST_ROWS = 5  # in the average cell; the counts of fewer can reject nothing
 
@@ -157,3 +158,27 @@ def compile_quantile(regression: Regression, grid: Cells, model: QuantileCells) 
         outcome=regression.outcome,
         notes=grid.notes,
     )
+
+
+@dataclass(frozen=True)
+class Crossings:
+    """The two statements at some rows: ``1{hi < x'b} - tau`` and ``tau - 1{lo <= x'b}``."""
+
+    tau: float
+    ends: Array
+    regressors: Array
+    room: float
+
+    def __call__(self, points: Array) -> Array:
+        """Evaluate: (points, statements, rows)."""
+        line = points @ self.regressors
+        above, reached = self.ends[1] + self.room < line, self.ends[0] - self.room <= line
+        return np.stack([above - self.tau, self.tau - reached], axis=1)
+
+
+class QuantileMoments(GeneralMoments):
+    """Moments that step as the line passes an edge."""
+
+    def varies(self, probes: Array) -> Array:
+        """Keep every moment: each varies at some line, if not at these."""
+        return np.ones(self.layout.size, dtype=bool)

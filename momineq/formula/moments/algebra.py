@@ -1,7 +1,5 @@
 """The form of an expression: whether it separates, and where it is linear."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 

@@ -4,21 +4,17 @@ The formula is evaluated at the estimates, and a hair to either side along each 
 covariance's root. Those differences become the noise of the rows.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
 
 from ...data.estimates import Estimates
 from ...exceptions import InputError, listing, suggest
-from ...moments.base import Moments, VarianceEstimator
+from ...moments.base import Moments, Specification, VarianceEstimator
 from ...moments.dependence import Independent
 from ...moments.estimates import covariance_root
-from ...moments.layout import Layout
+from ...moments.layout import Layout, RowWeights
 from ...moments.parameters import Parameters
-from ...moments.rows import RowWeights
-from ...moments.specification import Specification
 from ...numerics.base import Array
 from ...support.notes import Note
 from . import algebra

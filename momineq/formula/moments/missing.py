@@ -5,8 +5,6 @@ column's exact zero, or inside ``isna``. Those that are left are replaced by a v
 row, which then makes no difference.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The parser of moment formulas, hypotheses and constraints. Nothing here is passed to `eval`."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
@@ -26,6 +24,7 @@ _TOKEN = re.compile(
       | (?P<symbol>\*\*|<=|>=|==|!=|[-+*/^<>=()\[\],|;\n])""",
     re.VERBOSE,
 )
+_SHORT = {"min": "minimum", "max": "maximum"}
 _HINTS = {
     ".": "Attributes are not allowed: write log(x), not np.log(x), and put a name that contains a "
     "dot in backquotes.",
@@ -135,18 +134,10 @@ class Parser:
 
     def _split(self) -> list[Token]:
         # Names such as C(g)[T.b] and x:w, which a regression gives, need no backquotes.
-        odd = sorted(
-            (
-                name
-                for name in [
-                    *self._scope.parameters,
-                    *(self._scope.columns if self._scope.noun == "label" else ()),
-                ]
-                if not name.isidentifier() and name[:1].isalpha()
-            ),
-            key=len,
-            reverse=True,
-        )
+        scope = self._scope
+        known = [*scope.parameters, *(scope.columns if scope.noun == "label" else ())]
+        odd = [name for name in known if not name.isidentifier() and name[:1].isalpha()]
+        odd.sort(key=len, reverse=True)
         whole = re.compile("(?:" + "|".join(map(re.escape, odd)) + r")(?!\w)") if odd else None
         tokens, at, depth = [], 0, 0
         while at < len(self._text):
@@ -349,18 +340,11 @@ class Parser:
     def _call(self, token: Token) -> Node:
         name, scope = token.text, self._scope
         if name not in scope.functions and name not in FUNCTIONS:
-            hint = (
-                " Write E[...], with square brackets."
-                if name == "E"
-                else (
-                    " Write * to multiply."
-                    if scope.meanings(name)
-                    else suggest(name, [*FUNCTIONS, *scope.functions])
-                    or {"min": " Did you mean 'minimum'?", "max": " Did you mean 'maximum'?"}.get(
-                        name, ""
-                    )
-                )
-            )
+            hint = suggest(_SHORT.get(name, name), [*FUNCTIONS, *scope.functions])
+            if name == "E":
+                hint = " Write E[...], with square brackets."
+            elif scope.meanings(name):
+                hint = " Write * to multiply."
             self._fail(
                 f"{name!r} is not a known function.{hint} The functions are "
                 f"{', '.join([*FUNCTIONS, *scope.functions])}; `functions` adds more.",

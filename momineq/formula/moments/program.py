@@ -1,7 +1,5 @@
 """Evaluating expression trees at a batch of parameter values."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial, reduce
 from typing import Any

@@ -1,7 +1,5 @@
 """The moment formula: statements such as ``E[y * d] <= mu``."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -20,11 +18,10 @@ from ...data.cells import (
 from ...data.columns import numbers
 from ...data.frames import Table, explain_missing_column
 from ...exceptions import InputError, listing, suggest
-from ...moments.layout import Layout, distinct_rows
+from ...moments.base import Specification
+from ...moments.layout import Layout, RowWeights, distinct_rows
 from ...moments.neighbours import Conditioning
 from ...moments.parameters import Parameters
-from ...moments.rows import RowWeights
-from ...moments.specification import Specification
 from ...numerics.base import Array
 from . import algebra
 from .missing import settle

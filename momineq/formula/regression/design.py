@@ -1,7 +1,5 @@
 """The terms of a regression formula: evaluated on the selected rows, and coded by formulaic."""
 
-from __future__ import annotations
-
 import math
 import re
 import warnings

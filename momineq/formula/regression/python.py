@@ -4,8 +4,6 @@ Columns keep their index, time zone and methods. An operation sees only the rows
 operands are present, unless it is one that deals with missing values or with other rows.
 """
 
-from __future__ import annotations
-
 import ast
 import builtins
 import re

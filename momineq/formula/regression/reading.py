@@ -1,7 +1,5 @@
 """The regression formula, ``interval(lo, hi) ~ regressors | instruments``, on its rows."""
 
-from __future__ import annotations
-
 import copy
 import re
 from collections.abc import Mapping
@@ -16,8 +14,8 @@ from ...data.columns import plain
 from ...data.fixed_effects import FixedEffects, without_singletons
 from ...data.frames import Table
 from ...exceptions import InputError, counted, listing
+from ...moments.layout import RowWeights
 from ...moments.parameters import Parameters
-from ...moments.rows import RowWeights
 from ...numerics.base import Array
 from ...numerics.solvers.qr import independent, qr_factor
 from ...support.notes import Note

@@ -1,7 +1,5 @@
 """Values with one entry for each row: columns, matrices, and formulaic's dicts of columns."""
 
-from __future__ import annotations
-
 import ast
 import operator
 from collections.abc import Callable

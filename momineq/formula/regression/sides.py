@@ -1,7 +1,5 @@
 """Splitting a regression formula into its edges, regressors and instruments."""
 
-from __future__ import annotations
-
 import re
 
 from ...exceptions import InputError

@@ -7,8 +7,6 @@
 4. The hybrid first runs step 2 at kappa, a tenth of alpha, and then step 3 with Vup capped there.
 """
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,12 +15,10 @@ import numpy as np
 import scipy
 
 from ...inference.answers import TIE, TestBatch
-from ...inference.options import SharedOptions
+from ...inference.options import SharedOptions, option
 from ...inference.resampled import allowed_above
 from ...numerics.base import Array, NumericalFailure, nonzero
-from ...numerics.solvers.lp import LinearProgram
-from ...numerics.solvers.simplex import least_maxima
-from ...support import checks
+from ...numerics.solvers.lp import LinearProgram, least_maxima
 
 _FIRST_STAGE = 0.1  # kappa over alpha
 _FAR = 40.0  # standard deviations, beyond which a truncation changes nothing
@@ -34,24 +30,24 @@ _BOX = 1e4  # on the nuisance parameters of a draw, in standard errors
 
 @dataclass(frozen=True)
 class HybridOptions(SharedOptions):
-    """`variant` picks step 4, 3 or 2."""
+    """`variant` picks the hybrid test (step 4), the conditional (3) or the least favourable (2)."""
 
-    variant: str = "hybrid"
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        checks.choice("variant", self.variant, ("hybrid", "conditional", "least_favorable"))
+    variant: str = option("hybrid", ("hybrid", "conditional", "least_favorable"))
 
 
 class Dual(ABC):
-    """The vertices for one X and one covariance. `noise` has a row of normals for each draw."""
+    """The dual linear program of step 1, for one matrix X and one covariance.
+
+    `root` (rows, columns) is a root of the covariance, and `noise` (draws, columns) is standard
+    normal.
+    """
 
     def __init__(self, root: Array, noise: Array) -> None:
         self.root, self.errors, self._noise = root, np.linalg.norm(root, axis=1), noise
 
     @abstractmethod
     def solve(self, y: Array) -> Array:
-        """Give eta, its standard deviation, Vlo, Vup and a mark of the winner: (5, points)."""
+        """Give eta, its standard deviation, Vlo, Vup and the best vertex's label: (5, points)."""
 
     @abstractmethod
     def _etas(self, noise: Array) -> Array:
@@ -71,7 +67,7 @@ class Dual(ABC):
         return self.least_favourable(_FIRST_STAGE * alpha)
 
     def test(self, y: Array, alpha: float, variant: str) -> tuple[TestBatch, Array]:
-        """Test each row of `y`. Also give the marks of the winning vertices."""
+        """Test each row of `y` (points, rows). Also returns the label of each one's best vertex."""
         eta, spread, low, high, mark = self.solve(y)
         eta = np.where(eta > TIE, eta, 0.0)
         if variant != "conditional":
@@ -109,7 +105,7 @@ def truncated(
 
 
 class ListedVertices(Dual):
-    """Vertices that are known, in any scale: (vertices, rows)."""
+    """The dual program, where all its vertices (vertices, rows) are known, in any scale."""
 
     def __init__(self, vertices: Array, root: Array, noise: Array) -> None:
         super().__init__(root, noise)
@@ -121,7 +117,7 @@ class ListedVertices(Dual):
         return (self._loadings @ noise.T).max(axis=0)
 
     def solve(self, y: Array) -> Array:
-        """Compare the winner with every other vertex."""
+        """Find the best vertex, and the values of eta at which another would overtake it."""
         values = y @ self._vertices.T
         best, eta = values.argmax(axis=1), values.max(axis=1)
         variance = np.vecdot(self._loadings, self._loadings)[best]
@@ -134,7 +130,7 @@ class ListedVertices(Dual):
 
 
 class SimplexVertices(Dual):
-    """Vertices that the simplex method finds as they are needed. Rows with no noise are exact."""
+    """The dual program, solved by the simplex method. Rows with no noise hold exactly."""
 
     def __init__(self, slopes: Array, root: Array, noise: Array) -> None:
         super().__init__(root, noise)
@@ -180,7 +176,7 @@ class SimplexVertices(Dual):
         return program.minimise(np.zeros(slopes.shape[1]))[1] is None
 
     def _crossing(self, rest: Array, slope: Array, eta: float, reach: float) -> float:
-        """Move towards eta until the winner wins again. This serves degenerate vertices too."""
+        """Find Vlo or Vup: the furthest eta, up to `reach` away, at which the vertex is best."""
         place = eta + reach
         for turn in range(200):
             value, other = self._program.minimise(-(rest + slope * place))

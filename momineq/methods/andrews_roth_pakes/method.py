@@ -1,6 +1,4 @@
-"""A fit's questions, put to the tests. Every nuisance parameter must be eliminated exactly."""
-
-from __future__ import annotations
+"""The tests, applied to a model. Every nuisance parameter must be eliminated exactly."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -58,7 +56,7 @@ class AndrewsRothPakes(MomentMethod):
         return np.random.default_rng(self.settings.seed).standard_normal(shape)
 
     def _require_eliminated(self, left: Array, searched: Array) -> None:
-        """Refuse if any parameter is `left` after the elimination, other than one that is searched."""
+        """Refuse if the elimination has `left` any parameter but the one that is searched over."""
         if left.sum() > searched.any() or (left & ~searched).any():
             names = np.array(self.settings.names)[
                 left & ~searched if (left & ~searched).any() else left
@@ -72,10 +70,10 @@ class AndrewsRothPakes(MomentMethod):
     def tests(
         self, reduced: Elimination, points: Array, question: Question, duals: dict[bytes, Dual]
     ) -> tuple[TestBatch, Array]:
-        """Test some points. `duals` keeps the draws.
+        """Test some points. `duals` caches the last dual program, with its draws.
 
-        Also gives, for each, a mark of its winning vertex and the statistic that is clearly
-        rejected there.
+        Also returns (points, 2): the label of the best vertex, and a statistic that is clearly
+        rejected.
         """
         found, alpha = [], question.alpha
         least = self.misfit.least if self.recentring(question) else 0.0
@@ -144,7 +142,7 @@ def _symmetric(root: Array) -> Array:
 
 
 class _Inversion(PointTest):
-    """The test as a scan sees it. Where the winning vertex changes, a short piece may pass."""
+    """Presents the test to a search. A short piece may pass where the best vertex changes."""
 
     def __init__(self, method: AndrewsRothPakes, reduced: Elimination, question: Question) -> None:
         self.problem, self.statistic = method.problem, method.statistic

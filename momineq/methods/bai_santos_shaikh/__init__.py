@@ -2,5 +2,5 @@
 
 Bai, Santos and Shaikh, "A Practical Method for Testing Many Moment Inequalities". `two_step` has
 Romano, Shaikh and Wolf's test (section 2) and Chernozhukov, Chetverikov and Kato's (remark 2.1),
-and `self_normalized` the latter without draws. `chunked_max` and `search` only make them fast.
+and `self_normalized` the latter without draws. `search` only makes them fast.
 """

@@ -1,7 +1,5 @@
 """Chernozhukov, Chetverikov and Kato's two steps with no draws."""
 
-from __future__ import annotations
-
 from functools import partial
 
 import numpy as np

@@ -7,8 +7,6 @@
 4. The test rejects if the statistic exceeds that quantile: (8).
 """
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,7 +17,7 @@ import numpy as np
 
 from ...inference.answers import TIE, TestBatch
 from ...inference.base import MethodInfo, Question, Settings
-from ...inference.options import SharedOptions
+from ...inference.options import SharedOptions, option
 from ...inference.problem import Problem
 from ...inference.projection import PointTest
 from ...inference.recentring import decide_recentred
@@ -34,9 +32,7 @@ from ...inference.statistics import (
 from ...numerics.base import CHUNK, Array
 from ...numerics.solvers.qp import matrix_root
 from ...resampling.draws import Resampled
-from ...support import checks
-from .chunked_max import chunked_max
-from .search import SmoothMaxTest
+from .search import SmoothMaxTest, chunked_max
 
 
 @dataclass(frozen=True)
@@ -173,7 +169,7 @@ class TwoStep(ProjectedMethod):
         return Steps(first, second)
 
     def drawn(self, points: Array, among: Array | None) -> Resampled:
-        """Take the draws of some inequalities, with the deviations fully studentised."""
+        """Give the draws of all inequalities, or of those `among`, each studentised as asked."""
         moment, sign = self.sides if among is None else (each[among] for each in self.sides)
         plain = among is None and not self.problem.equality.any()
         t, z, ratio = self.draws.at(points, None if plain else moment)
@@ -184,7 +180,7 @@ class TwoStep(ProjectedMethod):
         return Resampled(t, z, ratio)
 
     def moved(self, drawn: Resampled, critical: Array) -> Array:
-        """Give the second step's t values."""
+        """Step 3: add each inequality's slack to its draws: (inequalities, points, draws)."""
         slack = self.slack(drawn.t, critical[:, None])
         if drawn.ratio is None:
             return drawn.deviation + slack
@@ -225,7 +221,7 @@ class TwoStep(ProjectedMethod):
         return self.statistic.at(points), np.concatenate(critical)
 
     def point_test(self, question: Question) -> PointTest:
-        """Use the form of the max statistic where the moments are smooth."""
+        """Present the test to a search, which is faster for the max statistic of smooth moments."""
         if isinstance(self.statistic, MaxStatistic) and self.problem.smooth:
             return SmoothMaxTest(self, question, self.inequalities, self.critical_values_among)
         return super().point_test(question)
@@ -235,15 +231,9 @@ class TwoStep(ProjectedMethod):
 class RomanoShaikhWolfOptions(TwoStepOptions):
     """Without `studentize` the test is the paper's RSW2."""
 
-    beta_ratio: float = 0.1
-    studentize: bool = True
-    statistic: str = "max"
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        checks.between("beta_ratio", self.beta_ratio, 0, 1)
-        checks.choice("studentize", self.studentize, (True, False))
-        checks.choice("statistic", self.statistic, STATISTICS)
+    beta_ratio: float = option(0.1, below=1)
+    studentize: bool = option(True)
+    statistic: str = option("max", STATISTICS)
 
 
 class RomanoShaikhWolf(TwoStep):
@@ -265,15 +255,9 @@ class RomanoShaikhWolf(TwoStep):
 class ChernozhukovChetverikovKatoOptions(TwoStepOptions):
     """Without `studentize` the test is the paper's CCK2."""
 
-    beta_ratio: float = 0.02
-    studentize: bool = False
-    critical_value: str = "bootstrap"
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        checks.between("beta_ratio", self.beta_ratio, 0, 0.5)
-        checks.choice("studentize", self.studentize, (True, False))
-        checks.choice("critical_value", self.critical_value, ("bootstrap", "self_normalized"))
+    beta_ratio: float = option(0.02, below=0.5)
+    studentize: bool = option(False)
+    critical_value: str = option("bootstrap", ("bootstrap", "self_normalized"))
 
 
 class ChernozhukovChetverikovKato(TwoStep):

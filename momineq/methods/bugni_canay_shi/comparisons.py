@@ -1,14 +1,12 @@
 """The two tests that the paper compares MR with: projection, and subsampling."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
 
 from ...inference.base import MethodInfo, Question, Settings
 from ...inference.least import Minimum
-from ...inference.options import SharedOptions
+from ...inference.options import SharedOptions, option
 from ...inference.problem import Problem
 from ...inference.profile_search import ProfiledMethod
 from ...inference.profiled_draws import ProfiledDraws
@@ -38,11 +36,7 @@ class SubsamplingOptions(SharedOptions):
     """`subsample_size` counts rows, or clusters. By default it is ``n^(2/3)``."""
 
     subsample_size: int | None = None
-    statistic: str = "mmm"
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        checks.choice("statistic", self.statistic, ("mmm", "max"))
+    statistic: str = option("mmm", ("mmm", "max"))
 
 
 class Subsampling(ProfiledMethod):

@@ -1,7 +1,5 @@
 """Test MR, with warnings where it is known to cover too rarely."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 

@@ -11,15 +11,13 @@ quantiles, which is never below the paper's value. ``hold_noise=False, approxima
 paper's test.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
 
 from ...inference.base import Question, Settings
 from ...inference.least import Minimum
-from ...inference.options import SharedOptions
+from ...inference.options import SharedOptions, option
 from ...inference.problem import Problem
 from ...inference.profile_search import ProfiledMethod
 from ...inference.profiled_draws import ProfiledDraws, SmallerQuantile
@@ -27,40 +25,26 @@ from ...inference.resampled import default_kappa
 from ...inference.statistics import DROPPED, STATISTICS, Statistic
 from ...numerics.base import Array
 from ...resampling.draws import Resampled
-from ...support import checks
 
 
 @dataclass(frozen=True)
 class SelectionOptions(SharedOptions):
     """`kappa` is the tuning parameter of (2.11), by default ``sqrt(log n)``."""
 
-    kappa: float | None = None
-    statistic: str = "mmm"
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.kappa is not None:
-            checks.between("kappa", self.kappa, 0)
-        checks.choice("statistic", self.statistic, STATISTICS)
+    kappa: float | None = option(None)
+    statistic: str = option("mmm", STATISTICS)
 
 
 @dataclass(frozen=True)
 class MinimumResamplingOptions(SelectionOptions):
     """`approximation` picks (2.15), (2.9), (2.13), or the smaller of those two's quantiles."""
 
-    approximation: str = "quantiles"
-    hold_noise: bool = True
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        checks.choice(
-            "approximation", self.approximation, ("quantiles", "min", "discard", "penalize")
-        )
-        checks.choice("hold_noise", self.hold_noise, (False, True))
+    approximation: str = option("quantiles", ("quantiles", "min", "discard", "penalize"))
+    hold_noise: bool = option(True)
 
 
 def without_slack(statistic: Statistic, drawn: Resampled, points: Array, kappa: float) -> Array:
-    """Evaluate the draws (points, draws) without the inequalities whose t is below -kappa, (2.11)."""
+    """Evaluate the draws without the inequalities whose t value is below -kappa, (2.11)."""
     slack = (drawn.t < -kappa) & ~statistic.problem.equality[:, None, None]
     return statistic(drawn.deviation + DROPPED * slack, points)
 

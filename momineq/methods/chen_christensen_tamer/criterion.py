@@ -1,7 +1,5 @@
 """What the three procedures need from a model."""
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from collections.abc import Sequence
 
@@ -43,10 +41,10 @@ class Criterion(SetEstimate):
 
     @abstractmethod
     def least(self, null: Sequence[Constraint], hints: Array | None = None) -> tuple[float, Array]:
-        """Search hard for the least value under some constraints, and the points that reach it."""
+        """Minimise the criterion under some constraints. Returns the value and its minimisers."""
 
     def latent(self, count: int, rng: np.random.Generator) -> Array:
-        """Draw the variables that stand for some particles' slacks."""
+        """Draw the random variables from which each particle's slacks are made: (count, slacks)."""
         return np.zeros((count, 0))
 
     @abstractmethod
@@ -55,11 +53,15 @@ class Criterion(SetEstimate):
 
     @abstractmethod
     def reduced_form(self, points: Array, latent: Array) -> Array:
-        """Give what makes two particles equivalent, in about standard errors."""
+        """Give each particle's reduced form, the paper's gamma, in about standard errors."""
 
     @abstractmethod
     def features(self, points: Array) -> Array:
-        """Give what an equivalent value keeps at or below a particle's reduced form."""
+        """Give the reduced form at some parameter values, before any slack is added.
+
+        A value is equivalent to a particle if its features are at or below the particle's reduced
+        form, and equal to it where `equality` says so.
+        """
 
     @property
     @abstractmethod
@@ -77,7 +79,7 @@ class Criterion(SetEstimate):
         return self.modes[1:]
 
     def lowest_from(self, starts: Array, scaling: Scaling) -> Array:
-        """Give the least value that each start leads to, along the scaling's directions."""
+        """Minimise the criterion from each start, moving only in the directions of `scaling`."""
         if not self.smooth:
             return cmaes.minimise(
                 lambda at, _: self.value(at), scaling, starts, tolerance=0.02, shared=False
@@ -89,4 +91,4 @@ class Criterion(SetEstimate):
         return False
 
     def adopt(self, points: Array) -> None:
-        """Take better minimisers than those found so far."""
+        """Record minimisers that are better than those found so far."""

@@ -1,7 +1,5 @@
 """Procedure 2's draws: the profile ratio over each particle's equivalence set, (10) to (13)."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
 from itertools import combinations
@@ -26,7 +24,10 @@ _RULED_OUT = 1e12  # stands for an infinite ratio, which cannot be interpolated
 
 
 class EquivalenceSets:
-    """The parameter values that fit as each particle does. `profile` gives the profile ratio."""
+    """For each particle, the parameter values that imply the same distribution of the data.
+
+    ``profile(target, value)`` gives the profile quasi-likelihood ratio.
+    """
 
     def __init__(
         self,
@@ -42,7 +43,7 @@ class EquivalenceSets:
         return self.criterion.reduced_form(self.posterior.points, self.posterior.particles.latent)
 
     def _loose(self, points: Array) -> Array:
-        """Say whose equivalence set is more than the particle itself."""
+        """Mark the particles whose equivalence set holds more than the particle itself."""
         criterion, scaling = self.criterion, self.posterior.scaling
         equality, step = criterion.equality, 1e-5 if criterion.smooth else 1.0
         if equality.sum() < scaling.size:
@@ -109,7 +110,7 @@ class EquivalenceSets:
         return ranges
 
     def highest(self, target: ParameterFunction) -> Array:
-        """Give each particle's (13): the highest that the profile curve gets over its range."""
+        """Give (13) for each particle: the largest profile ratio over its range of the target."""
         if target.slope is not None:  # the same draws serve every multiple and shift
             target = ParameterFunction.linear(target.slope / target.slope[target.uses][0])
         if target.key not in self._highest:

@@ -1,7 +1,5 @@
 """The likelihood criterion (3)."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -118,7 +116,7 @@ class LikelihoodCriterion(Criterion):
         return point, value
 
     def _promised(self, point: Array, scaling: Scaling) -> float:
-        """Give the gain of one step, if the outer product of the scores were the curvature."""
+        """Predict the gain of one BHHH step, whose curvature is the scores' outer product."""
         at, size = point[None], scaling.size
         if self.derivative:
             slope = self.derivative(at) @ scaling.basis
@@ -221,7 +219,7 @@ class LikelihoodCriterion(Criterion):
         return self._fit[2]
 
     def least(self, null: Sequence[Constraint], hints: Array | None = None) -> tuple[float, Array]:
-        """Search from each mode, moved onto the null along and across the likelihood's ridge."""
+        """Minimise under the null, starting from each local maximum moved onto it."""
         if self.local:
             return self._least_nearby(null, self.modes if hints is None else hints)
         scaling, starts = (
@@ -314,7 +312,10 @@ class LikelihoodCriterion(Criterion):
 
     @cached_property
     def _mixing(self) -> Array:
-        """Weights on the rows. Many are mixed at random, which keeps distinct models apart."""
+        """A matrix (rows, features) that compresses the rows' log-likelihoods.
+
+        With many rows it is a random projection, which keeps different distributions apart.
+        """
         weights, size = self._likelihood.weights, 4 * len(self.scaling.scale) + 20
         root = np.sqrt(np.where(weights > 0, weights, min(1.0, weights[weights > 0].min())))
         if len(root) <= size:

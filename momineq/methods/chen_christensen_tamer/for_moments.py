@@ -3,8 +3,6 @@
 The criterion is that of GMM, (4), with a slack for each studentised inequality (section 5.2.1).
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -110,7 +108,7 @@ class MomentCriterion(IdentifiedSet, Criterion):
 
     @property
     def others(self) -> Array:
-        """Points of other valleys, and corners where the moments step, that fit fairly."""
+        """Other local minima, and jumps of the moments, at which the criterion is fairly low."""
         points = np.vstack([self.problem.modes[1:], self.problem.corners])
         return (
             points[self.value(points) < self.value(self.modes[:1]) + 30] if len(points) else points
@@ -119,9 +117,7 @@ class MomentCriterion(IdentifiedSet, Criterion):
     @cached_property
     def _simulator(self) -> GHKSimulator:
         return GHKSimulator(
-            self._nearby.mean(axis=0),
-            self.equality,
-            self.problem.weighted(self.modes).mean(axis=0),
+            self._nearby.mean(axis=0), self.equality, self.problem.weighted(self.modes).mean(axis=0)
         )
 
     def latent(self, count: int, rng: np.random.Generator) -> Array:
@@ -160,16 +156,16 @@ class MomentCriterion(IdentifiedSet, Criterion):
         return log_weight, length
 
     def reduced_form(self, points: Array, latent: Array) -> Array:
-        """Give t plus slack."""
+        """Give each particle's t values plus its slacks: (particles, moments)."""
         t = self.features(points)
         return np.where(self.equality, t, np.maximum(self._slacks(points, latent)[0], t))
 
     def features(self, points: Array) -> Array:
-        """Give the t values: some slack brings them to the reduced form if they are below it."""
+        """Give the t values. Some slack raises them to any reduced form that is above them."""
         return self.problem.t_values(points)
 
     def has_ties(self, interval: IdentifiedInterval) -> bool:
-        """Look for nearly binding inequalities with dependent gradients, given the equalities."""
+        """Say whether more inequalities nearly bind at an end than their gradients' rank allows."""
         problem, scaling = self.problem, self.scaling
         points = interval.points[np.isfinite([interval.lower, interval.upper])]
         if not len(points) or not scaling.size:
@@ -254,14 +250,9 @@ class MomentMonteCarlo(MonteCarlo, MomentMethod):
     @cached_property
     def _variance_moves(self) -> bool:
         problem, size = self.problem, len(self.problem.centre)
+        axes = (ParameterFunction.coordinate(j, size) for j in range(size))
         points = np.vstack(
-            [
-                problem.centre,
-                *(
-                    self.estimate.interval(ParameterFunction.coordinate(j, size)).points
-                    for j in range(size)
-                ),
-            ]
+            [problem.centre, *(self.estimate.interval(each).points for each in axes)]
         )
         errors = np.sqrt(problem.covariance.variance(points))
         return bool((np.abs(errors - errors[0]) > _MOVING_ERRORS * errors[0]).any())

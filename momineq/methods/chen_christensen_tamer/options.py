@@ -1,13 +1,11 @@
 """The options of the procedures."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from ...exceptions import InputError
-from ...inference.options import Options, SharedOptions
+from ...inference.options import Options, SharedOptions, option
 from ...support import checks
 
 
@@ -17,14 +15,13 @@ class MonteCarloOptions(Options):
 
     procedure: int | str = "auto"
     prior: Mapping[str, Any] | None = None
-    start: str = "normal"
+    start: str = option("normal", ("normal", "prior"))
 
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.choice(
             "procedure", "True" if self.procedure is True else self.procedure, ("auto", 1, 2, 3)
         )
-        checks.choice("start", self.start, ("normal", "prior"))
         if self.prior is not None and not (
             isinstance(self.prior, Mapping)
             and all(hasattr(each, "logpdf") and not callable(each) for each in self.prior.values())
@@ -63,8 +60,4 @@ def _describe(distribution: Any) -> str:
 class MomentOptions(MonteCarloOptions, SharedOptions):
     """`weighting` is continuously updated (4), or optimal and held fixed (5)."""
 
-    weighting: str = "continuous"
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        checks.choice("weighting", self.weighting, ("continuous", "optimal"))
+    weighting: str = option("continuous", ("continuous", "optimal"))

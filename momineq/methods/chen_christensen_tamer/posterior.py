@@ -1,7 +1,5 @@
 """The quasi-posterior (6): its box, its prior, and particles from it."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -35,7 +33,7 @@ class Posterior:
 
 
 def choose_box(criterion: Criterion, least: float) -> tuple[ParameterSpace, Array]:
-    """Replace infinite bounds by ones well outside the confidence set.
+    """Bound the parameter space for the prior, well outside the confidence set.
 
     Also returns points that span the identified set.
     """
@@ -127,7 +125,7 @@ _Start = tuple[Callable[[int], Array], Callable[[Array, Array], Array]]
 
 
 def _normal_start(scaling: Scaling, spanning: Array, rng: np.random.Generator) -> _Start:
-    """Cover the identified set, and a few standard errors around it."""
+    """Give a normal starting distribution that covers the identified set, with room to spare."""
     known = spanning @ scaling.inverse.T
     centre = (known.min(axis=0) + known.max(axis=0)) / 2
     root = np.linalg.cholesky(

@@ -6,8 +6,6 @@
 3. Keep the values whose ratio is at most that: (7), (9), (12) or (14).
 """
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
@@ -291,19 +289,12 @@ class MonteCarlo(Method):
             (np.diff(seeds, prepend=-np.inf) > 0.1 * unit)
             | np.isin(seeds, others[[0, -1]] if len(others) else [])
         ]
-        pieces = (
-            invert_test(
-                read,
-                seeds,
-                unit,
-                *limits(self.estimate.scaling, target, modes[0]),
-                density=2,
-                tolerance=50 * _END_ACCURACY if self.estimate.local else _END_ACCURACY,
-                reach=interval.reach,
-                low_budget=True,
-            )
-            if len(seeds)
-            else []
+        if not len(seeds):
+            return ConfidenceSet([], decision.notes)
+        ends = limits(self.estimate.scaling, target, modes[0])
+        accuracy, reach = _END_ACCURACY * (50 if self.estimate.local else 1), interval.reach
+        pieces = invert_test(
+            read, seeds, unit, *ends, density=2, tolerance=accuracy, reach=reach, low_budget=True
         )
         return ConfidenceSet(pieces, decision.notes)
 

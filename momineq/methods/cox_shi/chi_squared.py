@@ -8,8 +8,6 @@
    which the paper does not treat, Hotelling's distribution takes its place.
 """
 
-from __future__ import annotations
-
 from functools import lru_cache
 
 import numpy as np

@@ -1,6 +1,4 @@
-"""A fit's questions, put to the test of sections 3.1 and 3.2."""
-
-from __future__ import annotations
+"""The test of sections 3.1 and 3.2, applied to a model."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -49,7 +47,7 @@ class RefinedConditional(MomentMethod):
         return test_each(whole, points, question.alpha, self.refine, self.recentring(question))
 
     def test(self, null: Sequence[Constraint], question: Question) -> TestBatch:
-        """Test the constraints, as further rows or as limits of the search."""
+        """Test a null hypothesis. It adds rows to the quadratic program, or limits the search."""
         if not self.estimate.allows(null):
             return TestBatch.impossible()
         problem, scaling = self.problem, self.problem.scaling.within(null)
@@ -77,11 +75,7 @@ class RefinedConditional(MomentMethod):
 
     def notes(self) -> list[Note]:
         """Also warn where the paper's table 3 finds that the test rejects too often."""
-        notes, size, units = (
-            super().notes(),
-            self.problem.given,
-            self.problem.units,
-        )
+        notes, size, units = (super().notes(), self.problem.given, self.problem.units)
         df, name = self.problem.vce.df, self.problem.unit_name
         if df < size and not isinstance(self.problem.vce.dependence, NormalLimit):
             text = (

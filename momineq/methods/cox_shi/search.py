@@ -3,8 +3,6 @@
 Nothing here changes a decision. It only says where to look, and skips work that cannot matter.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from ...inference.answers import TestBatch
@@ -24,7 +22,7 @@ _TILT = 0.02  # keeps a detour's margin positive, and sloping towards accepted p
 
 
 class Inversion(PointTest):
-    """The test as a search sees it. It is also the `JumpGuide` of a scan at the level `alpha`."""
+    """Presents the test to a search, and tells it where the critical value may jump."""
 
     def __init__(
         self, elimination: Elimination, refine: bool, alpha: float, recentring: Recentring | None
@@ -46,7 +44,7 @@ class Inversion(PointTest):
         return bool(self.problem.equality.all()) and self.problem.smooth
 
     def _sizes(self, points: Array) -> Array:
-        """Give the root of the statistic, carried smoothly off a singular covariance's surface."""
+        """Give the statistic's root, extended smoothly off a singular covariance's support."""
         found = []
         for part in self._elimination.parts(points):
             programs = self._elimination.programs(points[part])
@@ -101,7 +99,7 @@ class Inversion(PointTest):
         return self._lifted(root_quantiles(len(self._equality), alpha, self._df), alpha)
 
     def _lifted(self, roots: Array, alpha: float) -> Array:
-        """Turn roots of critical values into those of the excess that recentring allows."""
+        """Turn the roots of critical values into the roots of their recentred counterparts."""
         return np.sqrt(self._recentring.allowed(roots**2, alpha)) if self._recentring else roots
 
     def _floor(self, alpha: float) -> float:
@@ -120,18 +118,18 @@ class Inversion(PointTest):
             binding = np.where(self._equality, 1.0, found.dual * found.support)
             states.append(np.column_stack([size, binding]))
         state = np.concatenate(states)
-        return Evaluations(
-            np.concatenate(margins),
-            state[:, 0] > self._roots(alpha)[-1],
-            state,
-        )
+        return Evaluations(np.concatenate(margins), state[:, 0] > self._roots(alpha)[-1], state)
 
     def smooth(self, state: Array) -> Array:
         """Give the root of the statistic."""
         return state[:, 0]
 
     def may_cross(self, left: Array, right: Array, accepted: Array) -> Array:
-        """Bound the rank between two evaluations by the rows that bind at either, and at both."""
+        """Say between which neighbouring values the decision may change and then change back.
+
+        The rank in between is at least that of the rows that bind at both, and at most that of the
+        rows that bind at either.
+        """
         roots, sizes = self._roots(self._alpha), (left[:, 0], right[:, 0])
         left, right = left[:, 1:] > 0, right[:, 1:] > 0
         at = np.flatnonzero((left != right).any(axis=1) & (np.minimum(*sizes) <= roots[-1]))
@@ -146,7 +144,7 @@ class Inversion(PointTest):
         return doubtful
 
     def jumps(self, values: Array, state: Array, gaps: Array) -> Array:
-        """Find where a multiplier reaches zero, from two evaluations at which it is positive."""
+        """Predict where the rank drops in each gap, by extrapolating a multiplier to zero."""
         near, other = np.array([[gaps, gaps + 1], [gaps + 1, gaps]])  # from either side
         far, dual = np.clip(2 * near - other, 0, len(values) - 1), state[:, 1:]
         leaving = (dual[near] > 0) & (dual[other] == 0)
@@ -157,7 +155,11 @@ class Inversion(PointTest):
         return np.where(np.isnan(places[1]), places[0], places[1])
 
     def margin(self, points: Array, alpha: float) -> Array:
-        """Also count as close a point that would be accepted if nearly active rows were active."""
+        """Give margins that also guide a search towards points where more inequalities bind.
+
+        The critical value is higher there, so such a point may be accepted though its neighbours
+        are not.
+        """
         roots, margins = self._roots(alpha), []
         for part in self._elimination.parts(points):
             size, rank, margin, solved = self._read(points[part], alpha)

@@ -11,8 +11,6 @@ Hong and Li, "The Numerical Bootstrap", section 9 of the supplement, on studenti
 By default step 3 holds the noise at the minimiser. ``hold_noise=False`` is the paper's test.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -20,7 +18,7 @@ import numpy as np
 
 from ...inference.base import MethodInfo, Question, Settings
 from ...inference.least import Minimum, least_statistic
-from ...inference.options import SharedOptions
+from ...inference.options import SharedOptions, option
 from ...inference.problem import Problem
 from ...inference.profile_search import ProfiledMethod
 from ...inference.profiled_draws import ProfiledDraws
@@ -28,7 +26,6 @@ from ...inference.statistics import STATISTICS
 from ...numerics.base import Array, NumericalFailure
 from ...numerics.search.starts import scatter
 from ...numerics.solvers.random_search import minimise_together
-from ...support import checks
 from ...support.notes import Note
 
 _OVERFITTING = 0.4  # the bias of the draws past which coverage falls below 93%, by simulation
@@ -40,16 +37,9 @@ _HUGE = 1e300  # stands for infinity where that would be subtracted from itself
 class NumericalBootstrapOptions(SharedOptions):
     """`step` is the paper's epsilon, by default ``n^(-1/4)``. `recenter` picks (16) over (15)."""
 
-    step: float | None = None
-    statistic: str = "mmm"
-    hold_noise: bool = True
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.step is not None:
-            checks.between("step", self.step, 0)
-        checks.choice("statistic", self.statistic, STATISTICS)
-        checks.choice("hold_noise", self.hold_noise, (False, True))
+    step: float | None = option(None)
+    statistic: str = option("mmm", STATISTICS)
+    hold_noise: bool = option(True)
 
 
 class NumericalBootstrap(ProfiledMethod):

@@ -1,19 +1,17 @@
-"""The calibrated critical level at one parameter value.
+"""The calibrated critical value at one parameter value.
 
 1. G is each draw's noise in the t values, and phi says how slack each inequality is taken to be.
 2. D is the gradient of the t values. The parameters may take a step, within a box of radius rho,
    that keeps them in the parameter space and leaves the hypothesis true.
-3. A draw's level is the least c for which some step gives ``G + D step + phi <= c`` in every row.
-4. The critical level is the quantile of those, or zero.
+3. A draw is the least c for which some step gives ``G + D step + phi <= c`` in every row.
+4. The critical value is the quantile of those, or zero.
 """
-
-from __future__ import annotations
 
 import numpy as np
 import scipy
 
 from ...numerics.base import Array
-from ...numerics.solvers.simplex import least_maxima
+from ...numerics.solvers.lp import least_maxima
 from ...numerics.space import ParameterSpace
 
 _BIAS = 0.01  # the chance that the box cuts off a draw's best step
@@ -51,7 +49,7 @@ def selected_rows(
 def calibrated_draws(
     offsets: Array, slopes: Array, point: Array, space: ParameterSpace, reach: Array
 ) -> Array:
-    """Give each draw's level (steps 2 and 3), where a step may be `reach` along each axis."""
+    """Give each draw's least c (steps 2 and 3), for moves of at most `reach` on each axis."""
     free = ~space.pinned & (reach > 0)
     slopes = slopes[:, free] * reach[free]
     low = np.maximum((space.lower - point)[free] / reach[free], -1).clip(max=0)

@@ -1,10 +1,8 @@
-"""A fit's questions, put to calibrated projection.
+"""Calibrated projection, applied to a model.
 
 A value of a function of the parameters is accepted if, at some parameter vector that gives it, the
-largest t value is at most that vector's calibrated level.
+largest t value is at most that vector's calibrated critical value.
 """
-
-from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -15,7 +13,7 @@ import numpy as np
 from ...exceptions import InputError
 from ...inference.answers import ConfidenceSet, TestBatch
 from ...inference.base import MethodInfo, Question
-from ...inference.options import SharedOptions
+from ...inference.options import SharedOptions, option
 from ...inference.projection import PROJECTED, SAFETY, PointTest, SmoothBoundary
 from ...inference.resampled import ProjectedMethod, ResampledTest, default_kappa, upper_quantile
 from ...inference.units import STEEP, steepness
@@ -36,20 +34,17 @@ class CalibratedOptions(SharedOptions):
     """`rho` is the radius of the box of steps, and `kappa` is by default ``sqrt(log n)``."""
 
     rho: float | None = None
-    kappa: float | None = None
-    selection: str = "smooth"
+    kappa: float | None = option(None)
+    selection: str = option("smooth", ("smooth", "hard"))
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.rho is not None and (self.rho != 0 or self.rho is False):
             checks.between("rho", self.rho, 0)
-        if self.kappa is not None:
-            checks.between("kappa", self.kappa, 0)
-        checks.choice("selection", self.selection, ("smooth", "hard"))
 
 
 class CalibratedProjection(ProjectedMethod):
-    """The level depends on the question, so each is put to a copy that knows it."""
+    """The critical value depends on the question's subject: the null, or the function projected."""
 
     info = MethodInfo("Calibrated projection", CalibratedOptions)
     options: CalibratedOptions
@@ -121,7 +116,7 @@ class CalibratedProjection(ProjectedMethod):
     def calibrated_draws(
         self, point: Array, subject: Sequence[Constraint] | ParameterFunction | None
     ) -> Array:
-        """Give each draw's level at one point. Without calibration no step is taken."""
+        """Give the draws (draws,) at one point. With no `subject` the parameters take no step."""
         problem, drawn = self.problem, self.draws.at(point[None])
         slopes = np.zeros((len(drawn.t), len(point))) if subject is None else self._slopes(point)
         kappa = self.options.kappa or default_kappa(problem)
@@ -145,7 +140,7 @@ class CalibratedProjection(ProjectedMethod):
         return replace(found, notes=tuple(each for each in found.notes if each != PROJECTED))
 
     def conf_set(self, target: ParameterFunction, question: Question) -> ConfidenceSet:
-        """Find the range of a function over the points that its level accepts."""
+        """Find the range of a function over the points that their own critical value accepts."""
         found = super().conf_set(target, question)
         return replace(found, notes=tuple(each for each in found.notes if each != PROJECTED))
 
@@ -185,7 +180,7 @@ class _CalibratedTest(ResampledTest):
         return np.hstack([t, -t[:, self.problem.equality]])
 
     def margin(self, points: Array, alpha: float) -> Array:
-        """Give the largest t value less the level, or less a bound on it where that rejects."""
+        """Give the largest t value less the critical value, uncalibrated where that rejects."""
         recentring = self.recentring
         found = self._inequalities(points).max(axis=1) - (
             recentring.misfit.least if recentring else 0
@@ -212,7 +207,7 @@ class _CalibratedTest(ResampledTest):
         return SmoothBoundary(self._inequalities, lambda at: self.margin(at, alpha) + SAFETY)
 
     def most_accepted(self, scaling: Scaling, seeds: Array, alpha: float) -> Array:
-        """Minimise the largest t value. The level changes far more slowly."""
+        """Minimise the largest t value. The critical value changes far more slowly."""
         points, values = self.statistic.minimise(
             lambda at, _: self.problem.t_values(at).T, seeds, scaling, hard=False
         )

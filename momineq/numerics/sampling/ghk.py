@@ -6,8 +6,6 @@ or nearly do, is made a further limit on the last of those rather than a draw of
 keeps the weights even when two rows bound a thin slab.
 """
 
-from __future__ import annotations
-
 import numpy as np
 import scipy
 
@@ -20,7 +18,7 @@ _FARTHEST = 30.0  # standard deviations: a tail much farther out underflows
 
 
 class GHKSimulator:
-    """A plan for drawing, made from a typical correlation matrix and the order of the rows.
+    """Draws truncated normal vectors, in an order that is fixed from one typical covariance.
 
     Parameters
     ----------

@@ -5,8 +5,6 @@ for Identified Sets": correction, selection and mutation along the path from a s
 distribution to the target. The temperatures and the number of moves are chosen as it runs.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -97,7 +95,7 @@ def sample(
 def confined(
     propose: Callable[[int], Array], allowed: Batched, x: Array, rng: np.random.Generator
 ) -> Array:
-    """Spread allowed points over a normal distribution that is cut to a small space.
+    """Draw from a normal distribution that is truncated to a small region, given points in it.
 
     This is Murray, Adams and MacKay's "Elliptical Slice Sampling".
     """
@@ -159,7 +157,7 @@ class _Mover:
         self._scale, self._refresh, self._share = 1.0, 1.0, 0.5
 
     def mutate(self, temperature: float) -> None:
-        """Sweep until the particles have forgotten where they were."""
+        """Run Metropolis-Hastings sweeps until the particles are uncorrelated with their start."""
         particles, rng = self._particles, self._rng
         (count, size), last = particles.x.shape, temperature == 1
         before, rates = self._marks(), dict[str, list[float]]()

@@ -1,11 +1,9 @@
-"""A faster search for sets of the form ``max(pieces(x)) <= level(x)``.
+"""An optimiser for sets of the form ``max(moments(x)) <= critical_value(x)``.
 
-The pieces are smooth and cheap. The level is costly and may jump, but changes slowly. So points
-are first moved onto the boundary that a fixed level would give, by linearising the pieces, and
-only then is their own level computed.
+The moments are smooth and cheap. The critical value costs more and may jump, but it changes slowly.
+So we move candidates onto the boundary that a fixed critical value would give, by linearising the
+moments, and only then compute their own critical value.
 """
-
-from __future__ import annotations
 
 from collections.abc import Callable
 
@@ -18,13 +16,13 @@ from .optimiser import Optimiser, SearchState
 from .projection import ProjectionSearch
 from .starts import spread_out
 
-_STIFF = 300.0  # weight of a violated piece against a step
-_DEPTH = 0.2  # how far the level is lowered, to see how the boundary moves with it
+_STIFF = 300.0  # weight of a violated moment against a step
+_DEPTH = 0.2  # how far the critical value is lowered, to see how the boundary moves with it
 _PARENTS = 3
 
 
 class BoundarySearch(Optimiser):
-    """The search of `ProjectionSearch`, for a maximum of smooth pieces.
+    """Follows the boundary of the accepted set, by a random search along it.
 
     Parameters
     ----------
@@ -49,7 +47,7 @@ class BoundarySearch(Optimiser):
         return top - critical
 
     def _lazy_margin(self, points: Array) -> Array:
-        """Skip the level where a lower bound accepts, or the pieces are far above any seen."""
+        """Give margins of the right sign, with the critical value only where it is needed."""
         top = self._moments(points).max(axis=1)
         if not len(self._known):
             return self._exact_margin(points, top)
@@ -83,13 +81,14 @@ class BoundarySearch(Optimiser):
         points: Array,
         signs: Array,
         critical: Array,
-        tilt: Array,
+        gradient: Array,
         noise: Array,
-        push: Array,
+        uphill_step: Array,
     ) -> tuple[Array, Array]:
-        """Step by `noise`, and by `push` uphill, and come back onto the linearised set.
+        """Step by `noise`, and by `uphill_step` uphill, and come back onto the linearised set.
 
-        `tilt` is the level's slope. Also returns which of the results are in the space.
+        `gradient` is the critical value's gradient. Also returns which of the results are in the
+        space.
         """
 
         def both(at: Array) -> Array:
@@ -105,7 +104,7 @@ class BoundarySearch(Optimiser):
         uphill = slopes[:, -1] / np.maximum(
             np.linalg.norm(slopes[:, -1], axis=1, keepdims=True), 1e-12
         )
-        start = noise + (signs * push)[:, None] * uphill
+        start = noise + (signs * uphill_step)[:, None] * uphill
         constraints, normals, flat = scaling.linearise(points)
         excess = values[:, :-1] - critical[:, None]
         nearest = np.argsort(-excess, axis=1)[
@@ -113,7 +112,7 @@ class BoundarySearch(Optimiser):
         ]  # the rest cannot bind nearby
         rows = np.concatenate(
             [
-                np.take_along_axis(slopes, nearest[:, :, None], axis=1) - tilt[:, None],
+                np.take_along_axis(slopes, nearest[:, :, None], axis=1) - gradient[:, None],
                 10 * np.broadcast_to(normals, (len(points), *normals.shape[1:])),
             ],
             axis=1,
@@ -122,11 +121,13 @@ class BoundarySearch(Optimiser):
             [np.take_along_axis(excess, nearest, axis=1), 10 * constraints]
         ) + np.einsum("bij,bj->bi", rows, start)
         equality = np.concatenate([np.zeros(nearest.shape[1], dtype=bool), flat])
-        step = start + minimise_linear(offset, rows, equality, 1 / _STIFF**2 / np.maximum(push, 1))
+        step = start + minimise_linear(
+            offset, rows, equality, 1 / _STIFF**2 / np.maximum(uphill_step, 1)
+        )
         return scaling.repair(points + step @ scaling.basis.T)
 
-    def _tilt(self, scaling: Scaling, point: Array, radius: float) -> Array:
-        """Fit the level's slope to the known points nearby."""
+    def _gradient(self, scaling: Scaling, point: Array, radius: float) -> Array:
+        """Estimate the critical value's gradient by a local regression on the known points."""
         steps = np.clip((self._known[:, :-2] - point) @ scaling.inverse.T / radius, -1e3, 1e3)
         weight = 1 / (1 + np.einsum("ij,ij->i", steps, steps)) ** 2
         design = np.column_stack([np.ones(len(steps)), steps])
@@ -137,7 +138,7 @@ class BoundarySearch(Optimiser):
         )
 
     def _parents(self, scaling: Scaling, sign: float, radius: float) -> tuple[Array, float]:
-        """Pick the best accepted points that are apart, with their levels, and the top height."""
+        """Pick a few good accepted points that are apart. Also give the best target value."""
         known = self._known[
             (self._known[:, -1] <= 0) & scaling.space.contains(self._known[:, :-2], scaling.scale)
         ]
@@ -156,7 +157,7 @@ class BoundarySearch(Optimiser):
         records: dict[float, float],
         rival: bool,
     ) -> Array:
-        """Breed points on the boundary from the best so far, ever more closely."""
+        """Draw boundary points near the best so far, in a radius that shrinks as gains stop."""
         state = self._state
         sides, size, rng = np.unique(signs), scaling.size, state.rng
         self._read_exactly(starts)
@@ -186,26 +187,19 @@ class BoundarySearch(Optimiser):
                     radius[sign] > 30 * state.tolerance
                     and height * state.unit - sign * origin <= state.far[sign]
                 ):
-                    tilts = np.array(
-                        [self._tilt(scaling, each[:-2], radius[sign]) for each in parents]
+                    gradients = np.array(
+                        [self._gradient(scaling, each[:-2], radius[sign]) for each in parents]
                     )
                     whose = (
                         np.minimum(np.arange(offspring) % (2 * _PARENTS), _PARENTS) % len(parents)
                         if len(parents) == _PARENTS
                         else np.arange(offspring) % len(parents)
                     )
-                    families.append(
-                        np.column_stack(
-                            [
-                                parents[whose, :-1],
-                                tilts[whose],
-                                np.full((offspring, 2), [sign, radius[sign]]),
-                            ]
-                        )
-                    )
+                    shared = np.full((offspring, 2), [sign, radius[sign]])
+                    families.append(np.hstack([parents[whose, :-1], gradients[whose], shared]))
             if not families:
                 break
-            points, critical, tilt, signs, spread = np.split(
+            points, critical, gradient, signs, spread = np.split(
                 np.vstack(families), np.cumsum([len(scaling.scale), 1, size, 1]), axis=1
             )
             critical, signs, count = critical[:, 0], signs[:, 0], len(points)
@@ -215,10 +209,12 @@ class BoundarySearch(Optimiser):
                 / np.sqrt(size)
                 * (np.arange(count) % offspring > 1)[:, None]
             )
-            push = spread[:, 0] * np.exp(rng.uniform(np.log(0.3), np.log(10), count))
-            children, inside = self._project(scaling, points, signs, critical, tilt, noise, push)
+            uphill_step = spread[:, 0] * np.exp(rng.uniform(np.log(0.3), np.log(10), count))
+            children, inside = self._project(
+                scaling, points, signs, critical, gradient, noise, uphill_step
+            )
             critical = critical + np.clip(
-                np.einsum("bi,bi->b", tilt, (children - points) @ scaling.inverse.T), -0.5, 0.5
+                np.einsum("bi,bi->b", gradient, (children - points) @ scaling.inverse.T), -0.5, 0.5
             )
             self._settle(scaling, children, inside, signs, critical)
         return np.array([self._parents(scaling, sign, 1.0)[0][0, :-2] for sign in sides])
@@ -226,7 +222,7 @@ class BoundarySearch(Optimiser):
     def _settle(
         self, scaling: Scaling, points: Array, inside: Array, signs: Array, critical: Array
     ) -> None:
-        """Put points on the boundary of a guessed level, and correct the best for their own."""
+        """Put points on the boundary of a guessed critical value, and correct the best."""
         points, signs, critical = points[inside], signs[inside], critical[inside]
         if not len(points):
             return
@@ -277,9 +273,9 @@ def least_excess(
     seeds: Array,
     tolerance: float,
 ) -> Array:
-    """Search for points at which ``max(pieces) - level`` is least.
+    """Minimise ``max(moments) - critical value``.
 
-    That is the least value of an extra coordinate that is subtracted from every piece.
+    We add a coordinate that is subtracted from every moment, and find its least accepted value.
     """
     space, size = scaling.space, len(scaling.scale)
 

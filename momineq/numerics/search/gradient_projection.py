@@ -1,6 +1,6 @@
-"""How far a function can be pushed while some residuals stay at or below zero."""
+"""Gradient projection: many small problems ``maximise target(x) subject to residuals(x) <= 0``."""
 
-from __future__ import annotations
+from functools import partial
 
 import numpy as np
 
@@ -29,30 +29,20 @@ def gradient_projection(
     points = starts.copy()
     reach, allowed = (1e-5, 1e-8) if smooth else (1.0, 0.15**2)
     unit = scaling.unit(target, starts[:20])
+    step = partial(_step, residuals, equality, target, scaling, reach)
     for part in chunks(len(points), 4 * (len(equality) + 2 * starts.shape[1]) * starts.shape[1]):
         todo = np.arange(len(points))[part]
         stride = np.full(len(points), 4.0)
         for _ in range(60 if scaling.size else 0):
             if not len(todo):
                 break
-            trial, inside = _step(
-                residuals, equality, points[todo], todo, target, scaling, stride[todo], reach
-            )
+            trial, inside = step(points[todo], todo, stride[todo])
             for _ in range(5):
                 off = np.flatnonzero(inside)
                 off = off[sum_of_squares(residuals(trial[off], todo[off]), equality) > allowed]
                 if not len(off):
                     break
-                trial[off], inside[off] = _step(
-                    residuals,
-                    equality,
-                    trial[off],
-                    todo[off],
-                    target,
-                    scaling,
-                    np.zeros(len(off)),
-                    reach,
-                )
+                trial[off], inside[off] = step(trial[off], todo[off], np.zeros(len(off)))
             else:
                 inside[off] &= sum_of_squares(residuals(trial[off], todo[off]), equality) <= allowed
             with np.errstate(invalid="ignore"):
@@ -67,12 +57,12 @@ def gradient_projection(
 def _step(
     residuals: Residuals,
     equality: Array,
-    points: Array,
-    index: Array,
     target: ParameterFunction,
     scaling: Scaling,
-    stride: Array,
     reach: float,
+    points: Array,
+    index: Array,
+    stride: Array,
 ) -> tuple[Array, Array]:
     def both(at: Array) -> Array:
         return np.column_stack([residuals(at, np.tile(index, len(at) // len(index))), target(at)])

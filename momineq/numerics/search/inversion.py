@@ -1,6 +1,9 @@
-"""The set of numbers at which a margin is at most zero, found without a given grid."""
+"""Inverting a test along one line, with no grid given in advance.
 
-from __future__ import annotations
+The test supplies a margin, which is at most zero where it accepts. We step outwards from values
+that are likely to be accepted until the test clearly rejects. We then look more closely wherever
+the decision changes, and wherever it may change and change back.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,28 +22,31 @@ _MOST_EVALUATIONS = 3000  # a margin that needs more is noise, and each turn wou
 
 @dataclass(frozen=True)
 class Evaluations:
-    """What a scan learns at each of some values."""
+    """What the test says at each of some values."""
 
     margin: Array  # at most zero where the value is accepted; about one per step elsewhere
-    clearly_rejected: Array  # so far from accepted that the scan need not look closely nearby
-    state: Array  # (values, anything): what the scan's `JumpGuide` needs
+    clearly_rejected: Array  # so far from accepted that the search need not look closely nearby
+    state: Array  # (values, anything): what the search's `JumpGuide` needs
 
 
 class JumpGuide(Protocol):
-    """What a test knows about where its margin jumps."""
+    """Tells the search where a test's critical value may jump."""
 
     def smooth(self, state: Array) -> Array:
         """Give the part of each margin that never jumps."""
 
     def may_cross(self, left: Array, right: Array, accepted: Array) -> Array:
-        """Say, from the states at their ends, which gaps may hold the opposite decision."""
+        """Say which gaps may hide the opposite decision, from the states at their two ends."""
 
     def jumps(self, values: Array, state: Array, gaps: Array) -> Array:
         """Guess where the margin jumps in each of these gaps, or give NaN if it does not."""
 
 
 class _Line:
-    """The evaluations so far, in order of value. Taken `singly`, none is lost if calls run out."""
+    """The evaluations so far, in order of value.
+
+    With `singly` they are made one at a time, so that none is lost if the calls run out.
+    """
 
     def __init__(self, read: Callable[[Array], Evaluations], first: Array, singly: bool) -> None:
         self._read, self._singly = read, singly
@@ -90,7 +96,7 @@ def invert_test(
     read : callable
         Gives the `Evaluations` of an array of values.
     seeds : ndarray
-        Values likely to be accepted. The scan works outwards from the least and the greatest.
+        Values likely to be accepted. The search works outwards from the least and the greatest.
     step : float
         A distance over which the margin changes by about one.
     lower, upper : float
@@ -102,7 +108,7 @@ def invert_test(
     tolerance : float
         Accuracy of the ends, in steps.
     reach : pair of float
-        How many steps below and above the seeds the scan looks.
+        How many steps below and above the seeds the search looks.
     low_budget : bool
         Read as few values as possible, at the price of more calls.
     """
@@ -157,7 +163,7 @@ def invert_test(
 def _further(
     line: _Line, edge: float, step: float, reach: float, bound: float, sparse: Array
 ) -> Array:
-    """Choose values further from `edge`: close together while there is hope, and sparse after."""
+    """Choose the next values beyond `edge`: close together until the test clearly rejects."""
     end = 0 if step < 0 else -1
     last = bound if np.isfinite(bound) else edge + max(reach, 8.0) * step
     gone = max((line.values[end] - edge) / step, 1.0)
@@ -168,7 +174,7 @@ def _further(
 
 
 def _fill(line: _Line, left: float, right: float, step: float, density: int) -> Array:
-    """Choose values out to the first clearly rejected ones: even near the seeds, and geometric far away."""
+    """Choose values between the seeds and the first clear rejections, further apart further out."""
     near_accepted = np.flatnonzero(~line.clearly_rejected)
     if not len(near_accepted):
         return np.zeros(0)
@@ -181,7 +187,7 @@ def _fill(line: _Line, left: float, right: float, step: float, density: int) -> 
 
 
 class _Gaps:
-    """The gaps between evaluations, and where in them to read next."""
+    """Chooses the next values to test, between those that have been tested."""
 
     def __init__(
         self,
@@ -236,7 +242,7 @@ class _Gaps:
         )
 
     def crossings(self, blind: bool) -> Array:
-        """Trap each change of decision by interpolation. `blind` turns cut too, for a jump."""
+        """Bracket each change of decision by interpolation. With `blind`, also cut evenly."""
         gaps = (self._change & self._open).nonzero()[0]
         roots, errors = np.array([self._root(gap) for gap in gaps.tolist()]).reshape(-1, 2).T
         if self._low_budget:
@@ -299,7 +305,7 @@ class _Gaps:
         return np.concatenate([beside, self._cut(same), self._cut(same[~found[: len(same)]], 4)])
 
     def valleys(self) -> Array:
-        """Look for accepted pieces beside a valley, and where clearly rejected values meet hopeful ones."""
+        """Look for accepted values beside each local minimum of the margin among rejected ones."""
         clearly_rejected, width = self._line.clearly_rejected, self._width
         rise = self._smooth[1:] - self._smooth[:-1]  # a guide sees to the valleys that jumps make
         edge = (clearly_rejected[1:] != clearly_rejected[:-1]) & ~self._change
@@ -312,7 +318,7 @@ class _Gaps:
         return self._cut(np.append(edge.nonzero()[0], at))
 
     def holes(self) -> Array:
-        """Look for rejected pieces beside a peak, which is where a weak instrument leaves one."""
+        """Look for rejected values beside a local maximum, as a weak instrument may leave them."""
         if not self._weak:
             return np.zeros(0)
         up, down = self._rise[:-1], -self._rise[1:]

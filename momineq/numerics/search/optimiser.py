@@ -1,7 +1,5 @@
 """What a projection asks of its optimiser, and the derivative-free one that serves any set."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from functools import partial
 
@@ -110,7 +108,7 @@ class Optimiser(ABC):
     def least_margin(
         self, scaling: Scaling, starts: Array, spread: float, tolerance: float
     ) -> tuple[Array, Array]:
-        """Minimise the margin until some point is accepted. Returns the points and their margins."""
+        """Minimise the margin until a point is accepted. Returns the points and their margins."""
         return minimise(
             lambda x, _: self.margin(x),
             scaling,

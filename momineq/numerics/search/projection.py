@@ -1,9 +1,9 @@
-"""The values that a function takes over an accepted set, found by search from several starts.
+"""Projection: the range of a function over the points that a test accepts.
 
-The set is where a margin is at most zero. It may be disconnected, and the margin may jump.
+A point is accepted where a margin is at most zero. The set may be disconnected, and the margin may
+jump. We find one accepted point, maximise and minimise the function from several starts, and then
+look for gaps between the two ends.
 """
-
-from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -37,7 +37,7 @@ class ProjectedRange:
 
 
 class ProjectionSearch:
-    """A search over ``{point in the space : margin(point) <= 0}``.
+    """Finds the range of `target` over the accepted points of a parameter space.
 
     Parameters
     ----------
@@ -73,9 +73,10 @@ class ProjectionSearch:
         optimiser.begin(self._state)
 
     def run(self, gaps: bool = True, beyond: Beyond | None = None) -> ProjectedRange:
-        """Find the range of the target, and with `gaps` also the holes in it.
+        """Find the range of the target, and with `gaps` also the rejected intervals within it.
 
-        `beyond` is another search, which checks each end: it looks for good points in a section.
+        `beyond` is a second search, which checks each end. It looks for points of low margin among
+        those that put the target just past the end.
         """
         lower, upper, holes = np.inf, -np.inf, []
         self._try(self._seeds)
@@ -108,7 +109,7 @@ class ProjectionSearch:
         )
 
     def _find_one(self) -> bool:
-        """Look around, and say whether some point is accepted."""
+        """Search for an accepted point, and say whether one was found."""
         state = self._state
         scaling, count = state.scaling, 150 * self._breadth // 4 * max(state.scaling.size, 1)
         self._optimiser.explore(scatter(scaling, self._seeds, count, state.rng))
@@ -146,7 +147,7 @@ class ProjectionSearch:
         return ends[-1.0], ends[1.0]
 
     def _promising(self, section: Scaling, starts: Array) -> Array:
-        """Add to some starts the best of points near them, and of their crosses with far ones."""
+        """Add to some starts the best of random points nearby, and of mixtures with far ones."""
         rng, accepted = self._state.rng, self._state.accepted()[0]
         own, other = (rng.choice(each, 50 * section.size) for each in (starts, accepted))
         crosses = np.where(rng.random(own.shape) < 0.5, own, other)
@@ -230,7 +231,7 @@ class ProjectionSearch:
         return list(signs * np.where(endless, np.inf, best))
 
     def _holes(self, lower: float, upper: float) -> list[tuple[float, float]]:
-        """Fill the widest gap between accepted values, or confirm it, until none is wide."""
+        """Find the gaps: take the widest one between accepted values, and fill it or confirm it."""
         state = self._state
         origin, gap = (
             state.target(state.centre[None])[0],

@@ -1,10 +1,8 @@
-"""The search for a set whose boundary is smooth, by sequential quadratic programming.
+"""Sequential quadratic programming, for sets ``max(moments(x)) <= critical_value(x)``.
 
-The set is ``max(pieces(x)) <= level(x)``. For a fixed level the target is pushed to its extreme,
-the level there is taken as the next, and so on. That takes about five evaluations of the level.
+We hold the critical value fixed and maximise the target by SLSQP. We then take the critical value
+at the solution and repeat. About five evaluations of the critical value are enough.
 """
-
-from __future__ import annotations
 
 import numpy as np
 import scipy
@@ -16,14 +14,14 @@ from .optimiser import Optimiser
 from .projection import Beyond
 from .starts import spread_out
 
-_FARTHEST = 1e6  # units that one push may go
+_FARTHEST = 1e6  # units that one solve may go
 _PULL = 3.0  # the length of its first step
 
 
 def maximise(
     moments: Batched, critical: float, target: ParameterFunction, scaling: Scaling, start: Array
 ) -> Array:
-    """Maximise a function where the pieces are at most a level. The caller checks the result."""
+    """Maximise `target` subject to ``moments(x) <= critical``. The caller checks the result."""
     unit, space = scaling.unit(target, start[None]), scaling.space
 
     def place(step: Array) -> Array:
@@ -38,7 +36,7 @@ def maximise(
 
     def constraints(step: Array) -> tuple[Array, Array]:
         distance, normals, flat = scaling.linearise((start + scaling.basis @ step)[None])
-        moves = normals[0].any(axis=1)  # an equality is two constraints, a hair apart
+        moves = normals[0].any(axis=1)  # an equality is two constraints, very close together
         twice = np.append(np.flatnonzero(moves), np.flatnonzero(moves & flat))
         sign = np.where(np.arange(len(twice)) < moves.sum(), -1.0, 1.0)
         return sign * distance[0, twice] + 1e-9 * flat[twice], sign[:, None] * normals[0, twice]
@@ -61,7 +59,7 @@ def maximise(
 
 
 class SQP(Optimiser):
-    """The search of `ProjectionSearch`, where the margin is the largest of some pieces less a level.
+    """An optimiser that needs few critical values, for smooth moments.
 
     Parameters
     ----------
@@ -88,7 +86,7 @@ class SQP(Optimiser):
         return points, self.margin(points)
 
     def may_have_gaps(self) -> bool:
-        """Look for gaps only where the straight path between the ends climbs a ridge."""
+        """Say whether the moments rise steeply somewhere on the line between the two ends."""
         points, values = self._state.accepted()
         ends = points[[values.argmin(), values.argmax()]]
         path = ends[0] + np.linspace(0, 1, 30)[:, None] * (ends[1] - ends[0])
@@ -113,7 +111,7 @@ class SQP(Optimiser):
         records: dict[float, float],
         rival: bool,
     ) -> Array:
-        """Push from each start at one level, and follow up the best results that are apart."""
+        """Solve from each start at one critical value, and refine the best distinct solutions."""
         state = self._state
         tops, known = [], state.points[np.isfinite(state.margins)]
         margins = state.margins[np.isfinite(state.margins)]
@@ -140,7 +138,7 @@ class SQP(Optimiser):
         return np.array(tops)
 
     def _past_a_dip(self, scaling: Scaling, target: ParameterFunction, best: Array) -> list[Array]:
-        """Try higher levels, since a dip in the level may cut the set in two."""
+        """Try higher critical values too, since a local dip in them may cut the set in two."""
         point, found = best, []
         for rise in self._rises:
             critical = self._moments(best[None]).max() + rise
@@ -162,13 +160,15 @@ class SQP(Optimiser):
         point: Array,
         critical: float,
     ) -> Array:
-        """Seek the greatest level whose extreme point is accepted, given one level's extreme."""
+        """Find the greatest fixed critical value whose solution is accepted, by secants."""
         state = self._state
         low, high, last = -np.inf, np.inf, None
         for _ in range(12):
             moved, inside = scaling.repair(point[None])
             top = self._moments(moved).max()
-            if not inside[0] or top > critical + 0.1:  # a failed solve says nothing of the level
+            if (
+                not inside[0] or top > critical + 0.1
+            ):  # a failed solve says nothing of the critical value
                 floor = self._moments(best[None]).max()
                 critical = (
                     max(critical, (floor + min(high, critical + 1)) / 2)
@@ -188,7 +188,7 @@ class SQP(Optimiser):
             close = margin > -2 * state.tolerance or top < critical - state.tolerance
             if high - low < 2 * state.tolerance or (margin <= 0 and close):
                 break
-            # The next level is where a secant puts the margin at zero.
+            # The next critical value is where a secant puts the margin at zero.
             slope = 1.0 if last is None or top == last[0] else (margin - last[1]) / (top - last[0])
             last, critical = (top, margin), top - margin / np.clip(slope, 0.4, 2) - state.tolerance
             critical = critical if low < critical < high else (low + high) / 2

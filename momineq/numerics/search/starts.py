@@ -1,7 +1,5 @@
 """Starting points for searches over a space."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..base import Array, Batched, nonzero
@@ -39,7 +37,7 @@ def scatter(
 def spread_out(
     points: Array, score: Array, scaling: Scaling, count: int, apart: float = 1.0
 ) -> Array:
-    """Index up to `count` points of low score that are not close to each other."""
+    """Choose up to `count` points with low scores that are `apart` units from each other."""
     chosen: list[int] = []
     score = np.minimum(score, 1e300)
     while len(chosen) < count and len(score) and score.min() < np.inf:
@@ -62,7 +60,10 @@ def far_apart(points: Array, scaling: Scaling, count: int) -> Array:
 
 
 def separate_valleys(score: Batched, points: Array, scaling: Scaling, room: float) -> Array:
-    """Keep the first point, and others within `room` of the best that a ridge sets apart."""
+    """Keep one point from each local minimum whose score is within `room` of the best.
+
+    Two points belong to different minima if the score rises on the line between them.
+    """
     points = far_apart(points, scaling, 30)
     values, kept = score(points), [0]
     for i in np.flatnonzero(values <= values.min() + room):
@@ -127,7 +128,7 @@ def limits(scaling: Scaling, target: ParameterFunction, inside: Array) -> tuple[
 
 
 def tightened(scaling: Scaling, points: Array) -> ParameterSpace:
-    """Turn the constraints of a polyhedron that bind all over it into equalities, given points in it."""
+    """Turn each linear constraint that binds on the whole space into an equality."""
     space = scaling.space
     if not space.constraints or not space.is_polyhedron or not scaling.size:
         return space

@@ -1,4 +1,7 @@
-"""Where a step function jumps. Its best values may hold at single points, which no search hits."""
+"""Finding where a step function jumps.
+
+Its best values may hold only at single points, which a search would never hit by chance.
+"""
 
 from __future__ import annotations
 
@@ -64,7 +67,10 @@ class JumpPlanes:
 def good_vertices(
     planes: JumpPlanes, score: Batched, starts: Array, space: ParameterSpace, room: float
 ) -> Array:
-    """Walk among the vertices. Give, for each value of each coordinate, the few of least score."""
+    """Search among the points where jumps meet, and give those with the lowest scores.
+
+    A few are kept for each value of each coordinate, so that they cover the whole good region.
+    """
     rng, known = np.random.default_rng(0), set[bytes]()
     points, values, parents = starts[:0], np.zeros(0), starts
     for _ in range(8 + 8 * starts.shape[1]):

@@ -1,7 +1,5 @@
 """Smooth minimisation over a space from many starts at once, by damped BFGS."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..base import Array, Batched, apply

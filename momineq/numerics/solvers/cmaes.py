@@ -1,11 +1,8 @@
-"""Derivative-free minimisation by several populations at once.
+"""The covariance matrix adaptation evolution strategy (CMA-ES), with several populations at once.
 
-Each population ("population") follows the covariance matrix adaptation evolution strategy, with the
-default constants of Hansen, "The CMA Evolution Strategy: A Tutorial". It needs only the order of
-the values, so jumps and flat spots do not stop it.
+The constants are the defaults of Hansen, "The CMA Evolution Strategy: A Tutorial". The method uses
+only the order of the values, so jumps and flat spots do not stop it.
 """
-
-from __future__ import annotations
 
 from collections.abc import Callable
 
@@ -97,16 +94,9 @@ class CMAES:
 
     def keep(self, wanted: Array) -> bool:
         """Retire the other populations, and say whether any remain."""
-        for name in (
-            "label",
-            "spread",
-            "_centre",
-            "_sigma",
-            "_shape",
-            "_sigma_path",
-            "_shape_path",
-        ):
-            setattr(self, name, getattr(self, name)[wanted])
+        for name, value in vars(self).items():
+            if isinstance(value, np.ndarray) and name != "_weights":  # one entry a population
+                setattr(self, name, value[wanted])
         return bool(len(self.label))
 
 

@@ -1,7 +1,5 @@
 """The cone ``{h >= 0 : h @ free = 0}``, whose rays eliminate `u` from ``rows + free @ u <= 0``."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..base import Array, NumericalFailure, chunks, nonzero

@@ -1,7 +1,5 @@
 """Many small problems ``minimise sum(max(residual, 0)^2)`` over a space, solved together."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np
@@ -148,7 +146,7 @@ def constrained_step(
     points: Array,
     damping: Array,
 ) -> Array:
-    """Minimise the linearised problem, with the space's constraints as steep residuals."""
+    """Give the Gauss-Newton step, with the bounds and constraints as heavily weighted residuals."""
     constraints, normals, flat = scaling.linearise(points)
     if constraints.shape[1]:
         residuals = np.hstack([residuals, CONSTRAINT_WEIGHT * constraints])

@@ -1,7 +1,5 @@
 """Weighted least squares on tall data, through a triangular factor."""
 
-from __future__ import annotations
-
 import numpy as np
 import scipy
 

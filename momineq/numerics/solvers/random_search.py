@@ -1,7 +1,5 @@
 """Derivative-free minimisation of many related functions from one shared pool of points."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

@@ -1,6 +1,4 @@
-"""Predictions of an expensive function, so that a search calls it only where it looks promising."""
-
-from __future__ import annotations
+"""Local approximations of an expensive function, which tell a search where to evaluate it."""
 
 from collections.abc import Callable
 
@@ -14,9 +12,10 @@ _READ = 2  # points of a generation that are evaluated
 
 
 class Surrogate:
-    """A function that is a known, kinked function of nearly linear features.
+    """Approximates ``judge(features(x))`` by a local linear regression of the features on x.
 
-    The features are regressed on the points nearby. It learns only from one search's own points.
+    The features, which are t values, are nearly linear even where the function has kinks. Only the
+    points of one search are used, so no answer depends on an earlier one.
 
     Parameters
     ----------
@@ -77,9 +76,10 @@ class Surrogate:
     def screen(
         self, points: Array, inside: Array, rank: Callable[[Array], Array]
     ) -> tuple[Array, Array]:
-        """Predict each generation (populations, population, dimension), and pick the points to read.
+        """Predict the function at each population, and choose the best few points to evaluate.
 
-        `rank` turns the function's values into a fitness, which is lowest for the best.
+        `points` has the shape (populations, members, dimension). `rank` turns the function's values
+        into a fitness, which is lowest for the best.
         """
         if not self._known or len(self._known[0]) <= 2 * self._scaling.size:
             return np.full(inside.shape, np.inf), inside
