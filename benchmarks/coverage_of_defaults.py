@@ -12,7 +12,7 @@ import warnings
 import common
 import numpy as np
 import pandas as pd
-from designs import FREE, METHODS, PAPERS, clusters, conditional_entry_game, formula
+from designs import FREE, METHODS, clusters, conditional_entry_game, formula
 from scipy.signal import lfilter
 from scipy.stats import norm
 
@@ -27,6 +27,9 @@ def normal(rng, nobs=NOBS):
 
 
 # A design gives a model, a parameter, the ends of its identified set, and arguments of fit.
+
+
+PUBLISHED = {method: {"as_published": True} for method in METHODS}
 
 
 def bounded(lo, hi, gap, **options):
@@ -265,9 +268,9 @@ def papers(args):
     names += ["5% event", "capped top bracket", "five continuous, heteroskedastic"]
     for name in names[: 1 if args.quick else None]:
         design, _, cost = REGRESSIONS[name]
-        row(args, name, design, ("conditional_mean", 0.0), cost, options=PAPERS)
+        row(args, name, design, ("conditional_mean", 0.0), cost, options=PUBLISHED)
     for name in ("mean, seen exactly, 100 rows", "unseen category"):
-        row(args, name, MEANS[name], cost=0.5, options=PAPERS)
+        row(args, name, MEANS[name], cost=0.5, options=PUBLISHED)
 
 
 def recentred(args):

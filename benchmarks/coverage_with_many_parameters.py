@@ -6,7 +6,7 @@ import warnings
 import common
 import numpy as np
 import pandas as pd
-from designs import PAPERS, formula
+from designs import formula
 
 # The method, the rows and the binary regressors.
 CASES = [
@@ -30,7 +30,7 @@ def covers(seed, method, nobs, size):
 
     def accepts(**options):
         results = model.fit(
-            method, n_draws=300, rng=seed, progress=False, **PAPERS[method], **options
+            method, n_draws=300, rng=seed, progress=False, as_published=True, **options
         )
         return not results.test("x0 = 1.2").reject
 

@@ -30,7 +30,7 @@ def rejects(seed, model, size, correlation, as_printed=False):
     samples = [theta * ((j <= 0.05 * size) + errors) - slack + errors for theta in (0, 0.2)]
     return [
         mi.inequality_test(
-            values, "<=", method, studentize=studentize, rng=seed, progress=False, guard=False
+            values, "<=", method, studentize=studentize, rng=seed, progress=False, as_published=True
         ).reject
         for values in samples
         for method, studentize in TESTS.values()

@@ -5,7 +5,7 @@ paper's text gives numbers only at 0.23 and 0.36, the ends of the identified set
 """
 
 import common
-from designs import PAPERS, paper_entry_game
+from designs import paper_entry_game
 
 import momineq as mi
 
@@ -17,7 +17,7 @@ LITERAL = [0.998, 0.63, 0.015, 0.015, 0.38, 0.90]  # mr by a separate, literal i
 
 def rejects(seed, nobs, method, values):
     model = paper_entry_game(mi.datasets.simulate_entry_game(nobs, rng=seed))
-    results = model.fit(method, alpha=0.1, n_draws=300, rng=seed, progress=False, **PAPERS[method])
+    results = model.fit(method, alpha=0.1, n_draws=300, rng=seed, progress=False, as_published=True)
     return [results.test({"t1": value}).reject for value in values]
 
 

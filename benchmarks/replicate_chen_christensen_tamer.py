@@ -1,4 +1,4 @@
-"""Tables 1, 3 and 4 of Chen, Christensen and Tamer.
+"""Tables 1, 3, 4, 6 and 7 of Chen, Christensen and Tamer.
 
 "Monte Carlo Confidence Sets for Identified Sets".
 """
@@ -7,8 +7,10 @@ import warnings
 
 import common
 import numpy as np
+import pandas as pd
 from airline_entry import EIGHT, airline_model, loglike
-from designs import missing_data_model
+from designs import formula, missing_data_model
+from scipy import stats
 from scipy.special import chdtri
 
 import momineq as mi
@@ -20,6 +22,11 @@ TABLE_1 = {
     (100, 2): [0.957, 0.969, 0.952, 0.990, 0.676],
     (1000, 0): [0.999, 0.959, 0.946, 0.999, 0.953],
 }
+TABLE_6 = {
+    (1000, 2): [0.948, 0.948, 0.944, 0.983, 0.107],
+    (1000, 0): [0.999, 0.954, 0.941, 0.999, 0.948],
+}
+TABLE_7 = {(1000, 2): [0.955, 0.953, 0.950, 0.986, 0.647]}
 # At n = 1,000: each kind's coverage and mean ends.
 TABLE_3 = {
     "Delta 1": [(0.952, -1.50, 0), (0.966, -1.51, 0), (0.996, -1.56, 0), (0, -1.39, -0.03)],
@@ -50,10 +57,13 @@ TABLE_4 = {
 }
 
 
-def intervals(model, names, n_draws, seed):
+def intervals(model, names, n_draws, seed, prior=None):
     """The four kinds of interval (names, kinds, ends), and the fit of the joint set."""
     fits = [
-        model.fit(procedure=each, n_draws=n_draws, rng=seed, progress=False) for each in (2, 3, 1)
+        model.fit(
+            "qlr_mc", as_published=True, procedure=each, prior=prior, n_draws=n_draws, rng=seed
+        )
+        for each in (2, 3, 1)
     ]
     draws = fits[-1].posterior
     percentiles = np.quantile(
@@ -68,10 +78,10 @@ def intervals(model, names, n_draws, seed):
     ]
 
 
-def simulate(seed, build, chances, nobs, truth, names, n_draws):
+def simulate(seed, build, chances, nobs, truth, names, n_draws, prior=None):
     """Whether the joint set holds the truth, and then every end."""
     counts = np.random.default_rng([seed, nobs]).multinomial(nobs, chances)
-    ends, joint = intervals(build(counts), names, n_draws, seed)
+    ends, joint = intervals(build(counts), names, n_draws, seed, prior)
     return [not joint.test_points([truth])["reject"].item(), *ends.ravel()]
 
 
@@ -79,13 +89,38 @@ def covers(ends, identified):
     return (ends[:, 0] <= identified[0] + 1e-6) & (ends[:, 1] >= identified[1] - 1e-6)
 
 
+def missing_data_gmm(counts):
+    """The continuously updated GMM criterion of table 7."""
+    return formula(
+        "E[unseen] == 1 - eta2; E[one] == mu - eta1 * (1 - eta2)",
+        pd.DataFrame({"one": [1, 0, 0], "unseen": [0, 0, 1]}),
+        bounds=dict.fromkeys(["mu", "eta1", "eta2"], (0, 1)),
+        constraints=["0 <= mu - eta1 * (1 - eta2) <= eta2"],
+        freq_weights=counts,
+    )
+
+
 def table_1(args):
+    missing_data(args, "Table 1", TABLE_1, missing_data_model)
+
+
+def table_6(args):
+    """The prior of mu is uniform on a range of length eta2, which turns Beta(8, 1) into (7, 1)."""
+    prior = {"eta1": stats.beta(3, 8), "eta2": stats.beta(7, 1)}
+    missing_data(args, "Table 6", TABLE_6, missing_data_model, prior)
+
+
+def table_7(args):
+    missing_data(args, "Table 7", TABLE_7, missing_data_gmm)
+
+
+def missing_data(args, title, table, build, prior=None):
     count, n_draws = common.size(args, (1, 200), (150, 1000), (5000, 10_000))
-    common.heading(f"Table 1: missing data, 95% sets, {count:,} samples, {n_draws:,} particles")
-    for (nobs, c), published in list(TABLE_1.items())[: common.size(args, 1, 3, 3)]:
+    common.heading(f"{title}: missing data, 95% sets, {count:,} samples, {n_draws:,} particles")
+    for (nobs, c), published in list(table.items())[: common.size(args, 1, 3, 3)]:
         seen = 1 - c / np.sqrt(nobs)
-        design = missing_data_model, [seen / 2, seen / 2, 1 - seen], nobs, [0.5, 0.5, seen]
-        found = common.replicate(simulate, count, args, *design, ["mu"], n_draws)
+        design = build, [seen / 2, seen / 2, 1 - seen], nobs, [0.5, 0.5, seen]
+        found = common.replicate(simulate, count, args, *design, ["mu"], n_draws, prior)
         ends, label = found[:, 1:].reshape(count, 4, 2), f"n={nobs}, c={c}"
         common.compare(f"{label}, procedure 1", found[:, 0], published[0], 5000, share=True)
         for j, kind in enumerate(KINDS):
@@ -202,4 +237,4 @@ def two_seeds(args):
 
 
 if __name__ == "__main__":
-    common.run_parts(__doc__, table_1, table_3, table_4, vector, two_seeds)
+    common.run_parts(__doc__, table_1, table_3, table_4, table_6, table_7, vector, two_seeds)

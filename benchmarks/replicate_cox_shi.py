@@ -1,7 +1,9 @@
-"""Table 4, and the normal rows of table 3, of Cox and Shi.
+"""Table 4, and the uncorrelated normal rows of tables 1 to 3, of Cox and Shi.
 
 "Simple Adaptive Size-Exact Testing for Full-Vector and Subvector Inference in Moment Inequality
-Models".
+Models". Tables 1 and 2 take their other correlations, and their means, from another paper. They
+give the greatest rejection rate over those means. We let one, half or all of the inequalities bind,
+with the rest very slack.
 """
 
 import common
@@ -34,13 +36,21 @@ TABLE_3 = {
 }
 
 
+# By inequalities: the greatest rejection rates with a known covariance, and with an estimated one.
+TABLES_1_AND_2 = {
+    2: ([0.051, 0.038, 0.052, 0.049], [0.051, 0.039, 0.050, 0.050]),
+    4: ([0.052, 0.045, 0.056, 0.052], [0.053, 0.049, 0.053, 0.053]),
+    10: ([0.052, 0.050, 0.053, 0.053], [0.069, 0.069, 0.052, 0.062]),
+}
+
+
 def interval(seed, nobs, controls, method):
     """The hull, the ends of the longest piece, and whether there is more than one."""
     data = mi.datasets.simulate_market_shares(nobs, controls=controls, rng=seed)
     others = " + ".join(data.columns[4:])
     pieces = (
         formula(f"interval(lo, hi) ~ x + {others} | ze + {others}", data)
-        .fit(method, guard=False)
+        .fit(method, as_published=True)
         .conf_set("x")
     )
     if not pieces:
@@ -65,7 +75,9 @@ def table_4(args):
 
 def rejects(seed, size, nobs, options):
     values = np.random.default_rng([seed, size]).normal(size=(nobs, size))
-    return mi.inequality_test(values, "<=", rng=seed, progress=False, guard=False, **options).reject
+    return mi.inequality_test(
+        values, "<=", rng=seed, progress=False, as_published=True, **options
+    ).reject
 
 
 def table_3(args):
@@ -81,5 +93,38 @@ def table_3(args):
                 )
 
 
+def rejects_by_binding(seed, size, known, options):
+    """Test on 100 rows, with one, half or all of the inequalities binding."""
+    noise, found = np.random.default_rng([seed, size]).normal(size=(100, size)), []
+    for binding in sorted({1, size // 2, size}):
+        values = noise - 5.0 * (np.arange(size) >= binding)
+        if known:
+            means = {f"m{j}": mean for j, mean in enumerate(values.mean(axis=0))}
+            text = "; ".join(f"{name} <= 0" for name in means)
+            model = mi.MomentInequalityModel.from_estimates(
+                text, means, np.eye(size) / 100, bounds={}
+            )
+            found.append(model.fit(rng=seed, as_published=True, **options).spec_test().reject)
+        else:
+            found.append(
+                mi.inequality_test(values, "<=", rng=seed, as_published=True, **options).reject
+            )
+    return found
+
+
+def tables_1_and_2(args):
+    for table in (0, 1):
+        common.heading(f"Table {table + 1}: greatest rejection rates, uncorrelated moments")
+        for size, rates in list(TABLES_1_AND_2.items())[: 1 if args.quick else None]:
+            for (name, options), published in zip(TESTS.items(), rates[table], strict=True):
+                samples = 2000 if name == "RSW1" else 5000
+                count = common.size(args, 2, 300 if name == "RSW1" else 1000, samples)
+                found = common.replicate(rejects_by_binding, count, args, size, table == 0, options)
+                worst = found[:, found.mean(axis=0).argmax()]
+                common.compare(
+                    f"k={size}, {name}, {count:,} samples", worst, published, samples, share=True
+                )
+
+
 if __name__ == "__main__":
-    common.run_parts(__doc__, table_4, table_3)
+    common.run_parts(__doc__, table_4, table_3, tables_1_and_2)

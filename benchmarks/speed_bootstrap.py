@@ -8,7 +8,7 @@ import warnings
 import common
 import literal_bootstrap as literal
 import numpy as np
-from designs import PAPERS, paper_entry_game, product_model, product_moments, weights_of
+from designs import paper_entry_game, product_model, product_moments, weights_of
 
 import momineq as mi
 
@@ -20,7 +20,7 @@ def minimum_resampling():
     for t1 in (0.1, 0.2, 0.45, 0.5):
 
         def job(t1=t1):
-            return model.fit("mr", rng=0, progress=False, **PAPERS["mr"]).test({"t1": t1})
+            return model.fit("mr", rng=0, progress=False, as_published=True).test({"t1": t1})
 
         def baseline(block, t1=t1):
             return common.seconds(lambda: literal.entry_game_test(data, t1, block), 1)

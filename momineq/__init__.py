@@ -8,6 +8,7 @@ from . import datasets
 from .data.brackets import brackets
 from .exceptions import EmptySetWarning, InputError, MomineqError, MomineqWarning, SolverError
 from .models.bootstrap import numerical_bootstrap
+from .models.constrained import constrained_bootstrap
 from .models.event_study import event_study_bounds
 from .models.likelihood import LikelihoodModel
 from .models.moment_model import MomentInequalityModel
@@ -38,6 +39,7 @@ __all__ = [
     "SolverError",
     "brackets",
     "conditional_chi2_test",
+    "constrained_bootstrap",
     "datasets",
     "event_study_bounds",
     "inequality_test",

@@ -159,9 +159,6 @@ def modal(x, weights):
 
 METHODS = ["rcc", "mr", "rsw", "qlr_mc", "numboot"]
 # The options that give each paper's own test.
-PAPERS = {method: {"guard": False} for method in [*METHODS, "cc", "cck", "gms", "subsampling"]}
-PAPERS["mr"] |= {"approximation": "min", "hold_noise": False}
-PAPERS["numboot"] |= {"hold_noise": False}
 
 
 def quick_fit(model, method, **options):

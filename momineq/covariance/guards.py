@@ -1,11 +1,12 @@
 """Guards against a variance that is too small because of what the sample happens to lack.
 
-None of these is in the papers. ``guard=False`` turns them off.
+None of these is in the papers. ``guard=False`` and ``as_published=True`` turn them off.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from ..moments.layout import Layout
 from ..moments.neighbours import Conditioning
 from ..moments.separable import SeparableMoments
 from ..numerics.base import Array, nonzero
+from ..support.notes import Note
 
 _SKEWED = 2.25, 2.75  # the floor comes in over this range of skewness; an exponential has 2
 _SMALL_CELL = 0.02  # skewness squared over a cell's rows, below which the floor fades out
@@ -23,6 +25,12 @@ _UNSEEN = 1.5  # rows' worth of standard error, so that two of them make the rul
 _HARMLESS = 10.0  # rows by which an exact relation may be slack, or fail, and never matter
 _EXACT = 1e-9  # a share of the largest eigenvalue, or of a jump, that is rounding
 _MOST_EVENTS = 200  # in one cell, that are looked through for an exact relation
+
+
+def widened_by(factor: float) -> str:
+    """Say how much wider standard errors are, if variances are up to `factor` times larger."""
+    more = np.sqrt(factor) - 1
+    return f"up to {more:.0%} wider" if more >= 0.01 else "under 1% wider"
 
 
 def _cell_moments(residuals: Array, layout: Layout) -> tuple[Array, Array]:
@@ -150,16 +158,27 @@ class Padding:
 
     cells: Array  # (cells,): the factor on each one's block
     scores: Array  # (scores, moments)
+    departure: Callable[[str], str]  # words a difference from the paper
 
     @classmethod
-    def of(cls, cells: Array, moments: Moments, probes: Array | None) -> Padding:
+    def of(
+        cls, departure: Callable[[str], str], cells: Array, moments: Moments, probes: Array | None
+    ) -> Padding:
         """Look for unseen events at the probes, if there are any."""
         none = np.zeros((0, moments.layout.size))
-        return cls(cells, none if probes is None else unseen_events(moments, probes))
+        return cls(cells, none if probes is None else unseen_events(moments, probes), departure)
 
     def select(self, keep: Array | slice) -> Padding:
         """Keep some of the moments."""
-        return Padding(self.cells, self.scores[:, keep])
+        return replace(self, scores=self.scores[:, keep])
+
+    def notes(self, variance: Array) -> list[Note]:
+        """Disclose the allowance for unseen events, given the moments' variances without it."""
+        if not len(self.scores):
+            return []
+        factor = 1 + ((self.scores**2).sum(axis=0) / np.where(variance > 0, variance, np.inf)).max()
+        text = f"standard errors are {widened_by(factor)} to allow for an outcome that is unseen"
+        return [Note(f"{self.departure(text)}.")]
 
 
 class Padded(Covariance):

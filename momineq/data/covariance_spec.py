@@ -1,8 +1,9 @@
 """The arguments of ``fit`` that say how the observations depend on each other."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,7 @@ class CovarianceSpec:
     on: Callable[[Layout], Dependence]
     described: str = ""
     clusters: float = np.inf  # or whatever else limits the rank of a covariance
+    settings: dict[str, Any] = field(default_factory=dict)  # the options in force
 
 
 def read_keywords(
@@ -88,6 +90,16 @@ def read_covariance(
         "use_correction", keywords.get("use_correction", True), (True, False, "standard")
     )
     correction: Correction = "standard" if given == "standard" else bool(given)
+    found = _read(name, keywords, sample, absorbs, correction)
+    plain = {key: value for key, value in keywords.items() if isinstance(value, str | Real)}
+    return replace(
+        found, settings={"cov_type": name, **plain, "use_correction": correction, **found.settings}
+    )
+
+
+def _read(
+    name: str, keywords: Mapping[str, Any], sample: Sample, absorbs: bool, correction: Correction
+) -> CovarianceSpec:
     if name == "robust":
         return CovarianceSpec(partial(Independent, correction=correction))
     if name == "HAC":

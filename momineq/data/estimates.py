@@ -49,7 +49,7 @@ class Estimates:
             raise InputError("cov is needed: the covariance matrix of the estimates.")
         labels = _texts(estimates.index, "estimates")
         return cls(
-            labels, as_numbers(estimates, "estimates"), _aligned(cov, labels), nobs, collinear
+            labels, as_numbers(estimates, "estimates"), aligned_matrix(cov, labels), nobs, collinear
         )
 
     def take(self, wanted: Sequence[str]) -> tuple[Array, Array]:
@@ -91,12 +91,12 @@ def _texts(index: pd.Index, what: str) -> list[str]:
     return labels.tolist()
 
 
-def _aligned(cov: Any, labels: list[str]) -> Array:
-    """Put a covariance in the estimates' order. A frame may hold further labels."""
+def aligned_matrix(cov: Any, labels: list[str], what: str = "cov") -> Array:
+    """Put a square matrix in the estimates' order. A frame may hold further labels."""
     if isinstance(cov, Mapping):
         cov = pd.DataFrame(cov)
     if isinstance(cov, pd.DataFrame):
-        axes = [_texts(each, "cov") for each in cov.axes]
+        axes = [_texts(each, what) for each in cov.axes]
         places = [pd.Index(each).get_indexer(labels) for each in axes]
         unlabelled = [
             has_default_labels(each) and (place < 0).any()
@@ -105,18 +105,18 @@ def _aligned(cov: Any, labels: list[str]) -> Array:
         for place, plain, own in zip(places, unlabelled, axes, strict=True):
             if not plain and (place < 0).any():
                 raise InputError(
-                    f"cov lacks the label {labels[place.argmin()]!r}: it has {listing(own, 8)}. To "
-                    "use its order, pass an array."
+                    f"{what} lacks the label {labels[place.argmin()]!r}: it has {listing(own, 8)}. "
+                    "To use its order, pass an array."
                 )
         if not all(unlabelled) and (not any(unlabelled) or cov.shape[0] == cov.shape[1]):
             # An axis with no labels is in the order of the other.
             rows, columns = (places[1 - j if unlabelled[j] else j] for j in (0, 1))
             cov = cov.iloc[rows, columns]
-    matrix = np.atleast_2d(as_numbers(cov, "cov"))
+    matrix = np.atleast_2d(as_numbers(cov, what))
     if matrix.shape != (len(labels),) * 2:
         raise InputError(
-            f"cov must be the {len(labels)} by {len(labels)} covariance matrix of the estimates, "
-            f"not of shape {np.shape(cov)}."
+            f"{what} must be a {len(labels)} by {len(labels)} matrix, with a row for each "
+            f"estimate, not of shape {np.shape(cov)}."
         )
     return matrix
 

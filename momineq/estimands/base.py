@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -56,6 +56,7 @@ class Fit:
     diagnostics: Diagnostics | None = None  # a likelihood model has none
     estimand: str | None = None
     facts: Facts = ()  # further lines of the summary's heading
+    settings: dict[str, Any] = field(default_factory=dict)  # those of the covariance
 
 
 class Estimand(ABC):

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..covariance.guards import Padding, matching_floor, tail_floor
+from ..covariance.guards import Padding, matching_floor, tail_floor, widened_by
 from ..covariance.small_sample import corrected, takes_cell_means
 from ..data.covariance_spec import CovarianceSpec
 from ..exceptions import InputError, listing
@@ -27,7 +27,6 @@ from ..support.notes import Note
 # An uncentred variance grows with the violation. Raised by more than this, it could hide any.
 _RAISED = 2.0
 _NEVER_ACCEPTED = 6.0  # a t value
-_SKEWED = Note("The outcome is skewed, so low variances are raised towards the pooled one.")
 
 
 class MomentSystem:
@@ -163,15 +162,18 @@ class MomentSystem:
         vce, notes = corrected(vce, layout, fitted, kind.takes_df, lambda: self._residuals)
 
         scale = np.ones(len(layout.member)) if vce.scale is None else vce.scale
-        if floors.max() > 1:
-            notes = [*notes, _SKEWED]
+        notes = [*notes, *widening_note(kind, "a skewed outcome", floors.max())]
         given = vce.conditioning
         if guards_cells and given is not None and isinstance(vce.dependence, Independent):
-            floors = floors * matching_floor(self._residuals, layout, given)
+            matched = matching_floor(self._residuals, layout, given)
+            notes += widening_note(kind, "distant neighbours among the instruments", matched.max())
+            floors = floors * matched
         scale, padding = scale * np.sqrt(floors), None
         if kind.conditional:
             probes = self._probes if guard and self._hints.corners is None else None
-            padding = partial(Padding.of, (scale / scale.min()) ** 2, moments, probes)
+            padding = partial(
+                Padding.of, kind.departure, (scale / scale.min()) ** 2, moments, probes
+            )
             scale = np.full_like(scale, scale.min())
         vce = replace(vce, scale=None if (scale == 1).all() else scale)
         if starts is not None:
@@ -188,3 +190,9 @@ class MomentSystem:
             self.specification.conditioning,
         )
         return values if given is None else given.residuals(values)
+
+
+def widening_note(kind: MethodInfo, cause: str, factor: float) -> list[Note]:
+    """Disclose a guard that multiplies some variances by up to `factor`."""
+    text = kind.departure(f"standard errors are {widened_by(factor)} to allow for {cause}")
+    return [Note(f"{text}.")] if factor > 1 + 1e-9 else []

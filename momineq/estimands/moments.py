@@ -71,7 +71,7 @@ class MomentEstimand(Estimand):
         if self.nobs is None:
             raise InputError("The index is in standard deviations of one row, so it needs `nobs`.")
         return misspecification_index(
-            self.system.problem(cov_spec, MethodInfo(""), False), self.nobs
+            self.system.problem(cov_spec, MethodInfo("", ""), False), self.nobs
         )
 
     def _moment_table(self, problem: Problem, alpha: float, point: Array) -> pd.DataFrame:

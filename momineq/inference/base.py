@@ -99,6 +99,7 @@ class MethodInfo:
     """What the rest of the package needs to know about a method."""
 
     label: str
+    paper: str  # its authors, as a note names them
     options: type[Options] = SharedOptions
     covers: str = "each parameter"
     has_spec_test: bool = True
@@ -107,6 +108,10 @@ class MethodInfo:
     takes_df: bool = False  # it allows for the covariance's degrees of freedom itself
     # An interval with less than this share of the recentred one's length is short through misfit.
     short_share: float = 0.8
+
+    def departure(self, difference: str) -> str:
+        """Write the sentence that discloses a departure from the paper, with no full stop."""
+        return f"Unlike in {self.paper}, {difference} (as_published=True follows the paper)"
 
 
 class Method(ABC):
@@ -145,6 +150,10 @@ class Method(ABC):
     def check_level(self, alpha: float) -> None:
         """Refuse a level at which the method cannot work."""
         require_draws(self.n_draws, alpha)
+
+    def tuning(self) -> dict[str, Any]:
+        """Give the values of options whose default is a rule, such as ``sqrt(log n)``."""
+        return {}
 
     def accepts(self, null: Constraint, question: Question) -> bool:
         """Decide a test. A method may override this, if it can skip the p-value."""
@@ -222,5 +231,9 @@ class MomentMethod(Method):
         return np.vstack([*best, *near]), found.reach
 
     def notes(self) -> list[Note]:
-        """Give the notes on the moments and on the options."""
-        return self.problem.notes + self.options.describe()
+        """Give the notes on the moments, on departures from the paper, and on the options."""
+        return self.problem.notes + self.departures() + self.options.describe()
+
+    def departures(self) -> list[Note]:
+        """Say in which ways this fit differs from the method's paper, if any."""
+        return []

@@ -13,29 +13,35 @@ from ..support.notes import Note
 _FIT_KEYWORDS = "alpha cov_type cov_kwds n_draws rng n_jobs progress start max_calls"
 
 
-def option(default: Any, choices: Collection[Any] = (), below: float = np.inf) -> Any:
-    """Declare an option: one of `choices`, True or False, or else a positive number or None."""
+def option(
+    default: Any, choices: Collection[Any] = (), below: float = np.inf, **published: Any
+) -> Any:
+    """Declare an option: one of `choices`, True or False, or else a positive number or None.
+
+    Where the default departs from the method's paper, ``published=`` gives the paper's value.
+    """
     choices = (False, True) if isinstance(default, bool) else choices
-    return field(default=default, metadata={"choices": choices, "below": below})
+    return field(default=default, metadata={"choices": choices, "below": below, **published})
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
     """The options of every method. With `recenter`, a value is judged against the best fit."""
 
+    as_published: bool = option(False)
     recenter: bool = option(False)
 
     def __post_init__(self) -> None:
         for each in fields(self):
             value, rule = getattr(self, each.name), each.metadata
-            if rule and rule["choices"]:
+            if rule.get("choices"):
                 checks.choice(each.name, value, rule["choices"])
-            elif rule and not (value is None and each.default is None):
+            elif "below" in rule and not (value is None and each.default is None):
                 checks.between(each.name, value, 0, rule["below"])
 
     @classmethod
     def read(cls, method: str, given: dict[str, Any]) -> Self:
-        """Build the options from keywords, refusing unknown ones."""
+        """Build the options from keywords, refusing unknown ones. Those that are given win."""
         names = [each.name for each in fields(cls)]
         for name in given.keys() - names:
             raise InputError(
@@ -43,22 +49,33 @@ class Options:
                 f"{suggest(name, [*names, *_FIT_KEYWORDS.split()])} Its options are "
                 f"{', '.join(names)}."
             )
-        return cls(**given)
+        published = cls._published() if given.get("as_published") else {}
+        return cls(**published | given)
+
+    @classmethod
+    def _published(cls) -> dict[str, Any]:
+        return {
+            each.name: each.metadata["published"]
+            for each in fields(cls)
+            if "published" in each.metadata
+        }
 
     def only_for(self, names: Sequence[str]) -> Self:
         """Leave out whatever the options say about other parameters than these."""
         return self
 
-    def changed(self) -> dict[str, Any]:
-        """Give the options that are not at their defaults."""
-        values = ((each, getattr(self, each.name)) for each in fields(self))
-        return {each.name: value for each, value in values if value != each.default}
+    def values(self) -> dict[str, Any]:
+        """Give every option, in a form that can be saved."""
+        return {each.name: getattr(self, each.name) for each in fields(self)}
 
     def describe(self) -> list[Note]:
-        """Write a note on the options that are not at their defaults."""
+        """Write a note on the options that are neither at their defaults nor at the paper's."""
+        values, published = self.values(), self._published() | {"as_published": True}
         shown = [
-            f"{name}={value:.6g}" if isinstance(value, float) else f"{name}={value}"
-            for name, value in self.changed().items()
+            f"{each.name}={value:.6g}" if isinstance(value, float) else f"{each.name}={value}"
+            for each in fields(self)
+            if (value := values[each.name])
+            not in (each.default, published.get(each.name, each.default))
         ]
         return [Note(f"Options: {', '.join(shown)}.")] if shown else []
 
@@ -67,4 +84,4 @@ class Options:
 class SharedOptions(Options):
     """The options of every method for moments. Without `guard`, the variance is the paper's own."""
 
-    guard: bool = option(True)
+    guard: bool = option(True, published=False)

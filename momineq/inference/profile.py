@@ -42,6 +42,12 @@ class ProfiledTest(ResamplingMethod):
         held = HeldDraws(self.draws, minimum.anchor) if minimum and self.holds_noise else None
         return PenalisedDraws(self.statistic, held or self.draws, self.kappa, self.draws.width)
 
+    @property
+    def held_noise_matters(self) -> bool:
+        """Whether `holds_noise` changes a draw. It does not if no parameter moves the noise."""
+        problem = self.problem
+        return self.holds_noise and not (problem.structure.fixed | problem.space.pinned).all()
+
     def test(self, null: Sequence[Constraint], question: Question) -> TestBatch:
         """Compare the least statistic under the null with the quantile of its draws."""
         if (minimum := least_statistic(self.statistic, null)) is None:

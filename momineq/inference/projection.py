@@ -57,6 +57,7 @@ class PointTest(ABC):
     problem: Problem
     statistic: Statistic
     guide: JumpGuide | None = None
+    notes: tuple[Note, ...] = ()  # on the tests that a search has made
     smallest_pvalue = 1e-250  # p-values below this cannot be told apart
     tolerance = 1e-6  # of a search along one parameter, in standard errors
     finest = 1e-4  # of a search over several
@@ -245,4 +246,5 @@ def invert_after_elimination(
     searched = (
         target if carried is None else ParameterFunction.coordinate(reduced.slot, len(eliminated))
     )
-    return confidence_set(test, searched, reduced.scaling(seeds), seeds, question.alpha, reach)
+    found = confidence_set(test, searched, reduced.scaling(seeds), seeds, question.alpha, reach)
+    return found.noting(*test.notes)

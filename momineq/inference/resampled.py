@@ -4,6 +4,7 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -89,13 +90,14 @@ class ResamplingMethod(MomentMethod):
     def _huge(self) -> bool:
         """Whether every cell is so large that normal draws can replace resampling."""
         problem = self.problem
-        if not self.bootstraps or len(problem.vce.dependence.multiplicity) < _HUGE_SAMPLE:
+        rows = len(problem.vce.dependence.multiplicity)
+        if self.options.as_published or not self.bootstraps or rows < _HUGE_SAMPLE:
             return False
-        layout, rows = problem.moments.layout, problem.moments.values(problem.probes[:1])[0]
+        layout, values = problem.moments.layout, problem.moments.values(problem.probes[:1])[0]
         if problem.unit_name != "rows" or layout.shares.min() * layout.nobs < _HUGE_CELL:
             return False
         squares = (
-            rows - rows.mean(axis=1, keepdims=True)
+            values - values.mean(axis=1, keepdims=True)
         ) ** 2  # no few rows may hold the variance
         return bool((squares.max(axis=1) <= _MOST_IN_ONE_ROW * squares.sum(axis=1)).all())
 
@@ -127,12 +129,18 @@ class ResamplingMethod(MomentMethod):
         if self.n_draws:
             self.draws.prepare()
 
-    def notes(self) -> list[Note]:
-        """Also say when the draws are normal."""
-        notes = super().notes()
-        if self.n_draws and (self._huge or not self.problem.vce.dependence.resamples):
-            notes.append(NORMAL_DRAWS)
-        return notes
+    def departures(self) -> list[Note]:
+        """Say so if normal draws replace the bootstrap's."""
+        if self.n_draws and self._huge:
+            return [
+                Note(self.info.departure("so many rows take draws from their normal limit") + ".")
+            ]
+        return [NORMAL_DRAWS] if self.n_draws and not self.problem.vce.dependence.resamples else []
+
+    def tuning(self) -> dict[str, Any]:
+        """Give kappa, for the methods that select moments."""
+        given = self.options.values()
+        return {"kappa": given["kappa"] or default_kappa(self.problem)} if "kappa" in given else {}
 
 
 class ProjectedMethod(ResamplingMethod):

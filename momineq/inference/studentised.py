@@ -16,11 +16,6 @@ from ..numerics.space import ParameterSpace
 from ..support import progress
 from ..support.notes import Note
 
-_UNSEEN = Note(
-    "Some shares obey an exact relation in the sample, which an unseen event may break, so it is "
-    "given a small variance."
-)
-
 
 class Studentised:
     """Moments, a variance for them, and the parameter space.
@@ -107,7 +102,10 @@ class Studentised:
     @property
     def notes(self) -> list[Note]:
         """What the user should know about the moments in use."""
-        unseen = [_UNSEEN] if self._padding and len(self._padding.scores) else []
+        unseen = []
+        if self._padding is not None:
+            plain = self._usable[1].variance(self.probes[:1])[0]
+            unseen = self._padding.select(self.kept).notes(plain)
         return [*self._usable[2], *self._notes, *unseen]
 
     @property

@@ -10,7 +10,7 @@ It covers the values that satisfy every inequality after the least common relaxa
 4. The critical value is the quantile of ``(largest kept noise - A*)+``.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from ..numerics.search.projection import ProjectionSearch
 from ..numerics.solvers.random_search import minimise_together
 from ..numerics.space import ParameterFunction
 from ..support import checks
+from ..support.notes import Note
 
 _LEAST_SPREAD = 1e-6  # of the draws
 _POOL = 150  # points for each parameter, at which every draw's relaxation is tried
@@ -37,7 +38,7 @@ class SpurOptions(SharedOptions):
     """
 
     kappa: float | None = option(None)
-    most_spread: float = 3.0
+    most_spread: float = field(default=3.0, metadata={"published": np.inf})
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -52,7 +53,7 @@ def _spread(draws: Array) -> Array:
 class Spur(ProjectedMethod):
     """The test SPUR1. With nothing hypothesised it is the plain test of the largest t value."""
 
-    info = MethodInfo("SPUR1", SpurOptions, recentred=True)
+    info = MethodInfo("SPUR1", "Andrews and Kwon", SpurOptions, recentred=True)
     options: SpurOptions
     bootstraps = True
     studentizes = True
@@ -138,3 +139,10 @@ class Spur(ProjectedMethod):
         """Start from the best fit too."""
         points, reach = super().starts(target, question)
         return np.vstack([self.misfit.points, points]), reach
+
+    def departures(self) -> list[Note]:
+        """Say so if the cap on the standard deviations binds at the best fit."""
+        drawn = self._resampled(self.misfit.points[:1])[1]
+        capped = _spread(drawn - np.maximum(drawn.max(axis=0), 0)).max() > self.options.most_spread
+        text = self.info.departure("the threshold for keeping a slack inequality is capped")
+        return [Note(f"{text}.")] * bool(capped) + super().departures()

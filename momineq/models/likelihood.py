@@ -143,6 +143,7 @@ class LikelihoodModel:
         progress: bool | str = "auto",
         start: Any = None,
         max_calls: int | None = None,
+        as_published: bool = False,
         **options: Any,
     ) -> LikelihoodResults:
         """Set up confidence sets for the identified set. Nothing is computed until it is asked for.
@@ -168,6 +169,10 @@ class LikelihoodModel:
         max_calls : int, optional
             The most calls of your function for each answer. On reaching it, the answer so far is
             given with a warning.
+        as_published : bool, default False
+            Run the method exactly as its paper states it. By default some steps are changed so that
+            tests hold their level, and the summary names each change that acts. Options that are
+            given still win.
         **options
             `procedure` and `prior`, as on the method's page of the manual.
 
@@ -181,6 +186,7 @@ class LikelihoodModel:
                 "A likelihood model takes its rows as independent, so it has no cov_type. "
                 "For clusters, let each row be one cluster's joint log-likelihood."
             )
+        options["as_published"] = as_published
         if isinstance(start, str):
             options["start"], start = start, None
         settings, workers = (

@@ -310,6 +310,7 @@ class MomentInequalityModel:
         progress: bool | str = "auto",
         start: Any = None,
         max_calls: int | None = None,
+        as_published: bool = False,
         **options: Any,
     ) -> MomentInequalityResults:
         """Choose a method. Nothing is computed until the results are asked for it.
@@ -346,6 +347,10 @@ class MomentInequalityModel:
         max_calls : int, optional
             The most calls of your function for each answer. On reaching it, the answer so far is
             given with a warning.
+        as_published : bool, default False
+            Run the method exactly as its paper states it. By default some steps are changed so that
+            tests hold their level, and the summary names each change that acts. Options that are
+            given still win.
         **options
             The method's own options, listed on its page of the manual. In every method,
             ``recenter=True`` keeps the model's misfit from counting against a value, and
@@ -358,6 +363,7 @@ class MomentInequalityModel:
         if method is not None:
             named = method.lower() if isinstance(method, str) else method
             method = checks.choice("method", named, [*METHODS, "binomial"])
+        options["as_published"] = as_published
         if method == "qlr_mc" and isinstance(start, str):
             options["start"], start = start, None
         if not self._estimand.sample.is_real and (cov_type != "robust" or cov_kwds):
@@ -367,7 +373,8 @@ class MomentInequalityModel:
         settings = Settings.read(alpha, n_draws, rng, self.param_names, start, max_calls)
         workers, estimand = Workers.read(n_jobs, progress), model._estimand
         arguments = FitArguments(options, settings, estimand.covariance(cov_type, keywords))
-        return MomentInequalityResults(model, estimand.fit(method, arguments), workers)
+        fit = replace(estimand.fit(method, arguments), settings=arguments.cov_spec.settings)
+        return MomentInequalityResults(model, fit, workers)
 
     def __repr__(self) -> str:
         names = listing(self.param_names, 8) or "none"

@@ -105,7 +105,7 @@ def conditional_chi2_test(
     offset, root, free = (each[None] for each in arrays)
     equality, regular = np.zeros(len(A), dtype=bool), np.array([False])
     programs = Programs(offset, root, free, equality, regular, np.ones_like(offset))
-    decision = call(call(ChiSquared, programs, refine).decisions, alpha)
+    decision = call(call(ChiSquared, programs, "published" if refine else None).decisions, alpha)
     announce(decision.notes)
     stated = "A @ mu - C @ delta <= b for some delta" if C.size else "A @ mu <= b"
     return as_test(decision, alpha, stated, "RCC" if refine else "CC")

@@ -76,14 +76,16 @@ class Results(SetResults):
 
     @property
     def settings(self) -> dict[str, Any]:
-        """The method, level, covariance, draws, seed and options of the fit."""
+        """The method, level, covariance, draws and seed, and every option in force."""
         return {
             "method": self.method,
             "alpha": self.alpha,
             "covariance": self._fit.heading.covariance,
             "n_draws": self.n_draws,
             "seed": self.seed,
-            **self._method.options.changed(),
+            **self._fit.settings,
+            **self._method.options.values(),
+            **self._method.tuning(),
         }
 
     def __repr__(self) -> str:

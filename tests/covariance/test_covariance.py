@@ -187,11 +187,9 @@ def test_three_ways_to_state_a_model_agree():
 def test_small_cells_give_the_same_sums_one_at_a_time(right, chunked):
     results = formula(f"interval(lo, hi) ~ {right}", brackets(2000), estimand="conditional_mean")
     found = results.fit(progress=False)._method.problem.covariance
-    scores = np.concatenate(list(found.sampling.scores(found.basis, found.layout)), axis=-1)
+    scores = np.concatenate(list(found.vce.scores(found.basis, found.layout)), axis=-1)
     expected = np.tensordot(scores, scores, (2, 2))
-    assert_allclose(
-        found.sampling.products_by_cell(found.basis, found.layout), expected, atol=1e-12
-    )
+    assert_allclose(found.vce.products_by_cell(found.basis, found.layout), expected, atol=1e-12)
 
 
 def test_means_over_many_small_cells():

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from designs import FREE, PAPERS, formula, quick_fit, standard_errors
+from designs import FREE, formula, quick_fit, standard_errors
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
@@ -74,7 +74,8 @@ def test_many_dummies_leave_mrs_critical_value_standing():
         **CELLS,
     )
     held, papers = (
-        model.fit("mr", n_draws=60, rng=0, **each).test("x0 = 1") for each in ({}, PAPERS["mr"])
+        model.fit("mr", n_draws=60, rng=0, **each).test("x0 = 1")
+        for each in ({}, {"as_published": True})
     )
     assert papers.critical_value < 0.5 < 1 < held.critical_value
 

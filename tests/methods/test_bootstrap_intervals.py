@@ -7,7 +7,7 @@ import literal_bootstrap as literal
 import numpy as np
 import pandas as pd
 import pytest
-from designs import ANES, FREE, PAPERS, formula, grid, grid_hull, paper_entry_game, weights_of
+from designs import ANES, FREE, formula, grid, grid_hull, paper_entry_game, weights_of
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
@@ -68,7 +68,7 @@ def test_projection_of_steps_agrees_with_a_grid(build, method):
 @pytest.mark.parametrize("build", [step_model, simulated_model])
 @pytest.mark.parametrize("method", ["mr", "numboot"])
 def test_profile_of_steps_agrees_with_a_grid(build, method):
-    options = PAPERS[method] | ({"approximation": "penalize"} if method == "mr" else {})
+    options = {"as_published": True} | ({"approximation": "penalize"} if method == "mr" else {})
     results = build().fit(method, n_draws=200, rng=0, progress=False, **options)
     (low, high), weights = results.conf_int(params=["b"]).iloc[0], weights_of(results)
     damping = np.sqrt(np.log(results.nobs)) if method == "mr" else results.nobs**0.25
@@ -163,7 +163,7 @@ def test_mr_warns_where_the_set_is_nearly_a_point(width):
     model = formula(
         "E[lo] <= mu <= E[hi]", {"lo": low, "hi": low + width * error}, bounds={"mu": FREE}
     )
-    results = model.fit("mr", n_draws=20_000, rng=0, progress=False, **PAPERS["mr"])
+    results = model.fit("mr", n_draws=20_000, rng=0, progress=False, as_published=True)
     with pytest.warns(mi.MomineqWarning, match="nearly a point") if width < 1 else nullcontext():
         reach = (low.mean() - results.conf_int().loc["mu", "lower"]) / error
     assert reach == pytest.approx(1.72 if width < 1 else 1.645, abs=0.05)
@@ -189,9 +189,9 @@ def test_many_parameters_get_a_warning_with_advice_that_ends_it(method, option):
         estimand="conditional_mean",
     )
     with pytest.warns(mi.MomineqWarning, match="13 parameters and 250 rows") as caught:
-        usual = model.fit(method, n_draws=100, rng=0, **PAPERS[method]).test("x0 = 1.2")
+        usual = model.fit(method, n_draws=100, rng=0, as_published=True).test("x0 = 1.2")
     advice = float(re.search(rf"{option}=([\d.]+\d)", str(caught[0].message))[1])
-    advised = model.fit(method, n_draws=100, rng=0, **PAPERS[method], **{option: advice}).test(
+    advised = model.fit(method, n_draws=100, rng=0, as_published=True, **{option: advice}).test(
         "x0 = 1.2"
     )
     assert advised.critical_value > usual.critical_value

@@ -10,7 +10,6 @@ import pandas as pd
 import pytest
 from designs import (
     ANES,
-    PAPERS,
     bounded_mean,
     bounded_mean_model,
     formula,
@@ -71,7 +70,7 @@ def test_section_3_holds_its_level_where_the_naive_method_does_not():
     rejections = []
     for seed in range(500):
         results = section_3_model(seed, 400).fit(
-            "mr", alpha=0.1, n_draws=300, rng=seed, **PAPERS["mr"]
+            "mr", alpha=0.1, n_draws=300, rng=seed, as_published=True
         )
         test, rows = results.test("t1 = 0"), results.model.moments([0, 0]).to_numpy()
         # (3.1): moving t2 lets either inequality be dropped.
@@ -105,7 +104,7 @@ def test_entry_game_tests(entry, t1, statistic, critical):
 def test_entry_game_interval(entry):
     found = (
         paper_entry_game(entry)
-        .fit("mr", n_draws=DRAWS, rng=0, progress=False, **PAPERS["mr"])
+        .fit("mr", n_draws=DRAWS, rng=0, progress=False, as_published=True)
         .conf_set("t1")
     )
     # The statistic changes by about 100 per unit of t1, and the critical value's error is 0.09.

@@ -4,7 +4,7 @@ import literal_bootstrap as literal
 import numpy as np
 import pandas as pd
 import pytest
-from designs import PAPERS, formula, paper_entry_game, weights_of
+from designs import formula, paper_entry_game, weights_of
 from numpy.testing import assert_allclose
 
 import momineq as mi
@@ -268,7 +268,7 @@ def test_stepdown():
 
 @pytest.mark.parametrize("t1", [0.1, 0.45])
 def test_entry_game_against_slsqp(entry, t1):
-    results = paper_entry_game(entry).fit("mr", n_draws=40, rng=0, **PAPERS["mr"])
+    results = paper_entry_game(entry).fit("mr", n_draws=40, rng=0, as_published=True)
     statistic, discard, penalize = literal.entry_game_test(entry, t1, weights_of(results))
     found, draws = all_draws(results, {"t1": t1})
     assert found == pytest.approx(statistic, abs=1e-5)

@@ -103,10 +103,15 @@ def test_the_derivatives_of_draws_equal_central_differences(offset):
     method = fitted.fit("mr", n_draws=50, rng=0)._method
     points, which = rng.normal([offset, 1], 1, (4, 2)), np.array([3, 0, 49, 3])
     above, below = (
-        np.array([method.shifted(method.draws.paired(points + h, which)) for h in step * np.eye(2)])
+        np.array(
+            [
+                method.penalised()._shifted(method.draws.paired(points + h, which))
+                for h in step * np.eye(2)
+            ]
+        )
         for step in (1e-3, -1e-3)
     )
-    found = method.draws.derivatives(points, which, method.damping)
+    found = method.draws.derivatives(points, which, method.kappa)
     assert_allclose(found, (above - below).T / 2e-3, atol=1e-4)
 
 

@@ -8,6 +8,7 @@ parameter in it, and is projected. The model's bounds and constraints only cut t
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +22,6 @@ from ...inference.options import SharedOptions
 from ...inference.problem import Problem
 from ...inference.projection import PROJECTED
 from ...inference.requirements import require_room
-from ...inference.resampled import NORMAL_DRAWS, ResamplingMethod
 from ...numerics.base import Array, Batched
 from ...numerics.search.starts import feasible, limits
 from ...numerics.space import Constraint, ParameterFunction, ParameterSpace, Scaling
@@ -232,10 +232,12 @@ class BoundsMethod(Method):
         """Describe the estimand, the variance and the draws."""
         estimator = self.estimate.estimator
         own = estimator.source.notes(estimator, self.settings.names)
-        normal = (
-            [NORMAL_DRAWS] if self.n_draws and isinstance(self._example, ResamplingMethod) else []
-        )
-        return [*own, *design_notes(estimator.dependence), *self.options.describe(), *normal]
+        shared = [*design_notes(estimator.dependence), *self._example.departures()]
+        return [*own, *shared, *self.options.describe()]
+
+    def tuning(self) -> dict[str, Any]:
+        """Give the method's tuning parameters."""
+        return self._example.tuning()
 
 
 def _free(size: int) -> ParameterSpace:

@@ -42,7 +42,13 @@ _SEARCHED = Note("Found by a search, as it is not linear")
 class Binomial(Method):
     """The test of a quantile regression's counts."""
 
-    info = MethodInfo("Binomial", Options, "all coefficients at once", short_share=0.25)
+    info = MethodInfo(
+        "Binomial",
+        "Chernozhukov, Hansen and Jansson",
+        Options,
+        "all coefficients at once",
+        short_share=0.25,
+    )
 
     def __init__(self, lines: QuantileBranchAndBound, options: Options, settings: Settings) -> None:
         if settings.n_draws is not None:
@@ -230,7 +236,8 @@ class Binomial(Method):
             "The intervals cover all coefficients at once, in a sample of any size, so each is "
             "conservative."
         )
-        return [Note(text), *self.options.describe()]
+        own = [Note("For brackets this test has no published form.")] * self.options.as_published
+        return [Note(text), *own, *self.options.describe()]
 
 
 class _Passing(PointTest):

@@ -31,7 +31,7 @@ _CLEARLY_REJECTED = 8.0  # a statistic that only a tie between two vertices coul
 class AndrewsRothPakes(MomentMethod):
     """The tests of the paper's section 3."""
 
-    info = MethodInfo("ARP", HybridOptions, conditional=True)
+    info = MethodInfo("ARP", "Andrews, Roth and Pakes", HybridOptions, conditional=True)
     options: HybridOptions
 
     def __init__(self, problem: Problem, options: HybridOptions, settings: Settings) -> None:

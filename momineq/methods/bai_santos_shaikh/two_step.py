@@ -239,7 +239,7 @@ class RomanoShaikhWolfOptions(TwoStepOptions):
 class RomanoShaikhWolf(TwoStep):
     """The test (8): each mean is moved to the top of its confidence interval, or to zero."""
 
-    info = MethodInfo("RSW", RomanoShaikhWolfOptions)
+    info = MethodInfo("RSW", "Bai, Santos and Shaikh", RomanoShaikhWolfOptions)
     spent = 1
 
     def first_step(self, deviations: Array) -> Array:
@@ -263,7 +263,9 @@ class ChernozhukovChetverikovKatoOptions(TwoStepOptions):
 class ChernozhukovChetverikovKato(TwoStep):
     """The test (11): inequalities below minus twice the first critical value are dropped."""
 
-    info = MethodInfo("CCK", ChernozhukovChetverikovKatoOptions)
+    info = MethodInfo(
+        "CCK", "Chernozhukov, Chetverikov and Kato", ChernozhukovChetverikovKatoOptions
+    )
     spent = 2
 
     def first_step(self, deviations: Array) -> Array:

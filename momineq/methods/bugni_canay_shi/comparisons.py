@@ -1,6 +1,7 @@
 """The two tests that the paper compares MR with: projection, and subsampling."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +22,7 @@ from .minimum_resampling import SelectionOptions, without_slack
 class MomentSelection(ProjectedMethod):
     """Andrews and Soares' full-vector test (4.8), projected: test BP, (4.9)."""
 
-    info = MethodInfo("GMS", SelectionOptions)
+    info = MethodInfo("GMS", "Andrews and Soares", SelectionOptions)
     options: SelectionOptions
 
     def statistic_and_draws(self, points: Array, question: Question) -> tuple[Array, Array]:
@@ -42,7 +43,7 @@ class SubsamplingOptions(SharedOptions):
 class Subsampling(ProfiledMethod):
     """Romano and Shaikh's test SS, (4.14): the same statistic, computed on subsamples."""
 
-    info = MethodInfo("Subsampling", SubsamplingOptions)
+    info = MethodInfo("Subsampling", "Romano and Shaikh", SubsamplingOptions)
     studentizes = True
 
     def __init__(self, problem: Problem, options: SubsamplingOptions, settings: Settings) -> None:
@@ -61,6 +62,10 @@ class Subsampling(ProfiledMethod):
     def kappa(self) -> float:
         """A subsample's t value is centred at ``t * sqrt(b / n)``."""
         return float(np.sqrt(self.problem.units / self._size))
+
+    def tuning(self) -> dict[str, Any]:
+        """Give the size of a subsample."""
+        return {"subsample_size": self._size}
 
     def resampling(self, n_draws: int) -> Resampling:
         """Draw without replacement."""

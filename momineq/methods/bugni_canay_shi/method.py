@@ -28,7 +28,7 @@ _OVERFITTING = 0.6  # the bias of the draws past which coverage falls below 93%,
 class MinimumResampling(MinimumResamplingTest):
     """Nothing here changes a number."""
 
-    info = MethodInfo("MR", MinimumResamplingOptions)
+    info = MethodInfo("MR", "Bugni, Canay and Shi", MinimumResamplingOptions)
 
     def __init__(
         self, problem: Problem, options: MinimumResamplingOptions, settings: Settings
@@ -41,6 +41,16 @@ class MinimumResampling(MinimumResamplingTest):
         if self.options.approximation == "discard":
             return super().notes()
         return super().notes() + self.overfitting(_OVERFITTING, "kappa", 1.0)
+
+    def departures(self) -> list[Note]:
+        """Name the two changes that keep the test from rejecting too often."""
+        kind, changes = self.options.approximation, []
+        if kind == "quantiles":
+            changes.append("the critical value is the smaller of two quantiles")
+        if kind != "discard" and self.held_noise_matters:
+            changes.append("each draw's noise is held at the estimate")
+        own = [Note(self.info.departure(" and ".join(changes)) + ".")] if changes else []
+        return own + super().departures()
 
     def conf_set(self, target: ParameterFunction, question: Question) -> ConfidenceSet:
         """Also warn where the critical value is nearly one-sided, but both ends can miss."""

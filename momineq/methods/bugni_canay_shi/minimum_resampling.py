@@ -7,8 +7,7 @@
 5. Reject above the quantile of the smaller of the two, (2.15).
 
 By default step 4 holds the noise at the minimiser, and step 5 takes the smaller of the two
-quantiles, which is never below the paper's value. ``hold_noise=False, approximation="min"`` is the
-paper's test.
+quantiles, which is never below the paper's value. `as_published` gives the paper's test.
 """
 
 from dataclasses import dataclass
@@ -39,8 +38,10 @@ class SelectionOptions(SharedOptions):
 class MinimumResamplingOptions(SelectionOptions):
     """`approximation` picks (2.15), (2.9), (2.13), or the smaller of those two's quantiles."""
 
-    approximation: str = option("quantiles", ("quantiles", "min", "discard", "penalize"))
-    hold_noise: bool = option(True)
+    approximation: str = option(
+        "quantiles", ("quantiles", "min", "discard", "penalize"), published="min"
+    )
+    hold_noise: bool = option(True, published=False)
 
 
 def without_slack(statistic: Statistic, drawn: Resampled, points: Array, kappa: float) -> Array:

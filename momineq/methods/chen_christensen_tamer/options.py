@@ -1,7 +1,7 @@
 """The options of the procedures."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 from ...exceptions import InputError
@@ -13,7 +13,7 @@ from ...support import checks
 class MonteCarloOptions(Options):
     """`prior` maps names to frozen scipy distributions. `start` is the sampler's start."""
 
-    procedure: int | str = "auto"
+    procedure: int | str = field(default="auto", metadata={"published": 2})
     prior: Mapping[str, Any] | None = None
     start: str = option("normal", ("normal", "prior"))
 
@@ -36,14 +36,14 @@ class MonteCarloOptions(Options):
         prior = {name: each for name, each in (self.prior or {}).items() if name in names}
         return replace(self, prior=prior or None)
 
-    def changed(self) -> dict[str, Any]:
-        """Give the options that are not at their defaults, with the priors as text."""
-        changed = super().changed()
+    def values(self) -> dict[str, Any]:
+        """Give every option, with the priors as text."""
+        values = super().values()
         if self.prior:
-            changed["prior"] = "; ".join(
+            values["prior"] = "; ".join(
                 f"{name} ~ {_describe(each)}" for name, each in self.prior.items()
             )
-        return changed
+        return values
 
 
 def _describe(distribution: Any) -> str:

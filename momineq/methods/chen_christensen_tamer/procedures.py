@@ -42,6 +42,8 @@ _TIED = (
     "far too rarely (procedure 1 is safe)"
 )
 _FLAT = "The criterion is too flat for the particles to give a critical value"
+_FOR_TIES = "procedure 1 replaces procedure 2, since inequalities tie at an end of the set"
+_FOR_FLAT = "procedure 3 replaces procedure 2, since the criterion is too flat for it"
 _NO_SAMPLE = Note(
     "max_calls is too few for the sampler, so procedure 3 takes the critical value from the "
     "chi-squared.",
@@ -63,6 +65,7 @@ class MonteCarlo(Method):
 
     info = MethodInfo(
         "QLR Monte Carlo",
+        "Chen, Christensen and Tamer",
         MonteCarloOptions,
         "the identified set",
         has_spec_test=False,
@@ -149,11 +152,13 @@ class MonteCarlo(Method):
         else:
             chosen = 2 if asked == "auto" else int(asked)
         notes = [Note(_NOTES[chosen])]
-        if tied and chosen != 1:
+        if tied and asked == "auto":
+            notes = [Note(self.info.departure(_FOR_TIES))]
+        elif tied:
             notes.append(Note(_TIED.format(asked), warn=True))
         if chosen != 3 and self._is_flat(chosen, targets):
             if asked == "auto" and target is not None:
-                return 3, [Note(f"{_FLAT}, so procedure 3 takes it from the chi-squared")]
+                return 3, [Note(self.info.departure(_FOR_FLAT))]
             notes.append(Note(f"{_FLAT} that covers often enough", warn=True))
         return chosen, notes
 

@@ -9,6 +9,7 @@
 """
 
 from functools import lru_cache
+from typing import Literal
 
 import numpy as np
 import scipy
@@ -20,14 +21,24 @@ from ...inference.problem import ZERO
 from ...inference.recentring import Recentring, decide_recentred
 from ...numerics.base import Array, nonzero
 from ...numerics.solvers import cone
+from ...numerics.solvers.lp import LinearProgram
 from ...numerics.solvers.qp import project
 from ...support.notes import Note
 
-UNREFINED = Note(
-    "The refinement would need too many vertices, so the plain CC test, which is valid "
-    "and slightly conservative, is used",
-    warn=True,
-)
+QUICK_VERTICES = 3_000  # more take longer to list than the rest of the test
+BOUNDED = {
+    False: Note(
+        "Unlike in Cox and Shi, the refinement is bounded by a linear program, which is slightly "
+        "conservative (as_published=True follows the paper)"
+    ),
+    True: Note(
+        "Cox and Shi's refinement needs too many vertices even under as_published=True, so it is "
+        "bounded by a linear program, which is slightly conservative"
+    ),
+}
+# None is the plain test. Both others are RCC, and differ in how many vertices they will list.
+Refinement = Literal["quick", "published"] | None
+_FAR_TAU = 10.0  # the normal distribution function is one beyond this
 _RANK_TOL = 1e-7  # a singular value of rows of length one that is smaller is rounding
 _PARALLEL = 1e-9  # a row whose cosine with the active one is this close to one is that row
 _SPAN_TOL = 1e-11  # a direction of the slopes below this share of the largest is rounding
@@ -37,30 +48,32 @@ def test_each(
     elimination: Elimination,
     points: Array,
     alpha: float,
-    refine: bool,
+    refinement: Refinement,
     recentring: Recentring | None,
 ) -> TestBatch:
     """Test some points: section 3.1 if nothing is eliminated, and section 3.2 otherwise."""
     df = elimination.problem.vce.df
     return TestBatch.join(
         [
-            ChiSquared(elimination.programs(points[part]), refine).decisions(alpha, df, recentring)
+            ChiSquared(elimination.programs(points[part]), refinement).decisions(
+                alpha, df, recentring
+            )
             for part in elimination.parts(points)
         ]
     )
 
 
 class ChiSquared:
-    """The tests of a batch of programs. With `refine` they are RCC, and otherwise CC."""
+    """The tests of a batch of programs. With a `refinement` they are RCC, and otherwise CC."""
 
-    def __init__(self, programs: Programs, refine: bool) -> None:
+    def __init__(self, programs: Programs, refinement: Refinement) -> None:
         """Step 1: find the statistic."""
         self.problems = programs.balanced()
         self.solution = project(self.problems)
         distance = self.solution.squared_distance
         self.statistic = np.where(distance > ZERO, distance, 0.0)
-        self._free, self._units, self._refine = programs.free, programs.units, refine
-        self.unrefined = False
+        self._free, self._units, self._refinement = programs.free, programs.units, refinement
+        self.notes: tuple[Note, ...] = ()
 
     def rank(self, index: Array, roots: Array | None = None) -> Array:
         """Step 2: give the rank of the active inequalities, (34) and (43).
@@ -98,7 +111,7 @@ class ChiSquared:
         """Step 3: give ``2 Phi(tau)`` for problems of rank one with a positive statistic."""
         problems, solution = self.problems, self.solution
         factor = np.ones(len(index))
-        if not self._refine or not len(index):
+        if not self._refinement or not len(index):
             return factor
         # An active equality is two opposite inequalities, which makes tau zero.
         equalities = np.broadcast_to(problems.equality, (len(index), len(problems.equality)))
@@ -112,11 +125,11 @@ class ChiSquared:
         for j, i in enumerate(index):
             rays = self._rays(i)
             if rays is None:
-                self.unrefined = True
+                tau = self._least_tau(i, normal[j])
+                self.notes = (BOUNDED[self._refinement == "published"],)
             else:
-                factor[wanted[j]] = 2 * scipy.special.ndtr(
-                    _tau(rays @ root[j], rays @ slack[j], normal[j])
-                )
+                tau = float(_tau(rays @ root[j], rays @ slack[j], normal[j]))
+            factor[wanted[j]] = 2 * scipy.special.ndtr(tau)
         return factor
 
     def decisions(
@@ -136,7 +149,7 @@ class ChiSquared:
             return TestBatch.decide(value, critical, pvalue, alpha, rank.astype(float))
 
         found = decide_recentred(recentring, statistic, plain, alpha)
-        return found.noting(UNREFINED) if self.unrefined else found
+        return found.noting(*self.notes)
 
     def rank_of(self, rows: Array, index: Array) -> Array:
         """Give the rank, once `u` is eliminated, of some rows that all bind."""
@@ -158,11 +171,33 @@ class ChiSquared:
         sizes = nonzero(np.abs(raw).max(axis=1))
         # Problems that differ only in their rows' units share their vertices.
         key = np.round(raw / sizes[:, None], 13) + 0.0
-        rays = _vertices(key.tobytes(), key.shape, self.problems.equality.tobytes())
+        most = cone.MAX_RAYS if self._refinement == "published" else QUICK_VERTICES
+        rays = _vertices(key.tobytes(), key.shape, self.problems.equality.tobytes(), most)
         if rays is None:
             return None
         rays = rays * (self._units[i] / sizes / self.problems.row_scale[i])
         return rays / nonzero(np.abs(rays * self.problems.noisy[i]).sum(axis=1, keepdims=True))
+
+    def _least_tau(self, i: int, normal: Array) -> float:
+        """Bound tau from below by one linear program, which is not in the paper.
+
+        A vertex h has ``h @ free = 0``, so ``root - free @ M`` may replace `root` for any M. By the
+        triangle inequality the denominator of (36) is then at most ``h @ w``, where w holds each
+        row's own. So tau is at least any t for which ``slack - free @ u >= t w`` has a solution u.
+        We choose M so that w is zero on the active rows.
+        """
+        root, free, equality = self.problems.root[i], self.problems.free[i], self.problems.equality
+        active, slack = self.solution.support[i], np.maximum(self.solution.slack[i], 0)
+        root = root - free @ np.linalg.pinv(free[equality], _RANK_TOL) @ root[equality]
+        if equality.any():
+            free = free @ scipy.linalg.null_space(free[equality], _RANK_TOL)
+        root = root - free @ np.linalg.pinv(free[active], _RANK_TOL) @ root[active]
+        w = np.linalg.norm(root, axis=1) - root @ normal
+        matrix = np.column_stack([free, np.where(w > _RANK_TOL, w, 0.0)])[~equality]
+        last = np.arange(matrix.shape[1]) == free.shape[1]
+        ends = np.where(last, 0.0, -np.inf), np.where(last, _FAR_TAU, np.inf)
+        program = LinearProgram(matrix, np.full(len(matrix), -np.inf), slack[~equality], *ends)
+        return max(-program.minimise(-1.0 * last)[0], 0.0)
 
 
 @lru_cache(maxsize=64)
@@ -194,14 +229,14 @@ def _matrix_rank(matrices: Array) -> Array:
 
 
 @lru_cache(maxsize=8)
-def _vertices(key: bytes, shape: tuple[int, int], signed: bytes) -> Array | None:
+def _vertices(key: bytes, shape: tuple[int, int], signed: bytes, most: int) -> Array | None:
     """Enumerate the vertices for one matrix of slopes. An equality's weight may be negative."""
     free, equality = np.frombuffer(key).reshape(shape), np.frombuffer(signed, dtype=bool)
     basis, values, _ = np.linalg.svd(free, full_matrices=False)
     free = basis[:, values > _SPAN_TOL * values.max(initial=0)] * np.any(
         free, axis=1, keepdims=True
     )
-    rays = cone.extreme_rays(np.vstack([free, -free[equality]]))
+    rays = cone.extreme_rays(np.vstack([free, -free[equality]]), most)
     if rays is None:
         return None
     rays[:, np.flatnonzero(equality)] -= rays[:, len(free) :]

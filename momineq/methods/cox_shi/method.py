@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import ClassVar
+from functools import partial
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from ...moments.estimates import NormalLimit
 from ...numerics.base import Array
 from ...numerics.space import Constraint, ParameterFunction
 from ...support.notes import Note
-from .chi_squared import UNREFINED, test_each
+from .chi_squared import Refinement, test_each
 from .search import Inversion
 
 _MANY_MOMENTS, _UNITS_PER_MOMENT = 10, 18  # table 3 over-rejects with 10 moments and 100 rows
@@ -28,8 +28,7 @@ _MANY_MOMENTS, _UNITS_PER_MOMENT = 10, 18  # table 3 over-rejects with 10 moment
 class RefinedConditional(MomentMethod):
     """RCC: nuisance parameters are eliminated where that is exact, and projected elsewhere."""
 
-    info = MethodInfo("RCC", conditional=True, takes_df=True)
-    refine: ClassVar[bool] = True
+    info = MethodInfo("RCC", "Cox and Shi", conditional=True, takes_df=True)
 
     def __init__(self, problem: Problem, options: SharedOptions, settings: Settings) -> None:
         super().__init__(problem, options, settings)
@@ -40,11 +39,16 @@ class RefinedConditional(MomentMethod):
                 f"Method {self.info.label.lower()!r} draws nothing, so it takes no n_draws."
             )
 
+    @property
+    def refinement(self) -> Refinement:
+        """How the refinement is computed."""
+        return "published" if self.options.as_published else "quick"
+
     def test_points(self, points: Array, question: Question) -> TestBatch:
         """Run the full-vector test of section 3.1."""
         nothing = np.zeros(points.shape[1], dtype=bool)
         whole = Elimination(self.problem, self.problem.space, nothing)
-        return test_each(whole, points, question.alpha, self.refine, self.recentring(question))
+        return test_each(whole, points, question.alpha, self.refinement, self.recentring(question))
 
     def test(self, null: Sequence[Constraint], question: Question) -> TestBatch:
         """Test a null hypothesis. It adds rows to the quadratic program, or limits the search."""
@@ -59,19 +63,16 @@ class RefinedConditional(MomentMethod):
                 seeds = np.vstack([seeds, question.hints])
         reduced = Elimination(problem, scaling.space, eliminated)
         alpha, recentring = question.alpha, self.recentring(question.about(null))
-        seeds, test = reduced.outer(seeds), Inversion(reduced, self.refine, alpha, recentring)
+        seeds, test = reduced.outer(seeds), Inversion(reduced, self.refinement, alpha, recentring)
         return test_by_projection(test, reduced.scaling(seeds), seeds, alpha)
 
     def conf_set(self, target: ParameterFunction, question: Question) -> ConfidenceSet:
         """Invert the test of ``target == value``."""
-        recentring, tests = self.recentring(question.about(target)), list[Inversion]()
-
-        def test_of(reduced: Elimination) -> Inversion:
-            tests.append(Inversion(reduced, self.refine, question.alpha, recentring))
-            return tests[0]
-
-        found = invert_after_elimination(self, target, question, test_of)
-        return found.noting(UNREFINED) if tests[0].unrefined else found
+        recentring = self.recentring(question.about(target))
+        test = partial(
+            Inversion, refinement=self.refinement, alpha=question.alpha, recentring=recentring
+        )
+        return invert_after_elimination(self, target, question, test)
 
     def notes(self) -> list[Note]:
         """Also warn where the paper's table 3 finds that the test rejects too often."""
@@ -98,4 +99,4 @@ class Conditional(RefinedConditional):
     """CC: the same test without the refinement."""
 
     info = replace(RefinedConditional.info, label="CC")
-    refine = False
+    refinement = None

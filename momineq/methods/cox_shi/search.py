@@ -15,7 +15,7 @@ from ...numerics.base import Array, apply
 from ...numerics.search.inversion import Evaluations
 from ...numerics.solvers.bfgs import minimise_smooth
 from ...numerics.space import Scaling
-from .chi_squared import ChiSquared, root_quantiles, test_each
+from .chi_squared import ChiSquared, Refinement, root_quantiles, test_each
 
 _BAND = 1e-6  # in standard errors: this far past the plain critical value, refine all the same
 _TILT = 0.02  # keeps a detour's margin positive, and sloping towards accepted points
@@ -25,18 +25,22 @@ class Inversion(PointTest):
     """Presents the test to a search, and tells it where the critical value may jump."""
 
     def __init__(
-        self, elimination: Elimination, refine: bool, alpha: float, recentring: Recentring | None
+        self,
+        elimination: Elimination,
+        refinement: Refinement,
+        alpha: float,
+        recentring: Recentring | None,
     ) -> None:
         self._recentring = recentring
-        self._elimination, self._refine, self._alpha = elimination, refine, alpha
+        self._elimination, self._refinement, self._alpha = elimination, refinement, alpha
         self._equality, self._df = elimination.equality, elimination.problem.vce.df
-        self.unrefined, self.guide, self.problem = False, self, elimination.problem
+        self.guide, self.problem = self, elimination.problem
         self.statistic = QLRStatistic(self.problem)
         self._typical: tuple[ChiSquared, int] | None = None  # a problem whose ranks stand for all
 
     def decisions(self, points: Array, alpha: float) -> TestBatch:
         """Test each point."""
-        return test_each(self._elimination, points, alpha, self._refine, self._recentring)
+        return test_each(self._elimination, points, alpha, self._refinement, self._recentring)
 
     @property
     def _constant_critical_value(self) -> bool:
@@ -49,7 +53,7 @@ class Inversion(PointTest):
         for part in self._elimination.parts(points):
             programs = self._elimination.programs(points[part])
             if programs.free.shape[2]:
-                found.append(np.sqrt(ChiSquared(programs, False).statistic))
+                found.append(np.sqrt(ChiSquared(programs, None).statistic))
             else:
                 z = apply(np.linalg.pinv(programs.root, rcond=1e-4), programs.offset)
                 found.append(np.linalg.norm(z, axis=1))
@@ -77,7 +81,7 @@ class Inversion(PointTest):
 
     def _read(self, points: Array, alpha: float) -> tuple[Array, Array, Array, ChiSquared]:
         """Give the root of the statistic, the rank and the margin, with no needless work."""
-        solved = ChiSquared(self._elimination.programs(points), self._refine)
+        solved = ChiSquared(self._elimination.programs(points), self._refinement)
         excess = self._recentring.excess(solved.statistic) if self._recentring else solved.statistic
         roots, size = self._roots(alpha), np.sqrt(excess)
         rank = np.minimum(
@@ -92,7 +96,7 @@ class Inversion(PointTest):
         if len(band):
             level = np.minimum(alpha * solved.level_factor(band), 1.0)
             critical[band] = self._lifted(np.sqrt(quantile(1, level, self._df)), alpha)
-            self.unrefined |= solved.unrefined
+            self.notes = self.notes or solved.notes
         return size, rank, size - critical, solved
 
     def _roots(self, alpha: float) -> Array:
@@ -104,7 +108,7 @@ class Inversion(PointTest):
 
     def _floor(self, alpha: float) -> float:
         """Give the root of the least critical value."""
-        level = min(2 * alpha, 1.0) if self._refine else alpha
+        level = min(2 * alpha, 1.0) if self._refinement else alpha
         return float(self._lifted(root_quantiles(1, level, self._df), alpha)[1])
 
     def evaluate(self, points: Array, alpha: float) -> Evaluations:

@@ -8,11 +8,12 @@ Hong and Li, "The Numerical Bootstrap", section 9 of the supplement, on studenti
    T is first reduced by its least value over all parameters, (16).
 4. The test rejects above the quantile of the draws.
 
-By default step 3 holds the noise at the minimiser. ``hold_noise=False`` is the paper's test.
+By default step 3 holds the noise at the minimiser. `as_published` gives the paper's test.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -39,13 +40,13 @@ class NumericalBootstrapOptions(SharedOptions):
 
     step: float | None = option(None)
     statistic: str = option("mmm", STATISTICS)
-    hold_noise: bool = option(True)
+    hold_noise: bool = option(True, published=False)
 
 
 class NumericalBootstrap(ProfiledMethod):
     """The test of section 9."""
 
-    info = MethodInfo("Numerical bootstrap", NumericalBootstrapOptions)
+    info = MethodInfo("Numerical bootstrap", "Hong and Li", NumericalBootstrapOptions)
     options: NumericalBootstrapOptions
     bootstraps = True
 
@@ -128,3 +129,12 @@ class NumericalBootstrap(ProfiledMethod):
     def notes(self) -> list[Note]:
         """Also warn of a step that is too long for the number of parameters."""
         return super().notes() + self.overfitting(_OVERFITTING, "step", self.problem.units**-0.5)
+
+    def departures(self) -> list[Note]:
+        """Say so if the noise is held, and that matters."""
+        text = self.info.departure("each draw's noise is held at the estimate")
+        return [Note(f"{text}.")] * self.held_noise_matters + super().departures()
+
+    def tuning(self) -> dict[str, Any]:
+        """Give the step."""
+        return {"step": self.options.step or self.problem.units**-0.25}

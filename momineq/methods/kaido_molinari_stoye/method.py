@@ -31,11 +31,16 @@ _BEND = 0.1  # standard errors by which the t values may leave their tangent alo
 
 @dataclass(frozen=True)
 class CalibratedOptions(SharedOptions):
-    """`rho` is the radius of the box of steps, and `kappa` is by default ``sqrt(log n)``."""
+    """The options of calibrated projection.
+
+    `rho` is the radius of the box of steps, and `kappa` is by default ``sqrt(log n)``. With
+    `rescale` the box is measured in standard errors, and otherwise in the parameters' own units.
+    """
 
     rho: float | None = None
     kappa: float | None = option(None)
-    selection: str = option("smooth", ("smooth", "hard"))
+    selection: str = option("smooth", ("smooth", "hard"), published="hard")
+    rescale: bool = option(True, published=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -46,7 +51,7 @@ class CalibratedOptions(SharedOptions):
 class CalibratedProjection(ProjectedMethod):
     """The critical value depends on the question's subject: the null, or the function projected."""
 
-    info = MethodInfo("Calibrated projection", CalibratedOptions)
+    info = MethodInfo("Calibrated projection", "Kaido, Molinari and Stoye", CalibratedOptions)
     options: CalibratedOptions
     bootstraps = True
 
@@ -69,6 +74,8 @@ class CalibratedProjection(ProjectedMethod):
         Where the moments bend, it is shortened until their gradient describes them over the box.
         """
         problem, centre, space = self.problem, self.problem.centre, self.problem.space
+        if not self.options.rescale:  # the paper steps by lambda / sqrt(n)
+            return np.full(len(centre), problem.units**-0.5)
         slopes = self._slopes(centre, 0.5)
         weights = 1 / np.maximum(steepness(slopes) / STEEP, 1)
         rising = [hinge(sign * slopes.T * weights, problem.equality) for sign in (1, -1)]
@@ -155,6 +162,16 @@ class CalibratedProjection(ProjectedMethod):
             *super().notes(),
             Note(f"The box has the radius rho={self.rho:.4g}, in these units: {units}."),
         ]
+
+    def departures(self) -> list[Note]:
+        """Name the rule for slack moments and the box's units, where they are not the paper's."""
+        changes = []
+        if self.options.selection == "smooth" and not self.problem.equality.all():
+            changes.append("slack moments are discounted smoothly")
+        if self.options.rescale and (~self.problem.space.pinned).sum() > 1:
+            changes.append("the box is measured in standard errors")
+        own = [Note(self.info.departure(" and ".join(changes)) + ".")] if changes else []
+        return own + super().departures()
 
     # For a search.
 

@@ -31,14 +31,14 @@ def widest_support(free: Array, signed: Array) -> Array:
     return signed | (x[:size] > 0.5)
 
 
-def extreme_rays(free: Array) -> Array | None:
-    """List the cone's extreme rays, one a row, or return None if there are too many.
+def extreme_rays(free: Array, most: int | None = None) -> Array | None:
+    """List the cone's extreme rays, one a row, or return None if there are over `most`.
 
     The double description method: start from the axes and cut by one column at a time.
     """
     length = nonzero(np.linalg.norm(free, axis=1))
     free = free / length[:, None]
-    rays = np.eye(len(free))
+    rays, most = np.eye(len(free)), min(most or MAX_RAYS, MAX_RAYS)
     for done in range(free.shape[1]):
         side = rays @ free[:, done]
         above, below = side > _ZERO, side < -_ZERO
@@ -53,7 +53,7 @@ def extreme_rays(free: Array) -> Array | None:
         rays = np.concatenate([rays[~above & ~below], new / new.sum(axis=1, keepdims=True)])
         # Give up early if doubling at every cut that is left would go far past the limit.
         doublings = min(free.shape[1] - 1 - done, 8) * (len(rays) > 2 * len(side))
-        if len(rays) > MAX_RAYS or len(rays) * 2**doublings > 4 * MAX_RAYS:
+        if len(rays) > most or len(rays) * 2**doublings > 4 * most:
             return None
     return rays / length
 

@@ -125,7 +125,7 @@ def test_ranges_are_two_linear_programs():
     groups = data.groupby(["d", "w"])[["lo", "hi"]]
     error = (groups.std() / np.sqrt(groups.count())).to_numpy().T.ravel()
     means = (groups.mean() * [1, -1]).to_numpy().T.ravel()
-    box = method.posterior.chart.region
+    box = method.posterior.scaling.space
     for form, found in zip(forms[:100], ranges, strict=False):
         expected = [
             sign

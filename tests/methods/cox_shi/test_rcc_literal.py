@@ -151,15 +151,28 @@ def test_vertices(seed):
     assert_allclose(found, np.unique(np.round(expected, 9), axis=0), atol=1e-8)
 
 
-def test_too_many_vertices_falls_back_to_cc_and_says_so(monkeypatch):
-    monkeypatch.setattr(cone, "MAX_RAYS", 2)
+@pytest.mark.parametrize("seed", range(30))
+def test_past_the_limit_on_vertices_the_refinement_is_bounded(seed, monkeypatch):
+    """The p-value lies between those of the literal RCC and CC tests."""
+    rng = np.random.default_rng(seed)
+    C, root = rng.normal(size=(7, 1 + seed % 3)), np.eye(7) + 0.3 * rng.normal(size=(7, 7))
     problem = (
-        np.array([2.0, 0.7, -9, -9.5]),
-        np.eye(4),
+        np.append([2.5] * (2 + seed % 3), -4 * rng.random(5 - seed % 3)),
+        root @ root.T,
         None,
         None,
-        np.array([[1.1], [-1], [1], [-1]]),
+        C,
     )
-    with pytest.warns(mi.MomineqWarning, match="plain CC test"):
-        test = mi.conditional_chi2_test(*problem)
-    assert_agrees(test, literal.chi2_test(*problem, refine=False))
+    monkeypatch.setattr(cone, "MAX_RAYS", 1)
+    test = mi.conditional_chi2_test(*problem)
+    refined, plain = (literal.chi2_test(*problem, refine=each)[2] for each in (True, False))
+    assert refined - 1e-9 <= test.pvalue <= plain + 1e-9
+    assert all("too many vertices" in note for note in test.notes)
+
+
+def test_the_bound_is_exact_when_the_other_inequalities_are_far(monkeypatch):
+    monkeypatch.setattr(cone, "MAX_RAYS", 2)
+    problem = np.array([2.0, 0.7, -30, -30]), np.eye(4), None, None, np.c_[[1.1, -1, 1, -1]]
+    test = mi.conditional_chi2_test(*problem)
+    assert_agrees(test, literal.chi2_test(*problem))
+    assert "too many vertices" in test.notes[0]
