@@ -147,7 +147,7 @@ def game_model(counts):
         game_loglike,
         None,
         bounds=dict(zip(names, bounds, strict=True)),
-        weights=counts,
+        freq_weights=counts,
         vectorized=True,
     )
 

@@ -36,7 +36,7 @@ def interval(seed, nobs, root):
         results.conf_int(side="lower").iloc[0, 0],
         results.conf_int(side="upper").iloc[0, 1],
     )
-    return lower <= 0 <= upper, upper - lower, above <= 0, below >= 0
+    return lower <= 0 <= upper, upper - lower, below >= 0, above <= 0
 
 
 def tables(args):
@@ -49,7 +49,7 @@ def tables(args):
             common.compare(f"n={nobs}, width", width, published[table][1], 1000)
             if root == 4 and nobs in ONE_SIDED:
                 for name, own, paper in zip(
-                    ("[a, inf)", "(-inf, b]"), sides, ONE_SIDED[nobs], strict=True
+                    ("(-inf, b]", "[a, inf)"), sides, ONE_SIDED[nobs], strict=True
                 ):
                     common.compare(f"n={nobs}, coverage of {name}", own, paper, 1000, share=True)
 

@@ -137,7 +137,7 @@ def missing_data_model(counts):
         None,
         bounds=dict.fromkeys(["mu", "eta1", "eta2"], (0, 1)),
         constraints=["0 <= mu - eta1 * (1 - eta2) <= eta2"],
-        weights=counts,
+        freq_weights=counts,
         vectorized=True,
     )
 

@@ -51,9 +51,13 @@ def design_notes(dependence: Dependence) -> list[Note]:
     name, corrected = dependence.unit_name, dependence.correction is True
     notes = few_clusters(dependence.units, name, corrected)
     if corrected and name != "rows":
-        notes.append(Note(f"Tests allow for the effective number of {name} behind each estimate."))
+        notes.append(
+            Note(
+                f"Tests allow for the effective number of {name} behind each estimate.", minor=True
+            )
+        )
     elif dependence.correction == "standard":
-        notes.append(Note("Variances have the standard small-sample factors."))
+        notes.append(Note("Variances have the standard small-sample factors.", minor=True))
     return notes
 
 
@@ -93,7 +97,15 @@ def corrected(
         dependence.clusters, layout.rows, values[:_MOST_STATEMENTS, layout.row_of]
     )
     weights = np.ones(1) if layout.rows.sampling is None else layout.rows.sampling
-    overall = effective.overall
+    # A mean in an event rests on the event's clusters alone.
+    overall = min([effective.overall, *(effective(weights * rows) for rows in layout.events)])
+    fewest = min((effective(weights * rows, False) for rows in layout.events), default=np.inf)
+    if fewest < FEW_EFFECTIVE:
+        text = (
+            f"An event after the bar rests on only {fewest:.1f} effective "
+            f"{behind_name(dependence)}, so tests may reject too often."
+        )
+        notes.append(Note(text, warn=True))
     plain, own = np.array(
         [
             [effective(weights * rows[layout.row_of], correlated) for correlated in (False, True)]
@@ -108,7 +120,11 @@ def corrected(
         )
         notes.append(Note(text, warn=True))
     # A variance that is not centred in its cell grows with the violation, which is caution enough.
-    behind = own if vce.centres_in_cells else np.full(len(own), overall)
+    behind = (
+        np.minimum(own, overall if layout.events else np.inf)
+        if vce.centres_in_cells
+        else np.full(len(own), overall)
+    )
     df = dependence.df(overall) if takes_df else np.inf
     wider = np.maximum(
         widening(np.array([dependence.df(each) for each in behind])) / widening(df), 1

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from numbers import Integral
@@ -22,6 +22,7 @@ from .partitions import THIN, Partition, cross
 
 MAX_CELLS = 2_000
 _MOST_JOINT = 100  # cells that the rule makes by itself
+_SYMMETRIC = 1e-7  # a smaller skewness is rounding
 _FEW_VALUES = 12  # a numeric instrument with no more is discrete
 
 
@@ -60,6 +61,23 @@ class Instrument:
             return False
         return self.column.head(1000).nunique() > _FEW_VALUES or len(self.levels) > _FEW_VALUES
 
+    def is_reversed(self, frequency: Array | None) -> bool:
+        """Say whether ties are to be broken from the top, so that x and -x get the same cells.
+
+        The distribution decides: its counts, or else its skewness. If it is symmetric, the rows'
+        order does.
+        """
+        if not self.ordered:
+            return False
+        counts = np.bincount(self.codes, frequency)
+        if (differs := np.flatnonzero(counts != counts[::-1])).size:
+            return bool(counts[differs[0]] < counts[-1 - differs[0]])
+        values = self.coordinates(np.arange(len(self.codes)))[0]
+        values = (values - values.mean()) / (values.std() or 1.0)
+        if abs(skewness := np.mean(values**3)) > _SYMMETRIC:
+            return bool(skewness < 0)
+        return bool(values[np.argmax(np.abs(values) > _SYMMETRIC)] > 0)
+
     def coordinates(self, rows: Array) -> Array:
         """Place some rows in space, for finding neighbours: (coordinates, rows)."""
         if not self.ordered:
@@ -71,14 +89,17 @@ class Instrument:
     def cut(self, frequency: Array | None, bins: int | None = None) -> Partition:
         """Give each value its own part, or cut at quantiles into at most `bins` parts."""
         joinable = self.ordered and len(self.levels) > 2  # a dummy's two values have no neighbour
+        flipped = self.is_reversed(frequency)
         if bins is None or bins >= len(self.levels):
             names = [f"{self.name}={self._show(j)}" for j in range(len(self.levels))]
-            return Partition.along(self.codes, names, frequency, joinable)
-        below = np.cumsum(np.bincount(self.codes, frequency))  # rows at or below each value
+            return Partition.along(self.codes, names, frequency, joinable, flipped)
+        counts = np.bincount(self.codes, frequency)
+        below = np.cumsum(counts[::-1] if flipped else counts)  # rows at or below each value
         below, wanted = below[:-1], below[-1] * np.arange(1, bins) / bins
         after = np.minimum(np.searchsorted(below, wanted), len(below) - 1)
         before = np.maximum(after - 1, 0)
-        edges = np.unique(np.where(wanted - below[before] < below[after] - wanted, before, after))
+        edges = np.where(wanted - below[before] < below[after] - wanted, before, after)
+        edges = np.unique(len(below) - 1 - edges if flipped else edges)
         shown = [self._show(edge) for edge in edges]
         if len(set(shown)) < len(shown):
             shown = [self._show(edge, 15) for edge in edges]
@@ -88,8 +109,10 @@ class Instrument:
             if shown
             else [f"any {self.name}"]
         )
-        part = Partition.along(np.searchsorted(edges, self.codes), names, frequency, joinable)
-        return replace(part, coarse=True)
+        part = Partition.along(
+            np.searchsorted(edges, self.codes), names, frequency, joinable, flipped
+        )
+        return replace(part, coarse=True, cut=(self.name,))
 
     def _show(self, code: int, digits: int = 6) -> str:
         value = self.levels[code]
@@ -108,7 +131,7 @@ class Cells:
 
     partitions: list[Partition]
     binned: bool
-    remarks: list[str] = field(default_factory=list)
+    warnings: tuple[Note, ...] = ()
 
     @property
     def names(self) -> list[str]:
@@ -116,9 +139,33 @@ class Cells:
         return [name for partition in self.partitions for name in partition.names]
 
     @property
+    def cut(self) -> list[str]:
+        """The variables that are cut at quantiles."""
+        return [name for partition in self.partitions for name in partition.cut]
+
+    @property
+    def merged(self) -> bool:
+        """Whether thin cells are joined to their neighbours, or pooled."""
+        return any(part.joined or part.pooled for part in self.partitions)
+
+    @property
+    def remarks(self) -> list[Note]:
+        """One line on the choices that went into the cells, if there were any."""
+        made = ["each variable has cells of its own"] * (len(self.partitions) > 1)
+        made += [
+            f"{', '.join(self.cut)} {'are' if self.cut[1:] else 'is'} cut at quantiles"
+        ] * bool(self.cut)
+        if any(part.joined for part in self.partitions):
+            made.append(f"cells under {THIN} rows are joined to their neighbours")
+        if any(part.pooled for part in self.partitions):
+            made.append(f"cells under {THIN} rows are pooled")
+        how = "; ".join(made) or "the given cells join distinct values"
+        return [Note(f"The identified set is an outer set: {how}.")] if self.binned else []
+
+    @property
     def notes(self) -> list[Note]:
         """How the cells were made, and a warning if some are thin."""
-        notes = [Note(text) for text in self.remarks]
+        notes = [*self.remarks, *self.warnings]
         sizes = np.concatenate([partition.sizes for partition in self.partitions])
         if thin := [name for name, size in zip(self.names, sizes, strict=True) if size < THIN]:
             text = (
@@ -186,8 +233,8 @@ def make_cells(
         if joint is None and len(parts) == 1:
             _check_count(len(parts[0].names))
         if joint is not None and (len(parts) == 1 or joint.mostly_thick):
-            return _described([joint if len(parts) == 1 else joint.thickened()], continuous)
-        return _described([part.thickened() for part in parts], continuous)
+            return _described([joint if len(parts) == 1 else joint.thickened()])
+        return _described([part.thickened() for part in parts])
 
     most = int(np.clip(nobs / 25, min(4, nobs // THIN), _MOST_JOINT))
     target = max(round(nobs ** (1 / 3)), needed)
@@ -203,7 +250,7 @@ def make_cells(
         if joint is not None and joint.mostly_thick:
             joint = joint.thickened()
             if len(joint.names) <= most or len(varying) == 1:
-                return _described([joint], continuous)
+                return _with_warnings(_described([joint]), continuous, rows)
 
     # Joint cells would be too thin or too many, so each instrument gets its own.
     count = int(
@@ -215,7 +262,7 @@ def make_cells(
         if each.ordered and own.sizes.min() < THIN:
             own = each.cut(frequency, max(2, min(count, len(each.levels) - 1)))
         parts.append(own.thickened() if own.sizes.max() >= THIN or len(own.names) > 4 else own)
-    return _described(parts, continuous)
+    return _with_warnings(_described(parts), continuous, rows)
 
 
 def joint_cells(
@@ -225,11 +272,7 @@ def joint_cells(
     varying = [each for each in instruments if len(each.levels) > 1]
     parts = [each.cut(rows.frequency, bins if each.continuous else None) for each in varying]
     joint = cross(parts, min(most, MAX_CELLS)) if parts else None
-    return (
-        None
-        if joint is None
-        else _described([joint], [each for each in varying if each.continuous])
-    )
+    return None if joint is None else _described([joint])
 
 
 def clearly_too_many(instruments: Sequence[Instrument]) -> bool:
@@ -242,20 +285,27 @@ def clearly_too_many(instruments: Sequence[Instrument]) -> bool:
     return len(label_rows(halves, len(halves[0]))[1]) > limit
 
 
-def _described(parts: list[Partition], continuous: list[Instrument]) -> Cells:
+def _described(parts: list[Partition]) -> Cells:
     _check_count(sum(len(part.names) for part in parts))
+    return Cells(parts, len(parts) > 1 or parts[0].coarse)
+
+
+def _with_warnings(cells: Cells, instruments: Sequence[Instrument], rows: RowWeights) -> Cells:
+    """Warn of whole numbers that are cut, although each has rows enough for a cell."""
     notes = []
-    if len(parts) > 1:
-        notes.append("Joint cells would be too thin, so each instrument has its own cells.")
-    if continuous and any(part.coarse for part in parts):
-        notes.append(
-            f"Instruments cut at quantiles: {', '.join(each.name for each in continuous)}."
-        )
-    if any(part.joined for part in parts):
-        notes.append(f"Cells with fewer than {THIN} rows are joined to their neighbours.")
-    if any(part.pooled for part in parts):
-        notes.append(f"Cells with fewer than {THIN} rows are pooled.")
-    return Cells(parts, len(parts) > 1 or parts[0].coarse, notes)
+    for each in instruments:
+        if each.name not in cells.cut or each.levels.dtype.kind not in "iuf":
+            continue
+        if not (each.levels % 1).any() and np.bincount(each.codes, rows.frequency).min() >= THIN:
+            count = len(each.levels)
+            text = (
+                f"{each.name!r} is cut at quantiles, although each of its {count} whole-number "
+                f"values has rows enough for a cell. To keep them apart, pass cells={count}, or "
+                f"write C({each.name}) if they are labels. To choose the cut, pass a smaller "
+                "`cells`."
+            )
+            notes.append(Note(text, warn=True))
+    return replace(cells, warnings=tuple(notes))
 
 
 def _check_count(count: int) -> None:

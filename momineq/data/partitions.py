@@ -24,13 +24,20 @@ class Partition:
     coarse: bool = False  # some part joins several values
     joined: bool = False  # thin parts have joined their neighbours
     pooled: bool = False  # thin parts with no neighbour have been put together
+    cut: tuple[str, ...] = ()  # the instruments that are cut at quantiles
 
     @classmethod
     def along(
-        cls, codes: Array, names: list[str], frequency: Array | None, joinable: bool
+        cls,
+        codes: Array,
+        names: list[str],
+        frequency: Array | None,
+        joinable: bool,
+        flipped: bool = False,
     ) -> Partition:
-        """Partition along one instrument."""
-        return cls(codes, names, frequency, np.arange(len(names))[:, None], np.array([joinable]))
+        """Partition along one instrument. With `flipped`, places count from its top."""
+        places = np.arange(len(names))[:: -1 if flipped else 1, None]
+        return cls(codes, names, frequency, places, np.array([joinable]))
 
     @property
     def sizes(self) -> Array:
@@ -51,12 +58,13 @@ class Partition:
         """Neighbours differ only along ordered instruments. The thinnest part goes first."""
         sizes, places = self.sizes.astype(float), self.places.astype(float)
         owner, settled = np.arange(len(sizes)), sizes >= THIN
+        rank = np.argsort(np.lexsort(places.T[::-1]))  # breaks ties, whatever the terms' order
         while self.joinable.any() and not settled.all() and np.count_nonzero(sizes) > 2:
-            thin = int(np.where(settled, np.inf, sizes).argmin())
+            thin = int(np.lexsort([rank, np.where(settled, np.inf, sizes)])[0])
             gaps, settled[thin] = np.abs(places - places[thin]), True
             near = np.flatnonzero((sizes > 0) & ~gaps[:, ~self.joinable].any(axis=1))
             if len(near := near[near != thin]):
-                other = near[np.lexsort([sizes[near], gaps[near].sum(axis=1)])[0]]
+                other = near[np.lexsort([rank[near], sizes[near], gaps[near].sum(axis=1)])[0]]
                 share = sizes[thin] / (sizes[thin] + sizes[other])
                 places[other] += share * (places[thin] - places[other])
                 sizes[other], sizes[thin] = sizes[other] + sizes[thin], 0
@@ -99,11 +107,18 @@ def cross(parts: list[Partition], most: int) -> Partition | None:
     if len(first) > most:
         return None
     order = np.lexsort([part.codes[first] for part in reversed(parts)])
+    ranked = sorted(parts, key=_fingerprint)
     return Partition(
         np.argsort(order)[labels],
         [", ".join(part.names[part.codes[row]] for part in parts) for row in first[order]],
         parts[0].frequency,
-        np.hstack([part.places[part.codes[first[order]]] for part in parts]),
-        np.concatenate([part.joinable for part in parts]),
+        np.hstack([part.places[part.codes[first[order]]] for part in ranked]),
+        np.concatenate([part.joinable for part in ranked]),
         any(part.coarse for part in parts),
+        cut=tuple(name for part in parts for name in part.cut),
     )
+
+
+def _fingerprint(part: Partition) -> tuple[list[float], list[str]]:
+    """Order the instruments by their parts' sizes, and only then by their names."""
+    return part.sizes[np.argsort(part.places[:, 0])].tolist(), part.names

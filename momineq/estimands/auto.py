@@ -1,15 +1,17 @@
 """From a formula to its estimand, with the rule for ``estimand="auto"``."""
 
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
-from ..data.cells import Cells, clearly_too_many
+from ..data.cells import clearly_too_many
 from ..data.frames import Table
 from ..exceptions import InputError
+from ..formula.regression.design import Evaluator
 from ..formula.regression.reading import Regression, read_regression
 from ..formula.source import Source
+from ..report.record import AUTO_REASON
 from ..support.notes import Note, announce
 from .base import Estimand, Fit, FitArguments
 from .best_linear import BestLinear, Predictor, predictor_of
@@ -33,87 +35,100 @@ def estimand_of(source: Source, table: Table) -> Estimand:
         return ConditionalQuantile(regression, source, table)
     if source.estimand == "best_linear":
         return BestLinear(regression, source, table, predictor_of(regression, evaluator))
-    cells = AutoRegression(regression, source, table)
-    restricted = (
-        source.cells is not None or source.bounds or cells.text.constraints(source.constraints)
-    )
-    if source.estimand == "auto" and not restricted and np.isfinite(regression.ends).all():
-        try:
-            predictor = predictor_of(regression, evaluator, _MOST_INSTRUMENTS)
-        except InputError:
-            return cells  # there is no 2SLS, and the cells may yet bound the coefficients
-        cells.other = BestLinear(regression, source, table, predictor)
-    return cells
+    if source.estimand == "conditional_mean":
+        return ConditionalMean(regression, source, table)
+    return AutoRegression(regression, source, table, evaluator)
 
 
 class AutoRegression(ConditionalMean):
-    """The conditional mean, or the `other` estimand where the cells would serve badly."""
+    """The conditional mean, or the best linear predictor where the cells would serve badly.
 
-    other: BestLinear | None = None
+    The rule never looks at the outcome's values, at the parameters' bounds or at the method.
+    """
 
-    @cached_property
-    def _reason(self) -> str | None:
-        """Why the cells serve badly under any covariance, if they do."""
-        if self.other is None:
-            return None
+    def __init__(
+        self, regression: Regression, source: Source, table: Table, evaluator: Evaluator
+    ) -> None:
+        super().__init__(regression, source, table)
+        self._other: BestLinear | None = None
+        self._reason = self._for_cells()
+        if self._reason is None:
+            try:
+                predictor = predictor_of(regression, evaluator, _MOST_INSTRUMENTS)
+                self._other = BestLinear(regression, source, table, predictor, chosen=True)
+            except InputError:  # the cells may yet bound the coefficients
+                self._reason = "no 2SLS exists"
+        self._against = self._against_cells(self._other.predictor) if self._other else None
+
+    def _for_cells(self) -> str | None:
+        """Say what in the call asks for cells, if anything does."""
+        if self.source.cells is not None:
+            return "cells are given"
+        if self.text.constraints(self.source.constraints):
+            return "constraints are given"
+        return None if np.isfinite(self.regression.ends).all() else "a bracket is open"
+
+    def _against_cells(self, predictor: Predictor) -> str | None:
+        """Say why the cells would serve badly under any covariance, if they would."""
+        regression = self.regression
         try:
-            grid = None if clearly_too_many(self.regression.instruments) else self.grid
-        except InputError:  # too many cells, which is raised again if they are ever asked for
-            grid = None
-        return against_cells(self.regression, grid, self.other.predictor)
+            if clearly_too_many(regression.instruments) or len(self.grid.partitions) > 1:
+                return "too many cells"
+        except InputError:  # which is raised again if the cells are ever asked for
+            return "too many cells"
+        grid, used = (
+            self.grid,
+            set().union(*regression.design.variables, *regression.design.factors),
+        )
+        if regression.exogenous.all():  # cells survive weak instruments, so those keep them
+            if cut := [name for name in grid.cut if name in used]:
+                return f"cells would cut {min(cut)}"
+            if grid.merged:
+                return "some cells are thin"
+        # In the regressors' orthonormal basis, the variance from the cells' means is 1 / sizes^2.
+        inverse = predictor.inverse
+        _, sizes, directions = np.linalg.svd(
+            cell_means(regression, grid) @ inverse, full_matrices=False
+        )
+        if len(sizes) < len(inverse) or sizes.min() < _FLAT:
+            return "cells are too coarse"
+        from_cells = np.square(inverse @ directions.T / sizes).sum(axis=1)
+        if (from_cells > _MOST_LOSS * np.square(inverse).sum(axis=1)).any():
+            return "cells lose precision"
+        low, high = ("".join(piece.split()) for piece in regression.pieces[:2])
+        return "the outcome is exact" if low == high and grid.binned else None
 
     @property
     def size(self) -> str:
         """The number of rows, and of moments if they are used."""
-        return f"{self.nobs:,} rows" if self._reason else super().size
+        return f"{self.nobs:,} rows" if self._against else super().size
 
     @property
     def warnings(self) -> list[Note]:
         """The notes on the rows, and on the cells if they are used."""
-        return self.sample.notes if self._reason else super().warnings
+        return self.sample.notes if self._against else super().warnings
 
     def fit(self, method: str | None, arguments: FitArguments) -> Fit:
-        """Choose the estimand, which may depend on the number of clusters."""
-        reason, clusters = self._reason, arguments.cov_spec.clusters
-        if self.other and not reason and 3 * (moments := 2 * len(self.grid.names)) > clusters:
-            reason = f"the cells' {moments} moments exceed a third of the {clusters:,} clusters"
-        if self.other is None or reason is None:
-            return super().fit(method, arguments)
-        fit, note = (
-            self.other.fit(method, arguments),
-            f"The estimand is the best linear predictor, since {reason}.",
-        )
+        """Choose the estimand, which may depend on the number of clusters, and give the reason."""
+        against = self._against
+        if self._other and not against and 6 * len(self.grid.names) > arguments.cov_spec.clusters:
+            against = "too few clusters"  # the moments exceed a third of them
+        if self._other is None or against is None:
+            usual = "a cell for each value" if not self.grid.binned else "there are instruments"
+            return _with_reason(super().fit(method, arguments), self._reason or usual)
+        fit = self._other.fit(method, arguments)
         assert fit.diagnostics is not None
         cells, index = (
             partial(self._on_cells, method, arguments),
             partial(self.index, arguments.cov_spec),
         )
-        return replace(
-            fit,
-            heading=self.heading(fit.heading.covariance, [Note(note)]),
-            diagnostics=replace(fit.diagnostics, misspecification_index=index, cells=cells),
-        )
+        diagnostics = replace(fit.diagnostics, misspecification_index=index, cells=cells)
+        return _with_reason(replace(fit, diagnostics=diagnostics), against)
 
     def _on_cells(self, method: str | None, arguments: FitArguments) -> Fit:
-        announce(self.system.notes if self._reason else [])  # the model has held these back
+        announce(self.system.notes if self._against else [])  # the model has held these back
         return super().fit(method, arguments)
 
 
-def against_cells(regression: Regression, grid: Cells | None, predictor: Predictor) -> str | None:
-    """Say why the cells would serve badly, if they would. The outcome's values play no part."""
-    if grid is None or len(grid.partitions) > 1:
-        return "joint cells cannot be formed"
-    # In the regressors' orthonormal basis, the variance from the cells' means is 1 / sizes^2.
-    inverse = predictor.inverse
-    _, sizes, directions = np.linalg.svd(
-        cell_means(regression, grid) @ inverse, full_matrices=False
-    )
-    if len(sizes) < len(inverse) or sizes.min() < _FLAT:
-        return "the cells cannot tell the regressors apart"
-    from_cells = np.square(inverse @ directions.T / sizes).sum(axis=1)
-    if (from_cells > _MOST_LOSS * np.square(inverse).sum(axis=1)).any():
-        return "the cells would more than double a coefficient's variance"
-    low, high = ("".join(piece.split()) for piece in regression.pieces[:2])
-    if low == high and grid.binned:
-        return "the outcome is exact, and the cells would join distinct values"
-    return None
+def _with_reason(fit: Fit, reason: str) -> Fit:
+    return replace(fit, facts=(fit.facts[0], (AUTO_REASON, reason), *fit.facts[1:]))

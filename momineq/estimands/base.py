@@ -57,6 +57,8 @@ class Fit:
     estimand: str | None = None
     facts: Facts = ()  # further lines of the summary's heading
     settings: dict[str, Any] = field(default_factory=dict)  # those of the covariance
+    equalities_alone: bool = False
+    biased_inwards: bool = False  # so much that tables always show the corrected set
 
 
 class Estimand(ABC):
@@ -102,6 +104,11 @@ class Estimand(ABC):
     def size(self) -> str:
         """How large the model is, in a few words."""
         return f"{self.nobs:,} rows"
+
+    @property
+    def equalities_alone(self) -> bool:
+        """Whether the model has no inequality, so that its estimate is not biased inwards."""
+        return bool((self.relations == "==").all())
 
     @property
     def facts(self) -> Facts:

@@ -25,7 +25,7 @@ from ..formula.source import Source
 from ..moments.layout import RowWeights
 from ..numerics.base import Array
 from ..numerics.solvers.qr import independent, orthonormal, qr_factor
-from ..report.record import Facts
+from ..report.record import CREDIT, Facts
 from ..support.notes import Note
 from .base import RegressionEstimand
 from .bounds.estimand import BoundsEstimand
@@ -33,6 +33,10 @@ from .bounds.scores import Bounds, BoundsEstimator, BoundsWithScores
 
 # A smaller share of the largest |a| is a zero, after rounding or after an iterative solver.
 _ZERO, _ZERO_ABSORBED = 1e-10, 1e-7
+_CUT = (
+    "The bounds on %s cut the estimated set. Under the best linear predictor, which 'auto' took, "
+    "that does not tighten the other coefficients. For that, use estimand='conditional_mean'."
+)
 _WEAK = 10.0  # Staiger and Stock's rule for the first-stage F
 _VERY_LARGE = 1e6  # a first-stage F that is shown as no more than this
 _SMALL_LEVELS = 10  # rows in an absorbed level, below which its scores are correlated
@@ -219,7 +223,9 @@ class Predictor(BoundsWithScores):
     def notes(self, estimator: BoundsEstimator, names: Sequence[str]) -> list[Note]:
         """Describe the estimand, and warn of a weak first stage."""
         regression, dependence = "OLS" if self.first_stage is None else "2SLS", estimator.dependence
-        notes = [Note(f"The sets bound what {regression} would give on the exact outcome.")]
+        notes = [
+            Note(f"The sets bound what {regression} would give on the exact outcome.", minor=True)
+        ]
         for j, value in self.first_stage_f(estimator).items():
             if value < _WEAK:
                 text = (
@@ -304,15 +310,27 @@ class BestLinear(RegressionEstimand, BoundsEstimand):
     name = "best_linear"
 
     def __init__(
-        self, regression: Regression, source: Source, table: Table, predictor: Predictor
+        self,
+        regression: Regression,
+        source: Source,
+        table: Table,
+        predictor: Predictor,
+        chosen: bool = False,
     ) -> None:
         super().__init__(regression, source, table)
         self.source_of_bounds = self.predictor = predictor
+        self.if_cut = _CUT if chosen and len(self.text.names) > 1 else ""
 
     @property
     def facts(self) -> Facts:
-        """Also list the absorbed factors, with their numbers of levels."""
+        """Also credit the bounds, and list the absorbed factors with their numbers of levels."""
+        facts = (*super().facts, (CREDIT, "Beresteanu and Molinari"))
         if not (effects := self.regression.effects):
-            return super().facts
+            return facts
         levels = ", ".join(f"{name} ({count:,})" for name, count in effects.levels.items())
-        return (*super().facts, ("Absorbed", levels))
+        return (*facts, ("Absorbed", levels))
+
+    @property
+    def equalities_alone(self) -> bool:
+        """Whether the outcome is exact."""
+        return self.predictor.is_exact

@@ -41,6 +41,11 @@ class ConditionalMean(RegressionEstimand, MomentEstimand):
         found = compile_cells(self.regression, self.grid)
         return MomentSystem(found, self.text, self.source.constraints)
 
+    @property
+    def equalities_alone(self) -> bool:
+        """Whether the outcome is exact, which makes each cell's two inequalities an equality."""
+        return bool(np.array_equal(*self.regression.ends))
+
     def fit(self, method: str | None, arguments: FitArguments) -> Fit:
         """Offer the best linear predictor as a second remedy for misfit."""
         settings = replace(arguments.settings, remedy="recenter=True or estimand='best_linear'")

@@ -65,11 +65,6 @@ class MomentSystem:
             raise InputError(
                 f"No moment varies in the sample, so none has a standard error: {names}."
             )
-        if specification.binned:
-            outer = (
-                "The cells are coarser than the instruments, so the identified set is an outer set."
-            )
-            self.notes.append(Note(outer))
         if silent.any():
             left_out = (
                 "Moments left out because they do not vary in the sample, or in their cell, and so "
@@ -166,7 +161,7 @@ class MomentSystem:
         given = vce.conditioning
         if guards_cells and given is not None and isinstance(vce.dependence, Independent):
             matched = matching_floor(self._residuals, layout, given)
-            notes += widening_note(kind, "distant neighbours among the instruments", matched.max())
+            notes += widening_note(kind, "distant neighbours in matching", matched.max())
             floors = floors * matched
         scale, padding = scale * np.sqrt(floors), None
         if kind.conditional:

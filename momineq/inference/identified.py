@@ -19,8 +19,9 @@ from .estimate import IdentifiedInterval, SetEstimate
 from .problem import LOW_BUDGET_ACCURACY, NONSMOOTH_STEP, SMOOTH_STEP, ZERO, Problem
 
 _NOWHERE = Note(
-    "The sample moments hold at no parameter value, so the identified set shown is where their "
-    "squared violations, in standard errors, are least, or else the nearest value in the interval."
+    "The sample moments hold at no parameter value, so identified_set is where their squared "
+    "violations, in standard errors, are least, or else the nearest value in the interval.",
+    minor=True,
 )
 _SIGNS = np.array([-1.0, 1.0])
 _ENDLESS = 1e8  # standard errors, over which a set that is still climbing has no end

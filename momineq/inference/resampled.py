@@ -24,7 +24,9 @@ from .statistics import STATISTICS
 
 DEFAULT_DRAWS = 1_000
 ACCEPTED = -1e-3  # the margin of a statistic of zero, whose critical value may be zero too
-NORMAL_DRAWS = Note("The draws come from the estimates' normal limit, not from resampled rows.")
+NORMAL_DRAWS = Note(
+    "The draws come from the estimates' normal limit, not from resampled rows.", minor=True
+)
 _HUGE_SAMPLE, _HUGE_CELL, _MOST_IN_ONE_ROW = 200_000, 10_000, 0.002
 IN_CACHE = 250_000  # numbers that fit in the processor's cache
 

@@ -73,7 +73,7 @@ class Studentised:
         cause = (
             f"they do not vary between {self.unit_name}"
             if self.unit_name != "rows"
-            else "they do not vary once the instruments are held fixed"
+            else "they do not vary once the conditioning variables are held fixed"
         )
         names = listing(moments.layout.names[~keep])
         if not keep.any():

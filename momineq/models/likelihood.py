@@ -19,6 +19,7 @@ from ..numerics.base import Array
 from ..report.record import Heading
 from ..results.fitted import LikelihoodResults
 from ..support import checks
+from ..support.notes import Note, announce, texts
 from ..support.workers import Workers
 
 
@@ -36,9 +37,11 @@ class LikelihoodModel:
         Maps each parameter's name to ``(lower, upper)``. Either may be infinite.
     constraints : list of str, optional
         Restrictions on the parameters, such as ``["b <= t"]``.
-    weights : array_like or str, optional
+    freq_weights : array_like or str, optional
         How often each row was seen, or the name of that column. List outcomes that were never seen
         with the weight zero: they count in deciding which parameter values are equivalent.
+    weights : array_like or str, optional
+        Another name for `freq_weights`. It is not for sampling weights, and warns of fractions.
     vectorized : bool, default False
         `loglike` takes points by parameters, and returns points by rows. This is much faster.
     score : callable, optional
@@ -51,7 +54,7 @@ class LikelihoodModel:
     >>> def loglike(theta, success):
     ...     chance = theta[0] * theta[1]
     ...     return np.log(np.where(success, chance, 1 - chance))
-    >>> model = mi.LikelihoodModel(loglike, np.array([1, 0]), weights=[30, 70],
+    >>> model = mi.LikelihoodModel(loglike, np.array([1, 0]), freq_weights=[30, 70],
     ...                            bounds={"tries": (0, 1), "wins": (0, 1)})
     >>> model.fit(procedure=3).conf_int().round(3)
            lower  upper
@@ -69,6 +72,7 @@ class LikelihoodModel:
         weights: Any = None,
         vectorized: bool = False,
         score: Callable[[Array, Any], Any] | None = None,
+        freq_weights: Any = None,
     ) -> None:
         parameters = Parameters.from_bounds(bounds)
         if parameters.box.pinned.all():
@@ -89,21 +93,8 @@ class LikelihoodModel:
             raise InputError(
                 f"The log-likelihood function must return one value for each row, not {columns}."
             )
-        counts = (
-            np.ones(rows)
-            if weights is None
-            else as_numbers(column_of(data, weights, "weights"), "weights")
-        )
-        if counts.shape != (rows,):
-            raise InputError(
-                f"weights must have one value for each of the {rows:,} rows, not shape "
-                f"{counts.shape}."
-            )
-        if not (np.isfinite(counts) & (counts >= 0)).all() or counts.sum() < 1.5:
-            raise InputError(
-                "weights are frequencies: none may be negative or missing, and they must "
-                "sum to the number of observations, not to one."
-            )
+        counts, self._notes = _frequencies(data, rows, weights, freq_weights)
+        announce(self._notes)
         slopes = None
         if score is not None:
             slopes = UserFunction(score, data, parameters, vectorized, role="score", probes=probes)
@@ -198,9 +189,37 @@ class LikelihoodModel:
             MonteCarloOptions.read(method, options),
             settings,
         )
-        heading = Heading("Likelihood Model Results", None, None, self.nobs)
+        heading = Heading(
+            "Likelihood Model Results", None, None, self.nobs, notes=texts(self._notes)
+        )
         return LikelihoodResults(self, Fit(method, chosen, self._text, heading), workers)
 
     def __repr__(self) -> str:
         names = listing(self.param_names, 8)
         return f"<{type(self).__name__}: parameters {names}; {self.nobs:,} observations>"
+
+
+def _frequencies(data: Any, rows: int, weights: Any, freq_weights: Any) -> tuple[Array, list[Note]]:
+    """Read how often each row was seen."""
+    if weights is not None and freq_weights is not None:
+        raise InputError(
+            "In a likelihood model, weights is another name for freq_weights. Give one."
+        )
+    name, given = ("freq_weights", freq_weights) if weights is None else ("weights", weights)
+    counts = np.ones(rows) if given is None else as_numbers(column_of(data, given, name), name)
+    if counts.shape != (rows,):
+        raise InputError(
+            f"{name} must have one value for each of the {rows:,} rows, not shape {counts.shape}."
+        )
+    if not (np.isfinite(counts) & (counts >= 0)).all() or counts.sum() < 1.5:
+        raise InputError(
+            f"{name} are frequencies: none may be negative or missing, and they must sum to the "
+            "number of observations, not to one."
+        )
+    text = (
+        "weights has fractions, as sampling weights do, but a likelihood model takes it as counts "
+        f"of repeated rows: {counts.sum():,.0f} observations in all. If that is meant, call it "
+        "freq_weights. For sampling weights, use a MomentInequalityModel."
+    )
+    fractional = weights is not None and np.abs(counts - counts.round()).max() > 1e-9
+    return counts, [Note(text, warn=True)] if fractional else []

@@ -154,7 +154,8 @@ class MomentInequalityModel:
         estimand : {"auto", "conditional_mean", "best_linear"}
             What a regression bounds: the coefficients of a linear mean, through cells, or what OLS
             or 2SLS would give on the exact outcome. ``"auto"`` takes the second where cells would
-            serve badly. It chooses in :meth:`fit`, and never from the outcome's values.
+            involve a choice or serve badly, and the summary gives its reason. It never looks at the
+            outcome's values or at `bounds`.
         absorb : str or list of str, optional
             Columns of fixed effects. It implies ``"best_linear"``.
         quantile : float, optional
@@ -373,7 +374,8 @@ class MomentInequalityModel:
         settings = Settings.read(alpha, n_draws, rng, self.param_names, start, max_calls)
         workers, estimand = Workers.read(n_jobs, progress), model._estimand
         arguments = FitArguments(options, settings, estimand.covariance(cov_type, keywords))
-        fit = replace(estimand.fit(method, arguments), settings=arguments.cov_spec.settings)
+        fit, in_force = estimand.fit(method, arguments), arguments.cov_spec.settings
+        fit = replace(fit, settings=in_force, equalities_alone=estimand.equalities_alone)
         return MomentInequalityResults(model, fit, workers)
 
     def __repr__(self) -> str:

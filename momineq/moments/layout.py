@@ -103,6 +103,7 @@ class Layout:
     member: Array  # (cells, distinct rows); cells may overlap
     row_of: Array  # (rows of the data,): the distinct row of each
     rows: RowWeights  # rows that are stored as one have the same sampling weight
+    events: tuple[Array, ...] = ()  # each marks the rows of the data that some mean is limited to
 
     @classmethod
     def plain(cls, names: Sequence[str], equality: Array, rows: RowWeights) -> Layout:

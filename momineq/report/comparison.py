@@ -6,9 +6,10 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from .notes import interval_notes
+from ..support.notes import Note, announce
+from .notes import drawn, interval_notes, printed
 from .numbers import number_format, show, show_count, show_interval
-from .record import Record, Row
+from .record import AUTO_REASON, CREDIT, Record, Row
 from .reporting import gather
 from .table import Cells, Numeric, Table
 
@@ -52,7 +53,8 @@ def summary_col(
     """
     from .summary import Summary, exact_cells
 
-    records, names, labels = gather(results, model_names, params, alpha)
+    records, names, labels = gather(results, model_names, params, alpha, specification=True)
+    _check_estimands(records)
     methods = [getattr(each, "method", "") for each in results]
     headed = not names and all(methods) and len(set(methods)) == len(methods) > 1
     names = names or (methods if headed else [f"({j + 1})" for j in range(len(records))])
@@ -60,7 +62,12 @@ def summary_col(
     exact: list[Cells] = []
     for name, label in labels.items():
         rows = [record.row(name) for record in records]
-        spec = number_format(pair for row in rows if row for pair in (row.identified, row.interval))
+        spec = number_format(
+            pair
+            for row, record in zip(rows, records, strict=True)
+            if row
+            for pair in (record.shown(row), row.interval)
+        )
         shown.append(
             [label, *(_above(row, record, spec) for row, record in zip(rows, records, strict=True))]
         )
@@ -82,13 +89,12 @@ def summary_col(
     }
     details = [{} if record.estimated else dict(record.details) for record in records]
     for label in dict.fromkeys(label for each in details for label in each):
-        facts[label] = [each.get(label, "") for each in details]
+        if label not in (AUTO_REASON, CREDIT):
+            facts[label] = [each.get(label, "") for each in details]
     footer: list[Cells] = [
         [label, *cells] for label, cells in facts.items() if set(cells) - {"", "0"}
     ]
-    first = " or ".join(
-        dict.fromkeys("estimate" if record.estimated else "identified set" for record in records)
-    )
+    first = " or ".join(dict.fromkeys(record.first.lower() for record in records))
     notes = [
         f"Each {first} is above its {levels[0] + ' ' if len(levels) == 1 else ''}confidence "
         f"interval.",
@@ -104,11 +110,25 @@ def summary_col(
     )
 
 
+def _check_estimands(records: list[Record]) -> None:
+    """Warn if "auto" gave the columns different estimands."""
+    facts = [dict(record.details) for record in records]
+    if len({each["Estimand"] for each in facts if AUTO_REASON in each}) > 1:
+        text = (
+            "estimand='auto' gave these columns different estimands, conditional_mean and "
+            "best_linear, so they cannot be compared. Pass the same one to every model, such as "
+            "estimand='best_linear'."
+        )
+        announce([Note(text, warn=True)])
+
+
 def _above(row: Row | None, record: Record, spec: str) -> str:
     if row is None:
         return ""
     return Numeric(
-        show(row.identified[0], spec) if record.estimated else show_interval(row.identified, spec)
+        show(row.identified[0], spec)
+        if record.first == "Estimate"
+        else show_interval(record.shown(row), spec)
     )
 
 
@@ -121,11 +141,10 @@ def _notes(records: list[Record], names: list[str], labels: dict[str, str]) -> l
     columns: dict[str, list[str]] = {}
     for record, name in zip(records, names, strict=True):
         part = record.only(list(labels))
-        drawn = [f"{record.n_draws:,} draws, seed {record.seed}."] if record.n_draws else []
         for note in [
             *interval_notes(part, [labels[row.name] for row in part.rows]),
-            *record.heading.notes,
-            *drawn,
+            *printed(record, record.heading.notes),
+            *[f"{drawn(record)}."] * bool(record.n_draws),
         ]:
             columns.setdefault(note, []).append(name)
     return [

@@ -2,16 +2,25 @@
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 
 from ..exceptions import counted
 from .numbers import number_format, show
-from .record import Record, Row
+from .record import Interval, Record, Row
 
 _MOST_GAPS = 3
+_WIDE_GAP = 0.1  # of an interval; a table leaves a narrower gap out, unless it holds zero
+BIASED = (
+    "The corrected set is the 50% confidence set, which offsets the inward bias of the estimated "
+    "bounds."
+)
+CORRECTED = (
+    "No value satisfies all the sample moments, so the corrected set is shown: the 50% confidence "
+    "set, which offsets the inward bias of the estimated bounds."
+)
 
 
-def _gaps(row: Row) -> str:
-    gaps = [(left[1], right[0]) for left, right in zip(row.pieces, row.pieces[1:], strict=False)]
+def _gaps(row: Row, gaps: list[Interval]) -> str:
     shown = []
     for gap in sorted(sorted(gaps, key=lambda gap: gap[0] - gap[1])[:_MOST_GAPS]):
         spec = number_format([row.identified, row.interval])
@@ -21,23 +30,42 @@ def _gaps(row: Row) -> str:
     return ", ".join(shown) + (f" and {counted(rest, 'narrower gap')}" if rest > 0 else "")
 
 
-def interval_notes(record: Record, names: Sequence[str]) -> list[str]:
+def _shape_notes(record: Record, row: Row, name: str, everything: bool) -> list[str]:
+    """Describe the gaps that matter, and explain a test of 0 that the interval seems to deny."""
+    gaps, notes = [(left[1], right[0]) for left, right in pairwise(row.pieces)], []
+    lower, upper = row.interval
+    wide = [gap for gap in gaps if gap[1] - gap[0] >= _WIDE_GAP * (upper - lower)]
+    if math.isinf(upper - lower):  # an endless set has no tenth, and any hole in it is news
+        wide = gaps
+    if listed := gaps if everything or record.minor is None else wide:
+        notes.append(
+            f"The confidence set of {name} is disconnected: the interval is its hull, and the test "
+            f"rejects {_gaps(row, listed)}."
+        )
+    if record.minor is None:
+        return notes
+    if any(start < 0 < stop for start, stop in gaps) or (
+        row.pvalue <= record.alpha and lower <= 0 <= upper
+    ):
+        notes.append(f"Zero lies in a gap of the confidence set of {name}, so the test rejects it.")
+    elif row.pvalue > record.alpha and not lower <= 0 <= upper:
+        notes.append(f"The test accepts {name} = 0, which the search for its interval missed.")
+    return notes
+
+
+def interval_notes(record: Record, names: Sequence[str], everything: bool = False) -> list[str]:
     """Describe empty, unbounded and disconnected sets, ends at a bound, and how each was found."""
     grouped: dict[str, list[str]] = {}
     notes = []
     for name, row in zip(names, record.rows, strict=True):
-        for note in row.notes:
+        for note in printed(record, row.notes, everything):
             grouped.setdefault(note, []).append(name)
         for side, end, bound in zip(("lower", "upper"), row.interval, row.bounds, strict=True):
             if math.isinf(end):
                 grouped.setdefault(f"Unbounded {'below' if end < 0 else 'above'}", []).append(name)
             elif end == bound:
                 grouped.setdefault(f"The {side} end is the parameter's bound", []).append(name)
-        if len(row.pieces) > 1:
-            notes.append(
-                f"The confidence set of {name} is disconnected: the interval is its hull, "
-                f"and the test rejects {_gaps(row)}."
-            )
+        notes += _shape_notes(record, row, name, everything)
     if empty := [name for name, row in zip(names, record.rows, strict=True) if not row.pieces]:
         notes.insert(
             0,
@@ -51,11 +79,27 @@ def interval_notes(record: Record, names: Sequence[str]) -> list[str]:
     ]
 
 
-def summary_notes(record: Record, names: Sequence[str]) -> list[str]:
-    """List all the notes of one summary."""
-    untested = any(math.isnan(row.pvalue) for row in record.rows)
-    tests = "Tests are of the hypothesis that the parameter is 0" + (
-        ", and are blank where its bounds rule that out." if untested else "."
+def printed(record: Record, notes: Sequence[str], everything: bool = False) -> list[str]:
+    """Keep the notes that bear on what a reader may conclude, or with `everything` all."""
+    return [note for note in notes if everything or note not in (record.minor or ())]
+
+
+def drawn(record: Record) -> str:
+    """Give the number of draws and their seed, if there are any."""
+    return f"{record.n_draws:,} draws, seed {record.seed}" if record.n_draws else ""
+
+
+def summary_notes(record: Record, names: Sequence[str], everything: bool = False) -> list[str]:
+    """List the notes under one summary, or with `everything` also those that it leaves out."""
+    untested, routine = (
+        any(math.isnan(row.pvalue) for row in record.rows),
+        everything or record.minor is None,
     )
-    drawn = [f"{record.n_draws:,} draws, seed {record.seed}."] if record.n_draws else []
-    return [tests, *interval_notes(record, names), *record.heading.notes, *drawn]
+    tests = "Tests are of the hypothesis that the parameter is 0"
+    tests += ", and are blank where its bounds rule that out." if untested else "."
+    return [
+        *[tests] * (routine or untested),
+        *interval_notes(record, names, everything),
+        *printed(record, record.heading.notes, everything),
+        *[f"{drawn(record)}."] * (routine and bool(record.n_draws)),
+    ]

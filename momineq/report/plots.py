@@ -55,7 +55,14 @@ def intervals(
     """Draw each confidence set as a line, and each identified set as a bar on it."""
     figure, ax = _axes(ax, 1.2 + len(labels) * (0.3 + 0.2 * len(records)))
     rows = [row for record in records for row in record.only(list(labels)).rows]
-    ends = np.array([end for row in rows for pair in (row.identified, *row.pieces) for end in pair])
+    ends = np.array(
+        [
+            end
+            for row in rows
+            for pair in (row.corrected or row.identified, *row.pieces)
+            for end in pair
+        ]
+    )
     ends = ends[np.isfinite(ends)]
     low, high = (ends.min(), ends.max()) if len(ends) else (0.0, 0.0)
     pad = 0.1 * ((high - low) or abs(high) or 1.0)
@@ -79,7 +86,7 @@ def intervals(
                         mew=1.3,
                         clip_on=False,
                     )
-            inner = np.clip(row.identified, low, high)
+            inner = np.clip(record.shown(row), low, high)
             if inner[1] - inner[0] > 0.005 * (high - low):
                 ax.plot(inner, [y, y], color=colour, lw=5.5, solid_capstyle="butt")
             else:
@@ -103,11 +110,11 @@ def intervals(
     inner_keys = {
         (
             Line2D([], [], color=key, marker="o", ls="")
-            if estimated
+            if first == "Estimate"
             else Line2D([], [], color=key, lw=5.5, solid_capstyle="butt"),
-            "Estimate" if estimated else "Identified set",
+            first,
         ): None
-        for estimated in sorted({record.estimated for record in records})
+        for first in sorted({record.first for record in records}, reverse=True)
     }
     _legend(
         ax,

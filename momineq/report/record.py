@@ -16,6 +16,7 @@ from ..exceptions import InputError
 from .hypothesis_test import HypothesisTest
 
 Interval = tuple[float, float]
+AUTO_REASON, CREDIT = "Chosen as", "Bounds"  # labels of facts that a comparison leaves out
 Facts = tuple[tuple[str, str], ...]  # labels, each with its text
 
 
@@ -45,6 +46,7 @@ class Row:
     critical_value: float
     pvalue: float
     notes: tuple[str, ...]
+    corrected: Interval | None = None  # the hull of the 50% confidence set, if it was computed
 
     @staticmethod
     def hull(pieces: Sequence[Interval]) -> Interval:
@@ -72,6 +74,19 @@ class Record:
     why_empty: str = ""
     estimated: bool = False  # each row's identified set is a point estimate
     details: Facts = ()  # further facts for the heading
+    # What tables show first: "Identified set", "Corrected set" or "Estimate".
+    shows: str = "Identified set"
+    # The notes that tables leave out. None in files from before there were any: those print all.
+    minor: tuple[str, ...] | None = None
+
+    @property
+    def first(self) -> str:
+        """The heading of the first column."""
+        return "Estimate" if self.estimated else self.shows
+
+    def shown(self, row: Row) -> Interval:
+        """Give what the first column holds."""
+        return row.corrected if self.shows == "Corrected set" and row.corrected else row.identified
 
     @property
     def level(self) -> str:
@@ -82,8 +97,10 @@ class Record:
         """Find a parameter's row."""
         return next((row for row in self.rows if row.name == name), None)
 
-    def only(self, names: Sequence[str]) -> Record:
-        """Keep the rows of these parameters, in this order."""
+    def only(self, names: Sequence[str] | None) -> Record:
+        """Keep the rows of these parameters, in this order. None keeps all."""
+        if names is None:
+            return self
         return replace(self, rows=[row for row in map(self.row, names) if row])
 
     def frame(self) -> pd.DataFrame:
@@ -133,3 +150,4 @@ class Snapshot:
     llf: float | None
     warnings: tuple[str, ...] = ()  # the notes, wherever they stand, that are also warnings
     estimand: str | None = None
+    corrected: list[Interval] | None = None

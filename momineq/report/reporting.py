@@ -5,14 +5,26 @@ from __future__ import annotations
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..exceptions import InputError, suggest
 from . import storage
+from .notes import summary_notes
 from .record import Record
+
+
+class Parts(NamedTuple):
+    """Which parts of a record are wanted, beside the sets and the intervals."""
+
+    tests: bool = True  # that each parameter is 0
+    corrected: bool = True  # the corrected set, where tables and plots show it
+    specification: bool = True
+
+
+WHOLE = Parts()
 
 
 class Recorded(ABC):
@@ -24,12 +36,25 @@ class Recorded(ABC):
         """The parameters' names."""
 
     @abstractmethod
-    def _record(self, alpha: float | None = None) -> Record:
-        """Give everything that a summary shows."""
+    def _record(
+        self, alpha: float | None = None, names: Sequence[str] | None = None, parts: Parts = WHOLE
+    ) -> Record:
+        """Give what a summary shows of some parameters, with at least these `parts`."""
+
+
+def labels_of(params: Any, known: list[str]) -> dict[str, str]:
+    """Read `params`: the parameters to show, in order, each with its label."""
+    chosen = known if params is None else [params] if isinstance(params, str) else list(params)
+    for name in chosen:
+        if name not in known:
+            raise InputError(
+                f"params names {name!r}, which none of the results has.{suggest(name, known)}"
+            )
+    return {name: str(params[name]) if isinstance(params, Mapping) else name for name in chosen}
 
 
 def gather(
-    results: Any, model_names: Any, params: Any, alpha: float | None
+    results: Any, model_names: Any, params: Any, alpha: float | None, specification: bool = False
 ) -> tuple[list[Record], list[str] | None, dict[str, str]]:
     """Check the arguments, and only then compute the records."""
     results = [results] if isinstance(results, Recorded) else results
@@ -46,15 +71,12 @@ def gather(
             f"model_names must be a list with a name for each of the {len(results)} results."
         )
     known = list(dict.fromkeys(name for each in results for name in each.param_names))
-    chosen = known if params is None else [params] if isinstance(params, str) else list(params)
-    for name in chosen:
-        if name not in known:
-            raise InputError(
-                f"params names {name!r}, which none of the results has.{suggest(name, known)}"
-            )
-    labels = {name: str(params[name]) if isinstance(params, Mapping) else name for name in chosen}
+    labels, parts = labels_of(params, known), Parts(False, True, specification)
     return (
-        [each._record(alpha) for each in results],
+        [
+            each._record(alpha, [name for name in labels if name in each.param_names], parts)
+            for each in results
+        ],
         None if model_names is None else list(map(str, model_names)),
         labels,
     )
@@ -79,6 +101,7 @@ class Reporting(Recorded):
         alpha: float | None = None,
         title: str | None = None,
         xname: Sequence[str] | None = None,
+        params: Any = None,
     ) -> Summary:
         """Tabulate the identified set or estimate, the intervals and the tests, with notes.
 
@@ -89,7 +112,9 @@ class Reporting(Recorded):
         title : str, optional
             Replaces the title.
         xname : list of str, optional
-            Replaces the parameters' names.
+            Replaces the names of the parameters that are shown.
+        params : list or dict, optional
+            The parameters to show, in order. A dict also renames them. No others are computed.
 
         Returns
         -------
@@ -98,16 +123,24 @@ class Reporting(Recorded):
         """
         from .summary import summarise  # statsmodels takes a moment to import
 
-        names = Record.check_names(xname, self.param_names)
-        return summarise(self._record(alpha), title, names)
+        labels = labels_of(params, self.param_names)
+        names = Record.check_names(xname, list(labels.values()))
+        return summarise(self._record(alpha, list(labels)), title, names, len(self.param_names))
 
-    def summary_frame(self, alpha: float | None = None) -> pd.DataFrame:
+    @property
+    def notes(self) -> list[str]:
+        """Every note on the results, with the routine ones that a table leaves out."""
+        return summary_notes(self._record(), self.param_names, everything=True)
+
+    def summary_frame(self, alpha: float | None = None, params: Any = None) -> pd.DataFrame:
         """Give the numbers of :meth:`summary` as a table.
 
         Parameters
         ----------
         alpha : float, optional
             The significance level. By default that of the fit.
+        params : list or dict, optional
+            The parameters to show, in order. A dict also renames them. No others are computed.
 
         Returns
         -------
@@ -116,7 +149,8 @@ class Reporting(Recorded):
             ``estimate``; ``lower`` and ``upper`` (the interval); ``statistic``,
             ``critical_value`` and ``pvalue``.
         """
-        return self._record(alpha).frame()
+        labels = labels_of(params, self.param_names)
+        return self._record(alpha, list(labels), Parts(True, False, False)).frame().rename(labels)
 
     def plot_conf_int(
         self, alpha: float | None = None, params: Any = None, ax: Axes | None = None
@@ -165,6 +199,9 @@ class Reporting(Recorded):
         record = self._record()
         if record.spec_pvalue <= record.alpha:  # no stars for a model that the data reject
             table = table.assign(p=np.nan)
+        # Nor for a zero that lies in a gap, since no note would explain them.
+        in_gap = (frame["pvalue"] <= record.alpha) & (frame["lower"] <= 0) & (frame["upper"] >= 0)
+        table = table.assign(p=table["p"].mask(in_gap))
         if record.alpha == 0.05:
             table = table.assign(ci95l=frame["lower"], ci95u=frame["upper"])
         return table.rename_axis("Coefficient")

@@ -9,9 +9,9 @@ from statsmodels.iolib import summary as statsmodels_summary
 from statsmodels.iolib.table import SimpleTable
 
 from . import table
-from .notes import summary_notes
+from .notes import drawn, summary_notes
 from .numbers import number_format, show, show_count, show_interval, show_statistic
-from .record import Record
+from .record import AUTO_REASON, Record
 from .table import Cells, Numeric, Table
 
 
@@ -123,28 +123,30 @@ def exact_cells(values: Sequence[float]) -> list[str]:
     return [Numeric("" if math.isnan(value) else repr(float(value))) for value in values]
 
 
-def summarise(record: Record, title: str | None, names: Sequence[str]) -> Summary:
-    """Lay out one record."""
+def summarise(record: Record, title: str | None, names: Sequence[str], size: int) -> Summary:
+    """Lay out one record, of a model with `size` parameters."""
     heading = record.heading
     moments = (
         None if heading.inequalities is None else f"{heading.inequalities} / {heading.equalities}"
     )
     facts = [
-        ("Outcome", heading.outcome) if heading.outcome else ("Parameters", str(len(names))),
-        *(fact for fact in record.details if fact[0] == "Estimand"),
+        ("Outcome", heading.outcome) if heading.outcome else ("Parameters", str(size)),
+        *(fact for fact in record.details if fact[0] in ("Estimand", AUTO_REASON)),
         ("Method", record.method),
         ("Covariance", heading.covariance),
         ("Covers", record.covers),
         ("Observations", show_count(heading.nobs) or "not given"),
         ("Inequalities / equalities", moments),
-        ("Instrument cells", heading.cells),
+        ("Instrument cells" if record.minor is None else "Cells", heading.cells),
         ("Specification p-value", show(record.spec_pvalue)),
     ]
-    facts += [fact for fact in record.details if fact[0] != "Estimand"]
+    facts += [fact for fact in record.details if fact[0] not in ("Estimand", AUTO_REASON)]
+    facts.append(("Simulation", "" if record.minor is None else drawn(record)))
     first = ["Estimate"] if record.estimated else ["Identified set, lower", "Identified set, upper"]
     rows: list[Cells] = []
     for name, row in zip(names, record.rows, strict=True):
-        spec = number_format([row.identified, row.interval])
+        inner = record.shown(row)
+        spec = number_format([inner, row.interval])
         test = row.statistic, row.critical_value
         # An estimator's statistic is in the parameter's units, so it may be of any size.
         shown_test = (
@@ -153,9 +155,7 @@ def summarise(record: Record, title: str | None, names: Sequence[str]) -> Summar
             else map(show_statistic, test)
         )
         cells = (
-            show(row.identified[0], spec)
-            if record.estimated
-            else show_interval(row.identified, spec),
+            show(inner[0], spec) if record.first == "Estimate" else show_interval(inner, spec),
             show_interval(row.interval, spec),
             *shown_test,
             show(row.pvalue),
@@ -168,7 +168,7 @@ def summarise(record: Record, title: str | None, names: Sequence[str]) -> Summar
     interval = f"{record.level} interval"
     shown = Table(
         heading.title if title is None else str(title),
-        ["", first[0].split(",")[0], interval, "Stat.", "Crit.", "P-value"],
+        ["", record.first, interval, "Stat.", "Crit.", "P-value"],
         [rows],
         [(name, str(value)) for name, value in facts if value],
         summary_notes(record, names),

@@ -188,6 +188,16 @@ class Answers:
         ]
         return any(self._ask(asked, "Identified set"))
 
+    @one_question()
+    def corrected(self, names: Sequence[str]) -> list[tuple[float, float]]:
+        """Give the hull of each name's 50% confidence set and its identified set."""
+        found, halves = [], self._each("half", names, 0.5, "Corrected set")
+        for name, inner, half in zip(names, self.identified_intervals(names), halves, strict=True):
+            announce(about(name, half.notes))
+            ends = [inner.lower, inner.upper, *np.ravel(half.pieces).tolist()]
+            found.append((min(ends), max(ends)))
+        return found
+
     def sets(self, names: Sequence[str], alpha: float) -> list[ConfidenceSet]:
         """Find the confidence set of each name or expression."""
         with one_question():
@@ -276,6 +286,11 @@ def _identified(method: Method, target: ParameterFunction, _: Question) -> Ident
     return method.estimate.interval(target)
 
 
+def _half_set(method: Method, target: ParameterFunction, question: Question) -> ConfidenceSet:
+    """Find the 50% set. Its notes would repeat those of the interval."""
+    return ConfidenceSet(method.conf_set(target, question).pieces)
+
+
 def _rejects(method: Method, null: Constraint, question: Question) -> bool:
     return bool(method.test([null], question).pvalue[0] <= question.alpha)
 
@@ -285,5 +300,6 @@ _ASK: dict[str, Callable[..., Any]] = {
     "end": _rejects,
     "test": misfit.test,
     "set": misfit.conf_set,
+    "half": _half_set,
     "prediction": misfit.conf_set,
 }

@@ -1,6 +1,6 @@
 """Intervals and tests from the draws of an estimator."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from numbers import Real
 from typing import Any
@@ -14,7 +14,7 @@ from ..methods.hong_li.perturbation import ROUNDING, quantile
 from ..numerics.base import Array
 from ..report.hypothesis_test import HypothesisTest
 from ..report.record import Heading, Record, Row
-from ..report.reporting import Reporting
+from ..report.reporting import WHOLE, Parts, Reporting
 from ..support import checks
 
 _LABEL = "Numerical bootstrap"
@@ -215,7 +215,9 @@ class NumericalBootstrapResults(Reporting):
             _LABEL,
         )
 
-    def _record(self, alpha: float | None = None) -> Record:
+    def _record(
+        self, alpha: float | None = None, names: Sequence[str] | None = None, parts: Parts = WHOLE
+    ) -> Record:
         run, alpha, rows = self._run, self._level(alpha), []
         for j, (lower, upper) in enumerate(self.conf_int(alpha).to_numpy().tolist()):
             test, point = self._test(j, 0.0, 0, True, alpha), (run.estimate[j],) * 2
@@ -228,7 +230,7 @@ class NumericalBootstrapResults(Reporting):
         record = Record(
             heading, _LABEL, "each parameter", alpha, rows, np.nan, run.seed, self.n_draws
         )
-        return replace(record, estimated=True, details=details)
+        return replace(record, estimated=True, details=details).only(names)
 
     def _contents(self) -> tuple[str, Any]:
         return "numerical bootstrap", self._run

@@ -12,14 +12,17 @@ import pandas as pd
 from ..estimands.base import Fit
 from ..exceptions import InputError, listing
 from ..formula.restrictions import Hypothesis
-from ..inference.answers import TestBatch
+from ..inference.answers import ConfidenceSet, TestBatch
 from ..inference.misfit import why_empty
 from ..methods.chen_christensen_tamer.procedures import MonteCarlo
 from ..numerics.base import Array
+from ..numerics.search.starts import box_limits
 from ..report.hypothesis_test import HypothesisTest
-from ..report.record import Record, Row, SavedSet, Snapshot
+from ..report.notes import BIASED, CORRECTED
+from ..report.record import Interval, Record, Row, SavedSet, Snapshot
+from ..report.reporting import WHOLE, Parts
 from ..support import checks
-from ..support.notes import one_question, texts
+from ..support.notes import Note, one_question, texts
 from ..support.workers import Workers, call
 from . import plotting
 from .answers import Answers
@@ -28,6 +31,9 @@ from .set_results import SetResults
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+
+_POINT = 0.01  # standard errors: a narrower set is a point, but for the search's error
 
 
 class Results(SetResults):
@@ -57,7 +63,7 @@ class Results(SetResults):
         self._fit, self._method, self._text = fit, fit.method, fit.text
         self._answers = Answers(fit.method, fit.text, workers)
         self._given: dict[tuple[str, float], HypothesisTest] = {}
-        self._records: dict[float, Record] = {}
+        self._levels: dict[float, None] = {}  # at which a whole table was asked for
 
     @property
     def param_names(self) -> list[str]:
@@ -107,14 +113,35 @@ class Results(SetResults):
         """Each parameter's range over the sample identified set, as ``lower`` and ``upper``.
 
         Where the sample moments hold nowhere, it is the range over the values that violate them
-        least, and the summary says so.
+        least. Tables then show `corrected_set` in its place.
         """
-        identified_intervals = self._answers.identified_intervals(self.param_names)
         return pd.DataFrame(
-            [(each.lower, each.upper) for each in identified_intervals],
-            index=self.param_names,
-            columns=["lower", "upper"],
-            dtype=float,
+            self._identified(self.param_names), self.param_names, ["lower", "upper"], float
+        )
+
+    def _identified(self, names: Sequence[str]) -> list[Interval]:
+        return [
+            (float(each.lower), float(each.upper))
+            for each in self._answers.identified_intervals(names)
+        ]
+
+    @property
+    def corrected_set(self) -> pd.DataFrame:
+        """The identified set, corrected for its inward bias, as ``lower`` and ``upper``.
+
+        It is the hull of the 50% confidence set, so each end lies outside the true one at least
+        half of the time (Chernozhukov, Lee and Rosen, "Intersection Bounds: Estimation and
+        Inference"). It always holds `identified_set`, and equals it in a model of equalities alone.
+        """
+        return pd.DataFrame(
+            self._corrected(self.param_names), self.param_names, ["lower", "upper"], float
+        )
+
+    def _corrected(self, names: Sequence[str]) -> list[Interval]:
+        return (
+            self._identified(names)
+            if self._fit.equalities_alone
+            else self._answers.corrected(names)
         )
 
     def _tests(self, hypotheses: Sequence[Any], alpha: float) -> list[HypothesisTest]:
@@ -184,56 +211,85 @@ class Results(SetResults):
         return frame
 
     @one_question()
-    def _zero_tests(self, alpha: float) -> list[HypothesisTest | None]:
+    def _zero_tests(
+        self, alpha: float, names: Sequence[str] | None = None
+    ) -> list[HypothesisTest | None]:
         """Test that each parameter is 0, where its bounds and constraints allow that."""
         self._answers.prepare()
-        names = [
-            name
-            for name in self.param_names
-            if call(self._method.estimate.allows, [self._text.target(name).equals(0.0)])
-        ]
-        tests = dict(zip(names, self._tests([{name: 0} for name in names], alpha), strict=True))
-        return [tests.get(name) for name in self.param_names]
+        names, allows = self.param_names if names is None else names, self._method.estimate.allows
+        tested = [name for name in names if call(allows, [self._text.target(name).equals(0.0)])]
+        tests = dict(zip(tested, self._tests([{name: 0} for name in tested], alpha), strict=True))
+        return [tests.get(name) for name in names]
 
     @one_question()
-    def _record(self, alpha: float | None = None) -> Record:
-        """Compute everything that a summary shows."""
-        alpha, names, method = self._level(alpha), self.param_names, self._method
-        sets, tests = self._answers.sets(names, alpha), self._zero_tests(alpha)
-        identified = self.identified_set
-        space = method.estimate.scaling.space
-        rows = [
-            Row(
-                name=name,
-                identified=(float(identified.iloc[j, 0]), float(identified.iloc[j, 1])),
-                pieces=list(found.pieces),
-                bounds=(float(space.lower[j]), float(space.upper[j])),
-                statistic=test.statistic if test else np.nan,
-                critical_value=test.critical_value if test else np.nan,
-                pvalue=test.pvalue if test else np.nan,
-                notes=tuple(dict.fromkeys(texts(found.notes) + (test.notes if test else ()))),
-            )
-            for j, (name, found, test) in enumerate(zip(names, sets, tests, strict=True))
-        ]
-        notes = self._fit.heading.notes + texts(self._answers.prepare())
-        self._records[alpha] = Record(
-            heading=replace(self._fit.heading, notes=notes, **method.estimate.counts()),
+    def _record(
+        self, alpha: float | None = None, names: Sequence[str] | None = None, parts: Parts = WHOLE
+    ) -> Record:
+        """Compute what a summary shows of some parameters, and no more."""
+        alpha, method, heading = self._level(alpha), self._method, self._fit.heading
+        names = self.param_names if names is None else list(names)
+        sets, identified = self._answers.sets(names, alpha), self._identified(names)
+        tests = self._zero_tests(alpha, names) if parts.tests else [None] * len(names)
+        rows = [self._row(*each) for each in zip(names, identified, sets, tests, strict=True)]
+        shared, shows = self._answers.prepare(), self._shows(rows)
+        if shows == "Corrected set" and parts.corrected:
+            pairs = zip(rows, self._corrected(names), strict=True)
+            rows = [replace(row, corrected=ends) for row, ends in pairs]
+            shared = [Note(CORRECTED if not method.estimate.holds else BIASED), *shared]
+        specified = parts.specification and method.info.has_spec_test
+        record = Record(
+            heading=replace(
+                heading, notes=heading.notes + texts(shared), **method.estimate.counts()
+            ),
             method=method.info.label,
             covers=method.info.covers,
             alpha=alpha,
             rows=rows,
-            spec_pvalue=self.spec_test(alpha).pvalue if method.info.has_spec_test else np.nan,
+            spec_pvalue=self.spec_test(alpha).pvalue if specified else np.nan,
             seed=self.seed,
             n_draws=self.n_draws,
             why_empty=why_empty(method) if not all(each.pieces for each in sets) else "",
             details=self._fit.facts + call(method.estimate.facts),
+            shows=shows,
+            minor=texts(note for note in shared if note.minor),
         )
-        return self._records[alpha]
+        if names == self.param_names:
+            self._levels[alpha] = None
+        return record
+
+    def _row(
+        self, name: str, identified: Interval, found: ConfidenceSet, test: HypothesisTest | None
+    ) -> Row:
+        lower, upper = box_limits(
+            self._method.estimate.scaling.space, self._text.target(name)
+        ).tolist()
+        numbers = (test.statistic, test.critical_value, test.pvalue) if test else (np.nan,) * 3
+        notes = tuple(dict.fromkeys(texts(found.notes) + (test.notes if test else ())))
+        return Row(name, identified, list(found.pieces), (lower, upper), *numbers, notes)
+
+    def _shows(self, rows: list[Row]) -> str:
+        """Choose the first column of a table."""
+        if not self._fit.equalities_alone:
+            biased = self._fit.biased_inwards or not call(getattr, self._method.estimate, "holds")
+            return "Corrected set" if biased else "Identified set"
+        estimate, points = self._method.estimate, []
+        for row in rows:
+            unit = estimate.scaling.unit(self._text.target(row.name), estimate.centre[None])
+            points.append(row.identified[1] - row.identified[0] <= _POINT * unit)
+        return "Estimate" if all(points) else "Identified set"
 
     @one_question()
     def _contents(self) -> tuple[str, Any]:
-        first = self._record()
-        known = self._answers.known
+        records = [self._record(alpha) for alpha in dict.fromkeys([self.alpha, *self._levels])]
+        known, names = self._answers.known, self.param_names
+        # Where each call of the user's function is slow, only what was asked for is kept.
+        slow = self._method.settings.is_black_box or self._fit.diagnostics is None
+        wanted = (
+            not slow
+            or self._fit.equalities_alone
+            or all(("half", name, 0.5) in known for name in names)
+        )
+        corrected = self._corrected(names) if wanted else None
         sets = [
             SavedSet(name, alpha, found.pieces, texts(found.notes))
             for (kind, name, alpha), found in known.items()
@@ -242,12 +298,13 @@ class Results(SetResults):
         notes = [note for found in known.values() for note in getattr(found, "notes", ())]
         return "fit", Snapshot(
             self.settings,
-            [first, *(each for each in self._records.values() if each is not first)],
+            records,
             sets,
             list(self._given.values()),
             getattr(self, "llf", None),
             texts(note for note in notes + self._answers.prepare() if note.warn),
             self._fit.estimand,
+            corrected,
         )
 
     def plot_pvalue(self, param: str, alpha: float | None = None, ax: Axes | None = None) -> Figure:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NoReturn
 
 import pandas as pd
@@ -12,6 +12,7 @@ from ..exceptions import EmptySetWarning, InputError, NeedsDataError, listing
 from ..report import storage
 from ..report.hypothesis_test import SPECIFICATION, HypothesisTest
 from ..report.record import Record, Snapshot
+from ..report.reporting import WHOLE, Parts
 from ..support import checks
 from ..support.notes import Note, announce, one_question
 from .bootstrap import NumericalBootstrapResults, Run
@@ -100,6 +101,13 @@ class SavedResults(SetResults):
         """Each parameter's range over the sample identified set, as ``lower`` and ``upper``."""
         return self.summary_frame().iloc[:, :2].set_axis(["lower", "upper"], axis=1)
 
+    @property
+    def corrected_set(self) -> pd.DataFrame:
+        """The hull of each parameter's 50% confidence set and its identified set."""
+        if self._snapshot.corrected is None:
+            _needs_data("`corrected_set`")
+        return pd.DataFrame(self._snapshot.corrected, self.param_names, ["lower", "upper"], float)
+
     def _level(self, alpha: float | None) -> float:
         return self.alpha if alpha is None else checks.level(alpha)
 
@@ -110,12 +118,14 @@ class SavedResults(SetResults):
         announce(Note(text, warn=text in warned, subject=subject) for text in notes)
 
     @one_question()
-    def _record(self, alpha: float | None = None) -> Record:
+    def _record(
+        self, alpha: float | None = None, names: Sequence[str] | None = None, parts: Parts = WHOLE
+    ) -> Record:
         for record in self._snapshot.records:
             if record.alpha == self._level(alpha):
-                for row in record.rows:
+                for row in record.only(names).rows:
                     self._announce(row.notes, row.name)
-                return record
+                return record.only(names)
         _needs_data(f"The summary at alpha={alpha}")
 
     @one_question()

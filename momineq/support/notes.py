@@ -26,6 +26,7 @@ class Note:
     category: type[Warning] = MomineqWarning
     subject: str = ""
     on_specification: bool = True  # a note on a whole fit also bears on its specification test
+    minor: bool = False  # it cannot change what a reader concludes, so tables leave it out
 
 
 def about(subject: str, notes: Iterable[Note]) -> list[Note]:

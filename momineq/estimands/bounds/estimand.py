@@ -19,6 +19,7 @@ class BoundsEstimand(Estimand):
 
     source_of_bounds: BoundsWithScores
     space: ParameterSpace
+    if_cut = ""  # a warning for parameters (%s) whose own bounds cut their estimated set
 
     @property
     def relations(self) -> pd.Series:
@@ -41,7 +42,9 @@ class BoundsEstimand(Estimand):
         name, cov_spec, settings = method or "rcc", arguments.cov_spec, arguments.settings
         kind, options = choose(name, arguments.options)
         estimator = BoundsEstimator(self.source_of_bounds, cov_spec)
-        chosen = BoundsMethod(BoundedSet(estimator, self.space, kind.info), kind, options, settings)
+        chosen = BoundsMethod(
+            BoundedSet(estimator, self.space, kind.info), kind, options, settings, self.if_cut
+        )
         table = partial(self._moment_table, estimator, settings.alpha)
         diagnostics = Diagnostics(table, self._index, self.regressors_at)
         heading = self.heading(cov_spec.described or "robust", [])

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ...covariance.small_sample import design_notes
-from ...exceptions import InputError
+from ...exceptions import InputError, listing
 from ...inference.answers import ConfidenceSet, TestBatch
 from ...inference.base import Method, MethodInfo, MomentMethod, Question, Settings
 from ...inference.estimate import IdentifiedInterval, SetEstimate
@@ -107,7 +107,9 @@ class BoundsMethod(Method):
         kind: type[MomentMethod],
         options: SharedOptions,
         settings: Settings,
+        if_cut: str = "",
     ) -> None:
+        self._if_cut = if_cut
         self.estimate, self._kind, self.options, self.settings = estimate, kind, options, settings
         require_room(settings.n_draws or 0, _PER_DRAW)
         # A stand-in problem lets the method check its options before any data is read.
@@ -233,7 +235,17 @@ class BoundsMethod(Method):
         estimator = self.estimate.estimator
         own = estimator.source.notes(estimator, self.settings.names)
         shared = [*design_notes(estimator.dependence), *self._example.departures()]
-        return [*own, *shared, *self.options.describe()]
+        return [*own, *self._cut(), *shared, *self.options.describe()]
+
+    def _cut(self) -> list[Note]:
+        space, cut = self.estimate.space, []
+        for j in np.flatnonzero(
+            np.isfinite([space.lower, space.upper]).any(axis=0) & bool(self._if_cut)
+        ):
+            lower, upper = self.estimate.estimator(np.eye(len(space.lower))[[j]]).ends[0]
+            if lower < space.lower[j] or upper > space.upper[j]:
+                cut.append(self.settings.names[j])
+        return [Note(self._if_cut % listing(cut), warn=True)] if cut else []
 
     def tuning(self) -> dict[str, Any]:
         """Give the method's tuning parameters."""

@@ -303,7 +303,7 @@ class _PassingLines(SetEstimate):
     def notes(self) -> list[Note]:
         """Say so if the sample moments hold nowhere."""
         text = (
-            "The sample moments hold at no parameter value, so the identified set shown is "
+            "The sample moments hold at no parameter value, so identified_set is "
             "where the p-value is greatest."
         )
-        return [] if self.holds else [Note(text)]
+        return [] if self.holds else [Note(text, minor=True)]

@@ -59,6 +59,11 @@ class ConditionalQuantile(RegressionEstimand, MomentEstimand):
         return f"{self.nobs:,} rows"
 
     @property
+    def equalities_alone(self) -> bool:
+        """A quantile is bounded by two inequalities, even where the outcome is exact."""
+        return False
+
+    @property
     def warnings(self) -> list[Note]:
         """The notes on the rows."""
         return self.sample.notes
@@ -79,7 +84,7 @@ class ConditionalQuantile(RegressionEstimand, MomentEstimand):
         chosen = Binomial(
             self.lines, Options.read("binomial", arguments.options), arguments.settings
         )
-        heading = self.heading(None, list(map(Note, self.grid.remarks)), len(self.grid.names))
+        heading = self.heading(None, self.grid.remarks, len(self.grid.names))
         table, index = partial(self._by_moments, arguments), partial(self.index, arguments.cov_spec)
         diagnostics = Diagnostics(table, index, self.regressors_at)
         return Fit("binomial", chosen, self.text, heading, diagnostics, self.name, self.facts)

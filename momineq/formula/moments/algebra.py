@@ -121,18 +121,15 @@ def affine_parts(function: Batched, size: int) -> tuple[Array, Array]:
         return constant, (function(step * np.eye(size)) - constant) / step
 
 
-def nonlinear_expectation(root: Node) -> Node | None:
-    """Find a place where E[...] terms do not enter linearly."""
-    for node in walk([root]):
-        count = sum(arg.expects for arg in node.args)
-        linear = (
-            node.op in ("add", "negate")
-            or (node.op == "multiply" and count == 1)
-            or (node.op == "divide" and not node.args[1].expects)
-        )
-        if count and not linear:
-            return node
-    return None
+def is_linear_in_means(node: Node) -> bool:
+    """Say whether one step is linear in those of its arguments that hold an E[...]."""
+    count = sum(arg.expects for arg in node.args)
+    return (
+        not count
+        or node.op in ("add", "negate")
+        or (node.op == "multiply" and count == 1)
+        or (node.op == "divide" and not node.args[1].expects)
+    )
 
 
 def columns_outside_expectations(root: Node) -> frozenset[str]:

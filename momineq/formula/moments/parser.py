@@ -8,8 +8,9 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 
 from ...exceptions import InputError, counted, suggest
+from ...support.notes import Note
 from .program import Program
-from .tree import COMPARISONS, FUNCTIONS, Node
+from .tree import COMPARISONS, FUNCTIONS, Given, Node, instrument_key, multiply
 
 MAX_LENGTH = 100_000
 MAX_NESTING = 50
@@ -101,6 +102,7 @@ class Parser:
             )
         self._text, self._scope, self._what = text, scope, what
         self._tokens, self._at, self._nesting = self._split(), 0, 0
+        self.notes: list[Note] = []  # on text that has two readings
 
     def statements(self) -> list[Relation]:
         """Read a moment formula, adding its definitions to the scope."""
@@ -326,16 +328,44 @@ class Parser:
     def _expectation(self, first: Token) -> Node:
         if not self._scope.has_data:
             self._fail("E[...] cannot be used: only the parameters may appear here.", first)
-        args = [self._comparison(), *(self._list() if self._take("|") else [])]
-        self._close("]")
-        if any(arg.expects for arg in args):
-            self._fail("E[...] cannot stand inside another E[...].", first)
-        for instrument in args[1:]:
-            if instrument.parameters or not instrument.columns:
+        integrand, events, instruments, labels = (
+            self._comparison(),
+            list[Node](),
+            list[Node](),
+            set(),
+        )
+        while self._take("," if events or instruments else "|"):
+            start = self._at
+            as_labels = "C" not in self._scope.functions and self._take_call("C")
+            given = self._comparison()
+            if as_labels:
+                self._close(")")
+                labels.add(instrument_key(given))
+            if given.parameters or not given.columns:
                 self._fail(
-                    f"the instrument {instrument.text!r} must use columns, and no parameter.", first
+                    f"the instrument {given.text!r} must use columns, and no parameter.", first
                 )
-        return self._node("expect", args, first)
+            compares, named = _is_comparison(given) and not as_labels, self._at == start + 1
+            if compares and not named and not integrand.parameters:
+                events.append(given)
+                continue
+            instruments.append(given)
+            if compares:
+                self.notes.append(_two_readings(given.text, named))
+        self._close("]")
+        if any(arg.expects for arg in (integrand, *events, *instruments)):
+            self._fail("E[...] cannot stand inside another E[...].", first)
+        if events:
+            chosen = [multiply(events), integrand, Node("number", value=0.0)]
+            integrand = Node("call", chosen, FUNCTIONS["where"][0], integrand.text)
+        reading = Given(bool(events), frozenset(labels))
+        return self._node("expect", [integrand, *instruments], first, reading)
+
+    def _take_call(self, name: str) -> bool:
+        """Consume ``name(`` if that comes next."""
+        found = self._next.text == name and self._tokens[self._at + 1].text == "("
+        self._at += 2 * found
+        return found
 
     def _call(self, token: Token) -> Node:
         name, scope = token.text, self._scope
@@ -343,6 +373,8 @@ class Parser:
             hint = suggest(_SHORT.get(name, name), [*FUNCTIONS, *scope.functions])
             if name == "E":
                 hint = " Write E[...], with square brackets."
+            elif name == "C":
+                hint = " C(...) may only stand after the bar of E[... | ...]."
             elif scope.meanings(name):
                 hint = " Write * to multiply."
             self._fail(
@@ -385,3 +417,20 @@ class Parser:
             known = scope.definitions[name]
             return Node(known.op, known.args, known.value, token.text)
         return self._node(kinds[0], [], token, name)
+
+
+def _is_comparison(node: Node) -> bool:
+    """Say whether a node is a comparison, or a product of them."""
+    return node.op == "compare" or (node.op == "multiply" and all(map(_is_comparison, node.args)))
+
+
+def _two_readings(text: str, named: bool) -> Note:
+    why, event = "the mean holds a parameter", f"multiply the expression by ({text}) instead"
+    if named:
+        why, event = "it is a defined name", "write the comparison itself after the bar"
+    warning = (
+        f"After the bar, {text} is taken as an instrument, since {why}: the statement must hold "
+        f"both where it is true and where it is false. If that is meant, write C({text}). For just "
+        f"the rows where it is true, {event}."
+    )
+    return Note(warning, warn=True)

@@ -1,6 +1,7 @@
 """The moment formula: statements such as ``E[y * d] <= mu``."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -24,6 +25,7 @@ from ...moments.neighbours import Conditioning
 from ...moments.parameters import Parameters
 from ...numerics.base import Array
 from . import algebra
+from .means import Linearised
 from .missing import settle
 from .parser import Parser, Scope
 from .program import Program, Stacked
@@ -48,7 +50,8 @@ def compile_statements(
         has_data=True,
         explain=partial(explain_missing_column, frame=table.frame),
     )
-    statements = [Statement.of(each) for each in Parser(formula, scope, "formula").statements()]
+    parser = Parser(formula, scope, "formula")
+    statements = [Statement.of(each) for each in parser.statements()]
     nodes = [each.node for each in statements]
     whole = add(nodes)
     if not whole.expects or not whole.columns:
@@ -62,8 +65,11 @@ def compile_statements(
         )
     series, flags = settle(whole, table, labels, partial(_arrays, roots=nodes, table=table))
     columns = _arrays(series, nodes, table) | flags
+    labelled_keys = {
+        key for node in walk(nodes) if node.op == "expect" for key in node.value.labels
+    }
     instruments = {
-        text: _instrument(text, node, series, columns, table)
+        text: _instrument(text, node, series, columns, table, text in labelled_keys)
         for each in statements
         for text, node in each.instruments.items()
     }
@@ -83,8 +89,19 @@ def compile_statements(
 
     keys = [*columns.values(), *([] if labelled is None else [labelled.codes])]
     row_of, first = distinct_rows(keys, table.weights)
+    linear = [
+        Linearised(each, grids[tuple(each.instruments)], columns, table.weights, parameters)
+        for each in statements
+    ]
+    statements, nodes = (
+        [each.statement for each in linear],
+        [each.statement.node for each in linear],
+    )
+    columns |= {name: values for each in linear for name, values in each.columns.items()}
     columns = {name: values[first] for name, values in columns.items()}
     layout = _layout(statements, grids, first, row_of, table.weights)
+    layout = replace(layout, events=tuple(rows for each in linear for rows in each.events))
+    layout = layout.select(np.concatenate([each.defined for each in linear]))
     terms = [algebra.separate(node) for node in nodes]
     data = Terms(
         parameters,
@@ -110,6 +127,7 @@ def compile_statements(
         structure_of(statements, parameters.names),
         any(grid.binned for grid in used),
     )
+    noted: list[Any] = [parser, *used, *linear]
     return Specification(
         parameters,
         moments,
@@ -127,7 +145,7 @@ def compile_statements(
         binned=binned,
         cellwise=structure.fixed if binned else structure.exogenous,
         steps=_steps(nodes, parameters.names, columns, len(first)),
-        notes=list(dict.fromkeys(note for grid in used for note in grid.notes)),
+        notes=list(dict.fromkeys(note for each in noted for note in each.notes)),
     )
 
 
@@ -171,7 +189,12 @@ def _arrays(series: dict[str, pd.Series], roots: list[Node], table: Table) -> di
 
 
 def _instrument(
-    text: str, node: Node, series: dict[str, pd.Series], columns: dict[str, Array], table: Table
+    text: str,
+    node: Node,
+    series: dict[str, pd.Series],
+    columns: dict[str, Array],
+    table: Table,
+    as_labels: bool,
 ) -> Instrument:
     values = (
         series[node.value] if node.op == "column" else pd.Series(Program([node], [], columns)()[0])
@@ -181,7 +204,7 @@ def _instrument(
             f"The instrument {text!r} is not finite in "
             f"{table.where(~np.isfinite(values.to_numpy()))}."
         )
-    return Instrument.of(text, values)
+    return Instrument.of(text, values, as_labels)
 
 
 def _layout(

@@ -19,7 +19,7 @@ from ...numerics.space import Constraint, ParameterFunction
 from . import algebra
 from .parser import Relation
 from .program import Program, Stacked
-from .tree import Node, add, multiply, walk
+from .tree import FUNCTIONS, Node, add, instrument_key, multiply, walk
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,13 +35,11 @@ class Statement:
     def of(cls, relation: Relation) -> Statement:
         """Check a relation's use of E[...]."""
         node, text = relation.node, relation.text
-        if (place := algebra.nonlinear_expectation(node)) is not None:
-            raise InputError(
-                f"In {text!r}, E[...] terms must enter linearly, but {place.text!r} does "
-                "not. Multiply out: E[a] / E[b] <= t is E[a - t * b] <= 0 if E[b] > 0."
-            )
+        for place in walk([node]):
+            if not algebra.is_linear_in_means(place):
+                _require_smooth(place, text)
         sets = [
-            {arg.value if arg.op == "column" else arg.text: arg for arg in each.args[1:]}
+            {instrument_key(arg): arg for arg in each.args[1:]}
             for each in walk([node])
             if each.op == "expect"
         ]
@@ -62,6 +60,23 @@ class Statement:
     def is_noisy(self, feature: Node) -> bool:
         """Say whether a row function uses a column that is not conditioned on."""
         return not feature.columns <= self.given
+
+
+def _require_smooth(place: Node, text: str) -> None:
+    """Refuse a function of means that the delta method cannot serve."""
+    if any(each.op == "expect" and each.parameters for each in walk([place])):
+        raise InputError(
+            f"In {text!r}, a mean that holds a parameter must enter linearly, but in "
+            f"{place.text!r} it does not. Multiply out: E[a * t] / E[b] <= 1 is E[a * t - b] <= 0 "
+            "if E[b] > 0."
+        )
+    kinked = [FUNCTIONS[name][0] for name in ("abs", "minimum", "maximum", "where")]
+    if place.op == "compare" or (place.op == "call" and place.value in kinked):
+        raise InputError(
+            f"In {text!r}, means may enter only through smooth functions, and {place.text!r} is "
+            "not smooth. Write separate statements: maximum(E[a], E[b]) <= t is E[a] <= t; E[b] "
+            "<= t."
+        )
 
 
 def require_used(parameters: Parameters, whole: Node) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import operator
 from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -37,6 +37,18 @@ class Node:
         )
         self.expects: bool = op == "expect" or any(arg.expects for arg in args)
         self.depth: int = 1 + max((arg.depth for arg in args), default=0)
+
+
+class Given(NamedTuple):
+    """The value of an ``expect`` node: how to read what stood after the bar."""
+
+    event: bool = False  # the integrand is ``where(event, y, 0)``, and the mean is y's in the event
+    labels: frozenset[str] = frozenset()  # the instruments that were written as C(...)
+
+
+def instrument_key(node: Node) -> str:
+    """Name an instrument, so that one column is the same however it is quoted."""
+    return str(node.value) if node.op == "column" else node.text
 
 
 ONE = Node("number", value=1.0, text="1")

@@ -223,6 +223,21 @@ class Evaluator:
         for text in factors:
             if (name := self._found[text].category) in self.variables_of([text]):
                 found[name] = self._variable(name, as_labels=True)
+        # Terms such as I(x - 1) + I((x - 1)**2) tell apart the values of x, and no more.
+        alone = [
+            (text, *used)
+            for text in factors
+            if self._found[text].rowwise and len(used := self.variables_of([text])) == 1
+        ]
+        for text, name in alone:
+            if name not in found and sum(other == name for _, other in alone) > 1:
+                own, values = self._variable(name), self._at_rows(text)
+                if (
+                    own.ordered
+                    and type(values) is pd.Series
+                    and values.nunique() == len(own.levels)
+                ):
+                    found[name] = own
         for text in factors:
             variables, values = self.variables_of([text]), self._at_rows(text)
             if variables and variables <= found.keys():

@@ -227,7 +227,9 @@ class MomentMonteCarlo(MonteCarlo, MomentMethod):
     def notes(self) -> list[Note]:
         """Also warn of a rejected model, and of fixed weights that fit only part of the set."""
         notes = self.problem.notes + MonteCarlo.notes(self)
-        notes.append(Note(f"The specification test is {self.specification_test.info.label}'s."))
+        notes.append(
+            Note(f"The specification test is {self.specification_test.info.label}'s.", minor=True)
+        )
         if not self.estimate.holds and self._spec_pvalue <= self.settings.alpha:
             text = (
                 f"The data reject the model (p-value {self._spec_pvalue:.3f}), so its identified "

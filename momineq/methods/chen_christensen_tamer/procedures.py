@@ -41,7 +41,7 @@ _TIED = (
     "Inequalities tie, or nearly, at an end of the identified set, where procedure {} may cover "
     "far too rarely (procedure 1 is safe)"
 )
-_FLAT = "The criterion is too flat for the particles to give a critical value"
+_FLAT = "The criterion is too flat for the simulation to give a critical value"
 _FOR_TIES = "procedure 1 replaces procedure 2, since inequalities tie at an end of the set"
 _FOR_FLAT = "procedure 3 replaces procedure 2, since the criterion is too flat for it"
 _NO_SAMPLE = Note(
@@ -316,7 +316,7 @@ class MonteCarlo(Method):
     def notes(self) -> list[Note]:
         """Report the sampler and the box that stands in for infinite bounds. Warn of poor draws."""
         notes = [
-            Note("These sets cover the whole identified set, not just the true value."),
+            Note("These sets cover the whole identified set, not just the true value.", minor=True),
             *self.options.describe(),
         ]
         if self.estimate.local:
@@ -335,13 +335,15 @@ class MonteCarlo(Method):
         rates = ", ".join(f"{kind} {rate:.0%}" for kind, rate in particles.acceptance.items())
         stages = "1 stage" if particles.stages == 1 else f"{particles.stages} stages"
         size = f"effective sample size {particles.effective_size:,.0f}"
-        notes.append(Note(f"Sampler: {stages}, {size}, acceptance rates: {rates}."))
+        notes.append(Note(f"Sampler: {stages}, {size}, acceptance rates: {rates}.", minor=True))
         sides = ", ".join(
             f"{self.settings.names[j]} in [{box.lower[j]:.6g}, {box.upper[j]:.6g}]"
             for j in np.flatnonzero(np.isinf(space.upper - space.lower))
         )
         if sides:
-            notes.append(Note(f"Infinite bounds are replaced, for the prior only, by {sides}."))
+            notes.append(
+                Note(f"Infinite bounds are replaced, for the prior only, by {sides}.", minor=True)
+            )
         best = max(particles.acceptance.values())
         if (
             particles.memory > _MOST_MEMORY

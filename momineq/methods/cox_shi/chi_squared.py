@@ -32,8 +32,8 @@ BOUNDED = {
         "conservative (as_published=True follows the paper)"
     ),
     True: Note(
-        "Cox and Shi's refinement needs too many vertices even under as_published=True, so it is "
-        "bounded by a linear program, which is slightly conservative"
+        "Cox and Shi's refinement is too large to compute exactly even under as_published=True, "
+        "so it is bounded by a linear program, which is slightly conservative"
     ),
 }
 # None is the plain test. Both others are RCC, and differ in how many vertices they will list.

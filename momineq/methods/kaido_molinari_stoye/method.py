@@ -160,7 +160,9 @@ class CalibratedProjection(ProjectedMethod):
         )
         return [
             *super().notes(),
-            Note(f"The box has the radius rho={self.rho:.4g}, in these units: {units}."),
+            Note(
+                f"The box has the radius rho={self.rho:.4g}, in these units: {units}.", minor=True
+            ),
         ]
 
     def departures(self) -> list[Note]:

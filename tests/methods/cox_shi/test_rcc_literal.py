@@ -167,7 +167,7 @@ def test_past_the_limit_on_vertices_the_refinement_is_bounded(seed, monkeypatch)
     test = mi.conditional_chi2_test(*problem)
     refined, plain = (literal.chi2_test(*problem, refine=each)[2] for each in (True, False))
     assert refined - 1e-9 <= test.pvalue <= plain + 1e-9
-    assert all("too many vertices" in note for note in test.notes)
+    assert all("too large to compute" in note for note in test.notes)
 
 
 def test_the_bound_is_exact_when_the_other_inequalities_are_far(monkeypatch):
@@ -175,4 +175,4 @@ def test_the_bound_is_exact_when_the_other_inequalities_are_far(monkeypatch):
     problem = np.array([2.0, 0.7, -30, -30]), np.eye(4), None, None, np.c_[[1.1, -1, 1, -1]]
     test = mi.conditional_chi2_test(*problem)
     assert_agrees(test, literal.chi2_test(*problem))
-    assert "too many vertices" in test.notes[0]
+    assert "too large to compute" in test.notes[0]
