@@ -42,6 +42,11 @@ class Clusters:
             variances += self.correlation * (self._sums(weights) ** 2 - variances)
         return float(variances.sum() ** 2 / (variances @ variances))
 
+    def design_effect(self, weights: Array) -> float:
+        """Give the estimate's variance over what it would be with independent rows, or one."""
+        together = np.sum(self._sums(weights) ** 2) / self._sums(weights**2).sum()
+        return max(float(1 + self.correlation * (together - 1)), 1.0)
+
     def unbiasing(self, weights: Array, basis: Array) -> float:
         """Give the variance over the mean of its estimate, from a regression's residuals.
 
@@ -82,6 +87,15 @@ class EffectiveUnits:
         squares = weights**2
         totals = squares if self._rows.frequency is None else squares * self._rows.frequency
         return float(totals.sum() ** 2 / (totals @ squares))
+
+    def design_effect(self, weights: Array) -> float:
+        """Give how many times the correlation in clusters raises a weighted sum's variance."""
+        return max((kind.design_effect(weights) for kind in self.kinds), default=1.0)
+
+    def independent_rows(self, weights: Array) -> float:
+        """Count the equal, independent rows that a weighted mean is worth."""
+        totals = weights if self._rows.frequency is None else weights * self._rows.frequency
+        return float(totals.sum() ** 2 / (totals @ weights)) / self.design_effect(weights)
 
     @cached_property
     def overall(self) -> float:

@@ -6,7 +6,7 @@ None of these is in the papers. ``guard=False`` and ``as_published=True`` turn t
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -18,8 +18,6 @@ from ..moments.separable import SeparableMoments
 from ..numerics.base import Array, nonzero
 from ..support.notes import Note
 
-_SKEWED = 2.25, 2.75  # the floor comes in over this range of skewness; an exponential has 2
-_SMALL_CELL = 0.02  # skewness squared over a cell's rows, below which the floor fades out
 _FAR_APART = 3  # coordinates, from which on a row's nearest neighbour is not near
 _UNSEEN = 1.5  # rows' worth of standard error, so that two of them make the rule of three's 3 / n
 _HARMLESS = 10.0  # rows by which an exact relation may be slack, or fail, and never matter
@@ -33,38 +31,17 @@ def widened_by(factor: float) -> str:
     return f"up to {more:.0%} wider" if more >= 0.01 else "under 1% wider"
 
 
-def _cell_moments(residuals: Array, layout: Layout) -> tuple[Array, Array]:
-    """Give each moment's variance and third central moment within its cell."""
-    squares = residuals**2
-    first, second, third = (
-        layout.means(np.array([residuals, squares, squares * residuals])) / layout.shares
-    )
-    return np.maximum(second - first**2, 0), third - 3 * first * second + 2 * first**3
+def cell_variances(residuals: Array, layout: Layout) -> Array:
+    """Give each moment's variance within its cell: (moments,)."""
+    first, second = layout.means(np.array([residuals, residuals**2])) / layout.shares
+    return np.maximum(second - first**2, 0)
 
 
-def _by_cell(ratios: Array, layout: Layout) -> Array:
+def by_cell(ratios: Array, layout: Layout) -> Array:
     """Give each cell its moments' largest ratio, which keeps exact relations among them."""
     found = np.ones(len(layout.member))
     np.maximum.at(found, layout.cell, ratios)
     return found
-
-
-def tail_floor(residuals: Array, layout: Layout) -> Array:
-    """Give the factor that lifts each cell's variance halfway to the pooled one, under skewness.
-
-    A cell that misses a skewed outcome's tail has both a low mean and a low variance.
-    """
-    variance, third = _cell_moments(residuals, layout)
-    total = np.bincount(layout.statement, layout.shares)[layout.statement]
-    pooled, pooled_third = (
-        np.bincount(layout.statement, layout.shares * each)[layout.statement] / total
-        for each in (variance, third)
-    )
-    skewness = np.abs(pooled_third) / nonzero(pooled) ** 1.5
-    weight = np.interp(skewness, _SKEWED, [0, 1])
-    weight *= np.minimum(skewness**2 / (layout.shares * layout.nobs) / _SMALL_CELL, 1)
-    short = np.where(variance > _EXACT * pooled, pooled / nonzero(variance) - 1, 0)
-    return _by_cell(1 + weight * short / 2, layout)
 
 
 def matching_floor(residuals: Array, layout: Layout, given: Conditioning) -> Array:
@@ -82,8 +59,8 @@ def matching_floor(residuals: Array, layout: Layout, given: Conditioning) -> Arr
     )
     matched = layout.means(squares / layout.counts) / layout.shares
     varies = matched > _EXACT * residuals.var(axis=1)[layout.statement]
-    return _by_cell(
-        np.where(varies, _cell_moments(residuals, layout)[0] / nonzero(matched), 1), layout
+    return by_cell(
+        np.where(varies, cell_variances(residuals, layout) / nonzero(matched), 1), layout
     )
 
 
@@ -157,28 +134,17 @@ class Padding:
     """
 
     cells: Array  # (cells,): the factor on each one's block
-    scores: Array  # (scores, moments)
-    departure: Callable[[str], str]  # words a difference from the paper
+    scores: Array  # (scores, moments), whose outer products are added
+    floor: Array  # (moments,): the least that each variance may be
 
-    @classmethod
-    def of(
-        cls, departure: Callable[[str], str], cells: Array, moments: Moments, probes: Array | None
-    ) -> Padding:
-        """Look for unseen events at the probes, if there are any."""
-        none = np.zeros((0, moments.layout.size))
-        return cls(cells, none if probes is None else unseen_events(moments, probes), departure)
+    @property
+    def acts(self) -> bool:
+        """Whether it changes anything."""
+        return bool(self.scores.any() or np.ptp(self.cells) or self.floor.any())
 
     def select(self, keep: Array | slice) -> Padding:
         """Keep some of the moments."""
-        return replace(self, scores=self.scores[:, keep])
-
-    def notes(self, variance: Array) -> list[Note]:
-        """Disclose the allowance for unseen events, given the moments' variances without it."""
-        if not len(self.scores):
-            return []
-        factor = 1 + ((self.scores**2).sum(axis=0) / np.where(variance > 0, variance, np.inf)).max()
-        text = f"standard errors are {widened_by(factor)} to allow for an outcome that is unseen"
-        return [Note(f"{self.departure(text)}.")]
+        return Padding(self.cells, self.scores[:, keep], self.floor[keep])
 
 
 class Padded(Covariance):
@@ -187,12 +153,22 @@ class Padded(Covariance):
     def __init__(self, plain: Covariance, layout: Layout, padding: Padding) -> None:
         same = layout.cell[:, None] == layout.cell
         self._plain, self._factor = plain, np.where(same, padding.cells[layout.cell], 1.0)
-        self._added = padding.scores.T @ padding.scores
+        self._added, self._floor = padding.scores.T @ padding.scores, padding.floor
 
     def variance(self, points: Array) -> Array:
         """Give the diagonal: (points, moments)."""
-        return self._plain.variance(points) * np.diag(self._factor) + np.diag(self._added)
+        padded = self._plain.variance(points) * np.diag(self._factor) + np.diag(self._added)
+        return np.maximum(padded, self._floor)
 
     def matrix(self, points: Array) -> Array:
         """Give the whole matrix: (points, moments, moments)."""
-        return self._plain.matrix(points) * self._factor + self._added
+        padded = self._plain.matrix(points) * self._factor + self._added
+        diagonal = np.einsum("bii->bi", padded)
+        np.maximum(diagonal, self._floor, out=diagonal)
+        return padded
+
+
+def widening_note(departure: Callable[[str], str], cause: str, factor: float) -> list[Note]:
+    """Disclose a guard that multiplies some variances by up to `factor`."""
+    text = departure(f"standard errors are {widened_by(factor)} to allow for {cause}")
+    return [Note(f"{text}.")] if factor > 1 + 1e-9 else []

@@ -43,7 +43,11 @@ def few_clusters(count: int, name: str = "clusters", corrected: bool = False) ->
 
 def behind_name(dependence: Dependence) -> str:
     """Name the units that `EffectiveUnits` counts."""
-    return dependence.unit_name if dependence.clusters else "rows"
+    return (
+        ("PSUs" if dependence.by_design else dependence.unit_name)
+        if dependence.clusters
+        else "rows"
+    )
 
 
 def design_notes(dependence: Dependence) -> list[Note]:

@@ -5,20 +5,26 @@ from collections.abc import Iterator
 import numpy as np
 import scipy
 
+from ..exceptions import InputError
 from ..moments.dependence import Correction, Dependence, Deviations
 from ..moments.layout import Layout
 from ..numerics.base import Array, chunks
 from .clusters import Clustered, unbiasing
+
+_FEW_PSUS = 10
 
 
 class _Survey(Dependence):
     """What both kinds share: a design's degrees of freedom, and a variance that needs no factor."""
 
     resamples, by_design = False, True
-    design_df: int
+    design_df: float
+    given_df: float | None = None  # the user's, which then serves every estimate
 
     def df(self, effective: float) -> float:
         """Give the design's degrees of freedom, or fewer if the estimate rests on few units."""
+        if self.given_df is not None:
+            return self.given_df
         return max(min(self.design_df, effective - 1), 1.0) if self.correction is True else np.inf
 
     def factor(self, effective: float, overall: float, fitted: int, absorbed: bool) -> float:
@@ -44,9 +50,14 @@ class Stratified(_Survey):
         The stratum of each of those PSUs.
     sampled, fraction : ndarray
         For each stratum: its number of PSUs, with those that have no row in use, and what share of
-        its population they are. A stratum with one is centred at the mean of all.
+        its population they are.
     correction : bool or "standard"
         Whether tests allow for the degrees of freedom.
+    df : float, optional
+        Replaces the design's degrees of freedom.
+    single : {"center", "average", "certainty"}
+        A stratum with one PSU is centred at the mean of all, gets the other strata's average
+        variance, or gets none.
     """
 
     unit_name = "PSUs"
@@ -59,10 +70,16 @@ class Stratified(_Survey):
         sampled: Array,
         fraction: Array,
         correction: Correction,
+        df: float | None = None,
+        single: str = "center",
     ) -> None:
         super().__init__(layout, correction)
+        self.given_df = df
         self._psus, self._stratum, self._sampled = Clustered(layout, psu), stratum, sampled
         self._gain = np.sqrt((1 - fraction) * sampled / np.maximum(sampled - 1, 1))
+        if single in ("average", "certainty"):
+            lonely = (sampled == 1) & (fraction < 1)
+            self._gain *= ~lonely * (np.mean(~lonely) ** -0.5 if single == "average" else 1.0)
         used = np.bincount(stratum, minlength=len(sampled))
         self._unused = sampled - used
         self.units, self.design_df = int(sampled.sum()), int((sampled - 1)[used > 0].sum())
@@ -97,15 +114,33 @@ class Stratified(_Survey):
 
 
 class Replicated(_Survey):
-    """Each replicate's mean less the sample's, times the root of `scale`, is a score."""
+    """Each replicate's mean less the sample's, times the root of its `scale`, is a score."""
 
     unit_name = "replicates"
 
     def __init__(
-        self, layout: Layout, replicates: Array, scale: float, correction: Correction
+        self,
+        layout: Layout,
+        replicates: Array,
+        scale: Array,
+        correction: Correction,
+        df: float | None = None,
     ) -> None:
         super().__init__(layout, correction)
-        self.units, self.design_df = len(replicates), len(replicates) - 1
+        self.units, self.given_df = len(replicates), df
+        ratios = replicates if layout.rows.sampling is None else replicates / layout.rows.sampling
+        # As in R's survey, the degrees of freedom come from the rank on the rows in use.
+        sizes = np.linalg.eigvalsh(ratios @ ratios.T)
+        self.design_df = int((sizes > 1e-10 * sizes[-1]).sum()) - 1
+        if self.design_df < 1:
+            raise InputError(
+                "The replicate weights do not vary between the rows in use, as when those all lie "
+                "in one PSU, so no variance can be estimated."
+            )
+        # Rows whose weights always move together are one PSU.
+        marks = np.random.default_rng(0).random(len(ratios)) @ ratios
+        psus = np.unique(np.round(marks / np.abs(marks).max(), 9), return_inverse=True)[1]
+        self._psus = [psus] if 2 * psus.max() < len(psus) else []
         self.multiplicity = np.ones(self.units)
         if self._frequency is not None:
             replicates = replicates * self._frequency
@@ -118,3 +153,16 @@ class Replicated(_Survey):
         """Yield all the replicates' scores."""
         parts = chunks(len(self._counts), width)
         yield np.asarray(sum(deviations(part) @ self._loadings[part] for part in parts))
+
+    @property
+    def clusters(self) -> list[Array]:
+        """The PSU of each row of the data, if the weights show it."""
+        return self._psus
+
+    def df(self, effective: float) -> float:
+        """Give the design's degrees of freedom, unless the estimate rests on very few PSUs."""
+        return super().df(effective if effective < _FEW_PSUS or not self._psus else np.inf)
+
+    def factor(self, effective: float, overall: float, fitted: int, absorbed: bool) -> float:
+        """Make up for absorbed levels. A replicate's own estimate allows for a small domain."""
+        return super().factor(overall if self._psus else effective, overall, fitted, absorbed)

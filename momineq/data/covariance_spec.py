@@ -13,18 +13,19 @@ from ..covariance.clusters import Clustered, TwoWay
 from ..covariance.hac import HAC
 from ..exceptions import InputError, counted, suggest
 from ..moments.dependence import Correction, Dependence, Independent
-from ..moments.layout import Layout
+from ..moments.layout import Layout, RowWeights
 from ..numerics.base import Array
 from ..support.checks import choice, whole_number
 from . import survey_design
 from .sample import Sample
 
+_LONGEST = 20_000_000  # periods of a time series that is given by counts
 # For each cov_type: the keyword that it needs with an example, and those that it may have.
 _KEYWORDS: dict[str, tuple[dict[str, Any], tuple[str, ...]]] = {
     "robust": ({}, ()),
     "cluster": ({"groups": "firm"}, ()),
-    "HAC": ({"maxlags": 4}, ()),
-    "survey": ({}, ("strata", "psu", "fpc", "single_psu", "replicates", "scale")),
+    "HAC": ({}, ("maxlags", "prewhiten")),
+    "survey": ({}, ("strata", "psu", "fpc", "single_psu", "replicates", "scale", "rscales", "df")),
 }
 
 
@@ -103,10 +104,7 @@ def _read(
     if name == "robust":
         return CovarianceSpec(partial(Independent, correction=correction))
     if name == "HAC":
-        lags = whole_number("maxlags", keywords["maxlags"], 0, max(sample.weights.nobs // 2 - 1, 0))
-        return CovarianceSpec(
-            partial(HAC, lags=lags, correction=correction), f"HAC, {counted(lags, 'lag')}"
-        )
+        return _time_series(keywords, sample.weights, correction)
     if name == "survey":
         return CovarianceSpec(*survey_design.read(keywords, sample, correction))
     ways = [
@@ -121,6 +119,22 @@ def _read(
         )
     two_way = partial(TwoWay, labels=ways, correction=correction, own_factors=not absorbs)
     return CovarianceSpec(two_way, described, min(counts))
+
+
+def _time_series(
+    keywords: Mapping[str, Any], rows: RowWeights, correction: Correction
+) -> CovarianceSpec:
+    if rows.nobs > max(rows.size, _LONGEST):
+        raise InputError(
+            f"cov_type='HAC' writes repeated rows out, and is limited to {_LONGEST:,} of them; "
+            f"freq_weights sum to {rows.nobs:,}."
+        )
+    if (lags := keywords.get("maxlags")) is not None:
+        lags = whole_number("maxlags", lags, 0, max(rows.nobs // 2 - 1, 0))
+    prewhiten = bool(choice("prewhiten", keywords.get("prewhiten", lags is None), (True, False)))
+    words = ["HAC", *["prewhitened"] * prewhiten, *([] if lags is None else [counted(lags, "lag")])]
+    on = partial(HAC, lags=lags, prewhiten=prewhiten, correction=correction)
+    return CovarianceSpec(on, ", ".join(words), settings={"maxlags": lags, "prewhiten": prewhiten})
 
 
 def cluster_codes(labels: Any, nobs: int) -> Array:

@@ -12,12 +12,12 @@ from ..covariance.survey import Replicated, Stratified
 from ..exceptions import InputError, counted, listing
 from ..moments.dependence import Correction, Dependence
 from ..moments.function import as_numbers
-from ..moments.layout import Layout, label_rows
+from ..moments.layout import label_rows
 from ..numerics.base import Array
 from ..support import checks
 from .sample import Sample
 
-Design = tuple[Callable[[Layout], Dependence], str, int]  # with its description, and its units
+Design = tuple[Callable[..., Dependence], str, int]  # with its description, and its units
 
 _MISMATCH = 5.0  # standard errors by which a typical row's replicates may miss its weight
 _CALIBRATION = 0.05  # a share by which they may miss it in any case
@@ -26,16 +26,22 @@ _CALIBRATION = 0.05  # a share by which they may miss it in any case
 def read(keywords: Mapping[str, Any], sample: Sample, correction: Correction) -> Design:
     """Read strata and PSUs, or replicate weights."""
     given = {key: value for key, value in keywords.items() if value is not None}
-    if not given.keys() & {"replicates", "scale"}:
-        return _stratified(given, sample, correction)
-    if given.keys() - {"use_correction"} != {"replicates", "scale"}:
+    if (df := given.pop("df", None)) is not None and df != np.inf:
+        df = checks.between("df", df, 0)
+    scales = given.keys() & {"scale", "rscales"}
+    if "replicates" not in given and not scales:
+        design, described, units = _stratified(given, sample, correction)
+    elif given.keys() - {"use_correction"} - scales != {"replicates"} or not scales:
         raise InputError(
-            "Replicate weights need both 'replicates' and 'scale' in cov_kwds, and no strata, psu "
-            "or fpc. With R replicates the scale is (R - 1) / R for the jackknife, 1 / R for "
-            "balanced half-samples, 4 / R for successive differences and 1 / (R - 1) for the "
-            "bootstrap."
+            "Replicate weights need both 'replicates' and 'scale' or 'rscales' in cov_kwds, and "
+            "no strata, psu or fpc. With R replicates the scale is (R - 1) / R for the jackknife, "
+            "1 / R for balanced half-samples, 4 / R for successive differences and 1 / (R - 1) "
+            "for the bootstrap. A stratified jackknife has one for each replicate, which goes in "
+            "'rscales'."
         )
-    return _replicated(given["replicates"], given["scale"], sample, correction)
+    else:
+        design, described, units = _replicated(given, sample, correction)
+    return partial(design, df=df), described, units
 
 
 def _codes(values: Any, what: str, sample: Sample) -> tuple[Array, pd.Index]:
@@ -50,7 +56,9 @@ def _codes(values: Any, what: str, sample: Sample) -> tuple[Array, pd.Index]:
 
 
 def _stratified(given: Mapping[str, Any], sample: Sample, correction: Correction) -> Design:
-    single = checks.choice("single_psu", given.get("single_psu", "raise"), ("raise", "center"))
+    single = checks.choice(
+        "single_psu", given.get("single_psu", "raise"), ("raise", "center", "average", "certainty")
+    )
     stratum, labels = np.zeros(sample.size, dtype=int), pd.Index(["the whole sample"])
     if "strata" in given:
         stratum, labels = _codes(given["strata"], "strata", sample)
@@ -83,14 +91,18 @@ def _stratified(given: Mapping[str, Any], sample: Sample, correction: Correction
             f"Strata with only one PSU have no variance of their own: {listing(labels[lonely])}. "
             "Join each to a similar stratum; or give it an fpc of 1, if it was sampled with "
             "certainty; or add 'single_psu': 'center' to cov_kwds, which centres it at the mean of "
-            "all, and is conservative."
+            "all, and is conservative. 'average' gives it the others' mean variance, and "
+            "'certainty' none."
         )
+    if single != "center" and ((sampled == 1) | (fraction == 1)).all():
+        raise InputError("No stratum has two sampled PSUs, so no variance can be estimated.")
     design = partial(
         Stratified,
         psu=psu_in_use,
         stratum=stratum_of,
         sampled=sampled,
         fraction=fraction,
+        single=single,
         correction=correction,
     )
     strata = "1 stratum" if len(sampled) == 1 else f"{len(sampled):,} strata"
@@ -121,8 +133,8 @@ def _population(
     return ranges["min"].to_numpy()
 
 
-def _replicated(columns: Any, scale: Any, sample: Sample, correction: Correction) -> Design:
-    scale = checks.between("scale", scale, 0)
+def _replicated(given: Mapping[str, Any], sample: Sample, correction: Correction) -> Design:
+    columns, scale = given["replicates"], checks.between("scale", given.get("scale", 1.0), 0)
     if isinstance(columns, pd.DataFrame):
         columns = [column for _, column in columns.items()]
     elif getattr(columns, "ndim", 1) == 2:
@@ -140,7 +152,17 @@ def _replicated(columns: Any, scale: Any, sample: Sample, correction: Correction
             name = repr(columns[j]) if isinstance(columns[j], str) else f"number {j + 1}"
             raise InputError(f"The replicate weight {name} {fault} the rows in use.")
     _check_match(weights, sample)
-    design = partial(Replicated, replicates=weights, scale=scale, correction=correction)
+    scales = as_numbers(given.get("rscales", 1.0), "rscales")
+    if (
+        scales.shape not in ((), (len(weights),))
+        or not (scales >= 0).all()
+        or not 0 < scales.sum() < np.inf
+    ):
+        raise InputError(
+            f"rscales must have one number, at least 0, for each of the {len(weights):,} "
+            "replicates."
+        )
+    design = partial(Replicated, replicates=weights, scale=scale * scales, correction=correction)
     return design, f"{len(weights):,} replicates", len(weights)
 
 

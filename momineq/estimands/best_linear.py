@@ -16,12 +16,14 @@ from functools import cached_property
 import numpy as np
 import scipy
 
+from ..covariance.skewness import far_residual, few_under_the_cap
 from ..data.fixed_effects import FixedEffects
 from ..data.frames import Table
 from ..exceptions import InputError, counted, listing
 from ..formula.regression.design import Evaluator
 from ..formula.regression.reading import ABSORBED, COLLINEAR, Regression, absorbing
 from ..formula.source import Source
+from ..inference.hotelling import upper_tail
 from ..moments.layout import RowWeights
 from ..numerics.base import Array
 from ..numerics.solvers.qr import independent, orthonormal, qr_factor
@@ -37,6 +39,7 @@ _CUT = (
     "The bounds on %s cut the estimated set. Under the best linear predictor, which 'auto' took, "
     "that does not tighten the other coefficients. For that, use estimand='conditional_mean'."
 )
+_DISAGREE = 0.01  # a p-value of the overidentifying restrictions
 _WEAK = 10.0  # Staiger and Stock's rule for the first-stage F
 _VERY_LARGE = 1e6  # a first-stage F that is shown as no more than this
 _SMALL_LEVELS = 10  # rows in an absorbed level, below which its scores are correlated
@@ -145,6 +148,41 @@ class Predictor(BoundsWithScores):
         spread = np.sqrt((self.middle[1] ** 2 + self._outcome[1] ** 2) @ self.rows.shares)
         return np.linalg.norm(self.inverse, axis=1) * (spread or 1.0) / np.sqrt(self.rows.nobs)
 
+    @cached_property
+    def _edge_residuals(self) -> Array:
+        """The residuals of the lower and of the upper edges: (2, rows)."""
+        return self.middle[1] + np.array([[-1], [1]]) * self._regress(self._outcome[1])[1]
+
+    @cached_property
+    def _far_residuals(self) -> Array:
+        """Each edge's k of `skewness`. It is at most the widest bracket, so OLS stays as it is."""
+        if self.is_exact:
+            return np.zeros(2)
+        widest = 2 * self._outcome[1].max()
+        return far_residual(self._edge_residuals, self.rows.shares, self.rows.nobs).clip(
+            -widest, widest
+        )
+
+    @property
+    def is_skewed(self) -> bool:  # type: ignore[override]
+        """Whether the correction for skewness acts."""
+        return bool(self._far_residuals.any())
+
+    def _overidentification(self, estimator: BoundsEstimator) -> float:
+        """Give the p-value of Hansen's J test, or one if there is no spare instrument."""
+        if (stage := self.first_stage) is None or len(stage.basis) == len(self.inverse):
+            return 1.0
+        spare = (
+            np.linalg.qr(stage.loadings, mode="complete").Q[:, len(self.inverse) :].T @ stage.basis
+        )
+        moments, weights = (
+            spare * self.residuals,
+            1.0 if self.rows.sampling is None else self.rows.sampling,
+        )
+        means, (factor, df) = moments @ self.rows.shares, estimator.correction(spare[0] * weights)
+        covariance = factor * estimator.covariance((moments - means[:, None]) * weights)
+        return float(upper_tail(len(means), means @ np.linalg.pinv(covariance) @ means, df))
+
     def bounds(self, direction: Array) -> Bounds:
         """Bound ``direction @ b``."""
         (middle, half), (coefficients, residuals) = self._outcome, self.middle
@@ -176,9 +214,15 @@ class Predictor(BoundsWithScores):
         if self.rows.sampling is not None:
             scores *= self.rows.sampling
             a *= self.rows.sampling
+        far = None
+        if self.is_skewed:  # the row that moves each bound most, with the edge that it takes
+            low, high = (
+                np.outer(self._far_residuals, [a.min(initial=0), a.max(initial=0)]) / self.rows.nobs
+            )
+            far = np.array([min(high[0], low[1], 0), max(low[0], high[1], 0)])
         notes = tuple(self._open_note(*each) for each in np.argwhere(open_rows))
         return Bounds(
-            values, sides[:, 0] > 0, scores, a[None] / np.abs(a).max(), coefficients, notes
+            values, sides[:, 0] > 0, scores, a[None] / np.abs(a).max(), coefficients, notes, far
         )
 
     def _open_note(self, side: int, edge: int) -> Note:
@@ -235,6 +279,15 @@ class Predictor(BoundsWithScores):
                 if not self.effects:
                     text += " Those of estimand='conditional_mean' hold with weak instruments."
                 notes.append(Note(text, warn=True))
+        if not self.is_exact:
+            counts = np.ones(self.rows.size) if self.rows.frequency is None else self.rows.frequency
+            notes += few_under_the_cap(2 * self._outcome[1], self._edge_residuals, counts)
+        elif (pvalue := self._overidentification(estimator)) < _DISAGREE:
+            text = (
+                f"The instruments disagree (Hansen's J test, p-value {pvalue:.3f}). The usual 2SLS "
+                "errors, which are shown, are then too small. Try each instrument alone."
+            )
+            notes.append(Note(text, warn=True))
         if self.effects and dependence.unit_name == "rows":
             name, levels = max(self.effects.levels.items(), key=lambda each: each[1])
             if dependence.nobs < _SMALL_LEVELS * levels:

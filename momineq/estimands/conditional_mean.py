@@ -124,6 +124,7 @@ def compile_cells(regression: Regression, grid: Cells) -> Specification:
         cellwise=np.all(
             [np.ptp(regressors.compress(rows, 1), axis=1) == 0 for rows in member], axis=0
         ),
+        corrects_skewness=True,
         notes=notes,
     )
 

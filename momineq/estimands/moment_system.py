@@ -1,13 +1,22 @@
 """A model's moments with their parameter space, and the problem that they pose to a method."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..covariance.guards import Padding, matching_floor, tail_floor, widened_by
+from ..covariance.guards import (
+    Padding,
+    by_cell,
+    cell_variances,
+    matching_floor,
+    unseen_events,
+    widening_note,
+)
+from ..covariance.hac import HAC
+from ..covariance.skewness import far_rows, few_under_the_cap
 from ..covariance.small_sample import corrected, takes_cell_means
 from ..data.covariance_spec import CovarianceSpec
 from ..exceptions import InputError, listing
@@ -15,14 +24,16 @@ from ..formula.restrictions import ParameterText
 from ..inference.base import MethodInfo
 from ..inference.problem import Problem, SearchHints
 from ..inference.studentised import is_proportional
-from ..moments.base import Specification, VarianceEstimator, studentise
+from ..moments.base import Moments, Specification, VarianceEstimator, studentise
 from ..moments.dependence import Independent
 from ..moments.general import GeneralMoments
+from ..moments.layout import Structure
 from ..moments.parameters import completed, magnitudes
 from ..numerics.base import Array
 from ..numerics.search.steps import JumpPlanes
 from ..numerics.space import Constraint, ParameterFunction
 from ..support.notes import Note
+from ..support.workers import call
 
 # An uncentred variance grows with the violation. Raised by more than this, it could hide any.
 _RAISED = 2.0
@@ -131,15 +142,64 @@ class MomentSystem:
         self, cov_spec: CovarianceSpec, kind: MethodInfo, guard: bool, starts: Array | None = None
     ) -> Problem:
         """Choose the variance that a method needs, and set up the problem that it solves."""
-        specification, structure = self.specification, self.specification.structure
-        moments = specification.moments
-        if not self.used.all():
-            moments = moments.select(self.used)
-        layout = moments.layout
-        vce, floors = VarianceEstimator(cov_spec.on(layout)), np.ones(len(layout.member))
-        guards_cells = guard and specification.conditioning is not None and len(floors) > 1
-        if guards_cells:
-            floors = tail_floor(self._residuals, layout)
+        specification, layout = self.specification, self._moments.layout
+        vce, structure, notes = self._variance(cov_spec, kind)
+        floors, scores = np.ones(len(layout.member)), np.zeros((0, layout.size))
+        null = specification.null_variance
+        least = null[self.used] if guard and null is not None else np.zeros(layout.size)
+        if least.any():
+            notes.append(_thin_tail_note(kind))
+        if (
+            guard
+            and vce.conditioning is not None
+            and len(floors) > 1
+            and isinstance(vce.dependence, Independent)
+        ):
+            floors = matching_floor(self._residuals, layout, vce.conditioning)
+            notes += widening_note(kind.departure, "distant neighbours in matching", floors.max())
+        if guard and kind.conditional and self._hints.corners is None:
+            scores = call(unseen_events, self._moments, self._probes)
+            notes += widening_note(
+                kind.departure, "an outcome that is unseen", self._raised(scores).max()
+            )
+        if starts is not None:
+            starts = completed(starts, self._space, self._probes[0])
+
+        def build(scores: Array, floors: Array, **more: Any) -> Problem:
+            scale, padding = (1.0 if vce.scale is None else vce.scale) * np.sqrt(floors), None
+            if kind.conditional:
+                padding = Padding((scale / scale.min()) ** 2, scores, least)
+                scale = np.full_like(scale, scale.min())
+            scaled = replace(vce, scale=None if (scale == 1).all() else scale)
+            return self._build(scaled, structure, notes, padding, starts, **more)
+
+        plain = build(scores, floors)
+        if not (guard and specification.corrects_skewness and (far := self._far_rows(vce)).any()):
+            return plain
+        raised = self._raised(far)
+        notes = [
+            *notes,
+            *widening_note(kind.departure, "a skewed outcome", raised.max()),
+            *self._few_capped(),
+        ]
+        if not kind.conditional:  # its draws must see the added variance too
+            floors = floors * by_cell(raised, layout)
+            if floors.max() > _RAISED and specification.conditioning is not None:
+                vce = replace(vce, cell_means=True)
+        shift = far.sum(axis=0)
+        moments = self._moments.moved(np.where(layout.equality, shift, np.minimum(shift, 0)))
+        return build(np.vstack([scores, far]), floors, moments=moments, plain=plain)
+
+    def _variance(
+        self, cov_spec: CovarianceSpec, kind: MethodInfo
+    ) -> tuple[VarianceEstimator, Structure, list[Note]]:
+        """Choose the variance, with its correction for few clusters."""
+        specification, structure, moments = (
+            self.specification,
+            self.specification.structure,
+            self._moments,
+        )
+        layout, vce = moments.layout, VarianceEstimator(cov_spec.on(moments.layout))
         if kind.conditional and specification.conditioning is not None:
             if layout.weights is None and not vce.dependence.by_design:
                 vce = replace(vce, conditioning=specification.conditioning)
@@ -147,47 +207,116 @@ class MomentSystem:
                 vce = replace(vce, cell_means=True)
                 assert specification.cellwise is not None
                 structure = replace(structure, fixed=specification.cellwise)
-        elif specification.conditioning is not None and (
-            floors.max() > _RAISED or takes_cell_means(vce, layout)
-        ):
+        elif specification.conditioning is not None and takes_cell_means(vce, layout):
             vce = replace(vce, cell_means=True)
-        spanning = self._probes[: len(structure.fixed) + 2]
-        vce = vce.fitted(lambda: moments.values(spanning), layout)
-        fitted = max(len(structure.fixed), 1)
-        vce, notes = corrected(vce, layout, fitted, kind.takes_df, lambda: self._residuals)
-
-        scale = np.ones(len(layout.member)) if vce.scale is None else vce.scale
-        notes = [*notes, *widening_note(kind, "a skewed outcome", floors.max())]
-        given = vce.conditioning
-        if guards_cells and given is not None and isinstance(vce.dependence, Independent):
-            matched = matching_floor(self._residuals, layout, given)
-            notes += widening_note(kind, "distant neighbours in matching", matched.max())
-            floors = floors * matched
-        scale, padding = scale * np.sqrt(floors), None
-        if kind.conditional:
-            probes = self._probes if guard and self._hints.corners is None else None
-            padding = partial(
-                Padding.of, kind.departure, (scale / scale.min()) ** 2, moments, probes
-            )
-            scale = np.full_like(scale, scale.min())
-        vce = replace(vce, scale=None if (scale == 1).all() else scale)
-        if starts is not None:
-            starts = completed(starts, self._space, self._probes[0])
-        hints = replace(self._hints, starts=starts)
-        return Problem(
-            moments, structure, self._space, self._probes, vce, notes, padding, hints=hints
+        size = len(structure.fixed)
+        points = (
+            self._reference[None] if isinstance(vce.dependence, HAC) else self._probes[: size + 2]
         )
+        vce = vce.fitted(lambda: moments.values(points), layout)
+        vce, notes = corrected(vce, layout, max(size, 1), kind.takes_df, lambda: self._residuals)
+        return (
+            vce,
+            structure,
+            notes + [replace(each, text=f"{each.text}.") for each in vce.dependence.notes],
+        )
+
+    def _build(
+        self,
+        vce: VarianceEstimator,
+        structure: Structure,
+        notes: Sequence[Note] = (),
+        padding: Padding | None = None,
+        starts: Array | None = None,
+        moments: Moments | None = None,
+        plain: Problem | None = None,
+    ) -> Problem:
+        parts = moments or self._moments, structure, self._space, self._probes, vce, notes, padding
+        return Problem(*parts, hints=replace(self._hints, starts=starts), plain=plain)
+
+    def _far_rows(self, vce: VarianceEstimator) -> Array:
+        """Give the correction for skewness. Unconditional moments take it only for plain bounds."""
+        layout, unconditional = self._moments.layout, self.specification.conditioning is None
+        if unconditional and (
+            not self.specification.structure.fixed.all() or layout.equality.all()
+        ):
+            return np.zeros((0, layout.size))
+        far = far_rows(self._at_reference, layout, vce.dependence)
+        if unconditional and far.any():  # a share, and an equality, keep their usual intervals
+            ends = [end(self._at_reference, axis=1, keepdims=True) for end in (np.min, np.max)]
+            binary = np.any([self._at_reference == end for end in ends], axis=0).all(axis=1)
+            far *= ~layout.equality & ~binary[layout.statement]
+        return far
+
+    @cached_property
+    def _at_reference(self) -> Array:
+        same = np.array_equal(self._reference, self._probes[0])
+        return self._residuals if same else self._residuals_at(self._reference)
+
+    def _raised(self, scores: Array) -> Array:
+        """Give the factor by which some added scores raise each moment's variance."""
+        layout = self._moments.layout
+        if not len(scores):
+            return np.ones(layout.size)
+        residuals = self._residuals if self.specification.expensive else self._at_reference
+        squares = (layout.member @ (layout.mass**2 / layout.counts))[layout.cell] / layout.nobs**2
+        plain = cell_variances(residuals, layout) * squares
+        return 1 + (scores**2).sum(axis=0) / np.where(plain > 0, plain, np.inf)
+
+    def _few_capped(self) -> list[Note]:
+        """Look at each pair of statements that are the two sides of a bracket."""
+        values, notes = self._moments.values(self._probes[[0, -1]]), []
+        for j in range(min(values.shape[1] - 1, 20)):
+            widths = -values[:, j : j + 2].sum(axis=1)
+            if np.abs(widths[0] - widths[1]).max() <= 1e-6 * widths[0].max():
+                sides, counts = self._at_reference[j : j + 2], self._moments.layout.counts
+                notes += few_under_the_cap(
+                    widths[0], sides - (sides @ counts)[:, None] / counts.sum(), counts
+                )
+        return notes
+
+    @cached_property
+    def _moments(self) -> Moments:
+        """The moments that have a variance."""
+        moments = self.specification.moments
+        return moments if self.used.all() else moments.select(self.used)
+
+    def _residuals_at(self, point: Array) -> Array:
+        values, given = self._moments.values(point[None])[0], self.specification.conditioning
+        return values if given is None else given.residuals(values)
 
     @cached_property
     def _residuals(self) -> Array:
-        values, given = (
-            self.specification.moments.values(self._probes[:1])[0],
-            self.specification.conditioning,
+        """The statements (statements, rows) at the first probe, less their exogenous fit."""
+        return self._residuals_at(self._probes[0])
+
+    @cached_property
+    def _reference(self) -> Array:
+        """A parameter vector at which to measure skewness and persistence: one that fits."""
+        moments, probes = self._moments, self._probes
+        if self.specification.structure.fixed.all():
+            return probes[0]
+        change = self._residuals_at(probes[-1]) - self._residuals
+        if (np.ptp(change, axis=1) <= 1e-9 * np.ptp(self._residuals, axis=1)).all():
+            return probes[0]  # the noise is the same at every value
+        problem = self._build(
+            VarianceEstimator(Independent(moments.layout)), self.specification.structure
         )
-        return values if given is None else given.residuals(values)
+        if self.specification.expensive:  # a search would not count towards max_calls
+            return probes[problem.criterion(probes).argmin()]
+        return call(getattr, problem, "centre")
 
 
-def widening_note(kind: MethodInfo, cause: str, factor: float) -> list[Note]:
-    """Disclose a guard that multiplies some variances by up to `factor`."""
-    text = kind.departure(f"standard errors are {widened_by(factor)} to allow for {cause}")
-    return [Note(f"{text}.")] if factor > 1 + 1e-9 else []
+def _thin_tail_note(kind: MethodInfo) -> Note:
+    if kind.conditional:
+        return Note(
+            kind.departure(
+                "a cell with few rows beyond the quantile has at least the binomial variance"
+            )
+            + "."
+        )
+    text = (
+        "Some cell has few rows beyond the quantile, so an interval may stop at the sample's "
+        "extreme value, and be too short. method='rcc' allows for that."
+    )
+    return Note(text, warn=True)

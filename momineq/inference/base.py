@@ -24,6 +24,8 @@ from .recentring import Misfit, Recentring
 from .requirements import require_draws
 from .statistics import Statistic
 
+_NOISY_SLOPES = 0.2  # added variance at which a 5% test that ignores it rejects about 7%
+
 
 @dataclass(frozen=True, eq=False)
 class Settings:
@@ -199,7 +201,7 @@ class MomentMethod(Method):
     @cached_property
     def estimate(self) -> SetEstimate:  # type: ignore[override]
         """The values at which the sample moments hold."""
-        return IdentifiedSet(self.problem)
+        return IdentifiedSet(self.problem.plain)
 
     @cached_property
     def misfit(self) -> Misfit:
@@ -232,7 +234,19 @@ class MomentMethod(Method):
 
     def notes(self) -> list[Note]:
         """Give the notes on the moments, on departures from the paper, and on the options."""
-        return self.problem.notes + self.departures() + self.options.describe()
+        return (
+            self.problem.notes + self.departures() + self._noisy_slopes() + self.options.describe()
+        )
+
+    def _noisy_slopes(self) -> list[Note]:
+        """Warn where recentring is known to reject too often."""
+        if not self.options.recenter or self.info.recentred or self.estimate.holds:
+            return []
+        text = (
+            "The moments disagree, and their slopes are noisy, as with conflicting instruments. "
+            "Recentred tests may then reject too often. method='spur' allows for that."
+        )
+        return [Note(text, warn=True)] if self.misfit.slope_noise > _NOISY_SLOPES else []
 
     def departures(self) -> list[Note]:
         """Say in which ways this fit differs from the method's paper, if any."""

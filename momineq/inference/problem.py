@@ -63,9 +63,12 @@ class _BestFit(NamedTuple):
 class Problem(Studentised):
     """Studentised moments, with the best fit from which every search starts."""
 
-    def __init__(self, *args: Any, hints: SearchHints | None = None) -> None:
+    def __init__(
+        self, *args: Any, hints: SearchHints | None = None, plain: Problem | None = None
+    ) -> None:
         super().__init__(*args)
         self.hints = hints or SearchHints()
+        self.plain = plain or self  # without the correction for skewness, which only tests see
 
     @property
     def scaling(self) -> Scaling:

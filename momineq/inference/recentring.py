@@ -15,6 +15,7 @@ import numpy as np
 
 from ..exceptions import InputError
 from ..numerics.base import Array
+from ..numerics.solvers.least_squares import hinge
 from .answers import TestBatch
 from .hotelling import quantile, upper_tail
 from .least import exact_minimum, least_statistic
@@ -24,6 +25,7 @@ from .statistics import MMMStatistic, QLRStatistic, Statistic
 # Under misfit the estimated weights move the best fit too. With normal data that adds least / n to
 # the variance of its error, and three times that leaves room for heavier tails.
 _WEIGHTS_NOISE = 3.0
+_STEP = 0.01  # of a finite difference, in standard errors
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,9 @@ class Misfit:
     least: float
     points: Array  # that reach it, if they are known
     gain: float | None  # on a chi-squared; None for the largest violation
+    slope_noise: float = (
+        0.0  # the share by which noise in the slopes raises the best fit's variance
+    )
 
     @classmethod
     def of(cls, problem: Problem, statistic: Statistic) -> Misfit:
@@ -50,7 +55,33 @@ class Misfit:
             correlation = QLRStatistic(problem).correlation(points[:1])[0]
             gain = np.linalg.eigvalsh(correlation[np.ix_(violated, violated)]).max(initial=1.0)
         gain *= 1 + _WEIGHTS_NOISE * least / problem.units
-        return cls(least, points, gain if statistic.degree == 2 else None)
+        noise = _slope_noise(problem, points[:1]) if 0 < least < np.inf else 0.0
+        return cls(least, points, gain * (1 + noise) if statistic.degree == 2 else None, noise)
+
+
+def _slope_noise(problem: Problem, point: Array) -> float:
+    """Give the variance that noisy slopes add to the best fit, over its variance without them.
+
+    The best fit solves ``slopes' violations = 0``. Where the violations are not zero, an error in
+    the slopes moves it too: Hall and Inoue, "The Large Sample Behaviour of the Generalized Method
+    of Moments Estimator in Misspecified Models".
+    """
+    scaling, moments = problem.scaling, problem.moments
+    if problem.structure.fixed.all() or not problem.smooth or not scaling.size:
+        return 0.0
+    errors, t = problem.errors_near(point[0]), hinge(problem.t_values(point)[0], problem.equality)
+    points = problem.space.clip(
+        point + _STEP * np.vstack([np.zeros(len(scaling.scale)), scaling.basis.T])
+    )
+    values, means = moments.values(points), moments.mean(points)
+    slopes = ((means[1:] - means[0]) / errors / _STEP)[:, t != 0]  # (directions, violated moments)
+    blocks = problem.vce.scores((values[1:] - values[0]) / _STEP, moments.layout)
+    scores = [(t / errors) @ block / problem.nobs for block in blocks]  # (directions, units)
+    added = sum(each @ each.T for each in scores)
+    sizes, vectors = np.linalg.eigh(slopes @ slopes.T)
+    whiten = vectors[:, sizes > 1e-4] / np.sqrt(sizes[sizes > 1e-4])
+    noise = float(np.linalg.eigvalsh(whiten.T @ added @ whiten).max(initial=0))
+    return noise if noise > 1e-6 else 0.0
 
 
 @dataclass(frozen=True)

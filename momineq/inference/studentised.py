@@ -1,6 +1,6 @@
 """The moments in use, their variance, and their t values. Nothing here searches."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -34,8 +34,8 @@ class Studentised:
         Which variance to use.
     notes : sequence of Note
         What a reader should know about that variance.
-    padding : callable, optional
-        Gives what is added to the covariance, for a method that inverts it and draws nothing.
+    padding : Padding, optional
+        What is added to the covariance, for a method that inverts it and draws nothing.
     """
 
     def __init__(
@@ -46,11 +46,11 @@ class Studentised:
         probes: Array,
         vce: VarianceEstimator,
         notes: Sequence[Note] = (),
-        padding: Callable[[], Padding] | None = None,
+        padding: Padding | None = None,
     ) -> None:
         self.structure, self.space, self.vce = structure, space, vce
         self._all, self.probes, self._notes = moments, probes, notes
-        self._pad = padding
+        self._padding = padding
         self.nobs, self.units = moments.layout.nobs, vce.dependence.units
         self.unit_name = vce.dependence.unit_name
         self.given = moments.layout.size  # before any is left out for lack of a variance
@@ -88,25 +88,16 @@ class Studentised:
         return self._usable[0]
 
     @cached_property
-    def _padding(self) -> Padding | None:
-        padding = self._pad() if self._pad else None
-        return padding if padding and (len(padding.scores) or np.ptp(padding.cells)) else None
-
-    @cached_property
     def covariance(self) -> Covariance:
         """The covariance of their means."""
-        if self._padding is None:
+        if self._padding is None or not self._padding.acts:
             return self._usable[1]
         return Padded(self._usable[1], self.moments.layout, self._padding.select(self.kept))
 
     @property
     def notes(self) -> list[Note]:
         """What the user should know about the moments in use."""
-        unseen = []
-        if self._padding is not None:
-            plain = self._usable[1].variance(self.probes[:1])[0]
-            unseen = self._padding.select(self.kept).notes(plain)
-        return [*self._usable[2], *self._notes, *unseen]
+        return [*self._usable[2], *self._notes]
 
     @property
     def kept(self) -> Array | slice:

@@ -47,7 +47,7 @@ class VarianceEstimator:
         dependence = self.dependence.fitted(
             lambda other: replace(self, dependence=other).scores(values(), layout)
         )
-        return replace(self, dependence=dependence)
+        return replace(self, dependence=dependence.labelled(layout.names))
 
     def scores(self, values: Array, layout: Layout) -> Iterator[Array]:
         """Turn (..., statements, rows) into blocks (..., moments, scores).
@@ -107,7 +107,7 @@ class VarianceEstimator:
                 block *= layout.weights[rows]
             return block
 
-        yield from self.dependence.scores(centred, width)
+        yield from self.dependence.for_moments(layout.names).scores(centred, width)
 
 
 class Covariance(ABC):
@@ -141,14 +141,19 @@ class Moments(ABC):
     """Moment functions of the rows and the parameters."""
 
     layout: Layout
+    offset: Array | None = None  # (moments,): added to the means, and to no row
 
     @abstractmethod
     def values(self, points: Array) -> Array:
         """Evaluate the statements: (points, statements, rows)."""
 
     @abstractmethod
+    def _mean(self, points: Array) -> Array:
+        """Average the rows: (points, moments)."""
+
     def mean(self, points: Array) -> Array:
-        """Give the sample means: (points, moments)."""
+        """Give the sample means, with any offset: (points, moments)."""
+        return self._mean(points) if self.offset is None else self._mean(points) + self.offset
 
     @abstractmethod
     def covariance(self, vce: VarianceEstimator) -> Covariance:
@@ -172,7 +177,14 @@ class Moments(ABC):
         """Keep some of the moments."""
         chosen = copy.copy(self)
         chosen.layout = self.layout.select(keep)
+        chosen.offset = None if self.offset is None else self.offset[keep]
         return chosen
+
+    def moved(self, offset: Array) -> Self:
+        """Add a constant to each mean."""
+        other = copy.copy(self)
+        other.offset = offset
+        return other
 
     def observations(self, point: Array) -> Array:
         """Evaluate every moment at every observation: (observations, moments)."""
@@ -229,6 +241,9 @@ class Specification:
     outcome: str | None = None
     # (parameters,): the coefficient is one number in each cell. It comes with `conditioning`.
     cellwise: Array | None = None
+    corrects_skewness: bool = False  # the correction for a skewed outcome applies
+    # (moments,): the variance on the null's boundary, where the sample may show far less.
+    null_variance: Array | None = None
     expensive: bool = False  # each point is a call of the user's function
     steps: Array | None = None  # rows of a normal and a level: the planes where a comparison turns
     notes: list[Note] = field(default_factory=list)  # its warnings are raised when it is built

@@ -9,6 +9,7 @@ from typing import Literal, Self
 import numpy as np
 
 from ..numerics.base import Array, chunks
+from ..support.notes import Note
 from .layout import Layout
 
 # Gives the centred moments (..., moments, rows) at some distinct rows.
@@ -25,6 +26,7 @@ class Dependence(ABC):
     unit_name = "rows"
     resamples = True  # its scores are a sample of units, which a bootstrap can draw from
     by_design = False  # the sample's design, and not a model, gives the variance
+    notes: tuple[Note, ...] = ()  # on what `fitted` found, each with no full stop
 
     def __init__(self, layout: Layout, correction: Correction = False) -> None:
         self._row_of, self._frequency, self._counts = (
@@ -42,7 +44,15 @@ class Dependence(ABC):
         """Yield blocks (..., moments, scores). `width` is the numbers that one row takes."""
 
     def fitted(self, scores_under: Callable[[Dependence], Iterator[Array]]) -> Self:
-        """Adapt to the moments, given a way to find their scores. Only two-way clusters need to."""
+        """Adapt to the moments, given a way to find their scores. Two-way clusters and HAC do."""
+        return self
+
+    def labelled(self, names: Array) -> Self:
+        """Record the names of the moments that `fitted` saw, if it adapted to each separately."""
+        return self
+
+    def for_moments(self, names: Array) -> Self:
+        """Serve some of those moments."""
         return self
 
     @property

@@ -31,8 +31,7 @@ class GeneralMoments(Moments):
         """Evaluate the statements: (points, statements, rows)."""
         return self._function(points)
 
-    def mean(self, points: Array) -> Array:
-        """Give the sample means: (points, moments)."""
+    def _mean(self, points: Array) -> Array:
         return in_chunks(lambda part: self.layout.means(self.values(part)), points, self.width)
 
     def varies(self, probes: Array) -> Array:

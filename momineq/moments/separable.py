@@ -83,8 +83,7 @@ class SeparableMoments(Moments):
         coefficients = self.coefficients(points)[:, :, statements]
         return np.einsum("bts,tsu->bsu", coefficients, self.features[:, statements])
 
-    def mean(self, points: Array) -> Array:
-        """Give the sample means: (points, moments)."""
+    def _mean(self, points: Array) -> Array:
         if self._line is not None:
             return self._line[0] + points @ self._line[1:]
         return in_chunks(

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from ...covariance.guards import widening_note
 from ...covariance.small_sample import design_notes
 from ...exceptions import InputError, listing
 from ...inference.answers import ConfidenceSet, TestBatch
@@ -61,14 +62,14 @@ class BoundedSet(SetEstimate):
         """Give a function's range over the parameter space."""
         return limits(self.scaling, target, self.centre)
 
-    def problem(self, directions: Array, cut: bool) -> Problem | None:
+    def problem(self, directions: Array, cut: bool, guard: bool = False) -> Problem | None:
         """State the bounds on some linear functions, with `cut` also their limits, as moments."""
         space = _free(len(directions))
         if cut:
             ends = [self.limits(ParameterFunction.linear(each)) for each in directions]
             space = ParameterSpace(*np.array(ends).T)
         return self.estimator(directions).problem(
-            space, self.estimator.dependence.units, self._takes_df
+            space, self.estimator.dependence.units, self._takes_df, guard
         )
 
     def interval(self, target: ParameterFunction) -> IdentifiedInterval:
@@ -114,7 +115,9 @@ class BoundsMethod(Method):
         require_room(settings.n_draws or 0, _PER_DRAW)
         # A stand-in problem lets the method check its options before any data is read.
         ends, zeros = np.array([0.0, 1.0]), np.zeros(2, dtype=int)
-        one = EstimatedBounds(ends, ends > 0, zeros, np.eye(2), zeros + np.inf, ends[None], [], [])
+        one = EstimatedBounds(
+            ends, ends > 0, zeros, np.eye(2), zeros + np.inf, ends[None], [], [], 0 * ends
+        )
         problem = one.problem(_free(1), estimate.estimator.dependence.units, kind.info.takes_df)
         assert problem is not None
         self._example = kind(problem, options, settings)
@@ -134,7 +137,7 @@ class BoundsMethod(Method):
         """Set the method up on the bounds of some linear functions, which are its parameters."""
         bounds, problem = (
             self.estimate.estimator(directions),
-            self.estimate.problem(directions, cut),
+            self.estimate.problem(directions, cut, self.options.guard),
         )
         if problem is None:
             return None, bounds.notes
@@ -235,7 +238,15 @@ class BoundsMethod(Method):
         estimator = self.estimate.estimator
         own = estimator.source.notes(estimator, self.settings.names)
         shared = [*design_notes(estimator.dependence), *self._example.departures()]
-        return [*own, *self._cut(), *shared, *self.options.describe()]
+        return [*own, *self._skewness(), *self._cut(), *shared, *self.options.describe()]
+
+    def _skewness(self) -> list[Note]:
+        """Disclose the correction for skewness, by its largest effect on one parameter."""
+        if not (self.options.guard and self.estimate.estimator.source.is_skewed):
+            return []
+        axes = np.eye(len(self.settings.names))
+        raised = max(self.estimate.estimator(axis[None]).raised for axis in axes)
+        return widening_note(self.info.departure, "a skewed outcome", raised)
 
     def _cut(self) -> list[Note]:
         space, cut = self.estimate.space, []

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -47,6 +47,7 @@ class Bounds:
     weights: Array  # (bounds or 1, rows): each row's part in a bound, to count effective clusters
     points: Array | None = None  # (2, parameters) that reach the two ends, given several parameters
     notes: tuple[Note, ...] = ()
+    far: Array | None = None  # (bounds,): the outward move that corrects for skewness
 
     @property
     def ends(self) -> Array:
@@ -72,6 +73,7 @@ class BoundsWithScores(ABC):
     centre: Array
     scale: Array
     residuals: Array
+    is_skewed = False  # its bounds may carry the correction for skewness
 
     @abstractmethod
     def bounds(self, direction: Array) -> Bounds:
@@ -106,9 +108,19 @@ class EstimatedBounds:
     ends: Array  # (functions, 2)
     points: list[Array | None]  # as in `Bounds`, for each function
     notes: list[Note]
+    far: Array  # (bounds,): as in `Bounds`, but zero where there is none
 
-    def problem(self, space: ParameterSpace, units: int, takes_df: bool) -> Problem | None:
+    def problem(
+        self, space: ParameterSpace, units: int, takes_df: bool, guard: bool = False
+    ) -> Problem | None:
         """State ``lower <= theta <= upper`` for each function. None if no bound says anything."""
+        if guard and self.far.any():
+            moved = replace(
+                self,
+                values=self.values + self.far,
+                covariance=self.covariance + np.diag(self.far**2 * (np.diag(self.covariance) > 0)),
+            )
+            return moved.problem(space, units, takes_df)
         size, used = len(self.ends), np.isfinite(self.values) & (np.diag(self.covariance) > 0)
         pair = np.bincount(self.function, used) == 2
         point = (pair & (self.ends[:, 0] == self.ends[:, 1]))[self.function]
@@ -130,6 +142,12 @@ class EstimatedBounds:
         start, known = space.clip(totals / np.maximum(counts, 1)), np.ones(size, dtype=bool)
         return Problem(moments, Structure.linear(known, known), space, start[None], vce)
 
+    @property
+    def raised(self) -> float:
+        """The largest factor by which the correction for skewness raises a variance."""
+        variance = np.diag(self.covariance)
+        return 1 + float((self.far**2 / np.where(variance > 0, variance, np.inf)).max())
+
 
 class BoundsEstimator:
     """Estimates some bounds and their covariance, under one kind of dependence between rows."""
@@ -146,7 +164,7 @@ class BoundsEstimator:
         return self._known[key]
 
     def _estimate(self, directions: Array) -> EstimatedBounds:
-        found, scores, df, notes = [], [], [], []
+        found, scores, df, notes, far = [], [], [], [], []
         for direction in directions:
             bounds = self.source.bounds(direction)
             factor, own = np.array([self.correction(each) for each in bounds.weights]).T
@@ -154,27 +172,43 @@ class BoundsEstimator:
             df.append(np.broadcast_to(own, len(bounds.values)))
             notes += [*bounds.notes, *self._few_units(bounds)]
             found.append((bounds.values, bounds.upper, bounds.ends, bounds.points))
+            far.append(
+                np.zeros(len(bounds.values))
+                if bounds.far is None
+                else bounds.far * self.effective.design_effect(bounds.weights[0])
+            )
         values, upper, ends, points = zip(*found, strict=True)
         function = np.repeat(np.arange(len(values)), list(map(len, values)))
-        every, covariance = np.concatenate(values), self.covariance(np.vstack(scores))
+        every, (covariance, fitted) = np.concatenate(values), self._covariance(np.vstack(scores))
+        notes += fitted.notes
         if (np.isfinite(every) & (np.diag(covariance) == 0)).any():
             notes.append(_CONSTANT)
         sides, dfs = np.concatenate(upper), np.concatenate(df)
         return EstimatedBounds(
-            every, sides, function, covariance, dfs, np.array(ends), list(points), notes
+            every,
+            sides,
+            function,
+            covariance,
+            dfs,
+            np.array(ends),
+            list(points),
+            notes,
+            np.concatenate(far),
         )
 
     def covariance(self, scores: Array) -> Array:
         """Give the covariance of the estimates that have these scores (estimates, rows)."""
+        return self._covariance(scores)[0]
 
+    def _covariance(self, scores: Array) -> tuple[Array, Dependence]:
         def sums(dependence: Dependence) -> Iterator[Array]:
             return dependence.scores(lambda rows: scores[:, rows].copy(), len(scores))
 
-        total = np.zeros((len(scores), len(scores)))
-        for block in sums(self.dependence.fitted(sums)):
+        total, fitted = np.zeros((len(scores), len(scores))), self.dependence.fitted(sums)
+        for block in sums(fitted):
             total += block @ block.T
         real = np.diag(total) > _CANCELLED * np.einsum("kn,kn->k", scores, scores)
-        return total * np.outer(real, real) / self.dependence.nobs**2
+        return total * np.outer(real, real) / self.dependence.nobs**2, fitted
 
     @cached_property
     def effective(self) -> EffectiveUnits:

@@ -29,6 +29,7 @@ from ..moments import MomentEstimand
 from .binomial import Binomial
 from .branch_and_bound import TOUCHES, QuantileBranchAndBound, QuantileCells, search_hints
 
+_THIN_TAIL = 10  # rows expected beyond the quantile, below which a sample may have too few
 _FEWEST_ROWS = 5  # in the average cell; the counts of fewer can reject nothing
 
 
@@ -161,8 +162,16 @@ def compile_quantile(regression: Regression, grid: Cells, model: QuantileCells) 
         cells=len(member),
         binned=grid.binned,
         outcome=regression.outcome,
+        null_variance=_null_variance(layout, model.tau),
         notes=grid.notes,
     )
+
+
+def _null_variance(layout: Layout, tau: float) -> Array:
+    """Give the moments' variances at the true line, in cells that have few rows beyond it."""
+    squares = (layout.member @ (layout.mass**2 / layout.counts))[layout.cell] / layout.nobs**2
+    thin = min(tau, 1 - tau) * layout.shares**2 / squares < _THIN_TAIL
+    return tau * (1 - tau) * squares * thin
 
 
 @dataclass(frozen=True)

@@ -144,6 +144,7 @@ def compile_statements(
         cells=sum(len(grid.names) for grid in used) or None,
         binned=binned,
         cellwise=structure.fixed if binned else structure.exogenous,
+        corrects_skewness=True,
         steps=_steps(nodes, parameters.names, columns, len(first)),
         notes=list(dict.fromkeys(note for each in noted for note in each.notes)),
     )

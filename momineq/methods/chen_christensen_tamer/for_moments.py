@@ -12,7 +12,7 @@ import numpy as np
 
 from ...inference.answers import TestBatch
 from ...inference.base import MomentMethod, Question, Settings
-from ...inference.estimate import IdentifiedInterval
+from ...inference.estimate import IdentifiedInterval, SetEstimate
 from ...inference.identified import IdentifiedSet
 from ...inference.least import exact_minimum, search_minimum
 from ...inference.options import SharedOptions
@@ -206,11 +206,17 @@ class MomentMonteCarlo(MonteCarlo, MomentMethod):
         MonteCarlo.__init__(self, None, options, settings)
 
     @cached_property
-    def estimate(self) -> MomentCriterion:  # type: ignore[override]
+    def criterion(self) -> MomentCriterion:  # type: ignore[override]
         """The GMM criterion."""
         return MomentCriterion(
             self.problem.frozen() if self.options.weighting == "optimal" else self.problem
         )
+
+    @cached_property
+    def estimate(self) -> SetEstimate:  # type: ignore[override]
+        """The values at which the sample moments hold."""
+        plain = self.problem.plain
+        return self.criterion if plain is self.problem else IdentifiedSet(plain)
 
     def test(self, null: Sequence[Constraint], question: Question) -> TestBatch:
         """Test that the identified set meets the null."""

@@ -73,13 +73,13 @@ class MonteCarlo(Method):
     )
     _cut_short = False
     options: MonteCarloOptions
-    estimate: Criterion
+    criterion: Criterion
 
     def __init__(
         self, criterion: Criterion | None, options: MonteCarloOptions, settings: Settings
     ) -> None:
         if criterion is not None:
-            self.estimate = criterion
+            self.estimate = self.criterion = criterion
         self.options, self.settings, self._ties = options, settings, dict[Hashable, bool]()
         self._count = checks.whole_number("n_draws", settings.n_draws or DEFAULT_PARTICLES, 100)
         self.n_draws = None if options.procedure == 3 else self._count
@@ -99,7 +99,7 @@ class MonteCarlo(Method):
     @cached_property
     def least(self) -> float:
         """The least value of the criterion."""
-        return self.estimate.least([])[0]
+        return self.criterion.least([])[0]
 
     @cached_property
     def posterior(self) -> Posterior:
@@ -107,10 +107,10 @@ class MonteCarlo(Method):
         if not np.isfinite(self.least):
             raise InputError(
                 f"There is no quasi-posterior, since every parameter value is ruled "
-                f"out.{self.estimate.why_empty()}"
+                f"out.{self.criterion.why_empty()}"
             )
         return sample_posterior(
-            self.estimate,
+            self.criterion,
             self.least,
             self._prior,
             self.options.start,
@@ -120,7 +120,7 @@ class MonteCarlo(Method):
 
     @property
     def _samples(self) -> bool:
-        return bool(self.n_draws and self.estimate.scaling.size and np.isfinite(self.least))
+        return bool(self.n_draws and self.criterion.scaling.size and np.isfinite(self.least))
 
     def prepare(self) -> None:
         """Sample. If a particle beats the best point found by search, search on from it."""
@@ -136,8 +136,8 @@ class MonteCarlo(Method):
             best = self.posterior.points[np.argsort(self.posterior.criterion, kind="stable")[:4]]
             if self.posterior.criterion.min() > self.least - _BETTER_FIT:
                 return
-            self.least, points = self.estimate.least([], best)
-            self.estimate.adopt(points)
+            self.least, points = self.criterion.least([], best)
+            self.criterion.adopt(points)
             del self.posterior
         raise NumericalFailure(
             "the sampler keeps finding better fits than the search for the best one"
@@ -164,7 +164,7 @@ class MonteCarlo(Method):
 
     def _has_ties(self, target: ParameterFunction) -> bool:
         if target.key not in self._ties:
-            self._ties[target.key] = self.estimate.has_ties(self.estimate.interval(target))
+            self._ties[target.key] = self.criterion.has_ties(self.criterion.interval(target))
         return self._ties[target.key]
 
     def _is_flat(self, procedure: int, targets: Sequence[ParameterFunction]) -> bool:
@@ -178,10 +178,10 @@ class MonteCarlo(Method):
         (target,) = targets
         # A set that fills the parameter's range needs no critical value.
         interval, ends = (
-            self.estimate.interval(target),
-            limits(self.estimate.scaling, target, self.estimate.centre),
+            self.criterion.interval(target),
+            limits(self.criterion.scaling, target, self.criterion.centre),
         )
-        room = _AT_BOTTOM * self.estimate.scaling.unit(target, self.estimate.modes)
+        room = _AT_BOTTOM * self.criterion.scaling.unit(target, self.criterion.modes)
         return not np.allclose([interval.lower, interval.upper], ends, rtol=0, atol=room)
 
     def _draws(self, procedure: int, targets: Sequence[ParameterFunction]) -> tuple[Array, Array]:
@@ -197,17 +197,17 @@ class MonteCarlo(Method):
     @cached_property
     def equivalence(self) -> EquivalenceSets:
         """The particles' equivalence sets."""
-        return EquivalenceSets(self.estimate, self.posterior, self.profile)
+        return EquivalenceSets(self.criterion, self.posterior, self.profile)
 
     def profile(self, target: ParameterFunction, value: float) -> float:
         """Give the profile quasi-likelihood ratio at one value."""
-        return max(self.estimate.least([target.equals(value)])[0] - self.least, 0.0)
+        return max(self.criterion.least([target.equals(value)])[0] - self.least, 0.0)
 
     def _decide(
         self, statistic: Array, targets: Sequence[ParameterFunction], alpha: float
     ) -> TestBatch:
         """Step 2: find the critical value, and compare some ratios with it."""
-        if not self.estimate.scaling.size:  # there is one point, and it is the best
+        if not self.criterion.scaling.size:  # there is one point, and it is the best
             return TestBatch.decide(statistic, np.zeros_like(statistic), statistic * 0 + 1, alpha)
         procedure, notes = self._procedure(targets)
         if procedure == 3:
@@ -234,14 +234,14 @@ class MonteCarlo(Method):
                 "A likelihood model has no specification test. Compare its fit with that of a more "
                 "general model."
             )
-        value = self.estimate.least(null)[0]
+        value = self.criterion.least(null)[0]
         if not np.isfinite(value):
             return TestBatch.impossible()
         targets = [each.source or each.value for each in null]
         subvector = all(each.equality for each in null) and all(
             each.slope is not None for each in targets
         )
-        if len(null) > 1 and not (subvector and self.estimate.scaling.within(null).size):
+        if len(null) > 1 and not (subvector and self.criterion.scaling.within(null).size):
             targets = []  # the joint set serves whole vectors, and curved or one-sided restrictions
         return self._decide(np.array([max(value - self.least, 0.0)]), targets, question.alpha)
 
@@ -251,7 +251,7 @@ class MonteCarlo(Method):
             return TestBatch.impossible(len(points))
         only = [ParameterFunction.coordinate(0, 1)] if points.shape[1] == 1 else []
         return self._decide(
-            np.maximum(self.estimate.value(points) - self.least, 0), only, question.alpha
+            np.maximum(self.criterion.value(points) - self.least, 0), only, question.alpha
         )
 
     def conf_set(self, target: ParameterFunction, question: Question) -> ConfidenceSet:
@@ -260,11 +260,11 @@ class MonteCarlo(Method):
             return ConfidenceSet([])
         decision, interval = (
             self._decide(np.zeros(1), [target], question.alpha),
-            self.estimate.interval(target),
+            self.criterion.interval(target),
         )
         edge = float(np.sqrt(decision.critical_value[0]))
 
-        path = [*self.estimate.modes]
+        path = [*self.criterion.modes]
 
         def follow(value: float) -> float:
             """Start from the nearest solved points, and from the line through the nearest two."""
@@ -272,21 +272,24 @@ class MonteCarlo(Method):
             if len(near) > 1 and (gap := np.diff(target(near))[0]):
                 line = near[0] + (value - target(near)[0]) / gap * (near[1] - near[0])
                 near = np.vstack([near[0], line])
-            found, points = self.estimate.least([target.equals(value)], near)
+            found, points = self.criterion.least([target.equals(value)], near)
             path.extend(points if found < self.least + 100 else [])
             return max(found - self.least, 0.0)
 
-        profile = follow if self.estimate.local else partial(self.profile, target)
+        profile = follow if self.criterion.local else partial(self.profile, target)
 
         def read(values: Array) -> Evaluations:
-            order = np.argsort(np.abs(values - target(self.estimate.centre[None])), kind="stable")
+            order = np.argsort(np.abs(values - target(self.criterion.centre[None])), kind="stable")
             height = np.sqrt([profile(value) for value in values[order]])[order.argsort()]
             margin = np.where(height > _AT_BOTTOM, height - edge + _END_SAFETY, -edge - TIE)
             margin[np.abs(height**2 - edge**2) < TIE / 2] = -TIE  # a step at the critical value
             return Evaluations(margin, margin > 1, margin[:, None])
 
-        modes, unit = self.estimate.modes, self.estimate.scaling.unit(target, self.estimate.modes)
-        others = np.unique(target(self.estimate.others))
+        modes, unit = (
+            self.criterion.modes,
+            self.criterion.scaling.unit(target, self.criterion.modes),
+        )
+        others = np.unique(target(self.criterion.others))
         others = others if len(others) <= 30 else np.append(others[:15], others[-15:])
         seeds = np.append(target(np.vstack([interval.points, modes[:6]])), others)
         seeds = np.sort(seeds[np.isfinite(seeds)])
@@ -296,8 +299,8 @@ class MonteCarlo(Method):
         ]
         if not len(seeds):
             return ConfidenceSet([], decision.notes)
-        ends = limits(self.estimate.scaling, target, modes[0])
-        accuracy, reach = _END_ACCURACY * (50 if self.estimate.local else 1), interval.reach
+        ends = limits(self.criterion.scaling, target, modes[0])
+        accuracy, reach = _END_ACCURACY * (50 if self.criterion.local else 1), interval.reach
         pieces = invert_test(
             read, seeds, unit, *ends, density=2, tolerance=accuracy, reach=reach, low_budget=True
         )
@@ -319,7 +322,7 @@ class MonteCarlo(Method):
             Note("These sets cover the whole identified set, not just the true value.", minor=True),
             *self.options.describe(),
         ]
-        if self.estimate.local:
+        if self.criterion.local:
             notes.append(
                 Note("With so many parameters the searches are local. Give several starts.")
             )
@@ -330,7 +333,7 @@ class MonteCarlo(Method):
         particles, box, space = (
             self.posterior.particles,
             self.posterior.scaling.space,
-            self.estimate.scaling.space,
+            self.criterion.scaling.space,
         )
         rates = ", ".join(f"{kind} {rate:.0%}" for kind, rate in particles.acceptance.items())
         stages = "1 stage" if particles.stages == 1 else f"{particles.stages} stages"
