@@ -5,7 +5,7 @@ The names in ``__all__`` are the public interface. Everything else, submodules o
 """
 
 from . import datasets
-from .data.brackets import brackets
+from .data.brackets.column import brackets
 from .exceptions import EmptySetWarning, InputError, MomineqError, MomineqWarning, SolverError
 from .models.bootstrap import numerical_bootstrap
 from .models.constrained import constrained_bootstrap

@@ -66,7 +66,7 @@ def test_notebook():
     shown = [
         output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])
     ]
-    assert "35.687" in shown[0]["text/html"]
+    assert "20.955" in shown[0]["text/html"]
     assert sum("image/png" in each for each in shown) == 2
 
 

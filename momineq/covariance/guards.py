@@ -5,7 +5,7 @@ None of these is in the papers. ``guard=False`` and ``as_published=True`` turn t
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -136,6 +136,7 @@ class Padding:
     cells: Array  # (cells,): the factor on each one's block
     scores: Array  # (scores, moments), whose outer products are added
     floor: Array  # (moments,): the least that each variance may be
+    notes: Sequence[Note] = ()
 
     @property
     def acts(self) -> bool:

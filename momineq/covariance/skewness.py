@@ -27,12 +27,12 @@ _FEW_CAPPED, _DOMINANT = 8, 0.3  # so few rows, whose widths make up this share 
 def far_residual(residuals: Array, shares: Array, rows: Array | float) -> Array:
     """Give k for each series of `residuals` (series, rows), in an average of so many `rows`.
 
-    It is at most half the size at which one row would double that average's variance.
+    It is at most 0.4 of the size at which one row would double that average's variance.
     """
     squares = residuals**2
     spread = np.sqrt(squares @ shares)
     skewness = (squares * residuals) @ shares / nonzero(spread) ** 3
-    most = np.sqrt(rows) / 2
+    most = 0.4 * np.sqrt(rows)
     return spread * np.clip(skewness, -most, most) * np.interp(np.abs(skewness), _SKEWED, [0, 1])
 
 

@@ -9,6 +9,7 @@ from pandas.api import types
 
 from ..exceptions import InputError, listing
 from ..numerics.base import Array
+from ..support.labels import as_series, without_blanks
 
 _STATA = re.compile(r"\.[a-z]")
 _NUMBER = re.compile(r"[-+−(]?[$€£]?\s?(\d[\d.,'\s]*|[.,]\d+)([eE][-+]?\d+)?\s?[%$€£)]?")
@@ -49,6 +50,42 @@ def _is_stata_missing(value: object) -> bool:
     )
 
 
+def read_ids(column: pd.Series) -> pd.Series:
+    """Read the labels of clusters, strata, PSUs, fixed effects or cells.
+
+    Empty text and NaN are missing. Where numbers and text are mixed, as `read_csv` leaves them in a
+    large file, 5, 5.0 and "5" are one label.
+    """
+    if isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind not in "biufMm":
+        column = as_series(column.astype(object).where(column.notna(), None)).set_axis(column.index)
+    column = without_blanks(cleaned(column))
+    if column.dtype.kind == "f" and not isinstance(column.dtype, np.dtype):
+        return column.mask(is_missing(column))
+    categorical = isinstance(column.dtype, pd.CategoricalDtype)
+    kinds = column.cat.categories if categorical else column
+    if kinds.dtype != object or not types.infer_dtype(kinds).startswith("mixed"):
+        return column
+    codes, levels = pd.factorize(column.astype(object))
+    read = [_as_number(each) for each in levels]
+    if not all(isinstance(each, Real) for each in read):
+        read = [str(each) for each in read]
+    padded = {each for each in levels if isinstance(each, str) and re.fullmatch(r"0\d+", each)}
+    if twins := sorted(each for each in padded if int(each) in set(levels)):
+        raise InputError(
+            f"The labels mix numbers and text, and {twins[0]!r} may or may not be {int(twins[0])}. "
+            "Read the column as text, with dtype=str."
+        )
+    return pd.Series(np.array([*read, None], dtype=object)[codes], column.index)
+
+
+def _as_number(label: object) -> object:
+    """Give the number that a label is or spells, as an integer if it is whole. Text stays."""
+    if isinstance(label, str) and re.fullmatch(r"-?(0|[1-9]\d*)(\.0+)?", label.strip()):
+        return int(label.strip().split(".")[0])
+    whole = isinstance(label, float | np.floating) and float(label).is_integer()
+    return int(label) if whole or isinstance(label, np.integer) else label  # type: ignore[call-overload]
+
+
 def is_missing(column: pd.Series) -> Array:
     """Mark the missing values."""
     gaps = column.isna().to_numpy()
@@ -76,6 +113,8 @@ def plain(
             column = pd.to_datetime(column)
         elif kind in ("integer", "boolean"):
             column = column.infer_objects()
+            if column.dtype == object:  # too long for any type of integer
+                return column.map(str).astype(object) if as_labels else column.astype(float)
         else:
             if not as_labels:
                 refuse_numbers_as_text(column if whole is None else whole.dropna(), name)

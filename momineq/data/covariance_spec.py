@@ -16,6 +16,7 @@ from ..moments.dependence import Correction, Dependence, Independent
 from ..moments.layout import Layout, RowWeights
 from ..numerics.base import Array
 from ..support.checks import choice, whole_number
+from ..support.labels import as_series
 from . import survey_design
 from .sample import Sample
 
@@ -145,7 +146,7 @@ def cluster_codes(labels: Any, nobs: int) -> Array:
             f"{nobs:,} rows, not shape {np.shape(labels)}."
         )
     codes, levels = pd.factorize(
-        labels if isinstance(labels, pd.Series) else pd.Series(list(labels)), sort=True
+        labels if isinstance(labels, pd.Series) else as_series(labels), sort=True
     )
     if (codes < 0).any():
         raise InputError(

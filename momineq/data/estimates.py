@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,8 +13,9 @@ import pandas as pd
 from ..exceptions import InputError, listing, suggest
 from ..moments.estimates import checked_covariance
 from ..moments.function import as_numbers
-from ..numerics.base import Array
+from ..numerics.base import Array, nonzero
 from ..support.labels import has_default_labels
+from .frames import as_frame
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +97,20 @@ def aligned_matrix(cov: Any, labels: list[str], what: str = "cov") -> Array:
     """Put a square matrix in the estimates' order. A frame may hold further labels."""
     if isinstance(cov, Mapping):
         cov = pd.DataFrame(cov)
+    elif not isinstance(cov, pd.DataFrame) and (
+        hasattr(cov, "columns") and hasattr(cov, "to_pandas")
+    ):
+        cov = as_frame(cov)  # polars and Arrow have no index, so the rows go as the columns do
+        if all(re.fullmatch(r"column_\d+", str(name)) for name in cov.columns):
+            cov = cov.to_numpy()  # polars' names for columns that were given none
+        elif len(cov) and cov.shape[1] == len(cov):
+            cov = cov.set_axis(cov.columns)
+    if (
+        isinstance(cov, pd.DataFrame)
+        and cov.shape[1] == len(cov) + 1
+        and cov.iloc[:, 0].dtype.kind not in "biuf"
+    ):
+        cov = cov.set_index(cov.columns[0])  # the rows' labels, as a file holds them
     if isinstance(cov, pd.DataFrame):
         axes = [_texts(each, what) for each in cov.axes]
         places = [pd.Index(each).get_indexer(labels) for each in axes]
@@ -139,8 +155,23 @@ def _of_results(results: Any) -> tuple[pd.Series, Any, int | None, frozenset[str
         params = pd.Series(params, index=names if len(names) == len(params) else None)
     cov = results.cov_params() if hasattr(results, "cov_params") else getattr(results, "cov", None)
     collinear = frozenset[str]()
-    if (getattr(model, "rank", None) or np.inf) < len(params) and hasattr(model, "wexog"):
-        # statsmodels drops nothing, and gives the shortest of the solutions.
-        kept = np.vecdot(np.asarray(model.pinv_wexog), model.wexog.T)  # type: ignore[union-attr]
-        collinear = frozenset(map(label_text, params.index[np.abs(kept - 1) > 1e-6]))
+    if isinstance(params, pd.Series) and hasattr(results, "normalized_cov_params"):
+        collinear = frozenset(map(label_text, params.index[_arbitrary(results, len(params))]))
     return params, cov, None if nobs is None else int(nobs), collinear
+
+
+def _arbitrary(results: Any, size: int) -> Array:
+    """Place the coefficients that collinear regressors leave open. statsmodels drops none."""
+    model, exog = results.model, getattr(results.model, "exog", None)
+    if (getattr(model, "rank", None) or 0) >= size:
+        return np.zeros(0, dtype=int)
+    if isinstance(exog, np.ndarray) and exog.ndim == 2 and exog.shape[1] <= size:
+        matrix, tolerance = np.asarray(np.linalg.qr(exog, mode="r")), 1e-11
+    elif getattr(model, "rank", None) and results.normalized_cov_params is not None:
+        # The data has been removed. The pseudo-inverse of X'X has the null space of X.
+        matrix, tolerance = np.asarray(results.normalized_cov_params), 1e-10
+    else:
+        return np.zeros(0, dtype=int)
+    _, sizes, directions = np.linalg.svd(matrix / nonzero(np.linalg.norm(matrix, axis=0)))
+    free = directions[np.count_nonzero(sizes > tolerance * sizes[0]) :]
+    return np.flatnonzero(np.linalg.norm(free, axis=0) > 1e-6)

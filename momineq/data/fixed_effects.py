@@ -1,9 +1,13 @@
 """Absorbing fixed effects."""
 
+import multiprocessing
+import os
+import sys
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy
 
 from ..exceptions import SolverError
 from ..moments.dependence import Dependence
@@ -12,6 +16,19 @@ from ..numerics.base import Array
 
 _TOLERANCE = 1e-11  # of the solver, relative to the column
 _QUICK, _MOST = 60, 20_000  # iterations with the simple preconditioner, and with the strong one
+
+
+# A forked process has none of its parent's threads, and within-py would wait for them for ever.
+_threads_are_lost = "within" in sys.modules and multiprocessing.parent_process() is not None
+
+
+def _after_fork() -> None:
+    global _threads_are_lost
+    _threads_are_lost = "within" in sys.modules
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
 
 
 def without_singletons(factors: Sequence[Array], frequency: Array | None) -> Array:
@@ -38,42 +55,78 @@ class FixedEffects:
         self.factors, self._shares = factors, rows.shares
         self.levels = {name: int(codes.max()) + 1 for name, codes in factors.items()}
         self._solver: Any = None
+        # A factor within whose levels another's lie, as households hold people, adds nothing.
+        self._needed = dict(factors)
+        for name in sorted(factors, key=self.levels.__getitem__):
+            if any(
+                _nested(codes, factors[name])
+                for other, codes in self._needed.items()
+                if other != name
+            ):
+                del self._needed[name]
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_solver": None}
 
     def fitted(self, dependence: Dependence) -> int:
-        """Count the levels as pyfixest does: a constant, and the rest unless clusters nest them."""
+        """Count a constant, and the other levels of each factor that clusters do not nest."""
         return 1 + sum(
             self.levels[name] - 1
-            for name, codes in self.factors.items()
+            for name, codes in self._needed.items()
             if not any(_nested(codes, labels) for labels in dependence.clusters)
         )
 
     def demean(self, column: Array) -> Array:
         """Give the residuals of one column's weighted regression on the levels."""
-        first, *others = self.factors.values()
+        first, *others = self._needed.values()
         means = np.bincount(first, column * self._shares) / np.bincount(first, self._shares)
         column = column - means[first]
         if not others or not column.any():
             return column
+        if _threads_are_lost:
+            return self._demean_alone(column)
         import within  # only several factors need it
 
         size = np.abs(column).max()
         found = self._chosen_solver().solve(column / size, within.LsmrOptions(_TOLERANCE, _MOST))
         if not found.converged:
-            raise SolverError(
-                f"The fixed effects of {list(self.factors)} could not be absorbed in {_MOST:,} "
-                "iterations. Their levels are linked by too few rows."
-            )
+            raise self._failure()
         return size * np.asarray(found.demeaned)
+
+    def _demean_alone(self, column: Array) -> Array:
+        """Solve the same least squares problem on this thread, by SciPy's LSMR."""
+        root, rows = np.sqrt(self._shares), np.arange(len(column))
+        blocks = [
+            scipy.sparse.csr_array(
+                (root / np.sqrt(np.bincount(codes, self._shares))[codes], (rows, codes))
+            )
+            for codes in self._needed.values()
+        ]
+        levels = scipy.sparse.hstack(blocks, format="csr")
+        effects, stop, *_ = scipy.sparse.linalg.lsmr(
+            levels,
+            root * column,
+            atol=_TOLERANCE / 100,
+            btol=_TOLERANCE / 100,
+            conlim=0,
+            maxiter=_MOST,
+        )
+        if stop == 7:  # out of iterations
+            raise self._failure()
+        return column - levels @ effects / root
+
+    def _failure(self) -> SolverError:
+        return SolverError(
+            f"The fixed effects of {list(self.factors)} could not be absorbed in {_MOST:,} "
+            "iterations. Their levels are linked by too few rows."
+        )
 
     def _chosen_solver(self) -> Any:
         """Choose on a fixed column, so that no answer depends on the order of the questions."""
         import within
 
         if self._solver is None:
-            codes = np.array(list(self.factors.values()), dtype=np.uint32).T
+            codes = np.array(list(self._needed.values()), dtype=np.uint32).T
             weights = self._shares / self._shares.mean() if np.ptp(self._shares) else None
             kinds = within.PreconditionerConfig
             solver = within.Solver(codes, weights=weights, preconditioner=kinds.Diagonal())

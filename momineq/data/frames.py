@@ -14,9 +14,9 @@ from pandas.api import types
 from ..exceptions import InputError, counted, listing, suggest
 from ..moments.layout import RowWeights
 from ..numerics.base import Array
-from ..support.labels import aligned, near_duplicates, without_blanks
+from ..support.labels import EXACT, aligned, as_series, near_duplicates
 from ..support.notes import Note
-from .columns import cleaned, is_missing, numbers, plain
+from .columns import cleaned, is_missing, numbers, plain, read_ids
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -27,10 +27,16 @@ def as_frame(data: Any) -> pd.DataFrame:
     if type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
         return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
     if hasattr(data, "to_pandas"):
-        return as_frame(data.to_pandas())
+        frame = as_frame(data.to_pandas())
+        for name in getattr(data, "column_names", ()):  # Arrow turns ids beside nulls into floats
+            if frame[name].dtype.kind == "f" and frame[name].abs().max() >= EXACT:
+                frame[name] = as_series(data[name]).to_numpy()
+        return frame
     if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
         try:
-            return pd.DataFrame(dict(data) if isinstance(data, Mapping) else data, copy=True)
+            if isinstance(data, Mapping):
+                data = {key: _from_list(each) for key, each in data.items()}
+            return pd.DataFrame(data, copy=True)
         except ValueError as error:
             raise InputError(
                 f"data must have one-dimensional columns of one length: {error}"
@@ -38,11 +44,22 @@ def as_frame(data: Any) -> pd.DataFrame:
     raise InputError(f"data must be a DataFrame or a dict of arrays, not {type(data).__name__}.")
 
 
+def _from_list(values: Any) -> Any:
+    gaps = isinstance(values, list | tuple) and any(each is None for each in values)
+    return as_series(values).to_numpy() if gaps else values
+
+
 def _from_polars(column: Any) -> Any:
     levels = (
         getattr(column.dtype, "categories", None) if str(column.dtype).startswith("Enum") else None
     )
     values = column.to_numpy(writable=True)
+    if (
+        column.dtype.is_integer()
+        and column.null_count()
+        and np.nanmax(np.abs(values), initial=0) >= EXACT
+    ):
+        return np.array(column.to_list(), dtype=object)  # floats would merge long ids
     return values if levels is None else pd.Categorical(values, categories=list(levels))
 
 
@@ -143,8 +160,8 @@ class Table:
         return cleaned(aligned(values, self.frame.index, [self.selected, self.rows], what))
 
     def labels(self, values: Any, what: str) -> pd.Series:
-        """Do the same for labels, among which empty text is missing."""
-        return without_blanks(self.aligned(values, what))
+        """Do the same for the labels of clusters, cells or fixed effects."""
+        return read_ids(self.aligned(values, what))
 
     def whole(self, name: str, what: str = "The formula") -> pd.Series:
         """Give a column on all rows."""
@@ -217,10 +234,12 @@ class Table:
             return None
         column = self._weights[name].iloc[self.rows]
         values, known = np.full(len(column), np.nan), ~is_missing(column)
-        found = numbers(plain(column[known], name)) if known.any() else np.zeros(0)
+        shown = self.given[name] if isinstance(self.given[name], str) else name
+        found = numbers(plain(column[known], shown)) if known.any() else np.zeros(0)
         if found is None:
             raise InputError(
-                f"{name} must hold numbers, not values such as {column[known].iloc[0]!r}."
+                f"{name} must hold numbers, but {shown!r} has values such as "
+                f"{column[known].iloc[0]!r}."
             )
         values[known] = found
         return values

@@ -14,9 +14,9 @@ from ..moments.function import column_of, index_of
 from ..moments.layout import RowWeights
 from ..numerics.base import Array
 from ..report.record import Facts
-from ..support.labels import near_duplicates, without_blanks
+from ..support.labels import as_series, near_duplicates
 from ..support.notes import Note, announce
-from .columns import cleaned
+from .columns import read_ids
 from .frames import Table, zero_weights
 
 
@@ -57,11 +57,11 @@ class Sample:
                 f"{what} must be a column's name, or have one label for each of the "
                 f"{self.size:,} rows, not shape {np.shape(values)}."
             )
-        return values if isinstance(values, pd.Series) else pd.Series(list(values))
+        return values if isinstance(values, pd.Series) else as_series(values)
 
     def labels(self, values: Any, what: str) -> pd.Series:
         """Give labels on all rows, with empty text as missing. Warn of those that nearly agree."""
-        labels = without_blanks(cleaned(self.whole(values, what)))
+        labels = read_ids(self.whole(values, what))
         announce(
             near_duplicates(
                 labels.iloc[self.rows], repr(values) if isinstance(values, str) else what

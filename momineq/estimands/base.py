@@ -163,7 +163,9 @@ class RegressionEstimand(Estimand):
 
     def __init__(self, regression: Regression, source: Source, table: Table) -> None:
         self.regression, self.source, self.sample = regression, source, Sample.of(table)
-        self.text = ParameterText(regression.parameters.names, source.functions)
+        self.text = ParameterText(
+            regression.parameters.names, source.functions, regression.absorbed
+        )
         self.space = regression.parameters.restrict(self.text.constraints(source.constraints))[0]
         self.outcome, self.absorbs = regression.outcome, regression.effects is not None
 

@@ -20,8 +20,9 @@ from ..covariance.skewness import far_residual, few_under_the_cap
 from ..data.fixed_effects import FixedEffects
 from ..data.frames import Table
 from ..exceptions import InputError, counted, listing
+from ..formula.regression.absorb import ABSORBED, COLLINEAR, absorbing
 from ..formula.regression.design import Evaluator
-from ..formula.regression.reading import ABSORBED, COLLINEAR, Regression, absorbing
+from ..formula.regression.reading import Regression
 from ..formula.source import Source
 from ..inference.hotelling import upper_tail
 from ..moments.layout import RowWeights

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -157,18 +157,16 @@ class MomentSystem:
         ):
             floors = matching_floor(self._residuals, layout, vce.conditioning)
             notes += widening_note(kind.departure, "distant neighbours in matching", floors.max())
-        if guard and kind.conditional and self._hints.corners is None:
-            scores = call(unseen_events, self._moments, self._probes)
-            notes += widening_note(
-                kind.departure, "an outcome that is unseen", self._raised(scores).max()
-            )
+        unseen = kind if guard and self._hints.corners is None else None
         if starts is not None:
             starts = completed(starts, self._space, self._probes[0])
 
         def build(scores: Array, floors: Array, **more: Any) -> Problem:
             scale, padding = (1.0 if vce.scale is None else vce.scale) * np.sqrt(floors), None
             if kind.conditional:
-                padding = Padding((scale / scale.min()) ** 2, scores, least)
+                padding = partial(
+                    self._padding, Padding((scale / scale.min()) ** 2, scores, least), unseen
+                )
                 scale = np.full_like(scale, scale.min())
             scaled = replace(vce, scale=None if (scale == 1).all() else scale)
             return self._build(scaled, structure, notes, padding, starts, **more)
@@ -188,7 +186,16 @@ class MomentSystem:
                 vce = replace(vce, cell_means=True)
         shift = far.sum(axis=0)
         moments = self._moments.moved(np.where(layout.equality, shift, np.minimum(shift, 0)))
-        return build(np.vstack([scores, far]), floors, moments=moments, plain=plain)
+        return build(far, floors, moments=moments, plain=plain)
+
+    def _padding(self, padding: Padding, kind: MethodInfo | None) -> Padding:
+        """Add the guard for unseen outcomes, which must evaluate the moments."""
+        if kind is None or not len(scores := unseen_events(self._moments, self._probes)):
+            return padding
+        notes = widening_note(
+            kind.departure, "an outcome that is unseen", self._raised(scores).max()
+        )
+        return replace(padding, scores=np.vstack([padding.scores, scores]), notes=notes)
 
     def _variance(
         self, cov_spec: CovarianceSpec, kind: MethodInfo
@@ -226,7 +233,7 @@ class MomentSystem:
         vce: VarianceEstimator,
         structure: Structure,
         notes: Sequence[Note] = (),
-        padding: Padding | None = None,
+        padding: Callable[[], Padding] | None = None,
         starts: Array | None = None,
         moments: Moments | None = None,
         plain: Problem | None = None,

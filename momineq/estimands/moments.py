@@ -62,7 +62,7 @@ class MomentEstimand(Estimand):
         heading = self.heading(
             cov_spec.described or basis, system.notes, system.specification.cells
         )
-        table = partial(self._moment_table, problem, arguments.settings.alpha)
+        table = partial(self._moment_table, problem.plain, arguments.settings.alpha)
         diagnostics = Diagnostics(table, partial(self.index, cov_spec), self.regressors_at)
         return Fit(name, chosen, self.text, heading, diagnostics, self.name, self.facts)
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -41,18 +42,19 @@ class ParameterText:
     """Reads text in terms of a model's parameters."""
 
     def __init__(
-        self, names: Sequence[str], functions: Mapping[str, Callable[..., Any]] | None = None
+        self,
+        names: Sequence[str],
+        functions: Mapping[str, Callable[..., Any]] | None = None,
+        absorbed: Sequence[str] = (),
     ) -> None:
-        self.names = list(names)
+        self.names, self.absorbed = list(names), absorbed
         self._scope = Scope(self.names, functions=dict(functions or {}))
 
     def target(self, text: object) -> ParameterFunction:
         """Read a parameter's name, which wins, or else an expression."""
         if isinstance(text, str) and text in self.names:
             return ParameterFunction.coordinate(self.names.index(text), len(self.names))
-        return self._scalar(
-            Parser(text, self._scope, "parameter expression").expression(), str(text)
-        )
+        return self._scalar(self._parser(text, "parameter expression").expression(), str(text))
 
     def constraints(self, texts: object) -> list[tuple[str, Constraint]]:
         """Read the model's `constraints` argument, keeping the text of each."""
@@ -64,7 +66,7 @@ class ParameterText:
     def hypothesis(self, hypothesis: object) -> Hypothesis:
         """Read text, or a dict of values."""
         if isinstance(hypothesis, str):
-            first, *others = Parser(hypothesis, self._scope, "hypothesis").restrictions()
+            first, *others = self._parser(hypothesis, "hypothesis").restrictions()
             read = Hypothesis(
                 self._relations(hypothesis, "hypothesis"), " ".join(hypothesis.split()), hypothesis
             )
@@ -77,6 +79,7 @@ class ParameterText:
                 "A hypothesis is text, such as 'x = 0', or a dict of parameter "
                 f"values, such as {{'x': 0}}, not {hypothesis!r}."
             )
+        refuse_absorbed([name for name, _ in pairs], self.absorbed)
         for name, value in pairs:
             if name not in self.names:
                 raise InputError(
@@ -137,9 +140,17 @@ class ParameterText:
             )
         return values
 
+    def _parser(self, text: object, what: str) -> Parser:
+        if self.absorbed and isinstance(text, str):
+            rest = text
+            for name in sorted([*self.names, *self.absorbed], key=len, reverse=True):
+                rest, count = re.subn(rf"(?<![\w.]){re.escape(name)}(?![\w.])", " ", rest)
+                refuse_absorbed([name] * count, self.absorbed)
+        return Parser(text, self._scope, what)
+
     def _relations(self, text: object, what: str) -> list[Constraint]:
         found = []
-        for relation in Parser(text, self._scope, what).restrictions():
+        for relation in self._parser(text, what).restrictions():
             sides = sorted([relation.left, relation.right], key=lambda side: side.op == "number")
             if relation.symbol == "==" and sides[1].op == "number":
                 found.append(self._scalar(sides[0], relation.text).equals(sides[1].value))
@@ -169,3 +180,13 @@ class ParameterText:
             ratio = self._compile(node.args[0]), self._compile(node.args[1])
         uses = np.array([name in node.parameters for name in self.names])
         return ParameterFunction(uses, function=function, ratio=ratio)
+
+
+def refuse_absorbed(asked: Iterable[object], absorbed: Sequence[str]) -> None:
+    """Refuse a question about a term that the fixed effects absorb."""
+    for name in asked:
+        if name in absorbed:
+            raise InputError(
+                f"The fixed effects absorb {name!r}, so it has no coefficient. To estimate one, "
+                "leave out the factor that absorbs it."
+            )

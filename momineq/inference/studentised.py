@@ -1,6 +1,6 @@
 """The moments in use, their variance, and their t values. Nothing here searches."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -34,8 +34,8 @@ class Studentised:
         Which variance to use.
     notes : sequence of Note
         What a reader should know about that variance.
-    padding : Padding, optional
-        What is added to the covariance, for a method that inverts it and draws nothing.
+    padding : callable, optional
+        Gives what is added to the covariance, for a method that inverts it and draws nothing.
     """
 
     def __init__(
@@ -46,11 +46,11 @@ class Studentised:
         probes: Array,
         vce: VarianceEstimator,
         notes: Sequence[Note] = (),
-        padding: Padding | None = None,
+        padding: Callable[[], Padding] | None = None,
     ) -> None:
         self.structure, self.space, self.vce = structure, space, vce
         self._all, self.probes, self._notes = moments, probes, notes
-        self._padding = padding
+        self._pad = padding
         self.nobs, self.units = moments.layout.nobs, vce.dependence.units
         self.unit_name = vce.dependence.unit_name
         self.given = moments.layout.size  # before any is left out for lack of a variance
@@ -88,6 +88,10 @@ class Studentised:
         return self._usable[0]
 
     @cached_property
+    def _padding(self) -> Padding | None:
+        return self._pad() if self._pad else None
+
+    @cached_property
     def covariance(self) -> Covariance:
         """The covariance of their means."""
         if self._padding is None or not self._padding.acts:
@@ -97,7 +101,7 @@ class Studentised:
     @property
     def notes(self) -> list[Note]:
         """What the user should know about the moments in use."""
-        return [*self._usable[2], *self._notes]
+        return [*self._usable[2], *self._notes, *(self._padding.notes if self._padding else ())]
 
     @property
     def kept(self) -> Array | slice:

@@ -77,8 +77,10 @@ def constrained_bootstrap(
     --------
     >>> import momineq as mi
     >>> results = mi.constrained_bootstrap(
-    ...     {"a": 0.7, "b": 0.5}, [[0.01, 0], [0, 0.01]], constraints=["a + b == 1"], nobs=500,
-    rng=0) >>> results.params.round(2).tolist() [0.6, 0.4]
+    ...     {"a": 0.7, "b": 0.5}, [[0.01, 0], [0, 0.01]], constraints=["a + b == 1"],
+    ...     nobs=500, rng=0)
+    >>> results.params.round(2).tolist()
+    [0.6, 0.4]
     """
     given = Estimates.read(estimates, cov)
     names, (values, covariance) = given.labels, given.take(given.labels)

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -92,8 +92,15 @@ def event_study_bounds(
     2.0   0.24   0.36
     """
     checks.choice("restriction", restriction, RESTRICTIONS)
+    read = Estimates.read(estimates, cov)
+    if all(isinstance(each, Integral) for each in (pre, post)) and pre + post == len(read.labels):
+        raise InputError(
+            f"pre={pre} and post={post} could be labels or counts. For counts, write "
+            f"pre=range({pre}), post=range({pre}, {pre + post}). For labels, put each in a list."
+        )
+    pre, post = (read.labels[each] if isinstance(each, slice) else each for each in (pre, post))
     before, after = _periods(pre, post, restriction)
-    values, covariance = Estimates.read(estimates, cov).take(before + after)
+    values, covariance = read.take(before + after)
     if not (errors := np.sqrt(np.diag(covariance))).all():
         raise InputError(
             f"The estimate of {listing(np.array(before + after)[errors == 0])} has no variance, as "
@@ -110,10 +117,7 @@ def event_study_bounds(
     workers = Workers.read(n_jobs, progress=False)
     announce(notes)
 
-    def sets(level: float) -> list[list[tuple[float, float]]]:
-        require_draws(settings.n_draws, level / 10)
-        job = partial(Sensitivity.conf_set, alpha=level)
-        return list(workers.run(job, sensitivity, bounds, "Intervals"))
+    sets = partial(_sets, workers, sensitivity, bounds)
 
     found = Study(
         restriction=restriction,
@@ -130,6 +134,14 @@ def event_study_bounds(
         warnings=texts(notes),
     )
     return EventStudyResults(found, sets, partial(call, sensitivity.breakdown, settings.alpha))
+
+
+def _sets(
+    workers: Workers, sensitivity: Sensitivity, bounds: list[float], alpha: float
+) -> list[list[tuple[float, float]]]:
+    require_draws(sensitivity.settings.n_draws, alpha / 10)
+    job = partial(Sensitivity.conf_set, alpha=alpha)
+    return list(workers.run(job, sensitivity, bounds, "Intervals"))
 
 
 def _periods(pre: Any, post: Any, restriction: str) -> tuple[list[str], list[str]]:

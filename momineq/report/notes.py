@@ -101,5 +101,5 @@ def summary_notes(record: Record, names: Sequence[str], everything: bool = False
         *[tests] * (routine or untested),
         *interval_notes(record, names, everything),
         *printed(record, record.heading.notes, everything),
-        *[f"{drawn(record)}."] * (routine and bool(record.n_draws)),
+        *[f"{drawn(record)}."] * bool(record.n_draws),
     ]

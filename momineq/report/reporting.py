@@ -41,6 +41,9 @@ class Recorded(ABC):
     ) -> Record:
         """Give what a summary shows of some parameters, with at least these `parts`."""
 
+    def _labels(self, params: Any) -> dict[str, str]:
+        return labels_of(params, self.param_names)
+
 
 def labels_of(params: Any, known: list[str]) -> dict[str, str]:
     """Read `params`: the parameters to show, in order, each with its label."""
@@ -123,7 +126,7 @@ class Reporting(Recorded):
         """
         from .summary import summarise  # statsmodels takes a moment to import
 
-        labels = labels_of(params, self.param_names)
+        labels = self._labels(params)
         names = Record.check_names(xname, list(labels.values()))
         return summarise(self._record(alpha, list(labels)), title, names, len(self.param_names))
 
@@ -149,7 +152,7 @@ class Reporting(Recorded):
             ``estimate``; ``lower`` and ``upper`` (the interval); ``statistic``,
             ``critical_value`` and ``pvalue``.
         """
-        labels = labels_of(params, self.param_names)
+        labels = self._labels(params)
         return self._record(alpha, list(labels), Parts(True, False, False)).frame().rename(labels)
 
     def plot_conf_int(

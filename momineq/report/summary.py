@@ -9,7 +9,7 @@ from statsmodels.iolib import summary as statsmodels_summary
 from statsmodels.iolib.table import SimpleTable
 
 from . import table
-from .notes import drawn, summary_notes
+from .notes import summary_notes
 from .numbers import number_format, show, show_count, show_interval, show_statistic
 from .record import AUTO_REASON, Record
 from .table import Cells, Numeric, Table
@@ -141,7 +141,6 @@ def summarise(record: Record, title: str | None, names: Sequence[str], size: int
         ("Specification p-value", show(record.spec_pvalue)),
     ]
     facts += [fact for fact in record.details if fact[0] not in ("Estimand", AUTO_REASON)]
-    facts.append(("Simulation", "" if record.minor is None else drawn(record)))
     first = ["Estimate"] if record.estimated else ["Identified set, lower", "Identified set, upper"]
     rows: list[Cells] = []
     for name, row in zip(names, record.rows, strict=True):

@@ -1,7 +1,8 @@
 """Putting questions to a method. Each is computed once, and warns whenever it is asked."""
 
 import copy
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -99,16 +100,24 @@ class Answers:
         self.known: dict[Key, Any] = {}
         self._metered = Metered(method)
         self._notes: list[Note] | None = None
+        self._turn = threading.RLock()  # threads share the count of calls, so they take turns
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_turn": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _turn=threading.RLock())
+
+    def _run(self, job: Callable[..., Any], tasks: Sequence[Any], title: str) -> Iterator[Any]:
+        with self._turn:
+            yield from self.workers.run(job, self._metered, tasks, title)
 
     def prepare(self, specification: bool = False, search: bool = True) -> list[Note]:
         """Do the work that all questions share. Announce and return the notes that bear on all."""
-        if self._notes is None and not search:
-            notes = call(self._metered.prepare, False)
-        elif self._notes is None:
-            (notes,) = self.workers.run(Metered.prepare, self._metered, [True], "Reading the data")
-            self._notes = notes
-        else:
-            notes = self._notes
+        with self._turn:
+            if self._notes is None and search:
+                (self._notes,) = self._run(Metered.prepare, [True], "Reading the data")
+            notes = call(self._metered.prepare, False) if self._notes is None else self._notes
         announce(note for note in notes if note.on_specification or not specification)
         return notes
 
@@ -126,9 +135,7 @@ class Answers:
             (_ASK[kind], subject, self._question(alpha, hints))
             for (kind, _, alpha), subject in new.items()
         ]
-        for answer, key in zip(
-            self.workers.run(Metered.answer, self._metered, tasks, title), new, strict=True
-        ):
+        for answer, key in zip(self._run(Metered.answer, tasks, title), new, strict=True):
             self.known[key] = answer
         return [self.known[key] for key, _ in subjects]
 
@@ -277,7 +284,7 @@ class Answers:
         subject: str = "",
     ) -> TestBatch:
         tasks = [(test, part, self._question(alpha)) for part in parts]
-        found = TestBatch.join(list(self.workers.run(Metered.answer, self._metered, tasks, title)))
+        found = TestBatch.join(list(self._run(Metered.answer, tasks, title)))
         announce(about(subject, found.notes))
         return found
 

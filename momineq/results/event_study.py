@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -71,9 +71,6 @@ class EventStudyResults:
         self.alpha, self.seed = study.alpha, study.seed
         if sets is None:
             announce(Note(text, warn=True) for text in study.warnings)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_study": self._whole, "_sets": None, "_breakdown": None}
 
     def _frame(self, ends: list[Interval]) -> pd.DataFrame:
         index = pd.Index(self._study.bounds, name="M")

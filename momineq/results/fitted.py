@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..estimands.base import Fit
 from ..exceptions import InputError, listing
-from ..formula.restrictions import Hypothesis
+from ..formula.restrictions import Hypothesis, refuse_absorbed
 from ..inference.answers import ConfidenceSet, TestBatch
 from ..inference.misfit import why_empty
 from ..methods.chen_christensen_tamer.procedures import MonteCarlo
@@ -104,6 +104,11 @@ class Results(SetResults):
         alpha = self.alpha if alpha is None else checks.level(alpha)
         self._method.check_level(alpha)
         return alpha
+
+    def _labels(self, params: Any) -> dict[str, str]:
+        asked = [params] if isinstance(params, str) else () if params is None else params
+        refuse_absorbed(asked, self._text.absorbed)
+        return super()._labels(params)
 
     def _pieces(self, names: list[str], alpha: float) -> list[list[tuple[float, float]]]:
         return [list(each.pieces) for each in self._answers.sets(names, alpha)]

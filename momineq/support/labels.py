@@ -12,6 +12,7 @@ from ..exceptions import InputError, listing
 from ..numerics.base import Array
 from .notes import Note, announce
 
+EXACT = 2**53  # floats hold every whole number below this
 _MOST_SHOWN = 3
 # Punctuation that carries meaning: between digits, as a sign, as a grade's minus, or as a per cent.
 _MEANT = re.compile(r"(?<=\d)[^\w](?=\d)|(?<![^\W])[-.](?=\d)|-$|[%#*]")
@@ -28,6 +29,21 @@ def covers(values: pd.Series | pd.DataFrame, labels: pd.Index) -> bool:
     return index.nlevels == labels.nlevels and index.is_unique and bool(labels.isin(index).all())
 
 
+def as_series(values: Any) -> pd.Series:
+    """Make a Series of a list or an array of any library. Long ids beside gaps stay exact."""
+    values = values.to_pylist() if hasattr(values, "to_pylist") else list(values)
+    series = pd.Series(values)
+    if series.dtype.kind == "f" and series.abs().max() >= EXACT:
+        return pd.Series(values, dtype=object)
+    return series
+
+
+def _exact(series: pd.Series) -> pd.Series:
+    """Keep long whole numbers from turning into floats when gaps are added."""
+    plain = isinstance(series.dtype, np.dtype) and series.dtype.kind in "iu"
+    return series.convert_dtypes() if plain and series.abs().max() >= EXACT else series
+
+
 def aligned(values: Any, index: pd.Index, selections: Sequence[Array], what: str) -> pd.Series:
     """Line a Series or an array up with all the rows of a table. Rows that it lacks are missing.
 
@@ -40,11 +56,11 @@ def aligned(values: Any, index: pd.Index, selections: Sequence[Array], what: str
         if values.index.equals(index):
             return values
         if covers(values, index[selections[-1]]):
-            return values.reindex(index)
+            return _exact(values).reindex(index)
     elif hasattr(values, "dtype") and not hasattr(values, "to_list"):
         series = pd.Series(values)
     else:
-        series = pd.Series(list(values))
+        series = as_series(values)
     for rows in (np.arange(len(index)), *selections):
         if len(series) == len(rows):
             if not has_default_labels(series.index) and not series.index.equals(index[rows]):
@@ -53,7 +69,7 @@ def aligned(values: Any, index: pd.Index, selections: Sequence[Array], what: str
                     "in their order. If that is right, pass them as an array."
                 )
                 announce([Note(text, warn=True)])
-            spread = series.set_axis(rows)
+            spread = (series if len(rows) == len(index) else _exact(series)).set_axis(rows)
             return (
                 spread if len(rows) == len(index) else spread.reindex(range(len(index)))
             ).set_axis(index)
@@ -62,7 +78,7 @@ def aligned(values: Any, index: pd.Index, selections: Sequence[Array], what: str
         and covers(series, series.index)
         and series.index.isin(index).all()
     ):
-        return series.reindex(index)
+        return _exact(series).reindex(index)
     raise InputError(f"{what} has {len(series):,} values, but data has {len(index):,} rows.")
 
 
@@ -95,6 +111,14 @@ def without_blanks(labels: pd.Series) -> pd.Series:
 
 def near_duplicates(labels: pd.Series, name: str) -> list[Note]:
     """Warn of labels that differ only in case, spacing, punctuation or Unicode form."""
+    if labels.dtype.kind == "f" and labels.abs().max() >= 2 ** (
+        np.finfo(getattr(labels.dtype, "numpy_dtype", labels.dtype)).nmant + 1
+    ):
+        text = (
+            f"{name} holds ids that are too long for its floats, so different ids may have merged. "
+            "Read the column as text or as whole numbers."
+        )
+        return [Note(text, warn=True)]
     if labels.dtype.kind in "biufMm":
         return []
     alike: dict[str, list[str]] = {}

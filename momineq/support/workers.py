@@ -7,7 +7,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -71,11 +71,16 @@ class Workers:
             client = _dask_client()
             if len(tasks) < 2 or (self.n_jobs == 1 and client is None):
                 answers: Iterator[Any] = (call(function, shared, task) for task in tasks)
+            elif client is not None:
+                # joblib would run the tasks here whenever the cluster has just one thread.
+                sent = self._send(client, shared)
+                jobs = (partial(_on_worker, function, task) for task in tasks)
+                futures = [client.submit(job, sent, pure=False) for job in jobs]
+                answers = (future.result() for future in futures)
             else:
                 from joblib import Parallel, delayed
 
-                shared = shared if client is None else self._send(client, shared)
-                answers = Parallel(self.n_jobs if client is None else -1, return_as="generator")(
+                answers = Parallel(self.n_jobs, return_as="generator")(
                     delayed(call)(function, shared, task) for task in tasks
                 )
             for answer in answers:
@@ -102,3 +107,7 @@ def _dask_client() -> Any:
         return None
     backend = joblib.get_active_backend()[0]
     return None if backend.nesting_level else getattr(backend, "client", None)
+
+
+def _on_worker(function: Callable[..., Any], task: Any, shared: Any) -> Any:
+    return call(function, shared, task)

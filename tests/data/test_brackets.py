@@ -197,3 +197,128 @@ def test_a_written_bracket_is_read_back_or_refused(cents, marks, with_cents, cur
 def test_any_text_gives_ordered_edges_or_an_input_error(text):
     found = read_or_refuse(text)
     assert found is None or found[0] <= found[1] or text.strip() == "" or np.isnan(found).all()
+
+
+@pytest.mark.parametrize(
+    ("labels", "edges"),
+    [
+        (
+            ["Less than $10,000", "10 to under $20,000", "100 to under $150,000"],
+            [(-INF, 1e4), (1e4, 2e4), (1e5, 1.5e5)],
+        ),
+        (["$10-19,999", "$20-29,999"], [(1e4, 19_999), (2e4, 29_999)]),
+        (["$0", "$1 - $5k", "$5k-$10k"], [(0, 0), (1, 5000), (5000, 1e4)]),
+        (["$250 - $500k", "$500 - $1M"], [(2.5e5, 5e5), (5e5, 1e6)]),
+        (["[€1.000, €2.000)", "[€2.000, €3.000)"], [(1000, 2000), (2000, 3000)]),
+        (["500 - 999", "1.000 - 1.999"], [(500, 999), (1000, 1999)]),
+        (["1 - Under $10,000", "2 - $10,000 to $19,999"], [(-INF, 1e4), (1e4, 19_999)]),
+        (["(0,1e+04]", "(1e+04,2.5e+04]", "(2.5e+04,Inf]"], [(0, 1e4), (1e4, 2.5e4), (2.5e4, INF)]),
+        (["lt $1000", "$1000 to 2999"], [(-INF, 1000), (1000, 2999)]),
+        (["R1 - R400", "R401 - R800"], [(1, 400), (401, 800)]),
+        (["$1 to $2,499 or loss", "$2,500 to $4,999"], [(-INF, 2499), (2500, 4999)]),
+        (["Under 5 years", "65 to 74 years", "75+ years"], [(-INF, 5), (65, 74), (75, INF)]),
+        (["0", "1", "2", "3-5", "6 or more"], [(0, 0), (1, 1), (2, 2), (3, 5), (6, INF)]),
+        (["Rs 25-50 lakh", "Rs 50 lakh - 1 crore"], [(2.5e6, 5e6), (5e6, 1e7)]),
+        (["bis 5.000 €", "mehr als 5.000 €"], [(-INF, 5000), (5000, INF)]),
+        (
+            ["moins de 1 000 €", "de 1 000 à moins de 1 500 €", "1 500 € et plus"],
+            [(-INF, 1000), (1000, 1500), (1500, INF)],
+        ),
+        (
+            ["Hasta 600 euros", "De 601 a 1.200 euros", "Más de 1.200 euros"],
+            [(-INF, 600), (601, 1200), (1200, INF)],
+        ),
+    ],
+)
+def test_labels_are_read_together(labels, edges):
+    found = mi.brackets(labels[::-1])
+    assert_array_equal(found[::-1], edges)
+    assert found.attrs["brackets"] == dict(zip(labels, map(list, edges), strict=True))
+
+
+@pytest.mark.parametrize(
+    ("labels", "quoted"),
+    [
+        (["Under $10,000", "$10,000-19,999", "98", "99"], "'98'.*'99'"),
+        (["18-29", "30-64", "65-97", "98"], "'98'"),
+        (["1 - Under $10,000"], "only number it"),
+        (["10 to under $20,000", "$20,000 or more"], "10 or 10,000"),
+        (["[1.000, 2.000)", "[2.000, 3.000)"], "or a decimal"),
+        (["under 6 months", "1-2 years"], "months and years"),
+    ],
+)
+def test_a_column_with_no_single_reading_is_refused(labels, quoted):
+    with pytest.raises(mi.InputError, match=quoted):
+        mi.brackets(labels)
+
+
+def test_a_mistyped_edge_warns():
+    with pytest.warns(mi.MomineqWarning, match="overlap"):
+        mi.brackets(["$10,000 - 149,999", "$15,000 - 19,999"])
+
+
+def test_categories_that_contradict_the_edges_are_refused():
+    labels, edges = ["Under 5k", "5k-10k", "10k+"], np.array([0, 5e3, 1e4, INF])
+    with pytest.raises(mi.InputError, match="sorted as text"):
+        mi.brackets(pd.Categorical(labels, ordered=True), edges=edges)
+    ordered = pd.Categorical(labels, labels, ordered=True)
+    assert mi.brackets(ordered, edges=edges / 1000).lo.tolist() == [0, 5, 10]
+    with pytest.raises(mi.InputError, match="contradicts"):
+        mi.brackets(ordered, edges=[0, 5e3, 2e4, INF])
+
+
+def european(number):
+    return f"{number:,}".replace(",", ".")
+
+
+def short(number):
+    return f"{number / 1000:g}k"
+
+
+# Each style writes the bottom bracket, a middle one and the top one.
+STYLES = [
+    (
+        lambda b: f"Less than ${b:,}",
+        lambda a, b: f"{a // 1000} to under ${b:,}",
+        lambda a: f"${a:,}+",
+    ),
+    (lambda b: f"lt ${b}", lambda a, b: f"${a} - {b}", lambda a: f"${a} or more"),
+    (lambda b: f"<${short(b)}", lambda a, b: f"${short(a)}-${short(b)}", lambda a: f">${short(a)}"),
+    (lambda b: f"under {b // 1000}k", lambda a, b: f"{a // 1000}-{b // 1000}k", lambda a: f"{a}+"),
+    (
+        lambda b: f"unter {european(b)} €",
+        lambda a, b: f"{european(a)} bis unter {european(b)} €",
+        lambda a: f"{european(a)} € und mehr",
+    ),
+    (
+        lambda b: f"< {european(b)}",
+        lambda a, b: f"{european(a)}-{european(b)}",
+        lambda a: f"{european(a)}+",
+    ),
+    (lambda b: f"(-Inf,{b:g}]", lambda a, b: f"({a:.6e},{b:.6e}]", lambda a: f"({a:g}, Inf]"),
+    (
+        lambda b: f"moins de {b}",
+        lambda a, b: f"de {a:_} à {b:_} €".replace("_", " "),
+        lambda a: f"plus de {a}",
+    ),
+    (
+        lambda b: f"below ₹{b / 1e5:g} lakh",
+        lambda a, b: f"₹{a / 1e5:g}-{b / 1e5:g} lakh",
+        lambda a: f"above ₹{a}",
+    ),
+]
+
+
+@settings(max_examples=400)
+@given(st.sets(st.integers(1, 999), min_size=2, max_size=8), st.sampled_from(STYLES), st.randoms())
+def test_any_edges_in_any_style_are_read_or_refused(thousands, style, random):
+    edges = [1000 * each for each in sorted(thousands)]
+    pairs = list(zip([-INF, *edges], [*edges, INF], strict=True))
+    labels = [style[0](edges[0]), *(style[1](*pair) for pair in pairs[1:-1]), style[2](edges[-1])]
+    seen = random.sample(range(len(labels)), random.randint(1, len(labels)))
+    try:
+        found = mi.brackets([labels[j] for j in seen])
+    except mi.InputError:
+        assert len(seen) < len(labels) or style is STYLES[5]
+    else:
+        assert_array_equal(found, [pairs[j] for j in seen])

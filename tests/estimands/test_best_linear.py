@@ -94,7 +94,7 @@ def test_exact_outcomes_give_pyfixest(iv, absorb, groups):
 
 
 def test_anes_known_answers(anes):
-    results = best(ANES, anes).fit()
+    results = best(ANES, anes).fit(guard=False)
     bounds = [[37.8370, 54.2098], [7.2100, 41.5828], [-35.2960, -6.0151], [-33.7851, -7.3831]]
     errors = [1.3741, 2.2230, 2.3135, 3.3702, 3.3165, 3.8658, 2.7458, 3.2380]
     imbens_manski = [[35.5768, 57.8663], [3.4047, 47.1262], [-40.7511, 0.3436], [-38.3015, -2.0571]]
@@ -144,7 +144,7 @@ def test_bounds_are_the_extremes_over_every_corner_and_scores_are_derivatives(ab
 @pytest.mark.parametrize("method", [*METHODS, "cc", "cck", "gms", "subsampling"])
 def test_every_method_reaches_a_normal_quantile_beyond_wide_bounds(method, anes):
     draws = {} if "cc" in method and method != "cck" else {"n_draws": 4000, "rng": 0}
-    results = best(ANES, anes).fit(method, progress=False, **draws)
+    results = best(ANES, anes).fit(method, guard=False, progress=False, **draws)
     reach = (results.conf_int() - results.identified_set) * [-1, 1]
     reach /= standard_errors(results).reshape(-1, 2)
     low, high = {

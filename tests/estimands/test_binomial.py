@@ -121,7 +121,7 @@ def test_a_line_that_fits_nowhere_is_rejected():
     results = formula("interval(y, y + 1) ~ k", data, quantile=0.5).fit()
     assert results.spec_test().reject
     with pytest.warns(mi.EmptySetWarning), pytest.warns(mi.MomineqWarning, match="misfit"):
-        assert "hold at no parameter value" in " ".join(str(results.summary()).split())
+        assert "hold at no parameter value" in " ".join(results.notes)
 
 
 def test_frequencies_and_units():

@@ -41,16 +41,17 @@ def test_cards_and_mrozs_instruments_give_2sls():
 @pytest.mark.parametrize(
     ("text", "built", "fitted", "expected"),
     [
-        ("interval(lo, hi) ~ d + w", {}, {}, "conditional_mean"),
+        ("interval(lo, hi) ~ d + w", {}, {}, "best_linear"),  # the cells would cut w
+        ("interval(lo, hi) ~ x | z1", {}, {}, "conditional_mean"),
         ("interval(y, y) ~ d", {}, {}, "conditional_mean"),
         ("interval(y, y) ~ d + w", {}, {}, "best_linear"),
-        ("interval(y, y + 0) ~ d + w", {}, {}, "conditional_mean"),  # the values play no part
+        ("interval(y, y + 0) ~ x | z1", {}, {}, "conditional_mean"),  # the values play no part
         ("interval(lo, hi) ~ C(firm) + C(year)", {}, {}, "best_linear"),
         ("interval(lo, hi) ~ x + w + z1 + I(w**2)", {}, {}, "best_linear"),
-        ("interval(lo, hi) ~ d + w", {}, clusters("firm"), "conditional_mean"),
-        ("interval(lo, hi) ~ d + w", {}, clusters("state"), "best_linear"),
+        ("interval(lo, hi) ~ d + C(year % 5)", {}, clusters("firm"), "conditional_mean"),
+        ("interval(lo, hi) ~ d + C(year % 5)", {}, clusters("state"), "best_linear"),
         ("interval(y, y) ~ w", {"cells": 5}, {}, "conditional_mean"),
-        ("interval(y, y) ~ w", {"bounds": {"w": (-9, 9)}}, {}, "conditional_mean"),
+        ("interval(y, y) ~ w", {"bounds": {"w": (-9, 9)}}, {}, "best_linear"),
         ("interval(y, y) ~ w", {"constraints": ["w <= 0"]}, {}, "conditional_mean"),
         ("interval(lo, top) ~ C(firm) + C(year)", {}, {}, "conditional_mean"),
         ("interval(y, y) ~ x + w | z1", {}, {}, "conditional_mean"),  # there is no 2SLS

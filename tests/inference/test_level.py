@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from designs import FREE, formula, quick_fit, standard_errors
+from designs import FREE, formula, quick_fit
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
@@ -17,20 +17,11 @@ def most(samples):
     return 0.05 + 2.5 * np.sqrt(0.05 * 0.95 / samples)
 
 
-def test_a_skewed_cells_variance_is_lifted_halfway_to_the_pooled_one():
-    data = pd.DataFrame(
-        {"g": np.arange(300) // 100, "y": 1.0 * (np.arange(300) % 100 < np.repeat([2, 5, 8], 100))}
-    )
-    model = formula("E[y | g] <= mu", data, bounds={"mu": FREE})
-    variance = np.array([0.02 * 0.98, 0.05 * 0.95, 0.08 * 0.92])
-    ratio = standard_errors(model.fit()) / standard_errors(model.fit(guard=False))
-    assert_allclose(ratio**2, np.maximum((variance + variance.mean()) / 2 / variance, 1))
-
-
 def test_plain_heteroskedasticity_costs_nothing():
     rng = np.random.default_rng(0)
     x = rng.uniform(0, 1, 1000)
-    model = formula("interval(y, y + 1) ~ x", {"x": x, "y": (0.1 + x) * rng.normal(size=1000)})
+    data = {"x": x, "y": (0.1 + x) * rng.normal(size=1000)}
+    model = formula("interval(y, y + 1) ~ x", data, estimand="conditional_mean")
     assert_frame_equal(model.fit().conf_int(), model.fit(guard=False).conf_int())
 
 

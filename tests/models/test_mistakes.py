@@ -55,7 +55,7 @@ DATA = (
         ("E[lo] <= mu", {}, "needs `bounds`"),
         ("E[low] <= mu", MU, r"Did you mean 'lo'\?\n    E\[low\] <= mu\n      \^\^\^"),
         ("E[lo] <= x", {"bounds": {"x": FREE}}, "both a parameter and a column"),
-        ("E[lo] / E[hi] <= mu", MU, "Multiply out"),
+        ("E[lo - mu] / E[hi] <= 0", MU, "Multiply out"),
         ("E[lo] <= mu + x", MU, r"'x' stands outside E\[...\]"),
         ("E[lo | d] <= mu + E[hi]", MU, "different instruments"),
         ("E[lo | mu] <= mu", MU, "no parameter"),

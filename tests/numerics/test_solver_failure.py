@@ -23,7 +23,7 @@ def spoil(monkeypatch, names, value):
 @pytest.mark.parametrize("names", [FIRST, [*FIRST, "_nnls"]], ids=["then NNLS", "then OSQP"])
 def test_the_next_solver_gives_the_same_answers(anes, monkeypatch, names, value):
     spoil(monkeypatch, names, value)
-    found = formula(ANES, anes).fit(progress=False).summary_frame()
+    found = formula(ANES, anes).fit(progress=False, as_published=True).summary_frame()
     assert_allclose(
         found.loc["college"], [9.700, 20.955, 1.261, 35.687, 11.052, 7.815, 0.011], atol=6e-4
     )

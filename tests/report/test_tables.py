@@ -164,7 +164,7 @@ def test_empty_and_unbounded_sets_read_well():
 def test_summary_col(anes):
     full = formula(ANES, anes)
     fits = [
-        full.fit(),
+        full.fit(as_published=True),
         full.fit("cc"),
         formula("interval(income_lo, income_hi) ~ college", anes).fit(),
     ]
@@ -197,7 +197,7 @@ def test_maketables(anes):
     import maketables
 
     table = maketables.ETable(
-        [formula(ANES, anes).fit()],
+        [formula(ANES, anes).fit(as_published=True)],
         coef_fmt="[set_lower:.3f, set_upper:.3f] \n [lower:.3f, upper:.3f]",
     )
     text = table.df.to_string()

@@ -122,7 +122,7 @@ def test_a_huge_sample_draws_from_the_normal_limit_unless_few_rows_hold_the_vari
     )
     reach = (y.mean() - results.conf_int().iloc[0, 0]) / y.std() * np.sqrt(len(y))
     assert reach == pytest.approx(1.695, abs=0.1)  # the level is 0.045
-    assert "normal limit" in str(results.summary())
+    assert "normal limit" in " ".join(str(results.summary()).split())
     y[0] = 100
     results = formula("E[y] <= mu", {"y": y}, bounds={"mu": (-1, 1)}).fit("rsw", rng=0, n_draws=20)
     assert "normal limit" not in str(results.summary())

@@ -3,28 +3,34 @@
 import copy
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ...data.cells import Instrument, labelled_instrument, read_cells_argument
-from ...data.columns import plain
-from ...data.fixed_effects import FixedEffects, without_singletons
+from ...data.fixed_effects import FixedEffects
 from ...data.frames import Table
 from ...exceptions import InputError, counted, listing
 from ...moments.layout import RowWeights
 from ...moments.parameters import Parameters
 from ...numerics.base import Array
-from ...numerics.solvers.qr import independent, qr_factor
+from ...numerics.solvers.qr import qr_factor
 from ...support.notes import Note
+from ..restrictions import refuse_absorbed
+from .absorb import (
+    COLLINEAR,
+    collinear,
+    effect_labels,
+    first_dependence,
+    read_effects,
+    without_absorbed,
+)
 from .design import Design, Evaluator
 from .python import MAX_TERMS
 from .sides import split_formula
 
-# A column that adds a smaller share of its length is collinear: by rounding, or after absorbing.
-COLLINEAR, ABSORBED = 1e-11, 1e-7
 _GROUP_NAME = re.compile(
     r"(.*[_.])?(id|nr|code|fips|firm|year|state|county|country|region|city|school|district|village"
     r"|industry|unit|group|person|individual|household|month|time|period|wave|fe)(_?(id|code))?",
@@ -49,6 +55,7 @@ class Regression:
     bins: int | None
     labelled: Instrument | None  # the user's own cells
     state: dict[str, Any]  # of transformations such as center(x)
+    absorbed: tuple[str, ...]  # the regressors that the fixed effects leave nothing of
 
     @property
     def outcome(self) -> str:
@@ -83,18 +90,25 @@ def read_regression(
     """Evaluate a regression formula. Its evaluator can still give the instruments' columns."""
     pieces = split_formula(formula)
     bins, labels = read_cells_argument(cells, table)
-    absorbed = {name: table.labels(name, "absorb") for name in absorb}
+    absorbed = {name: effect_labels(name, table) for name in absorb}
     state: dict[str, Any] = {}
     evaluator = Evaluator(table, context, state)
     edges = [evaluator.read_edge(piece) for piece in pieces[:2]]
     terms = [evaluator.read_terms(piece) for piece in pieces[2:]]
     listed, gaps = list(terms[-1]), terms[0] | terms[-1]
     evaluator.drop(_edge_gaps(edges, pieces, table, gaps) | gaps, labels | absorbed)
-    effects = _fixed_effects(absorbed, table) if absorb else None
+    effects = read_effects(absorbed, table) if absorb else None
     ends = np.array([evaluator.edge(piece) for piece in pieces[:2]])
     ends = np.where(np.isnan(ends), [[-np.inf], [np.inf]], ends)
     _check_brackets(ends, pieces, table)
-    design, factor = _checked(evaluator.design(pieces[2]), table.weights, effects)
+    design, dropped = evaluator.design(pieces[2]), list[str]()
+    if effects:
+        design, dropped = without_absorbed(design, table.weights, effects)
+    if dropped:
+        text = f"Terms that the fixed effects absorb are dropped: {listing(dropped, 8)}."
+        table.notes.append(Note(text))
+        refuse_absorbed(bounds if isinstance(bounds, Mapping) else (), dropped)
+    factor = _checked(design, table.weights)
 
     factors = own = list(dict.fromkeys(factor for each in design.factors for factor in each))
     exogenous = np.ones(len(design.names), dtype=bool)
@@ -131,6 +145,7 @@ def read_regression(
         bins,
         labelled,
         state,
+        tuple(dropped),
     )
     return regression, evaluator
 
@@ -177,32 +192,6 @@ def _fixest_style(bare: list[Instrument], text: str) -> list[Note]:
     return [Note(warning, warn=True)]
 
 
-def _fixed_effects(columns: Mapping[str, pd.Series], table: Table) -> FixedEffects:
-    """Code the factors, and drop the rows that their own level fits exactly."""
-    for name, column in columns.items():
-        table.check_labels(table.used(column), name)
-
-    def codes() -> dict[str, Array]:
-        return {
-            name: pd.factorize(plain(table.used(column), name, as_labels=True))[0]
-            for name, column in columns.items()
-        }
-
-    factors = codes()
-    kept = without_singletons(list(factors.values()), table.weights.frequency)
-    if not kept.any():
-        raise InputError(
-            f"Every row is alone in a level of {listing(columns)}, so absorb leaves nothing."
-        )
-    if not kept.all():
-        text = (
-            f"Rows that are alone in an absorbed level (singletons) are dropped: {(~kept).sum():,}."
-        )
-        table.keep(kept, Note(text))
-        factors = codes()
-    return FixedEffects(factors, table.weights)
-
-
 def _as_moments(pieces: list[str]) -> str:
     """Write a regression as a moment formula, or a like one if its terms are not plain columns."""
     terms, given = (
@@ -237,47 +226,13 @@ def _check_brackets(ends: Array, pieces: list[str], table: Table) -> None:
         )
 
 
-def absorbing(design: Design, rows: RowWeights, effects: FixedEffects) -> tuple[Design, Array]:
-    """Take the fixed effects, and with them the intercept, out. Also give the columns' spreads."""
-    kept = [j for j, factors in enumerate(design.factors) if factors != ["1"]]
-    values, spreads = np.empty((len(kept), rows.size)), np.empty(len(kept))
-    for place, j in enumerate(kept):
-        column = design.values[j] - design.values[j, 0]
-        column -= column @ rows.shares
-        values[place], spreads[place] = effects.demean(column), np.sqrt(column**2 @ rows.shares)
-    design = replace(
-        design,
-        names=[design.names[j] for j in kept],
-        values=values,
-        variables=[design.variables[j] for j in kept],
-        factors=[design.factors[j] for j in kept],
-    )
-    return design, spreads
-
-
-def _checked(
-    design: Design, rows: RowWeights, effects: FixedEffects | None
-) -> tuple[Design, Array]:
-    """Absorb the fixed effects, factor the regressors, and refuse them if they are collinear."""
-    if effects:
-        design, spreads = absorbing(design, rows, effects)
+def _checked(design: Design, rows: RowWeights) -> Array:
+    """Factor the regressors, and refuse them if they are collinear."""
     names = design.names
     if not names or len(names) > MAX_TERMS:
         raise InputError(f"The formula has {len(names)} regressors, but needs 1 to {MAX_TERMS}.")
     factor = qr_factor(design.values, rows.shares)
-    lengths = spreads if effects else np.linalg.norm(factor, axis=0)
-    chosen = independent(factor, lengths, ABSORBED if effects else COLLINEAR)
-    if len(chosen) == len(names):
-        return design, factor
-    last = min(set(range(len(names))) - set(chosen))
-    weights = np.linalg.solve(factor[:last, :last], factor[:last, last]) * lengths[:last]
-    others = [names[j] for j in np.flatnonzero(np.abs(weights) > ABSORBED * lengths[last])]
-    if effects and not others:
-        raise InputError(
-            f"The regressor {names[last]!r} is collinear with the fixed effects of "
-            f"{listing(effects.factors)}, which absorb it. Drop it."
-        )
-    reason = f"is a linear combination of {listing(others, 10)}" if others else "is always zero"
-    if effects:
-        reason += " and the fixed effects"
-    raise InputError(f"The regressors are collinear: {names[last]!r} {reason}. Drop one of them.")
+    lengths = np.linalg.norm(factor, axis=0)
+    if found := first_dependence(factor, lengths, COLLINEAR):
+        raise collinear(names, *found)
+    return factor

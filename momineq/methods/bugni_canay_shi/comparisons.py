@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ...exceptions import InputError
 from ...inference.base import MethodInfo, Question, Settings
 from ...inference.least import Minimum
 from ...inference.options import SharedOptions, option
@@ -32,6 +33,9 @@ class MomentSelection(ProjectedMethod):
         return statistic, without_slack(self.statistic, drawn, points, kappa)
 
 
+_MOST_TAKEN = 500_000_000  # units in all the subsamples together
+
+
 @dataclass(frozen=True)
 class SubsamplingOptions(SharedOptions):
     """`subsample_size` counts rows, or clusters. By default it is ``n^(2/3)``."""
@@ -57,6 +61,12 @@ class Subsampling(ProfiledMethod):
         self._size = checks.whole_number("subsample_size", size, least, problem.units - 1)
         if problem.vce.dependence.resamples:
             require_room(self.n_draws or 0, self._size)
+            if (self.n_draws or 0) * self._size > _MOST_TAKEN:
+                raise InputError(
+                    f"Subsampling is limited to {_MOST_TAKEN:,} observations in all its draws, but "
+                    f"{self.n_draws:,} subsamples of {self._size:,} are asked for. Lower "
+                    "subsample_size, or use method='mr'."
+                )
 
     @property
     def kappa(self) -> float:

@@ -107,7 +107,9 @@ def test_equality_constraints(constraint):
 def test_ties_choose_procedure_1_and_warn_if_it_is_overruled():
     data = bounded_mean().assign(other=np.random.default_rng(5).normal(5, 2, 400))
     model = formula("E[lo] <= mu <= E[hi]; mu <= E[other]", data, bounds={"mu": FREE})
-    assert "Procedure 1" in str(model.fit("qlr_mc", rng=0).summary())
+    assert "procedure 1 replaces procedure 2" in " ".join(
+        str(model.fit("qlr_mc", rng=0).summary()).split()
+    )
     for procedure in (2, 3):
         with pytest.warns(
             mi.MomineqWarning, match=f"procedure {procedure} may cover far too rarely"
@@ -188,7 +190,7 @@ def test_a_prior_gives_the_conjugate_posterior(start):
     mean = results.posterior["mu"] @ results.posterior["weight"]
     assert mean == pytest.approx(y.sum() / 24, abs=4 / np.sqrt(24 * 5000))
     assert "mu ~ norm(0, 0.5)" in str(results.summary())
-    assert "Infinite bounds are replaced" in str(results.summary())
+    assert "Infinite bounds are replaced" in " ".join(results.notes)
 
 
 def test_a_likelihood_with_two_modes():
@@ -304,6 +306,6 @@ def test_full_summaries_hardly_move_between_seeds(case, request):
     model = build(request.getfixturevalue(case))
     first, second = (model.fit("qlr_mc", rng=seed, progress=False) for seed in (1, 2))
     assert np.isfinite(first.summary_frame()).all(axis=None)
-    assert "effective sample size" in " ".join(str(first.summary()).split())
+    assert "effective sample size" in " ".join(first.notes)
     width = first.conf_int().diff(axis=1)["upper"]
     assert ((first.conf_int() - second.conf_int()).abs().max(axis=1) < 0.02 * width).all()

@@ -68,7 +68,7 @@ def test_exact_outcome_gives_welch_interval():
 
 
 def test_anes_table(anes):
-    results = formula(ANES, anes).fit("rcc")
+    results = formula(ANES, anes).fit("rcc", as_published=True)
     expected = [
         [38.816, 49.556, 35.532, 53.617, 1043.460, 9.488, 0.000],
         [9.700, 20.955, 1.261, 35.687, 11.052, 7.815, 0.011],
@@ -81,11 +81,11 @@ def test_anes_table(anes):
 
 
 def test_anes_intercept_has_a_gap(anes):
-    results = formula(ANES, anes).fit("rcc")
+    results = formula(ANES, anes).fit("rcc", as_published=True)
     (_, stop), (start, _) = results.conf_set("Intercept")
     assert stop < 36.1 < start < 36.3
     assert results.test({"Intercept": 36.1}).reject
-    assert "Intercept is disconnected" in str(results.summary())
+    assert "Intercept is disconnected" in " ".join(results.notes)
 
 
 def test_shares_interval(shares):

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..exceptions import InputError, listing
-from ..moments.function import as_numbers
-from ..numerics.base import Array
-from ..support.labels import without_blanks
-from .columns import cleaned
-from .frames import as_frame
-from .labels_to_edges import Unreadable, decimal_marks, read_label
+from ...exceptions import InputError, listing
+from ...moments.function import as_numbers
+from ...numerics.base import Array
+from ...support.labels import without_blanks
+from ...support.notes import Note, announce
+from ..columns import cleaned
+from ..frames import as_frame
+from .tiling import LONGEST, overlapping, read_labels
 
-_LONGEST = 200  # characters in a label
 _MOST_SHOWN = 10
 
 
@@ -23,6 +23,9 @@ def brackets(
     values: Any, *, edges: Any = None, lower: float = -np.inf, upper: float = np.inf
 ) -> pd.DataFrame:
     """Give the lower and upper edge of each bracket.
+
+    The labels are read together, so that they tile the line. Thus "10 to under $20,000" starts at
+    10,000 if it follows "Less than $10,000".
 
     Parameters
     ----------
@@ -38,11 +41,12 @@ def brackets(
     -------
     DataFrame
         Columns ``lo`` and ``hi``, with the index of `values`. Missing stays missing.
+        ``attrs["brackets"]`` shows the edges that each label was given.
 
     Raises
     ------
     InputError
-        If a label cannot be read, or could be read in two ways.
+        If a label cannot be read, could be read in two ways, or contradicts `edges`.
 
     Examples
     --------
@@ -68,8 +72,12 @@ def brackets(
     closed = np.where(np.isinf(table), [lower, upper], table)
     if wrong := [level for level, (low, high) in zip(levels, closed, strict=True) if low > high]:
         raise InputError(f"lower={lower:g} and upper={upper:g} leave nothing of {listing(wrong)}.")
-    closed = np.vstack([closed, [np.nan, np.nan]])  # the code -1 is missing
-    return pd.DataFrame(closed[codes], index=column.index, columns=["lo", "hi"])
+    every = np.vstack([closed, [np.nan, np.nan]])  # the code -1 is missing
+    found = pd.DataFrame(every[codes], index=column.index, columns=["lo", "hi"])
+    found.attrs["brackets"] = {
+        str(levels[j]): closed[j].tolist() for j in np.lexsort(closed.T[::-1])
+    }
+    return found
 
 
 def _as_column(values: Any) -> pd.Series:
@@ -90,38 +98,27 @@ def _as_column(values: Any) -> pd.Series:
 
 
 def _of_labels(levels: list[Any]) -> Array:
-    texts = [level for level in levels if isinstance(level, str) and len(level) <= _LONGEST]
     if levels and all(
         isinstance(each, Real) or re.fullmatch(r"\s*\d+(\.0)?\s*", str(each)) for each in levels
     ):
         raise InputError(
             f"The values {listing(levels)} are plain numbers, which may be codes. Give the "
-            "brackets' "
-            "edges as `edges`."
+            "brackets' edges as `edges`."
         )
-    marks, table, faults = set().union(*map(decimal_marks, texts)), [], []
-    for level in levels:
-        try:
-            table.append(_of_label(level, marks))
-        except Unreadable as reason:
-            faults.append(f"{repr(level)[:_LONGEST]}, as {reason}")
-    if faults:
+    table, reasons = read_labels(levels)
+    if faults := [f"{repr(levels[j])[:LONGEST]}, as {reasons[j]}" for j in sorted(reasons)]:
         more = f"; and {len(faults) - _MOST_SHOWN:,} more" if len(faults) > _MOST_SHOWN else ""
         raise InputError(
             f"Labels that cannot be read as brackets: {'; '.join(faults[:_MOST_SHOWN])}{more}. "
             "Rewrite them, make them missing, or give `edges`."
         )
-    return np.array(table, dtype=float).reshape(-1, 2)
-
-
-def _of_label(level: Any, marks: set[str]) -> tuple[float, float]:
-    if isinstance(level, pd.Interval) and isinstance(level.left, Real):
-        return float(level.left), float(level.right)
-    if isinstance(level, str) and len(level) <= _LONGEST:
-        return read_label(level, marks)
-    if isinstance(level, Real):
-        raise Unreadable("it is a plain number, which may be a code")
-    raise Unreadable("it is no label")
+    if pair := overlapping(levels, table):
+        text = (
+            f"The brackets {pair[0]!r} and {pair[1]!r} overlap. They are read as written, which is "
+            "right if they come from different surveys, and wrong if one is mistyped."
+        )
+        announce([Note(text, warn=True)])
+    return table
 
 
 def _read_edges(edges: Any) -> Array:
@@ -143,7 +140,35 @@ def _between(table: Array, levels: list[Any]) -> Array:
             f"{listing(levels, 12)}. Give one edge more than there are brackets, and make any "
             "category that is no bracket missing."
         )
+    _check_against_labels(table, levels)
     return table
+
+
+def _check_against_labels(table: Array, levels: list[Any]) -> None:
+    """Refuse edges that contradict the categories' own labels. Rescaled or logged edges pass."""
+    own = read_labels(levels)[0]
+    known = np.flatnonzero(own[:, 0] < own[:, 1])
+    if len(known) < 2:
+        return
+    if (np.diff(own[known, 1]) < 0).any():
+        rising = [levels[j] for j in known[np.argsort(own[known, 1])]]
+        raise InputError(
+            f"The categories are in the order {listing(levels, 12)}, as when they are sorted as "
+            f"text, but their labels rise as {listing(rising, 12)}. Reorder them, or leave out "
+            "`edges`."
+        )
+    inner = known[(known > 0) & (own[known, 0] > 1)]
+    written, given = own[inner, 0], table[inner, 0]
+    if len(inner) < 2:
+        return
+    rescaled = np.abs(given - np.median(given / written) * written) <= 0.02 * np.abs(given)
+    close = np.abs(given - written) <= 1
+    logged = [np.ptp(given - log(written)) < 0.05 for log in (np.log, np.log10)]
+    if not (rescaled.all() or close.all() or any(logged)):
+        raise InputError(
+            f"edges contradicts the labels {listing([levels[j] for j in inner[~close]], 12)}. "
+            "Leave it out to read the labels, or pass plain codes to ignore them."
+        )
 
 
 def _of_codes(levels: list[Any], table: Array) -> Array:
