@@ -21,6 +21,7 @@ from ..support.notes import Note
 from .effective import EffectiveUnits
 
 _SKEWED = 0.8, 1.2  # the correction comes in over this range of skewness; an exponential has 2
+_CANCELS = 0.05  # opposite moves that cancel but for this share are one move
 _FEW_CAPPED, _DOMINANT = 8, 0.3  # so few rows, whose widths make up this share of the variance
 
 
@@ -67,6 +68,17 @@ def far_rows(residuals: Array, layout: Layout, dependence: Dependence) -> Array:
     # Cells that overlap obey exact relations, which a far row must obey too.
     overlap = 1.0 * layout.member @ layout.member.T
     return own * (overlap @ np.linalg.pinv(overlap, 1e-10, True))[:, layout.cell]
+
+
+def shifts(far: Array, layout: Layout) -> Array:
+    """Give what the far rows add to the means. An inequality is only ever relaxed.
+
+    The exception is an outcome whose two edges are equally skewed, as when it is exact. Both then
+    move the same way, so that the bracket does not widen.
+    """
+    moves = far.sum(axis=0)
+    together = abs(moves.sum()) <= _CANCELS * np.abs(moves).sum()
+    return np.where(layout.equality | together, moves, np.minimum(moves, 0))
 
 
 def few_under_the_cap(widths: Array, residuals: Array, counts: Array) -> list[Note]:

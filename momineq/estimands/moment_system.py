@@ -16,7 +16,7 @@ from ..covariance.guards import (
     widening_note,
 )
 from ..covariance.hac import HAC
-from ..covariance.skewness import far_rows, few_under_the_cap
+from ..covariance.skewness import far_rows, few_under_the_cap, shifts
 from ..covariance.small_sample import corrected, takes_cell_means
 from ..data.covariance_spec import CovarianceSpec
 from ..exceptions import InputError, listing
@@ -184,8 +184,7 @@ class MomentSystem:
             floors = floors * by_cell(raised, layout)
             if floors.max() > _RAISED and specification.conditioning is not None:
                 vce = replace(vce, cell_means=True)
-        shift = far.sum(axis=0)
-        moments = self._moments.moved(np.where(layout.equality, shift, np.minimum(shift, 0)))
+        moments = self._moments.moved(shifts(far, layout))
         return build(far, floors, moments=moments, plain=plain)
 
     def _padding(self, padding: Padding, kind: MethodInfo | None) -> Padding:
@@ -217,9 +216,11 @@ class MomentSystem:
         elif specification.conditioning is not None and takes_cell_means(vce, layout):
             vce = replace(vce, cell_means=True)
         size = len(structure.fixed)
-        points = (
-            self._reference[None] if isinstance(vce.dependence, HAC) else self._probes[: size + 2]
-        )
+        points = self._probes[: size + 2]  # which span the noise at all parameter values
+        if isinstance(vce.dependence, HAC):
+            points = self._reference[None]
+        elif vce.conditioning is not None and structure.exogenous.all():
+            points = points[:1]
         vce = vce.fitted(lambda: moments.values(points), layout)
         vce, notes = corrected(vce, layout, max(size, 1), kind.takes_df, lambda: self._residuals)
         return (

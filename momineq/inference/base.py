@@ -18,6 +18,7 @@ from ..support.notes import Note
 from .answers import ConfidenceSet, TestBatch
 from .estimate import IdentifiedInterval, SetEstimate
 from .identified import IdentifiedSet
+from .linear.form import LinearForm
 from .options import Options, SharedOptions
 from .problem import Problem
 from .recentring import Misfit, Recentring
@@ -161,6 +162,10 @@ class Method(ABC):
         """Decide a test. A method may override this, if it can skip the p-value."""
         return bool(self.test([null], question).pvalue[0] > question.alpha)
 
+    def may_recentre_to(self, target: ParameterFunction, values: Array, question: Question) -> bool:
+        """Say whether recentring might accept some rejected values. A quick no saves work."""
+        return True
+
     def test_values(
         self, targets: Sequence[ParameterFunction], values: Array, question: Question
     ) -> TestBatch:
@@ -207,6 +212,11 @@ class MomentMethod(Method):
     def misfit(self) -> Misfit:
         """The least value of the statistic over the whole parameter space."""
         return Misfit.of(self.problem, self.statistic)
+
+    @cached_property
+    def form(self) -> LinearForm | None:
+        """The model's dense form, if it is linear."""
+        return LinearForm.of(self.problem)
 
     def recentring(self, question: Question) -> Recentring | None:
         """Say how a question is recentred, if it is. The specification test never is."""

@@ -180,3 +180,13 @@ class Elimination:
     def parts(self, points: Array) -> list[slice]:
         """Cut points into batches whose programs fit in memory."""
         return list(chunks(len(points), max(self.problem.width, 4 * len(self.equality) ** 2)))
+
+
+def eliminated_for(problem: Problem, target: ParameterFunction) -> Elimination:
+    """Eliminate all that can be, for tests of one function's values."""
+    space, parts = problem.space, target.ratio or (target,)
+    linear = target.axis is None and all(part.slope is not None for part in parts)
+    eliminated = eliminable(problem, space, space.pinned | (target.uses & (not linear)))
+    return Elimination(
+        problem, space, eliminated, target if (eliminated & target.uses).any() else None
+    )

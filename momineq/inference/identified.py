@@ -1,5 +1,6 @@
 """The estimated identified set: where the sample moments hold, or else are violated least."""
 
+from collections.abc import Hashable
 from functools import cached_property
 from typing import Any
 
@@ -39,6 +40,7 @@ class IdentifiedSet(SetEstimate):
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
+        self._linear: dict[Hashable, IdentifiedInterval] = {}
 
     @cached_property
     def violations(self) -> Array:
@@ -97,7 +99,9 @@ class IdentifiedSet(SetEstimate):
             value = float(target(problem.minimisers[:1])[0])
             return IdentifiedInterval(value, value, problem.minimisers[[0, 0]])
         if slope is not None:
-            return self._by_linear_programs(target, slope)
+            if target.key not in self._linear:
+                self._linear[target.key] = self._by_linear_programs(target, slope)
+            return self._linear[target.key]
         with while_calls_last():
             return self._by_least_squares(target) if problem.smooth else self._by_evolution(target)
         return IdentifiedInterval.of(target, problem.minimisers)

@@ -128,11 +128,17 @@ def conf_set(method: Method, target: ParameterFunction, question: Question) -> C
 def _checked_length(
     method: Method, found: ConfidenceSet, target: ParameterFunction, question: Question
 ) -> ConfidenceSet:
-    if not found.pieces or (other := _recentred(method, question)) is None:
+    if not found.pieces or not _may_recentre(method):
         return found
     ends = found.pieces[0][0], found.pieces[-1][1]
     more = (ends[1] - ends[0]) * (1 / method.info.short_share - 1)
     if not np.isfinite(more):
+        return found
+    beyond = np.array(ends) + np.array([-0.5, 0.5]) * more
+    if (
+        not method.may_recentre_to(target, beyond, question)
+        or (other := _recentred(method, question)) is None
+    ):
         return found
 
     def reaches(side: int, share: float) -> bool:

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..numerics.base import Array
 from ..numerics.space import Constraint
 from ..resampling.draws import HeldDraws
 from ..support.notes import Note
@@ -36,6 +37,22 @@ class ProfiledTest(ResamplingMethod):
     @abstractmethod
     def profiled_draws(self, minimum: Minimum, question: Question) -> tuple[float, ProfiledDraws]:
         """Give the test statistic and its draws, from the sample's minimum over the null."""
+
+    @property
+    def has_linear_terms(self) -> bool:
+        """Whether `linear_terms` describes the test."""
+        return False
+
+    def linear_terms(
+        self, statistic: Array, t: Array, noise: Array, equality: Array
+    ) -> tuple[Array | None, Array]:
+        """Restate `profiled_draws` for the fast search of a linear model.
+
+        It takes the statistics (points,), the t values (points, moments) and the noise (points,
+        draws, moments) at some minimisers. It returns any other draws (points, draws), whose
+        quantile is used if it is smaller, and what is subtracted from each point's minimised draws.
+        """
+        raise NotImplementedError
 
     def penalised(self, minimum: Minimum | None = None) -> PenalisedDraws:
         """Give the draws that are to be minimised near the sample's minimum."""

@@ -3,7 +3,9 @@
 Nothing here changes a decision of `ProfiledTest`.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -11,21 +13,61 @@ from ..numerics.base import Array
 from ..numerics.search.inversion import Evaluations, invert_test
 from ..numerics.search.starts import limits
 from ..numerics.space import Constraint, ParameterFunction
-from .answers import ConfidenceSet
+from .answers import ConfidenceSet, TestBatch
 from .base import Question
 from .least import least_statistic
+from .linear.profiled import LinearProfile
 from .problem import LOW_BUDGET_ACCURACY
 from .profile import ProfiledTest
 from .resampled import ACCEPTED
 from .statistics import MMMStatistic
 
 _CLEARLY_REJECTED = 10.0  # the root of a statistic that is far above most critical values
+_PLATEAU = 1e4  # standard errors, at which a thin cell's t value has long stopped rising
 _END_SAFETY = 1e-6  # in standard errors: an end must stay accepted when it is solved again
 _END_ACCURACY = 2e-3  # in standard errors, far below the simulation error
 
 
 class ProfiledMethod(ProfiledTest):
     """A profiled test, with the search that inverts it."""
+
+    @cached_property
+    def _linear(self) -> LinearProfile | None:
+        form = (
+            self.form
+            if self.has_linear_terms
+            and self.holds_noise
+            and isinstance(self.statistic, MMMStatistic)
+            else None
+        )
+        noise = form.noise(self.draws) if form else None
+        return None if form is None or noise is None else LinearProfile(form, self, noise)
+
+    def _fast(self, question: Question) -> LinearProfile | None:
+        return None if question.recenter and not self.estimate.holds else self._linear
+
+    def test(self, null: Sequence[Constraint], question: Question) -> TestBatch:
+        """Take the fast search where it serves."""
+        fast = self._fast(question)
+        return (fast.test(null, question.alpha) if fast else None) or super().test(null, question)
+
+    def _endless(
+        self, target: ParameterFunction, question: Question, ends: tuple[float, float], reach: Array
+    ) -> list[bool]:
+        """Test the far limits first, since a thin cell's t value levels off."""
+        problem = self.problem
+        if (
+            not (self.form and problem.structure.exogenous.all())
+            or target.slope is None
+            or problem.space.constraints
+            or self.form.rejects_far_values(_CLEARLY_REJECTED / 2)
+        ):
+            return [False, False]
+        far = target(problem.centre[None]) + np.array([-1, 1]) * reach
+        return [
+            bool(np.isinf(end)) and self.accepts(target.equals(value), question)
+            for end, value in zip(ends, far, strict=True)
+        ]
 
     def _margin(self, null: Constraint, question: Question, moves: Array | None = None) -> float:
         """Give the root of the statistic less that of the critical value, or a bound with its sign.
@@ -82,6 +124,8 @@ class ProfiledMethod(ProfiledTest):
 
     def conf_set(self, target: ParameterFunction, question: Question) -> ConfidenceSet:
         """Invert the test of ``target == value`` (Bugni, Canay and Shi, remark 4.5)."""
+        if (fast := self._fast(question)) and (found := fast.conf_set(target, question.alpha)):
+            return found
         (points, reach), problem = self.starts(target, question), self.problem
         seeds = target(self.misfit.points if self.recentring(question) else points)
         seeds = seeds[np.isfinite(seeds)]
@@ -105,7 +149,15 @@ class ProfiledMethod(ProfiledTest):
         seeds = np.append([first] if last - first < 0.1 * unit else [first, last], others)
         ends, rough = limits(problem.scaling, target, problem.centre), problem.low_budget
         accuracy = 3 * LOW_BUDGET_ACCURACY if rough and problem.scaling.size > 1 else _END_ACCURACY
+        endless = self._endless(target, question, ends, unit * np.minimum(reach, _PLATEAU))
+        if all(endless):
+            return ConfidenceSet([(-np.inf, np.inf)])
+        ends = (seeds.min() if endless[0] else ends[0], seeds.max() if endless[1] else ends[1])
         pieces = invert_test(
             read, seeds, unit, *ends, density=1, tolerance=accuracy, reach=reach, low_budget=True
         )
+        if pieces and endless[0]:
+            pieces[0] = -np.inf, pieces[0][1]
+        if pieces and endless[1]:
+            pieces[-1] = pieces[-1][0], np.inf
         return ConfidenceSet(pieces)

@@ -25,7 +25,7 @@ from ..numerics.space import ParameterFunction, Scaling
 from ..support.notes import Note
 from .answers import ConfidenceSet, TestBatch
 from .base import MomentMethod, Question
-from .elimination import Elimination, eliminable
+from .elimination import Elimination, eliminated_for
 from .problem import LOW_BUDGET_ACCURACY, Problem
 from .statistics import Statistic
 
@@ -234,17 +234,11 @@ def invert_after_elimination(
 
     A linear combination, or a ratio of two, is eliminated too, and its value becomes a further row.
     """
-    problem, space = method.problem, method.problem.space
-    linear = target.axis is None and all(
-        part.slope is not None for part in target.ratio or (target,)
-    )
-    eliminated = eliminable(problem, space, space.pinned | (target.uses & (not linear)))
-    carried = target if (eliminated & target.uses).any() else None
-    reduced = Elimination(problem, space, eliminated, carried)
+    problem, reduced = method.problem, eliminated_for(method.problem, target)
     test, (seeds, reach) = test_of(reduced), method.starts(target, question)
     seeds = reduced.outer(np.vstack([seeds, problem.corners]))
     searched = (
-        target if carried is None else ParameterFunction.coordinate(reduced.slot, len(eliminated))
+        target if reduced.slot < 0 else ParameterFunction.coordinate(reduced.slot, len(target.uses))
     )
     found = confidence_set(test, searched, reduced.scaling(seeds), seeds, question.alpha, reach)
     return found.noting(*test.notes)

@@ -59,6 +59,12 @@ class Misfit:
         return cls(least, points, gain * (1 + noise) if statistic.degree == 2 else None, noise)
 
 
+def largest_gain(problem: Problem, least: float) -> float:
+    """Bound `Misfit.gain` for the QLR statistic, given a value that its least cannot exceed."""
+    noise = _slope_noise(problem, problem.centre[None]) if 0 < least < np.inf else 0.0
+    return (1 + _WEIGHTS_NOISE * least / problem.units) * (1 + 2 * noise)
+
+
 def _slope_noise(problem: Problem, point: Array) -> float:
     """Give the variance that noisy slopes add to the best fit, over its variance without them.
 

@@ -58,15 +58,25 @@ class VarianceEstimator:
             yield block if self.scale is None else block * self.scale[layout.cell, None]
 
     def products_by_cell(self, values: Array, layout: Layout) -> Array | None:
-        """Sum the scores' outer products, (terms, moments, terms, moments), if they are contrasts.
+        """Sum the scores' outer products, (terms, moments, terms, moments), cell by cell.
 
-        A contrast is zero outside its cell, so many separate cells cost no more than few.
+        A score that is centred in its cell is zero outside its cell, so many separate cells cost no
+        more than few.
         """
-        if self.conditioning is None or not isinstance(self.dependence, Independent):
+        if not (
+            self.centres_in_cells
+            and isinstance(self.dependence, Independent)
+            and layout.is_partition
+        ):
             return None
-        if not layout.is_partition:
-            return None
-        contrasts, owner = self.conditioning.contrasts(values), self.conditioning.owner
+        if self.conditioning is None:
+            contrasts, owner = values, np.arange(values.shape[-1])
+            means, weights = (
+                layout.means(values) / layout.shares,
+                layout.mass / np.sqrt(layout.counts),
+            )
+        else:
+            contrasts, owner = self.conditioning.contrasts(values), self.conditioning.owner
         total = np.zeros((len(values), layout.size) * 2)
         cells, terms = (
             np.empty(layout.member.shape[1], np.min_scalar_type(len(layout.member))),
@@ -79,6 +89,8 @@ class VarianceEstimator:
         for cell, inside in enumerate(np.split(order, ends[:-1])):
             met = layout.cell == cell
             block = contrasts.take(inside, axis=-1)[:, layout.statement[met]]
+            if self.conditioning is None:
+                block = (block - means[:, met, None]) * weights[inside]
             total[np.ix_(terms, met, terms, met)] += np.tensordot(block, block, (2, 2))
         scale = np.ones(layout.size) if self.scale is None else self.scale[layout.cell]
         return total * scale[:, None, None] * scale

@@ -181,7 +181,12 @@ class SeparableCovariance(Covariance):
     def diagonal(self) -> Array:
         """Each moment's covariance of the basis: (terms, terms, moments)."""
         width = len(self.basis) * self.layout.size
-        if width**2 * self.basis.shape[2] <= _FEW or (width <= 500 and self._by_cell is not None):
+        summed = bool(
+            self.vce.dependence.clusters
+        )  # then one pass over the rows is most of the cost
+        if width**2 * self.basis.shape[2] <= _FEW or (
+            width <= 500 and (summed or self._by_cell is not None)
+        ):
             return np.einsum("tksk->tsk", self.whole).copy()
         total = np.zeros((self.layout.size, len(self.basis), len(self.basis)))
         for block in self.vce.scores(self.basis, self.layout):

@@ -27,7 +27,8 @@ from ...numerics.search.inversion import FAR, Evaluations
 from ...numerics.search.starts import feasible
 from ...numerics.space import Constraint, ParameterFunction, Scaling
 from ...support.notes import Note
-from .branch_and_bound import TOUCHES, QuantileBranchAndBound, Ranks
+from .branch_and_bound import QuantileBranchAndBound, Ranks
+from .cells import TOUCHES
 
 _SMALLEST = 1e-300  # tail that is told apart from zero
 _HALVINGS = 8  # of the range of a p-value, where each one needs a search

@@ -20,60 +20,12 @@ import numpy as np
 
 from ...inference.estimate import IdentifiedInterval
 from ...inference.problem import SearchHints
-from ...moments.layout import RowWeights
 from ...numerics.base import Array
 from ...numerics.search.starts import feasible
 from ...numerics.solvers.lp import LinearProgram
 from ...numerics.space import Constraint, ParameterFunction, ParameterSpace, Scaling
-
-TOUCHES = 1e-8  # a line within this share of the outcome's spread of an edge is on it
-
-
-@dataclass(frozen=True, eq=False)
-class QuantileCells:
-    """The rows of a quantile regression, and its cells."""
-
-    tau: float
-    ends: Array  # (2, rows)
-    regressors: Array  # (coefficients, rows)
-    factor: Array  # their triangular factor
-    rows: RowWeights
-    cells: list[Array]  # the rows of each
-    disjoint: bool
-
-    @cached_property
-    def mass(self) -> Array:
-        """How many observations each row counts for."""
-        return (
-            self.rows.shares * self.rows.nobs
-            if self.rows.sampling is not None
-            else (np.ones(self.rows.size) if self.rows.frequency is None else self.rows.frequency)
-        )
-
-    @cached_property
-    def sizes(self) -> Array:
-        """The total of each cell."""
-        return np.array([self.mass[rows].sum() for rows in self.cells])
-
-    @cached_property
-    def _finite(self) -> Array:
-        return self.ends[np.isfinite(self.ends)]
-
-    @cached_property
-    def spread(self) -> float:
-        """A typical distance between the outcome's values, which no outlier decides."""
-        if not len(self._finite):
-            return 1.0
-        middle = np.subtract(*np.quantile(self._finite, [0.9, 0.1]))
-        return float(middle or np.ptp(self._finite) or np.abs(self._finite).max() or 1.0)
-
-    @cached_property
-    def level(self) -> Array:
-        """The coefficients of a line that is flat at a typical outcome, or as near that as any."""
-        typical = np.median(self._finite) if len(self._finite) else 0.0
-        means = self.regressors @ self.rows.shares
-        return typical * np.linalg.solve(self.factor, np.linalg.solve(self.factor.T, means))
-
+from .cells import TOUCHES, QuantileCells
+from .many_boxes import bound_boxes, dual_vertices, least_over_boxes
 
 _ACCURACY = 1e-4  # of an end, in about standard errors
 _WORK, _PER_PROGRAM, _LEAST_PROGRAMS = 3e7, 4_000, 300  # a search's budget, counted in rows read
@@ -84,6 +36,7 @@ _BOXES = (
 )  # half-widths to search in turn, in the outcome's spread over a regressor's
 _AROUND = (1.0, 2.0, 3.0)  # standard errors of a count, at which other methods' searches start
 _WHOLE = 1e-9  # rounding in a count
+_GAP, _TOGETHER = 0.01, 6  # with many boxes at once: the accuracy, and the budget's multiple
 _DIGITS = 11  # of an end, beyond which the solver's rounding begins
 
 
@@ -187,13 +140,61 @@ class QuantileBranchAndBound:
         for width in _BOXES:
             low = np.maximum(centre - width * self.scale[varying], space.lower[varying])
             high = np.minimum(centre + width * self.scale[varying], space.upper[varying])
-            found, box = self._branch(program, ranks, low, high, int(self.budget * effort))
+            asked = program, ranks, low, high, int(self.budget * effort)
+            found, box = self._branch_together(*asked) or self._branch(*asked)
             touches = ((box[0] == low) & (low > space.lower[varying])) | (
                 (box[1] == high) & (high < space.upper[varying])
             )
             if not slope.any() or np.isinf(found.value) or not touches.any():
                 return found
         return LowerBound(-np.inf, None, found.settled)
+
+    def _branch_together(
+        self, program: _Program, ranks: Ranks, low: Array, high: Array, budget: int
+    ) -> tuple[LowerBound, tuple[Array, Array]] | None:
+        """Branch on many boxes at once. None unless that serves, as for two or three slopes."""
+        places = np.array([np.ceil(ranks.least) - 1, ranks.most]).astype(int)
+        if (
+            len(low) < 2
+            or self._counted
+            or places.min() < 0
+            or (places >= self.model.sizes).any()
+            or not program.duals
+        ):
+            return None
+        tables = [
+            [
+                np.vstack([edge, -within, sign * np.abs(within)])
+                for edge, sign in zip(ends.clip(-1e150, 1e150), (-1, 1), strict=True)
+            ]
+            for ends, within in zip(self._ends, self._within, strict=True)
+        ]
+
+        def bound(middle: Array, half: Array) -> Array:
+            u, limits = (
+                np.column_stack([np.ones(len(middle)), middle, half]),
+                np.empty((len(middle), 2, len(tables))),
+            )
+            for (side, cell), place in np.ndenumerate(places):
+                edges = u @ tables[cell][side]
+                edges.partition(place, axis=1)
+                limits[:, side, cell] = edges[:, place]
+            return program.bounds(limits, middle - half, middle + half)
+
+        unit = self.scaling.unit(ParameterFunction.linear(program.slope), self.model.level[None])
+        narrow = _ACCURACY * self._spread / np.sqrt(self.model.rows.nobs)
+        value, box, settled = least_over_boxes(
+            bound, low, high, self._reach, narrow, _GAP * unit, _TOGETHER * budget
+        )
+        if value == np.inf:
+            return LowerBound(value, None), box
+        point = program.solve(self._limits(ranks, *box), *box)[1]
+        at_edge = (np.minimum(box[0] - low, high - box[1]) < 0.01 * (high - low)).any()
+        return (
+            None
+            if point is None or at_edge or abs(value - program.slope @ point) > 1e4 * unit
+            else (LowerBound(value, point, settled), box)
+        )
 
     def _branch(
         self, program: _Program, ranks: Ranks, low: Array, high: Array, budget: int
@@ -300,6 +301,7 @@ class _Program:
         room = -np.array([each.value(self._origin[None])[0] for each in flat]) / lengths
         self._fixed = np.array([np.where([each.equality for each in flat], room, -np.inf), room])
         matrix = np.vstack([lines.means * self._scale / self._spread, rows / lengths[:, None]])
+        self._rows = matrix
         self._program = LinearProgram(matrix, np.zeros(len(matrix)), np.zeros(len(matrix)))
 
     def solve(
@@ -322,3 +324,27 @@ class _Program:
             return value, None
         point = np.clip(self._origin + self._scale * step, *box)
         return float(self.slope @ point), point
+
+    @cached_property
+    def _limited(self) -> Array:
+        """The coefficients that a box or a bound limits."""
+        bounded = np.isfinite([self._space.lower, self._space.upper]).any(axis=0)
+        return np.union1d(self._varying, np.flatnonzero(bounded))
+
+    @cached_property
+    def duals(self) -> tuple[Array, Array] | None:
+        """The dual vertices and rays, if they are few enough to list."""
+        rows = np.vstack([self._rows, np.eye(len(self.slope))[self._limited]])
+        return dual_vertices(rows, self.slope * self._scale)
+
+    def bounds(self, limits: Array, low: Array, high: Array) -> Array:
+        """Give what `solve` would for many boxes, whose `limits` are (boxes, 2, cells)."""
+        box = np.tile([self._space.lower, self._space.upper], (len(low), 1, 1))
+        box[:, 0, self._varying], box[:, 1, self._varying] = low, high
+        parts = (
+            (limits - self._heights) / self._spread,
+            np.tile(self._fixed, (len(low), 1, 1)),
+            ((box - self._origin) / self._scale)[:, :, self._limited],
+        )
+        assert self.duals is not None
+        return self.slope @ self._origin + bound_boxes(self.duals, np.concatenate(parts, axis=2))

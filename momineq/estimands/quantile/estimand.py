@@ -27,7 +27,8 @@ from ..base import Diagnostics, Fit, FitArguments, RegressionEstimand
 from ..moment_system import MomentSystem
 from ..moments import MomentEstimand
 from .binomial import Binomial
-from .branch_and_bound import TOUCHES, QuantileBranchAndBound, QuantileCells, search_hints
+from .branch_and_bound import QuantileBranchAndBound, search_hints
+from .cells import TOUCHES, QuantileCells
 
 _THIN_TAIL = 10  # rows expected beyond the quantile, below which a sample may have too few
 _FEWEST_ROWS = 5  # in the average cell; the counts of fewer can reject nothing

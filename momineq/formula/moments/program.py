@@ -43,6 +43,7 @@ def operation(node: Node) -> Callable[..., Any]:
     return {"negate": np.negative, "divide": np.divide, "power": np.power}.get(node.op, _first)
 
 
+_Rows = tuple[Array, Array]  # the distinct rows, and each row's place among them
 _Step = tuple[int, Callable[..., Any], list[int]]  # its slot, its function, and its inputs' slots
 
 
@@ -60,13 +61,24 @@ def _in_rounds(steps: Sequence[_Step]) -> list[tuple[list[_Step], list[_Step]]]:
     return rounds
 
 
-def _repeats(node: Node, columns: Mapping[str, Any]) -> tuple[Array, Array] | None:
+def _repeats(
+    node: Node, columns: Mapping[str, Any], known: dict[frozenset[str], _Rows | None]
+) -> _Rows | None:
     """Give the rows at which an expression differs, and each row's place among them, if few."""
     if not node.columns or any(missing_flag(each) for each in walk([node])):
         return None
-    used = [columns[name] for name in sorted(node.columns)]
-    labels, first = label_rows(used, len(used[0]))
-    return (first, labels) if 2 * len(first) <= len(labels) else None
+    if node.columns not in known:
+        used = [columns[name] for name in sorted(node.columns)]
+        labels, first = label_rows(used, len(used[0]))
+        known[node.columns] = (first, labels) if 2 * len(first) <= len(labels) else None
+    return known[node.columns]
+
+
+def _at_distinct_rows(function: Callable[..., Any], rows: _Rows, *inputs: Any) -> Any:
+    """Call a function once for each distinct row, and copy the answers to the others."""
+    cut = [each[..., rows[0]] if np.shape(each)[-1:] > (1,) else each for each in inputs]
+    found = function(*cut)
+    return np.broadcast_to(found, (*np.shape(found)[:-1], len(rows[0])))[..., rows[1]]
 
 
 def _bvncdf_together(
@@ -104,6 +116,7 @@ class Program:
         self._repeats: dict[int, tuple[Array, Array]] = {}  # distinct rows, and each row's place
         slot_of: dict[Node, int] = {}
         known: dict[tuple[Any, ...], int] = {}
+        distinct: dict[frozenset[str], _Rows | None] = {}
         for node in walk(roots):
             inputs = [slot_of[arg] for arg in node.args]
             key = (node.op, id(node.value) if node.op == "call" else node.value, *inputs)
@@ -115,9 +128,15 @@ class Program:
                 if node.op == "parameter":
                     self._inputs.append((known[key], parameters.index(node.value)))
                 elif node.parameters:
-                    self._steps.append((known[key], operation(node), inputs))
-                    if node.value is bvncdf and (rows := _repeats(node, columns)):
+                    function = operation(node)
+                    rows = (
+                        _repeats(node, columns, distinct) if node.op in ("call", "power") else None
+                    )
+                    if rows and node.value is bvncdf:
                         self._repeats[known[key]] = rows
+                    elif rows:
+                        function = partial(_at_distinct_rows, function, rows)
+                    self._steps.append((known[key], function, inputs))
             slot_of[node] = known[key]
         self._outputs = [slot_of[root] for root in roots]
         needed = set(self._outputs).union(*(step[2] for step in self._steps))

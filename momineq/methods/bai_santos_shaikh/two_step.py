@@ -8,18 +8,19 @@
 """
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import ClassVar
 
 import numpy as np
 
-from ...inference.answers import TIE, TestBatch
+from ...inference.answers import TIE, ConfidenceSet, TestBatch
 from ...inference.base import MethodInfo, Question, Settings
+from ...inference.linear.largest import LinearProjection
 from ...inference.options import SharedOptions, option
 from ...inference.problem import Problem
-from ...inference.projection import PointTest
+from ...inference.projection import PROJECTED, PointTest
 from ...inference.recentring import decide_recentred
 from ...inference.resampled import ProjectedMethod, allowed_above, upper_quantile
 from ...inference.statistics import (
@@ -31,6 +32,7 @@ from ...inference.statistics import (
 )
 from ...numerics.base import CHUNK, Array
 from ...numerics.solvers.qp import matrix_root
+from ...numerics.space import Constraint, ParameterFunction
 from ...resampling.draws import Resampled
 from .search import SmoothMaxTest, chunked_max
 
@@ -225,6 +227,27 @@ class TwoStep(ProjectedMethod):
         if isinstance(self.statistic, MaxStatistic) and self.problem.smooth:
             return SmoothMaxTest(self, question, self.inequalities, self.critical_values_among)
         return super().point_test(question)
+
+    @cached_property
+    def _linear(self) -> LinearProjection | None:
+        serves = (
+            self.n_draws
+            and isinstance(self.statistic, MaxStatistic)
+            and self.form
+            and self.form.size > 1
+        )
+        return LinearProjection(self.form, self) if serves and self.form else None
+
+    def test(self, null: Sequence[Constraint], question: Question) -> TestBatch:
+        """Take the fast search of a linear model where it serves."""
+        fast = None if self.recentring(question.about(null)) else self._linear
+        return (fast.test(null, question) if fast else None) or super().test(null, question)
+
+    def conf_set(self, target: ParameterFunction, question: Question) -> ConfidenceSet:
+        """Take the fast search of a linear model where it serves."""
+        fast = None if self.recentring(question.about(target)) else self._linear
+        found = fast.conf_set(target, question.alpha) if fast else None
+        return found.noting(PROJECTED) if found else super().conf_set(target, question)
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ from ...inference.profile_search import ProfiledMethod
 from ...inference.profiled_draws import ProfiledDraws, SmallerQuantile
 from ...inference.resampled import default_kappa
 from ...inference.statistics import DROPPED, STATISTICS, Statistic
-from ...numerics.base import Array
+from ...numerics.base import Array, apply
 from ...resampling.draws import Resampled
 
 
@@ -91,6 +91,18 @@ class MinimumResamplingTest(ProfiledMethod):
             case "discard":
                 return minimum.value, ProfiledDraws(self.discard(minimum), None)
         return minimum.value, self.penalize(minimum)
+
+    @property
+    def has_linear_terms(self) -> bool:
+        """The fast search of a linear model serves the default approximation."""
+        return self.options.approximation == "quantiles"
+
+    def linear_terms(
+        self, statistic: Array, t: Array, noise: Array, equality: Array
+    ) -> tuple[Array | None, Array]:
+        """Restate step 3, at one minimiser for each point."""
+        kept = (t >= -self.kappa) | equality
+        return apply(np.square(np.maximum(noise, 0)), 1.0 * kept), np.zeros(len(t))
 
     def statistic_and_draws(self, points: Array, question: Question) -> tuple[Array, Array]:
         """Run the same steps on nulls that are single points, which leaves nothing to minimise."""

@@ -15,6 +15,9 @@ from ...inference.base import MomentMethod, Question, Settings
 from ...inference.estimate import IdentifiedInterval, SetEstimate
 from ...inference.identified import IdentifiedSet
 from ...inference.least import exact_minimum, search_minimum
+from ...inference.linear.ends import Ends, is_bounded
+from ...inference.linear.form import LinearForm
+from ...inference.linear.quadratic import QuadraticPath
 from ...inference.options import SharedOptions
 from ...inference.problem import NONSMOOTH_STEP, SMOOTH_STEP, ZERO, Problem
 from ...inference.requirements import require_invertible
@@ -27,6 +30,7 @@ from ...numerics.space import Constraint, ParameterFunction, Scaling, jacobian
 from ...support.notes import Note
 from .criterion import Criterion
 from .options import MomentOptions
+from .posterior import Posterior, sample_one_mode
 from .procedures import MonteCarlo
 
 # An inequality within this many times sqrt(log n) standard errors of binding counts towards a tie.
@@ -217,6 +221,36 @@ class MomentMonteCarlo(MonteCarlo, MomentMethod):
         """The values at which the sample moments hold."""
         plain = self.problem.plain
         return self.criterion if plain is self.problem else IdentifiedSet(plain)
+
+    @cached_property
+    def _convex(self) -> LinearForm | None:
+        """The model's form, if the criterion is convex: linear moments with a fixed covariance."""
+        form = LinearForm.of(self.criterion.problem)
+        return form if form and form.is_fixed and form.size == self.criterion.scaling.size else None
+
+    def _quick_posterior(self) -> Posterior | None:
+        options = self.options
+        if not self._convex or options.as_published or options.prior or options.start != "normal":
+            return None
+        return sample_one_mode(self.criterion, self._count, self.settings.seed)
+
+    def _quick_interval(self, target: ParameterFunction, edge: float) -> tuple[float, float] | None:
+        if (
+            not (form := self._convex)
+            or not is_bounded(form, self.criterion, target)
+            or edge < 0.01
+        ):
+            return None
+        ends, size = Ends.of(form, self.criterion, [target]), np.sqrt(self.least + edge**2) - 1e-6
+        for j, direction in enumerate(ends.directions):
+            reach = QuadraticPath(form, direction).reach(
+                ends.x[j] @ direction, size, ends.farthest[j]
+            )
+            if reach is None:
+                return None
+            ends.best[j] = reach * direction
+        lower, upper = ends.intervals[0].tolist()
+        return lower, upper
 
     def test(self, null: Sequence[Constraint], question: Question) -> TestBatch:
         """Test that the identified set meets the null."""

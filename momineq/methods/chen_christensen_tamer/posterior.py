@@ -10,6 +10,7 @@ import scipy
 from ...exceptions import InputError
 from ...numerics.base import Array
 from ...numerics.sampling import smc
+from ...numerics.sampling.importance import importance_sample
 from ...numerics.space import ParameterFunction, ParameterSpace, Scaling
 from .criterion import Criterion
 
@@ -119,6 +120,38 @@ def sample_posterior(
     else:
         particles = smc.sample(densities, x[:count], rng, None, criterion.latent)
     return Posterior(place(particles.x)[0], particles.found[:, 2], particles, scaling)
+
+
+def sample_one_mode(criterion: Criterion, count: int, seed: int) -> Posterior | None:
+    """Draw particles by importance sampling, under a flat prior. None if that does not serve.
+
+    The identified set must be bounded, so that the quasi-posterior needs no box.
+    """
+    scaling, origin, size = criterion.scaling, criterion.modes[0], len(criterion.scaling.scale)
+    sets = [criterion.interval(ParameterFunction.coordinate(j, size)) for j in range(size)]
+    if not np.isfinite([each.upper - each.lower for each in sets]).all():
+        return None
+    known = (np.vstack([each.points for each in sets]) - origin) @ scaling.inverse.T
+    spread = 2 * np.eye(scaling.size) + np.atleast_2d(np.cov(known.T)) / 2
+
+    def place(x: Array) -> Array:
+        return np.where(scaling.space.pinned, origin, origin + x @ scaling.basis.T)
+
+    def densities(x: Array, latent: Array) -> Array:
+        points, found = place(x), np.full((len(x), 2), -np.inf)
+        if (inside := scaling.space.contains(points, scaling.scale)).any():
+            found[inside] = np.column_stack(criterion.draw(points[inside], latent[inside]))
+        return found
+
+    rng = np.random.default_rng(seed)
+    particles = importance_sample(
+        densities, known.mean(axis=0), spread, criterion.latent, count, rng
+    )
+    return (
+        None
+        if particles is None
+        else Posterior(place(particles.x), particles.found[:, 2], particles, scaling)
+    )
 
 
 _Start = tuple[Callable[[int], Array], Callable[[Array, Array], Array]]

@@ -109,7 +109,7 @@ class MonteCarlo(Method):
                 f"There is no quasi-posterior, since every parameter value is ruled "
                 f"out.{self.criterion.why_empty()}"
             )
-        return sample_posterior(
+        return self._quick_posterior() or sample_posterior(
             self.criterion,
             self.least,
             self._prior,
@@ -117,6 +117,14 @@ class MonteCarlo(Method):
             self._count,
             self.settings.seed,
         )
+
+    def _quick_posterior(self) -> Posterior | None:
+        """Give the particles by a quicker sampler, where one serves."""
+        return None
+
+    def _quick_interval(self, target: ParameterFunction, edge: float) -> tuple[float, float] | None:
+        """Find where the profile's root is at most `edge` by a quicker search, where one serves."""
+        return None
 
     @property
     def _samples(self) -> bool:
@@ -264,6 +272,8 @@ class MonteCarlo(Method):
         )
         edge = float(np.sqrt(decision.critical_value[0]))
 
+        if quick := self._quick_interval(target, edge):
+            return ConfidenceSet([quick], decision.notes)
         path = [*self.criterion.modes]
 
         def follow(value: float) -> float:
@@ -330,6 +340,10 @@ class MonteCarlo(Method):
             notes.append(_NO_SAMPLE)
         if not self._samples:
             return notes
+        if not self.posterior.particles.acceptance:  # no particle was moved
+            size = f"effective sample size {self.posterior.particles.effective_size:,.0f}"
+            text = self.info.departure(f"importance sampling gives the particles, with the {size}")
+            return [*notes, Note(f"{text}.", minor=True)]
         particles, box, space = (
             self.posterior.particles,
             self.posterior.scaling.space,

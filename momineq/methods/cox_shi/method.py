@@ -1,27 +1,34 @@
 """The test of sections 3.1 and 3.2, applied to a model."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from ...exceptions import InputError
 from ...inference.answers import ConfidenceSet, TestBatch
 from ...inference.base import MethodInfo, MomentMethod, Question, Settings
-from ...inference.elimination import Elimination, eliminable
+from ...inference.elimination import Elimination, eliminable, eliminated_for
+from ...inference.hotelling import quantile
+from ...inference.linear.ends import Ends, is_bounded
+from ...inference.linear.quadratic import least_point
 from ...inference.options import SharedOptions
 from ...inference.problem import Problem
-from ...inference.projection import invert_after_elimination, test_by_projection
+from ...inference.projection import PROJECTED, SAFETY, invert_after_elimination, test_by_projection
+from ...inference.recentring import Recentring, largest_gain
 from ...inference.requirements import require_invertible
 from ...inference.statistics import QLRStatistic
 from ...moments.estimates import NormalLimit
 from ...numerics.base import Array
 from ...numerics.space import Constraint, ParameterFunction
 from ...support.notes import Note
-from .chi_squared import Refinement, test_each
+from .chi_squared import ChiSquared, Refinement, root_quantiles, test_each
+from .path import along_the_path
+from .projection import FaceSearch
 from .search import Inversion
 
+_SLOW = 3  # nuisance parameters that are projected
 _MANY_MOMENTS, _UNITS_PER_MOMENT = 10, 18  # table 3 over-rejects with 10 moments and 100 rows
 
 
@@ -58,6 +65,11 @@ class RefinedConditional(MomentMethod):
         eliminated = eliminable(problem, scaling.space, scaling.space.pinned)
         seeds = problem.centre[None]
         if not (eliminated | scaling.space.pinned).all():
+            fast = self._faces
+            if fast and (
+                found := fast.test(null, question.alpha, self.recentring(question.about(null)))
+            ):
+                return found
             seeds = problem.best_fits(scaling)
             if question.hints is not None:
                 seeds = np.vstack([seeds, question.hints])
@@ -72,7 +84,74 @@ class RefinedConditional(MomentMethod):
         test = partial(
             Inversion, refinement=self.refinement, alpha=question.alpha, recentring=recentring
         )
-        return invert_after_elimination(self, target, question, test)
+        found = None if recentring else self._linear_set(target, question.alpha, test)
+        return found or invert_after_elimination(self, target, question, test)
+
+    def _linear_set(
+        self, target: ParameterFunction, alpha: float, test_of: Callable[[Elimination], Inversion]
+    ) -> ConfidenceSet | None:
+        """Take a fast search, if the model is linear and one of them serves."""
+        if (form := self.form) is None or target.slope is None:
+            return None
+        problem, space = self.problem, self.problem.space
+        if not (eliminable(problem, space, space.pinned) | space.pinned).all():
+            if self._faces is None or target.axis is None or self._projected(target) < 1:
+                return None
+            found = self._faces.conf_set(target, alpha)
+            return found and found.noting(PROJECTED)
+        if not form.is_fixed or not is_bounded(form, self.estimate, target):
+            return None
+        ends = Ends.of(form, self.estimate, [target])
+        if not self.estimate.holds:
+            if (start := least_point(form)) is None:
+                return None
+            ends.x[:] = start
+        reduced = eliminated_for(problem, target)
+        test, df = test_of(reduced), problem.vce.df
+
+        def margins(values: Array) -> Array:
+            points = np.repeat(reduced.outer(problem.centre[None]), len(values), axis=0)
+            if target.axis is None:
+                points[:, reduced.slot] = values
+            else:
+                points[:, target.axis] = (values - target.constant) / np.asarray(target.slope)[
+                    target.axis
+                ]
+            return test.evaluate(points, alpha).margin + SAFETY
+
+        roots = root_quantiles(len(form.offsets), alpha, df)
+        least = root_quantiles(1, min(2 * alpha, 1.0), df)[1] if self.refinement else roots[1]
+        pieces = along_the_path(ends, form, margins, roots, least)
+        return None if pieces is None else ConfidenceSet(pieces, test.notes)
+
+    def _projected(self, target: ParameterFunction | None = None) -> int:
+        """Count the nuisance parameters that cannot be eliminated."""
+        problem, space = self.problem, self.problem.space
+        held = space.pinned | (False if target is None else target.uses)
+        return int((~eliminable(problem, space, held) & ~held).sum())
+
+    @cached_property
+    def _faces(self) -> FaceSearch | None:
+        if self.form is None or self.problem.space.equality.any() or self.problem.equality.all():
+            return None
+        return FaceSearch(self.form, self.estimate, self._test_with)
+
+    def _test_with(
+        self, eliminated: Array, recentring: Recentring | None
+    ) -> Callable[[Array, float], TestBatch]:
+        reduced = Elimination(self.problem, self.problem.space, eliminated)
+        return partial(test_each, reduced, refinement=self.refinement, recentring=recentring)
+
+    def may_recentre_to(self, target: ParameterFunction, values: Array, question: Question) -> bool:
+        """Bound the least statistic by its value at the best fit, which takes no search."""
+        if target.axis is None or self._projected(target):
+            return True
+        problem, reduced = self.problem, eliminated_for(self.problem, target)
+        points = np.repeat(reduced.outer(problem.centre[None]), 1 + len(values), axis=0)
+        points[1:, target.axis] = (values - target.constant) / np.asarray(target.slope)[target.axis]
+        least, *others = ChiSquared(reduced.programs(problem.space.clip(points)), None).statistic
+        most = quantile(1, question.alpha, problem.vce.df) * largest_gain(problem, least)
+        return bool(min(others) <= least + most)
 
     def notes(self) -> list[Note]:
         """Also warn where the paper's table 3 finds that the test rejects too often."""
@@ -92,6 +171,12 @@ class RefinedConditional(MomentMethod):
                 "Compare method='rsw'."
             )
             notes.append(Note(text, warn=True))
+        if (count := self._projected() - 1) > _SLOW and not self.problem.equality.all():
+            text = (
+                f"{self.info.label} must project over {count} other parameters, which is "
+                "conservative and can be slow. method='mr' gives shorter intervals, and sooner."
+            )
+            notes.append(Note(text, warn=True, on_specification=False))
         return notes
 
 

@@ -71,6 +71,17 @@ class NumericalBootstrap(ProfiledMethod):
         value, shift = self._centred(np.array([minimum.value]), recenter)
         return float(value[0]), self.penalised(minimum).minimised(minimum, shift=shift[0])
 
+    @property
+    def has_linear_terms(self) -> bool:
+        """The fast search of a linear model serves the test (15)."""
+        return not self.options.recenter
+
+    def linear_terms(
+        self, statistic: Array, t: Array, noise: Array, equality: Array
+    ) -> tuple[Array | None, Array]:
+        """Restate step 3 for the fast search of a linear model."""
+        return None, statistic / self.kappa**2
+
     def statistic_and_draws(self, points: Array, question: Question) -> tuple[Array, Array]:
         """Give the statistics and draws when the null is one point."""
         value, shift = self._centred(self.statistic.at(points), question.recenter)

@@ -1,5 +1,6 @@
 """Linear programs: one at a time through HiGHS, or a batch by the dual simplex method."""
 
+import daqp
 import highspy
 import numpy as np
 
@@ -135,3 +136,26 @@ def least_maxima(
     if not np.isfinite(found).all():
         raise NumericalFailure("a draw's linear program has no solution")
     return found
+
+
+def small_program(
+    cost: Array, rows: Array, low: Array, high: Array, curvature: Array
+) -> tuple[Array, Array] | None:
+    """Minimise ``cost @ x + x @ curvature @ x / 2`` with ``low <= rows @ x <= high``, by DAQP.
+
+    A tiny curvature makes it a linear program, solved ten times faster than by HiGHS. Returns the
+    minimiser and the rows' multipliers, or None if none was found. The caller must check what it
+    builds on them.
+    """
+    x, _, status, info = daqp.solve(
+        curvature,
+        cost,
+        np.ascontiguousarray(rows),
+        np.minimum(high, 1e30),
+        np.maximum(low, -1e30),
+        np.zeros(len(rows), np.intc),
+        eps_prox=0.0 if np.diag(curvature).all() else -1e-6,
+        eta_prox=1e-12,
+        primal_tol=1e-10,
+    )
+    return (x, info["lam"]) if status > 0 else None

@@ -1,0 +1,104 @@
+"""Branch and bound on many boxes at once, for several continuous regressors.
+
+The boxes' linear programs differ only in their limits, so they share their dual vertices. A box's
+bound is then one product with those, and no program is solved.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from itertools import combinations
+
+import numpy as np
+
+from ...numerics.base import Array
+
+_MOST_BASES = 3_000
+_BATCH = 48  # boxes that are split at a time
+_ENDLESS = 1e9  # stands for an infinite limit
+
+
+def dual_vertices(rows: Array, cost: Array) -> tuple[Array, Array] | None:
+    """List the duals of ``min cost @ x`` with ``low <= rows @ x <= high``. None if too many.
+
+    Both results weight the lower and then the upper limits. Each vertex bounds the value from
+    below, and a ray with a positive product proves that no x exists.
+    """
+    count, size = rows.shape
+    if math.comb(count, size) > _MOST_BASES:
+        return None
+    bases = np.array(list(combinations(range(count), size))).reshape(-1, size)
+    if not len(bases := bases[np.linalg.cond(rows[bases]) < 1e9]):
+        return None
+    inverse, every = np.linalg.inv(rows[bases]), np.arange(len(bases))[:, None]
+    vertices, rays = np.zeros((len(bases), count)), np.zeros((len(bases), count, count))
+    vertices[every, bases] = cost @ inverse
+    rays[every[:, :, None], np.arange(count)[:, None], bases[:, None]] = -rows @ inverse
+    rays = (rays + np.eye(count))[np.arange(count) > bases.max(axis=1)[:, None]]
+
+    def by_limit(weights: Array) -> Array:
+        weights = weights * (np.abs(weights) > 1e-11 * np.abs(weights).max(axis=1, keepdims=True))
+        return np.vstack([np.maximum(weights, 0).T, np.minimum(weights, 0).T])
+
+    return by_limit(vertices), by_limit(np.vstack([rays, -rays]))
+
+
+def bound_boxes(duals: tuple[Array, Array], limits: Array) -> Array:
+    """Give the least cost within each of some limits (boxes, 2, rows): ``inf`` if there is none."""
+    flat = np.clip(limits.reshape(len(limits), -1), -_ENDLESS, _ENDLESS)
+    empty = (limits[:, 0] > limits[:, 1]).any(axis=1) | (
+        (flat @ duals[1]).max(axis=1, initial=0) > 1e-10
+    )
+    return np.where(empty, np.inf, (flat @ duals[0]).max(axis=1))
+
+
+def least_over_boxes(
+    bound: Callable[[Array, Array], Array],
+    low: Array,
+    high: Array,
+    reach: Array,
+    narrow: float,
+    gap: float,
+    budget: int,
+) -> tuple[float, tuple[Array, Array], bool]:
+    """Split boxes until the least bound is within `gap` of a value that is reached.
+
+    ``bound(middles, halves)`` bounds some boxes, and a box counts as a point once its widths times
+    `reach` are under `narrow`. Returns the bound, the best box, and whether the gap was closed.
+    """
+    middle, half = ((low + high) / 2)[None], ((high - low) / 2)[None]
+    value, best, floor, box = bound(middle, half), np.inf, np.inf, (low, high)
+    while True:
+        live = value < best - gap
+        floor = min(floor, value[~live].min(initial=np.inf))
+        middle, half, value = middle[live], half[live], value[live]
+        if not len(value) or budget <= 0:
+            break
+        order = np.lexsort([half @ reach, np.floor(value / gap)])  # the narrowest among equals
+        top, rest = order[:_BATCH], order[_BATCH:]
+        if 2 * half[top[0]] @ reach <= narrow:
+            best, box = (
+                value[top[0]],
+                (middle[top[0]] - half[top[0]], middle[top[0]] + half[top[0]]),
+            )
+            continue
+        move = half[top] * (np.arange(len(low)) == (half[top] * reach).argmax(axis=1)[:, None]) / 2
+        middles, halves = (
+            np.vstack([middle[top] - move, middle[top] + move]),
+            np.tile(half[top] - move, (2, 1)),
+        )
+        centres = middle[top[:: 1 + len(top) // 16]]  # lines that pass bound the answer from inside
+        found, inner = np.split(
+            bound(np.vstack([middles, centres]), np.vstack([halves, 0 * centres])), [len(middles)]
+        )
+        if inner.min() < best:
+            best, box = inner.min(), (centres[inner.argmin()],) * 2
+        middle, half = np.vstack([middle[rest], middles]), np.vstack([half[rest], halves])
+        value, budget = np.append(value[rest], found), budget - len(middles)
+    if np.isinf(best) and len(value):
+        box = (
+            middle[value.argmin()] - half[value.argmin()],
+            middle[value.argmin()] + half[value.argmin()],
+        )
+    return float(min(floor, best, value.min(initial=np.inf))), box, not len(value)

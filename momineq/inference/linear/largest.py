@@ -1,0 +1,148 @@
+"""The projection of a test of the largest t value, as in `rsw`, for a linear model.
+
+At a given critical value an end is a linear program. The critical value itself changes a little
+from point to point, so the program's rows are then tilted by its slope.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+import scipy
+
+from ...numerics.base import Array, apply
+from ...numerics.solvers.lp import small_program
+from ...numerics.space import Constraint
+from ..answers import TestBatch
+from ..base import Question
+from ..projection import PROJECTED
+from ..resampled import ProjectedMethod
+from .ends import Ends, LinearSearch
+from .form import LinearForm
+
+_ACCURACY = 0.01  # of an end, in standard errors; the critical value is rough on a finer scale
+_TILTED = 9  # parameters, with more of which tilting gains nothing
+_ROUGH = 1.5  # cells whose t values level off below so many critical values give local maxima
+
+
+class LinearProjection(LinearSearch):
+    """Inverts the test of `method`."""
+
+    def __init__(self, form: LinearForm, method: ProjectedMethod) -> None:
+        super().__init__(form, method.estimate)
+        self._method = method
+        self._radii = (3.0, 1.5, 0.75) if form.size <= _TILTED else ()
+
+    def _points(self, x: Array) -> Array:
+        return self.form.scaling.space.clip(self.form.points(x))
+
+    def _critical(self, x: Array, alpha: float) -> Array:
+        return self._method.compare(self.form.points(x), Question(alpha))[1]
+
+    def _tilts(self, x: Array, critical: Array, alpha: float) -> Array:
+        """Give the critical value's slopes over unit steps, which average out the draws' noise."""
+        moved = (x[:, None] + np.eye(x.shape[1])).reshape(-1, x.shape[1])
+        return self._critical(moved, alpha).reshape(x.shape) - critical[:, None]
+
+    def _program(
+        self, x: Array, cost: Array, rows: Array, room: Array, radius: float, held: Array
+    ) -> Array | None:
+        """Solve for a step from `x`, and any further variables, in the box and the space."""
+        form, more = self.form, len(cost) - len(x)
+        limiting = np.vstack([np.eye(len(x)), held, form.normals])
+        rows = np.vstack([np.hstack([limiting, np.zeros((len(limiting), more))]), rows])
+        high = np.concatenate([np.full(len(x), radius), [0], form.room - form.normals @ x, room])
+        low = np.where(np.arange(len(high)) <= len(x), -high, -np.inf)
+        found = small_program(cost, rows, low, high, 1e-5 * np.eye(len(cost)))
+        return None if found is None else found[0][: len(x)]
+
+    def _push(
+        self,
+        ends: Ends,
+        index: Array,
+        level: Array,
+        tilts: Array | None = None,
+        radius: float = 100.0,
+    ) -> Array:
+        start, steps, arrived = (
+            ends.x[index],
+            np.zeros((len(index), self.form.size)),
+            np.ones(len(index), dtype=bool),
+        )
+        for _ in range(2):  # the standard errors move a little, so linearise again
+            t, _, gradients = self.form.t_values(start + steps)
+            room = level[:, None] - t + apply(gradients, steps)
+            gradients -= 0 if tilts is None else tilts[:, None]
+            for j, direction in enumerate(ends.directions[index]):
+                for reach in (radius, 4 * radius, 16 * radius):  # the way back may be longer
+                    step = self._program(
+                        start[j], -direction, gradients[j], room[j], reach, 0 * direction
+                    )
+                    if step is not None:
+                        break
+                arrived[j], steps[j] = step is not None, 0 if step is None else step
+        ends.x[index] = start + steps
+        return arrived
+
+    def search(self, ends: Ends, alpha: float) -> None:
+        """Move the ends to their critical values."""
+        every, rough = np.arange(len(ends.x)), np.zeros(len(ends.x), dtype=bool)
+
+        def read(index: Array) -> tuple[Array, Array]:
+            size, critical = (
+                self.form.t_values(ends.x[index])[0].max(axis=1),
+                self._critical(ends.x[index], alpha),
+            )
+            rough[index] |= ~self.form.rejects_far_values(_ROUGH * critical)
+            ends.record(index, size, critical)
+            return size, critical
+
+        level = np.full(len(every), -scipy.special.ndtri(alpha / len(self.form.sides[0])))
+        for _ in range(2 if self._radii else 1):
+            self._push(ends, every, level)
+            level = read(every)[1]
+        for radius in self._radii:
+            self._push(ends, every, level, self._tilts(ends.x, level, alpha), radius)
+            level = read(every)[1]
+        push = partial(self._push, ends, radius=0.5 if self._radii else 100.0)
+        ends.move_to_critical_values(push, read, level - _ACCURACY / 2, _ACCURACY)
+        ends.best[rough] = np.nan
+
+    def _lowest(self, x: Array, held: Array, tilt: Array | float, radius: float) -> Array:
+        """Step to where the largest t value, less the tilt, is least."""
+        (t,), _, (gradients,) = self.form.t_values(x[None])
+        rows = np.column_stack([gradients - tilt, -np.ones(len(t))])
+        step = self._program(x, np.eye(len(x) + 1)[-1], rows, -t, radius, held)
+        return x if step is None else x + step
+
+    def test(self, null: Sequence[Constraint], question: Question) -> TestBatch | None:
+        """Test one value of a linear function, at the point with the largest p-value."""
+        if (asked := self.one_value(null)) is None or (
+            solved := self.ends(asked[0], question.alpha)
+        ) is None:
+            return None
+        (x, held), (ends, place) = self.start_at(*asked), solved
+        # The line from the estimated set to an end's point is accepted, or very nearly.
+        outer = ends.best[
+            2 * place + int(held @ x > held @ ends.best[2 * place : 2 * place + 2].mean(axis=0))
+        ]
+        inner = self.form.coordinates(self.estimate.interval(asked[0]).points).mean(axis=0)
+        line = inner + (outer - inner) * (held @ (x - inner)) / ((held @ (outer - inner)) or 1.0)
+        tried = [line] if (self.form.normals @ line <= self.form.room + 1e-9).all() else []
+        for _ in range(6 * (self.form.t_values(x[None])[0].max() > 0 or bool(len(self.form.room)))):
+            before, x = x, self._lowest(x, held, 0.0, 30.0)
+            if np.abs(x - before).max() < 0.05:
+                break
+        best = self._best([x, *tried], question)
+        for radius in self._radii if 0.002 < best.pvalue[0] < 0.99 else ():
+            level = float(best.pvalue[0])
+            tilt = self._tilts(x[None], self._critical(x[None], level), level)[0]
+            x = self._lowest(self._lowest(x, held, tilt, radius), held, tilt, 0.1)
+            best = max(best, self._best([x], question), key=lambda each: each.pvalue[0])
+        return best.noting(PROJECTED)
+
+    def _best(self, tried: list[Array], question: Question) -> TestBatch:
+        found = self._method.test_points(self._points(np.array(tried)), question)
+        return found.take([int(np.lexsort([found.statistic, -found.pvalue])[0])])

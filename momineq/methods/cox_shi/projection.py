@@ -1,0 +1,171 @@
+"""The projection of the test over linear parameters whose slopes are noisy.
+
+The critical value grows with the number of binding inequalities, so the farthest accepted point
+lies where many bind. We search among the sets of binding rows, and check each result by the test
+itself.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import scipy
+
+from ...inference.answers import TestBatch
+from ...inference.elimination import eliminable
+from ...inference.estimate import SetEstimate
+from ...inference.hotelling import upper_tail
+from ...inference.linear.ends import Ends, LinearSearch
+from ...inference.linear.form import LinearForm
+from ...inference.projection import PROJECTED
+from ...inference.recentring import Recentring
+from ...numerics.base import Array
+from ...numerics.space import Constraint, ParameterFunction
+from .chi_squared import root_quantiles
+from .faces import MARGIN, Face, Faces
+
+_NEAR = 3.0  # standard errors: a covariance held this near picks the same rows
+
+
+class FaceSearch(LinearSearch):
+    """Projects the test over the parameters that are not `eliminated`."""
+
+    def __init__(
+        self,
+        form: LinearForm,
+        estimate: SetEstimate,
+        test_of: Callable[[Array, Recentring | None], Callable[[Array, float], TestBatch]],
+    ) -> None:
+        super().__init__(form, estimate)
+        self._test_of = test_of
+
+    def group(self, target: ParameterFunction) -> tuple[list[ParameterFunction], int]:
+        """Solve each function alone, since they share no work."""
+        return [target], 0
+
+    def _prepared(
+        self, direction: Array, recentring: Recentring | None = None
+    ) -> tuple[Array, Callable[[Array, float], TestBatch]]:
+        """Give the eliminated directions (size, count), and the test of points in x."""
+        form, problem = self.form, self.form.problem
+        uses = np.abs(direction @ form.scaling.inverse) * form.scaling.scale > 1e-9
+        eliminated = eliminable(problem, problem.space, problem.space.pinned | uses)
+        test, directions = (
+            self._test_of(eliminated, recentring),
+            form.scaling.inverse[:, eliminated],
+        )
+        return directions / np.linalg.norm(directions, axis=0), lambda x, alpha: test(
+            problem.space.clip(form.points(x[None])), alpha
+        )
+
+    def search(self, ends: Ends, alpha: float) -> None:
+        """Find each end, and the test's root there."""
+        for j, direction in enumerate(ends.directions):
+            if found := self._end(ends.x[j], direction, ends.farthest[j], alpha):
+                ends.best[j], ends.sizes[j] = found
+
+    def _end(
+        self, x: Array, direction: Array, limit: float, alpha: float
+    ) -> tuple[Array, float] | None:
+        (eliminated, test), form = self._prepared(direction), self.form
+        roots = root_quantiles(len(form.offsets), alpha, form.problem.vce.df) - MARGIN
+        faces, price, best = Faces(form, eliminated, x), 2.0, None
+        if (start := faces.binding(direction, min(1.5, limit - x @ direction))) is None:
+            return None
+        rows, x = start
+        if x @ direction > limit - 1e-7 and (own := test(x, alpha)).pvalue[0] > alpha:
+            return x, float(np.sqrt(own.statistic[0]))
+
+        def judge(rows: Array, beat: float) -> tuple[float, Face] | None:
+            face = faces.farthest(rows, direction, roots[faces.rank(rows)], price, beat)
+            return face and (float(face.x @ direction), face)
+
+        for _ in range(12):
+            faces = Faces(form, eliminated, x)
+            if not rows.any() or (found := faces.search(rows, judge)) is None:
+                return None
+            (rows, face), allowed, held_at = found, roots[faces.rank(found[0])], x
+            for _ in range(6):  # update the covariance, until the test itself accepts the point
+                x, price, own = face.x, face.price, test(face.x, alpha)
+                size, critical = np.sqrt([own.statistic[0], own.critical_value[0]])
+                if size <= critical and abs(size - face.size) < 5 * MARGIN:
+                    break
+                allowed = (
+                    min(allowed, critical - MARGIN)
+                    if own.df[0] == 1 == faces.rank(rows)
+                    else allowed
+                )
+                if (
+                    again := Faces(form, eliminated, x).farthest(
+                        rows, direction, allowed - MARGIN, price
+                    )
+                ) is None:
+                    break
+                face = again
+            gain = np.inf if best is None else (x - best[0]) @ direction
+            if size <= critical and gain > 0:
+                best = x, float(size)
+            if best is None or (gain >= 0.02 and np.linalg.norm(x - held_at) > _NEAR):
+                continue
+            # A face may end before the accepted set does, so try the least statistic beyond it.
+            if (room := limit - best[0] @ direction) < 1e-6:
+                return best
+            for step in (1.0, 0.3, 0.05):
+                start = Faces(form, eliminated, best[0]).binding(direction, min(step, room))
+                if start is None:
+                    return None
+                if (own := test(start[1], alpha)).pvalue[0] > alpha:
+                    (rows, x), best = start, (start[1], float(np.sqrt(own.statistic[0])))
+                    break
+            else:
+                return best
+        return None
+
+    def test(
+        self, null: Sequence[Constraint], alpha: float, recentring: Recentring | None
+    ) -> TestBatch | None:
+        """Test one value of a parameter, at the point with the largest p-value."""
+        if (asked := self.one_value(null)) is None or asked[0].axis is None:
+            return None
+        (x, direction), form = self.start_at(*asked), self.form
+        (eliminated, test), df, tried = (
+            self._prepared(direction, recentring),
+            form.problem.vce.df,
+            [],
+        )
+
+        def judge(rows: Array, _: float) -> tuple[float, Face] | None:
+            if (face := faces.best(rows, direction, None)) is None:
+                return None
+            tail = max(float(upper_tail(faces.rank(rows), np.array(face.size**2), df)), 1e-300)
+            return float(scipy.special.ndtri(min(tail, 0.999))), face
+
+        for _ in range(3):
+            if (start := Faces(form, eliminated, x).binding(direction, 0.0)) is None:
+                return None
+            rows, x = start
+        tried.append(test(x, alpha))
+        for _ in range(3 if 1e-8 < tried[0].pvalue[0] < 1 and rows.any() else 0):
+            faces = Faces(form, eliminated, x)
+            if (found := faces.search(rows, judge)) is None:
+                break
+            rows, x = found[0], found[1].x
+            for _ in range(2):
+                x = (Faces(form, eliminated, x).best(rows, direction, None) or found[1]).x
+            tried.append(test(x, alpha))
+        best = max(tried, key=lambda each: each.pvalue[0])
+        if not form.rejects_far_values(np.sqrt(best.critical_value[0])):
+            return None
+        if (
+            not recentring and alpha / 20 < best.pvalue[0] <= alpha
+        ):  # the interval's search may have found a better point
+            if (solved := self.ends(asked[0], alpha)) is None:
+                return None
+            for end in solved[0].best:
+                step, near = (x - end) @ direction, Faces(form, eliminated, end)
+                own = near.binding_here()
+                if face := near.best(own, direction, None, step):
+                    face = Faces(form, eliminated, face.x).best(own, direction, None) or face
+                    tried.append(test(face.x, alpha))
+        return max(tried, key=lambda each: each.pvalue[0]).noting(PROJECTED)

@@ -1,0 +1,100 @@
+"""Adaptive importance sampling, for a target with one mode.
+
+The proposal is a normal that is refitted to the weighted draws, with a quarter of them spread wider
+so that the weights stay bounded in the tails (Hesterberg's defensive mixture).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy
+
+from ..base import Array
+from .smc import Latent, Particles
+
+_LARGEST = 14  # dimensions, past which the weights are too uneven
+_PILOT = 1_500
+_MOST_DRAWS, _LEAST_PRECISION = (
+    32,
+    4,
+)  # for each particle, after which a quarter of the precision will do
+_MOST_STAGES, _MOST_BATCHES = 25, 20
+_TAIL = 0.05  # the quantile whose precision decides when to stop
+
+
+def importance_sample(
+    densities: Callable[[Array, Array], Array],
+    mean: Array,
+    covariance: Array,
+    draw_latent: Latent,
+    count: int,
+    rng: np.random.Generator,
+) -> Particles | None:
+    """Draw `count` particles of equal weight, or None if the proposal never fits well enough.
+
+    `densities` gives each point's log density and a statistic, (points, 2). We draw until that
+    statistic's upper quantile is as precise as from `count` independent particles.
+    """
+    size, wide, settled = len(mean), 1 + 3 / len(mean), 0
+    if size > _LARGEST:
+        return None
+
+    def draw(number: int) -> tuple[Array, Array, Array, Array]:
+        z, root = rng.standard_normal((number, size)), np.linalg.cholesky(covariance)
+        z[: number // 4] *= wide
+        half = np.vecdot(z, z) / 2
+        x, latent = mean + z @ root.T, draw_latent(number, rng)
+        proposal = np.logaddexp(np.log(3) - half, -size * np.log(wide) - half / wide**2)
+        found = densities(x, latent)
+        return x, latent, found[:, 0] - proposal + np.log(np.diag(root)).sum(), found[:, 1]
+
+    def refitted(x: Array, weights: Array) -> tuple[Array, Array]:
+        centred = x - weights @ x
+        return weights @ x, 1.05 * (centred.T * weights) @ centred + 1e-10 * np.eye(size)
+
+    stages = 0
+    while settled < 2:
+        x, _, log, _ = draw(_PILOT)
+        if (stages := stages + 1) > _MOST_STAGES or np.isfinite(log).sum() < 10 * size + 100:
+            return None
+        power = 1.0  # flatten the weights until enough draws count
+        while (weights := scipy.special.softmax(power * log)) @ weights > 0.01 and power > 1e-9:
+            power /= 2
+        (mean, covariance), settled = refitted(x, weights), settled + (power == 1)
+    batches, number = [], max(count // 2, _PILOT)
+    for _ in range(_MOST_BATCHES):
+        batches.append(draw(number))
+        x, log, values = (np.concatenate([each[j] for each in batches]) for j in (0, 2, 3))
+        order = np.argsort(-values)
+        weights = scipy.special.softmax(log)[order]
+        above = weights[: np.searchsorted(np.cumsum(weights), _TAIL) + 1]
+        variance = (1 - 2 * _TAIL) * above @ above + _TAIL**2 * weights @ weights
+        short = variance * count / (_TAIL * (1 - _TAIL))  # how many times more draws are needed
+        if short <= 1 or len(x) >= _MOST_DRAWS * count:
+            break
+        if len(batches) < 4:
+            mean, covariance = refitted(x[order], weights)
+        number = int(
+            np.clip(
+                1.05 * (short - 1) * len(x), _PILOT, min(len(x), _MOST_DRAWS * count - len(x) + 1)
+            )
+        )
+    if short > _LEAST_PRECISION:
+        return None
+    # Systematic resampling in the statistic's order adds next to no noise to its quantiles.
+    places = np.searchsorted(np.cumsum(weights), (rng.random() + np.arange(count)) / count)
+    chosen = order[np.minimum(places, np.flatnonzero(weights)[-1])][::-1]
+    latent = np.concatenate([each[1] for each in batches])[chosen]
+    found = np.column_stack([np.zeros(count), log[chosen], values[chosen]])
+    return Particles(
+        x[chosen],
+        latent,
+        found,
+        np.full(count, 1 / count),
+        stages + 1,
+        float(1 / (weights @ weights)),
+        {},
+        0.0,
+    )
