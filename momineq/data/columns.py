@@ -10,6 +10,7 @@ from pandas.api import types
 from ..exceptions import InputError, listing
 from ..numerics.base import Array
 from ..support.labels import as_series, without_blanks
+from ..support.notes import Note, announce
 
 _STATA = re.compile(r"\.[a-z]")
 _NUMBER = re.compile(r"[-+−(]?[$€£]?\s?(\d[\d.,'\s]*|[.,]\d+)([eE][-+]?\d+)?\s?[%$€£)]?")
@@ -59,7 +60,13 @@ def read_ids(column: pd.Series) -> pd.Series:
     if isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind not in "biufMm":
         column = as_series(column.astype(object).where(column.notna(), None)).set_axis(column.index)
     column = without_blanks(cleaned(column))
-    if column.dtype.kind == "f" and not isinstance(column.dtype, np.dtype):
+    if column.dtype.kind == "f":
+        digits = np.finfo(getattr(column.dtype, "numpy_dtype", column.dtype)).nmant + 1
+        text = (
+            "The labels are ids that are too long for their floats, so different ids may have "
+            "merged. Read the column as text or as whole numbers."
+        )
+        announce([Note(text, warn=bool((column.abs() >= 2**digits).any()))])
         return column.mask(is_missing(column))
     categorical = isinstance(column.dtype, pd.CategoricalDtype)
     kinds = column.cat.categories if categorical else column

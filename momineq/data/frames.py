@@ -116,7 +116,7 @@ class Table:
         if subset is not None:
             self.rows = self.selected = self._subset(subset)
         self.notes: list[Note] = []  # on the rows that are left out
-        self._required: dict[str, pd.Series] = {}
+        self.required: dict[str, pd.Series] = {}
         if not len(self.rows):
             raise InputError("data has no rows." if subset is None else "subset leaves no rows.")
         self.given = dict(weights or {})  # the weights, as the user gave them
@@ -181,12 +181,12 @@ class Table:
     def requiring(self, columns: dict[str, pd.Series]) -> Table:
         """Start again from the selected rows, of which those that lack these will be dropped."""
         other = copy.copy(self)
-        other.rows, other.notes, other._required = self.selected, [], columns
+        other.rows, other.notes, other.required = self.selected, [], columns
         return other
 
     def gaps(self, others: Mapping[str, pd.Series]) -> dict[str, Array]:
         """Mark, among the rows in use, where some whole columns or a required one are missing."""
-        columns = dict(others) | self._required
+        columns = dict(others) | self.required
         return {name: is_missing(self.used(column)) for name, column in columns.items()}
 
     def drop(self, gaps: Mapping[str, Array], used: Iterable[str]) -> None:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -59,6 +60,15 @@ class Fit:
     settings: dict[str, Any] = field(default_factory=dict)  # those of the covariance
     equalities_alone: bool = False
     biased_inwards: bool = False  # so much that tables always show the corrected set
+
+
+def with_derived(fit: Fit, functions: Mapping[str, Callable[[Array], Any]]) -> Fit:
+    """Let a fit answer for some functions of the parameters, as it does for a parameter."""
+    if not functions:
+        return fit
+    return replace(
+        fit, text=fit.text.with_derived(functions, partial(getattr, fit.method, "estimate"))
+    )
 
 
 class Estimand(ABC):

@@ -50,7 +50,7 @@ _NO_RESIDUAL = 1e-12  # scores below this share of the outcome's own terms are r
 
 
 @dataclass(frozen=True, eq=False)
-class FirstStage:
+class InstrumentFit:
     """The regression of the regressors on the instruments."""
 
     basis: Array  # (instruments, rows), orthonormal
@@ -71,7 +71,7 @@ class Predictor(BoundsWithScores):
         The triangular factor of the regressors, or of their first-stage fits.
     rows : RowWeights
         The rows' weights.
-    first_stage : FirstStage, optional
+    first_stage : InstrumentFit, optional
         For 2SLS.
     effects : FixedEffects, optional
         The absorbed factors.
@@ -85,7 +85,7 @@ class Predictor(BoundsWithScores):
         regressors: Array,
         factor: Array,
         rows: RowWeights,
-        first_stage: FirstStage | None,
+        first_stage: InstrumentFit | None,
         effects: FixedEffects | None,
         edges: Sequence[str],
     ) -> None:
@@ -354,7 +354,7 @@ def predictor_of(
             f"The instruments explain nothing of {endogenous} beyond the other regressors, so "
             "2SLS does not exist. Use estimand='conditional_mean'."
         )
-    stage = FirstStage(basis, loadings, exogenous)
+    stage = InstrumentFit(basis, loadings, exogenous)
     return Predictor(ends, design.values, fitted, rows, stage, effects, regression.pieces)
 
 

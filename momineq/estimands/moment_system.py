@@ -16,6 +16,7 @@ from ..covariance.guards import (
     widening_note,
 )
 from ..covariance.hac import HAC
+from ..covariance.shares import Shares, hidden_cells
 from ..covariance.skewness import far_rows, few_under_the_cap, shifts
 from ..covariance.small_sample import corrected, takes_cell_means
 from ..data.covariance_spec import CovarianceSpec
@@ -24,8 +25,9 @@ from ..formula.restrictions import ParameterText
 from ..inference.base import MethodInfo
 from ..inference.problem import Problem, SearchHints
 from ..inference.studentised import is_proportional
-from ..moments.base import Moments, Specification, VarianceEstimator, studentise
+from ..moments.base import Moments, Specification, VarianceEstimator, studentise, varies_in_cells
 from ..moments.dependence import Independent
+from ..moments.extra_noise import AffineLoadings, ExtraNoise
 from ..moments.general import GeneralMoments
 from ..moments.layout import Structure
 from ..moments.parameters import completed, magnitudes
@@ -66,9 +68,13 @@ class MomentSystem:
             self._hints = SearchHints(planes=JumpPlanes.of(specification.steps, self._space))
         exact = np.isin(np.arange(moments.layout.size), list(specification.exact))
         self.used = moments.varies(self._probes) & ~exact
-        if known is None and isinstance(moments, GeneralMoments):
+        if known is None and isinstance(moments, GeneralMoments) and np.isinf(specification.shocks):
             self._look_further(~self.used & ~exact)
         exact |= self._without_noise()
+        self._in_cells = specification.conditioning is not None
+        if not self._in_cells and specification.may_hide_cells and self.used.sum() > 1:
+            self._find_cells()
+        self.used[list(specification.only_noise)] = True
         self.used &= ~exact
         silent = ~self.used & ~exact
         names = listing(moments.layout.names[silent])
@@ -100,6 +106,41 @@ class MomentSystem:
             )
             self._probes = np.vstack([self._probes, tried[np.unique(errors[:, found].argmax(0))]])
             self.used |= found
+
+    def _find_cells(self) -> None:
+        """Treat moments that were multiplied by cells' indicators as conditional ones."""
+        moments = self.specification.moments
+        if (first := moments.values(self._probes[:1])).all():
+            return
+        values = np.concatenate([first, moments.values(self._probes[1:4])])[
+            :, moments.layout.statement
+        ]
+        if layout := hidden_cells(values * self.used[:, None], moments.layout):
+            moments = moments.in_cells(layout)
+            self.specification, self._in_cells = replace(self.specification, moments=moments), True
+            self.used &= varies_in_cells(
+                values, replace(layout, statement=np.arange(layout.size))
+            ).any(axis=0)
+
+    @cached_property
+    def _shares(self) -> Shares:
+        """The moments that are shares. A regression's are left to the correction for skewness."""
+        moments, specification = self._moments, self.specification
+        if specification.outcome is not None:
+            return Shares(np.zeros((moments.layout.size, 0)), *np.zeros((3, 0)))
+        return Shares.of(moments.values(self._probes[:2]), moments.layout)
+
+    def _noise(self, guard: bool) -> ExtraNoise | None:
+        """Gather the noise from outside the rows."""
+        specification = self.specification
+        sources, rare = specification.noise, guard and self._in_cells
+        if (rare or np.isfinite(specification.shocks)) and (
+            own := self._shares.loadings(rare, specification.shocks)
+        ).size:
+            whole = np.zeros((len(self.used), own.shape[1]))
+            whole[self.used] = own
+            sources += (AffineLoadings(whole),)
+        return ExtraNoise(sources).select(self.used) if sources else None
 
     def _without_noise(self) -> Array:
         """Make constraints of the equalities that are data times a function of the parameters.
@@ -158,6 +199,15 @@ class MomentSystem:
             floors = matching_floor(self._residuals, layout, vce.conditioning)
             notes += widening_note(kind.departure, "distant neighbours in matching", floors.max())
         unseen = kind if guard and self._hints.corners is None else None
+        noise = self._noise(guard)
+        if rare := guard and self._in_cells and self._shares.loadings(True).size:
+            notes.append(
+                Note(kind.departure("a rare share's variance gains that of two more events") + ".")
+            )
+        if (
+            rare or (self._in_cells and specification.conditioning is None)
+        ) and not vce.centres_in_cells:
+            vce = replace(vce, cell_means=True)
         if starts is not None:
             starts = completed(starts, self._space, self._probes[0])
 
@@ -169,7 +219,7 @@ class MomentSystem:
                 )
                 scale = np.full_like(scale, scale.min())
             scaled = replace(vce, scale=None if (scale == 1).all() else scale)
-            return self._build(scaled, structure, notes, padding, starts, **more)
+            return self._build(scaled, structure, notes, padding, starts, noise=noise, **more)
 
         plain = build(scores, floors)
         if not (guard and specification.corrects_skewness and (far := self._far_rows(vce)).any()):
@@ -238,9 +288,10 @@ class MomentSystem:
         starts: Array | None = None,
         moments: Moments | None = None,
         plain: Problem | None = None,
+        noise: ExtraNoise | None = None,
     ) -> Problem:
         parts = moments or self._moments, structure, self._space, self._probes, vce, notes, padding
-        return Problem(*parts, hints=replace(self._hints, starts=starts), plain=plain)
+        return Problem(*parts, noise, hints=replace(self._hints, starts=starts), plain=plain)
 
     def _far_rows(self, vce: VarianceEstimator) -> Array:
         """Give the correction for skewness. Unconditional moments take it only for plain bounds."""
@@ -249,7 +300,11 @@ class MomentSystem:
             not self.specification.structure.fixed.all() or layout.equality.all()
         ):
             return np.zeros((0, layout.size))
+        if not unconditional and self._shares.moments.all():
+            return np.zeros((0, layout.size))
         far = far_rows(self._at_reference, layout, vce.dependence)
+        if not unconditional:  # shares have a guard of their own
+            far *= ~self._shares.moments
         if unconditional and far.any():  # a share, and an equality, keep their usual intervals
             ends = [end(self._at_reference, axis=1, keepdims=True) for end in (np.min, np.max)]
             binary = np.any([self._at_reference == end for end in ends], axis=0).all(axis=1)

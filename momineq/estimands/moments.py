@@ -1,5 +1,7 @@
 """The parameters of moment inequalities that the user states: a formula, a function or an array."""
 
+import copy
+import re
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,7 +12,7 @@ import pandas as pd
 from ..data.covariance_spec import CovarianceSpec
 from ..data.frames import Table
 from ..data.sample import Sample
-from ..exceptions import InputError
+from ..exceptions import InputError, listing
 from ..formula.moments.statements import compile_statements
 from ..formula.restrictions import ParameterText
 from ..formula.source import Source
@@ -20,8 +22,10 @@ from ..inference.problem import Problem
 from ..methods import choose
 from ..moments.base import Specification
 from ..numerics.base import Array
+from ..report.record import Facts
 from ..support.notes import Note
 from .base import Diagnostics, Estimand, Fit, FitArguments, moment_table
+from .first_stage import with_first_stage
 from .moment_system import MomentSystem
 
 
@@ -47,6 +51,15 @@ class MomentEstimand(Estimand):
         return f"{len(self.relations):,} moments; {self.nobs:,} rows"
 
     @property
+    def facts(self) -> Facts:
+        """Also say which sources of error are counted, if there are several."""
+        errors = self.system.specification.errors
+        return (
+            *super().facts,
+            *[("Errors counted", ", ".join(["sampling", *errors]))] * bool(errors),
+        )
+
+    @property
     def warnings(self) -> list[Note]:
         """The notes on the rows and on the moments."""
         return self.sample.notes + self.system.notes
@@ -55,6 +68,11 @@ class MomentEstimand(Estimand):
         """Set up the named method, or RCC."""
         name, system, cov_spec = method or "rcc", self.system, arguments.cov_spec
         kind, options = choose(name, arguments.options)
+        if name == "subsampling" and (errors := system.specification.errors):
+            raise InputError(
+                f"Subsampling cannot count the error of the {errors[0]}, which no subsample "
+                "repeats. Use method='mr'."
+            )
         guard = options.guard and self.sample.is_real
         problem = system.problem(cov_spec, kind.info, guard, arguments.settings.starts)
         chosen = kind(problem, options, arguments.settings)
@@ -90,14 +108,55 @@ class FormulaMoments(MomentEstimand):
     """A moment formula, compiled on a table."""
 
     def __init__(self, source: Source, table: Table) -> None:
-        found = compile_statements(
-            source.formula, table, source.bounds, source.cells, source.functions
+        stage, formula = source.first_stage, source.formula
+        labels = (
+            []
+            if stage is None
+            else [each for each in stage.estimates.labels if _names(formula, each)]
         )
-        self.text = ParameterText(found.parameters.names, source.functions)
-        self.system, self.sample = (
-            MomentSystem(found, self.text, source.constraints),
+        if stage and not labels:
+            raise InputError(
+                "The formula uses none of first_stage's labels, "
+                f"{listing(stage.estimates.labels, 8)}. Put a label that is no name in backquotes."
+            )
+
+        def compiled(table: Table, known: Any) -> Specification:
+            return compile_statements(
+                formula, table, source.bounds, source.cells, source.functions, known
+            )
+
+        if taken := [
+            each for each in labels if each in table.names or each in (source.bounds or ())
+        ]:
+            raise InputError(
+                f"{listing(taken)} is both a label of first_stage and a column or parameter. "
+                "Rename one of them."
+            )
+        fresh, found = (
+            copy.copy(table),
+            compiled(table, stage.values(labels).to_dict() if stage else None),
+        )
+        self.text, self.sample = (
+            ParameterText(found.parameters.names, source.functions),
             Sample.of(table),
         )
+        if stage:
+            found = with_first_stage(
+                found,
+                lambda values: compiled(fresh.requiring(table.required), values.to_dict()).moments,
+                stage,
+                labels,
+                self.sample,
+            )
+        self.system = MomentSystem(found, self.text, source.constraints)
+
+
+def _names(formula: str, label: str) -> bool:
+    """Say whether a formula uses a label, outside its comments."""
+    text = re.sub(r"#.*", "", formula)
+    return f"`{label}`" in text or (
+        label.isidentifier() and bool(re.search(rf"(?<![\w.`]){label}(?![\w`(\[])", text))
+    )
 
 
 class FunctionMoments(MomentEstimand):

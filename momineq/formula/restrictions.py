@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -16,6 +17,7 @@ from ..moments.function import as_numbers
 from ..numerics.base import Array
 from ..numerics.space import Constraint, ParameterFunction
 from ..report.hypothesis_test import SPECIFICATION
+from .derived import Derived
 from .moments.algebra import affine_parts, is_affine
 from .moments.parser import Parser, Scope
 from .moments.program import Program, Stacked
@@ -48,13 +50,26 @@ class ParameterText:
         absorbed: Sequence[str] = (),
     ) -> None:
         self.names, self.absorbed = list(names), absorbed
+        self.derived: dict[str, Derived] = {}
         self._scope = Scope(self.names, functions=dict(functions or {}))
 
     def target(self, text: object) -> ParameterFunction:
         """Read a parameter's name, which wins, or else an expression."""
         if isinstance(text, str) and text in self.names:
             return ParameterFunction.coordinate(self.names.index(text), len(self.names))
+        if isinstance(text, str) and text in self.derived:
+            return self._compile(self._scope.definitions[text])
         return self._scalar(self._parser(text, "parameter expression").expression(), str(text))
+
+    def with_derived(
+        self, functions: Mapping[str, Callable[[Array], Any]], estimate: Callable[[], Any]
+    ) -> ParameterText:
+        """Also read these names, for one fit, whose `estimate` gives the parameters' units."""
+        other, inputs = copy.copy(self), [Node("parameter", (), name, name) for name in self.names]
+        other.derived = {name: Derived(name, each, estimate) for name, each in functions.items()}
+        nodes = {name: Node("call", inputs, each, name) for name, each in other.derived.items()}
+        other._scope = replace(self._scope, definitions=nodes)
+        return other
 
     def constraints(self, texts: object) -> list[tuple[str, Constraint]]:
         """Read the model's `constraints` argument, keeping the text of each."""
@@ -81,7 +96,7 @@ class ParameterText:
             )
         refuse_absorbed([name for name, _ in pairs], self.absorbed)
         for name, value in pairs:
-            if name not in self.names:
+            if name not in self.names and name not in self.derived:
                 raise InputError(
                     f"The hypothesis names {name!r}, which is not a parameter."
                     f"{suggest(name, self.names)} The parameters are {self.names}."

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..data.first_stage import FirstStage
 from ..exceptions import InputError
 from ..support import checks
 from .regression.sides import is_regression
@@ -29,6 +30,7 @@ class Source:
     estimand: str | None  # None for a moment formula
     absorb: tuple[str, ...]
     quantile: float | None
+    first_stage: FirstStage | None = None
 
     @classmethod
     def read(

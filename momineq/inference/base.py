@@ -150,6 +150,10 @@ class Method(ABC):
         """Say what bears on all the answers. Every question raises the warnings among these."""
         return []
 
+    def advice(self, subject: Sequence[Constraint] | ParameterFunction) -> list[Note]:
+        """Say what a user should hear before the search for a test or an interval begins."""
+        return []
+
     def check_level(self, alpha: float) -> None:
         """Refuse a level at which the method cannot work."""
         require_draws(self.n_draws, alpha)

@@ -8,7 +8,8 @@ import numpy as np
 
 from ..exceptions import listing
 from ..numerics.base import Array, NumericalFailure
-from ..numerics.budget import record_nonconvergence, while_calls_last
+from ..numerics.budget import while_calls_last
+from ..numerics.search.feasible_set import farthest_feasible
 from ..numerics.search.optimiser import EvolutionStrategy
 from ..numerics.search.projection import ProjectionSearch
 from ..numerics.search.starts import scatter, spread_out
@@ -25,14 +26,11 @@ _NOWHERE = Note(
     minor=True,
 )
 _SIGNS = np.array([-1.0, 1.0])
-_ENDLESS = 1e8  # standard errors, over which a set that is still climbing has no end
+_ENDLESS = 1e6  # standard errors, over which a set that is still climbing has no end
 _FULL_RANK = 1e-6  # least eigenvalue of rows that fix a point
 # The rest are in standard errors.
 _VIOLATED = 1e-4  # less is the solver's error
-_INSIDE = 1e-11  # a sum of squared violations that counts as none, at an end
-_REACHED = 1e-9  # distance from a goal
-_UNFINISHED = 1e-3  # distance from a goal that rounding cannot explain
-_END = 1e-7  # accuracy of an end
+_REACHED = 1e-9  # a violation that counts as none
 
 
 class IdentifiedSet(SetEstimate):
@@ -103,7 +101,7 @@ class IdentifiedSet(SetEstimate):
                 self._linear[target.key] = self._by_linear_programs(target, slope)
             return self._linear[target.key]
         with while_calls_last():
-            return self._by_least_squares(target) if problem.smooth else self._by_evolution(target)
+            return self._by_slsqp(target) if problem.smooth else self._by_evolution(target)
         return IdentifiedInterval.of(target, problem.minimisers)
 
     def _excess(self, points: Array) -> Array:
@@ -179,68 +177,35 @@ class IdentifiedSet(SetEstimate):
             values = np.append(values, sum_of_squares(self._excess(corners), problem.equality))
         return np.vstack([problem.minimisers, points[values < ZERO]])
 
-    def _by_least_squares(self, target: ParameterFunction) -> IdentifiedInterval:
-        """Morrison's (1968) method: ask for a value beyond the end, then move the goal back.
-
-        Unlike sequential quadratic programming it needs no independent constraint gradients.
-        """
+    def _by_slsqp(self, target: ParameterFunction) -> IdentifiedInterval:
+        """Climb from the few members that are farthest out on each side."""
         problem, members = self.problem, self.members
-        scaling = problem.scaling
-        members = members[np.isfinite(target(members))]
-        if not len(members):
+        if not len(members := members[np.isfinite(target(members))]):
             return IdentifiedInterval(np.nan, np.nan, problem.minimisers[[0, 0]])
-        unit = scaling.unit(target, members)
-        chosen = [spread_out(members, -sign * target(members), scaling, 4) for sign in _SIGNS]
-        signs, points = np.repeat(_SIGNS, list(map(len, chosen))), members[np.concatenate(chosen)]
-        best, heights = points.copy(), signs * target(points) / unit
-        first, stride = heights.copy(), np.full(len(points), 2.0)
-        goal, todo = heights + stride, np.arange(len(points))
-        equality = np.append(problem.equality, False)
-        with while_calls_last():
-            for _ in range(80):
-
-                def residuals(at: Array, index: Array, todo: Array = todo) -> Array:
-                    short = goal[todo[index]] - signs[todo[index]] * target(at) / unit
-                    return np.column_stack(
-                        [self._excess(at), np.clip(np.nan_to_num(short, nan=1e20), -1e20, 1e20)]
+        unit, ends, points = problem.scaling.unit(target, members), [], []
+        for signed in (-target, target):
+            starts = members[spread_out(members, -signed(members), problem.scaling, 4)]
+            best, height = starts[0], float(signed(starts[:1])[0])
+            endless = height + _ENDLESS * max(unit, abs(height) / 100)
+            with while_calls_last():
+                for start in starts:
+                    point = farthest_feasible(
+                        signed, self._excess, problem.equality, start, self._scaling_at, endless
                     )
+                    if point is None:
+                        best, height = members[0], np.inf
+                        break
+                    best, height = max(
+                        (best, height),
+                        (point, float(signed(point[None])[0])),
+                        key=lambda each: each[1],
+                    )
+            ends.append(height)
+            points.append(best)
+        return IdentifiedInterval(-ends[0] + 0.0, ends[1], np.array(points))
 
-                points[todo], _ = minimise_squares(
-                    residuals,
-                    points[todo],
-                    equality,
-                    scaling,
-                    step=1e-5,
-                    tolerance=1e-10,
-                    goal=1e-16,
-                    iterations=25,
-                )
-                found = residuals(points[todo], np.arange(len(todo)))
-                violation, short = sum_of_squares(found[:, :-1], problem.equality), found[:, -1]
-                inside = violation < _INSIDE
-                height = goal[todo] - short
-                gained = todo[inside & (height > heights[todo])]
-                best[gained], heights[gained] = (
-                    points[gained],
-                    signs[gained] * target(points[gained]) / unit,
-                )
-                reached = inside & (short < _REACHED)
-                stride[todo] = np.where(reached, 4 * stride[todo], 1e-4)
-                retreat = np.maximum(
-                    goal[todo] - short - violation / np.maximum(short, 1e-300), heights[todo]
-                )
-                going = np.where(inside, reached, goal[todo] - heights[todo] > _END)
-                goal[todo] = np.where(reached, height + stride[todo], retreat + _END)
-                todo = todo[going & (heights[todo] - first[todo] < _ENDLESS)]
-                if not len(todo):
-                    break
-            else:
-                if (goal - heights)[todo].max() > _UNFINISHED:
-                    record_nonconvergence()
-        ends = np.where(heights - first < _ENDLESS, signs * target(best), np.inf)
-        tops = [int(np.where(signs == sign, ends, -np.inf).argmax()) for sign in _SIGNS]
-        near = np.where(np.isfinite(ends[tops])[:, None], best[tops], members[0])
-        return IdentifiedInterval(float(-ends[tops[0]]), float(ends[tops[1]]), near)
+    def _scaling_at(self, point: Array) -> Scaling:
+        return self.problem.scaling_at(point, self.scaling.space, self.problem.errors)
 
     def _by_evolution(self, target: ParameterFunction) -> IdentifiedInterval:
         problem = self.problem

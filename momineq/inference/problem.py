@@ -36,6 +36,7 @@ LOW_BUDGET_ACCURACY = 0.02  # in standard errors, of a search that calls a user'
 _CLOSE_ERRORS = 0.2  # standard errors within this share of each other give the same scaling
 _SETTLED_ERRORS = 1e-6  # under misfit the weights move the best fit, so they must settle fully
 _FLAT_LINEAR, _FLAT_CURVED = 1e-11, 1e-4  # a slope below this share is rounding, or differencing
+_DEEP = 300.0  # standard errors of slack in every moment
 _STARTS = 100  # of the search for other solutions
 
 
@@ -285,9 +286,11 @@ class Problem(Studentised):
         above, below = (residuals(self.space.clip(corners + sign * tiny)) for sign in (1, -1))
         return bool(np.abs(above - below).max() > 1e-3)
 
-    def _solve_linear(self, scaling: Scaling, points: Array, errors: Array) -> Array:
+    def _solve_linear(
+        self, scaling: Scaling, points: Array, errors: Array, exact: bool = True
+    ) -> Array:
         slopes = self.slopes / errors[:, None] @ scaling.basis
-        return minimise_affine(self._over(errors), slopes, self.equality, scaling, points)
+        return minimise_affine(self._over(errors), slopes, self.equality, scaling, points, exact)
 
     def _scaling(self, point: Array, errors: Array, space: ParameterSpace) -> Scaling:
         """Choose units from the slopes of the t values. A flat direction uses its bounds."""
@@ -372,8 +375,31 @@ class Problem(Studentised):
                 surrogate=self.surrogate(scaling, self._size, residuals, smooth),
             )
             values = values**2
+        if smooth and len(points) == len(starts) and scaling.space.is_polyhedron:
+            points = self._not_too_deep(residuals, starts, points, values)
         order = np.argsort(np.maximum(values, ZERO), kind="stable")
         return points[order], values[order]
+
+    def _not_too_deep(
+        self, residuals: Batched, starts: Array, points: Array, values: Array
+    ) -> Array:
+        """Walk back from points that overshot far into the set, where slopes would give no units."""
+        if self.equality.any() or not len(fitting := np.flatnonzero(values <= ZERO)):
+            return points
+        deep = fitting[residuals(points[fitting]).max(axis=1) < -_DEEP]
+        outside, points = starts.copy(), points.copy()
+        deep = deep[residuals(starts[deep]).max(axis=1) > 0] if len(deep) else deep
+        for _ in range(60):
+            if not len(deep):
+                break
+            middle = (outside[deep] + points[deep]) / 2
+            worst = residuals(middle).max(axis=1)
+            outside[deep[worst > 0]], points[deep[worst <= 0]] = (
+                middle[worst > 0],
+                middle[worst <= 0],
+            )
+            deep = deep[(worst > 0) | (worst < -_DEEP / 10)]
+        return points
 
     def frozen(self) -> Problem:
         """Copy the problem, with the covariance held at its value at the centre."""
@@ -382,11 +408,13 @@ class Problem(Studentised):
         vars(other).update(covariance=fixed, _stage=self._stage)
         return other
 
-    def scaling_at(self, point: Array, space: ParameterSpace) -> Scaling:
-        """Make a scaling for a place where the standard errors differ from those at the centre."""
+    def scaling_at(
+        self, point: Array, space: ParameterSpace, errors: Array | None = None
+    ) -> Scaling:
+        """Make a scaling for a place where the slopes or errors differ from those at the centre."""
         if self.low_budget or len(self.corners):
             return Scaling(space, self.scaling.sensitivity)
-        return self._scaling(point, self.errors_near(point), space)
+        return self._scaling(point, self.errors_near(point) if errors is None else errors, space)
 
     def best_fits(self, scaling: Scaling) -> Array:
         """Find points that fit the moments well within a smaller space. None if that is empty."""
@@ -394,11 +422,11 @@ class Problem(Studentised):
         if not len(starts) or not scaling.size:
             return starts[:1]
         if self.structure.is_linear and scaling.space.is_polyhedron:
-            points = self._solve_linear(scaling, starts[:1], self.errors)
+            points = self._solve_linear(scaling, starts[:1], self.errors, False)
             # Far from the centre, some moments are so much noisier that they hardly count.
             errors = self.errors_near(starts[0])
             if np.ptp(np.log(errors / self.errors)) > np.log(5):
-                points = np.vstack([points, self._solve_linear(scaling, starts[:1], errors)])
+                points = np.vstack([points, self._solve_linear(scaling, starts[:1], errors, False)])
             return points
         if len(self.corners):
             corners = feasible(scaling, self.corners)

@@ -33,11 +33,10 @@ class ProfiledMethod(ProfiledTest):
 
     @cached_property
     def _linear(self) -> LinearProfile | None:
+        held = self.holds_noise or self.problem.structure.fixed.all()
         form = (
             self.form
-            if self.has_linear_terms
-            and self.holds_noise
-            and isinstance(self.statistic, MMMStatistic)
+            if self.has_linear_terms and held and isinstance(self.statistic, MMMStatistic)
             else None
         )
         noise = form.noise(self.draws) if form else None

@@ -18,7 +18,7 @@ from ..numerics.search.inversion import Evaluations, JumpGuide, invert_test
 from ..numerics.search.optimiser import EvolutionStrategy, Optimiser
 from ..numerics.search.projection import Beyond, ProjectionSearch
 from ..numerics.search.sqp import SQP
-from ..numerics.search.starts import feasible, scatter, spread_out
+from ..numerics.search.starts import feasible, limits, scatter, spread_out
 from ..numerics.solvers import cmaes
 from ..numerics.solvers.surrogate import Surrogate
 from ..numerics.space import ParameterFunction, Scaling
@@ -241,4 +241,10 @@ def invert_after_elimination(
         target if reduced.slot < 0 else ParameterFunction.coordinate(reduced.slot, len(target.uses))
     )
     found = confidence_set(test, searched, reduced.scaling(seeds), seeds, question.alpha, reach)
+    if reduced.slot >= 0 and target.slope is not None:  # the program's tolerance blurs its limits
+        low, high = limits(problem.scaling, target, problem.centre)
+        found = replace(
+            found,
+            pieces=[(max(a, low), min(b, high)) for a, b in found.pieces if a <= high and b >= low],
+        )
     return found.noting(*test.notes)

@@ -9,6 +9,7 @@ from ..covariance.guards import Padded, Padding
 from ..exceptions import InputError, listing
 from ..moments.base import Covariance, Moments, VarianceEstimator, studentise
 from ..moments.dependence import Independent
+from ..moments.extra_noise import ExtraNoise, NoisyCovariance
 from ..moments.layout import Structure
 from ..numerics.base import Array, in_chunks
 from ..numerics.solvers.least_squares import sum_of_squares
@@ -36,6 +37,8 @@ class Studentised:
         What a reader should know about that variance.
     padding : callable, optional
         Gives what is added to the covariance, for a method that inverts it and draws nothing.
+    noise : ExtraNoise, optional
+        Noise from outside the rows.
     """
 
     def __init__(
@@ -47,10 +50,11 @@ class Studentised:
         vce: VarianceEstimator,
         notes: Sequence[Note] = (),
         padding: Callable[[], Padding] | None = None,
+        noise: ExtraNoise | None = None,
     ) -> None:
         self.structure, self.space, self.vce = structure, space, vce
         self._all, self.probes, self._notes = moments, probes, notes
-        self._pad = padding
+        self._pad, self._noise = padding, noise
         self.nobs, self.units = moments.layout.nobs, vce.dependence.units
         self.unit_name = vce.dependence.unit_name
         self.given = moments.layout.size  # before any is left out for lack of a variance
@@ -63,6 +67,8 @@ class Studentised:
         if not self.vce.centres_in_cells and self.unit_name == "rows":
             return moments, covariance, [], slice(None)
         keep: Array = covariance.variance(self.probes[:1])[0] > 0
+        if self._noise and not keep.all():
+            keep |= self._noise(self.probes[:2]).any(axis=(0, 2))
         if not keep.all():
             # A step function may vary only between the probes: it then has no variance at all.
             plain = moments.covariance(VarianceEstimator(Independent(moments.layout)))
@@ -94,9 +100,10 @@ class Studentised:
     @cached_property
     def covariance(self) -> Covariance:
         """The covariance of their means."""
-        if self._padding is None or not self._padding.acts:
-            return self._usable[1]
-        return Padded(self._usable[1], self.moments.layout, self._padding.select(self.kept))
+        found = self._usable[1]
+        if self._padding is not None and self._padding.acts:
+            found = Padded(found, self.moments.layout, self._padding.select(self.kept))
+        return NoisyCovariance(found, self._noise.select(self.kept)) if self._noise else found
 
     @property
     def notes(self) -> list[Note]:

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..estimands.base import Fit
+from ..estimands.base import Fit, with_derived
 from ..exceptions import InputError, listing
+from ..formula.derived import read_derived
 from ..formula.restrictions import ParameterText
 from ..inference.base import Settings
 from ..methods.chen_christensen_tamer.for_likelihoods import LikelihoodCriterion
@@ -47,6 +48,8 @@ class LikelihoodModel:
     score : callable, optional
         ``score(theta, data)`` returns the derivatives of `loglike`, rows by parameters. It is
         checked against differences once. With dozens of parameters, give it and a `start`.
+    derived : dict, optional
+        Maps names to functions ``f(theta)``. The results treat each name as a parameter's.
 
     Examples
     --------
@@ -73,8 +76,10 @@ class LikelihoodModel:
         vectorized: bool = False,
         score: Callable[[Array, Any], Any] | None = None,
         freq_weights: Any = None,
+        derived: Mapping[str, Callable[[Array], Any]] | None = None,
     ) -> None:
         parameters = Parameters.from_bounds(bounds)
+        self._derived = read_derived(derived, parameters.names)
         if parameters.box.pinned.all():
             raise InputError("bounds must leave at least one parameter free.")
         self._text = ParameterText(parameters.names)
@@ -192,7 +197,9 @@ class LikelihoodModel:
         heading = Heading(
             "Likelihood Model Results", None, None, self.nobs, notes=texts(self._notes)
         )
-        return LikelihoodResults(self, Fit(method, chosen, self._text, heading), workers)
+        return LikelihoodResults(
+            self, with_derived(Fit(method, chosen, self._text, heading), self._derived), workers
+        )
 
     def __repr__(self) -> str:
         names = listing(self.param_names, 8)

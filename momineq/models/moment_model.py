@@ -10,17 +10,18 @@ import pandas as pd
 
 from ..data.covariance_spec import group_columns, read_keywords
 from ..data.estimates import Estimates
+from ..data.first_stage import FirstStage
 from ..data.frames import Table
-from ..data.sample import Sample
 from ..estimands.auto import estimand_of
-from ..estimands.base import Estimand, FitArguments
+from ..estimands.base import Estimand, FitArguments, with_derived
 from ..estimands.estimates import EstimateMoments
+from ..estimands.function import FunctionArguments, from_function
 from ..estimands.moments import FunctionMoments
 from ..exceptions import InputError, listing
+from ..formula.derived import read_derived
 from ..formula.source import Source
 from ..inference.base import Settings
 from ..methods import METHODS
-from ..moments.function import from_function
 from ..moments.parameters import Parameters
 from ..numerics.base import Array
 from ..results.moment_results import MomentInequalityResults
@@ -60,6 +61,20 @@ class MomentInequalityModel:
         Sampling weights: a column's name, or one for each row. Only their ratios matter.
     freq_weights : str or array_like, optional
         How many times each row was seen.
+    cells : str or array_like, optional
+        A column's name, or a label for each row. Each column of `moments` is then a moment in each
+        cell, as ``E[... | cell]`` is in a formula.
+    first_stage : fitted results or dict, optional
+        Estimates that the moments depend on, whose error is then counted. `moments` is called with
+        the keyword `first_stage`, a Series. Fitted results, and ``{"estimates": ..., "cov": ...}``,
+        are taken as independent of `data`. In ``{"estimates": ..., "scores": ...}`` the scores have
+        the rows of `data`, and sum to the estimates' error.
+    shocks : array_like, optional
+        Simulation draws that all rows share, along the first axis. `moments` is called with the
+        keyword `shocks` on 100 batches of them, so that their noise is counted.
+    derived : dict, optional
+        Maps names to functions ``f(theta)``, such as counterfactuals, which need not be smooth. The
+        results treat each name as a parameter's.
 
     Examples
     --------
@@ -74,6 +89,7 @@ class MomentInequalityModel:
     """
 
     _estimand: Estimand
+    _derived: Mapping[str, Callable[[Array], Any]] = {}
     _build: Callable[[Table], Estimand] | None = None  # compiles a formula on other rows
 
     def __init__(
@@ -89,21 +105,20 @@ class MomentInequalityModel:
         vectorized: bool = False,
         weights: Any = None,
         freq_weights: Any = None,
+        cells: Any = None,
+        first_stage: Any = None,
+        shocks: Any = None,
+        derived: Mapping[str, Callable[[Array], Any]] | None = None,
     ) -> None:
-        checks.choice("linear", linear, (False, True))
-        checks.choice("vectorized", vectorized, (False, True))
-        given = {"weights": weights, "freq_weights": freq_weights}
-        specification, own, kept = from_function(
-            moments,
-            data,
+        counts, parameters = (
+            {"weights": weights, "freq_weights": freq_weights},
             Parameters.from_bounds(bounds),
-            relation,
-            moment_names,
-            linear,
-            vectorized,
-            given,
         )
-        sample = Sample.on_rows(own, kept, specification.moments.layout.rows, given)
+        given = FunctionArguments(
+            relation, moment_names, linear, vectorized, counts, cells, first_stage, shocks
+        )
+        self._derived = read_derived(derived, parameters.names)
+        specification, sample = from_function(moments, data, parameters, given)
         self._estimand = FunctionMoments(specification, constraints, sample)
         announce(self._estimand.warnings)
 
@@ -124,6 +139,8 @@ class MomentInequalityModel:
         quantile: float | None = None,
         weights: Any = None,
         freq_weights: Any = None,
+        first_stage: Any = None,
+        derived: Mapping[str, Callable[[Array], Any]] | None = None,
     ) -> Self:
         """Build a model from a regression formula or a moment formula.
 
@@ -164,6 +181,10 @@ class MomentInequalityModel:
             Sampling weights: a column's name, or one for each row. Only their ratios matter.
         freq_weights : str or array_like, optional
             How many times each row was seen.
+        first_stage : fitted results or dict, optional
+            Estimates whose labels a moment formula uses as names, as in the class's own argument.
+        derived : dict, optional
+            Maps names to functions ``f(theta)`` of the parameters, in the order of `param_names`.
 
         Returns
         -------
@@ -182,8 +203,15 @@ class MomentInequalityModel:
         source = Source.read(
             formula, bounds, constraints, cells, functions, context, estimand, absorb, quantile
         )
+        if first_stage is not None and source.estimand:
+            raise InputError(
+                "first_stage needs a moment formula, such as 'E[lo] <= a * theta <= E[hi]'."
+            )
+        source = replace(source, first_stage=FirstStage.read(first_stage))
         with one_question():
-            return cls._on_table(partial(estimand_of, source), Table(data, subset, missing, given))
+            model = cls._on_table(partial(estimand_of, source), Table(data, subset, missing, given))
+        model._derived = read_derived(derived, model.param_names)
+        return model
 
     @classmethod
     def from_estimates(
@@ -257,7 +285,9 @@ class MomentInequalityModel:
         ways = {name: sample.labels(way, "groups") for name, way in group_columns(groups).items()}
         if not any(way.iloc[sample.rows].isna().any() for way in ways.values()):
             return self
-        return self._on_table(self._build, sample.data.requiring(ways))
+        model = self._on_table(self._build, sample.data.requiring(ways))
+        model._derived = self._derived
+        return model
 
     @property
     def param_names(self) -> list[str]:
@@ -329,10 +359,11 @@ class MomentInequalityModel:
             Whether rows are independent, clustered, a time series in their order, or a survey.
         cov_kwds : dict, optional
             For clusters ``"groups"``: a column's name or an array, or a list of two. For HAC
-            ``"maxlags"``. For a survey any of ``"strata"``, ``"psu"``, ``"fpc"`` and
-            ``"single_psu"``, or else ``"replicates"`` and ``"scale"``. ``"use_correction"`` is True
-            for the small-sample correction, False for none, and ``"standard"`` for the factors of
-            statsmodels and pyfixest.
+            ``"maxlags"`` and ``"prewhiten"``; with neither, it prewhitens and chooses the lags. For
+            a survey any of ``"strata"``, ``"psu"``, ``"fpc"`` and ``"single_psu"``, or else
+            ``"replicates"`` with ``"scale"`` or ``"rscales"``; and ``"df"``. ``"use_correction"``
+            is True for the small-sample correction, False for none, and ``"standard"`` for the
+            factors of statsmodels and pyfixest.
         n_draws : int, optional
             The number of bootstrap draws or particles.
         rng : int or Generator, optional
@@ -376,7 +407,7 @@ class MomentInequalityModel:
         arguments = FitArguments(options, settings, estimand.covariance(cov_type, keywords))
         fit, in_force = estimand.fit(method, arguments), arguments.cov_spec.settings
         fit = replace(fit, settings=in_force, equalities_alone=estimand.equalities_alone)
-        return MomentInequalityResults(model, fit, workers)
+        return MomentInequalityResults(model, with_derived(fit, self._derived), workers)
 
     def __repr__(self) -> str:
         names = listing(self.param_names, 8) or "none"

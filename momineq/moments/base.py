@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from ..numerics.base import Array, chunks, nonzero
+from ..numerics.base import Array, Batched, chunks, nonzero
 from ..numerics.space import Constraint
 from ..support.notes import Note
 from .dependence import Dependence, Independent
@@ -198,6 +198,12 @@ class Moments(ABC):
         other.offset = offset
         return other
 
+    def in_cells(self, layout: Layout) -> Self:
+        """Take cells outside which the moments are zero already."""
+        other = copy.copy(self)
+        other.layout = layout
+        return other
+
     def observations(self, point: Array) -> Array:
         """Evaluate every moment at every observation: (observations, moments)."""
         return self.layout.spread(self.values(point[None])[0]).T[self.layout.row_of]
@@ -253,12 +259,41 @@ class Specification:
     outcome: str | None = None
     # (parameters,): the coefficient is one number in each cell. It comes with `conditioning`.
     cellwise: Array | None = None
+    may_hide_cells: bool = False  # the user may have multiplied the moments by cells' indicators
     corrects_skewness: bool = False  # the correction for a skewed outcome applies
     # (moments,): the variance on the null's boundary, where the sample may show far less.
     null_variance: Array | None = None
     expensive: bool = False  # each point is a call of the user's function
     steps: Array | None = None  # rows of a normal and a level: the planes where a comparison turns
     notes: list[Note] = field(default_factory=list)  # its warnings are raised when it is built
+    noise: tuple[Batched, ...] = ()  # the sources of `ExtraNoise`
+    errors: tuple[str, ...] = ()  # what the summary calls those, and any that act on the rows
+    only_noise: tuple[int, ...] = ()  # moments that have that noise, and none from the rows
+    shocks: float = np.inf  # the number of simulation draws
+
+    def with_noise(self, source: Batched, name: str) -> Specification:
+        """Count a further source of error. No parameter that moves it can then be eliminated."""
+        probes, size = self.parameters.probes(3), len(self.parameters.names)
+        steady, loadings = np.zeros(size, dtype=bool), source(probes[:1])
+        if self.structure.affine.any():
+            moved = source(np.where(np.eye(size, dtype=bool), probes[1], probes[0]))
+            steady = np.abs(moved - loadings).max(axis=(1, 2)) <= 1e-6 * np.abs(loadings).max()
+        noisy = loadings[0].any(axis=1) | (
+            source(probes[1:2])[0].any(axis=1) if self.exact else False
+        )
+        return replace(
+            self,
+            structure=replace(
+                self.structure,
+                fixed=self.structure.fixed & steady,
+                exogenous=self.structure.exogenous & steady,
+            ),
+            cellwise=None if self.cellwise is None else self.cellwise & steady,
+            exact={j: each for j, each in self.exact.items() if not noisy[j]},
+            only_noise=(*self.only_noise, *(j for j in self.exact if noisy[j])),
+            noise=(*self.noise, source),
+            errors=(*self.errors, name),
+        )
 
     @property
     def signs(self) -> Array:

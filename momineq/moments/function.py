@@ -1,22 +1,23 @@
 """Moments from the user's own function, or from an array of values."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from __future__ import annotations
+
+import copy
+import inspect
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..exceptions import InputError, listing, suggest
+from ..exceptions import InputError, suggest
 from ..numerics import budget
-from ..numerics.base import Array, Batched
+from ..numerics.base import Array
 from ..support import copies, progress
 from ..support.labels import aligned, has_default_labels, in_order
-from ..support.notes import Note
-from .base import Moments, Specification
-from .general import GeneralMoments
+from .base import Specification
 from .layout import Layout, RowWeights, Structure
-from .parameters import Finite, Parameters, magnitudes
+from .parameters import Parameters
 from .separable import Affine, SeparableMoments
 
 _RELATIONS = ("<=", ">=", "==")
@@ -36,12 +37,15 @@ class UserFunction:
         vectorized: bool,
         role: str = "moment",
         probes: Array | None = None,
+        keywords: Mapping[str, Any] | None = None,
     ) -> None:
         if not callable(function):
             hint = " For a formula, use from_formula." if isinstance(function, str) else ""
             raise InputError(f"The {role} function must be callable as f(theta, data).{hint}")
         self._function, self.data = function, copies.own_copy(data)
         self._parameters, self.vectorized, self._role = parameters, vectorized, role
+        self._keywords, self.name = dict(keywords or {}), role
+        _require_keywords(function, self._keywords)
         self.columns: list[str] | None = None
         self.shape: tuple[int, ...] | None = None
         before = copies.marks(self.data)
@@ -65,7 +69,20 @@ class UserFunction:
                 return np.ascontiguousarray(self._call(points, (len(points),)).mT)
             if account is None:
                 return np.stack([self._one(point) for point in points])
-            return np.stack([account.evaluate(self._one, point, self._role) for point in points])
+            return np.stack([account.evaluate(self._one, point, self.name) for point in points])
+
+    def given(self, name: str, **keywords: Any) -> UserFunction:
+        """Change some keywords. `name` keeps the values apart in the fit's memory."""
+        other = copy.copy(self)
+        other._keywords, other.name = self._keywords | keywords, f"{self.name} {name}"
+        return other
+
+    def uncounted(self, points: Array) -> Array:
+        """Evaluate, and leave it to the caller to count and remember the calls."""
+        with np.errstate(all="ignore"):
+            if self.vectorized:
+                return self._call(points, (len(points),)).mT
+            return np.stack([self._one(point) for point in points])
 
     def _one(self, point: Array) -> Array:
         progress.tick()
@@ -74,7 +91,9 @@ class UserFunction:
     def _call(self, theta: Array, lead: tuple[int, ...]) -> Array:
         given = theta.copy()
         try:
-            answer = self._function(given, self.data)
+            answer = self._function(
+                given, self.data, **{name: copy.copy(each) for name, each in self._keywords.items()}
+            )
         except Exception as error:
             error.add_note(f"Raised by the {self._role} function{self._at(theta)}.")
             raise
@@ -127,6 +146,17 @@ class UserFunction:
     def _at(self, theta: Array) -> str:
         first = np.atleast_2d(theta)[0]
         return f" at {self._parameters.describe(first)}" if len(first) else ""
+
+
+def _require_keywords(function: Callable[..., Any], names: Iterable[str]) -> None:
+    for name in names:
+        accepted = inspect.signature(function).parameters
+        if name not in accepted and all(
+            each.kind != each.VAR_KEYWORD for each in accepted.values()
+        ):
+            raise InputError(
+                f"With `{name}`, the function must take that keyword: f(theta, data, {name})."
+            )
 
 
 def as_numbers(values: Any, what: str) -> Array:
@@ -183,73 +213,6 @@ def read_weights(data: Any, size: int, given: Mapping[str, Any]) -> tuple[RowWei
     return RowWeights.read(size, sampling, frequency)
 
 
-@dataclass(frozen=True)
-class _Signed:
-    """The moments as ``<= 0``, at the rows that are kept."""
-
-    function: Batched
-    signs: Array
-    kept: Array
-
-    def __call__(self, points: Array) -> Array:
-        values = self.function(points)
-        values = values if self.kept.all() else values[..., self.kept]
-        return values if (self.signs > 0).all() else values * self.signs[:, None]
-
-
-def from_function(
-    function: Callable[..., Any],
-    data: Any,
-    parameters: Parameters,
-    relation: object,
-    names: Sequence[str] | None,
-    linear: bool,
-    vectorized: bool,
-    weights: Mapping[str, Any],
-) -> tuple[Specification, Any, Array]:
-    """Compile the user's function. Also return the model's copy of the data, and the rows kept."""
-    user = UserFunction(function, data, parameters, vectorized)
-    assert user.shape is not None
-    rows, kept = read_weights(user.data, user.shape[0], weights)
-    names = user.columns if names is None else names
-    layout, relations = _layout(rows, user.shape[1], relation, names)
-    signed = _Signed(user, np.where(relations == ">=", -1.0, 1.0), kept)
-    guarded = Finite(signed, parameters, layout.names.tolist(), axis=1)
-    moments: Moments
-    if linear:
-        moments, structure = _read_off(guarded, layout, parameters)
-    else:
-        moments, structure = (
-            GeneralMoments(layout, guarded),
-            Structure.unknown(len(parameters.names)),
-        )
-    idle = listing(_idle(user, parameters))
-    if idle and linear:
-        raise InputError(f"bounds names {idle}, which no moment uses. Remove it from bounds.")
-    notes = []
-    if idle:
-        text = f"No moment changes with {idle} at the values tried. Check the function."
-        notes.append(Note(text, warn=True))
-    expensive = not (linear or vectorized)
-    found = Specification(
-        parameters, moments, structure, relations, notes=notes, expensive=expensive
-    )
-    return found, user.data, kept
-
-
-def _idle(function: Batched, parameters: Parameters) -> list[str]:
-    """Name the free parameters that change no value of the function."""
-    # A step function may be flat over nearly all of a wide box.
-    probes = np.vstack([parameters.probes(12), magnitudes(parameters.box)[[0, -1]]])
-    probes, left = np.vstack([probes, probes[:1]]), np.flatnonzero(~parameters.box.pinned).tolist()
-    for point, other in zip(probes, probes[::-1], strict=True):
-        if left:
-            base, axes = function(point[None]), np.eye(len(point), dtype=bool)
-            moved = {j: np.where(axes[j], other, point)[None] for j in left}
-            left = [j for j in left if np.array_equal(function(moved[j]), base, equal_nan=True)]
-    return [parameters.names[j] for j in left]
-
-
 def from_values(
     values: Any, relation: object, weights: Mapping[str, Any]
 ) -> tuple[Specification, Array]:
@@ -266,7 +229,7 @@ def from_values(
         raise InputError(f"values must be an array of rows by moments, not of shape {array.shape}.")
     rows, kept = read_weights(data, len(array), weights)
     array = array if kept.all() else array[kept]
-    layout, relations = _layout(rows, array.shape[1], relation, names)
+    layout, relations = plain_layout(rows, array.shape[1], relation, names)
     if not np.isfinite(array.min() + array.max()):
         bad = ~np.isfinite(array)
         column = int(bad.any(axis=0).argmax())
@@ -282,9 +245,10 @@ def from_values(
     return Specification(Parameters.from_bounds({}), moments, Structure.unknown(0), relations), kept
 
 
-def _layout(
+def plain_layout(
     rows: RowWeights, size: int, relation: Any, names: Sequence[str] | None
 ) -> tuple[Layout, Array]:
+    """Check `relation` and the names, and lay out one moment for each column."""
     if isinstance(names, list | tuple) and isinstance(relation, pd.Series):
         relation = (
             in_order(relation.rename(str), pd.Index(list(map(str, names))), "relation")
@@ -307,48 +271,3 @@ def _layout(
     if rows.nobs < 2:
         raise InputError(f"The moments have {rows.nobs} row, and a variance needs at least two.")
     return Layout.plain([str(name) for name in names], relations == "==", rows), relations
-
-
-def _read_off(
-    function: Batched, layout: Layout, parameters: Parameters
-) -> tuple[Moments, Structure]:
-    """Find the intercept and slopes of an affine function, and check them at other points."""
-    box, origin = parameters.box, parameters.box.clip(np.zeros(len(parameters.names)))
-    size = len(origin)
-    features = np.zeros((1 + size, layout.size, layout.rows.size))
-    features[0] = base = function(origin[None])[0]
-    fixed, level = np.ones(size, dtype=bool), np.abs(base).max(axis=1)
-    for j in np.flatnonzero(~box.pinned):
-        room = max(box.upper[j] - origin[j], box.lower[j] - origin[j], key=abs)
-        length = max(1.0, abs(origin[j]))
-        # Lengthen the step until the change stands well above the rounding of the values.
-        for _ in range(4):
-            point = origin.copy()
-            point[j] += np.sign(room) * min(length, abs(room))
-            change = function(point[None])[0] - base
-            moved = np.abs(change).max(axis=1)
-            wanted = (level[moved > 0] / moved[moved > 0]).max(initial=0) if moved.any() else 1e12
-            if wanted < 10 or length >= abs(room):
-                break
-            length *= 2.0 ** np.ceil(np.log2(wanted))
-        constant = np.ptp(change, axis=1) <= 1e-14 * (level + moved)
-        change[constant] = np.median(change[constant], axis=1, keepdims=True)
-        features[1 + j], fixed[j] = change / (point[j] - origin[j]), constant.all()
-    slope = np.repeat(np.eye(size, 1 + size, 1)[:, :, None], layout.size, axis=2)
-    coefficients = Affine(np.repeat(np.append(1.0, -origin)[:, None], layout.size, axis=1), slope)
-    moments = SeparableMoments(
-        layout, features, coefficients, np.ones(features.shape[:2], dtype=bool)
-    )
-
-    probes = parameters.probes(8)
-    for point in np.vstack([probes, box.clip(1e3 * probes[-2:]), box.clip(-1e3 * probes[-2:])]):
-        actual = function(point[None])[0]
-        terms = np.append(1.0, np.abs(point - origin)) @ np.abs(features).max(axis=2)
-        wrong = np.abs(actual - moments.values(point[None])[0]).max(axis=1) > 1e-10 * terms
-        if wrong.any():
-            raise InputError(
-                f"linear=True, but moment {layout.names[wrong.argmax()]!r} is not affine in the "
-                f"parameters: it leaves the straight line at {parameters.describe(point)}. "
-                "Use linear=False."
-            )
-    return moments, Structure.linear(fixed, fixed)

@@ -14,6 +14,7 @@ from ..numerics.search.starts import feasible, tightened
 from ..numerics.space import Constraint, ParameterSpace, Scaling
 
 _LARGEST = 1e140  # its square, summed over rows, is still finite
+_HUGE = 1e30  # stands for an infinite moment
 Restrictions = Sequence[tuple[str, Constraint]]  # each with its text
 
 
@@ -178,13 +179,15 @@ class Finite:
 
     Two kinds of point take the nearest finite value towards the middle instead. One is on or past
     the edge of the parameter space, so that ``log(p)`` may have the bounds (0, 1). The other is so
-    far along an unbounded axis that the function overflows, as ``exp(b)`` does.
+    far out that the function overflows, as ``exp(b)`` does. A moment that jumps to an infinite
+    violation rejects its point.
     """
 
     function: Batched
     parameters: Parameters
     labels: Sequence[str]
     axis: int  # of the result, along which the labels run
+    equality: Array | None = None  # of each label, where the values are the moments' rows
 
     def __call__(self, points: Array) -> Array:
         """Evaluate the function."""
@@ -197,6 +200,13 @@ class Finite:
             values = values.copy()
             values[failed] = nearest
             return values
+        clips = self.equality is not None and not np.isnan(values[failed[~excused]]).any()
+        if clips and _sizes(self.function(self.parameters.probes(12))).min() < _LARGEST:
+            values = values.copy()
+            values[failed] = np.where(
+                excused[:, None, None], nearest, self._clipped(values[failed])
+            )
+            return values
         first = failed[excused.argmin()]
         bad = np.argwhere(~(np.abs(values[first]) < _LARGEST))[0]
         value = values[first][tuple(bad)]
@@ -207,16 +217,22 @@ class Finite:
             "bounds: look for missing values in the data, or narrow the bounds."
         )
 
+    def _clipped(self, values: Array) -> Array:
+        """Make an infinite violation huge in every row, so that no variance hides it."""
+        assert self.equality is not None
+        violated = np.where(self.equality[:, None], np.abs(values), values) >= _LARGEST
+        return np.where(violated.any(axis=2, keepdims=True), _HUGE, values.clip(-_HUGE, _HUGE))
+
     def _retreat(self, points: Array) -> tuple[Array, Array]:
         """Bisect towards the middle. Give the last finite values, and which points may use them."""
         space, middle = self.parameters.space, self.parameters.interior
         ray = points - middle
         values = self.function(middle + (1 - 1e-10) * ray).copy()
         good = np.where(_sizes(values) < _LARGEST, 1 - 1e-10, 1e-20)  # shares of the ray
-        bad, endless = np.ones(len(points)), np.isinf(space.upper - space.lower).any()
+        bad = np.ones(len(points))
 
         def overflows() -> Array:
-            return endless & (_sizes(values) > 1e60) & (_sizes(values) < _LARGEST)
+            return (_sizes(values) > 1e60) & (_sizes(values) < _LARGEST)
 
         while len(todo := np.flatnonzero((bad > good * (1 + 2e-10)) & ~overflows())):
             share = np.sqrt(good[todo] * bad[todo])

@@ -56,19 +56,21 @@ class CallBudget:
     settled: bool = True
     seen: set[bytes] = field(default_factory=set)  # the points that are paid for
 
-    def charge(self) -> None:
-        """Count one call, or refuse it."""
-        if self.calls + 1 > self.limit:
+    def charge(self, calls: int = 1) -> None:
+        """Count some calls, or refuse them."""
+        if self.calls + calls > self.limit:
             self.ran_out = True
             raise OutOfCalls
-        self.calls += 1
+        self.calls += calls
 
-    def evaluate(self, function: Callable[[Array], Array], point: Array, name: str) -> Array:
+    def evaluate(
+        self, function: Callable[[Array], Array], point: Array, name: str, calls: int = 1
+    ) -> Array:
         """Give the named function's value, from memory if it is there."""
         key = name.encode() + point.tobytes()
         value = self.memory.get(key)
         if self.limit < np.inf and (value is None or key not in self.seen):
-            self.charge()
+            self.charge(calls)
             self.seen.add(key)
         if value is None:
             value = function(point)

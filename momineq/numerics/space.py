@@ -138,9 +138,7 @@ class ParameterSpace:
         values = points @ slopes.T + constants
         for j, each in enumerate(self.constraints):
             if each.value.slope is None:
-                values[:, j] = np.nan_to_num(
-                    each.value(points), nan=1e30, posinf=1e30, neginf=-1e30
-                )
+                values[:, j] = np.nan_to_num(each.value(points), nan=1e30).clip(-1e30, 1e30)
         return values
 
     def gradients(self, points: Array, steps: Array) -> Array:

@@ -131,6 +131,8 @@ class Answers:
         )
         self.prepare(all(name == "" for (_, name, _), _ in subjects), search=not direct)
         new = {key: subject for key, subject in subjects if key not in self.known}
+        slow = [subject for (kind, _, _), subject in new.items() if kind in ("set", "test")]
+        announce([note for subject in slow for note in self.method.advice(subject)], at_once=True)
         tasks = [
             (_ASK[kind], subject, self._question(alpha, hints))
             for (kind, _, alpha), subject in new.items()

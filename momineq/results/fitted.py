@@ -67,8 +67,8 @@ class Results(SetResults):
 
     @property
     def param_names(self) -> list[str]:
-        """The parameters' names."""
-        return self.model.param_names
+        """The parameters' names, and after them those of any derived functions."""
+        return [*self._text.names, *self._text.derived]
 
     @property
     def nobs(self) -> float:
@@ -211,7 +211,7 @@ class Results(SetResults):
         particles = call(getattr, method, "posterior")
         qlr = np.maximum(particles.criterion - method.least, 0)
         values = np.column_stack([particles.points, qlr, particles.weights])
-        frame = pd.DataFrame(values, columns=[*self.param_names, "qlr", "weight"])
+        frame = pd.DataFrame(values, columns=[*self._text.names, "qlr", "weight"])
         frame.attrs = method.diagnostics()
         return frame
 
@@ -241,6 +241,16 @@ class Results(SetResults):
             pairs = zip(rows, self._corrected(names), strict=True)
             rows = [replace(row, corrected=ends) for row, ends in pairs]
             shared = [Note(CORRECTED if not method.estimate.holds else BIASED), *shared]
+        if stepping := [
+            name
+            for name, each in self._text.derived.items()
+            if name in names and call(getattr, each, "steps")
+        ]:
+            text = (
+                f"As {listing(stepping)} steps, it is interpolated over a quarter of a standard "
+                "error."
+            )
+            shared = [*shared, Note(text, minor=True)]
         specified = parts.specification and method.info.has_spec_test
         record = Record(
             heading=replace(
@@ -369,7 +379,7 @@ class Results(SetResults):
         -------
         Figure
         """
-        return plotting.posterior(self.param_names, lambda: self.posterior, params, ax)
+        return plotting.posterior(self._text.names, lambda: self.posterior, params, ax)
 
 
 def as_test(batch: TestBatch, alpha: float, hypothesis: str, method: str) -> HypothesisTest:

@@ -111,14 +111,6 @@ def without_blanks(labels: pd.Series) -> pd.Series:
 
 def near_duplicates(labels: pd.Series, name: str) -> list[Note]:
     """Warn of labels that differ only in case, spacing, punctuation or Unicode form."""
-    if labels.dtype.kind == "f" and labels.abs().max() >= 2 ** (
-        np.finfo(getattr(labels.dtype, "numpy_dtype", labels.dtype)).nmant + 1
-    ):
-        text = (
-            f"{name} holds ids that are too long for its floats, so different ids may have merged. "
-            "Read the column as text or as whole numbers."
-        )
-        return [Note(text, warn=True)]
     if labels.dtype.kind in "biufMm":
         return []
     alike: dict[str, list[str]] = {}

@@ -42,11 +42,14 @@ def texts(notes: Iterable[Note]) -> tuple[str, ...]:
 _pending: ContextVar[list[Note] | None] = ContextVar("pending", default=None)
 
 
-def announce(notes: Iterable[Note]) -> None:
+def announce(notes: Iterable[Note], at_once: bool = False) -> None:
     """Raise the warnings among some notes: now, or at the end of `one_question`."""
-    if (pending := _pending.get()) is not None:
+    if (pending := _pending.get()) is not None and not at_once:
         pending.extend(notes)
         return
+    if pending is not None:  # leave a silent copy, so that the question raises each just once
+        notes = [each for each in notes if replace(each, warn=False) not in pending]
+        pending.extend(replace(each, warn=False) for each in notes)
     subjects: dict[Note, list[str]] = {}
     for note in dict.fromkeys(notes):
         if note.warn:

@@ -106,7 +106,15 @@ def _dask_client() -> Any:
     if (joblib := sys.modules.get("joblib.parallel")) is None:  # so no backend was chosen
         return None
     backend = joblib.get_active_backend()[0]
-    return None if backend.nesting_level else getattr(backend, "client", None)
+    if backend.nesting_level or (client := getattr(backend, "client", None)) is None:
+        return None
+    from distributed import get_worker
+
+    try:
+        get_worker()  # a task that waited for other tasks could leave them no thread
+    except ValueError:
+        return client
+    return None
 
 
 def _on_worker(function: Callable[..., Any], task: Any, shared: Any) -> Any:

@@ -27,7 +27,7 @@ def means(low, high, data, **options):
 
 def test_nhanes_known_answers():
     for model in means("lo", "hi", NHANES, weights="weight"):
-        results = model.fit(**DESIGN)
+        results = model.fit(guard=False, **DESIGN)
         assert_allclose(results.identified_set.iloc[0], [0.103550, 0.180178], atol=6e-7)
         assert_allclose(standard_errors(results), [0.005004, 0.007778], atol=6e-7)
         assert_allclose(results.conf_int().iloc[0], [0.0948, 0.1938], atol=6e-5)

@@ -60,7 +60,7 @@ def test_every_kind_of_label_column_gives_one_answer(built, fitted):
 
 def test_ids_that_may_have_merged_are_not_passed_over():
     model = formula("interval(lo, hi) ~ x", DATA)
-    with pytest.warns(mi.MomineqWarning, match="too long for its floats"):
+    with pytest.warns(mi.MomineqWarning, match="too long for their floats"):
         model.fit(**clusters(1000.0 * DATA.firm + LONG))
     with pytest.raises(mi.InputError, match="'05' may or may not be 5"):
         model.fit(**clusters(DATA.firm.astype(object).mask(DATA.index == 0, "05")))

@@ -328,7 +328,7 @@ def test_saving_pickling_processes_and_plots(tmp_path):
 @pytest.mark.parametrize(
     ("text", "options", "message"),
     [
-        ("x + state", {"absorb": "firm"}, "'state' is collinear with the fixed effects of 'firm'"),
+        ("state", {"absorb": "firm"}, "'state' is collinear with the fixed effects of 'firm'"),
         ("x + I(x + year)", {"absorb": ["firm", "year"]}, "combination of 'x' and the fixed"),
         ("x", {"absorb": "frim"}, "Did you mean 'firm'"),
         ("x", {"absorb": "y"}, "Every row is alone"),

@@ -83,7 +83,7 @@ def test_projecting_over_many_parameters_warns_before_the_search():
     text = ";".join(f"0 <= E[(1 + x{j}) * b{j}] <= 1" for j in range(5))
     results = formula(text, data, bounds={f"b{j}": FREE for j in range(5)}).fit()
     with pytest.warns(mi.MomineqWarning, match="project over 4.*'mr'"):
-        results.identified_set  # noqa: B018
+        results.conf_int(params="b0")
 
 
 def test_the_models_side_is_evaluated_once_a_cell():

@@ -123,6 +123,7 @@ def test_scan_finds_every_piece_that_a_grid_finds(seed):
     assert not any(results.test({"x": end}).reject for piece in pieces for end in piece)
 
 
+@pytest.mark.filterwarnings("ignore:RCC must project")
 def test_entry_game_summary(entry):
     results = conditional_entry_game(entry).fit(progress=False)
     frame, text = results.summary_frame(), str(results.summary())

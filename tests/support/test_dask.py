@@ -15,16 +15,18 @@ import momineq as mi
 POINTS = grid(a=np.linspace(-1, 1, 120), b=np.linspace(1, 3, 100))
 
 
+LOCAL = {
+    "host": "127.0.0.1",
+    "dashboard_address": None,
+    "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+    "worker_dashboard_address": "127.0.0.1:0",
+}
+
+
 @pytest.fixture(scope="module")
 def client():
-    options = {
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
-        "worker_dashboard_address": "127.0.0.1:0",
-    }
     with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        LocalCluster(n_workers=2, threads_per_worker=1, **LOCAL) as cluster,
         Client(cluster) as client,
     ):
         yield client
@@ -123,5 +125,15 @@ def test_a_worker_dies_midway(client, tmp_path):
     results = quick_fit(watched_model(Watched(tmp_path, fatal=True)), "mr")
     with parallel_config(backend="dask"):
         found = results.test_points(POINTS)
+        later = results.conf_int()
     assert (tmp_path / "died").exists()
+    assert_frame_equal(later, quick_fit(results.model, "mr").conf_int(), check_exact=True)
     assert_frame_equal(found, results.test_points(POINTS), check_exact=True)
+
+
+def test_a_cluster_with_one_thread(client):
+    client.retire_workers(list(client.nthreads())[1:])
+    assert sum(client.nthreads().values()) == 1
+    with parallel_config(backend="dask"):
+        found = replication(0)
+    assert_frame_equal(found, replication(0), check_exact=True)

@@ -17,6 +17,8 @@ def _fold(binary: Callable[[Any, Any], Any], *args: Any) -> Any:
 
 
 def _call(function: Callable[..., Any], *args: Any) -> Any:
+    if not all(map(np.size, args)):  # np.vectorize, for one, refuses empty arrays
+        return np.zeros(np.broadcast_shapes(*map(np.shape, args)))
     return np.asarray(function(*args), dtype=float)
 
 

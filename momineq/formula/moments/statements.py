@@ -34,9 +34,14 @@ from .tree import Node, add, walk
 
 
 def compile_statements(
-    formula: str, table: Table, bounds: Any, cells: Any, functions: Mapping[str, Callable[..., Any]]
+    formula: str,
+    table: Table,
+    bounds: Any,
+    cells: Any,
+    functions: Mapping[str, Callable[..., Any]],
+    known: Mapping[str, float] | None = None,
 ) -> Specification:
-    """Compile a moment formula."""
+    """Compile a moment formula, in which `known` names stand for numbers."""
     if bounds is None:
         raise InputError(
             "A moment formula needs `bounds`, whose keys name the parameters: for "
@@ -47,6 +52,7 @@ def compile_statements(
         parameters.names,
         table.names,
         functions,
+        {name: Node("number", (), float(value), name) for name, value in (known or {}).items()},
         has_data=True,
         explain=partial(explain_missing_column, frame=table.frame),
     )
@@ -144,6 +150,7 @@ def compile_statements(
         cells=sum(len(grid.names) for grid in used) or None,
         binned=binned,
         cellwise=structure.fixed if binned else structure.exogenous,
+        may_hide_cells=not instruments,
         corrects_skewness=True,
         steps=_steps(nodes, parameters.names, columns, len(first)),
         notes=list(dict.fromkeys(note for each in noted for note in each.notes)),

@@ -168,7 +168,12 @@ class Terms:
     def _function(self, nodes: list[Node], shape: tuple[int, ...], rows: int, axis: int) -> Batched:
         program = Program(nodes, self.parameters.names, self.columns)
         labels = [each.relation.text for each in self.statements]
-        function = Finite(Stacked(program, shape, rows), self.parameters, labels, axis)
+        equality = (
+            np.array([each.relation.symbol == "==" for each in self.statements])
+            if axis == 1
+            else None
+        )
+        function = Finite(Stacked(program, shape, rows), self.parameters, labels, axis, equality)
         return partial(_finished, self.finish, function) if self.finish and axis == 1 else function
 
     def _merge(

@@ -115,6 +115,10 @@ def _normcdf(x: Any) -> Any:
     return scipy.special.ndtr(x)
 
 
+def _normpdf(x: Any) -> Any:
+    return np.exp(-np.square(x) / 2) / np.sqrt(2 * np.pi)
+
+
 # Each function, with the least and the most arguments that it takes.
 FUNCTIONS: dict[str, tuple[Callable[..., Any], int, float]] = {
     "log": (np.log, 1, 1),
@@ -127,6 +131,7 @@ FUNCTIONS: dict[str, tuple[Callable[..., Any], int, float]] = {
     "isna": (isna, 1, 1),
     "logistic": (_logistic, 1, 1),
     "normcdf": (_normcdf, 1, 1),
+    "normpdf": (_normpdf, 1, 1),
     "bvncdf": (bvncdf, 3, 3),
 }
 

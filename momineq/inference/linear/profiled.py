@@ -27,6 +27,7 @@ _STIFF = 1e3  # the weight of the parameter space's constraints, beside that of 
 _ACCURACY = 2e-3  # of an end, in standard errors
 _NEAR_THE_END = 0.5  # in standard errors: such a test is compared with the interval
 _MANY, _CHEAP_STEPS = 6, 12  # with more parameters, so many cheap steps come first
+_DEEP = 10.0  # standard errors of slack, past which more does not count towards the middle
 _SPARE = 15  # draws that are minimised at first, beyond those above the quantile
 
 
@@ -84,6 +85,28 @@ class LinearProfile(LinearSearch):
     def _root(self, x: Array) -> Array:
         return np.linalg.norm(np.maximum(self._residuals(x)[0], 0), axis=1)
 
+    def _central(self, x: Array, held: Array) -> Array:
+        """Move to the middle of a flat minimum, so that the path there does not matter."""
+        t, gradients = self._residuals(x)
+        if (
+            not len(flat := np.flatnonzero((t > 1e-6).sum(axis=1) < self.form.size))
+            or self.form.size < 2
+        ):
+            return x
+        count, t, gradients = len(self._equality), t[flat], gradients[flat]
+        offsets = np.hstack([np.minimum(t, 0), t[:, :count] + _DEEP])
+        weights = np.tile(np.where(np.arange(offsets.shape[1]) < count, _STIFF, 1.0), (len(t), 1))
+        rows, x = np.concatenate([gradients, gradients[:, :count]], axis=1), x.copy()
+        moved = (
+            x[flat]
+            + least_hinges(
+                rows, weights, offsets * weights, held[flat], np.zeros(len(t)), 0 * x[flat]
+            )[1]
+        )
+        level = self._root(moved) < self._root(x[flat]) + 1e-4
+        x[flat[level]] = moved[level]
+        return x
+
     def _draws(
         self, x: Array, held: Array, alpha: float, moves: Array, pvalues: bool = False
     ) -> tuple[Array, Array]:
@@ -93,6 +116,7 @@ class LinearProfile(LinearSearch):
         statistic. `moves` (points, draws, size) holds each draw's last minimiser, which gives a
         good upper bound. It is updated, and is NaN at first.
         """
+        x = self._central(x, held)
         (t, errors, _), kappa, count = (
             self.form.t_values(x),
             self._method.kappa,

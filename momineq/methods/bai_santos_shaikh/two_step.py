@@ -34,6 +34,7 @@ from ...numerics.base import CHUNK, Array
 from ...numerics.solvers.qp import matrix_root
 from ...numerics.space import Constraint, ParameterFunction
 from ...resampling.draws import Resampled
+from .far_region import with_far_region
 from .search import SmoothMaxTest, chunked_max
 
 
@@ -247,7 +248,14 @@ class TwoStep(ProjectedMethod):
         """Take the fast search of a linear model where it serves."""
         fast = None if self.recentring(question.about(target)) else self._linear
         found = fast.conf_set(target, question.alpha) if fast else None
-        return found.noting(PROJECTED) if found else super().conf_set(target, question)
+        if found:
+            return found.noting(PROJECTED)
+        found = super().conf_set(target, question)
+        if not (self.form and self.own_errors and isinstance(self.statistic, MaxStatistic)):
+            return found
+        return with_far_region(
+            found, target, self.form, partial(self.compare, question=question), question.alpha
+        )
 
 
 @dataclass(frozen=True)

@@ -230,7 +230,7 @@ class MomentMonteCarlo(MonteCarlo, MomentMethod):
 
     def _quick_posterior(self) -> Posterior | None:
         options = self.options
-        if not self._convex or options.as_published or options.prior or options.start != "normal":
+        if not self._convex or options.prior or options.start != "normal":
             return None
         return sample_one_mode(self.criterion, self._count, self.settings.seed)
 

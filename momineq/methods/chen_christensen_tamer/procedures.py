@@ -342,8 +342,7 @@ class MonteCarlo(Method):
             return notes
         if not self.posterior.particles.acceptance:  # no particle was moved
             size = f"effective sample size {self.posterior.particles.effective_size:,.0f}"
-            text = self.info.departure(f"importance sampling gives the particles, with the {size}")
-            return [*notes, Note(f"{text}.", minor=True)]
+            return [*notes, Note(f"Sampler: adaptive importance sampling, {size}.", minor=True)]
         particles, box, space = (
             self.posterior.particles,
             self.posterior.scaling.space,

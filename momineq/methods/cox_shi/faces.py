@@ -33,12 +33,18 @@ class Face(NamedTuple):
     slack: Array  # (rows,)
     forced: Array  # (rows,): rows that bind only because they must
     price: float  # the rise in half the statistic for each step along the direction
+    multipliers: Array  # (moments,), in the units of the form
 
 
 class Faces:
-    """The model's quadratic programs, with the covariance held at the point `x`."""
+    """The model's quadratic programs, with the covariance held at the point `x`.
 
-    def __init__(self, form: LinearForm, eliminated: Array, x: Array) -> None:
+    Given the `multipliers` there, they also allow for the covariance's slope.
+    """
+
+    def __init__(
+        self, form: LinearForm, eliminated: Array, x: Array, multipliers: Array | None = None
+    ) -> None:
         problem, self._x = form.problem, x
         covariance = problem.covariance.matrix(form.points(x[None]))[0] / np.outer(
             problem.errors, problem.errors
@@ -53,6 +59,13 @@ class Faces:
         self.may_bind = (np.arange(len(self.offsets)) < len(errors)) | (
             np.abs(self._free) > 1e-9
         ).any(axis=1)
+        self._errors, self._tilt = errors, np.zeros(len(x))
+        if multipliers is not None:  # by the envelope theorem the statistic falls at this rate
+            scaled, moved = multipliers / problem.errors, form.points(x + 0.01 * np.eye(len(x)))
+            self._tilt = (
+                problem.covariance.matrix(moved) @ scaled @ scaled
+                - multipliers @ covariance @ multipliers
+            ) / 0.01
         self._ranks: dict[bytes, int] = {}
 
     def rank(self, rows: Array) -> int:
@@ -101,19 +114,27 @@ class Faces:
         )
         curvature = 1e-7 * np.eye(size + count)
         curvature[size:, size:] += self._correlation[np.ix_(rows, rows)]
-        cost = np.append(-(price or 0.0) * direction, np.zeros(count))
+        cost = np.append(-(price or 0.0) * direction - self._tilt / 2, np.zeros(count))
         if (found := small_program(cost, matrix, low, high, curvature)) is None:
             return None
         solution, dual = found
         multipliers, forced = solution[size:], np.zeros_like(rows)
         forced[rows] = (multipliers < 2 * _LEAST_MULTIPLIER) & ~self.equality[rows]
-        root = np.sqrt(multipliers @ curvature[size:, size:] @ multipliers)
+        root = np.sqrt(
+            np.maximum(
+                multipliers @ curvature[size:, size:] @ multipliers - self._tilt @ solution[:size],
+                0,
+            )
+        )
+        whole = np.zeros(len(rows))
+        whole[rows] = multipliers
         return Face(
             self._x + solution[:size],
             float(root),
             -self.offsets - moments @ solution,
             forced,
             -dual[-1] if price is None else price,
+            whole[: len(self._errors)] / self._errors,
         )
 
     def farthest(

@@ -87,6 +87,24 @@ class RefinedConditional(MomentMethod):
         found = None if recentring else self._linear_set(target, question.alpha, test)
         return found or invert_after_elimination(self, target, question, test)
 
+    def advice(self, subject: Sequence[Constraint] | ParameterFunction) -> list[Note]:
+        """Warn before a projection over many parameters."""
+        functions = (
+            [subject]
+            if isinstance(subject, ParameterFunction)
+            else [each.value for each in subject]
+        )
+        if not functions or self.problem.equality.all():
+            return []
+        named = ParameterFunction(np.any([each.uses for each in functions], axis=0))
+        if (count := self._projected(named)) <= _SLOW:
+            return []
+        text = (
+            f"{self.info.label} must project over {count} other parameters, which is conservative "
+            "and can be slow. method='mr' gives shorter intervals, and sooner."
+        )
+        return [Note(text, warn=True)]
+
     def _linear_set(
         self, target: ParameterFunction, alpha: float, test_of: Callable[[Elimination], Inversion]
     ) -> ConfidenceSet | None:
@@ -124,10 +142,10 @@ class RefinedConditional(MomentMethod):
         pieces = along_the_path(ends, form, margins, roots, least)
         return None if pieces is None else ConfidenceSet(pieces, test.notes)
 
-    def _projected(self, target: ParameterFunction | None = None) -> int:
+    def _projected(self, target: ParameterFunction) -> int:
         """Count the nuisance parameters that cannot be eliminated."""
         problem, space = self.problem, self.problem.space
-        held = space.pinned | (False if target is None else target.uses)
+        held = space.pinned | target.uses
         return int((~eliminable(problem, space, held) & ~held).sum())
 
     @cached_property
@@ -171,12 +189,6 @@ class RefinedConditional(MomentMethod):
                 "Compare method='rsw'."
             )
             notes.append(Note(text, warn=True))
-        if (count := self._projected() - 1) > _SLOW and not self.problem.equality.all():
-            text = (
-                f"{self.info.label} must project over {count} other parameters, which is "
-                "conservative and can be slow. method='mr' gives shorter intervals, and sooner."
-            )
-            notes.append(Note(text, warn=True, on_specification=False))
         return notes
 
 

@@ -70,7 +70,7 @@ class FaceSearch(LinearSearch):
     ) -> tuple[Array, float] | None:
         (eliminated, test), form = self._prepared(direction), self.form
         roots = root_quantiles(len(form.offsets), alpha, form.problem.vce.df) - MARGIN
-        faces, price, best = Faces(form, eliminated, x), 2.0, None
+        faces, price, best, duals = Faces(form, eliminated, x), 2.0, None, None
         if (start := faces.binding(direction, min(1.5, limit - x @ direction))) is None:
             return None
         rows, x = start
@@ -82,12 +82,12 @@ class FaceSearch(LinearSearch):
             return face and (float(face.x @ direction), face)
 
         for _ in range(12):
-            faces = Faces(form, eliminated, x)
+            faces = Faces(form, eliminated, x, duals)
             if not rows.any() or (found := faces.search(rows, judge)) is None:
                 return None
             (rows, face), allowed, held_at = found, roots[faces.rank(found[0])], x
             for _ in range(6):  # update the covariance, until the test itself accepts the point
-                x, price, own = face.x, face.price, test(face.x, alpha)
+                x, price, duals, own = face.x, face.price, face.multipliers, test(face.x, alpha)
                 size, critical = np.sqrt([own.statistic[0], own.critical_value[0]])
                 if size <= critical and abs(size - face.size) < 5 * MARGIN:
                     break
@@ -97,7 +97,7 @@ class FaceSearch(LinearSearch):
                     else allowed
                 )
                 if (
-                    again := Faces(form, eliminated, x).farthest(
+                    again := Faces(form, eliminated, x, duals).farthest(
                         rows, direction, allowed - MARGIN, price
                     )
                 ) is None:
@@ -146,13 +146,18 @@ class FaceSearch(LinearSearch):
                 return None
             rows, x = start
         tried.append(test(x, alpha))
+        duals = None
         for _ in range(3 if 1e-8 < tried[0].pvalue[0] < 1 and rows.any() else 0):
-            faces = Faces(form, eliminated, x)
+            faces = Faces(form, eliminated, x, duals)
             if (found := faces.search(rows, judge)) is None:
                 break
-            rows, x = found[0], found[1].x
+            rows, last = found
             for _ in range(2):
-                x = (Faces(form, eliminated, x).best(rows, direction, None) or found[1]).x
+                last = (
+                    Faces(form, eliminated, last.x, last.multipliers).best(rows, direction, None)
+                    or last
+                )
+            x, duals = last.x, last.multipliers
             tried.append(test(x, alpha))
         best = max(tried, key=lambda each: each.pvalue[0])
         if not form.rejects_far_values(np.sqrt(best.critical_value[0])):
@@ -166,6 +171,9 @@ class FaceSearch(LinearSearch):
                 step, near = (x - end) @ direction, Faces(form, eliminated, end)
                 own = near.binding_here()
                 if face := near.best(own, direction, None, step):
-                    face = Faces(form, eliminated, face.x).best(own, direction, None) or face
+                    face = (
+                        Faces(form, eliminated, face.x, face.multipliers).best(own, direction, None)
+                        or face
+                    )
                     tried.append(test(face.x, alpha))
         return max(tried, key=lambda each: each.pvalue[0]).noting(PROJECTED)

@@ -1,5 +1,7 @@
 """Starting points for searches over a space."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..base import Array, Batched, nonzero
@@ -87,6 +89,8 @@ def feasible(scaling: Scaling, points: Array) -> Array:
     if inside.any() or not scaling.size:
         return moved[inside]
     if not space.is_polyhedron:
+        if len(crossings := _crossings(scaling, moved)):
+            return crossings
         return scatter(scaling, moved, 500, np.random.default_rng(0))[:10]
     axes = np.diag(scaling.scale)[:, ~space.pinned]
     values, normals, equality = scaling.linearise(moved[:1], axes)
@@ -95,6 +99,34 @@ def feasible(scaling: Scaling, points: Array) -> Array:
     if step is None:
         return points[:0]
     moved, inside = scaling.repair(moved[:1] + axes @ step)
+    return moved[inside]
+
+
+def _crossings(scaling: Scaling, points: Array) -> Array:
+    """Bisect towards points across a curved equality, which may be too flat to have a slope."""
+    space = scaling.space
+    curved = [each for each in space.constraints if each.equality and each.value.slope is None]
+    if len(curved) != 1:
+        return points[:0]
+    value, others = (
+        curved[0].value,
+        tuple(each for each in space.constraints if each is not curved[0]),
+    )
+    around = scatter(
+        Scaling(replace(space, constraints=others), scaling.sensitivity),
+        points,
+        60,
+        np.random.default_rng(0),
+    )
+    sign = np.sign(value(points[:1]))
+    across = around[sign * value(around) <= 0]
+    far = across[np.argsort(np.linalg.norm((across - points[0]) @ scaling.inverse.T, axis=1))[:3]]
+    near = np.repeat(points[:1], len(far), axis=0)
+    for _ in range(30 * bool(len(far))):
+        middle = (near + far) / 2
+        crossed = (sign * value(middle) <= 0)[:, None]
+        near, far = np.where(crossed, near, middle), np.where(crossed, middle, far)
+    moved, inside = scaling.repair(far)
     return moved[inside]
 
 

@@ -1,6 +1,7 @@
 """The cone ``{h >= 0 : h @ free = 0}``, whose rays eliminate `u` from ``rows + free @ u <= 0``."""
 
 import numpy as np
+import scipy
 
 from ..base import Array, NumericalFailure, chunks, nonzero
 from .lp import LinearProgram
@@ -16,19 +17,22 @@ def widest_support(free: Array, signed: Array) -> Array:
     Rows marked `signed` may take either sign, and always count. One linear program finds them
     all: maximise ``sum(t)`` with ``h = t + s``, ``0 <= t <= 1`` and ``s >= 0``.
     """
-    size, width = free.shape
-    free = np.where(np.abs(free) > _ZERO, free, 0.0)
+    # The signed rows balance whatever they span, so only the rest of the space constrains h.
+    rest = scipy.linalg.null_space(free[signed], 1e-7) if signed.any() else np.eye(free.shape[1])
+    free = free[~signed] @ rest
+    (size, width), free = free.shape, np.where(np.abs(free) > _ZERO, free, 0.0)
+    if not size or not width:
+        return np.ones_like(signed)
+    upper = np.concatenate([np.ones(size), np.full(size, 1e7)])
     program = LinearProgram(
-        np.hstack([free.T, free.T]),
-        np.zeros(width),
-        np.zeros(width),
-        lower=np.concatenate([np.zeros(size), np.where(signed, -np.inf, 0.0)]),
-        upper=np.concatenate([np.ones(size), np.full(size, 1e7)]),
+        np.hstack([free.T, free.T]), np.zeros(width), np.zeros(width), 0 * upper, upper
     )
     _, x = program.minimise(np.concatenate([-np.ones(size), np.zeros(size)]))
     if x is None:
         raise NumericalFailure("the linear program for the active inequalities has no solution")
-    return signed | (x[:size] > 0.5)
+    found = signed.copy()
+    found[~signed] = x[:size] > 0.5
+    return found
 
 
 def extreme_rays(free: Array, most: int | None = None) -> Array | None:

@@ -108,12 +108,18 @@ def minimise_squares(
 
 
 def minimise_affine(
-    residuals: Batched, slopes: Array, equality: Array, scaling: Scaling, point: Array
+    residuals: Batched,
+    slopes: Array,
+    equality: Array,
+    scaling: Scaling,
+    point: Array,
+    exact: bool = True,
 ) -> Array:
     """Solve one problem with affine residuals exactly, from a point (1, dimension) of the space.
 
     The damping only picks the shortest among equally good steps, so it is set by the flattest row
-    that is violated. The answer stands once a further step gains nothing.
+    that is violated. The answer stands once a further step gains nothing. Unless `exact`, it need
+    only be a start for another search.
     """
     now, lengths = residuals(point), np.vecdot(slopes, slopes)
     value = sum_of_squares(now, equality)[0]
@@ -133,7 +139,7 @@ def minimise_affine(
         point, now, value = moved, found, value - gain
         if gain < 1e-9 * value or (np.abs(step).max() < 3 and flattest > 1e-3):
             return point
-    if value < _NOTHING:
+    if value < _NOTHING or not exact:
         return point
     raise NumericalFailure("the search for the best fit of linear moments did not converge")
 

@@ -62,7 +62,7 @@ class Surrogate:
         spread = np.linalg.norm((points - middle) @ inverse, axis=1).mean()
         distance = np.linalg.norm((known - middle) @ inverse, axis=1)
         near = np.argsort(distance, kind="stable")[: _NEIGHBOURS * self._scaling.size]
-        anchor, scale = near[0], max(2 * spread, self._shortest, distance[near[0]])
+        anchor, scale = near[0], max(2 * spread, self._shortest, distance[near[0]]) or 1.0
         steps = np.column_stack([(known[near] - known[anchor]) @ inverse / scale, near * 0 + 1])
         weight = (1 + (distance[near, None] / scale) ** 2) ** -1.5
         slopes = np.linalg.lstsq(

@@ -1,0 +1,115 @@
+"""The error that a first stage adds to the moments, through their slopes in its estimates.
+
+Newey and McFadden, "Large Sample Estimation and Hypothesis Testing", section 6.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from ..data.first_stage import FirstStage
+from ..data.sample import Sample
+from ..exceptions import InputError, listing
+from ..moments.base import Moments, Specification
+from ..moments.extra_noise import AffineLoadings
+from ..moments.general import GeneralMoments
+from ..moments.layout import Layout
+from ..numerics.base import Array, Batched
+
+_SHORT, _LONG = 1e-5, 1.0  # steps in the first stage, in its standard errors
+_UNEVEN = 0.5  # by which the two steps' slopes differ if the moments step
+
+
+@dataclass(frozen=True, eq=False)
+class Slopes:
+    """The means' slopes in the normals behind the first stage's error, as loadings."""
+
+    ahead: list[Moments]
+    behind: list[Moments]
+    step: float
+
+    def __call__(self, points: Array) -> Array:
+        """Take the differences."""
+        pairs = zip(self.ahead, self.behind, strict=True)
+        return np.stack([(a.mean(points) - b.mean(points)) / self.step for a, b in pairs], axis=2)
+
+
+def with_first_stage(
+    specification: Specification,
+    moments_at: Callable[[pd.Series], Moments],
+    stage: FirstStage,
+    labels: Sequence[str],
+    sample: Sample,
+) -> Specification:
+    """Count the first stage's error. `moments_at` builds the moments at other estimates."""
+    values, (root, scores) = stage.values(labels), stage.directions(labels, sample)
+    moments, parameters = specification.moments, specification.parameters
+    if not root.size:
+        raise InputError(
+            f"The first stage's {listing(labels)} have no variance. Pass them as plain numbers."
+        )
+
+    def moved(step: float) -> list[Moments]:
+        found = [moments_at(values + step * column) for column in root.T]
+        if any(not np.array_equal(each.layout.cell, moments.layout.cell) for each in found):
+            raise InputError(
+                "The cells move with the first stage. Make them first, and pass their labels as "
+                "`cells`."
+            )
+        return found
+
+    slopes: Batched = Slopes(moved(_SHORT), [moments] * root.shape[1], _SHORT)
+    probes = parameters.probes(len(parameters.names) + 3)
+    coarse = Slopes(moved(_LONG), moved(-_LONG), 2 * _LONG)
+    fine, long = slopes(probes[:3]), coarse(probes[:3])
+    if (
+        np.linalg.norm(fine - long, axis=(0, 1)) > _UNEVEN * np.linalg.norm(long, axis=(0, 1))
+    ).any():
+        slopes = coarse  # a short step would miss the jumps, or fall on one
+    if specification.structure.is_linear:
+        slopes = AffineLoadings.read_off(slopes, probes)
+    where = "independent of the rows" if scores is None else "on the same rows"
+    found = specification.with_noise(slopes, f"first stage ({where})")
+    return found if scores is None else _on_the_rows(specification, found, slopes, scores)
+
+
+def _on_the_rows(
+    plain: Specification, noisy: Specification, slopes: Batched, scores: Array
+) -> Specification:
+    """Add each row's part of the first stage's error to its moments, so that clusters apply."""
+    moments, old = plain.moments, plain.moments.layout
+    layout = Layout.plain(old.names.tolist(), old.equality, old.rows)
+    weights = 1.0 if old.rows.sampling is None else old.rows.sampling
+    influence = old.nobs * scores / weights
+    influence -= (influence @ old.rows.shares)[:, None]
+    rows = partial(_rows, moments, slopes, influence)
+    size = len(plain.parameters.names)
+    structure = replace(
+        noisy.structure,
+        fixed=noisy.structure.fixed & old.whole.all(),
+        exogenous=np.zeros(size, dtype=bool),
+    )
+    return replace(
+        noisy,
+        moments=GeneralMoments(layout, rows),
+        structure=structure,
+        noise=plain.noise,
+        conditioning=None,
+        corrects_skewness=False,
+    )
+
+
+def _rows(moments: Moments, slopes: Batched, influence: Array, points: Array) -> Array:
+    """Give (points, moments, rows). A cell's moment is centred in it, and keeps its mean."""
+    layout, mean = moments.layout, moments.mean(points)[:, :, None]
+    values = moments.values(points)[:, layout.statement] - mean / layout.shares[:, None]
+    return (
+        (values * layout.member[layout.cell])[..., layout.row_of]
+        + mean
+        + slopes(points) @ influence
+    )

@@ -1,0 +1,227 @@
+"""Moments from the user's own function: its cells, its first stage and its simulation draws."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..data.cells import Cells, Instrument, coordinates, make_cells
+from ..data.columns import plain
+from ..data.first_stage import FirstStage
+from ..data.sample import Sample
+from ..exceptions import InputError, counted, listing
+from ..moments.base import Moments, Specification, varies_in_cells
+from ..moments.extra_noise import AffineLoadings
+from ..moments.function import UserFunction, plain_layout, read_weights
+from ..moments.general import GeneralMoments
+from ..moments.layout import Layout, Structure
+from ..moments.neighbours import Conditioning
+from ..moments.parameters import Finite, Parameters, magnitudes
+from ..moments.separable import Affine, SeparableMoments
+from ..moments.simulated import Simulated, read_shocks
+from ..numerics.base import Array, Batched
+from ..support import checks
+from ..support.notes import Note
+from .first_stage import with_first_stage
+
+
+@dataclass(frozen=True, eq=False)
+class FunctionArguments:
+    """The arguments of `MomentInequalityModel` that say what its function means."""
+
+    relation: Any
+    names: Sequence[str] | None
+    linear: bool
+    vectorized: bool
+    weights: Mapping[str, Any]
+    cells: Any = None
+    first_stage: Any = None
+    shocks: Any = None
+
+
+def from_function(
+    function: Callable[..., Any], data: Any, parameters: Parameters, given: FunctionArguments
+) -> tuple[Specification, Sample]:
+    """Compile the user's function, on the model's own copy of the data."""
+    checks.choice("linear", given.linear, (False, True))
+    checks.choice("vectorized", given.vectorized, (False, True))
+    stage, keywords = FirstStage.read(given.first_stage), dict[str, Any]()
+    batches, notes = ([], []) if given.shocks is None else read_shocks(given.shocks)
+    if stage:
+        keywords["first_stage"] = stage.values(stage.estimates.labels)
+    if batches:
+        keywords["shocks"] = batches[0]
+    user = UserFunction(function, data, parameters, given.vectorized, keywords=keywords)
+    assert user.shape is not None
+    rows, kept = read_weights(user.data, user.shape[0], given.weights)
+    sample = Sample.on_rows(user.data, kept, rows, given.weights)
+    columns, relations = plain_layout(
+        rows, user.shape[1], given.relation, user.columns if given.names is None else given.names
+    )
+    layout, conditioning, grid = _in_cells(columns, given.cells, sample)
+    signs = np.where(relations == ">=", -1.0, 1.0)
+
+    def build(user: UserFunction) -> tuple[Moments, Structure, Batched]:
+        signed = (
+            Simulated(user, batches, layout, signs, kept) if batches else _Signed(user, signs, kept)
+        )
+        guarded = Finite(signed, parameters, columns.names.tolist(), 1, columns.equality)
+        if given.linear:
+            return *_read_off(guarded, columns, layout, parameters), signed
+        return GeneralMoments(layout, guarded), Structure.unknown(len(parameters.names)), signed
+
+    moments, structure, signed = build(user)
+    if (idle := listing(_idle(signed if batches else user, parameters))) and given.linear:
+        raise InputError(f"bounds names {idle}, which no moment uses. Remove it from bounds.")
+    if idle:
+        notes.append(
+            Note(
+                f"No moment changes with {idle} at the values tried. Check the function.", warn=True
+            )
+        )
+    found = Specification(
+        parameters,
+        moments,
+        structure,
+        relations[layout.statement],
+        conditioning=conditioning,
+        cells=len(layout.member) if grid else None,
+        cellwise=structure.exogenous,
+        may_hide_cells=grid is None,
+        corrects_skewness=grid is not None,
+        expensive=not (given.linear or given.vectorized),
+        notes=notes + (grid.notes if grid else []),
+    )
+    if isinstance(signed, Simulated):
+        source, count = signed.loadings, sum(map(len, batches))
+        probes = parameters.probes(len(parameters.names) + 3)
+        found = found.with_noise(
+            AffineLoadings.read_off(source, probes) if given.linear else source,
+            f"simulation ({count:,} draws)",
+        )
+        found = replace(found, shocks=count)
+    if stage:
+
+        def moments_at(values: pd.Series) -> Moments:
+            return build(user.given(repr(values.tolist()), first_stage=values))[0]
+
+        found = with_first_stage(found, moments_at, stage, stage.estimates.labels, sample)
+    return found, sample
+
+
+def _in_cells(
+    columns: Layout, cells: Any, sample: Sample
+) -> tuple[Layout, Conditioning | None, Cells | None]:
+    """Make each column a moment in each cell, as ``E[... | cell]`` does."""
+    if cells is None:
+        return columns, None, None
+    name, labels = (
+        cells if isinstance(cells, str) else "cell",
+        sample.labels(cells, "cells").iloc[sample.rows],
+    )
+    if gaps := int(labels.isna().sum()):
+        raise InputError(
+            f"cells is missing in {counted(gaps, 'row')}. Fill in those labels, or leave the rows "
+            "out."
+        )
+    instrument = Instrument.of(name, plain(labels, name, as_labels=True), as_labels=True)
+    grid, every = (
+        make_cells([instrument], columns.rows, 0, labels=instrument),
+        np.arange(len(labels)),
+    )
+    statement, cell = np.divmod(np.arange(columns.size * len(grid.names)), len(grid.names))
+    names = [f"{columns.names[s]} [{grid.names[c]}]" for s, c in zip(statement, cell, strict=True)]
+    layout = Layout(
+        np.array(names, dtype=object),
+        columns.equality[statement],
+        statement,
+        cell,
+        grid.member(every),
+        every,
+        columns.rows,
+    )
+    return (
+        layout,
+        Conditioning(coordinates([instrument], every), np.zeros((0, len(every))), layout.counts),
+        grid,
+    )
+
+
+def _idle(function: Batched, parameters: Parameters) -> list[str]:
+    """Name the free parameters that change no value of the function."""
+    # A step function may be flat over nearly all of a wide box.
+    probes = np.vstack([parameters.probes(12), magnitudes(parameters.box)[[0, -1]]])
+    probes, left = np.vstack([probes, probes[:1]]), np.flatnonzero(~parameters.box.pinned).tolist()
+    for point, other in zip(probes, probes[::-1], strict=True):
+        if left:
+            base, axes = function(point[None]), np.eye(len(point), dtype=bool)
+            moved = {j: np.where(axes[j], other, point)[None] for j in left}
+            left = [j for j in left if np.array_equal(function(moved[j]), base, equal_nan=True)]
+    return [parameters.names[j] for j in left]
+
+
+def _read_off(
+    function: Batched, columns: Layout, layout: Layout, parameters: Parameters
+) -> tuple[Moments, Structure]:
+    """Find the intercept and slopes of an affine function, and check them at other points."""
+    box, origin = parameters.box, parameters.box.clip(np.zeros(len(parameters.names)))
+    size = len(origin)
+    features = np.zeros((1 + size, columns.size, layout.rows.size))
+    features[0] = base = function(origin[None])[0]
+    fixed, level = np.ones(size, dtype=bool), np.abs(base).max(axis=1)
+    for j in np.flatnonzero(~box.pinned):
+        room = max(box.upper[j] - origin[j], box.lower[j] - origin[j], key=abs)
+        length = max(1.0, abs(origin[j]))
+        # Lengthen the step until the change stands well above the rounding of the values.
+        for _ in range(4):
+            point = origin.copy()
+            point[j] += np.sign(room) * min(length, abs(room))
+            change = function(point[None])[0] - base
+            moved = np.abs(change).max(axis=1)
+            wanted = (level[moved > 0] / moved[moved > 0]).max(initial=0) if moved.any() else 1e12
+            if wanted < 10 or length >= abs(room):
+                break
+            length *= 2.0 ** np.ceil(np.log2(wanted))
+        constant = np.ptp(change, axis=1) <= 1e-14 * (level + moved)
+        change[constant] = np.median(change[constant], axis=1, keepdims=True)
+        features[1 + j], fixed[j] = change / (point[j] - origin[j]), constant.all()
+    slope = np.repeat(np.eye(size, 1 + size, 1)[:, :, None], columns.size, axis=2)
+    coefficients = Affine(np.repeat(np.append(1.0, -origin)[:, None], columns.size, axis=1), slope)
+    moments = SeparableMoments(
+        layout, features, coefficients, np.ones(features.shape[:2], dtype=bool)
+    )
+
+    probes = parameters.probes(8)
+    for point in np.vstack([probes, box.clip(1e3 * probes[-2:]), box.clip(-1e3 * probes[-2:])]):
+        actual = function(point[None])[0]
+        terms = np.append(1.0, np.abs(point - origin)) @ np.abs(features).max(axis=2)
+        wrong = np.abs(actual - moments.values(point[None])[0]).max(axis=1) > 1e-10 * terms
+        if wrong.any():
+            raise InputError(
+                f"linear=True, but moment {columns.names[wrong.argmax()]!r} is not affine in the "
+                f"parameters: it leaves the straight line at {parameters.describe(point)}. "
+                "Use linear=False."
+            )
+    if layout is columns:
+        return moments, Structure.linear(fixed, fixed)
+    return moments, Structure.linear(
+        fixed & layout.whole.all(), ~np.any(varies_in_cells(features[1:], layout), axis=1)
+    )
+
+
+@dataclass(frozen=True)
+class _Signed:
+    """The moments as ``<= 0``, at the rows that are kept."""
+
+    function: Batched
+    signs: Array
+    kept: Array
+
+    def __call__(self, points: Array) -> Array:
+        values = self.function(points)
+        values = values if self.kept.all() else values[..., self.kept]
+        return values if (self.signs > 0).all() else values * self.signs[:, None]

@@ -1,0 +1,73 @@
+"""Accepted values that lie far from the rest, in a linear model.
+
+Far away a t value levels off, while a resample that misses a cell's few distinct rows has almost no
+variance, and so a huge t value. The critical value can then exceed the statistic without end.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import scipy
+
+from ...inference.answers import ConfidenceSet
+from ...inference.linear.form import LinearForm
+from ...numerics.base import Array
+from ...numerics.space import ParameterFunction
+from ...support.notes import Note
+
+_FAR = 1e4  # standard errors
+_INFLATED = 1.3  # times Bonferroni's critical value
+_TRIED, _KEPT, _ROUNDS = 60, 6, 8  # directions in each round, the best of them, and rounds
+_NO_VARIANCE = Note(
+    "The test accepts values without end, because some resamples of a cell with few rows, or few "
+    "unusual rows, have almost no variance. Join thin cells with `cells`, or use studentize=False",
+    warn=True,
+)
+
+
+def with_far_region(
+    found: ConfidenceSet,
+    target: ParameterFunction,
+    form: LinearForm,
+    compare: Callable[[Array], tuple[Array, Array]],
+    alpha: float,
+) -> ConfidenceSet:
+    """Search the directions for endless accepted values, extend the set to them, and warn."""
+    if not found.pieces or target.slope is None or len(form.room) >= 2 * form.size:
+        return found
+    rng, bonferroni = np.random.default_rng(0), -scipy.special.ndtri(alpha / len(form.sides[0]))
+    tried = rng.standard_normal((20 * _TRIED, form.size))
+    pieces, inflated = found.pieces, compare(form.problem.centre[None])[1][0] > 2 * bonferroni
+    for turn in range(_ROUNDS):
+        tried = _FAR * tried / np.linalg.norm(tried, axis=1, keepdims=True)
+        if not len(tried := tried[(tried @ form.normals.T <= form.room).all(axis=1)]):
+            break
+        tried = (
+            tried[np.argsort(form.t_values(tried)[0].max(axis=1))[:_TRIED]] if not turn else tried
+        )
+        statistic, critical = compare(form.points(tried))
+        if (accepted := statistic <= critical).any():
+            inflated |= bool((statistic[accepted] > _INFLATED * bonferroni).any())
+            pieces = _extended(
+                pieces, target(form.points(tried[accepted])), form.direction(target)[2]
+            )
+        best = tried[np.argsort(statistic / np.maximum(critical, 1e-3))[:_KEPT]]
+        moved = best.repeat(_TRIED // _KEPT, axis=0)
+        tried = np.vstack([best, moved + _FAR * 0.3 * 0.7**turn * rng.standard_normal(moved.shape)])
+    endless = np.isinf([pieces[0][0], pieces[-1][1]]).any()
+    return replace(found, pieces=pieces).noting(*[_NO_VARIANCE] * bool(endless and inflated))
+
+
+def _extended(
+    pieces: list[tuple[float, float]], values: Array, unit: float
+) -> list[tuple[float, float]]:
+    """Open each end beyond which far values are accepted. Where those begin is not sought."""
+    pieces, room = list(pieces), 1e-3 * _FAR * unit
+    if values.min() < pieces[0][0] - room:
+        pieces[0] = -np.inf, pieces[0][1]
+    if values.max() > pieces[-1][1] + room:
+        pieces[-1] = pieces[-1][0], np.inf
+    return pieces
