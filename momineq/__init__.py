@@ -13,6 +13,7 @@ from .models.event_study import event_study_bounds
 from .models.likelihood import LikelihoodModel
 from .models.moment_model import MomentInequalityModel
 from .models.standalone import conditional_chi2_test, inequality_test, stepdown
+from .models.treatment import ImperfectIV, LeeBounds, ManskiBounds
 from .report.comparison import plot_conf_int, summary_col
 from .report.hypothesis_test import HypothesisTest
 from .results.bootstrap import NumericalBootstrapResults
@@ -27,9 +28,12 @@ __all__ = [
     "EmptySetWarning",
     "EventStudyResults",
     "HypothesisTest",
+    "ImperfectIV",
     "InputError",
+    "LeeBounds",
     "LikelihoodModel",
     "LikelihoodResults",
+    "ManskiBounds",
     "MomentInequalityModel",
     "MomentInequalityResults",
     "MomineqError",

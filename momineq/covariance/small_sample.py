@@ -14,6 +14,7 @@ import scipy
 from ..exceptions import listing
 from ..moments.base import VarianceEstimator
 from ..moments.dependence import Dependence
+from ..moments.estimates import NormalLimit
 from ..moments.layout import Layout
 from ..numerics.base import Array
 from ..support.notes import Note
@@ -92,6 +93,9 @@ def corrected(
     gives the statements at some parameter value, less what the instruments explain.
     """
     dependence, notes = vce.dependence, design_notes(vce.dependence)
+    if isinstance(dependence, NormalLimit) and np.isfinite(df := dependence.df(2)):
+        wider = np.full(len(layout.member), 1.0 if takes_df else widening(df))
+        return replace(vce, scale=wider, widened=wider, df=df if takes_df else np.inf), notes
     unweighted_rows = dependence.unit_name == "rows" and layout.weights is None
     if unweighted_rows and dependence.correction != "standard" and np.isinf(dependence.df(2)):
         return vce, notes

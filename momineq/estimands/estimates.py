@@ -22,6 +22,8 @@ from .moments import MomentEstimand
 class EstimateMoments(MomentEstimand):
     """A formula over estimates that are about normal. Its rows are stand-ins for their noise."""
 
+    uses_rows = False
+
     def __init__(self, formula: str, estimates: Estimates, bounds: Any, constraints: Any) -> None:
         found = compile_on_estimates(formula, estimates, bounds)
         rows, self.text = found.moments.layout.rows, ParameterText(found.parameters.names)

@@ -33,6 +33,7 @@ class MomentEstimand(Estimand):
     """Any estimand that is defined by a `MomentSystem`."""
 
     system: MomentSystem
+    uses_rows = True  # its moments are means of real rows, and not stand-ins for a normal limit
 
     @property
     def relations(self) -> pd.Series:
@@ -73,7 +74,7 @@ class MomentEstimand(Estimand):
                 f"Subsampling cannot count the error of the {errors[0]}, which no subsample "
                 "repeats. Use method='mr'."
             )
-        guard = options.guard and self.sample.is_real
+        guard = options.guard and self.uses_rows
         problem = system.problem(cov_spec, kind.info, guard, arguments.settings.starts)
         chosen = kind(problem, options, arguments.settings)
         basis = "robust" if problem.vce.conditioning is None else "conditional"

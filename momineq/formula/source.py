@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import inspect
 import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -54,14 +55,13 @@ class Source:
         functions = {} if functions is None else functions
         if not isinstance(functions, Mapping) or not all(map(callable, functions.values())):
             raise InputError("functions must map names to functions, such as {'cosh': np.cosh}.")
-        named = context.keys() & set(re.findall(r"\w+", formula))
         return cls(
             formula,
             _own(bounds),
             _own(constraints),
             _own(cells),
             dict(functions),
-            {name: _own(context[name]) for name in named},
+            context,
             *_read_estimand(formula, estimand, absorb, cells),
             _read_quantile(quantile, formula, estimand, absorb),
         )
@@ -71,19 +71,12 @@ class Source:
         """What a regression formula may use besides the columns."""
         return {**self.context, **self.functions}
 
-    def __getstate__(self) -> dict[str, Any]:
-        """Leave out the caller's variables, which may be modules or local functions."""
-        return {**vars(self), "context": {}}
-
 
 def _read_estimand(
     formula: str, estimand: Any, absorb: Any, cells: Any
 ) -> tuple[str | None, tuple[str, ...]]:
     checks.choice("estimand", estimand, ("auto", "conditional_mean", "best_linear"))
-    names = () if absorb is None else (absorb,) if isinstance(absorb, str) else absorb
-    if not isinstance(names, list | tuple | pd.Index) or not all(isinstance(n, str) for n in names):
-        raise InputError("absorb must name one or more columns, such as ['firm', 'year'].")
-    names = tuple(dict.fromkeys(names))
+    names = read_absorb(absorb)
     if not is_regression(formula):
         if names or estimand == "best_linear":
             raise InputError(
@@ -118,3 +111,29 @@ def _own(value: Any) -> Any:
     if isinstance(value, Iterator):
         return list(value)
     return copy.copy(value) if isinstance(value, np.ndarray | pd.Series | list | dict) else value
+
+
+def read_absorb(absorb: Any) -> tuple[str, ...]:
+    """Check the names of the fixed effects."""
+    names = () if absorb is None else (absorb,) if isinstance(absorb, str) else absorb
+    if not isinstance(names, list | tuple | pd.Index) or not all(isinstance(n, str) for n in names):
+        raise InputError("absorb must name one or more columns, such as ['firm', 'year'].")
+    return tuple(dict.fromkeys(names))
+
+
+class CallersNames(dict[str, Any]):
+    """Variables that a formula uses. A pickle leaves them out, as they may be modules."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), ()
+
+
+def callers_names(formula: Any) -> CallersNames:
+    """Collect the variables that a formula names, from the code that called into the package."""
+    frame = inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] == "momineq":
+        frame = frame.f_back
+    known = {**frame.f_globals, **frame.f_locals} if frame else {}
+    return CallersNames(
+        {name: _own(known[name]) for name in re.findall(r"\w+", str(formula)) if name in known}
+    )

@@ -383,7 +383,7 @@ class Problem(Studentised):
     def _not_too_deep(
         self, residuals: Batched, starts: Array, points: Array, values: Array
     ) -> Array:
-        """Walk back from points that overshot far into the set, where slopes would give no units."""
+        """Walk back from points that overshot far into the set, where slopes give no units."""
         if self.equality.any() or not len(fitting := np.flatnonzero(values <= ZERO)):
             return points
         deep = fitting[residuals(points[fitting]).max(axis=1) < -_DEEP]

@@ -1,6 +1,5 @@
 """The moment inequality model."""
 
-import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -19,7 +18,7 @@ from ..estimands.function import FunctionArguments, from_function
 from ..estimands.moments import FunctionMoments
 from ..exceptions import InputError, listing
 from ..formula.derived import read_derived
-from ..formula.source import Source
+from ..formula.source import Source, callers_names
 from ..inference.base import Settings
 from ..methods import METHODS
 from ..moments.parameters import Parameters
@@ -199,7 +198,7 @@ class MomentInequalityModel:
         >>> model.moment_names
         ['E[y * d] <= mu', 'mu <= E[y * d + 1 - d]']
         """
-        context, given = _callers_names(), {"weights": weights, "freq_weights": freq_weights}
+        context, given = callers_names(formula), {"weights": weights, "freq_weights": freq_weights}
         source = Source.read(
             formula, bounds, constraints, cells, functions, context, estimand, absorb, quantile
         )
@@ -412,11 +411,3 @@ class MomentInequalityModel:
     def __repr__(self) -> str:
         names = listing(self.param_names, 8) or "none"
         return f"<{type(self).__name__}: parameters {names}; {self._estimand.size}>"
-
-
-def _callers_names() -> dict[str, Any]:
-    """Collect the variables of the code that called `from_formula`."""
-    frame = inspect.currentframe()
-    while frame and frame.f_globals.get("__name__") == __name__:
-        frame = frame.f_back
-    return {**frame.f_globals, **frame.f_locals} if frame else {}

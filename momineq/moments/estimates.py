@@ -20,9 +20,13 @@ class NormalLimit(Independent):
 
     resamples = False
 
-    def __init__(self, layout: Layout, units: int) -> None:
+    def __init__(self, layout: Layout, units: int, df: float = np.inf) -> None:
         super().__init__(layout)
-        self.units = units
+        self.units, self._df = units, df
+
+    def df(self, effective: float) -> float:
+        """Give the covariance's own degrees of freedom."""
+        return self._df
 
 
 def normal_moments(

@@ -142,7 +142,7 @@ def test_frequencies_and_units():
 def test_a_search_that_is_cut_short_stays_valid_and_says_so():
     model = formula("interval(lo, hi) ~ w + z1", DATA, quantile=0.5)
     (exact,) = model.fit().conf_set("w")
-    model._estimand.lines.budget = 80
+    model._estimand.lines.budget = 40
     results = model.fit()
     ((lower, upper),) = results.conf_set("w")
     assert lower < exact[0] < exact[1] < upper

@@ -7,27 +7,24 @@ saved files then serve it as they stand.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import partial
 
 import numpy as np
 
-from ...covariance.effective import EffectiveUnits
-from ...covariance.small_sample import FEW_EFFECTIVE, behind_name, widening
+from ...covariance.small_sample import widening
 from ...data.covariance_spec import CovarianceSpec
 from ...inference.problem import Problem
 from ...moments.base import VarianceEstimator
-from ...moments.dependence import Dependence
 from ...moments.estimates import NormalLimit, normal_moments
-from ...moments.layout import Layout, RowWeights, Structure
+from ...moments.layout import RowWeights, Structure
 from ...numerics.base import Array
 from ...numerics.space import ParameterSpace
 from ...report.record import Facts
 from ...support.notes import Note
+from .covariance import ScoreCovariance
 
-_CANCELLED = 1e-18  # a variance below this share of the rows' own is what rounding leaves of zero
-_FEW_ROWS = 15  # effective rows, below which robust errors are noticeably too small
 _CONSTANT = Note(
     "A bound does not vary in the sample, so it has no standard error, and is left out", warn=True
 )
@@ -149,12 +146,12 @@ class EstimatedBounds:
         return 1 + float((self.far**2 / np.where(variance > 0, variance, np.inf)).max())
 
 
-class BoundsEstimator:
+class BoundsEstimator(ScoreCovariance):
     """Estimates some bounds and their covariance, under one kind of dependence between rows."""
 
     def __init__(self, source: BoundsWithScores, cov_spec: CovarianceSpec) -> None:
         self.source = source
-        self.dependence = cov_spec.on(Layout.plain([], np.zeros(0, dtype=bool), source.rows))
+        super().__init__(source.rows, partial(getattr, source, "residuals"), cov_spec)
         self._known: dict[bytes, EstimatedBounds] = {}
 
     def __call__(self, directions: Array) -> EstimatedBounds:
@@ -163,6 +160,10 @@ class BoundsEstimator:
             self._known[key] = self._estimate(directions)
         return self._known[key]
 
+    def variance_factor(self, weights: Array, count: float) -> float:
+        """Let the source of the bounds choose the small-sample factor."""
+        return self.source.variance_factor(self, weights, count)
+
     def _estimate(self, directions: Array) -> EstimatedBounds:
         found, scores, df, notes, far = [], [], [], [], []
         for direction in directions:
@@ -170,7 +171,12 @@ class BoundsEstimator:
             factor, own = np.array([self.correction(each) for each in bounds.weights]).T
             scores.append(bounds.scores * (np.sqrt(factor) * np.isfinite(bounds.values))[:, None])
             df.append(np.broadcast_to(own, len(bounds.values)))
-            notes += [*bounds.notes, *self._few_units(bounds)]
+            notes += [
+                *bounds.notes,
+                *self.few_units(
+                    bounds.weights[: len(bounds.weights) * np.isfinite(bounds.values).any()]
+                ),
+            ]
             found.append((bounds.values, bounds.upper, bounds.ends, bounds.points))
             far.append(
                 np.zeros(len(bounds.values))
@@ -179,7 +185,10 @@ class BoundsEstimator:
             )
         values, upper, ends, points = zip(*found, strict=True)
         function = np.repeat(np.arange(len(values)), list(map(len, values)))
-        every, (covariance, fitted) = np.concatenate(values), self._covariance(np.vstack(scores))
+        every, (covariance, fitted) = (
+            np.concatenate(values),
+            self.fitted_covariance(np.vstack(scores)),
+        )
         notes += fitted.notes
         if (np.isfinite(every) & (np.diag(covariance) == 0)).any():
             notes.append(_CONSTANT)
@@ -195,44 +204,3 @@ class BoundsEstimator:
             notes,
             np.concatenate(far),
         )
-
-    def covariance(self, scores: Array) -> Array:
-        """Give the covariance of the estimates that have these scores (estimates, rows)."""
-        return self._covariance(scores)[0]
-
-    def _covariance(self, scores: Array) -> tuple[Array, Dependence]:
-        def sums(dependence: Dependence) -> Iterator[Array]:
-            return dependence.scores(lambda rows: scores[:, rows].copy(), len(scores))
-
-        total, fitted = np.zeros((len(scores), len(scores))), self.dependence.fitted(sums)
-        for block in sums(fitted):
-            total += block @ block.T
-        real = np.diag(total) > _CANCELLED * np.einsum("kn,kn->k", scores, scores)
-        return total * np.outer(real, real) / self.dependence.nobs**2, fitted
-
-    @cached_property
-    def effective(self) -> EffectiveUnits:
-        """Counts the effective clusters, or rows, behind a weighted sum."""
-        source = self.source
-        return EffectiveUnits(self.dependence.clusters, source.rows, source.residuals[None])
-
-    def correction(self, weights: Array) -> tuple[float, float]:
-        """Give the factor on the variance of a weighted sum, and its degrees of freedom."""
-        count = self.effective(weights) if np.isfinite(self.dependence.df(2)) else np.inf
-        return self.source.variance_factor(self, weights, count), self.dependence.df(count)
-
-    def _few_units(self, bounds: Bounds) -> list[Note]:
-        if np.isinf(bounds.values).all():
-            return []
-        count = min(self.effective(each, correlated=False) for each in bounds.weights)
-        name = behind_name(self.dependence)
-        if count < FEW_EFFECTIVE:
-            text = (
-                f"Tests may reject too often, as the bounds rest on fewer than 5 effective {name}"
-            )
-            return [Note(text, warn=True)]
-        text = (
-            f"The bounds rest on fewer than {_FEW_ROWS} effective {name}, so the interval may be a "
-            "little short"
-        )
-        return [Note(text)] if count < _FEW_ROWS and np.isinf(self.dependence.df(count)) else []

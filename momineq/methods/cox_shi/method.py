@@ -175,7 +175,9 @@ class RefinedConditional(MomentMethod):
         """Also warn where the paper's table 3 finds that the test rejects too often."""
         notes, size, units = (super().notes(), self.problem.given, self.problem.units)
         df, name = self.problem.vce.df, self.problem.unit_name
-        if df < size and not isinstance(self.problem.vce.dependence, NormalLimit):
+        if isinstance(self.problem.vce.dependence, NormalLimit):
+            return notes  # the rows are stand-ins, and their model says what is unreliable
+        if df < size:
             text = (
                 f"The covariance of {size} moments has only {df:.1f} degrees of freedom, as the "
                 f"{name} are few or unequal, so {self.info.label} is unreliable. Use fewer cells, "

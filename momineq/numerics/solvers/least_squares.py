@@ -100,7 +100,9 @@ def minimise_squares(
                 good, np.maximum(damping[todo] / 5, 1e-7), np.maximum(4 * damping[todo], curvature)
             )
             # Where the model is true and gains shrink fast, the next gain can be foreseen.
-            rate = np.maximum(promised / last[todo], np.abs(agreement - 1))
+            rate = np.maximum(
+                promised / np.maximum(last[todo], 1e-200 * np.abs(promised)), np.abs(agreement - 1)
+            )
             last[todo] = np.maximum(promised, 1e-100)
             left = promised * np.clip(rate, 0.01, 1.0)
             todo = todo[(left > tolerance * (1e-6 + values[todo])) & (values[todo] > goal[todo])]

@@ -1,0 +1,1 @@
+"""Bounds on treatment effects: Lee's, Manski and Pepper's, and those from imperfect instruments."""

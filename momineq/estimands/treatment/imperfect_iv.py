@@ -1,0 +1,264 @@
+"""Bounds on one endogenous regressor's coefficient b, from instruments that may be invalid.
+
+Conley, Hansen and Rossi, "Plausibly Exogenous", bound an instrument's direct effect. Nevo and
+Rosen, "Identification with Imperfect Instruments", sign its correlation with the error. Both are
+linear in b once the controls are partialled out. We never divide by the first stage, so weak
+instruments do no harm.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from ...data.frames import Table
+from ...data.sample import Sample
+from ...exceptions import InputError, counted, listing
+from ...formula.regression.absorb import ABSORBED, first_dependence
+from ...formula.regression.design import Evaluator
+from ...formula.regression.reading import read_regression
+from ...formula.restrictions import ParameterText
+from ...moments.function import as_numbers
+from ...numerics.base import Array, nonzero
+from ...numerics.solvers.qr import orthonormal, qr_factor
+from ...report.record import Facts
+from ...support.notes import Note
+from ..bounds.covariance import ScoreCovariance
+from ..bounds.inequalities import Inequalities, ScoredEstimand
+from .reading import split_sides
+
+
+class ImperfectInstruments(ScoredEstimand):
+    """The coefficient of the endogenous regressor."""
+
+    name = "imperfect IV"
+
+    def __init__(
+        self,
+        formula: Any,
+        direct_effect: Any,
+        correlation: str | None,
+        less_endogenous: bool,
+        absorb: tuple[str, ...],
+        context: Mapping[str, Any],
+        table: Table,
+    ) -> None:
+        pieces = split_sides(formula, "y ~ x + w | z + w")
+        if len(pieces) < 3:
+            raise InputError(
+                "The formula needs its instruments and controls after |, as in 'y ~ x + w | z + w'."
+            )
+        regression, evaluator = read_regression(
+            "interval({0}, {0}) ~ {1} | {2}".format(*pieces), table, None, None, absorb, context
+        )
+        design, rows, self._effects = regression.design, table.weights, regression.effects
+        endogenous, listed = (
+            [design.names[j] for j in np.flatnonzero(~regression.exogenous)],
+            evaluator.design(pieces[2]),
+        )
+        own = evaluator.design(pieces[1]) if absorb else design
+        self._names = [
+            name for name in listed.names if name not in own.names and name != "Intercept"
+        ]
+        if len(endogenous) != 1 or not self._names:
+            raise InputError(
+                "This model needs one endogenous regressor and an instrument for it, but the "
+                f"formula has {len(endogenous)} endogenous ({listing(endogenous) or 'none'}) and "
+                f"{len(self._names)} excluded. List the controls after | too."
+            )
+        self.sample, self.outcome, self.absorbs = Sample.of(table), pieces[0], bool(absorb)
+        self.text, self.bounds = (
+            ParameterText(endogenous, absorbed=regression.absorbed),
+            {endogenous[0]: (-np.inf, np.inf)},
+        )
+        # The regressor and then the instruments, as they are, and the outcome.
+        self._raw = np.array(
+            [
+                own.values[own.names.index(endogenous[0])],
+                *(listed.values[listed.names.index(name)] for name in self._names),
+            ]
+        )
+        columns, controls = (
+            np.vstack([self._raw, regression.ends[:1]]),
+            design.values[regression.exogenous],
+        )
+        if self._effects:
+            columns = np.array([self._effects.demean(each) for each in columns])
+        if len(controls):
+            basis = orthonormal(controls, qr_factor(controls, rows.shares))
+            columns = columns - (columns * rows.shares) @ basis.T @ basis
+        self._x, self._z, self._y, self._fitted = (
+            columns[0],
+            columns[1:-1],
+            columns[-1],
+            len(design.names),
+        )
+        spreads = np.sqrt(
+            np.square(self._raw[1:] - (self._raw[1:] @ rows.shares)[:, None]) @ rows.shares
+        )
+        # Nevo and Rosen take each instrument alone, so theirs may be collinear with each other.
+        groups = (
+            [slice(None)] if correlation is None else [slice(j, j + 1) for j in range(len(spreads))]
+        )
+        for group in groups:
+            if found := first_dependence(
+                qr_factor(self._z[group], rows.shares), nonzero(spreads[group]), ABSORBED
+            ):
+                raise InputError(
+                    f"The instrument {self._names[group][found[0]]!r} is collinear with the "
+                    "controls, the fixed effects or the other instruments."
+                )
+        self._weights = np.ones(rows.size) if rows.sampling is None else rows.sampling
+        self.contrast = max(
+            self._z * self._weights, key=lambda each: (each**4).sum() / (each @ each) ** 2
+        )
+        self.residuals = self._y - self._x * (self._x * self._y @ rows.shares) / (
+            self._x**2 @ rows.shares
+        )
+        self._stated, text = (
+            self._direct(direct_effect)
+            if correlation is None
+            else self._signed(correlation, less_endogenous)
+        )
+        self.described = [
+            Note(f"The effect is taken to be the same for everyone. It assumes that {text}.")
+        ]
+        if unseen := int(Evaluator(table.requiring({}), context, {}).read_edge(pieces[0]).sum()):
+            self.described.append(
+                Note(
+                    f"The outcome is missing in {counted(unseen, 'row')}, which are dropped. That "
+                    "assumes that it is missing at random.",
+                    warn=True,
+                )
+            )
+
+    def correction(self, estimator: ScoreCovariance) -> tuple[float, float]:
+        """Also allow for the absorbed levels, as a regression does."""
+        dependence, (factor, df) = estimator.dependence, estimator.correction(self.contrast)
+        absorbed = self._effects.fitted(dependence) if self._effects else 0
+        if dependence.correction == "standard" or absorbed:
+            factor = max(
+                factor,
+                dependence.factor(
+                    df + 1, estimator.effective.overall, self._fitted + absorbed, absorbed > 0
+                ),
+            )
+        return factor, df
+
+    def _direct(self, given: Any) -> tuple[Inequalities, str]:
+        """State ``low <= reduced form - b * first stage <= high`` for each instrument."""
+        shares, count, ends = (
+            self.sample.weights.shares,
+            len(self._names),
+            _ranges(given, self._names),
+        )
+        influence, both = (
+            np.linalg.solve(self._z * shares @ self._z.T, self._z),
+            np.array([self._y, self._x]),
+        )
+        coefficients = both * shares @ influence.T  # (2, instruments)
+        scores = (both - coefficients @ self._z)[:, None] * influence * self._weights
+        names, values, loadings, equality = [], [], [], []
+        for (j, name), (side, sign) in product(enumerate(self._names), enumerate((-1, 1))):
+            point = ends[j, 0] == ends[j, 1]
+            if np.isfinite(ends[j, side]) and not (point and side == 0):
+                names.append(
+                    f"direct effect of {name} {'==' if point else '<=' if side else '>='} "
+                    f"{ends[j, side]:g}"
+                )
+                values.append(
+                    sign * np.array([coefficients[0, j] - ends[j, side], -coefficients[1, j]])
+                )
+                loadings.append(sign * np.eye(2 * count)[[j, count + j]] * [[1], [-1]])
+                equality.append(point)
+        if not names:
+            raise InputError("direct_effect has no finite end, so it bounds nothing.")
+        text = " and ".join(
+            f"the direct effect of {name} on {self.outcome} lies between {low:g} and {high:g}"
+            for name, (low, high) in zip(self._names, ends, strict=True)
+        )
+        return Inequalities(
+            names,
+            np.array(values).T,
+            np.stack(loadings, axis=1),
+            scores.reshape(2 * count, -1),
+            np.array(equality),
+        ), text
+
+    def _signed(self, correlation: str, less_endogenous: bool) -> tuple[Inequalities, str]:
+        """State ``0 <= c(z) <= c(x)``, or the reverse, with ``c(v) = cov(v, y - b x) / sd(v)``."""
+        shares, count, x = self.sample.weights.shares, len(self._raw), self.text.names[0]
+        squares = np.square(self._raw - (self._raw @ shares)[:, None])
+        squares /= (variances := squares @ shares)[:, None]
+        products = (
+            np.array([self._y, -self._x])[:, None]
+            * np.vstack([self._x, self._z])
+            / np.sqrt(variances)[:, None]
+        )
+        values = products @ shares  # (2, variables): the constant of each c(v), and its slope in b
+        scores = (products - values[:, :, None] * (1 + squares) / 2) * self._weights
+        axes, symbol = np.eye(count), ">=" if correlation == "positive" else "<="
+        rows = {
+            f"corr({name}, error) {symbol} 0": -axes[1 + j] for j, name in enumerate(self._names)
+        }
+        if less_endogenous:
+            rows |= {
+                f"corr({x}, error) {symbol} corr({name}, error)": axes[1 + j] - axes[0]
+                for j, name in enumerate(self._names)
+            }
+        else:
+            rows[f"corr({x}, error) {symbol} 0"] = -axes[0]
+        mix = np.array(list(rows.values())) * (1 if correlation == "positive" else -1)
+        loadings = np.array([np.hstack([mix, 0 * mix]), np.hstack([0 * mix, mix])])
+        text = (
+            f"{x} and {', '.join(self._names)} have no "
+            f"{'negative' if correlation == 'positive' else 'positive'} correlation with the error"
+        )
+        text += f", and that no instrument is more correlated with it than {x} is" * less_endogenous
+        return Inequalities(
+            list(rows), values @ mix.T, loadings, scores.reshape(2 * count, -1)
+        ), text
+
+    def inequalities(self, estimator: ScoreCovariance, guard: bool) -> Inequalities:
+        """State the inequalities on b."""
+        return self._stated
+
+    @property
+    def facts(self) -> Facts:
+        """Also name the instruments and any absorbed factors."""
+        absorbed = (
+            [
+                (
+                    "Absorbed",
+                    ", ".join(
+                        f"{name} ({count:,})" for name, count in self._effects.levels.items()
+                    ),
+                )
+            ]
+            if self._effects
+            else []
+        )
+        return (*super().facts, ("Instruments", ", ".join(self._names)), *absorbed)
+
+
+def _ranges(given: Any, names: list[str]) -> Array:
+    """Read `direct_effect`: one pair, or a dict or list with a pair for each instrument."""
+    if isinstance(given, Mapping):
+        if set(given) != set(names):
+            raise InputError(
+                f"direct_effect names {listing(given)}, but the instruments are {listing(names)}. "
+                "Give a pair for each."
+            )
+        given = [given[name] for name in names]
+    elif np.ndim(given) == 1:
+        given = [given] * len(names)
+    ends = as_numbers(given, "direct_effect")
+    if ends.shape != (len(names), 2) or not (ends[:, 0] <= ends[:, 1]).all():
+        raise InputError(
+            "direct_effect must be (low, high), or a dict of such pairs by instrument, not "
+            f"{given!r}."
+        )
+    return ends

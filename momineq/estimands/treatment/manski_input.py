@@ -1,0 +1,163 @@
+"""Checking the data of Manski's bounds against the assumptions, and cutting the instrument."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...data.cells import Instrument
+from ...data.frames import Table
+from ...exceptions import InputError, listing
+from ...moments.layout import RowWeights
+from ...numerics.base import Array
+from ...support.notes import Note
+from .reading import Experiment
+
+DIRECTIONS = ("increasing", "decreasing")
+
+
+_BINS, _FEW_VALUES = 5, 12  # an instrument's bins, and the most values that a plain one keeps
+
+
+_WORDS = {"increasing": "worse", "decreasing": "better"}
+
+
+@dataclass(frozen=True)
+class Assumptions:
+    """The arguments of `ManskiBounds.from_formula`."""
+
+    support: tuple[float, float] | None
+    response: str | None
+    selection: str | None
+    instrument: str | None
+    contrast: Any
+
+    def describe(self, treatment: str, instrument: str) -> list[str]:
+        """State each assumption in words."""
+        words = []
+        if self.support:
+            words.append(f"the outcome lies between {self.support[0]:g} and {self.support[1]:g}")
+        if self.response:
+            words.append(
+                f"more {treatment} never {'lowers' if self.response == 'increasing' else 'raises'} "
+                "anyone's outcome"
+            )
+        if self.selection == "random":
+            words.append(f"{treatment} is assigned at random")
+        elif self.selection:
+            words.append(
+                f"those with more {treatment} would do no {_WORDS[self.selection]} on average "
+                f"under the same {treatment}"
+            )
+        if self.instrument in DIRECTIONS:
+            words.append(
+                "mean potential outcomes never "
+                f"{'fall' if self.instrument == 'increasing' else 'rise'} with {instrument}"
+            )
+        elif self.instrument:
+            words.append(
+                f"{'mean ' * (self.instrument == 'mean')}potential outcomes do not depend on "
+                f"{instrument}"
+            )
+        return words
+
+
+def check_experiment(data: Experiment, given: Assumptions, table: Table) -> None:
+    """Refuse data that the assumptions cannot apply to."""
+    outcome, treatment, instrument = data.outcome, data.treatment, data.instrument
+    if (instrument is None) != (given.instrument is None):
+        raise InputError(
+            "An instrument goes after | in the formula, as in 'y ~ d | z', and `instrument` says "
+            "what is assumed of it: 'mean', 'increasing', 'decreasing' or 'independent'. Give "
+            "both, or neither."
+        )
+    if (
+        given.support
+        and (outside := (outcome < given.support[0]) | (outcome > given.support[1])).any()
+    ):
+        raise InputError(
+            f"The outcome {data.names[0]!r} lies outside support={given.support} in "
+            f"{table.where(outside)}."
+        )
+    monotone = [
+        (treatment, given.response or given.selection in DIRECTIONS),
+        (instrument, given.instrument in DIRECTIONS),
+    ]
+    for each, assumed in monotone:
+        if each and assumed and not each.ordered:
+            raise InputError(
+                f"A monotone assumption needs an order of {each.name!r}. Make it numeric, or an "
+                "ordered categorical."
+            )
+    if instrument and len(instrument.levels) < 2:
+        raise InputError(f"The instrument {instrument.name!r} has only one value.")
+    if given.instrument == "independent":
+        if (
+            len(treatment.levels) != 2
+            or not np.isin(outcome, (0, 1)).all()
+            or given.support not in (None, (0, 1))
+        ):
+            raise InputError(
+                "instrument='independent' needs a binary treatment, and an outcome of 0s and 1s "
+                "with none missing. Otherwise use 'mean'."
+            )
+        if given.response or given.selection:
+            raise InputError(
+                "instrument='independent' does not go with `response` or `selection`. Use 'mean'."
+            )
+
+
+def contrasted(treatment: Instrument, contrast: Any) -> tuple[int, int]:
+    """Give the places, among the treatment's values, of the two that are compared."""
+    levels = treatment.levels.tolist()
+    if contrast is None and len(levels) == 2 and treatment.ordered:
+        return 1, 0
+    if (
+        not isinstance(contrast, tuple | list)
+        or len(contrast) != 2
+        or contrast[0] == contrast[1]
+        or not all(each in levels for each in contrast)
+    ):
+        raise InputError(
+            f"contrast must name two values of {treatment.name!r}, as (treated, compared with), "
+            f"not {contrast!r}. Its values are {listing(levels, 12)}."
+        )
+    return levels.index(contrast[0]), levels.index(contrast[1])
+
+
+def strata_and_values(
+    data: Experiment, kind: str | None, rows: RowWeights
+) -> tuple[Array, Array, list[Note]]:
+    """Code each row's stratum of covariates, and its value or bin of the instrument."""
+    none, instrument, cells = np.zeros(rows.size, dtype=int), data.instrument, data.cells
+    if instrument is None:
+        if data.bins:
+            raise InputError("A number as `cells` cuts the instrument, and the formula has none.")
+        return none if cells is None else cells.codes, none, []
+    if cells and (grouped := pd.Series(cells.codes).groupby(instrument.codes)).nunique().max() == 1:
+        runs = (
+            np.cumsum(np.diff(grouped.first(), prepend=-1) != 0) - 1
+        )  # labels that group its values
+        if kind not in DIRECTIONS or runs[-1] + 1 == len(cells.levels):
+            return (
+                none,
+                runs[instrument.codes] if kind in DIRECTIONS else cells.codes,
+                [Note(f"`cells` groups the values of {instrument.name}.")],
+            )
+    strata, bins = none if cells is None else cells.codes, data.bins or _BINS
+    most = data.bins or (_BINS if kind in DIRECTIONS else _FEW_VALUES)
+    if len(instrument.levels) <= most or not instrument.ordered:
+        return strata, instrument.codes, []
+    below = np.cumsum(np.bincount(instrument.codes, rows.frequency))
+    edges = np.searchsorted(
+        below, np.floor((below[-1] - 1) * np.arange(1, bins) / bins + 1e-9), side="right"
+    )
+    values = np.unique(np.searchsorted(edges, instrument.codes), return_inverse=True)[1]
+    return (
+        strata,
+        values,
+        [Note(f"{instrument.name} is cut at quantiles into {values.max() + 1} cells.")],
+    )
