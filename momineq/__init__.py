@@ -12,6 +12,7 @@ from .models.constrained import constrained_bootstrap
 from .models.event_study import event_study_bounds
 from .models.likelihood import LikelihoodModel
 from .models.moment_model import MomentInequalityModel
+from .models.sensitivity import sensitivity
 from .models.standalone import conditional_chi2_test, inequality_test, stepdown
 from .models.treatment import ImperfectIV, LeeBounds, ManskiBounds
 from .report.comparison import plot_conf_int, summary_col
@@ -50,6 +51,7 @@ __all__ = [
     "load",
     "numerical_bootstrap",
     "plot_conf_int",
+    "sensitivity",
     "stepdown",
     "summary_col",
 ]

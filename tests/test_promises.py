@@ -15,7 +15,10 @@ RELEASED = {
     for path, entry in json.loads((DATA / f"released_interface_{release}.json").read_text()).items()
 }
 # Arguments whose new default does what the released one did, on every released model.
-NEW_DEFAULTS = [("MomentInequalityModel.fit", "method")]
+NEW_DEFAULTS = [
+    ("MomentInequalityModel.fit", "method"),
+    *(("event_study_bounds", name) for name in ("pre", "post", "M")),
+]
 
 
 def find(path):

@@ -25,12 +25,12 @@ _FEW, _FEW_UNCORRECTED = 10, 30  # clusters in all
 _MOST_STATEMENTS = 20  # that the correlation within clusters is estimated from
 
 
-def widening(df: Array | float) -> Array:
-    """Give the ratio of Student's 97.5% quantile to the normal's."""
-    finite = np.isfinite(df)
+def widening(df: Array | float, alpha: float = 0.05) -> Array:
+    """Give the ratio of Student's two-sided critical value to the normal's."""
+    finite, level = np.isfinite(df), 1 - alpha / 2
     return np.where(
         finite,
-        scipy.special.stdtrit(np.where(finite, df, 1), 0.975) / scipy.special.ndtri(0.975),
+        scipy.special.stdtrit(np.where(finite, df, 1), level) / scipy.special.ndtri(level),
         1.0,
     )
 

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,13 @@ import pandas as pd
 from ..exceptions import InputError, listing, suggest
 from ..moments.estimates import checked_covariance
 from ..moments.function import as_numbers
-from ..numerics.base import Array, nonzero
+from ..numerics.base import Array
+from ..support import checks
 from ..support.labels import has_default_labels
+from ..support.notes import Note
+from .fitted import Fitted, read_fitted
 from .frames import as_frame
+from .staggered import read_staggered
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,16 +30,17 @@ class Estimates:
     labels: list[str]
     values: Array
     cov: Array
-    nobs: int | None = None
-    collinear: frozenset[str] = frozenset()
+    fitted: Fitted  # what else is known of them
+    positional: bool = False  # they came with no labels
 
     @classmethod
-    def read(cls, estimates: Any, cov: Any) -> Estimates:
+    def read(cls, estimates: Any, cov: Any, df: Any = None, nobs: Any = None) -> Estimates:
         """Read a Series, dict or array with its covariance, or a fitted model's results."""
-        fitted, nobs, collinear = _of_results(estimates), None, frozenset[str]()
+        fitted = read_staggered(estimates) or read_fitted(estimates)
         if fitted is not None:
-            estimates, own, nobs, collinear = fitted
-            cov = own if cov is None else cov
+            if cov is not None:  # the fit's clusters and degrees of freedom belong to its own
+                fitted = replace(fitted, cov=cov, df=None, clustering=None)
+            estimates, cov = fitted.params, fitted.cov
         elif isinstance(estimates, Mapping):
             estimates = pd.Series(
                 list(estimates.values()),
@@ -49,10 +55,48 @@ class Estimates:
             )
         if cov is None:
             raise InputError("cov is needed: the covariance matrix of the estimates.")
-        labels = _texts(estimates.index, "estimates")
-        return cls(
-            labels, as_numbers(estimates, "estimates"), aligned_matrix(cov, labels), nobs, collinear
+        fitted, labels = fitted or Fitted(estimates, cov), _texts(estimates.index, "estimates")
+        if df is not None:
+            if isinstance(df, bool) or not isinstance(df, Real) or not float(df) >= 1:
+                raise InputError(f"df must be a number of at least 1, or inf, not {df!r}.")
+            fitted = replace(fitted, df=float(df))
+        if nobs is not None:
+            fitted = replace(fitted, nobs=checks.whole_number("nobs", nobs, 2))
+        positional = isinstance(estimates.index, pd.RangeIndex) and has_default_labels(
+            estimates.index
         )
+        return cls(
+            labels,
+            as_numbers(estimates, "estimates"),
+            aligned_matrix(cov, labels),
+            fitted,
+            positional or all(re.fullmatch(r"const|x\d+", label) for label in labels),
+        )
+
+    @property
+    def nobs(self) -> int | None:
+        """The number of observations, if it is known."""
+        return self.fitted.nobs
+
+    @property
+    def df(self) -> float:
+        """The covariance's degrees of freedom, which are infinite if it is taken as known."""
+        return self.fitted.df or np.inf
+
+    def repaired(self) -> tuple[Estimates, list[Note]]:
+        """Set a two-way clustered covariance's negative eigenvalues to zero, as fixest does."""
+        clustering = self.fitted.clustering
+        if not clustering or not clustering.two_way or not np.isfinite(self.cov).all():
+            return self, []
+        values, vectors = np.linalg.eigh(self.cov)
+        if values[0] >= -1e-10 * values[-1]:
+            return self, []
+        text = (
+            "The two-way clustered covariance is not positive semi-definite, so its negative "
+            "eigenvalues are set to zero (Cameron, Gelbach and Miller). That happens when one way "
+            "has few clusters; clustering by unit alone avoids it."
+        )
+        return replace(self, cov=vectors * values.clip(min=0) @ vectors.T), [Note(text, warn=True)]
 
     def take(self, wanted: Sequence[str]) -> tuple[Array, Array]:
         """Give some of the estimates and their covariance, or say why they cannot be used."""
@@ -72,7 +116,8 @@ class Estimates:
                 f"The estimate or covariance of {listing(np.array(wanted)[bad])} is missing or "
                 "infinite, as for a term that was omitted or collinear."
             )
-        if collinear := [label for label in wanted if label in self.collinear]:
+        arbitrary = set(map(label_text, self.fitted.collinear))
+        if collinear := [label for label in wanted if label in arbitrary]:
             raise InputError(
                 f"The regressors are collinear, so the estimates of {listing(collinear)} are "
                 "arbitrary. Leave a category out, and fit again."
@@ -135,43 +180,3 @@ def aligned_matrix(cov: Any, labels: list[str], what: str = "cov") -> Array:
             f"estimate, not of shape {np.shape(cov)}."
         )
     return matrix
-
-
-def _of_results(results: Any) -> tuple[pd.Series, Any, int | None, frozenset[str]] | None:
-    """Read fitted results by their attributes, so that no package is imported."""
-    if isinstance(results, pd.Series | pd.DataFrame | Mapping):
-        return None
-    if hasattr(results, "_vcov") and hasattr(results, "coef"):  # pyfixest
-        return results.coef(), results._vcov, int(results._N), frozenset()
-    if not hasattr(results, "params"):
-        return None
-    params, model, nobs = (
-        results.params,
-        getattr(results, "model", None),
-        getattr(results, "nobs", None),
-    )
-    if isinstance(params, np.ndarray) and params.ndim == 1:
-        names = getattr(model, "exog_names", None) or []
-        params = pd.Series(params, index=names if len(names) == len(params) else None)
-    cov = results.cov_params() if hasattr(results, "cov_params") else getattr(results, "cov", None)
-    collinear = frozenset[str]()
-    if isinstance(params, pd.Series) and hasattr(results, "normalized_cov_params"):
-        collinear = frozenset(map(label_text, params.index[_arbitrary(results, len(params))]))
-    return params, cov, None if nobs is None else int(nobs), collinear
-
-
-def _arbitrary(results: Any, size: int) -> Array:
-    """Place the coefficients that collinear regressors leave open. statsmodels drops none."""
-    model, exog = results.model, getattr(results.model, "exog", None)
-    if (getattr(model, "rank", None) or 0) >= size:
-        return np.zeros(0, dtype=int)
-    if isinstance(exog, np.ndarray) and exog.ndim == 2 and exog.shape[1] <= size:
-        matrix, tolerance = np.asarray(np.linalg.qr(exog, mode="r")), 1e-11
-    elif getattr(model, "rank", None) and results.normalized_cov_params is not None:
-        # The data has been removed. The pseudo-inverse of X'X has the null space of X.
-        matrix, tolerance = np.asarray(results.normalized_cov_params), 1e-10
-    else:
-        return np.zeros(0, dtype=int)
-    _, sizes, directions = np.linalg.svd(matrix / nonzero(np.linalg.norm(matrix, axis=0)))
-    free = directions[np.count_nonzero(sizes > tolerance * sizes[0]) :]
-    return np.flatnonzero(np.linalg.norm(free, axis=0) > 1e-6)

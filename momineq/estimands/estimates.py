@@ -1,5 +1,6 @@
 """Parameters that are bounded by functions of estimates from elsewhere."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -25,7 +26,9 @@ class EstimateMoments(MomentEstimand):
     uses_rows = False
 
     def __init__(self, formula: str, estimates: Estimates, bounds: Any, constraints: Any) -> None:
+        estimates, repair = estimates.repaired()
         found = compile_on_estimates(formula, estimates, bounds)
+        found = replace(found, notes=[*found.notes, *repair])
         rows, self.text = found.moments.layout.rows, ParameterText(found.parameters.names)
         self.sample = Sample(None, rows.size, np.arange(rows.size), rows, is_real=False)
         self.system, self._estimates = MomentSystem(found, self.text, constraints), estimates
@@ -46,7 +49,9 @@ class EstimateMoments(MomentEstimand):
 
     def covariance(self, cov_type: str, keywords: dict[str, Any]) -> CovarianceSpec:
         """Take the covariance as given. With no `nobs`, the sample is taken to be large."""
-        return CovarianceSpec(partial(NormalLimit, units=self.nobs or 10**6), "given")
+        df = self._estimates.df
+        label = "given" if np.isinf(df) else f"given, {df:,.6g} df"
+        return CovarianceSpec(partial(NormalLimit, units=self.nobs or 10**6, df=df), label)
 
     def fit(self, method: str | None, arguments: FitArguments) -> Fit:
         """Refuse a method that needs more than the estimates and their covariance."""

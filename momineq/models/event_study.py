@@ -1,18 +1,19 @@
 """How far parallel trends can fail before an event study's finding does."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..data.estimates import Estimates, label_text
+from ..data.periods import Periods, read_periods
 from ..estimands.event_study.intervals import Sensitivity
-from ..estimands.event_study.restrictions import RESTRICTIONS, EventStudy
+from ..estimands.event_study.notes import covariance_notes, restriction_notes
+from ..estimands.event_study.restrictions import BIASES, RESTRICTIONS, SLOPES, EventStudy
 from ..exceptions import InputError, listing, suggest
 from ..inference.base import Settings
 from ..inference.requirements import require_draws, require_room
@@ -24,18 +25,22 @@ from ..support import checks
 from ..support.notes import Note, announce, texts
 from ..support.workers import Workers, call
 
-_DRAWS = 100_000
-_NUMBER = re.compile(r"-?\d+(?:\.\d+)?")
+_DRAWS, _DRAWS_WITH_SHAPE = 100_000, 10_000  # with a shape, each draw is a linear program
+_RATIOS = (0.5, 1, 1.5, 2)
 
 
 def event_study_bounds(
     estimates: Any,
     cov: Any = None,
     *,
-    pre: Any,
-    post: Any,
+    pre: Any = None,
+    post: Any = None,
+    reference: float | None = None,
+    df: float | None = None,
     restriction: str = "relative",
-    M: Any = (0.5, 1, 1.5, 2),
+    bias: str | None = None,
+    monotone: str | None = None,
+    M: Any = None,
     target: Any = None,
     method: str | None = None,
     alpha: float = 0.05,
@@ -50,22 +55,36 @@ def event_study_bounds(
     Parameters
     ----------
     estimates : Series, dict or fitted results
-        The results may be from statsmodels, linearmodels or pyfixest.
+        The results may be from statsmodels, linearmodels or pyfixest. pyfixest's Sun and Abraham
+        fit and diff-diff's Callaway and Sant'Anna result are aggregated by event time.
     cov : DataFrame or array_like, optional
         Their covariance. A frame is matched by label. By default that of the results.
-    pre, post : list
-        The labels of equally spaced periods, in order of time. The reference period lies between
-        the two lists, and is in neither.
+    pre, post : list, optional
+        The labels or the numbers of equally spaced periods, in order of time. By default they are
+        read from the labels. `post` alone may be the first treated period. Otherwise treatment
+        starts at 0 if some period is negative, and just after the reference if none is.
+    reference : number, optional
+        The period that the fit omits. By default the only one that is missing between the labels.
+        If it is not the last before treatment, the estimates are re-based on that one.
+    df : float, optional
+        The degrees of freedom of `cov`, such as the clusters less one. By default those of the
+        results. With ``inf``, or with none, `cov` is taken as known.
     restriction : {"relative", "smoothness", "relative_smoothness"}
-        From one period to the next after the reference, the trend changes by at most M times its
-        largest earlier change; or its slope changes by at most M, in the outcome's units; or its
-        slope changes by at most M times its largest earlier change.
-    M : float or list of float
-        The bounds to try.
-    target : label, "mean" or dict, optional
-        One effect, their mean, or weights by label. By default the first effect.
+        From one period to the next, the trend changes by at most M times its largest change before
+        treatment; or its slope changes by at most M, in the outcome's units; or its slope changes
+        by at most M times its largest change before treatment.
+    bias : {"positive", "negative"}, optional
+        The sign of the trend after the reference period, which is the sign of the estimates' bias.
+    monotone : {"increasing", "decreasing"}, optional
+        The direction of the trend after the reference period.
+    M : float or list of float, optional
+        The bounds to try. By default 0.5, 1, 1.5 and 2. Under ``"smoothness"`` they are five values
+        from 0, up to one that allows a bias of two standard errors.
+    target : label, number, "mean", list or dict, optional
+        One effect, their mean, or weights in order of time or by period. By default the first.
     method : {"arp", "rcc", "fixed_length"}, optional
-        The last is only for smoothness, and is its default. Elsewhere the default is ``"arp"``.
+        The last is only for smoothness with no `bias` or `monotone`, and is its default. It needs
+        smoothness before treatment too. Elsewhere the default is ``"arp"``.
     alpha : float, default 0.05
         The significance level.
     rng : int or Generator, optional
@@ -73,7 +92,8 @@ def event_study_bounds(
     n_jobs : int, default 1
         Processes that share the values of M, or -1 for all cores. The numbers stay the same.
     **options
-        For ``"arp"``: `variant`, and `n_draws`, by default 100,000.
+        For ``"arp"``: `variant`, and `n_draws`, by default 100,000, or 10,000 with `bias` or
+        `monotone`.
 
     Returns
     -------
@@ -83,42 +103,36 @@ def event_study_bounds(
     --------
     >>> import numpy as np, momineq as mi
     >>> estimates = {-3: 0.01, -2: -0.02, 0: 0.30, 1: 0.35}
-    >>> mi.event_study_bounds(
-    ...     estimates, 0.02**2 * np.eye(4), pre=[-3, -2], post=[0, 1], M=[1, 2], rng=0
-    ... ).identified_set.round(2)  # doctest: +NORMALIZE_WHITESPACE
+    >>> results = mi.event_study_bounds(estimates, 0.02**2 * np.eye(4), M=[1, 2], rng=0)
+    >>> results.identified_set.round(2)  # doctest: +NORMALIZE_WHITESPACE
          lower  upper
     M
     1.0   0.27   0.33
     2.0   0.24   0.36
     """
     checks.choice("restriction", restriction, RESTRICTIONS)
-    read = Estimates.read(estimates, cov)
-    if all(isinstance(each, Integral) for each in (pre, post)) and pre + post == len(read.labels):
-        raise InputError(
-            f"pre={pre} and post={post} could be labels or counts. For counts, write "
-            f"pre=range({pre}), post=range({pre}, {pre + post}). For labels, put each in a list."
-        )
-    pre, post = (read.labels[each] if isinstance(each, slice) else each for each in (pre, post))
-    before, after = _periods(pre, post, restriction)
-    values, covariance = read.take(before + after)
-    if not (errors := np.sqrt(np.diag(covariance))).all():
-        raise InputError(
-            f"The estimate of {listing(np.array(before + after)[errors == 0])} has no variance, as "
-            "for a period that was omitted. Leave the reference period out of pre and post."
-        )
-    weights, name = _target(target, after)
-    study = EventStudy(values, covariance_root(covariance), weights, restriction)
-    if study.error <= 1e-7 * np.abs(weights) @ errors[len(before) :]:
-        raise InputError("The target has no variance, since its periods' estimates are collinear.")
-    sensitivity, label = _method(
-        study, method, Settings.read(alpha, options.pop("n_draws", None), rng, ["target"]), options
-    )
-    notes, bounds, settings = _spacing(before, after), _bounds(M), sensitivity.settings
-    workers = Workers.read(n_jobs, progress=False)
+    for name, value, known in (("bias", bias, BIASES), ("monotone", monotone, SLOPES)):
+        if value is not None:
+            checks.choice(name, value, known)
+    read, repair = Estimates.read(estimates, cov, df).repaired()
+    periods = read_periods(read, pre, post, reference)
+    study, name = _study(read, periods, restriction, target)
+    study = replace(study, bias=BIASES.get(bias or "", 0), slope=SLOPES.get(monotone or "", 0))
+    settings = Settings.read(alpha, options.pop("n_draws", None), rng, ["target"])
+    analysis, label = _method(study, method, settings, options)
+    bounds, settings = _bounds(M, study), analysis.settings
+    identified = [analysis.estimated_set(bound) for bound in bounds]
+    notes = [
+        *restriction_notes(analysis, bounds, np.array(identified)),
+        *[Note(read.fitted.source)] * bool(read.fitted.source),
+        *periods.notes,
+        *repair,
+        *covariance_notes(analysis, bounds, read, periods, bool(repair)),
+    ]
     announce(notes)
 
-    sets = partial(_sets, workers, sensitivity, bounds)
-
+    sets = partial(_sets, Workers.read(n_jobs, progress=False), analysis, bounds)
+    before, base, after = periods.names
     found = Study(
         restriction=restriction,
         method=label,
@@ -129,11 +143,41 @@ def event_study_bounds(
         n_draws=settings.n_draws,
         ordinary=study.ordinary(settings.alpha),
         bounds=bounds,
-        identified=[study.estimated_set(bound) for bound in bounds],
+        identified=identified,
         pieces=sets(settings.alpha),
-        warnings=texts(notes),
+        warnings=texts(note for note in notes if note.warn),
+        notes=texts(note for note in notes if not note.warn),
+        facts=(("Before", _span(before)), ("Reference", base), ("After", _span(after))),
+        nobs=np.nan if read.nobs is None else read.nobs,
     )
-    return EventStudyResults(found, sets, partial(call, sensitivity.breakdown, settings.alpha))
+    return EventStudyResults(found, sets, partial(call, analysis.breakdown, settings.alpha))
+
+
+def _span(names: list[str]) -> str:
+    return ", ".join(names) if len(names) <= 2 else f"{names[0]} to {names[-1]}"
+
+
+def _study(
+    read: Estimates, periods: Periods, restriction: str, target: Any
+) -> tuple[EventStudy, str]:
+    """Put the estimates in order of time, relative to the base period. Also name the target."""
+    if restriction == "relative_smoothness" and len(periods.before) < 2:
+        raise InputError(
+            "restriction='relative_smoothness' needs at least 2 in pre, beside the reference "
+            "period, but there is 1."
+        )
+    values, covariance = read.take(periods.labels)
+    if not (errors := np.sqrt(np.diag(covariance))).all():
+        raise InputError(
+            f"The estimate of {listing(np.array(periods.labels)[errors == 0])} has no variance, as "
+            "for a period that was omitted. Leave the reference period out of pre and post."
+        )
+    (weights, name), rebasing = _target(target, periods), periods.rebasing
+    root = covariance_root(rebasing @ covariance @ rebasing.T)
+    study = EventStudy(rebasing @ values, root, weights, restriction, read.df)
+    if study.error <= 1e-7 * np.abs(weights) @ np.linalg.norm(root[-len(weights) :], axis=1):
+        raise InputError("The target has no variance, since its periods' estimates are collinear.")
+    return study, name
 
 
 def _sets(
@@ -144,47 +188,43 @@ def _sets(
     return list(workers.run(job, sensitivity, bounds, "Intervals"))
 
 
-def _periods(pre: Any, post: Any, restriction: str) -> tuple[list[str], list[str]]:
-    before, after = (
-        [label_text(each) for each in ([given] if np.isscalar(given) or given is None else given)]
-        for given in (pre, post)
-    )
-    if repeated := [
-        each for each in dict.fromkeys(before + after) if (before + after).count(each) > 1
-    ]:
-        raise InputError(f"pre and post name {listing(repeated)} more than once.")
-    least = 2 if restriction == "relative_smoothness" else 1
-    if len(before) < least or not after:
-        raise InputError(
-            f"restriction={restriction!r} needs at least {least} in pre and 1 in post, beside the "
-            f"reference period, but there are {len(before)} and {len(after)} periods."
-        )
-    return before, after
-
-
-def _target(target: Any, after: list[str]) -> tuple[Array, str]:
+def _target(target: Any, periods: Periods) -> tuple[Array, str]:
     """Give the weights on the effects, and the target's name."""
-    if isinstance(target, str) and target == "mean" and target not in after:
+    after = periods.names[2]
+    places = {name: j for names in (after, periods.after) for j, name in enumerate(names)}
+    if isinstance(target, str) and target == "mean" and target not in places:
         return np.full(len(after), 1 / len(after)), "mean effect"
+    several = isinstance(target, Mapping | pd.Series | list | np.ndarray)
     if isinstance(target, Mapping | pd.Series):
-        given, name = list(target.items()), "weighted effect"
+        given = list(target.items())
+    elif several or (isinstance(target, tuple) and label_text(target) not in places):
+        if np.shape(target) != (len(after),):
+            raise InputError(
+                f"As a list, target holds a weight for each of the {len(after)} periods in post, "
+                f"{listing(after, 12)}. To name some periods, use a dict of weights."
+            )
+        given, several = list(zip(after, target, strict=True)), True
     else:
-        name = after[0] if target is None else label_text(target)
-        given = [(name, 1.0)]
+        given = [(after[0] if target is None else target, 1.0)]
     weights = np.zeros(len(after))
     for key, weight in given:
-        if (label := label_text(key)) not in after:
+        if (label := label_text(key)) not in places:
             raise InputError(
                 f"target names {label!r}, which is not in post.{suggest(label, after)} It is one "
-                f"of {listing(after, 12)}, 'mean', or a dict of weights."
+                f"of {listing(after, 12)}, 'mean', or a list or dict of weights."
             )
-        weights[after.index(label)] += checks.between(f"target[{key!r}]", weight, -np.inf)
+        weights[places[label]] += checks.between(f"target[{key!r}]", weight, -np.inf)
     if not weights.any():
         raise InputError("target has no weight other than zero.")
-    return weights, name
+    return weights, "weighted effect" if several else after[int(weights.argmax())]
 
 
-def _bounds(given: Any) -> list[float]:
+def _bounds(given: Any, study: EventStudy) -> list[float]:
+    if given is None and study.relative:
+        given = _RATIOS
+    elif given is None:  # each step allows a bias of half a standard error more
+        step = float(f"{study.error / np.abs(study.differences[2]).sum() / 2:.2g}")
+        given = [float(f"{j * step:.3g}") for j in range(5)]
     bounds = [given] if np.ndim(given) == 0 else list(given)
     for each in bounds or [given]:
         if isinstance(each, bool) or not isinstance(each, Real) or not 0 <= float(each) < np.inf:
@@ -197,10 +237,12 @@ def _method(
 ) -> tuple[Sensitivity, str]:
     """Read the method and its options. Also give its label."""
     if name is None:
-        name = "arp" if study.relative else "fixed_length"
+        name = "arp" if study.relative or study.has_shape else "fixed_length"
     checks.choice("method", name, ("arp", "rcc", "fixed_length"))
     if name == "fixed_length" and study.relative:
         raise InputError("method='fixed_length' is only for restriction='smoothness'. Use 'arp'.")
+    if name == "fixed_length" and study.has_shape:
+        raise InputError("method='fixed_length' cannot use `bias` or `monotone`. Use 'arp'.")
     variant = (
         HybridOptions(variant=options.pop("variant", "hybrid")).variant if name == "arp" else ""
     )
@@ -208,7 +250,8 @@ def _method(
     for option in [*options, *(["n_draws"] if settings.n_draws and not draws else [])]:
         raise InputError(f"Method {name!r} has no option {option!r} in this event study.")
     if draws:
-        settings = replace(settings, n_draws=settings.n_draws or _DRAWS)
+        usual = _DRAWS_WITH_SHAPE if study.has_shape else _DRAWS
+        settings = replace(settings, n_draws=settings.n_draws or usual)
         require_room(settings.n_draws or 0, len(study.estimates))
     label = {
         "arp": f"ARP {variant}".replace("_favorable", " favourable"),
@@ -216,25 +259,3 @@ def _method(
         "fixed_length": "Fixed length",
     }[name]
     return Sensitivity(study, name, variant, settings), label
-
-
-def _spacing(before: list[str], after: list[str]) -> list[Note]:
-    """Warn if the labels differ only in one number, and those do not rise evenly."""
-    labels = before + after
-    numbers = [_NUMBER.findall(each) for each in labels]
-    if len({_NUMBER.sub("#", each) for each in labels}) > 1 or not numbers[0]:
-        return []
-    times = np.array(numbers, dtype=float)
-    times = times[:, np.ptp(times, axis=0) > 0]
-    if times.shape[1] != 1:
-        return []
-    steps = np.diff(times[:, 0])
-    gap, steps = steps[len(before) - 1], np.delete(steps, len(before) - 1)
-    usual = steps[0] if len(steps) else gap
-    if usual > 0 and np.allclose(steps / usual, 1) and np.isclose(gap / usual, [1, 2]).any():
-        return []
-    text = (
-        f"The periods {listing(labels, 40)} do not rise in equal steps, with one reference period "
-        "between pre and post. The restriction takes them as if they did."
-    )
-    return [Note(text, warn=True)]

@@ -222,6 +222,7 @@ class MomentInequalityModel:
         bounds: Bounds,
         constraints: Sequence[str] = (),
         nobs: int | None = None,
+        df: float | None = None,
     ) -> Self:
         """Build a model from estimates that are about normal, with no rows behind them.
 
@@ -242,6 +243,9 @@ class MomentInequalityModel:
         nobs : int, optional
             The number of independent observations, which tunes some methods. By default that of
             the results.
+        df : float, optional
+            The degrees of freedom of `cov`, such as the clusters less one. By default those of
+            the results. With ``inf``, or with none, `cov` is taken as known.
 
         Returns
         -------
@@ -257,9 +261,7 @@ class MomentInequalityModel:
                 lower  upper
         effect   1.27   2.17
         """
-        found = Estimates.read(estimates, cov)
-        if nobs is not None:
-            found = replace(found, nobs=checks.whole_number("nobs", nobs, 2))
+        found = Estimates.read(estimates, cov, df, nobs)
         with one_question():
             return cls._of(EstimateMoments(formula, found, bounds, constraints))
 

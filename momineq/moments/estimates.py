@@ -61,7 +61,9 @@ def checked_covariance(cov: Array) -> Array:
     if values[0] < -limit or cov[errors == 0].any():
         raise InputError(
             "cov is not positive semi-definite, so it is not a covariance matrix: on "
-            f"the correlation scale its smallest eigenvalue is {values[0]:.3g}."
+            f"the correlation scale its smallest eigenvalue is {values[0]:.3g}. Two-way clusters "
+            "can cause that: then pass the fitted results, whose covariance is repaired, or set "
+            "the negative eigenvalues to zero yourself."
         )
     if values[0] >= 0:
         return cov

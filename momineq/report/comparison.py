@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
 
+from ..exceptions import InputError
+from ..support import checks
 from ..support.notes import Note, announce
 from .notes import drawn, interval_notes, printed
-from .numbers import number_format, show, show_count, show_interval
+from .numbers import in_parentheses, number_format, show, show_count, show_interval
+from .other_fits import as_columns
 from .record import AUTO_REASON, CREDIT, Record, Row
 from .reporting import gather
-from .table import Cells, Numeric, Table
+from .table import Cells, Given, Numeric, Table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,6 +24,7 @@ if TYPE_CHECKING:
     from .summary import Summary
 
 _PARTS = "identified set, lower", "identified set, upper", "interval, lower", "interval, upper"
+_POINT = 1e-6  # of the interval: a narrower set is one number
 _WIDEST = 140  # characters, so that five fits stand side by side
 
 
@@ -30,13 +35,16 @@ def summary_col(
     params: Any = None,
     alpha: float | None = None,
     title: str = "",
+    digits: int | None = None,
+    rows: Mapping[str, Sequence[Any]] | None = None,
+    notes: bool | str | Sequence[str] = True,
 ) -> Summary:
-    """Tabulate models or methods side by side, with the identified set above the interval.
+    """Tabulate models side by side, with each estimate or identified set above its interval.
 
     Parameters
     ----------
     results : list
-        Results of ``fit``, :func:`numerical_bootstrap` or :func:`load`.
+        Any results of this package, and fits of statsmodels, linearmodels or pyfixest.
     model_names : list of str, optional
         The columns' headings. By default the methods, if all differ, or else (1), (2) and so on.
     params : list or dict, optional
@@ -45,6 +53,12 @@ def summary_col(
         The significance level. By default that of each fit.
     title : str, optional
         A title above the table.
+    digits : int, optional
+        The number of decimals. By default each row has as many as its scale needs.
+    rows : dict, optional
+        Further rows for the footer, such as ``{"Controls": ["No", "Yes"]}``.
+    notes : bool, str or list of str, default True
+        Whether to print the notes, or your own in their place.
 
     Returns
     -------
@@ -53,61 +67,101 @@ def summary_col(
     """
     from .summary import Summary, exact_cells
 
-    records, names, labels = gather(results, model_names, params, alpha, specification=True)
+    columns = as_columns(results)
+    own_rows, own_notes = _own_rows(rows, len(columns)), _own_notes(notes)
+    fixed = None if digits is None else f".{checks.whole_number('digits', digits, 0, 15)}f"
+    records, names, labels = gather(columns, model_names, params, alpha, specification=True)
     _check_estimands(records)
-    methods = [getattr(each, "method", "") for each in results]
+    methods = [getattr(each, "method", "") for each in columns]
     headed = not names and all(methods) and len(set(methods)) == len(methods) > 1
     names = names or (methods if headed else [f"({j + 1})" for j in range(len(records))])
     shown: list[Cells] = []
     exact: list[Cells] = []
     for name, label in labels.items():
-        rows = [record.row(name) for record in records]
-        spec = number_format(
-            pair
-            for row, record in zip(rows, records, strict=True)
-            if row
-            for pair in (record.shown(row), row.interval)
+        found = [(record.row(name), record) for record in records]
+        spec = fixed or number_format(
+            pair for row, record in found if row for pair in (record.shown(row), row.interval)
         )
+        shown.append([label, *(_above(row, record, spec) for row, record in found)])
         shown.append(
-            [label, *(_above(row, record, spec) for row, record in zip(rows, records, strict=True))]
+            ["", *(Numeric(in_parentheses(row.interval, spec) if row else "") for row, _ in found)]
         )
-        shown.append(
-            ["", *(Numeric(show_interval(row.interval, spec) if row else "") for row in rows)]
-        )
-        ends = [(*row.identified, *row.interval) if row else [math.nan] * 4 for row in rows]
+        ends = [(*row.identified, *row.interval) if row else [math.nan] * 4 for row, _ in found]
         for part, values in zip(_PARTS, zip(*ends, strict=True), strict=True):
             exact.append([f"{label}: {part}", *exact_cells(values)])
-    levels = list(dict.fromkeys(record.level for record in records))
+    footer = _footer(records)
+    if own_notes is None:
+        own_notes = [_key(records, shown[::2]), *_notes(records, names, labels)]
+    plain: list[Cells] = [
+        [Numeric(cell.replace(",", "")) if isinstance(cell, Numeric) else cell for cell in row]
+        for row in footer
+    ]
+    header = ["", *names]
+    return Summary(
+        Table(Given(title), header, [shown, own_rows + footer], notes=own_notes, widest=_WIDEST),
+        Table(Given(title), header, [exact, own_rows + plain]),
+    )
+
+
+def _own_rows(rows: Any, count: int) -> list[Cells]:
+    if rows is not None and not isinstance(rows, Mapping):
+        raise InputError("rows must be a dict, such as {'Controls': ['No', 'Yes']}.")
+    for label, cells in (rows or {}).items():
+        if isinstance(cells, str | Mapping) or not hasattr(cells, "__len__") or len(cells) != count:
+            raise InputError(f"rows[{label!r}] must list a value for each of the {count} results.")
+
+    def cell(value: Any) -> str:
+        if isinstance(value, Real) and not isinstance(value, bool):
+            return Numeric(show(float(value), ".0f" if isinstance(value, Integral) else ".6g"))
+        return Given("" if value is None else value)
+
+    return [[Given(label), *map(cell, cells)] for label, cells in (rows or {}).items()]
+
+
+def _own_notes(notes: Any) -> list[str] | None:
+    """Give the notes that replace the table's own, or None to keep those."""
+    if notes is True or notes is False:
+        return None if notes else []
+    listed = [notes] if isinstance(notes, str) else notes
+    if not isinstance(listed, Sequence) or not all(isinstance(each, str) for each in listed):
+        raise InputError(f"notes must be True, False, or your own text, not {notes!r}.")
+    return [Given(line) for each in listed for line in each.splitlines()]
+
+
+def _footer(records: list[Record]) -> list[Cells]:
+    """Give the facts that some column has."""
+    mixed = len({record.level for record in records}) > 1
     facts: dict[str, Cells] = {
         "Observations": [Numeric(show_count(record.heading.nobs)) for record in records],
         "Inequalities": [_count(record.heading.inequalities) for record in records],
         "Equalities": [_count(record.heading.equalities) for record in records],
         "Method": [record.method for record in records],
         "Covariance": [record.heading.covariance or "" for record in records],
-        "Level": [record.level if len(levels) > 1 else "" for record in records],
+        "Level": [record.level if mixed else "" for record in records],
         "Specification p-value": [Numeric(show(record.spec_pvalue)) for record in records],
     }
+    facts = {label: cells for label, cells in facts.items() if set(cells) - {"", "0"}}
     details = [{} if record.estimated else dict(record.details) for record in records]
     for label in dict.fromkeys(label for each in details for label in each):
         if label not in (AUTO_REASON, CREDIT):
-            facts[label] = [each.get(label, "") for each in details]
-    footer: list[Cells] = [
-        [label, *cells] for label, cells in facts.items() if set(cells) - {"", "0"}
-    ]
-    first = " or ".join(dict.fromkeys(record.first.lower() for record in records))
-    notes = [
-        f"Each {first} is above its {levels[0] + ' ' if len(levels) == 1 else ''}confidence "
-        f"interval.",
-        *_notes(records, names, labels),
-    ]
-    plain: list[Cells] = [
-        [Numeric(cell.replace(",", "")) if isinstance(cell, Numeric) else cell for cell in row]
-        for row in footer
-    ]
-    return Summary(
-        Table(str(title), ["", *names], [shown, footer], notes=notes, widest=_WIDEST),
-        Table(str(title), ["", *names], [exact, plain]),
+            own = facts.get(label, [""] * len(records))
+            facts[label] = [each.get(label, cell) for each, cell in zip(details, own, strict=True)]
+    return [[label, *cells] for label, cells in facts.items()]
+
+
+def _key(records: list[Record], upper_rows: list[Cells]) -> str:
+    """Say what the brackets and the parentheses hold."""
+    levels = {record.level for record in records}
+    intervals = (
+        f"{levels.pop() + ' ' if len(levels) == 1 else ''}confidence intervals in parentheses."
     )
+    kinds = {
+        "corrected" if record.first == "Corrected set" else "estimated"
+        for j, record in enumerate(records, start=1)
+        if any(", " in row[j] for row in upper_rows)
+    }
+    key = f"{' or '.join(sorted(kinds, reverse=True))} bounds in brackets, {intervals}"
+    return (key if kinds else intervals).capitalize()
 
 
 def _check_estimands(records: list[Record]) -> None:
@@ -125,11 +179,12 @@ def _check_estimands(records: list[Record]) -> None:
 def _above(row: Row | None, record: Record, spec: str) -> str:
     if row is None:
         return ""
-    return Numeric(
-        show(row.identified[0], spec)
-        if record.first == "Estimate"
-        else show_interval(record.shown(row), spec)
-    )
+    lower, upper = ends = record.shown(row)
+    width = row.interval[1] - row.interval[0]
+    point = upper - lower <= _POINT * (width if math.isfinite(width) else 0.0)
+    if point or record.first == "Estimate":
+        return Numeric(show(lower, spec))
+    return Numeric(show_interval(ends, spec))
 
 
 def _count(value: int | None) -> str:
@@ -166,9 +221,9 @@ def plot_conf_int(
     Parameters
     ----------
     results : list
-        Results of ``fit``, :func:`numerical_bootstrap` or :func:`load`.
+        Any results of this package, and fits of statsmodels, linearmodels or pyfixest.
     model_names : list of str, optional
-        The legend's labels. By default the methods' names.
+        The models' labels. By default the methods' names.
     params : list or dict, optional
         The parameters to show, in order. A dict also renames them.
     alpha : float, optional
@@ -182,7 +237,7 @@ def plot_conf_int(
     """
     from . import plots
 
-    records, names, labels = gather(results, model_names, params, alpha)
+    records, names, labels = gather(as_columns(results), model_names, params, alpha)
     methods = [record.method for record in records]
     if names is None and len(records) > 1:
         names = (

@@ -45,6 +45,11 @@ def show_interval(interval: Interval, spec: str) -> str:
     )
 
 
+def in_parentheses(interval: Interval, spec: str) -> str:
+    """Write a confidence interval so that it differs from a set."""
+    return show_interval(interval, spec).replace("[", "(").replace("]", ")")
+
+
 def show_count(value: float) -> str:
     """Write a number of observations, or nothing if it is not known."""
     return "" if math.isnan(value) else f"{value:,.10g}"

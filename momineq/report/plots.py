@@ -25,6 +25,7 @@ except ImportError as error:
 
 _LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 _GREY = "0.25"
+_DASHES, _MARKERS = ("-", "--", ":", "-."), "osD^vPX"  # they tell models apart without colour
 
 
 def _axes(ax: Axes | None, height: float = 3.8) -> tuple[Figure, Axes]:
@@ -43,10 +44,18 @@ def _legend(ax: Axes, entries: Sequence[tuple[Any, str]]) -> None:
         frameon=False,
         loc="lower center",
         bbox_to_anchor=(0.5, 1.0),
-        ncols=min(len(entries), 3),
+        ncols=2 if len(entries) == 4 else min(len(entries), 3),
     )
     for text, (_, label) in zip(legend.get_texts(), entries, strict=True):
         text.set(text=label, **_LITERAL)
+
+
+def _range(ends: Array) -> tuple[float, float]:
+    """Give limits for an axis that shows the finite ends."""
+    ends = ends[np.isfinite(ends)]
+    low, high = (ends.min(), ends.max()) if len(ends) else (0.0, 0.0)
+    pad = 0.1 * ((high - low) or abs(high) or 1.0)
+    return low - pad, high + pad
 
 
 def intervals(
@@ -63,19 +72,21 @@ def intervals(
             for end in pair
         ]
     )
-    ends = ends[np.isfinite(ends)]
-    low, high = (ends.min(), ends.max()) if len(ends) else (0.0, 0.0)
-    pad = 0.1 * ((high - low) or abs(high) or 1.0)
-    low, high = low - pad, high + pad
+    low, high = _range(ends)
+    by_model = names is not None and len(labels) == 1  # the axis then names the models
+    keys = []
     for j, record in enumerate(records):
-        colour = f"C{j}"
+        style = 0 if by_model else j
+        colour, dashes, marker = f"C{style}", _DASHES[style % 4], _MARKERS[style % 7]
+        keys.append(Line2D([], [], color=colour, ls=dashes, marker=marker, lw=1.3))
         for place, row in enumerate(map(record.row, labels)):
             if row is None:
                 continue
             y = place + (j - (len(records) - 1) / 2) * 0.8 / (len(records) + 1)
+            y = j if by_model else y
             for piece in row.pieces:
                 shown = np.clip(piece, low, high)
-                ax.plot(shown, [y, y], color=colour, lw=1.3)
+                ax.plot(shown, [y, y], color=colour, lw=1.3, ls=dashes)
                 for end, x, arrow in zip(piece, shown, "<>", strict=True):
                     ax.plot(
                         x,
@@ -89,8 +100,10 @@ def intervals(
             inner = np.clip(record.shown(row), low, high)
             if inner[1] - inner[0] > 0.005 * (high - low):
                 ax.plot(inner, [y, y], color=colour, lw=5.5, solid_capstyle="butt")
+                if names and not by_model:
+                    ax.plot(inner.mean(), y, marker, color=colour, mfc="white", ms=6)
             else:
-                ax.plot(inner[0], y, "o", color=colour, ms=5)
+                ax.plot(inner[0], y, marker, color=colour, ms=5)
             if not row.pieces:
                 ax.annotate(
                     "empty",
@@ -102,8 +115,12 @@ def intervals(
                 )
     if low < 0 < high:
         ax.axvline(0, color="0.75", lw=0.8, zorder=0)
-    ax.set(xlim=(low, high), ylim=(len(labels) - 0.5, -0.5))
-    ax.set_yticks(range(len(labels)), list(labels.values()), **_LITERAL)
+    ticks = list(labels.values())
+    if by_model and names:
+        ax.set_xlabel(ticks[0], **_LITERAL)
+        ticks, names = list(names), None
+    ax.set(xlim=(low, high), ylim=(len(ticks) - 0.5, -0.5))
+    ax.set_yticks(range(len(ticks)), ticks, **_LITERAL)
     ax.tick_params(axis="y", length=0)
     key = _GREY if names else "C0"
     levels = " / ".join(dict.fromkeys(record.level for record in records))
@@ -119,7 +136,7 @@ def intervals(
     _legend(
         ax,
         [
-            *((Line2D([], [], color=f"C{j}", lw=2.5), name) for j, name in enumerate(names or ())),
+            *zip(keys, names or (), strict=False),
             *inner_keys,
             (Line2D([], [], color=key, lw=1.3), f"{levels} confidence set"),
         ],
@@ -237,29 +254,47 @@ def posterior(
 
 
 def sensitivity(
-    bounds: Array,
-    intervals: Array,
+    intervals: pd.DataFrame,
     sets: Array,
-    ordinary: Sequence[float],
+    ordinary: Sequence[float] | None,
+    breakdown: tuple[float, float],
     target: str,
     level: str,
     ax: Axes | None,
 ) -> Figure:
-    """Draw an interval at each M, and to their left the ordinary estimate with its interval."""
+    """Draw an interval at each value, and to their left the ordinary estimate, if there is one.
+
+    `breakdown` holds the breakdown value and the null that the interval reaches there.
+    """
     figure, ax = _axes(ax)
-    left = bounds.min() - (
-        np.ptp(bounds) / (len(bounds) - 1) if len(bounds) > 1 else bounds[0] or 1.0
-    )
-    ax.axhline(0, color=_GREY, lw=0.8, ls=":")
-    ax.plot([left, left], ordinary[1:], color="C1", lw=1.3, marker="_", ms=9)
-    (point,) = ax.plot(left, ordinary[0], "o", color="C1", ms=5)
-    for bound, interval, inner in zip(bounds, intervals, sets, strict=True):
-        (line,) = ax.plot([bound, bound], interval, color="C0", lw=1.3, marker="_", ms=9)
-        (bar,) = ax.plot([bound, bound], inner, color="C0", lw=5.5, solid_capstyle="butt")
-    ticks = np.sort(bounds)[:: 1 + (len(bounds) - 1) // 10]
-    ax.set_xticks([left, *ticks], ["Ordinary", *(f"{each:.3g}" for each in ticks)])
-    ax.set_xlabel("M")
-    name = target.capitalize() if target.endswith(" effect") else f"Effect at {target}"
-    ax.set_ylabel(name, **_LITERAL)
-    _legend(ax, [(point, "Parallel trends"), (bar, "Identified set"), (line, f"{level} interval")])
+    values, (place, null) = intervals.index.to_numpy(), breakdown
+    low, high = _range(np.r_[intervals.to_numpy().ravel(), sets.ravel(), ordinary or [], null])
+    step = np.ptp(values) / (len(values) - 1) if len(values) > 1 else abs(values[0]) or 1.0
+    ticks = np.sort(values)[:: 1 + (len(values) - 1) // 10]
+    names, entries = [f"{each:.4g}" for each in ticks], []
+    ax.axhline(null, color=_GREY, lw=0.8, ls=":")
+    if ordinary:
+        left = min(values.min(), place) - step
+        ax.plot([left, left], ordinary[1:], color="C1", lw=1.3, marker="_", ms=9)
+        entries.append((ax.plot(left, ordinary[0], "o", color="C1", ms=5)[0], "Parallel trends"))
+        ticks, names = np.append(left, ticks), ["Ordinary", *names]
+    for value, interval, inner in zip(values, intervals.to_numpy(), sets, strict=True):
+        shown, inner = np.clip(interval, low, high), np.clip(inner, low, high)
+        (line,) = ax.plot([value, value], shown, color="C0", lw=1.3)
+        for end, y, arrow in zip(interval, shown, "v^", strict=True):
+            ax.plot(value, y, arrow if np.isinf(end) else "_", color="C0", ms=7, clip_on=False)
+        (bar,) = ax.plot([value, value], inner, color="C0", lw=5.5, solid_capstyle="butt")
+        if inner[1] - inner[0] < 0.005 * (high - low):
+            ax.plot(value, inner[0], "o", color="C0", ms=5)
+    entries += [(bar, "Identified set"), (line, f"{level} interval")]
+    if np.isfinite(place):
+        mark = Line2D([], [], ls="")  # one that is far to the right would squeeze the intervals
+        if place <= values.max() + max(np.ptp(values), step):
+            mark = ax.axvline(place, color=_GREY, lw=1, ls="--", zorder=1)
+        entries.append((mark, f"Breakdown value, {place:.3g}"))
+    ax.set_xticks(ticks, names)
+    ax.set_ylim(low, high)
+    ax.set_xlabel(str(intervals.index.name), **_LITERAL)
+    ax.set_ylabel(target, **_LITERAL)
+    _legend(ax, entries)
     return figure

@@ -14,6 +14,7 @@ import pandas as pd
 
 from ..exceptions import InputError
 from .hypothesis_test import HypothesisTest
+from .table import Given
 
 Interval = tuple[float, float]
 AUTO_REASON, CREDIT = "Chosen as", "Bounds"  # labels of facts that a comparison leaves out
@@ -126,7 +127,7 @@ class Record:
             or len(xname) != len(names)
         ):
             raise InputError(f"xname must be a list with a name for each of {list(names)}.")
-        return [str(name) for name in xname]
+        return [Given(name) for name in xname]
 
 
 @dataclass(frozen=True)

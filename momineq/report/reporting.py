@@ -14,6 +14,7 @@ from ..exceptions import InputError, suggest
 from . import storage
 from .notes import summary_notes
 from .record import Record
+from .table import Given
 
 
 class Parts(NamedTuple):
@@ -53,20 +54,17 @@ def labels_of(params: Any, known: list[str]) -> dict[str, str]:
             raise InputError(
                 f"params names {name!r}, which none of the results has.{suggest(name, known)}"
             )
-    return {name: str(params[name]) if isinstance(params, Mapping) else name for name in chosen}
+    return {name: Given(params[name]) if isinstance(params, Mapping) else name for name in chosen}
 
 
 def gather(
-    results: Any, model_names: Any, params: Any, alpha: float | None, specification: bool = False
+    results: Sequence[Recorded],
+    model_names: Any,
+    params: Any,
+    alpha: float | None,
+    specification: bool = False,
 ) -> tuple[list[Record], list[str] | None, dict[str, str]]:
     """Check the arguments, and only then compute the records."""
-    results = [results] if isinstance(results, Recorded) else results
-    if (
-        not isinstance(results, Sequence)
-        or not results
-        or not all(isinstance(each, Recorded) for each in results)
-    ):
-        raise InputError("Give a list of results, as returned by fit, numerical_bootstrap or load.")
     if model_names is not None and (
         isinstance(model_names, str) or len(model_names) != len(results)
     ):
@@ -80,7 +78,7 @@ def gather(
             each._record(alpha, [name for name in labels if name in each.param_names], parts)
             for each in results
         ],
-        None if model_names is None else list(map(str, model_names)),
+        None if model_names is None else list(map(Given, model_names)),
         labels,
     )
 
@@ -153,7 +151,11 @@ class Reporting(Recorded):
             ``critical_value`` and ``pvalue``.
         """
         labels = self._labels(params)
-        return self._record(alpha, list(labels), Parts(True, False, False)).frame().rename(labels)
+        return (
+            self._record(alpha, list(labels), Parts(True, False, False))
+            .frame()
+            .rename(lambda name: str(labels[name]))
+        )
 
     def plot_conf_int(
         self, alpha: float | None = None, params: Any = None, ax: Axes | None = None

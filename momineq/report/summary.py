@@ -8,11 +8,12 @@ from typing import Any
 from statsmodels.iolib import summary as statsmodels_summary
 from statsmodels.iolib.table import SimpleTable
 
-from . import table
+from ..support.notes import one_question
+from . import latex, table
 from .notes import summary_notes
 from .numbers import number_format, show, show_count, show_interval, show_statistic
 from .record import AUTO_REASON, Record
-from .table import Cells, Numeric, Table
+from .table import Cells, Given, Numeric, Table
 
 
 class EscapedTable(SimpleTable):
@@ -43,7 +44,7 @@ class EscapedTable(SimpleTable):
 
     def as_latex_tabular(self, center: bool = True, **options: Any) -> str:
         """Write the table as LaTeX."""
-        return self._escaped(table.latex_text).as_latex_tabular(center, **options)
+        return latex.checked(self._escaped(latex.latex_text).as_latex_tabular(center, **options))
 
     def as_csv(self, **_: Any) -> str:
         """Write the table as CSV."""
@@ -69,6 +70,7 @@ class Summary(statsmodels_summary.Summary):
     def __init__(self, shown: Table, exact: Table | None = None) -> None:
         super().__init__()
         self._shown, self._exact = shown, exact or shown
+        self._own_notes: set[str] = {note for note in shown.notes if isinstance(note, Given)}
         if shown.facts:
             self.tables.append(EscapedTable(shown.fact_rows, title=shown.title))
         if shown.rows:
@@ -84,10 +86,14 @@ class Summary(statsmodels_summary.Summary):
     def add_extra_txt(self, etext: Sequence[str]) -> None:
         """Add notes under the table."""
         notes = [etext] if isinstance(etext, str) else etext
+        self._own_notes.update(line for note in notes for line in note.splitlines())
         self.extra_txt = "\n".join([self.extra_txt, *notes] if self.extra_txt else notes)
 
     def _with_notes(self, which: Table) -> Table:
-        return replace(which, notes=(self.extra_txt or "").splitlines())
+        lines = (self.extra_txt or "").splitlines()
+        return replace(
+            which, notes=[Given(each) if each in self._own_notes else each for each in lines]
+        )
 
     def as_text(self) -> str:
         """Write the summary as text within 80 columns."""
@@ -97,9 +103,22 @@ class Summary(statsmodels_summary.Summary):
         """Write the summary as HTML."""
         return table.as_html(self._with_notes(self._shown))
 
-    def as_latex(self) -> str:
-        """Write the summary as LaTeX, for the booktabs package."""
-        return table.as_latex(self._with_notes(self._shown))
+    def as_latex(self, *, escape: bool = True, label: str | None = None) -> str:
+        """Write the summary as LaTeX, for the booktabs package.
+
+        Parameters
+        ----------
+        escape : bool, default True
+            If False, the names, titles and notes that you passed in are taken as LaTeX. Text from
+            the data is always escaped.
+        label : str, optional
+            Makes it a floating table, with its title as the caption and this label.
+
+        Returns
+        -------
+        str
+        """
+        return latex.as_latex(self._with_notes(self._shown), escape, label)
 
     def as_csv(self) -> str:
         """Write the summary as CSV, with one unrounded number in each cell."""
@@ -115,7 +134,8 @@ class Summary(statsmodels_summary.Summary):
         return self.as_html()
 
     def _repr_latex_(self) -> str:
-        return self.as_latex()
+        with one_question(warn=False):  # a notebook asks for every format, and shows the HTML
+            return self.as_latex()
 
 
 def exact_cells(values: Sequence[float]) -> list[str]:
@@ -166,7 +186,7 @@ def summarise(record: Record, title: str | None, names: Sequence[str], size: int
     ]
     interval = f"{record.level} interval"
     shown = Table(
-        heading.title if title is None else str(title),
+        heading.title if title is None else Given(title),
         ["", record.first, interval, "Stat.", "Crit.", "P-value"],
         [rows],
         [(name, str(value)) for name, value in facts if value],

@@ -1,4 +1,4 @@
-"""A table with a title, facts and notes, written as text, HTML, LaTeX or CSV.
+"""A table with a title, facts and notes, written as text, HTML or CSV.
 
 Every string is taken as plain text, and is escaped for the format.
 """
@@ -17,6 +17,12 @@ WIDTH = 78
 
 class Numeric(str):
     """Numbers that the package wrote. LaTeX sets them as mathematics, and CSV leaves them be."""
+
+    __slots__ = ()
+
+
+class Given(str):
+    """A name or a title that the caller passed in. LaTeX leaves it be on request."""
 
     __slots__ = ()
 
@@ -48,7 +54,8 @@ class Table:
         return [(*left, *other) for left, other in zip(self.facts[:half], right, strict=False)]
 
 
-def _one_line(text: str) -> str:
+def one_line(text: str) -> str:
+    """Put spaces for line breaks and control characters."""
     return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]", " ", text)
 
 
@@ -63,7 +70,7 @@ def _width(text: str) -> int:
 def _wrap(text: str, width: int, indent: str = "") -> list[str]:
     for limit in range(width, 3, -1):  # wide characters need shorter lines
         lines = textwrap.wrap(
-            _one_line(text), limit, subsequent_indent=indent, break_on_hyphens=False
+            one_line(text), limit, subsequent_indent=indent, break_on_hyphens=False
         )
         if all(_width(line) <= width for line in lines):
             break
@@ -82,7 +89,7 @@ def _align_intervals(cells: list[str]) -> list[str]:
     ]
     low, high = (max((len(part[j]) for part in parts if part), default=0) for j in (2, 3))
     return [
-        f"{part[1]}{part[2]:>{low}}, {part[3]:>{high}}{part[4]}" if part else _one_line(cell)
+        f"{part[1]}{part[2]:>{low}}, {part[3]:>{high}}{part[4]}" if part else one_line(cell)
         for cell, part in zip(cells, parts, strict=True)
     ]
 
@@ -161,7 +168,7 @@ def _panel(
     for section in table.sections:
         lines.append("-" * width)
         for row in section:
-            label = _one_line(row[0])
+            label = one_line(row[0])
             if _width(label) > room:  # a long name gets lines of its own
                 lines, label = lines + _wrap(label, width), ""
             lines.append(line(label, [column[at] for column in columns]))
@@ -178,7 +185,7 @@ def _html(text: str) -> str:
 def html_text(text: str) -> str:
     """Escape text for HTML."""
     # A notebook reads text between dollar signs as mathematics, unless each is its own element.
-    return html.escape(_one_line(text)).replace("$", "<span>$</span>")
+    return html.escape(one_line(text)).replace("$", "<span>$</span>")
 
 
 def as_html(table: Table) -> str:
@@ -241,99 +248,6 @@ def as_html(table: Table) -> str:
         for note in table.notes
     ]
     return "\n".join([*parts, "</div>"])
-
-
-_LATEX_WIDTH = 90  # characters that fit a page in the usual size
-_GREEK_CAPITALS = "gamma delta theta lambda xi pi sigma upsilon phi psi omega"
-_LATEX = {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    '"': r"\texttt{\char34}",
-    "`": r"\textasciigrave{}",
-    "'": r"\textquotesingle{}",
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-    "≤": r"$\le$",
-    "≥": r"$\ge$",
-    "−": "$-$",
-    "∞": r"$\infty$",
-    **{symbol: f"\\{symbol}" for symbol in "&%$#_{}"},
-}
-
-
-def _latex_character(character: str) -> str:
-    if character in _LATEX:
-        return _LATEX[character]
-    greek = re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(character, ""))
-    if greek:  # pdflatex has these only as mathematics
-        name = greek[2].lower().replace("lamda", "lambda")
-        if greek[1] == "SMALL":
-            return "$o$" if name == "omicron" else f"$\\{name}$"
-        if name in _GREEK_CAPITALS.split():
-            return f"$\\{name.title()}$"
-    return character
-
-
-def latex_text(text: str) -> str:
-    """Escape text, or set numbers, for LaTeX."""
-    if isinstance(text, Numeric):
-        text = re.sub(r"e\+?(-?)0*(\d+)", r"{\\times}10^{\1\2}", text.replace("empty", "@"))
-        text = (
-            re.sub(r"(?<=\d),(?=\d)", "{,}", text).replace(", ", r",\ ").replace("inf", r"\infty")
-        )
-        return "empty" if text == "@" else f"${text}$" if text else ""
-    escaped = "".join(map(_latex_character, unicodedata.normalize("NFC", _one_line(text))))
-    return re.sub(r"-(?=-)", "-{}", escaped).replace(",,", ",{},")
-
-
-def as_latex(table: Table) -> str:
-    """Write the table for the booktabs package, with its notes as wide as it is."""
-    size = len(table.header)
-
-    def row(cells: Sequence[str]) -> str:
-        return " & ".join(map(latex_text, cells)) + r" \\"
-
-    longest = max((len(cells[0]) for cells in table.rows), default=0)
-    first = "l" if longest <= 24 else "p{0.24\\linewidth}"
-    others = ("c" if len(table.sections) > 1 else "r") * (size - 1)
-    body = [rf"\begin{{tabular}}{{@{{}}{first}{others}@{{}}}}", r"\toprule"]
-    if table.facts:
-        facts = [
-            r"\begin{tabular}{@{}lr@{\qquad}lr@{}}",
-            *map(row, table.fact_rows),
-            r"\end{tabular}",
-        ]
-        body += [rf"\multicolumn{{{size}}}{{@{{}}c@{{}}}}{{%", *facts, r"} \\", r"\midrule"]
-    body.append(row(table.header))
-    for section in table.sections:
-        body += [r"\midrule", *map(row, section)]
-    body += [r"\bottomrule", r"\end{tabular}%"]
-    title = [rf"\textbf{{{latex_text(table.title)}}}\par\smallskip"] if table.title else []
-    columns = list(zip(table.header, *table.rows, strict=True))[1:]
-    wide = min(longest, 24) + sum(max(map(len, column)) + 2 for column in columns) > _LATEX_WIDTH
-    small = r"\scriptsize" if wide else r"\footnotesize"
-    notes = [r"\par\smallskip", r"\makebox[\linewidth]{\parbox{\wd2}{" + small]
-    notes = [*notes, *map(latex_text, table.notes), "}}"] if table.notes else []
-    return "\n".join(
-        [
-            r"\begin{center}",
-            r"\scriptsize\setlength{\tabcolsep}{3pt}" if wide else r"\small",
-            r"\begin{minipage}{\linewidth}\centering",  # no page break before the notes
-            *title,
-            r"\sbox2{%",
-            *body,
-            "}%",
-            r"\makebox[\linewidth]{\usebox2}",  # what is still too wide takes both margins
-            *notes,
-            r"\end{minipage}",
-            r"\end{center}",
-        ]
-    )
 
 
 def as_csv(table: Table) -> str:

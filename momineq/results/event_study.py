@@ -1,9 +1,9 @@
-"""The results of an event study's sensitivity analysis."""
+"""The results of a sensitivity analysis: intervals under assumptions of growing strength."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -13,7 +13,8 @@ import pandas as pd
 from ..exceptions import NeedsDataError
 from ..report import storage
 from ..report.numbers import number_format, show, show_interval
-from ..report.record import Interval, Row
+from ..report.record import Facts, Heading, Interval, Record, Row
+from ..report.reporting import WHOLE, Parts, Recorded
 from ..report.table import Numeric, Table
 from ..support import checks
 from ..support.notes import Note, announce
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
 
     from ..report.summary import Summary
 
+_ORDINARY = "Parallel trends"
+# For the files of releases whose notes did not state the restriction.
 _MEANINGS = {
     "relative": "the trend changes between periods by at most M times its largest earlier change",
     "smoothness": "the trend's slope changes between periods by at most M",
@@ -33,7 +36,10 @@ _MEANINGS = {
 
 @dataclass(frozen=True)
 class Study:
-    """What is saved of an event study. See `storage` before changing a field."""
+    """What is saved of an event study, or with no `restriction` of any sensitivity curve.
+
+    See `storage` before changing a field.
+    """
 
     restriction: str
     method: str
@@ -48,10 +54,17 @@ class Study:
     pieces: list[list[Interval]]
     warnings: tuple[str, ...]
     breakdown: float | None = None
+    notes: tuple[str, ...] | None = None  # other than the warnings
+    facts: Facts = ()
+    nobs: float = np.nan
+    label: str = "M"  # the name of the `bounds`
+    null: float = 0.0
 
 
-class EventStudyResults:
-    """The results of :func:`event_study_bounds`, or of :func:`load`.
+class EventStudyResults(Recorded):
+    """The results of :func:`event_study_bounds` or :func:`sensitivity`, also from :func:`load`.
+
+    Below, M is the strength of the assumption: for :func:`sensitivity`, each of its values.
 
     Attributes
     ----------
@@ -73,7 +86,7 @@ class EventStudyResults:
             announce(Note(text, warn=True) for text in study.warnings)
 
     def _frame(self, ends: list[Interval]) -> pd.DataFrame:
-        index = pd.Index(self._study.bounds, name="M")
+        index = pd.Index(self._study.bounds, name=self._study.label)
         return pd.DataFrame(ends, index=index, columns=["lower", "upper"], dtype=float)
 
     def conf_int(self, alpha: float | None = None) -> pd.DataFrame:
@@ -89,16 +102,18 @@ class EventStudyResults:
         DataFrame
             Columns ``lower`` and ``upper``, indexed by M.
         """
-        pieces = self._study.pieces
-        if alpha is not None and checks.level(alpha) != self.alpha:
-            if self._sets is None:
-                raise NeedsDataError(f"The intervals at alpha={alpha} were not saved.")
-            pieces = self._sets(alpha)
-        return self._frame([Row.hull(each) for each in pieces])
+        return self._frame([Row.hull(each) for each in self._pieces(alpha)])
+
+    def _pieces(self, alpha: float | None) -> list[list[Interval]]:
+        if alpha is None or checks.level(alpha) == self.alpha:
+            return self._study.pieces
+        if self._sets is None:
+            raise NeedsDataError(f"The intervals at alpha={alpha} were not saved.")
+        return self._sets(alpha)
 
     @property
     def identified_set(self) -> pd.DataFrame:
-        """The target's range for each M, if the estimates had no noise."""
+        """The target's range for each M, if the estimates had no noise. NaN is an empty set."""
         return self._frame(self._study.identified)
 
     @property
@@ -109,13 +124,76 @@ class EventStudyResults:
 
     @property
     def breakdown(self) -> float:
-        """The least M, listed or not, whose confidence set holds zero."""
+        """The least M, listed or not, whose confidence set holds zero, or the `null` given."""
         found = self._whole.breakdown
         return np.nan if found is None else found
 
     @property
     def _level(self) -> str:
         return f"{100 * (1 - self.alpha):.6g}%"
+
+    @property
+    def param_names(self) -> list[str]:
+        """The rows' names in a table: the ordinary estimate's, if there is one, and each M's."""
+        study = self._study
+        names = [f"{study.label} = {bound:.6g}" for bound in study.bounds]
+        if len(set(names)) < len(names):
+            names = [f"{study.label} = {bound!r}" for bound in study.bounds]
+        return [_ORDINARY] * bool(study.restriction) + names
+
+    def _record(
+        self, alpha: float | None = None, names: Sequence[str] | None = None, parts: Parts = WHOLE
+    ) -> Record:
+        """Give a row for each M. The ordinary interval is known only at the analysis's level."""
+        study, level = self._study, self.alpha if alpha is None else checks.level(alpha)
+        ends = list(zip(study.identified, self._pieces(level), strict=True))
+        if study.restriction:
+            estimate, lower, upper = study.ordinary
+            ends.insert(0, ((estimate, estimate), [(lower, upper)]))
+        rows = [
+            Row(name, inner, pieces, (-np.inf, np.inf), np.nan, np.nan, np.nan, ())
+            for name, (inner, pieces) in zip(self.param_names, ends, strict=True)
+        ]
+        rows = rows[1:] if study.restriction and level != self.alpha else rows
+        details = [("Target", self._target), ("Restriction", study.restriction), *study.facts]
+        if level == self.alpha and parts.specification:
+            details.append((f"Breakdown value of {study.label}", f"{self.breakdown:.4g}"))
+        heading = Heading("", None, None, study.nobs, notes=(*self._stated, *study.warnings))
+        facts = tuple(fact for fact in details if fact[1])
+        return Record(
+            heading, study.method, "", level, rows, np.nan, study.seed, study.n_draws,
+            details=facts, minor=(),
+        ).only(names)  # fmt: skip
+
+    @property
+    def _target(self) -> str:
+        name = self._study.target
+        return (
+            f"effect at {name}"
+            if self._study.restriction and not name.endswith(" effect")
+            else name
+        )
+
+    @property
+    def _stated(self) -> tuple[str, ...]:
+        study = self._study
+        if study.notes is None:
+            return (f"After the reference period, {_MEANINGS[study.restriction]}.",)
+        return study.notes
+
+    def _breakdown_notes(self) -> list[str]:
+        study, found = self._whole, self.breakdown
+        label, null = study.label, f"{study.null:.6g}"
+        if not study.restriction and np.isinf(found):
+            return [f"No interval holds {null}, so the breakdown value is beyond those tried."]
+        if not study.restriction and found == min(study.bounds):
+            return [f"The interval holds {null} already at the least {label} that was tried."]
+        notes = [f"The breakdown value is the least {label} whose confidence set holds {null}."]
+        ends = self.conf_int()[np.array(study.bounds) > found]
+        excludes = (ends["lower"] > study.null) | (ends["upper"] < study.null)
+        if study.notes is not None and excludes.any():
+            notes.append(f"The intervals are not nested, so a larger {label} may exclude it again.")
+        return notes
 
     def summary(self) -> Summary:
         """Tabulate the sets and intervals, with the ordinary interval and the breakdown value.
@@ -125,49 +203,53 @@ class EventStudyResults:
         statsmodels.iolib.summary.Summary
             It prints as text, and has ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``.
         """
-        from ..report.summary import (
-            Summary,  # statsmodels takes a moment to import
-            exact_cells,  # statsmodels takes a moment to import
-        )
+        from ..report.summary import Summary, exact_cells  # statsmodels takes a moment to import
 
-        study, (estimate, *ordinary) = self._whole, self._study.ordinary
-        labels = ["Parallel trends", *(f"M = {bound:.6g}" for bound in study.bounds)]
-        sets = [(estimate, estimate), *study.identified]
-        intervals = [(ordinary[0], ordinary[1]), *map(Row.hull, study.pieces)]
-        spec, rows = number_format(intervals), list(zip(labels, sets, intervals, strict=True))
+        study, rows = self._whole, self._record().rows
+        spec = number_format(row.interval for row in rows)
         shown = [
-            [label, Numeric(show_interval(inner, spec)), Numeric(show_interval(outer, spec))]
-            for label, inner, outer in rows
+            [
+                row.name,
+                *(Numeric(show_interval(ends, spec)) for ends in (row.identified, row.interval)),
+            ]
+            for row in rows
         ]
-        shown[0][1] = Numeric(show(estimate, spec))
+        sections = [shown]
+        if study.restriction:
+            shown[0][1] = Numeric(show(study.ordinary[0], spec))
+            sections = [shown[:1], shown[1:]]
+        counts = "Periods before / after", "{} / {}".format(*study.periods)
         facts = [
-            ("Target", study.target),
+            ("Target", self._target if study.notes is not None else study.target),
             ("Restriction", study.restriction),
             ("Method", study.method),
-            ("Periods before / after", "{} / {}".format(*study.periods)),
-            ("Breakdown value of M", f"{self.breakdown:.4g}"),
-            *([("Draws", f"{study.n_draws:,}, seed {study.seed}")] if study.n_draws else []),
+            *([counts] if study.notes is None else study.facts),
+            (f"Breakdown value of {study.label}", f"{self.breakdown:.4g}"),
+            ("Draws", f"{study.n_draws:,}, seed {study.seed}" if study.n_draws else ""),
         ]
         notes = [
-            f"After the reference period, {_MEANINGS[study.restriction]}.",
-            "The breakdown value is the least M whose confidence set holds 0.",
+            *self._stated,
+            *self._breakdown_notes(),
             *(
-                f"At {label} the confidence set has gaps, and the interval is its hull."
-                for label, each in zip(labels[1:], study.pieces, strict=True)
-                if len(each) > 1
+                f"At {row.name} the confidence set has gaps, and the interval is its hull."
+                for row in rows
+                if len(row.pieces) > 1
             ),
             *study.warnings,
         ]
-        header = ["", "Identified set", f"{self._level} interval"]
         table = Table(
-            "Sensitivity to Parallel Trends", header, [[*shown[:1]], [*shown[1:]]], facts, notes
+            "Sensitivity to Parallel Trends" if study.restriction else "Sensitivity Analysis",
+            ["", "Identified set", f"{self._level} interval"],
+            [[*section] for section in sections],
+            [fact for fact in facts if fact[1]],
+            notes,
         )
-        exact = [[label, *exact_cells([*inner, *outer])] for label, inner, outer in rows]
+        exact = [[row.name, *exact_cells([*row.identified, *row.interval])] for row in rows]
         header = ["", "set_lower", "set_upper", "lower", "upper"]
         return Summary(table, replace(table, header=header, sections=[[*exact]]))
 
     def plot(self, ax: Axes | None = None) -> Figure:
-        """Plot the intervals against M, beside the ordinary interval.
+        """Plot the intervals against M, and mark the breakdown value.
 
         Parameters
         ----------
@@ -180,13 +262,14 @@ class EventStudyResults:
         """
         from ..report import plots  # matplotlib is optional
 
-        study = self._study
+        study, name = self._study, self._target
+        name = name[0].upper() + name[1:] if study.restriction else name
         return plots.sensitivity(
-            np.array(study.bounds),
-            self.conf_int().to_numpy(),
+            self.conf_int(),
             np.array(study.identified),
-            study.ordinary,
-            study.target,
+            study.ordinary if study.restriction else None,
+            (self.breakdown, study.null),
+            name,
             self._level,
             ax,
         )
@@ -204,7 +287,5 @@ class EventStudyResults:
 
     def __repr__(self) -> str:
         study = self._study
-        return (
-            f"<{type(self).__name__}: {study.restriction} restriction on {study.target}. "
-            "Call summary() for the table.>"
-        )
+        what = f"{study.restriction} restriction on" if study.restriction else "sensitivity of"
+        return f"<{type(self).__name__}: {what} {study.target}. Call summary() for the table.>"

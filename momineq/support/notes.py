@@ -61,15 +61,19 @@ def announce(notes: Iterable[Note], at_once: bool = False) -> None:
 
 
 @contextmanager
-def one_question() -> Iterator[None]:
-    """Hold back the warnings of a question with several parts, so that each is raised once."""
+def one_question(warn: bool = True) -> Iterator[list[Note]]:
+    """Hold back the warnings of a question with several parts, so that each is raised once.
+
+    It yields the notes so far. `warn` is False for a question whose warnings were already raised.
+    """
     held: list[Note] = []
     token = _pending.set(held)
     try:
-        yield
+        yield held
     finally:
         _pending.reset(token)
-    announce(held)
+    if warn:
+        announce(held)
 
 
 def _sentence(text: str, subjects: list[str]) -> str:

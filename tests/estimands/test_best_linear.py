@@ -68,7 +68,6 @@ def test_exact_outcomes_give_linearmodels(instruments, clustered):
 
 
 @pytest.mark.filterwarnings("ignore:.*singleton", "ignore:.*only 20 clusters")
-@pytest.mark.filterwarnings("ignore:The inplace keyword")  # pyfixest's own
 @pytest.mark.parametrize("groups", [None, "firm", "state", "other", ["firm", "year"]], ids=str)
 @pytest.mark.parametrize("absorb", [["firm"], ["firm", "year"], ["firm", "year", "rare"]], ids=str)
 @pytest.mark.parametrize("iv", [False, True], ids=["OLS", "2SLS"])

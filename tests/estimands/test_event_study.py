@@ -81,6 +81,7 @@ def test_the_closed_form_equals_the_general_method(method, options):
     assert_allclose(own.conf_int(), general, atol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:The early estimates contradict")
 @pytest.mark.parametrize("factor", [1e-8, 1e8])
 @pytest.mark.parametrize(
     ("restriction", "method"),

@@ -65,7 +65,10 @@ def test_fitted_results_give_their_own_interval(package):
     elif package == "pyfixest":
         results = pytest.importorskip(package).feols("y ~ x * w", data, vcov="HC1")
     model = build("mu == x:w", results, bounds={"mu": FREE})
-    assert_allclose(model.fit().conf_int(), known.conf_int().iloc[[-1]], rtol=1e-5)
+    own = results.confint() if package == "pyfixest" else results.conf_int()
+    assert_allclose(model.fit().conf_int(), own.iloc[[-1]], rtol=1e-5)
+    normal = build("mu == x:w", results, bounds={"mu": FREE}, df=np.inf)
+    assert_allclose(normal.fit().conf_int(), known.conf_int().iloc[[-1]], rtol=1e-5)
     assert model.nobs == 300
 
 

@@ -177,7 +177,7 @@ def test_summary_col(anes):
     ]
     assert lines[1] == "A B C"
     assert lines[3] == "Under 30 [-21.663, -8.197] [-21.663, -8.197]"
-    assert lines[4].startswith("[-27.983, 3.441]")
+    assert lines[4].startswith("(-27.983, 3.441)")
     assert lines[5].startswith("College [9.700, 20.955]")
     assert {"Observations 944 944 944", "Inequalities 12 12 4", "Method RCC CC RCC"} <= set(lines)
     assert "Intercept" not in str(table)

@@ -9,7 +9,7 @@ plus a trend, which is zero in the reference period. The target is a weighted su
    second is a union of polyhedra, one for each row of B and each sign.
 3. With ``L'P`` equal to the target's weights on the effects, the effects drop out of just T + 2
    sums of a polyhedron's rows: (L+, L-), (L-, L+) and each pair of opposite rows.
-4. Under smoothness the fixed-length interval instead takes the best estimator of bounded bias.
+4. A sign or a monotone restriction adds T rows, and the effects are then nuisance parameters.
 """
 
 from dataclasses import dataclass
@@ -18,18 +18,23 @@ from functools import cached_property
 import numpy as np
 import scipy
 
+from ...covariance.small_sample import widening
 from ...numerics.base import Array
+from ...numerics.solvers.lp import LinearProgram
 
 # The order of the differences, and whether the bound is relative to those before treatment.
 RESTRICTIONS = {"relative": (1, True), "smoothness": (2, False), "relative_smoothness": (2, True)}
+BIASES = {"positive": 1, "negative": -1}
+SLOPES = {"increasing": 1, "decreasing": -1}
 
 
 @dataclass(frozen=True, eq=False)
 class Polyhedron:
-    """``E[y] - theta * shift <= 0``, but for effects that `EventStudy.vertices` remove."""
+    """``E[y] - theta * shift + nuisance @ others <= 0``, for some values of the other effects."""
 
     y: Array
     shift: Array
+    nuisance: Array  # (rows, effects - 1)
     root: Array  # of the covariance of y
 
     def at(self, values: Array) -> Array:
@@ -39,27 +44,52 @@ class Polyhedron:
 
 @dataclass(frozen=True, eq=False)
 class EventStudy:
-    """Estimates in order of time, the root of their covariance, and the effects' weights."""
+    """Estimates in order of time, the root of their covariance, and the effects' weights.
+
+    `bias` and `slope` are the signs of the trend and of its changes after treatment, or 0.
+    """
 
     estimates: Array
     root: Array
     weights: Array
     restriction: str
+    df: float = np.inf
+    bias: int = 0
+    slope: int = 0
 
     @property
     def relative(self) -> bool:
         """Whether M is a ratio, and has no units."""
         return RESTRICTIONS[self.restriction][1]
 
+    @property
+    def has_shape(self) -> bool:
+        """Whether step 4 applies."""
+        return bool(self.bias or self.slope)
+
     @cached_property
-    def _differences(self) -> tuple[Array, Array, Array]:
+    def differences(self) -> tuple[Array, Array, Array]:
         """Steps 1 and 3: B, P and L."""
         after, size = len(self.weights), len(self.estimates)
         rows = np.diff(np.eye(size + 1), RESTRICTIONS[self.restriction][0], axis=0)
         rows = np.delete(rows, size - after, axis=1)
         return rows[:-after], rows[-after:], np.linalg.solve(rows[-after:, -after:].T, self.weights)
 
-    @property
+    @cached_property
+    def rows(self) -> Array:
+        """Steps 2 and 4: P, -P and the shape's rows, as weights on the trend (rows, periods)."""
+        after = self.differences[1]
+        later = np.eye(len(self.estimates))[-len(after) :]
+        signs = (self.bias, later), (self.slope, np.diff(later, axis=0, prepend=0))
+        return np.vstack([after, -after, *(-sign * rows for sign, rows in signs if sign)])
+
+    @cached_property
+    def is_singular(self) -> bool:
+        """Whether some weighted sum of the estimates has no variance."""
+        unit = self.root / np.linalg.norm(self.root, axis=1, keepdims=True)
+        return bool(np.linalg.matrix_rank(unit, 1e-6) < len(unit))
+
+    @cached_property
     def error(self) -> float:
         """The standard error of the ordinary estimate."""
         return float(np.linalg.norm(self.weights @ self.root[-len(self.weights) :]))
@@ -67,81 +97,74 @@ class EventStudy:
     def ordinary(self, alpha: float) -> tuple[float, float, float]:
         """Give the estimate and its interval under parallel trends."""
         centre = float(self.weights @ self.estimates[-len(self.weights) :])
-        reach = -float(scipy.special.ndtri(alpha / 2)) * self.error
+        reach = -float(scipy.special.ndtri(alpha / 2) * widening(self.df, alpha)) * self.error
         return centre, centre - reach, centre + reach
 
     def estimated_set(self, bound: float) -> tuple[float, float]:
-        """Give the target's range if the estimates had no noise."""
-        before, after, mix = self._differences
+        """Give the target's range if the estimates had no noise. It is NaN if there is none."""
+        before, after, mix = self.differences
         largest = bound * (np.abs(before @ self.estimates).max() if self.relative else 1.0)
-        centre, reach = mix @ after @ self.estimates, largest * np.abs(mix).sum()
-        return float(centre - reach), float(centre + reach)
+        if not self.has_shape:
+            centre, reach = mix @ after @ self.estimates, largest * np.abs(mix).sum()
+            return float(centre - reach), float(centre + reach)
+        count, limits = len(after), largest * self._bounded
+        room = (limits - self.rows @ self.estimates) / self.error
+        effects = LinearProgram(-self.rows[:, -count:], np.full(len(room), -np.inf), room)
+        lower, upper = (sign * effects.minimise(sign * self.weights)[0] for sign in (1, -1))
+        return (lower * self.error, upper * self.error) if lower < np.inf else (np.nan, np.nan)
+
+    @cached_property
+    def _bounded(self) -> Array:
+        """Mark the rows that M bounds."""
+        return 1.0 * (np.arange(len(self.rows)) < 2 * len(self.weights))
 
     @cached_property
     def vertices(self) -> Array:
-        """Step 3: the weights on a polyhedron's rows. Only the first two involve the target."""
-        mix = self._differences[2]
+        """Step 3: the weights on the rows of P and -P. Only the first two involve the target."""
+        mix = self.differences[2]
         above, below = np.maximum(mix, 0), np.maximum(-mix, 0)
         return np.vstack([[*above, *below], [*below, *above], np.tile(np.eye(len(mix)), 2)])
 
-    def polyhedra(self, bound: float) -> list[Polyhedron]:
-        """Step 2: list the polyhedra, those with the widest estimated sets first."""
-        before, after, _ = self._differences
-        both = np.vstack([after, -after])
-        shift = both[:, -len(self.weights) :] @ self.weights / (self.weights @ self.weights)
-        if not self.relative or not bound:
-            return [Polyhedron(both @ self.estimates - bound, shift, both @ self.root)]
+    @cached_property
+    def _largest(self) -> Array:
+        """Step 2: the rows of B and -B, with the largest estimates first. Each is a polyhedron."""
+        before = self.differences[0]
+        if not self.relative:
+            return np.zeros((1, len(self.estimates)))
         signed = np.vstack([before, -before])
-        rows = (
-            both - bound * each
-            for each in signed[np.argsort(-signed @ self.estimates, kind="stable")]
-        )
-        return [Polyhedron(each @ self.estimates, shift, each @ self.root) for each in rows]
+        return signed[np.argsort(-signed @ self.estimates, kind="stable")]
 
-    def fixed_length(self, bound: float, alpha: float) -> tuple[float, float]:
-        """Step 4: add to the estimator the multiple w of B that makes the interval shortest."""
-        before, after, mix = self._differences
-        own, others = mix @ after @ self.root, before @ self.root
+    @cached_property
+    def _roots(self) -> tuple[Array, Array]:
+        return self.rows @ self.root, self._largest @ self.root
 
-        def half_length(parts: Array) -> tuple[float, Array]:
-            loading = own + np.subtract(*parts.reshape(2, -1)) @ others
-            spread = max(float(np.linalg.norm(loading)), 1e-12 * self.error)
-            ratio = bound * (np.abs(mix).sum() + parts.sum()) / spread
-            critical = _folded_quantile(ratio, alpha)
-            by_bias = np.tanh(critical * ratio)
-            by_weight = (critical - ratio * by_bias) * others @ loading / spread
-            slopes = by_bias * bound + np.append(by_weight, -by_weight)
-            return spread * critical / self.error, slopes / self.error
+    @cached_property
+    def _effects(self) -> tuple[Array, Array]:
+        """Split the effects' slopes in the rows into the target's and the others'."""
+        slopes, weights = self.rows[:, -len(self.weights) :], self.weights
+        others = scipy.linalg.null_space(weights[None])
+        return slopes @ weights / (weights @ weights), -slopes @ others
 
-        best = np.zeros(2 * len(before))
-        if len(before):
-            steadiest = np.linalg.lstsq(others.T, -own)[0]
-            found = [
-                scipy.optimize.minimize(
-                    half_length,
-                    start,
-                    jac=True,
-                    method="L-BFGS-B",
-                    bounds=[(0, None)] * len(best),
-                    options={"ftol": 1e-13, "gtol": 1e-9, "maxcor": 40},
-                )
-                for start in (best, np.append(steadiest, -steadiest).clip(min=0))
-            ]
-            best = min(found, key=lambda each: each.fun).x  # any weights give a valid interval
-        centre = (mix @ after + np.subtract(*best.reshape(2, -1)) @ before) @ self.estimates
-        reach = half_length(best)[0] * self.error
-        return float(centre - reach), float(centre + reach)
+    def _limits(self, bound: float) -> Array:
+        """Give each polyhedron's estimated bound on ``|P trend|``."""
+        return bound * (self._largest @ self.estimates if self.relative else np.ones(1))
 
+    def polyhedron(self, bound: float, index: int) -> Polyhedron:
+        """Step 2: give one polyhedron."""
+        own, largest = self._roots
+        y = self.rows @ self.estimates - self._limits(bound)[index] * self._bounded
+        return Polyhedron(y, *self._effects, own - bound * np.outer(self._bounded, largest[index]))
 
-def _folded_quantile(mean: float, alpha: float) -> float:
-    """Solve ``P(|N(mean, 1)| > c) = alpha`` by Newton's method."""
-    excess = -float(scipy.special.ndtri(alpha))
-    for _ in range(30):
-        tails = np.array([excess, excess + 2 * mean])
-        step = (scipy.special.ndtr(-tails).sum() - alpha) / (
-            np.exp(-(tails**2) / 2).sum() / np.sqrt(2 * np.pi)
-        )
-        excess += step
-        if abs(step) < 1e-13:
-            break
-    return mean + excess
+    def outer_sets(self, bound: float, reach: float) -> Array:
+        """Give the values at which no sum of step 3 fails by `reach` of its rows' standard errors.
+
+        There is a lower and an upper end for each polyhedron, which are NaN if there are none.
+        """
+        _, after, mix = self.differences
+        own, largest = self._roots[0][: 2 * len(mix)], bound * self._roots[1]
+        variances = np.vecdot(own, own) - 2 * largest @ own.T + np.vecdot(largest, largest)[:, None]
+        slack = reach * np.sqrt(variances.clip(min=0)) + self._limits(bound)[:, None]
+        slack = slack @ self.vertices.T
+        ends = mix @ after @ self.estimates + slack[:, :2] * [-1, 1]
+        ends[slack[:, 2:].min(axis=1) < 0] = np.nan
+        return ends if bound else ends[:1]

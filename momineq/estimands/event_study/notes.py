@@ -1,0 +1,115 @@
+"""What an event study's summary says of its restriction and of its covariance."""
+
+import numpy as np
+
+from ...covariance.small_sample import FEW_EFFECTIVE
+from ...data.estimates import Estimates
+from ...data.periods import Periods
+from ...numerics.base import Array
+from ...support.notes import Note
+from .intervals import Sensitivity
+
+_MEANINGS = {
+    "relative": "the trend changes between periods by at most M times its largest earlier change",
+    "smoothness": "the trend's slope changes between periods by at most M",
+    "relative_smoothness": "the trend's slope changes by at most M times its largest past change",
+}
+# Placebo tests reject over 8% with 10 treated states of 51, which are worth 15 equal clusters.
+_FEW, _FEW_IF_UNEQUAL = 10, 20
+_MANY_WEIGHTS = 10  # fitted to a covariance from 50 clusters, they take coverage under 90%
+
+
+def restriction_notes(analysis: Sensitivity, bounds: list[float], sets: Array) -> list[Note]:
+    """State the restriction that the method uses, and warn if the early estimates contradict it."""
+    study = analysis.study
+    throughout = analysis.method == "fixed_length" and len(analysis.fixed_length.early) > 0
+    when = "Before and after the reference period" if throughout else "After the reference period"
+    shape = {1: ", and the trend is not negative", -1: ", and the trend is not positive", 0: ""}
+    slope = {1: ", and it never falls", -1: ", and it never rises", 0: ""}
+    also = shape[study.bias] + slope[study.slope].replace(
+        " it ", " it " if study.bias else " the trend "
+    )
+    notes = [Note(f"{when}, {_MEANINGS[study.restriction]}{also}.")]
+    empty = np.isnan(sets[:, 0])
+    listed = ", ".join(f"{bound:.6g}" for bound in np.array(bounds)[empty])
+    if not throughout:
+        text = f"At M = {listed}, no trend that continues the early estimates has that shape."
+        return notes + [Note(text)] * bool(empty.any())
+    largest = np.abs(analysis.fixed_length.early @ study.estimates).max()
+    if (np.array(bounds)[~empty] < largest * (1 - 1e-9) - 1e-9 * study.error).any():
+        text = (
+            f"The early estimates' slope changes by up to {largest:.3g}. For a smaller M, the set "
+            "is that of the nearest estimates that obey it."
+        )
+        notes.append(Note(text))
+    if empty.any():
+        text = (
+            f"The early estimates contradict M = {listed} at the 1% level: their slope changes by "
+            f"up to {largest:.3g}. Do not report the interval there. Use a larger M, or "
+            "method='arp', which restricts the trend only after the reference period."
+        )
+        notes.append(Note(text, warn=True))
+    return notes
+
+
+def covariance_notes(
+    analysis: Sensitivity,
+    bounds: list[float],
+    estimates: Estimates,
+    periods: Periods,
+    repaired: bool,
+) -> list[Note]:
+    """Warn where the covariance is too noisy for the intervals to hold their level."""
+    study, notes = analysis.study, []
+    used = np.append(np.zeros(len(periods.before)), study.weights)
+    if study.is_singular:
+        cause = (
+            ""
+            if repaired
+            else ", as when there are fewer clusters than periods, so the intervals "
+            "may be too short. Use fewer periods"
+        )
+        notes.append(Note(f"The covariance is singular{cause}.", warn=not repaired))
+    if analysis.method == "fixed_length":
+        best = analysis.fixed_length.estimator(min(bounds), analysis.settings.alpha)
+        used = best.weights
+        if best.fitted >= _MANY_WEIGHTS and estimates.fitted.df is None:
+            text = (
+                f"The interval fits {best.fitted} weights to a covariance that is taken as known, "
+                "and is too short if that comes from few clusters. Give `df`, the clusters less "
+                "one, or df=np.inf if the covariance is precise."
+            )
+            notes.append(Note(text, warn=True))
+    if np.isfinite(study.df):
+        text = (
+            f"Standard errors are widened for the covariance's {study.df:,.6g} degrees of freedom, "
+            "which the paper takes as infinite."
+        )
+        notes.append(Note(text))
+    return notes + _few_clusters(estimates, periods, used)
+
+
+def _few_clusters(estimates: Estimates, periods: Periods, used: Array) -> list[Note]:
+    """Count the clusters behind the estimator, whose weights are `used`, and behind each period."""
+    if (clustering := estimates.fitted.clustering) is None:
+        return []
+    weights = periods.rebasing @ (np.array(periods.labels)[:, None] == np.array(estimates.labels))
+    effective = clustering.effective(used @ weights)
+    if effective < max(_FEW, min(_FEW_IF_UNEQUAL, 0.8 * clustering.count)):
+        text = (
+            f"The estimate rests on only {effective:.1f} effective clusters of {clustering.count}, "
+            "as when few are treated, so the intervals may be too short. "
+            f"df={max(round(effective) - 2, 1)} allows for part of that."
+        )
+        return [Note(text, warn=bool(estimates.df > effective))]
+    names = [*periods.names[0], *periods.names[2]]
+    thin = [
+        name
+        for name, each in zip(names, weights, strict=True)
+        if clustering.effective(each) < FEW_EFFECTIVE
+    ]
+    text = (
+        f"Fewer than 5 effective clusters stand behind the periods {', '.join(thin)}, so their "
+        "standard errors are too small. `pre` and `post` can leave them out."
+    )
+    return [Note(text)] if thin else []

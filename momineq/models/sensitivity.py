@@ -1,0 +1,170 @@
+"""How far an assumption can be relaxed before a finding fails, for any model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import scipy
+
+from ..exceptions import InputError, suggest
+from ..report.notes import interval_notes, printed
+from ..report.record import Interval, Record, Row
+from ..report.reporting import Parts
+from ..results.event_study import EventStudyResults, Study
+from ..support import checks
+from ..support.notes import one_question
+
+_INTERVALS_ONLY = Parts(tests=False, corrected=False, specification=False)
+_PRECISION = 1e-5  # of the breakdown value, as a share of the gap between two given values
+
+
+def sensitivity(
+    build: Callable[[Any], Any],
+    values: Any,
+    *,
+    param: str,
+    null: float = 0,
+    label: str | None = None,
+    **fit_options: Any,
+) -> EventStudyResults:
+    """Give a parameter's interval under assumptions of several strengths, and its breakdown value.
+
+    Parameters
+    ----------
+    build : callable
+        ``build(value)`` returns a model under an assumption of that strength. A larger value should
+        assume less. It is also called between the given values, to refine the breakdown value.
+    values : list of float
+        The strengths to try.
+    param : str
+        The parameter's name.
+    null : float, default 0
+        The breakdown value is the least whose interval holds this.
+    label : str, optional
+        The name of the values, for tables and plots.
+    **fit_options
+        Passed to each model's ``fit``, such as `method` and `cov_type`. All fits share one seed.
+
+    Returns
+    -------
+    EventStudyResults
+
+    Examples
+    --------
+    >>> import momineq as mi
+    >>> def build(bias):
+    ...     return mi.MomentInequalityModel.from_estimates(
+    ...         f"b - {bias} <= effect <= b + {bias}", {"b": 2.0}, [[0.04]], bounds={"effect": (-9,
+    9)}) >>> round(mi.sensitivity(build, [0.5, 1, 2], param="effect", label="bias").breakdown, 2)
+    1.67
+    """
+    if not callable(build):
+        raise InputError("build must be a function that takes a value and returns a model.")
+    given = list(values) if np.iterable(values) and not isinstance(values, str) else [values]
+    for each in given or [values]:
+        if isinstance(each, bool) or not isinstance(each, Real) or not np.isfinite(float(each)):
+            raise InputError(f"values must be finite numbers, not {each!r}.")
+    given, label = list(dict.fromkeys(given)), "value" if label is None else str(label)
+    options = {**fit_options, "rng": checks.fix_seed(fit_options.get("rng"))}
+    curve = Curve(build, given, param, checks.between("null", null, -np.inf), options)
+    with one_question() as raised:
+        records = [curve.record(value) for value in given]
+    warned = {note.text for note in raised if note.warn}
+    notes = _notes(records, [f"{value:.6g}" for value in map(float, given)], label, warned)
+    first = records[0]
+    study = Study(
+        restriction="",
+        method=first.method,
+        target=param,
+        periods=(0, 0),
+        alpha=first.alpha,
+        seed=options["rng"],
+        n_draws=first.n_draws,
+        ordinary=(np.nan, np.nan, np.nan),
+        bounds=list(map(float, given)),
+        identified=[each.rows[0].identified for each in records],
+        pieces=[each.rows[0].pieces for each in records],
+        warnings=tuple(notes[True]),
+        notes=tuple(notes[False]),
+        facts=(("Covariance", first.heading.covariance or ""),),
+        nobs=first.heading.nobs,
+        label=label,
+        null=curve.null,
+    )
+    return EventStudyResults(study, curve.sets, curve.breakdown)
+
+
+@dataclass
+class Curve:
+    """The fits at the given values, and at any other that is asked for."""
+
+    build: Callable[[Any], Any]
+    values: list[Any]
+    param: str
+    null: float
+    options: dict[str, Any]
+    fits: dict[Any, Any] = field(default_factory=dict)
+
+    def record(self, value: Any, alpha: float | None = None) -> Record:
+        """Give the parameter's set and interval under one value."""
+        if (fit := self.fits.get(value)) is None:
+            if not hasattr(model := self.build(value), "fit"):
+                raise InputError(f"build must return a model, not {type(model).__name__}.")
+            fit = model.fit(**self.options)
+        if self.param not in (names := fit.param_names):
+            raise InputError(
+                f"param is {self.param!r}, but the parameters are "
+                f"{names}.{suggest(self.param, names)}"
+            )
+        if value in self.values:
+            self.fits[value] = fit
+        return fit._record(alpha, [self.param], _INTERVALS_ONLY)
+
+    def sets(self, alpha: float) -> list[list[Interval]]:
+        """Give the confidence sets at another level."""
+        with one_question():
+            return [self.record(value, alpha).rows[0].pieces for value in self.values]
+
+    def _distance(self, value: Any) -> float:
+        """Give how far the interval is from the null, which is not positive if it holds it."""
+        lower, upper = Row.hull(self.record(value).rows[0].pieces)
+        distance = np.nan_to_num(max(lower - self.null, self.null - upper), nan=np.inf)
+        return float(np.clip(distance, -1e100, 1e100)) or -1e-100
+
+    def breakdown(self) -> float:
+        """Find the first value whose interval holds the null, and refine it towards the last."""
+        values = sorted(self.values)
+        with one_question(warn=False):  # the given values' warnings have been raised
+            first = next((j for j, value in enumerate(values) if self._distance(value) < 0), None)
+            if not first:
+                return np.inf if first is None else float(values[0])
+            low, high = float(values[first - 1]), float(values[first])
+            return float(
+                scipy.optimize.brentq(self._distance, low, high, xtol=_PRECISION * (high - low))
+            )
+
+
+def _notes(
+    records: list[Record], names: list[str], label: str, warned: set[str]
+) -> dict[bool, list[str]]:
+    """Say each note once, with the values that it applies to, and set the warnings apart.
+
+    A statement of the assumptions changes with the value, and is given for the last one alone.
+    """
+    where: dict[str, list[str]] = {}
+    for record, name in zip(records, names, strict=True):
+        for note in [
+            *printed(record, record.heading.notes),
+            *interval_notes(record, [record.rows[0].name]),
+        ]:
+            where.setdefault(note, []).append(name)
+    stated = {note for record in records[:-1] for note in record.heading.notes}
+    found: dict[bool, list[str]] = {False: [], True: []}
+    for note, own in where.items():
+        warns = any(note.startswith(text) for text in warned)
+        if warns or note not in stated or len(own) > 1 or names[-1] in own:
+            prefix = "" if len(own) == len(names) else f"At {label} = {', '.join(own)}: "
+            found[warns].append(prefix + note)
+    return found

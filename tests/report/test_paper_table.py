@@ -1,0 +1,142 @@
+"""A table for a paper: other packages' fits beside ours, and LaTeX that compiles."""
+
+import csv
+import io
+import shutil
+import subprocess
+
+import linearmodels
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pyfixest as pf
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+
+import momineq as mi
+
+RNG = np.random.default_rng(0)
+DATA = pd.DataFrame({"z": RNG.normal(size=600), "g": np.arange(600) % 30})
+DATA["treat"] = 1 * (DATA.z + RNG.normal(size=600) > 0)
+DATA["y"] = DATA.treat + RNG.normal(size=600)
+DATA["lo"], DATA["seen"] = np.floor(DATA.y), DATA.y.mask(RNG.random(600) < 0.3 - 0.2 * DATA.treat)
+OLS = smf.ols("y ~ treat", DATA).fit()
+
+
+def bounds(text="interval(lo, lo + 1) ~ treat", data=DATA, **options):
+    return mi.MomentInequalityModel.from_formula(text, data).fit(**options)
+
+
+def cells(table):
+    return table.tables[0].data
+
+
+def compiled(latex, folder):
+    if not shutil.which("pdflatex"):
+        pytest.skip("pdflatex is not installed")
+    start = r"\documentclass{article}\usepackage{booktabs}\begin{document}"
+    (folder / "t.tex").write_text(f"{start}{latex}\\end{{document}}", encoding="utf-8")
+    command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "t"]
+    return subprocess.run(command, cwd=folder, capture_output=True, check=False).returncode == 0
+
+
+@pytest.mark.parametrize("alpha", [None, 0.1])
+def test_other_packages_keep_their_own_estimates_and_intervals(alpha):
+    level = alpha or 0.05
+    iv = linearmodels.IV2SLS.from_formula("y ~ 1 + [treat ~ z]", DATA).fit()
+    fixed = pf.feols("y ~ treat | g", DATA, vcov={"CRV1": "g"})
+    table = mi.summary_col([OLS, iv, fixed, bounds()], params="treat", alpha=alpha, digits=4)
+    _, above, below, *footer = cells(table)
+    known = [
+        (OLS.params.treat, OLS.conf_int(level).loc["treat"]),
+        (iv.params.treat, iv.conf_int(1 - level).loc["treat"]),
+        (fixed.coef().treat, fixed.confint(level).loc["treat"]),
+    ]
+    assert above[1:4] == [f"{value:.4f}" for value, _ in known]
+    assert below[1:4] == ["({:.4f}, {:.4f})".format(*ends) for _, ends in known]
+    assert above[4].startswith("[") and below[4].startswith("(")
+    assert ["Method", "OLS", "2SLS", "OLS", "RCC"] in footer
+    assert f"in brackets, {100 - 100 * level:.0f}% confidence intervals in paren" in str(table)
+
+
+def test_a_point_is_one_number_and_unlabelled_fits_have_names():
+    plain = sm.OLS(DATA.y.to_numpy(), sm.add_constant(DATA.treat.to_numpy())).fit()
+    table = mi.summary_col([bounds("interval(y, y) ~ treat"), plain], params=["treat", "x1"])
+    assert cells(table)[1][1] == cells(table)[3][2] == f"{OLS.params.treat:.3f}"
+
+
+def test_rows_and_notes():
+    rows = {"Controls": ["No", "=Yes"], "Cap": [None, -2.5]}
+    table = mi.summary_col([OLS, bounds()], rows=rows, notes=False)
+    assert ["Controls", "No", "=Yes"] in cells(table) and str(table).endswith("=")
+    written = list(csv.reader(io.StringIO(table.as_csv())))
+    assert ["Controls", "No", "'=Yes"] in written and ["Cap", "", "-2.5"] in written
+    assert str(mi.summary_col([OLS], notes="Source: ours.")).endswith("=\nSource: ours.")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"rows": {"Controls": ["No"]}}, "each of the 2"),
+        ({"rows": {"Controls": "No"}}, "each of the 2"),
+        ({"digits": -1}, "digits"),
+        ({"notes": 3}, "notes must"),
+    ],
+)
+def test_bad_options(options, message):
+    with pytest.raises(mi.InputError, match=message):
+        mi.summary_col([OLS, OLS], **options)
+
+
+def test_only_the_callers_text_is_left_as_latex(tmp_path):
+    data = DATA.assign(kind=np.where(DATA.g % 2, "$5_a", "#"))
+    lee = mi.LeeBounds.from_formula("seen ~ treat", DATA).fit()
+    fits = [OLS, bounds("interval(lo, lo + 1) ~ treat + kind", data), lee]
+    name = "kind[T.$5_a]"
+    table = mi.summary_col(
+        fits,
+        ["$a$", "b", "Lee"],
+        params={"treat": r"$\beta$"},
+        title=r"\emph{T}",
+        rows={"$R^2$": [1, 2, 3]},
+    )
+    raw = table.as_latex(escape=False, label="tab:one")
+    assert all(
+        each in raw
+        for each in (r"$\beta$ &", "& $a$", "$R^2$", r"\caption{\emph{T}}\label{tab:one}")
+    )
+    assert r"$\beta$" not in table.as_latex()
+    of_data = mi.summary_col(fits, params=[name]).as_latex(escape=False)
+    assert r"\$5\_a" in of_data
+    with pytest.raises(mi.InputError, match="label"):
+        table.as_latex(label="a}b")
+    assert compiled(raw + of_data, tmp_path)
+
+
+def test_latex_writes_what_it_can_and_warns_of_the_rest(tmp_path):
+    names = ["CO₂ m⁻²", "Śląskie «Đà Nẵng»", "1\u202f000 €", "β ≥ ⅓ Δ", "Þórshöfn, Ōsaka"]
+    latex = mi.summary_col([OLS] * 5, names).as_latex()
+    assert r"CO\textsubscript{2}" in latex and r"1\,000" in latex
+    with pytest.warns(mi.MomineqWarning, match="'₹', '北'.*lualatex"):
+        assert "₹" in mi.summary_col([OLS], ["₹北"]).as_latex()
+    assert compiled(latex, tmp_path)
+
+
+def test_plots_tell_models_apart_without_colour():
+    fits, names = [OLS, bounds(), bounds(method="rsw", rng=0)], ["OLS", "A", "$B"]
+    one, both = mi.plot_conf_int(fits, names, params="treat"), mi.plot_conf_int(fits, names)
+    assert [each.get_text() for each in one.axes[0].get_yticklabels()] == names
+    keys = both.axes[0].get_legend().legend_handles[:3]
+    assert len({key.get_marker() for key in keys}) == len({key.get_ls() for key in keys}) == 3
+    plt.close("all")
+
+
+def test_maketables_beside_pyfixest():
+    import maketables
+
+    ours = bounds()
+    table = maketables.ETable(
+        [pf.feols("y ~ treat", DATA), ours], coef_fmt="b:.3f \n (ci95l:.3f, ci95u:.3f)"
+    )
+    assert "({:.3f}, {:.3f})".format(*ours.conf_int().loc["treat"]) in table.df.to_string()
