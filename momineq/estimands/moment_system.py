@@ -70,6 +70,11 @@ class MomentSystem:
         self.used = moments.varies(self._probes) & ~exact
         if known is None and isinstance(moments, GeneralMoments) and np.isinf(specification.shocks):
             self._look_further(~self.used & ~exact)
+        elif np.isfinite(specification.shocks) and specification.cells:
+            # A simulated chance steps with the parameters even where its outcome is unseen.
+            self.used &= varies_in_cells(moments.values(self._probes[:4]), moments.layout).any(
+                axis=0
+            )
         exact |= self._without_noise()
         self._in_cells = specification.conditioning is not None
         if not self._in_cells and specification.may_hide_cells and self.used.sum() > 1:
@@ -304,7 +309,7 @@ class MomentSystem:
             return np.zeros((0, layout.size))
         far = far_rows(self._at_reference, layout, vce.dependence)
         if not unconditional:  # shares have a guard of their own
-            far *= ~self._shares.moments
+            far *= ~np.isin(layout.statement, layout.statement[self._shares.moments])
         if unconditional and far.any():  # a share, and an equality, keep their usual intervals
             ends = [end(self._at_reference, axis=1, keepdims=True) for end in (np.min, np.max)]
             binary = np.any([self._at_reference == end for end in ends], axis=0).all(axis=1)

@@ -253,12 +253,20 @@ def test_a_shape_cuts_the_set_at_the_estimate(method, shape, known):
     assert (reach > 0.0015).all() and (reach < 0.008).all()
 
 
-def test_shapes_match_moderndid():
-    for options, known in MODERNDID:
-        assert_allclose(bounds(variant="conditional", **options).conf_int(), [known], atol=1.1e-3)
-
-
-MODERNDID = []  # its conditional test, on a grid with steps of 0.001
+@pytest.mark.parametrize(
+    ("options", "known"),
+    [
+        ({"M": 0.5, "bias": "negative", "target": "mean"}, [0.175, 0.365]),
+        ({"M": 0.1, "restriction": "smoothness", "monotone": "increasing"}, [0.12, 0.23]),
+        (
+            {"M": 0.1, "restriction": "smoothness", "bias": "negative", "target": 2010},
+            [0.28, 0.835],
+        ),
+    ],
+)
+def test_shapes_match_moderndid(options, known):
+    """Its grid had steps of 0.005, and its first stage 1,000 draws."""
+    assert_allclose(bounds(**options).conf_int(), [known], atol=0.006)
 
 
 def test_a_sensitivity_curve(tmp_path):

@@ -265,3 +265,10 @@ def test_a_huge_or_infinite_moment_rejects_its_point():
     assert_allclose(odds.fit().identified_set, norm.ppf(np.mean(X > 0)), atol=1e-5)
     density = formula("E[x] <= normpdf(b)", {"x": X}, bounds={"b": (0, 1)})
     assert density.moments([0.5]).mean().item() == pytest.approx(X.mean() - norm.pdf(0.5))
+
+
+@pytest.mark.filterwarnings("ignore:Moments left out")
+def test_an_unseen_outcome_with_no_simulated_chance_is_no_violation():
+    rng = np.random.default_rng([14, 2000])  # no market of the last type is left empty
+    model = game.model(game.markets(2000, rng), rng.normal(size=(1000, 3)))
+    assert not model.fit("rsw", rng=0, progress=False).test(game.TRUTH).reject
