@@ -57,7 +57,7 @@ def compare(seed, method):
         general = model.fit(method, **fitted).conf_int(params="x0").to_numpy()[0]
     if not np.isfinite(width := general[1] - general[0]) or not width > 0:
         same = np.isfinite(fast) == np.isfinite(general)
-        return *np.where(same, 0.0, np.inf), False
+        return *np.where(same, 0.0, np.where(np.isinf(fast), -np.inf, np.inf)), False
     if np.isinf(fast).any():  # the search for a far region needs the form too
         return *np.where(np.isinf(fast), -np.inf, 0.0), False
     near = (fast + 0.02 * width * np.array([-1, 1]), fast + 1e-4 * width * np.array([1, -1]))

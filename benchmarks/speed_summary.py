@@ -64,7 +64,7 @@ def costs(args):
     data = data.assign(
         lo=np.floor(data.x + data.d + rng.normal(size=size)), w=rng.uniform(1, 2, size)
     )
-    data = data.assign(a=rng.integers(0, 500, size), b=rng.integers(0, 50, size))
+    data = data.assign(a=rng.integers(0, 500, size), b=rng.integers(0, 400, size))
     data["y"] = (data.d + rng.normal(size=size)).mask(rng.random(size) < 0.3 - 0.1 * data.d)
 
     def interval(rows, groups=None, **options):

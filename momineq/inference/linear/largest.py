@@ -24,7 +24,7 @@ from .form import LinearForm
 
 _ACCURACY = 0.01  # of an end, in standard errors; the critical value is rough on a finer scale
 _TILTED = 9  # parameters, with more of which tilting gains nothing
-_ROUGH = 1.5  # cells whose t values level off below so many critical values give local maxima
+_ROUGH = 1.8  # cells whose t values level off below so many critical values give local maxima
 
 
 class LinearProjection(LinearSearch):

@@ -152,6 +152,8 @@ class RefinedConditional(MomentMethod):
     def _faces(self) -> FaceSearch | None:
         if self.form is None or self.problem.space.equality.any() or self.problem.equality.all():
             return None
+        if self.problem.equality.any() and self.form.size <= _SLOW + 1:
+            return None  # an equality can cut the accepted faces apart, and here a search is quick
         return FaceSearch(self.form, self.estimate, self._test_with)
 
     def _test_with(
