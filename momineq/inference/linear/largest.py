@@ -24,7 +24,8 @@ from .form import LinearForm
 
 _ACCURACY = 0.01  # of an end, in standard errors; the critical value is rough on a finer scale
 _TILTED = 9  # parameters, with more of which tilting gains nothing
-_ROUGH = 1.8  # cells whose t values level off below so many critical values give local maxima
+_ROUGH = 1.5  # cells whose t values level off below so many critical values give local maxima
+_THIN = 5.0  # and so do those that level off below this, as with about 25 rows
 
 
 class LinearProjection(LinearSearch):
@@ -95,7 +96,7 @@ class LinearProjection(LinearSearch):
                 self.form.t_values(ends.x[index])[0].max(axis=1),
                 self._critical(ends.x[index], alpha),
             )
-            rough[index] |= ~self.form.rejects_far_values(_ROUGH * critical)
+            rough[index] |= ~self.form.rejects_far_values(np.maximum(_ROUGH * critical, _THIN))
             ends.record(index, size, critical)
             return size, critical
 
