@@ -4,19 +4,16 @@ import re
 import runpy
 import subprocess
 import sys
-import textwrap
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import nbformat
 import pytest
 from nbclient import NotebookClient
+from refresh import BLOCK, PAGES, with_fresh_output
 
 import momineq as mi
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.rst", *sorted((ROOT / "docs").rglob("*.rst"))]
-BLOCK = re.compile(r"^\.\. code-block:: (python|text)\n\n((?:(?: {3}.*)?\n)+)", re.MULTILINE)
 
 
 def name(path):
@@ -32,32 +29,27 @@ def run(*arguments):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=name
 )
-def test_code_runs_and_prints_what_is_shown(page, tmp_path, monkeypatch, capsys):
+def test_code_runs_and_prints_what_is_shown(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    mi.datasets.simulate_market_shares(1000, rng=0).to_csv("shares.csv")  # the README reads it
-    names = {}
-    for kind, block in BLOCK.findall(page.read_text("utf-8")):
-        if kind == "python":
-            capsys.readouterr()
-            exec(textwrap.dedent(block), names)
-        else:
-            printed = [line.rstrip() for line in capsys.readouterr().out.strip("\n").splitlines()]
-            assert printed == textwrap.dedent(block).strip("\n").splitlines()
+    text = page.read_text("utf-8")
+    assert with_fresh_output(page) == text
+    assert all(f"images/{figure.name}" in text for figure in tmp_path.glob("*.png"))
 
 
-@pytest.mark.parametrize("script", sorted((ROOT / "docs" / "examples").glob("*.py")), ids=name)
+SCRIPTS = [
+    path for path in (ROOT / "docs" / "examples").glob("*.py") if "print(" in path.read_text()
+]
+
+
+@pytest.mark.parametrize("script", sorted(SCRIPTS), ids=name)
 def test_examples(script, capsys):
     runpy.run_path(script, run_name="__main__")
     assert re.search(r"\d\.\d{3}", capsys.readouterr().out)
 
 
-def test_the_event_study_goes_from_a_panel_to_its_plot():
-    page = (ROOT / "docs" / "estimates.rst").read_text("utf-8")
-    names = {}
-    exec(textwrap.dedent(re.search(r"\.\. plot::\n\n((?:(?: {3}.*)?\n)+)", page)[1]), names)
-    plt.close("all")
-    lower, upper = names["results"].conf_int().iloc[0]
-    assert 0 < lower < 1 < upper  # the simulated effect
+def test_the_readme_links_to_pages_that_exist():
+    links = re.findall(r"<(docs/.*?)>`_", (ROOT / "README.rst").read_text("utf-8"))
+    assert links and all((ROOT / link).exists() for link in links)
 
 
 def test_notebook():

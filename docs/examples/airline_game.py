@@ -1,6 +1,4 @@
-"""Kaido, Molinari and Stoye's airline game, from its counts to a table of four fits."""
-
-import warnings
+"""Kaido, Molinari and Stoye's airline game, as a moment formula."""
 
 import momineq as mi
 
@@ -42,18 +40,3 @@ def airline_game():
     return mi.MomentInequalityModel.from_formula(
         "\n".join(lines), counts[counts["markets"] > 0], bounds=BOUNDS, freq_weights="markets"
     )
-
-
-if __name__ == "__main__":
-    model = airline_game()
-    fits = {
-        "kms": model.fit("kms", rng=0),
-        "mr": model.fit("mr", rng=0),
-        "rsw": model.fit("rsw", rng=0),
-        "mr, recentred": model.fit("mr", rng=0, recenter=True),
-    }
-    warnings.simplefilter("ignore", mi.MomineqWarning)  # of misfit, which the table shows
-    print(f"{'':15}{'oa_rival':>20}{'specification p-value':>25}")
-    for name, fit in fits.items():
-        lower, upper = fit.conf_int(params="oa_rival").iloc[0]
-        print(f"{name:15}{f'[{lower:.3f}, {upper:.3f}]':>20}{fit.spec_test().pvalue:25.3f}")

@@ -1,4 +1,8 @@
-"""Three bounds on an average treatment effect, in a trial in which not everyone complies."""
+"""A model of unseen types of people, in a trial in which not everyone complies.
+
+`ManskiBounds` gives the average effect in one line. With the types written out, any other sum of
+their shares can be bounded too, and any type can be ruled out.
+"""
 
 from itertools import product
 
@@ -18,26 +22,6 @@ def trial(nobs=2000, one_sided=False, seed=0):
     return pd.DataFrame(
         {"z": z, "x": x, "y": 1 * (0.7 * x + 0.5 * u + rng.normal(size=nobs) > 0.3)}
     )
-
-
-def worst_case(data):
-    """Manski: an outcome that is not seen may be 0 or 1."""
-    text = """E[y * x] <= m1 <= E[y * x + 1 - x]
-              E[y * (1 - x)] <= m0 <= E[y * (1 - x) + x]
-              ate == m1 - m0"""
-    return formula(text, data, bounds={"ate": (-1, 1), "m0": (0, 1), "m1": (0, 1)})
-
-
-def monotone_instrument(data):
-    """Manski and Pepper: each mean outcome, treated or not, is no lower where z is 1."""
-    share = data["z"].mean()  # taken as fixed by the design
-    text = f"""m1 = m10 * (1 - z) + m11 * z
-               m0 = m00 * (1 - z) + m01 * z
-               E[y * x | z] <= m1 <= E[y * x + 1 - x | z]
-               E[y * (1 - x) | z] <= m0 <= E[y * (1 - x) + x | z]
-               ate == {1 - share} * (m10 - m00) + {share} * (m11 - m01)"""
-    bounds = {"ate": (-1, 1)} | dict.fromkeys(["m00", "m01", "m10", "m11"], (0, 1))
-    return formula(text, data, bounds=bounds, constraints=["m00 <= m01", "m10 <= m11"])
 
 
 def balke_pearl(data, given=True):
@@ -62,8 +46,6 @@ def balke_pearl(data, given=True):
 
 
 if __name__ == "__main__":
-    for model in (worst_case, monotone_instrument, balke_pearl):
-        # With sixteen types, the refinement of rcc has too many vertices to list.
-        results = model(trial()).fit("cc" if model is balke_pearl else "rcc")
-        ends = [*results.identified_set.loc["ate"], *results.conf_int(params="ate").loc["ate"]]
-        print("{:20} set [{:.3f}, {:.3f}]  interval [{:.3f}, {:.3f}]".format(model.__name__, *ends))
+    results = balke_pearl(trial()).fit()
+    print(results.summary(params=["ate"]))
+    print(results.conf_int(params=["q0100 + q0101 + q0110 + q0111"]))  # the share who comply

@@ -73,8 +73,8 @@ def with_first_stage(
         slopes = coarse  # a short step would miss the jumps, or fall on one
     if specification.structure.is_linear:
         slopes = AffineLoadings.read_off(slopes, probes)
-    where = "independent of the rows" if scores is None else "on the same rows"
-    found = specification.with_noise(slopes, f"first stage ({where})")
+    source = "independent first stage" if scores is None else "first stage on the same rows"
+    found = specification.with_noise(slopes, source)
     return found if scores is None else _on_the_rows(specification, found, slopes, scores)
 
 

@@ -56,8 +56,9 @@ def sensitivity(
     >>> import momineq as mi
     >>> def build(bias):
     ...     return mi.MomentInequalityModel.from_estimates(
-    ...         f"b - {bias} <= effect <= b + {bias}", {"b": 2.0}, [[0.04]], bounds={"effect": (-9,
-    9)}) >>> round(mi.sensitivity(build, [0.5, 1, 2], param="effect", label="bias").breakdown, 2)
+    ...         f"b - {bias} <= effect <= b + {bias}", {"b": 2.0}, [[0.04]],
+    ...         bounds={"effect": (-9, 9)})
+    >>> round(mi.sensitivity(build, [0.5, 1, 2], param="effect", label="bias").breakdown, 2)
     1.67
     """
     if not callable(build):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
 _PARTS = "identified set, lower", "identified set, upper", "interval, lower", "interval, upper"
 _POINT = 1e-6  # of the interval: a narrower set is one number
 _WIDEST = 140  # characters, so that five fits stand side by side
+
+_WIDER = re.compile(r"(?<=standard errors are )(?:up to (\d+)%|under 1%)(?= wider)")
 
 
 def summary_col(
@@ -193,7 +196,9 @@ def _count(value: int | None) -> str:
 
 def _notes(records: list[Record], names: list[str], labels: dict[str, str]) -> list[str]:
     """Say each note once, with the columns that it applies to unless that is all of them."""
-    columns: dict[str, list[str]] = {}
+    if len(set(names)) < len(names):
+        names = [f"Column {place}" for place in range(1, len(names) + 1)]
+    alike: dict[str, list[tuple[str, str]]] = {}
     for record, name in zip(records, names, strict=True):
         part = record.only(list(labels))
         for note in [
@@ -201,11 +206,19 @@ def _notes(records: list[Record], names: list[str], labels: dict[str, str]) -> l
             *printed(record, record.heading.notes),
             *[f"{drawn(record)}."] * bool(record.n_draws),
         ]:
-            columns.setdefault(note, []).append(name)
-    return [
-        note if len(own) == len(names) else f"{', '.join(own)}: {note}"
-        for note, own in columns.items()
-    ]
+            alike.setdefault(_WIDER.sub("", note), []).append((name, note))
+    said = []
+    for found in alike.values():
+        own = list(dict.fromkeys(name for name, _ in found))
+        note = max((note for _, note in found), key=_widening)
+        said.append(note if len(own) == len(names) else f"{', '.join(own)}: {note}")
+    return said
+
+
+def _widening(note: str) -> int:
+    """Give the per cent in a guard's note. The largest is true of every column that has one."""
+    match = _WIDER.search(note)
+    return int(match[1] or 0) if match else 0
 
 
 def plot_conf_int(

@@ -100,8 +100,8 @@ def intervals(
             inner = np.clip(record.shown(row), low, high)
             if inner[1] - inner[0] > 0.005 * (high - low):
                 ax.plot(inner, [y, y], color=colour, lw=5.5, solid_capstyle="butt")
-                if names and not by_model:
-                    ax.plot(inner.mean(), y, marker, color=colour, mfc="white", ms=6)
+                if names and not by_model:  # not in the middle, which would look like an estimate
+                    ax.plot(inner, [y, y], marker, color=colour, mfc="white", ms=6)
             else:
                 ax.plot(inner[0], y, marker, color=colour, ms=5)
             if not row.pieces:

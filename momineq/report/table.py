@@ -81,6 +81,21 @@ def _right(text: str, width: int) -> str:
     return " " * (width - _width(text)) + text
 
 
+def _fact(name: str, value: str, width: int) -> list[str]:
+    """Write a name on the left and its value on the right, below a name that leaves no room."""
+    if not name:
+        return []
+    *above, last = _wrap(f"{name}:", width, "  ")
+    if width - _width(last) - 1 < min(max(_width(value), 4), 8):
+        above, last = [*above, last], ""
+    first, *rest = _wrap(value, width - _width(last) - 1)
+    return [
+        *(line + " " * (width - _width(line)) for line in above),
+        last + _right(first, width - _width(last)),
+        *(_right(line, width) for line in rest),
+    ]
+
+
 def _align_intervals(cells: list[str]) -> list[str]:
     """Pad the numbers in a column of intervals, so that brackets and commas line up."""
     parts = [
@@ -109,15 +124,7 @@ def as_text(table: Table) -> str:
         "=" * width
     ]
     for left, first, right, second in table.fact_rows:
-        halves = [
-            [
-                f"{name}:{_right(part, size - len(name) - 1)}" if j == 0 else _right(part, size)
-                for j, part in enumerate(_wrap(value, size - len(name) - 2))
-            ]
-            if name
-            else []
-            for name, value, size in ((left, first, 36), (right, second, 38))
-        ]
+        halves = [_fact(left, first, 36), _fact(right, second, 38)]
         for j in range(max(map(len, halves))):
             pieces = [half[j] if j < len(half) else "" for half in halves]
             lines.append(f"{_right(pieces[0], 36)}    {pieces[1]}".rstrip())

@@ -289,6 +289,10 @@ def test_a_sensitivity_curve(tmp_path):
         lines = results.plot().axes[0].lines
         assert any(list(line.get_xdata()) == [results.breakdown] * 2 for line in lines)
     plt.close("all")
+    for length in range(5, 60, 3):
+        label = ("the largest bias of any kind " * 3)[:length].strip()
+        text = str(mi.sensitivity(build, [0.1], param="effect", label=label).summary())
+        assert max(map(len, text.splitlines())) <= 78 and "inf" in text
     short = mi.sensitivity(build, [0.1, 0.2], param="effect")
     assert short.breakdown == np.inf and "beyond those tried" in str(short.summary())
     with pytest.raises(mi.InputError, match="'effect'"):

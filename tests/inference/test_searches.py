@@ -153,13 +153,33 @@ def test_a_linear_program_takes_rows_of_any_size_and_refuses_nan():
         LinearProgram(rows * np.nan, low, -low)
 
 
+def worst_case(data):
+    """Manski: an outcome that is not seen may be 0 or 1."""
+    text = """E[y * x] <= m1 <= E[y * x + 1 - x]
+              E[y * (1 - x)] <= m0 <= E[y * (1 - x) + x]
+              ate == m1 - m0"""
+    return formula(text, data, bounds={"ate": (-1, 1), "m0": (0, 1), "m1": (0, 1)})
+
+
+def monotone_instrument(data):
+    """Manski and Pepper: each mean outcome, treated or not, is no lower where z is 1."""
+    share = data["z"].mean()  # taken as fixed by the design
+    text = f"""m1 = m10 * (1 - z) + m11 * z
+               m0 = m00 * (1 - z) + m01 * z
+               E[y * x | z] <= m1 <= E[y * x + 1 - x | z]
+               E[y * (1 - x) | z] <= m0 <= E[y * (1 - x) + x | z]
+               ate == {1 - share} * (m10 - m00) + {share} * (m11 - m01)"""
+    bounds = {"ate": (-1, 1)} | dict.fromkeys(["m00", "m01", "m10", "m11"], (0, 1))
+    return formula(text, data, bounds=bounds, constraints=["m00 <= m01", "m10 <= m11"])
+
+
 def test_worst_case_and_monotone_bounds_match_their_closed_forms():
     data = treatment.trial()
     edges = data.eval("lo1 = y * x\nhi1 = y * x + 1 - x\nlo0 = y * (1 - x)\nhi0 = y * (1 - x) + x")
     by_z, shares = edges.groupby("z").mean(), data["z"].value_counts(normalize=True).sort_index()
     # Under monotonicity a lower bound holds at every higher z, and an upper at every lower.
     tight = shares @ by_z.filter(like="lo").cummax().join(by_z.filter(like="hi")[::-1].cummin())
-    for model, m in [(treatment.worst_case, edges.mean()), (treatment.monotone_instrument, tight)]:
+    for model, m in [(worst_case, edges.mean()), (monotone_instrument, tight)]:
         found = model(data).fit().identified_set.loc["ate"]
         assert_allclose(found, [m.lo1 - m.hi0, m.hi1 - m.lo0], atol=1e-7)
 

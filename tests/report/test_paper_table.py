@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 import shutil
 import subprocess
 
@@ -140,3 +141,18 @@ def test_maketables_beside_pyfixest():
         [pf.feols("y ~ treat", DATA), ours], coef_fmt="b:.3f \n (ci95l:.3f, ci95u:.3f)"
     )
     assert "({:.3f}, {:.3f})".format(*ours.conf_int().loc["treat"]) in table.df.to_string()
+
+
+def test_guards_of_several_columns_share_one_note():
+    data = mi.datasets.anes_income.load_pandas().data
+    fits = [
+        mi.MomentInequalityModel.from_formula(
+            "interval(income_lo, income_hi) ~ college + senior", data.clip(upper=cap)
+        ).fit()
+        for cap in (250, 400)
+    ]
+    each = [int(re.search(r"up to (\d+)%", " ".join(fit.notes))[1]) for fit in fits]
+    assert each[0] < each[1]
+    assert re.findall(r"up to (\d+)%", str(mi.summary_col(fits))) == [str(each[1])]
+    ols = smf.ols("income_lo ~ college", data).fit()
+    assert "Column 2, Column 3: Unlike" in str(mi.summary_col([ols, *fits], ["A", "B", "B"]))

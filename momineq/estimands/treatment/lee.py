@@ -337,6 +337,7 @@ def _cells(data: Experiment, rows: RowWeights, trim: str) -> list[Cell]:
     sizes = np.bincount(groups, minlength=2 * count)
     if data.cells and not sizes.all():
         lacking = data.cells.levels[~sizes.reshape(-1, 2).all(axis=1)].tolist()
+        lacking = [f"{each:.15g}" if isinstance(each, float) else each for each in lacking]
         raise InputError(
             f"Every cell needs both arms, but {data.cells.name} has only one arm in "
             f"{listing(lacking)}. Join those cells to others."

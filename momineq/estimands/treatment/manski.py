@@ -95,13 +95,18 @@ class Manski(ScoredEstimand):
             around_the_arms(data.outcome, place),
             given.instrument in DIRECTIONS,
         )
-        assumed = "; ".join(given.describe(treatment.name, data.names[-1]))
         first, second = (label_text(treatment.levels[arm]) for arm in self._arms)
-        text = (
+        # One note for each assumption, so that a table of several models prints each just once.
+        within = ", within cells," * bool(strata.any())
+        texts = [
             f"The effect is of {treatment.name} = {first} against {second}, on average over "
-            f"everyone. It assumes{', within cells,' * bool(strata.any())} that {assumed}."
-        )
-        self.described = [Note(text), *notes]
+            "everyone.",
+            *(
+                f"It assumes{within} that {each}."
+                for each in given.describe(treatment.name, data.names[-1])
+            ),
+        ]
+        self.described = [*map(Note, texts), *notes]
         if unseen.any():
             self.described.append(
                 Note(f"The {unseen.sum():,} missing outcomes may lie anywhere in the support.")
