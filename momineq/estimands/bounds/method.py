@@ -31,6 +31,7 @@ from ...support.notes import Note
 from .scores import BoundsEstimator, EstimatedBounds
 
 _SAME_DIRECTION = 1e-12  # slopes that differ by a smaller share are equal
+_MOST_DRAWS_KEPT = 300_000
 _PER_DRAW = 100  # numbers that a joint test of a few coefficients holds for each draw
 _EXCLUDED = Note(
     "The model's bounds exclude the sample's set, so the nearest value is shown for it"
@@ -111,6 +112,7 @@ class BoundsMethod(Method):
         if_cut: str = "",
     ) -> None:
         self._if_cut = if_cut
+        self._recent: dict[tuple[bytes, bool], tuple[MomentMethod | None, list[Note]]] = {}
         self.estimate, self._kind, self.options, self.settings = estimate, kind, options, settings
         require_room(settings.n_draws or 0, _PER_DRAW)
         # A stand-in problem lets the method check its options before any data is read.
@@ -134,6 +136,14 @@ class BoundsMethod(Method):
     def _method(
         self, directions: Array, cut: bool = False
     ) -> tuple[MomentMethod | None, list[Note]]:
+        """Give the method on some bounds. An interval and its test share it, and its draws."""
+        if (key := ((directions + 0.0).tobytes(), cut)) not in self._recent:
+            if len(self._recent) * max(self.n_draws or 0, 1000) > _MOST_DRAWS_KEPT:
+                self._recent = {}
+            self._recent[key] = self._set_up(directions, cut)
+        return self._recent[key]
+
+    def _set_up(self, directions: Array, cut: bool) -> tuple[MomentMethod | None, list[Note]]:
         """Set the method up on the bounds of some linear functions, which are its parameters."""
         bounds, problem = (
             self.estimate.estimator(directions),

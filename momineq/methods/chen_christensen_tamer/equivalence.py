@@ -26,7 +26,8 @@ _RULED_OUT = 1e12  # stands for an infinite ratio, which cannot be interpolated
 class EquivalenceSets:
     """For each particle, the parameter values that imply the same distribution of the data.
 
-    ``profile(target, value)`` gives the profile quasi-likelihood ratio.
+    ``profile(target, value)`` gives the profile quasi-likelihood ratio. `affine` says that the
+    criterion's features are affine in the parameters.
     """
 
     def __init__(
@@ -34,7 +35,9 @@ class EquivalenceSets:
         criterion: Criterion,
         posterior: Posterior,
         profile: Callable[[ParameterFunction, float], float],
+        affine: bool = False,
     ) -> None:
+        self._affine = affine
         self.criterion, self.posterior, self._profile = criterion, posterior, profile
         self._highest: dict[Hashable, Array] = {}
 
@@ -81,13 +84,31 @@ class EquivalenceSets:
             [target(each) for each in self._extremes([-target, target], index)[0]]
         )
 
+    def _on_a_line(self, target: ParameterFunction) -> Array:
+        """Give `ranges` in closed form, for one free parameter and affine inequalities."""
+        points, scaling = self.posterior.points, self.posterior.scaling
+        step, features = scaling.basis[:, 0], self.criterion.features(points)
+        slopes = self.criterion.features(points[:1] + step)[0] - features[0]
+        room, up, down = self._forms - features, slopes > 1e-9, slopes < -1e-9
+        steps = np.column_stack(
+            [
+                (room[:, down] / slopes[down]).max(axis=1, initial=-np.inf),
+                (room[:, up] / slopes[up]).min(axis=1, initial=np.inf),
+            ]
+        )
+        ends = np.sort(target(points)[:, None] + steps * (step @ target.slope), axis=1)
+        return np.clip(ends, *limits(scaling, target, points[0]))
+
     def ranges(self, target: ParameterFunction) -> Array:
         """Give the range of a function over each particle's equivalence set: (particles, 2).
 
         It depends only on the reduced form. So where points are expensive, it is solved for some
         particles, and regressed on that form once the regression predicts the next ones.
         """
-        count = len(self.posterior.points)
+        count, scaling = len(self.posterior.points), self.posterior.scaling
+        line = self._affine and scaling.size == 1 and not self.criterion.equality.any()
+        if line and target.slope is not None and scaling.basis[:, 0] @ target.slope:
+            return self._on_a_line(target)
         if not self.criterion.expensive:
             return self._solved(target, np.arange(count))
         own, terms = target(self.posterior.points), _quadratic_terms(self._forms)

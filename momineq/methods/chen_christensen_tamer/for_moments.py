@@ -29,6 +29,7 @@ from ...numerics.search.starts import feasible, scatter, spread_out
 from ...numerics.space import Constraint, ParameterFunction, Scaling, jacobian
 from ...support.notes import Note
 from .criterion import Criterion
+from .equivalence import EquivalenceSets
 from .options import MomentOptions
 from .posterior import Posterior, sample_one_mode
 from .procedures import MonteCarlo
@@ -227,6 +228,11 @@ class MomentMonteCarlo(MonteCarlo, MomentMethod):
         """The model's form, if the criterion is convex: linear moments with a fixed covariance."""
         form = LinearForm.of(self.criterion.problem)
         return form if form and form.is_fixed and form.size == self.criterion.scaling.size else None
+
+    @cached_property
+    def equivalence(self) -> EquivalenceSets:
+        """The particles' equivalence sets."""
+        return EquivalenceSets(self.criterion, self.posterior, self.profile, bool(self._convex))
 
     def _quick_posterior(self) -> Posterior | None:
         options = self.options
