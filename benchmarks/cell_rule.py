@@ -15,7 +15,8 @@ def outcome(seed, nobs, errors, cells):
     rng = np.random.default_rng(seed)
     x = rng.uniform(-1, 1, nobs)
     y, (below, above) = x + ERRORS[errors](rng, nobs), rng.uniform(0, 0.2, (2, nobs))
-    model = formula("interval(lo, hi) ~ x", {"x": x, "lo": y - below, "hi": y + above}, cells=cells)
+    data = {"x": x, "lo": y - below, "hi": y + above}
+    model = formula("interval(lo, hi) ~ x", data, cells=cells, estimand="conditional_mean")
     pieces = model.fit().conf_set("x")
     return any(a <= 1.1 <= b for a, b in pieces), np.ptp(pieces or 0), len(model.moment_names) / 2
 

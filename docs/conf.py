@@ -1,3 +1,6 @@
+import re
+from pathlib import Path
+
 from docutils import nodes
 from latex2mathml.converter import convert
 
@@ -7,6 +10,7 @@ project, author, release = "momineq", "The momineq developers", momineq.__versio
 copyright = author
 extensions = ["sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme, html_title = "furo", "momineq"
+html_static_path, html_css_files = ["static"], ["width.css"]
 default_role = "code"
 autodoc_member_order, autodoc_typehints = "bysource", "none"
 napoleon_use_ivar, napoleon_use_rtype = True, False
@@ -21,5 +25,15 @@ def write_math(translator, node):
     raise nodes.SkipNode
 
 
+def name_the_authors(app, tree, page):
+    """Show a citation as its authors' names, so that it reads as part of the sentence."""
+    entries = (Path(app.srcdir) / "references.rst").read_text("utf-8")
+    authors = dict(re.findall(r'^\.\. (\[\w+\]) (.+?), "', entries, re.MULTILINE))
+    for link in list(tree.findall(nodes.reference)):
+        if link.astext() in authors:
+            link[:] = [nodes.Text(authors[link.astext()])]
+
+
 def setup(app):
+    app.connect("doctree-resolved", name_the_authors)
     app.add_html_math_renderer("mathml", (write_math, None), (write_math, None))

@@ -47,7 +47,7 @@ class _FormulaOnly(MomentInequalityModel):
 class LeeBounds(_FormulaOnly):
     """Bounds on the effect of a random treatment, when it also changes whose outcome is seen.
 
-    The effect is the average for those who would respond in either arm [Lee]_.
+    The effect is the average for those who would respond in either arm ([Lee]_).
     """
 
     @classmethod
@@ -198,8 +198,8 @@ class ManskiBounds(_FormulaOnly):
 class ImperfectIV(_FormulaOnly):
     """Bounds on the coefficient of one endogenous regressor, when its instruments may be invalid.
 
-    Either an instrument's direct effect is bounded [ConleyHansenRossi]_, or its correlation with
-    the error is signed [NevoRosen]_. The intervals hold with weak instruments.
+    Either an instrument's direct effect is bounded ([ConleyHansenRossi]_), or its correlation with
+    the error is signed ([NevoRosen]_). The intervals hold with weak instruments.
     """
 
     @classmethod
