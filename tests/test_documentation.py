@@ -52,7 +52,8 @@ def test_the_readme_links_to_pages_that_exist():
     assert links and all((ROOT / link).exists() for link in links)
 
 
-def test_notebook():
+def test_notebook(monkeypatch):
+    monkeypatch.delenv("MPLBACKEND", raising=False)  # the kernel then shows figures inline
     notebook = nbformat.read(ROOT / "docs" / "examples" / "bracketed_income.ipynb", 4)
     NotebookClient(notebook).execute()
     shown = [

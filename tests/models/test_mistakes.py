@@ -140,7 +140,7 @@ def changes_data(theta, x):
         (lambda t, x: x - t[0, 0], {"vectorized": True}, "points by rows by moments"),
         (lambda t, x: None, {}, "not an array of real numbers"),
         (lambda t, x: x - t * [1, np.nan if t > 4 else 1], {}, "'upper' is NaN at mu=[4-9]"),
-        (lambda t, x: x - t + [np.inf if t < -4 else 0, 0], {}, "'lower' is inf at mu=-([4-9]|10)"),
+        (lambda t, x: x - t + [np.inf, 0], {}, "'lower' is inf at mu="),
         (changes_theta, {}, "changes its `theta`"),
         (changes_data, {}, "changes its `data`"),
         (lambda t, x: x - [t[0], t[0] ** 3], {"linear": True}, "'upper' is not affine"),

@@ -95,7 +95,9 @@ def test_every_method_counts_a_first_stage(method):
 
 
 def test_subsampling_refuses_a_first_stage():
-    with pytest.raises(mi.InputError, match="cannot count the error of the first stage"):
+    with pytest.raises(
+        mi.InputError, match="cannot count the error of the independent first stage"
+    ):
         with_demand("formula").fit("subsampling")
 
 

@@ -88,7 +88,9 @@ class EquivalenceSets:
         """Give `ranges` in closed form, for one free parameter and affine inequalities."""
         points, scaling = self.posterior.points, self.posterior.scaling
         step, features = scaling.basis[:, 0], self.criterion.features(points)
-        slopes = self.criterion.features(points[:1] + step)[0] - features[0]
+        # A step as long as the set is wide, so that rounding in the slopes cannot move its ends.
+        length = max(1.0, np.ptp(points, axis=0).max() / np.abs(step).max())
+        slopes = (self.criterion.features(points[:1] + length * step)[0] - features[0]) / length
         room, up, down = self._forms - features, slopes > 1e-9, slopes < -1e-9
         steps = np.column_stack(
             [
