@@ -6,6 +6,7 @@ from pathlib import Path
 import common
 import numpy as np
 import pandas as pd
+from airline_game import airline_game
 from designs import METHODS, formula
 from joblib.externals.loky import ProcessPoolExecutor
 
@@ -65,27 +66,15 @@ def estimator_memory(args):
 
 
 def cores(args):
-    rng = np.random.default_rng(0)
-    x = pd.DataFrame(rng.integers(0, 2, (4000, 19))).add_prefix("x")
-    low = np.floor(x.sum(axis=1) + rng.normal(size=4000))
-    model = formula(
-        "interval(lo, hi) ~ " + " + ".join(x),
-        x.assign(lo=low, hi=low + 1),
-        estimand="conditional_mean",
-    )
+    model = airline_game()
     (one, expected), (two, found) = (
         common.seconds(
-            lambda n=n_jobs: model.fit(
-                "mr", n_draws=3500, rng=0, n_jobs=n, progress=False
-            ).summary_frame(),
-            1,
+            lambda n=n_jobs: model.fit("mr", rng=0, n_jobs=n, progress=False).conf_int(), 1
         )
         for n_jobs in (1, 2)
     )
     pd.testing.assert_frame_equal(found, expected, check_exact=True)
-    common.report(
-        "An mr summary of 20 parameters, two cores against one, equal numbers", two, one, 1.6
-    )
+    common.report("The airline game by mr, two cores against one, equal numbers", two, one, 1.6)
 
 
 if __name__ == "__main__":

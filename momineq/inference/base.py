@@ -146,6 +146,12 @@ class Method(ABC):
         """Do the work that all questions share, before they are sent to other processes."""
         _ = self.estimate.scaling
 
+    def solves_together(
+        self, subject: Sequence[Constraint] | ParameterFunction, question: Question
+    ) -> bool:
+        """Say whether one search answers this and its like, so that workers would repeat it."""
+        return False
+
     def notes(self) -> list[Note]:
         """Say what bears on all the answers. Every question raises the warnings among these."""
         return []

@@ -45,6 +45,13 @@ class ProfiledMethod(ProfiledTest):
     def _fast(self, question: Question) -> LinearProfile | None:
         return None if question.recenter and not self.estimate.holds else self._linear
 
+    def solves_together(
+        self, subject: Sequence[Constraint] | ParameterFunction, question: Question
+    ) -> bool:
+        """Say whether the fast search serves."""
+        fast = self._fast(question)
+        return fast is not None and fast.serves(subject, question.alpha)
+
     def test(self, null: Sequence[Constraint], question: Question) -> TestBatch:
         """Take the fast search where it serves."""
         fast = self._fast(question)

@@ -62,6 +62,15 @@ class Metered:
         note = Note(text, warn=True) if budget.ran_out else _UNSETTLED
         return replace(found, notes=(*found.notes, note))
 
+    def stays_here(self, task: tuple[Callable[..., Any], Any, Question]) -> bool:
+        """Say whether a task shares its search with others, and so gains nothing from workers."""
+        ask, subject, question = task
+        return (
+            ask not in (_identified, _rejects)
+            and self._settings.max_calls == np.inf
+            and self._run(lambda: self.method.solves_together(subject, question), np.inf)[0]
+        )
+
     def _copy(self) -> Method:
         """Copy the method's caches, so that work which is cut short reaches no other answer."""
         other = copy.copy(self.method)
@@ -133,11 +142,16 @@ class Answers:
         new = {key: subject for key, subject in subjects if key not in self.known}
         slow = [subject for (kind, _, _), subject in new.items() if kind in ("set", "test")]
         announce([note for subject in slow for note in self.method.advice(subject)], at_once=True)
-        tasks = [
-            (_ASK[kind], subject, self._question(alpha, hints))
-            for (kind, _, alpha), subject in new.items()
-        ]
-        for answer, key in zip(self._run(Metered.answer, tasks, title), new, strict=True):
+        tasks = {
+            key: (_ASK[key[0]], subject, self._question(key[2], hints))
+            for key, subject in new.items()
+        }
+        with self._turn:
+            for key, task in list(tasks.items()) if self.workers.n_jobs != 1 else ():
+                if call(self._metered.stays_here, task):
+                    self.known[key] = call(self._metered.answer, tasks.pop(key))
+        answers = self._run(Metered.answer, list(tasks.values()), title)
+        for answer, key in zip(answers, tasks, strict=True):
             self.known[key] = answer
         return [self.known[key] for key, _ in subjects]
 

@@ -68,6 +68,19 @@ def test_same_numbers_for_any_order_and_any_n_jobs(regression, method):
     assert_frame_equal(parallel.test_points(points), first.test_points(points), check_exact=True)
 
 
+@pytest.mark.parametrize("method", ["mr", "rsw", "numboot"])
+def test_workers_do_not_repeat_a_search_that_gives_all_intervals(regression, method, monkeypatch):
+    sent, run = {}, Workers.run
+
+    def counting(self, function, shared, tasks, title):
+        sent[title] = sent.get(title, 0) + len(tasks)
+        return run(self, function, shared, tasks, title)
+
+    monkeypatch.setattr(Workers, "run", counting)
+    fit(regression, method, n_jobs=2).conf_int()
+    assert sent["Confidence sets"] == 0
+
+
 @pytest.mark.parametrize(
     "rng", [None, np.random.default_rng(0), np.random.RandomState(0), np.random.SeedSequence(1)]
 )

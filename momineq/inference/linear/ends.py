@@ -174,6 +174,12 @@ class LinearSearch(ABC):
         lower, upper = found[0].intervals[found[1]].tolist()
         return ConfidenceSet([(lower, upper)])
 
+    def serves(self, subject: Sequence[Constraint] | ParameterFunction, alpha: float) -> bool:
+        """Say whether this search gives a function's interval, or can take a null."""
+        if isinstance(subject, ParameterFunction):
+            return self.ends(subject, alpha) is not None
+        return self.one_value(subject) is not None
+
     def start_at(self, target: ParameterFunction, value: float) -> tuple[Array, Array]:
         """Give a point near the set where a function has this value, and its direction."""
         direction, origin, unit = self.form.direction(target)

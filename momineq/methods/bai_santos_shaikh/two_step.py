@@ -239,6 +239,13 @@ class TwoStep(ProjectedMethod):
         )
         return LinearProjection(self.form, self) if serves and self.form else None
 
+    def solves_together(
+        self, subject: Sequence[Constraint] | ParameterFunction, question: Question
+    ) -> bool:
+        """Say whether the fast search serves."""
+        fast = None if self.recentring(question.about(subject)) else self._linear
+        return fast is not None and fast.serves(subject, question.alpha)
+
     def test(self, null: Sequence[Constraint], question: Question) -> TestBatch:
         """Take the fast search of a linear model where it serves."""
         fast = None if self.recentring(question.about(null)) else self._linear
