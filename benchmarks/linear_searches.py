@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from designs import FREE, METHODS, clusters, formula
 
-from momineq.inference.linear.form import LinearForm
+from momineq.inference.linear_form import LinearForm
 
 
 def random_model(rng):

@@ -18,7 +18,7 @@ from ..support.notes import Note
 from .answers import ConfidenceSet, TestBatch
 from .estimate import IdentifiedInterval, SetEstimate
 from .identified import IdentifiedSet
-from .linear.form import LinearForm
+from .linear_form import LinearForm
 from .options import Options, SharedOptions
 from .problem import Problem
 from .recentring import Misfit, Recentring

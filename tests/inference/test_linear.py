@@ -11,7 +11,7 @@ from pandas.testing import assert_frame_equal
 from scipy.optimize import minimize
 
 import momineq as mi
-from momineq.inference.linear.form import LinearForm
+from momineq.inference.linear_form import LinearForm
 from momineq.numerics.solvers.hinges import least_hinges
 
 

@@ -14,7 +14,7 @@ from ...numerics.search.starts import limits
 from ...numerics.space import Constraint, ParameterFunction
 from ..answers import ConfidenceSet
 from ..estimate import SetEstimate
-from .form import LinearForm
+from ..linear_form import LinearForm
 
 _MOST_READINGS = 16
 

@@ -17,10 +17,10 @@ from ...numerics.solvers.lp import small_program
 from ...numerics.space import Constraint
 from ..answers import TestBatch
 from ..base import Question
+from ..linear_form import LinearForm
 from ..projection import PROJECTED
 from ..resampled import ProjectedMethod
 from .ends import Ends, LinearSearch
-from .form import LinearForm
 
 _ACCURACY = 0.01  # of an end, in standard errors; the critical value is rough on a finer scale
 _TILTED = 9  # parameters, with more of which tilting gains nothing

@@ -17,11 +17,11 @@ from ...numerics.search.starts import limits
 from ...numerics.solvers.hinges import least_hinges
 from ...numerics.space import Constraint, ParameterFunction
 from ..answers import TIE, TestBatch
+from ..linear_form import LinearForm
 from ..problem import ZERO
 from ..profile import ProfiledTest
 from ..resampled import IN_CACHE, allowed_above, compare_with_draws
 from .ends import Ends, LinearSearch
-from .form import LinearForm
 
 _STIFF = 1e3  # the weight of the parameter space's constraints, beside that of a t value
 _ACCURACY = 2e-3  # of an end, in standard errors

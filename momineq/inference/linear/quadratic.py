@@ -12,8 +12,8 @@ import numpy as np
 
 from ...numerics.base import Array
 from ...numerics.solvers.lp import small_program
+from ..linear_form import LinearForm
 from ..problem import ZERO
-from .form import LinearForm
 
 _AHEAD = 1e-4  # standard errors past a stretch's start, at which its binding rows are read
 _ENDLESS = 1e3  # standard errors: a longer stretch is left to the general search

@@ -13,7 +13,7 @@ import numpy as np
 import scipy
 
 from ...inference.answers import ConfidenceSet
-from ...inference.linear.form import LinearForm
+from ...inference.linear_form import LinearForm
 from ...numerics.base import Array
 from ...numerics.space import ParameterFunction
 from ...support.notes import Note

@@ -16,8 +16,8 @@ from ...inference.estimate import IdentifiedInterval, SetEstimate
 from ...inference.identified import IdentifiedSet
 from ...inference.least import exact_minimum, search_minimum
 from ...inference.linear.ends import Ends, is_bounded
-from ...inference.linear.form import LinearForm
 from ...inference.linear.quadratic import QuadraticPath
+from ...inference.linear_form import LinearForm
 from ...inference.options import SharedOptions
 from ...inference.problem import NONSMOOTH_STEP, SMOOTH_STEP, ZERO, Problem
 from ...inference.requirements import require_invertible

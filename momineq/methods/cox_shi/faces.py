@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...inference.linear.form import LinearForm
+from ...inference.linear_form import LinearForm
 from ...numerics.base import Array
 from ...numerics.solvers.lp import small_program
 from ...numerics.solvers.qp import matrix_root

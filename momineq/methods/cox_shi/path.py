@@ -11,8 +11,8 @@ from collections.abc import Callable
 import numpy as np
 
 from ...inference.linear.ends import Ends
-from ...inference.linear.form import LinearForm
 from ...inference.linear.quadratic import QuadraticPath
+from ...inference.linear_form import LinearForm
 from ...numerics.base import Array, nonzero
 
 _INSIDE = 2e-7  # standard errors by which an end is moved in, so that it stays accepted

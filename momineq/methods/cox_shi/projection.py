@@ -17,7 +17,7 @@ from ...inference.elimination import eliminable
 from ...inference.estimate import SetEstimate
 from ...inference.hotelling import upper_tail
 from ...inference.linear.ends import Ends, LinearSearch
-from ...inference.linear.form import LinearForm
+from ...inference.linear_form import LinearForm
 from ...inference.projection import PROJECTED
 from ...inference.recentring import Recentring
 from ...numerics.base import Array

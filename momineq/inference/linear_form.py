@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 import scipy
 
-from ...moments.separable import SeparableMoments
-from ...numerics.base import Array, apply
-from ...numerics.solvers.qp import matrix_root
-from ...numerics.space import ParameterFunction
-from ...resampling.draws import Draws
-from ..problem import Problem
+from ..moments.separable import SeparableMoments
+from ..numerics.base import Array, apply
+from ..numerics.solvers.qp import matrix_root
+from ..numerics.space import ParameterFunction
+from ..resampling.draws import Draws
+from .problem import Problem
 
 _STEP = 32.0  # standard errors over which the variances' quadratic form is read off
 _FIXED = 1e-11  # variances that change by less over that step are constant
