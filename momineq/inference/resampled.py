@@ -129,8 +129,8 @@ class ResamplingMethod(MomentMethod):
         return decide_recentred(self.recentring(question), statistic, plain, question.alpha)
 
     def parts(self, points: Array) -> list[slice]:
-        """Cut points into batches whose draws fit in the processor's cache."""
-        return list(chunks(len(points), self.draws.width, IN_CACHE))
+        """Cut points into batches that fit in the cache, unless each reads far more anyway."""
+        return list(chunks(len(points), self.draws.width, max(IN_CACHE, self.draws.stored // 8)))
 
     def prepare(self) -> None:
         """Make the draws."""

@@ -124,6 +124,11 @@ class Draws(ABC):
         """About how many numbers it takes to hold all draws at one point."""
         return max(self.moments.layout.size * self.n_draws, getattr(self.moments, "width", 0))
 
+    @property
+    def stored(self) -> int:
+        """The numbers that every batch of points reads, however few points it has."""
+        return 0
+
     def prepare(self) -> None:  # noqa: B027
         """Do now whatever is done only once."""
 
@@ -206,11 +211,19 @@ class CompiledDraws(Draws):
                     totals = (products @ columns.T).reshape(-1, size, self.n_draws)
                     second[:, left == t] += totals.transpose(1, 0, 2)
         first = np.multiply(first.transpose(1, 0, 2), scheme.gain / layout.nobs, order="C")
-        for part in chunks(size, len(left) * self.n_draws, CHUNK // 20):
-            second[part] *= scheme.square_gain / layout.nobs**2
-            second[part] -= first[part, left] * first[part, right] / scheme.independent
-            second[part] *= np.where(left == right, 1.0, 2.0)[:, None]
+        twice = np.where(left == right, 1.0, 2.0)[:, None]  # a pair stands for both its orders
+        for part in chunks(size, len(left) * self.n_draws, CHUNK // 20) if self.own else ():
+            second[part] *= twice * (scheme.square_gain / layout.nobs**2)
+            for t, start in enumerate(np.flatnonzero(left == right)):
+                products = first[part, t:] * (first[part, t : t + 1] / scheme.independent)
+                products[:, 1:] *= 2
+                second[part, start : start + terms - t] -= products
         return first, second
+
+    @property
+    def stored(self) -> int:
+        """The numbers that every batch of points reads."""
+        return self._compiled[1].size
 
     def prepare(self) -> None:
         """Compile the draws."""
