@@ -68,6 +68,15 @@ def test_same_numbers_for_any_order_and_any_n_jobs(regression, method):
     assert_frame_equal(parallel.test_points(points), first.test_points(points), check_exact=True)
 
 
+@pytest.mark.parametrize("method", [*EVERY, "kms", "spur", "cck", "gms"])
+@pytest.mark.parametrize("null", ["a**2 + b**2 = -1", "a + b = 9", "a * b >= 20"])
+def test_a_null_that_no_parameters_satisfy_is_rejected(method, null):
+    data = dict(zip("uv", np.random.default_rng(0).normal(size=(2, 300)), strict=True))
+    text = "E[u] <= a <= E[u] + 1; E[v] <= b <= E[v] + 1"
+    model = formula(text, data, bounds={"a": (-3, 3), "b": (-3, 3)})
+    assert fit(model, method).test(null).pvalue == 0
+
+
 @pytest.mark.parametrize("method", ["mr", "rsw", "numboot"])
 def test_workers_do_not_repeat_a_search_that_gives_all_intervals(regression, method, monkeypatch):
     sent, run = {}, Workers.run

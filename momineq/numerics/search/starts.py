@@ -83,7 +83,7 @@ def separate_valleys(score: Batched, points: Array, scaling: Scaling, room: floa
 def feasible(scaling: Scaling, points: Array) -> Array:
     """Move points into the space, or find others in it. None are returned if it is empty."""
     space = scaling.space
-    if (space.lower > space.upper).any():
+    if not len(points) or (space.lower > space.upper).any():
         return points[:0]
     moved, inside = scaling.repair(points)
     if inside.any() or not scaling.size:
