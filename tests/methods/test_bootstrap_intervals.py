@@ -195,3 +195,17 @@ def test_many_parameters_get_a_warning_with_advice_that_ends_it(method, option):
         "x0 = 1.2"
     )
     assert advised.critical_value > usual.critical_value
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_interval_of_an_exponential_is_the_exponential_of_the_interval():
+    rng = np.random.default_rng(0)
+    d = rng.integers(0, 2, 400)
+    data = {"d": d, "lo": np.floor(d + rng.normal(size=400))}
+    model = mi.MomentInequalityModel.from_formula(
+        "interval(lo, lo + 1) ~ d", data, estimand="best_linear"
+    )
+    results = model.fit("rsw", rng=0, progress=False)
+    ends = np.ravel(results.conf_set("d"))
+    found = np.log(np.ravel(results.conf_set("exp(d)")))
+    np.testing.assert_allclose(found, ends, atol=0.01 * np.ptp(ends))  # the search's tolerance
