@@ -65,8 +65,7 @@ class BoundarySearch(Optimiser):
         values = self._state.accepted()[1]
         if len(values) and len(points):
             height = np.nan_to_num(self._state.target(points))
-            with np.errstate(over="ignore"):  # a function such as exp is huge at a far point
-                inside = np.minimum(height - values.min(), values.max() - height) / self._state.unit
+            inside = np.minimum(height - values.min(), values.max() - height) / self._state.unit
             score = np.maximum(self._moments(points).max(axis=1) - self._known[:, -2].max(), inside)
             points = points[np.argsort(score, kind="stable")[: len(points) // 8]]
         self.evaluate(points)

@@ -72,6 +72,7 @@ class ProjectionSearch:
         self._starts = (3, 6.0) if self._low_budget else (4, 0.5)  # how many, and how far apart
         optimiser.begin(self._state)
 
+    @np.errstate(over="ignore")  # a function such as exp is huge at a far point
     def run(self, gaps: bool = True, beyond: Beyond | None = None) -> ProjectedRange:
         """Find the range of the target, and with `gaps` also the rejected intervals within it.
 
