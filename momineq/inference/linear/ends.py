@@ -175,9 +175,9 @@ class LinearSearch(ABC):
         return ConfidenceSet([(lower, upper)])
 
     def serves(self, subject: Sequence[Constraint] | ParameterFunction, alpha: float) -> bool:
-        """Say whether this search gives a function's interval, or can take a null."""
+        """Say whether this search gives a function's interval with others, or can take a null."""
         if isinstance(subject, ParameterFunction):
-            return self.ends(subject, alpha) is not None
+            return len(self.group(subject)[0]) > 1 and self.ends(subject, alpha) is not None
         return self.one_value(subject) is not None
 
     def start_at(self, target: ParameterFunction, value: float) -> tuple[Array, Array]:

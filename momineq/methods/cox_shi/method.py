@@ -101,7 +101,7 @@ class RefinedConditional(MomentMethod):
             return []
         text = (
             f"{self.info.label} must project over {count} other parameters, which is conservative "
-            "and can be slow. method='mr' gives shorter intervals, and sooner."
+            "and can be slow. method='mr' does not project, so its intervals are often shorter."
         )
         return [Note(text, warn=True)]
 
