@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..numerics.base import Array, nonzero
+from ..support.labels import named_coefficients
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,8 +72,7 @@ def _pyfixest(results: Any) -> Fitted:
 def _statsmodels(results: Any) -> Fitted:
     params, model = results.params, getattr(results, "model", None)
     if isinstance(params, np.ndarray) and params.ndim == 1:
-        names = getattr(model, "exog_names", None) or []
-        params = pd.Series(params, index=names if len(names) == len(params) else None)
+        params = named_coefficients(params, model)
     collinear: tuple[Any, ...] = ()
     if isinstance(params, pd.Series) and hasattr(results, "normalized_cov_params"):
         collinear = tuple(params.index[_arbitrary(results, len(params))])

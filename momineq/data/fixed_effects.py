@@ -68,6 +68,10 @@ class FixedEffects:
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_solver": None}
 
+    def describe(self) -> str:
+        """List the factors with their numbers of levels, for a summary."""
+        return ", ".join(f"{name} ({count:,})" for name, count in self.levels.items())
+
     def fitted(self, dependence: Dependence) -> int:
         """Count a constant, and the other levels of each factor that clusters do not nest."""
         return 1 + sum(

@@ -267,11 +267,11 @@ def _reference(family: Family, given: float | None) -> float:
     times = sorted(family.times.values())
     if missing:
         raise InputError(
-            f"The periods {_span(missing, 12)} are all missing from the labels. Say which is the "
+            f"The periods {span(missing, 12)} are all missing from the labels. Say which is the "
             "omitted one with `reference`, and keep equally spaced periods with `pre` and `post`."
         )
     raise InputError(
-        f"The periods {_span(times)} leave no room for a reference among them. If the fit omits "
+        f"The periods {span(times)} leave no room for a reference among them. If the fit omits "
         f"the first period, pass reference={label_text(times[0] - family.step)}, and the first "
         "treated one as `post`. If each early estimate is a change from the period before (a "
         "varying base), fit again with a universal base."
@@ -308,7 +308,7 @@ def _around(
     )
     if len(early) < 2 or not late:
         raise InputError(
-            f"With the reference {label_text(reference)}, the periods {_span(times)} leave "
+            f"With the reference {label_text(reference)}, the periods {span(times)} leave "
             f"{'no early period' if late else 'no treated period'} to estimate. Give the first "
             "treated period as `post`."
         )
@@ -367,7 +367,7 @@ def _check(before: list[str], after: list[str], family: Family | None) -> list[N
         return [_uneven(times)]
     elif np.isclose(gap / usual, 1):
         text = (
-            f"The periods {_span(times)} leave no room for the one reference period between pre "
+            f"The periods {span(times)} leave no room for the one reference period between pre "
             "and post, yet the restriction takes it to be there. If the fit omits another period, "
             f"as the first, name it: reference={label_text(times[0] - usual)}. If each early "
             "estimate is a change from the period before (a varying base), fit again with a "
@@ -380,12 +380,13 @@ def _check(before: list[str], after: list[str], family: Family | None) -> list[N
 
 def _uneven(times: list[float]) -> Note:
     text = (
-        f"The periods {_span(times, 40)} do not rise in equal steps, with one reference period "
+        f"The periods {span(times, 40)} do not rise in equal steps, with one reference period "
         "between pre and post. The restriction takes them as if they did."
     )
     return Note(text, warn=True)
 
 
-def _span(times: list[float], listed: int = 0) -> str:
+def span(times: Sequence[float | str], listed: int = 0) -> str:
+    """Write some periods as a list, or as "first to last" if there are more than `listed`."""
     names = [label_text(each) for each in times]
     return ", ".join(names) if len(names) <= max(listed, 2) else f"{names[0]} to {names[-1]}"

@@ -381,8 +381,7 @@ class BestLinear(RegressionEstimand, BoundsEstimand):
         facts = (*super().facts, (CREDIT, "Beresteanu and Molinari"))
         if not (effects := self.regression.effects):
             return facts
-        levels = ", ".join(f"{name} ({count:,})" for name, count in effects.levels.items())
-        return (*facts, ("Absorbed", levels))
+        return (*facts, ("Absorbed", effects.describe()))
 
     @property
     def equalities_alone(self) -> bool:

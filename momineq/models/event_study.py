@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..data.estimates import Estimates, label_text
-from ..data.periods import Periods, read_periods
+from ..data.periods import Periods, read_periods, span
 from ..estimands.event_study.intervals import Sensitivity
 from ..estimands.event_study.notes import covariance_notes, restriction_notes
 from ..estimands.event_study.restrictions import BIASES, RESTRICTIONS, SLOPES, EventStudy
@@ -147,14 +147,10 @@ def event_study_bounds(
         pieces=sets(settings.alpha),
         warnings=texts(note for note in notes if note.warn),
         notes=texts(note for note in notes if not note.warn),
-        facts=(("Before", _span(before)), ("Reference", base), ("After", _span(after))),
+        facts=(("Before", span(before)), ("Reference", base), ("After", span(after))),
         nobs=np.nan if read.nobs is None else read.nobs,
     )
     return EventStudyResults(found, sets, partial(call, analysis.breakdown, settings.alpha))
-
-
-def _span(names: list[str]) -> str:
-    return ", ".join(names) if len(names) <= 2 else f"{names[0]} to {names[-1]}"
 
 
 def _study(

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import InputError
+from ..support.labels import named_coefficients
 from .record import Facts, Heading, Record, Row
 from .reporting import WHOLE, Parts, Recorded
 
@@ -32,8 +33,7 @@ class OtherFit(Recorded):
             raise InputError("A fit with several equations cannot be one column of a table.")
         if isinstance(values, pd.Series):
             return values
-        names = getattr(self.results.model, "exog_names", None) or []
-        return pd.Series(values, names if len(names) == len(values) else None)
+        return named_coefficients(values, self.results.model)
 
     @property
     def param_names(self) -> list[str]:

@@ -18,6 +18,12 @@ _MOST_SHOWN = 3
 _MEANT = re.compile(r"(?<=\d)[^\w](?=\d)|(?<![^\W])[-.](?=\d)|-$|[%#*]")
 
 
+def named_coefficients(values: Any, model: Any) -> pd.Series:
+    """Label an array of a statsmodels fit's coefficients, if its model names each of them."""
+    names = getattr(model, "exog_names", None) or []
+    return pd.Series(values, index=names if len(names) == len(values) else None)
+
+
 def has_default_labels(index: pd.Index) -> bool:
     """Say whether an index only counts from zero, and so may never have been meant as labels."""
     return index.equals(pd.RangeIndex(len(index)))

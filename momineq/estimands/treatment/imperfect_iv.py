@@ -229,18 +229,7 @@ class ImperfectInstruments(ScoredEstimand):
     @property
     def facts(self) -> Facts:
         """Also name the instruments and any absorbed factors."""
-        absorbed = (
-            [
-                (
-                    "Absorbed",
-                    ", ".join(
-                        f"{name} ({count:,})" for name, count in self._effects.levels.items()
-                    ),
-                )
-            ]
-            if self._effects
-            else []
-        )
+        absorbed = [("Absorbed", self._effects.describe())] if self._effects else []
         return (*super().facts, ("Instruments", ", ".join(self._names)), *absorbed)
 
 

@@ -239,21 +239,24 @@ class TwoStep(ProjectedMethod):
         )
         return LinearProjection(self.form, self) if serves and self.form else None
 
+    def _fast(self, question: Question) -> LinearProjection | None:
+        return None if self.recentring(question) else self._linear
+
     def solves_together(
         self, subject: Sequence[Constraint] | ParameterFunction, question: Question
     ) -> bool:
         """Say whether the fast search serves."""
-        fast = None if self.recentring(question.about(subject)) else self._linear
+        fast = self._fast(question.about(subject))
         return fast is not None and fast.serves(subject, question.alpha)
 
     def test(self, null: Sequence[Constraint], question: Question) -> TestBatch:
         """Take the fast search of a linear model where it serves."""
-        fast = None if self.recentring(question.about(null)) else self._linear
+        fast = self._fast(question.about(null))
         return (fast.test(null, question) if fast else None) or super().test(null, question)
 
     def conf_set(self, target: ParameterFunction, question: Question) -> ConfidenceSet:
         """Take the fast search of a linear model where it serves."""
-        fast = None if self.recentring(question.about(target)) else self._linear
+        fast = self._fast(question.about(target))
         found = fast.conf_set(target, question.alpha) if fast else None
         if found:
             return found.noting(PROJECTED)
