@@ -1,12 +1,14 @@
 """Compare seeded answers with recorded ones, to show that a change to the code moves no number.
 
 The tests of the searches allow an end to be 1% short, which is too loose to guard a regrouping.
-Here every method answers on ten models, and any difference beyond rounding is listed. Rounding
-differs between machines and steers the searches, so record with --record on your own machine before
-you start. The recorded answers are not known to be right: that is the tests' job.
+Here the methods answer on models of every kind, and any difference beyond rounding is listed, as is
+any change in the text of a note or a warning. Rounding differs between machines and steers the
+searches, so record with --record on your own machine before you start. The recorded answers are not
+known to be right: that is the tests' job.
 """
 
 import argparse
+import difflib
 import json
 import warnings
 from pathlib import Path
@@ -88,6 +90,101 @@ def likelihood():
     return designs.missing_data_model([400, 420, 180]), {}
 
 
+def trial():
+    """An experiment in villages, with a skewed outcome, attrition and an instrument."""
+    rng, nobs = np.random.default_rng(0), 600
+    village = rng.integers(0, 40, nobs)
+    z = rng.integers(0, 3, nobs)
+    treated = 1 * (rng.random(nobs) < 0.3 + 0.2 * z)
+    y = rng.lognormal(0.3 * treated + 0.3 * rng.normal(size=40)[village], 0.6)
+    columns = {"village": village, "stratum": village % 4, "year": rng.integers(0, 35, nobs)}
+    columns |= {"z": z, "treated": treated, "y": y, "high": 1 * (y > 2.5)}
+    columns |= {"seen": np.where(rng.random(nobs) < 0.7 + 0.15 * treated, y, np.nan)}
+    columns |= {"lo": np.floor(y), "hi": np.floor(y) + 1, "weight": rng.uniform(0.5, 2, nobs)}
+    return pd.DataFrame(columns)
+
+
+def lee():
+    return mi.LeeBounds.from_formula("seen ~ treated", trial()), {}
+
+
+def lee_in_villages():
+    model = mi.LeeBounds.from_formula("seen ~ treated", trial(), cells="z", weights="weight")
+    return model, designs.clusters("village")
+
+
+def manski():
+    assumed = {"support": (0, 1), "instrument": "mean"}
+    return mi.ManskiBounds.from_formula("high ~ treated | z", trial(), **assumed), {}
+
+
+def imperfect_iv():
+    model = mi.ImperfectIV.from_formula("y ~ treated | z", trial(), direct_effect=(-0.05, 0.05))
+    return model, designs.clusters("village")
+
+
+def skewed_mean(**options):
+    return formula("E[lo] <= mu <= E[hi]", trial(), bounds={"mu": (0, 9)}, **options)
+
+
+def time_series():
+    return skewed_mean(), {"cov_type": "HAC"}
+
+
+def survey():
+    return skewed_mean(weights="weight"), designs.survey(strata="stratum", psu="village")
+
+
+def two_way():
+    return skewed_mean(), designs.clusters(["village", "year"])
+
+
+def cells_in_villages():
+    model = formula("interval(lo, hi) ~ treated", trial(), estimand="conditional_mean")
+    return model, designs.clusters("village")
+
+
+def skewed_best_linear():
+    return formula("interval(lo, hi) ~ treated + z", trial(), estimand="best_linear"), {}
+
+
+def first_stage():
+    data = trial()
+    scores = (data[["treated"]] - data["treated"].mean()) / len(data)
+    stage = {"estimates": {"p": data["treated"].mean()}, "scores": scores.to_numpy()}
+    text = "E[lo * treated] / p <= mu <= E[hi * treated] / p"
+    return formula(text, data, bounds={"mu": (0, 9)}, first_stage=stage), {}
+
+
+def unseen_outcome():
+    data = trial().eval("high = high * (z > 0)")
+    return formula("E[high | z] <= p", data, bounds={"p": (0, 1)}), {}
+
+
+def unseen_with_indicators():
+    data = trial().eval("high = high * (z > 0)")
+    text = "; ".join(f"E[(high - p) * (z == {z})] <= 0" for z in range(3))
+    return formula(text, data, bounds={"p": (0, 1)}), {}
+
+
+def unseen_category():
+    text = "E[z == 0] == a; E[z == 1] == b; E[z == 2] + c == 1 - a - b"
+    return formula(text, trial(), bounds=dict.fromkeys("abc", (0, 1))), {}
+
+
+def anes_as_published():
+    return anes()[0], {"as_published": True}
+
+
+def indicators_as_published():
+    return unseen_with_indicators()[0], {"as_published": True}
+
+
+def event_study():
+    """It has no `fit`, so `event_study_answers` asks the questions."""
+
+
+FIVE = EVERY[:5]
 CASES = {
     anes: EVERY,
     instrumented: [name for name in EVERY if name != "arp"],
@@ -99,24 +196,61 @@ CASES = {
     function: ["rcc", "mr", "rsw", "numboot"],
     estimates: EVERY[:-1],
     likelihood: ["qlr_mc"],
+    lee: FIVE,
+    lee_in_villages: FIVE,
+    manski: FIVE,
+    imperfect_iv: FIVE,
+    time_series: FIVE,
+    survey: FIVE,
+    two_way: FIVE,
+    cells_in_villages: FIVE,
+    skewed_best_linear: FIVE,
+    first_stage: FIVE,
+    unseen_outcome: FIVE,
+    unseen_with_indicators: FIVE,
+    unseen_category: ["rcc", "mr"],
+    anes_as_published: FIVE,
+    indicators_as_published: FIVE,
+    event_study: ["arp", "rcc", "fixed_length"],
 }
 
 
-def answers(case, method):
-    """The numbers of a summary, of an expression's interval and of two tests, and the warnings."""
+def model_answers(case, method):
+    """The numbers of a summary, of an expression's interval and of two tests, and the notes."""
     model, options = case()
     if method not in ("rcc", "cc", "binomial"):
         options = options | {"n_draws": 1000 if method in ("qlr_mc", "arp") else 300}
+    results = model.fit(method, rng=0, **options)
+    frame, names = results.summary_frame(), results.param_names
+    numbers = frame.to_numpy().ravel().tolist()
+    numbers += (
+        results.conf_int(0.1, [" + ".join(f"`{each}`" for each in names[:2])]).iloc[0].tolist()
+    )
+    for hypothesis in (frame["set_upper"] + 0.05).clip(upper=1e3).to_dict(), f"`{names[0]}` <= 0.9":
+        test = results.test(hypothesis)
+        numbers += [test.statistic, test.critical_value, test.pvalue]
+    return numbers, list(results.notes)
+
+
+def event_study_answers(method):
+    """The intervals of an event study whose covariance has few degrees of freedom."""
+    estimates = pd.Series([0.02, -0.03, 0.2, 0.25], index=[-3, -2, 0, 1])
+    restriction = "smoothness" if method == "fixed_length" else "relative"
+    results = mi.event_study_bounds(
+        estimates, 1e-3 * (np.eye(4) + 1), df=20, restriction=restriction, method=method, rng=0
+    )
+    return results.conf_int().to_numpy().ravel().tolist(), str(results.summary()).splitlines()
+
+
+def answers(case, method):
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always")
-        results = model.fit(method, rng=0, **options)
-        frame = results.summary_frame()
-        numbers, names = frame.to_numpy().ravel().tolist(), results.param_names
-        numbers += results.conf_int(0.1, [" + ".join(names[:2])]).iloc[0].tolist()
-        for hypothesis in (frame["set_upper"] + 0.05).to_dict(), f"{names[0]} <= 0.9":
-            test = results.test(hypothesis)
-            numbers += [test.statistic, test.critical_value, test.pvalue]
-    return {"numbers": [f"{each:.10g}" for each in numbers], "warnings": len(raised)}
+        if case is event_study:
+            numbers, notes = event_study_answers(method)
+        else:
+            numbers, notes = model_answers(case, method)
+    texts = notes + [f"Warning: {each.message}" for each in raised]
+    return {"numbers": [f"{each:.10g}" for each in numbers], "texts": texts}
 
 
 def main():
@@ -137,10 +271,12 @@ def main():
         old = recorded[name]
         now, before = (np.array(each["numbers"], dtype=float) for each in (new, old))
         same = np.isclose(now, before, rtol=ROUNDING, atol=ROUNDING, equal_nan=True)
-        if not same.all() or new["warnings"] != old["warnings"]:
+        if not same.all() or new["texts"] != old["texts"]:
             moved += 1
-            print(f"{name}: {before[~same][:4]} became {now[~same][:4]}", end="; ")
-            print(f"{old['warnings']} warnings became {new['warnings']}")
+            print(f"{name}: {before[~same][:4]} became {now[~same][:4]}")
+            for line in difflib.ndiff(old["texts"], new["texts"]):
+                if line[0] in "+-":
+                    print(f"    {line}")
     print(f"{moved} of {len(names)} fits moved ({moved / len(names):.1%}).")
 
 

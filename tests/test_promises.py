@@ -11,7 +11,7 @@ import momineq as mi
 DATA = Path(__file__).parent / "data"
 RELEASED = {
     (release, path): entry
-    for release in ("c091181", "87903d9")
+    for release in ("c091181", "87903d9", "180f427")
     for path, entry in json.loads((DATA / f"released_interface_{release}.json").read_text()).items()
 }
 # Arguments whose new default does what the released one did, on every released model.

@@ -273,3 +273,22 @@ def test_entry_game_against_slsqp(entry, t1):
     found, draws = all_draws(results, {"t1": t1})
     assert found == pytest.approx(statistic, abs=1e-5)
     assert_allclose(draws, np.minimum(discard, penalize), atol=1e-4)
+
+
+def test_numboots_fast_search_subtracts_the_samples_own_term():
+    """For one inequality, (15) is ``max(t / k + v, 0)^2 - (t / k)^2`` with ``k = n^(1/4)``."""
+    y = np.random.default_rng(0).normal(size=400)
+    model = mi.MomentInequalityModel.from_formula("mu <= E[y]", {"y": y}, bounds={"mu": (-9, 9)})
+    results = model.fit("numboot", guard=False, n_draws=200, rng=0)
+    noise = literal.deviation(-y[:, None], weights_of(results))[:, 0]
+
+    def critical_value(t):
+        shrunk = t / 400**0.25
+        return literal.quantile(np.maximum(shrunk + noise, 0) ** 2 - shrunk**2, 0.95)
+
+    error = y.std() / 20
+    assert results.test({"mu": y.mean() + 4 * error}).critical_value == pytest.approx(
+        critical_value(4)
+    )
+    at_the_end = (results.conf_int().upper["mu"] - y.mean()) / error
+    assert at_the_end == pytest.approx(np.sqrt(critical_value(at_the_end)), abs=4e-3)
