@@ -23,7 +23,7 @@ from .results.fitted import LikelihoodResults
 from .results.moment_results import MomentInequalityResults
 from .results.saved import SavedResults, load
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "EmptySetWarning",

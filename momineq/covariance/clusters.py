@@ -105,6 +105,11 @@ class TwoWay(Dependence):
         directions, amounts = self._shrink
         yield sums - (sums @ directions.T * amounts) @ directions
 
+    def unit_totals(self, deviations: Deviations, width: int) -> Iterator[tuple[Array, Array]]:
+        """Yield the sums over the clusters of both kinds, unshrunken."""
+        for way in self._ways:
+            yield from way.unit_totals(deviations, width)
+
     def fitted(self, scores_under: Callable[[Dependence], Iterator[Array]]) -> Self:
         """Find what share of each direction's variance the intersections count twice."""
         sums = self._joined(scores_under).reshape(-1, len(self.multiplicity))

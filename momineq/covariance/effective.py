@@ -20,7 +20,7 @@ class Clusters:
 
     def __init__(self, labels: Array, rows: RowWeights, residuals: Array) -> None:
         self._labels, self._rows = labels, rows
-        self._counts = np.ones(rows.size) if rows.frequency is None else rows.frequency
+        self._counts = rows.counts
         self.correlation = max(map(self._correlation, residuals), default=0.0)
         self._fit: tuple[Array, Array] | None = None
 
@@ -91,11 +91,6 @@ class EffectiveUnits:
     def design_effect(self, weights: Array) -> float:
         """Give how many times the correlation in clusters raises a weighted sum's variance."""
         return max((kind.design_effect(weights) for kind in self.kinds), default=1.0)
-
-    def independent_rows(self, weights: Array) -> float:
-        """Count the equal, independent rows that a weighted mean is worth."""
-        totals = weights if self._rows.frequency is None else weights * self._rows.frequency
-        return float(totals.sum() ** 2 / (totals @ weights)) / self.design_effect(weights)
 
     @cached_property
     def overall(self) -> float:

@@ -31,13 +31,13 @@ def widened_by(factor: float) -> str:
     return f"up to {more:.0%} wider" if more >= 0.01 else "under 1% wider"
 
 
-def cell_variances(residuals: Array, layout: Layout) -> Array:
+def _cell_variances(residuals: Array, layout: Layout) -> Array:
     """Give each moment's variance within its cell: (moments,)."""
     first, second = layout.means(np.array([residuals, residuals**2])) / layout.shares
     return np.maximum(second - first**2, 0)
 
 
-def by_cell(ratios: Array, layout: Layout) -> Array:
+def _by_cell(ratios: Array, layout: Layout) -> Array:
     """Give each cell its moments' largest ratio, which keeps exact relations among them."""
     found = np.ones(len(layout.member))
     np.maximum.at(found, layout.cell, ratios)
@@ -59,8 +59,8 @@ def matching_floor(residuals: Array, layout: Layout, given: Conditioning) -> Arr
     )
     matched = layout.means(squares / layout.counts) / layout.shares
     varies = matched > _EXACT * residuals.var(axis=1)[layout.statement]
-    return by_cell(
-        np.where(varies, cell_variances(residuals, layout) / nonzero(matched), 1), layout
+    return _by_cell(
+        np.where(varies, _cell_variances(residuals, layout) / nonzero(matched), 1), layout
     )
 
 
@@ -138,10 +138,24 @@ class Padding:
     floor: Array  # (moments,): the least that each variance may be
     notes: Sequence[Note] = ()
 
+    @classmethod
+    def none(cls, layout: Layout) -> Padding:
+        """Add nothing."""
+        return cls(np.ones(len(layout.member)), np.zeros((0, layout.size)), np.zeros(layout.size))
+
+    def plus(self, other: Padding) -> Padding:
+        """Make both changes."""
+        return Padding(
+            self.cells * other.cells,
+            np.vstack([self.scores, other.scores]),
+            np.maximum(self.floor, other.floor),
+            [*self.notes, *other.notes],
+        )
+
     @property
     def acts(self) -> bool:
         """Whether it changes anything."""
-        return bool(self.scores.any() or np.ptp(self.cells) or self.floor.any())
+        return bool(self.scores.any() or (self.cells != 1).any() or self.floor.any())
 
     def select(self, keep: Array | slice) -> Padding:
         """Keep some of the moments."""
@@ -153,8 +167,10 @@ class Padded(Covariance):
 
     def __init__(self, plain: Covariance, layout: Layout, padding: Padding) -> None:
         same = layout.cell[:, None] == layout.cell
-        self._plain, self._factor = plain, np.where(same, padding.cells[layout.cell], 1.0)
-        self._added, self._floor = padding.scores.T @ padding.scores, padding.floor
+        self._plain = plain
+        self._factor = np.where(same, padding.cells[layout.cell], padding.cells.min())
+        self._added = padding.scores.T @ padding.scores
+        self._floor = padding.floor
 
     def variance(self, points: Array) -> Array:
         """Give the diagonal: (points, moments)."""

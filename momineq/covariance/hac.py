@@ -58,6 +58,11 @@ class HAC(Dependence):
             total = np.cumsum(rows * ((time >= 0) & (time < length)), axis=-1)
             yield (total[..., window:] - total[..., :-window]) / np.sqrt(window)
 
+    def unit_totals(self, deviations: Deviations, width: int) -> Iterator[tuple[Array, Array]]:
+        """Yield the moving sums. They overlap, so each counts for only part of a unit."""
+        for block in self.scores(deviations, width):
+            yield block * np.sqrt(self.window), np.full(block.shape[-1], 1 / self.window)
+
     def fitted(self, scores_under: Callable[[Dependence], Iterator[Array]]) -> Self:
         """Estimate the filters and the bandwidth, or check that the given lags are enough."""
         found, size = copy.copy(self), self.nobs

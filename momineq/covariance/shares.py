@@ -1,69 +1,36 @@
-"""Moments that are shares of a cell: finding their cells, and guarding the rare ones.
-
-A rare share's variance is often far too small, and vanishes in a resample that misses its few
-events. So it gains that of two more events, ``2 / n^2`` in a cell of n rows, as in Agresti and
-Coull, "Approximate Is Better than 'Exact' for Interval Estimation of Binomial Proportions". Unlike
-in their interval, the mean is not moved.
-"""
+"""Moments that are shares of a cell: finding their cells, and the noise of a simulated chance."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from ..moments.layout import Layout
 from ..numerics.base import Array
 
-_RARE = 20, 40  # events in a cell: the addition fades out over this range
 _EXACT = 1e-9  # a share of a jump that is rounding
 
 
-@dataclass(frozen=True, eq=False)
-class Shares:
-    """The events that some moments count. An event's lower and upper bounds share its noise."""
+def simulation_loadings(values: Array, layout: Layout, draws: float) -> Array:
+    """Give each simulated chance the noise of two more draws in its event: (moments, events).
 
-    jumps: Array  # (moments, events): by how much a row in the event moves the moment's statement
-    counts: Array  # (events,): the rows in the event, or outside it if those are fewer
-    rows: Array  # (events,): the effective rows of its cell
-    masses: Array  # (events,): its cell's share of the sample
-
-    @classmethod
-    def of(cls, values: Array, layout: Layout) -> Shares:
-        """Find the moments that take two levels in their cell. `values` has a few points."""
-        events: dict[tuple[int, bytes], tuple[int, float, float, float]] = {}
-        found = []
-        for cell in np.unique(layout.cell):
-            rows, moments = layout.rows_in(cell), np.flatnonzero(layout.cell == cell)
-            inside = values[:, layout.statement[moments]][..., rows]
-            inside = inside - inside[..., :1]
-            jump = inside[0, np.arange(len(moments)), np.abs(inside[0]).argmax(axis=1)]
-            event = np.abs(inside[0]) > np.abs(jump)[:, None] / 2
-            steady = (np.abs(inside - event * jump[:, None]) <= _EXACT * np.abs(jump)[:, None]).all(
-                axis=(0, 2)
-            )
-            counts, mass = layout.counts[rows], layout.mass[rows]
-            size = mass.sum() ** 2 / (mass**2 / counts).sum()
-            for j in np.flatnonzero(steady & (jump != 0)):
-                fewer = min(counts[event[j]].sum(), counts[~event[j]].sum())
-                own = events.setdefault(
-                    (cell, event[j].tobytes()), (len(events), fewer, size, mass.sum() / layout.nobs)
-                )
-                found.append((moments[j], own[0], jump[j]))
-        jumps = np.zeros((layout.size, len(events)))
-        for moment, place, size in found:
-            jumps[moment, place] = size
-        return cls(jumps, *np.reshape(list(events.values()), (-1, 4)).T[1:])
-
-    @property
-    def moments(self) -> Array:
-        """Which moments are shares."""
-        return np.asarray(self.jumps.any(axis=1))
-
-    def loadings(self, rare: bool, draws: float = np.inf) -> Array:
-        """Give the noise (moments, events) of two more events: if `rare`, and among the `draws`."""
-        variance = rare * 2 * np.interp(self.counts, _RARE, [1, 0]) / self.rows**2 + 2 / draws**2
-        return (self.jumps * np.sqrt(variance) * self.masses)[:, variance > 0]
+    A rare event may be in none of the draws, whose own noise is then zero. An event's lower and
+    upper bounds share the noise. `values` are the statements at a few points.
+    """
+    columns: dict[tuple[int, bytes], Array] = {}
+    for cell in np.unique(layout.cell):
+        rows = layout.rows_in(cell)
+        moments = np.flatnonzero(layout.cell == cell)
+        inside = values[:, layout.statement[moments]][..., rows]
+        inside = inside - inside[..., :1]
+        jump = inside[0, np.arange(len(moments)), np.abs(inside[0]).argmax(axis=1)]
+        event = np.abs(inside[0]) > np.abs(jump)[:, None] / 2
+        is_level = np.abs(inside - event * jump[:, None]) <= _EXACT * np.abs(jump)[:, None]
+        for j in np.flatnonzero(is_level.all(axis=(0, 2)) & (jump != 0)):
+            column = columns.setdefault((cell, event[j].tobytes()), np.zeros(layout.size))
+            column[moments[j]] = jump[j] * layout.shares[moments[j]] * np.sqrt(2) / draws
+    return np.reshape(list(columns.values()), (-1, layout.size)).T
 
 
 def hidden_cells(values: Array, layout: Layout) -> Layout | None:

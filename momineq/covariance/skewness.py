@@ -1,100 +1,292 @@
-"""A correction for skewness: each average is tested as if the sample had missed one far row.
+"""The correction for skewness: each average is tested as if the sample had missed a far row.
 
-A sample that lacks its share of a long tail, such as a capped top bracket, has both a low mean and
-a low variance, so its test rejects too often. Let k be the residuals' third moment over their
-variance. That is about the distance to the cap where a cap dominates, and zero under symmetry. An
-average of m rows is moved outwards by ``J = k / (m + 1)``, and its variance gains ``J^2``.
+A sample that lacks its share of a long tail has both a low mean and a low variance, so its test
+rejects too often. An average is a sum of scores, one for each row or cluster. J is the sum of their
+cubes over the sum of their squares. It is one event for a rare share, about one capped row for a
+capped mean, and zero under symmetry.
 
-The idea is that of Fay and Feuer, "Confidence Intervals for Directly Standardized Rates". The use
-of k, and the limits below, are ours and come from simulation. The estimated set is never moved.
+1. The variance gains ``2 J^2``, as in Agresti and Coull, "Approximate Is Better than 'Exact' for
+   Interval Estimation of Binomial Proportions". That noise has the moments' own correlation.
+2. An inequality is relaxed by J if its long tail points that way, as in Fay and Feuer, "Confidence
+   Intervals for Directly Standardized Rates". Nothing is tightened, and no equality is moved.
+3. One cell says little about a tail. So J is also pooled over a statement's cells, and the larger
+   of the two counts.
+
+The combination and the limits below are ours. The estimated set is never moved.
 """
 
 from __future__ import annotations
 
+from abc import abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Self
+
 import numpy as np
 
-from ..exceptions import counted
-from ..moments.dependence import Dependence
+from ..moments.base import VarianceEstimator
+from ..moments.dependence import Dependence, Independent
+from ..moments.extra_noise import ExtraNoise
 from ..moments.layout import Layout
-from ..numerics.base import Array, nonzero
+from ..numerics.base import Array, chunks, nonzero
+from ..numerics.solvers.qp import matrix_root
 from ..support.notes import Note
-from .effective import EffectiveUnits
+from .guards import widened_by
 
-_SKEWED = 0.8, 1.2  # the correction comes in over this range of skewness; an exponential has 2
-_CANCELS = 0.05  # opposite moves that cancel but for this share are one move
-_FEW_CAPPED, _DOMINANT = 8, 0.3  # so few rows, whose widths make up this share of the variance
-
-
-def far_residual(residuals: Array, shares: Array, rows: Array | float) -> Array:
-    """Give k for each series of `residuals` (series, rows), in an average of so many `rows`.
-
-    It is at most 0.4 of the size at which one row would double that average's variance.
-    """
-    squares = residuals**2
-    spread = np.sqrt(squares @ shares)
-    skewness = (squares * residuals) @ shares / nonzero(spread) ** 3
-    most = 0.4 * np.sqrt(rows)
-    return spread * np.clip(skewness, -most, most) * np.interp(np.abs(skewness), _SKEWED, [0, 1])
+FADES_IN = 0.02, 0.04  # J in standard errors: it counts for nothing below, and in full above
+_MOST_POOLED = 0.3  # pooled standard errors, so that one cell's outlier cannot swamp the others
+_ROUNDING = 1e-13  # a spread below this share of the values is no noise
+_IN_CACHE = 50_000  # numbers
+_JITTER = 1e-14  # on the diagonal of a correlation matrix, which may be singular
 
 
-def far_rows(residuals: Array, layout: Layout, dependence: Dependence) -> Array:
-    """Give what each cell's far row adds to the moments' means: (cells, moments).
+class Powers(NamedTuple):
+    """The sums of the squares and of the cubes of some averages' scores: (..., averages) each."""
 
-    `residuals` (statements, distinct rows) are the statements less what the instruments explain.
-    Their skewness is pooled over the cells, since one cell says little about a tail.
-    """
-    cells, shares = len(layout.member), layout.mass / layout.nobs
-    means, inside = np.zeros((2, len(residuals), cells))
-    means[layout.statement, layout.cell] = layout.means(residuals) / layout.shares
-    inside[layout.statement, layout.cell] = 1.0
-    count = inside @ layout.member  # the cells of each statement that hold each row
-    centred = (residuals - means @ layout.member / nonzero(count)) * (count > 0)
-    rounding = np.abs(centred).max(axis=1) <= 1e-12 * np.abs(residuals).max(axis=1)
-    centred[rounding] = 0.0
-    if not far_residual(centred, shares, np.inf).any():
-        return np.zeros((cells, layout.size))
-    weights = np.ones(layout.rows.size) if layout.rows.sampling is None else layout.rows.sampling
-    effective = EffectiveUnits(dependence.clusters, layout.rows, centred[:20, layout.row_of])
-    rows = np.array(
-        [effective.independent_rows(weights * each[layout.row_of]) for each in layout.member]
-    )
-    sizes = (
-        far_residual(centred, shares, rows[:, None])
-        * ((layout.member @ shares) / (rows + 1))[:, None]
-    )
-    own = (sizes * inside.T)[:, layout.statement]
-    if layout.is_partition:
-        return own * (np.arange(cells)[:, None] == layout.cell)
-    # Cells that overlap obey exact relations, which a far row must obey too.
-    overlap = 1.0 * layout.member @ layout.member.T
-    return own * (overlap @ np.linalg.pinv(overlap, 1e-10, True))[:, layout.cell]
+    second: Array
+    third: Array
+
+    @classmethod
+    def of(cls, totals: Iterable[tuple[Array, Array]]) -> Powers:
+        """Sum over blocks (..., averages, units) of scores, each with its units' counts."""
+        second = third = np.zeros(())
+        for block, counts in totals:
+            squares = block * block
+            second = second + squares @ counts
+            third = third + (squares * block) @ counts
+        return cls(second, third)
+
+    def of_means(self, nobs: int) -> Powers:
+        """Turn the powers of sums into those of means."""
+        return Powers(self.second / nobs**2, self.third / float(nobs) ** 3)
+
+    def pooled(self, statement: Array) -> Powers:
+        """Sum over the moments of each one's statement."""
+        return Powers(_pooled(self.second, statement), _pooled(self.third, statement))
+
+    @property
+    def far(self) -> Array:
+        """J."""
+        return self.third / nonzero(self.second)
 
 
-def shifts(far: Array, layout: Layout) -> Array:
-    """Give what the far rows add to the means. An inequality is only ever relaxed.
+@dataclass(frozen=True, eq=False)
+class Correction:
+    """The change to moments that are stored as ``<= 0``. Each field is (..., moments)."""
 
-    The exception is an outcome whose two edges are equally skewed, as when it is exact. Both then
-    move the same way, so that the bracket does not widen.
-    """
-    moves = far.sum(axis=0)
-    together = abs(moves.sum()) <= _CANCELS * np.abs(moves).sum()
-    return np.where(layout.equality | together, moves, np.minimum(moves, 0))
+    shift: Array  # added to the mean, and never positive
+    spread: Array  # the standard deviation of the added noise
+    errors: Array  # the standard errors before the change
+
+    @classmethod
+    def of(cls, candidates: Array, errors: Array, equality: Array | bool) -> Correction:
+        """Take the largest of some values of J (candidates, ..., moments), for each purpose."""
+        candidates = candidates * (errors > 0)
+        shift = np.where(equality, 0.0, candidates.min(axis=0, initial=0))
+        return cls(shift, np.sqrt(2) * np.abs(candidates).max(axis=0), errors)
+
+    @classmethod
+    def joined(cls, parts: Iterable[Correction]) -> Correction:
+        """Put the changes to several sets of moments side by side."""
+        return cls(*np.hstack([[each.shift, each.spread, each.errors] for each in parts]))
+
+    def divided(self, scale: Array) -> Correction:
+        """Give the change to the moments over some positive numbers."""
+        return Correction(self.shift / scale, self.spread / scale, self.errors / scale)
+
+    @property
+    def acts(self) -> bool:
+        """Whether it changes anything."""
+        return bool(self.spread.any())
+
+    def notes(self, departure: Callable[[str], str]) -> list[Note]:
+        """Disclose the change, by its largest effect."""
+        if not self.acts:
+            return []
+        wider = widened_by(1 + float((self.spread / nonzero(self.errors)).max()) ** 2)
+        text = f"moments are corrected for skewness, and standard errors are {wider}"
+        return [Note(f"{departure(text)}.")]
 
 
-def few_under_the_cap(widths: Array, residuals: Array, counts: Array) -> list[Note]:
-    """Warn where a few very wide brackets decide a bound, which the correction cannot mend.
+class Skew(ExtraNoise):
+    """The correction as a method meets it: noise for the covariance, and a shift of the means."""
 
-    `residuals` (2, rows) are those of the two edges, and `counts` says how often each row was seen.
-    """
-    wide = widths > widths.max() / 2
-    rows, variance = counts[wide].sum(), (residuals**2 @ counts).max()
-    if (
-        not 0 < rows < min(_FEW_CAPPED, counts.sum() / 10)
-        or widths[wide] ** 2 @ counts[wide] <= _DOMINANT * variance
-    ):
+    stream = 3
+    notes: Sequence[Note] = ()  # those that hold at every parameter value
+
+    @abstractmethod
+    def shift(self, points: Array) -> Array:
+        """Give what is added to the means: (points, moments)."""
+
+    def notes_at(self, points: Array) -> list[Note]:
+        """Give the notes that hold only at some points."""
         return []
-    text = (
-        f"A bound rests on {counted(int(rows), 'row')} with a very wide bracket, as under a far "
-        "cap, so its interval may be too short. Use a nearer cap, or the median (quantile=0.5)."
-    )
-    return [Note(text, warn=True)]
+
+
+class ConstantSkew(Skew):
+    """A correction that is the same at every parameter value."""
+
+    is_constant = True
+
+    def __init__(self, shift: Array, loadings: Array, notes: Sequence[Note] = ()) -> None:
+        self._shift = shift[None]
+        self._loadings = loadings[None]
+        self._variance = np.vecdot(loadings, loadings)[None]
+        self.notes = notes
+
+    @cached_property
+    def _matrix(self) -> Array:
+        return self._loadings @ self._loadings.mT
+
+    def shift(self, points: Array) -> Array:
+        """Give what is added to the means."""
+        return self._shift
+
+    def loadings(self, points: Array) -> Array:
+        """Give the noise's loadings."""
+        return self._loadings
+
+    def variance(self, points: Array) -> Array:
+        """Give its variances."""
+        return self._variance
+
+    def matrix(self, points: Array) -> Array:
+        """Give its covariance."""
+        return self._matrix
+
+    def select(self, keep: Array | slice) -> Self:
+        """Keep some of the moments."""
+        return type(self)(self._shift[0, keep], self._loadings[0, keep], self.notes)
+
+
+def faded(far: Array, errors: Array) -> Array:
+    """Take J to zero where it is small, smoothly, so that symmetric data keep the paper's test."""
+    low, high = FADES_IN
+    way = np.clip((np.abs(far) / nonzero(errors) - low) / (high - low), 0, 1)
+    return far * way**2 * (3 - 2 * way)
+
+
+def _pooled(values: Array, statement: Array) -> Array:
+    """Sum (..., moments) over the moments of each one's statement."""
+    totals = np.zeros((statement.max() + 1, *values.shape[:-1]))
+    np.add.at(totals, statement, np.moveaxis(values, -1, 0))
+    return np.moveaxis(totals[statement], 0, -1)
+
+
+def correct(own: Powers, statement: Array, shares: Array, equality: Array) -> Correction:
+    """Apply the rule. Each moment is one `statement`, in a cell with that share of the rows."""
+    errors = np.sqrt(own.second)
+    candidates = [faded(own.far, errors)]
+    if np.bincount(statement).max() > 1:
+        whole = own.pooled(statement)
+        usual = np.sqrt(whole.second * shares / _pooled(shares, statement))
+        limited = np.clip(whole.far, -_MOST_POOLED * usual, _MOST_POOLED * usual)
+        candidates.append(faded(limited, usual))
+    return Correction.of(np.array(candidates), errors, equality)
+
+
+def powers_in_cells(values: Array, layout: Layout, dependence: Dependence) -> Powers:
+    """Sum the powers of each moment's scores, centred in its cell.
+
+    `values` are the statements, (..., statements, rows).
+    """
+    if type(dependence) is Independent:
+        second, third = _of_rows(values, layout)
+    else:
+        deviations = VarianceEstimator(dependence, cell_means=True).deviations(values, layout)
+        width = layout.size * int(np.prod(values.shape[:-2]))
+        totals = dependence.for_moments(layout.names).unit_totals(deviations, width)
+        second, third = Powers.of(totals)
+    size = np.maximum(values.max(axis=-1), -values.min(axis=-1))[..., layout.statement]
+    is_real = second > (_ROUNDING * size) ** 2 * layout.nobs
+    return Powers(second * is_real, third * is_real).of_means(layout.nobs)
+
+
+def _of_rows(values: Array, layout: Layout) -> Array:
+    """Sum the powers of independent rows cell by cell, so that many cells cost no more than one."""
+    sums = np.empty((2, *values.shape[:-2], layout.size))
+    for cell in np.unique(layout.cell):
+        rows = slice(None) if layout.member[cell].all() else layout.rows_in(cell)
+        inside = values[..., rows]
+        shares = layout.mass[rows] / layout.mass[rows].sum()
+        moments = np.flatnonzero(layout.cell == cell)
+        for part in chunks(len(moments), inside[..., 0, :].size, _IN_CACHE):
+            scores = inside.take(layout.statement[moments[part]], axis=-2)
+            scores -= (scores @ shares)[..., None]
+            if layout.weights is not None:
+                scores *= layout.weights[rows]
+            sums[..., moments[part]] = Powers.of([(scores, layout.counts[rows])])
+    return sums
+
+
+def centred_in_cells(values: Array, layout: Layout) -> Array:
+    """Take from each row of (..., statements, rows) its cell's mean, or its cells' average one.
+
+    A row that is in none of a statement's cells becomes zero.
+    """
+    means = layout.means(values) / layout.shares
+    total = np.zeros_like(values)
+    count = np.zeros(values.shape[-2:])
+    for cell in np.unique(layout.cell):
+        met = layout.cell == cell
+        block: tuple[Array | slice, ...] = layout.statement[met], slice(None)
+        if not layout.member[cell].all():
+            block = np.ix_(layout.statement[met], layout.rows_in(cell))
+        total[(..., *block)] += means[..., met, None]
+        count[block] += 1
+    return (values - total / nonzero(count)) * (count > 0)
+
+
+def noise_loadings(spread: Array, values: Array, layout: Layout, dependence: Dependence) -> Array:
+    """Give noise of this `spread` the moments' correlation in cells: (points, moments, normals).
+
+    `values` are the statements, (points, statements, rows).
+    """
+    vce = VarianceEstimator(dependence, cell_means=True)
+    units = len(dependence.multiplicity)
+    if units <= 4 * layout.size:  # the scores themselves are then the cheaper root
+        loadings = np.zeros((*spread.shape, units))
+        acting = np.flatnonzero(spread.any(axis=0))
+        for part in chunks(len(acting), len(values) * len(layout.counts)) if len(acting) else ():
+            index = acting[part]
+            scores = np.concatenate(list(vce.scores(values, layout.select(index))), axis=-1)
+            scores *= (spread[:, index] / nonzero(np.sqrt(np.vecdot(scores, scores))))[..., None]
+            loadings[:, index] = scores
+        return loadings
+    return spread[..., None] * _root_of_correlation(_covariance_in_cells(values, layout, vce))
+
+
+def within_relations(
+    loadings: Array, values: Array, layout: Layout, dependence: Dependence
+) -> Array:
+    """Project some noise, so that it obeys the exact linear relations among the moments.
+
+    Otherwise the faintest noise would raise the covariance's rank, and a chi-squared test's degrees
+    of freedom with it.
+    """
+    vce = VarianceEstimator(dependence, cell_means=True)
+    covariance = _covariance_in_cells(values, layout, vce)
+    errors = nonzero(np.sqrt(np.einsum("bii->bi", covariance)))[..., None]
+    root, is_regular = matrix_root(covariance / (errors * errors.mT))
+    if is_regular.all():
+        return loadings
+    basis = root / nonzero(np.linalg.norm(root, axis=1, keepdims=True))
+    projected = errors * (basis @ (basis.mT @ (loadings / errors)))
+    return np.where(is_regular[:, None, None], loadings, projected)
+
+
+def _covariance_in_cells(values: Array, layout: Layout, vce: VarianceEstimator) -> Array:
+    """Sum the scores' outer products: (points, moments, moments)."""
+    many_cells = len(values) == 1 and len(layout.member) > 1
+    if many_cells and (by_cell := vce.products_by_cell(values, layout)) is not None:
+        return by_cell[:, :, 0]
+    return np.asarray(sum(block @ block.mT for block in vce.scores(values, layout)))
+
+
+def _root_of_correlation(covariance: Array) -> Array:
+    """Give Cholesky's factor of each covariance's correlation. It moves smoothly with the data."""
+    errors = nonzero(np.sqrt(np.einsum("...ii->...i", covariance)))
+    correlation = covariance / (errors[..., :, None] * errors[..., None, :])
+    np.einsum("...ii->...i", correlation)[:] = 1 + _JITTER * errors.shape[-1]
+    return np.linalg.cholesky(correlation)

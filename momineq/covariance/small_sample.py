@@ -1,20 +1,18 @@
 """The correction for few clusters. What counts is how many stand behind each estimate.
 
 A variance from G effective clusters is biased down by ``(G - 1) / G``, and has ``G - 1`` degrees of
-freedom. A test that has a reference distribution takes those there. The others have their standard
-errors widened until the normal's two-sided 5% point is that of Student's t.
+freedom. `moments.estimates` says how a test allows for those.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-import scipy
 
 from ..exceptions import listing
 from ..moments.base import VarianceEstimator
 from ..moments.dependence import Dependence
-from ..moments.estimates import NormalLimit
+from ..moments.estimates import NormalLimit, df_or_widening
 from ..moments.layout import Layout
 from ..numerics.base import Array
 from ..support.notes import Note
@@ -23,16 +21,6 @@ from .effective import EffectiveUnits
 FEW_EFFECTIVE = 4.99  # five equal clusters are the fewest at which the correction holds its level
 _FEW, _FEW_UNCORRECTED = 10, 30  # clusters in all
 _MOST_STATEMENTS = 20  # that the correlation within clusters is estimated from
-
-
-def widening(df: Array | float, alpha: float = 0.05) -> Array:
-    """Give the ratio of Student's two-sided critical value to the normal's."""
-    finite, level = np.isfinite(df), 1 - alpha / 2
-    return np.where(
-        finite,
-        scipy.special.stdtrit(np.where(finite, df, 1), level) / scipy.special.ndtri(level),
-        1.0,
-    )
 
 
 def few_clusters(count: int, name: str = "clusters", corrected: bool = False) -> list[Note]:
@@ -94,8 +82,8 @@ def corrected(
     """
     dependence, notes = vce.dependence, design_notes(vce.dependence)
     if isinstance(dependence, NormalLimit) and np.isfinite(df := dependence.df(2)):
-        wider = np.full(len(layout.member), 1.0 if takes_df else widening(df))
-        return replace(vce, scale=wider, widened=wider, df=df if takes_df else np.inf), notes
+        df, wider = df_or_widening(np.full(len(layout.member), df), df, takes_df)
+        return replace(vce, scale=wider, widened=wider, df=df), notes
     unweighted_rows = dependence.unit_name == "rows" and layout.weights is None
     if unweighted_rows and dependence.correction != "standard" and np.isinf(dependence.df(2)):
         return vce, notes
@@ -133,9 +121,7 @@ def corrected(
         if vce.centres_in_cells
         else np.full(len(own), overall)
     )
-    df = dependence.df(overall) if takes_df else np.inf
-    wider = np.maximum(
-        widening(np.array([dependence.df(each) for each in behind])) / widening(df), 1
-    )
+    in_cells = np.array([dependence.df(each) for each in behind])
+    df, wider = df_or_widening(in_cells, dependence.df(overall), takes_df)
     factors = np.array([dependence.factor(each, overall, fitted, False) for each in behind])
     return replace(vce, scale=np.sqrt(factors) * wider, widened=wider, df=df), notes

@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 
 from ..exceptions import InputError
-from ..moments.dependence import Correction, Dependence, Deviations
+from ..moments.dependence import Correction, Dependence, Deviations, Independent
 from ..moments.layout import Layout
 from ..numerics.base import Array, chunks
 from .clusters import Clustered, unbiasing
@@ -93,8 +93,8 @@ class Stratified(_Survey):
                 yield block, self._stratum[start : start + count]
                 start += count
 
-    def scores(self, deviations: Deviations, width: int) -> Iterator[Array]:
-        """Yield the centred totals, and then one score for each stratum's PSUs with no rows."""
+    def _stratum_means(self, deviations: Deviations, width: int) -> Array:
+        """Average the PSUs' totals: (..., moments, strata). A single PSU is not centred."""
         sums: Array = np.zeros(())
         for block, stratum in self._totals(deviations, width):
             count = len(stratum)
@@ -102,10 +102,22 @@ class Stratified(_Survey):
                 (np.ones(count), (stratum, np.arange(count))), shape=(len(self._sampled), count)
             )
             sums = sums + (adding @ block.reshape(-1, count).T).T.reshape(*block.shape[:-1], -1)
-        means = np.where(self._sampled > 1, sums / self._sampled, 0.0)
+        return np.where(self._sampled > 1, sums / self._sampled, 0.0)
+
+    def scores(self, deviations: Deviations, width: int) -> Iterator[Array]:
+        """Yield the centred totals, and then one score for each stratum's PSUs with no rows."""
+        means = self._stratum_means(deviations, width)
         for block, stratum in self._totals(deviations, width):
             yield (block - means[..., stratum]) * self._gain[stratum]
         yield -means * self._gain * np.sqrt(self._unused)
+
+    def unit_totals(self, deviations: Deviations, width: int) -> Iterator[tuple[Array, Array]]:
+        """Yield the PSUs' totals. A pair is not centred, which would make it symmetric."""
+        is_pair = self._sampled == 2
+        means = self._stratum_means(deviations, width) * ~is_pair
+        gain = self._gain / np.where(is_pair, np.sqrt(2), 1)
+        for block, stratum in self._totals(deviations, width):
+            yield (block - means[..., stratum]) * gain[stratum], np.ones(len(stratum))
 
     @property
     def clusters(self) -> list[Array]:
@@ -141,6 +153,9 @@ class Replicated(_Survey):
         marks = np.random.default_rng(0).random(len(ratios)) @ ratios
         psus = np.unique(np.round(marks / np.abs(marks).max(), 9), return_inverse=True)[1]
         self._psus = [psus] if 2 * psus.max() < len(psus) else []
+        self._sampled = Clustered(layout, psus) if self._psus else Independent(layout)
+        # A PSU whose weights never vary was taken with certainty.
+        self._varies = np.bincount(psus, np.ptp(ratios, axis=0) > 1e-9 * np.abs(ratios).max()) > 0
         self.multiplicity = np.ones(self.units)
         if self._frequency is not None:
             replicates = replicates * self._frequency
@@ -153,6 +168,14 @@ class Replicated(_Survey):
         """Yield all the replicates' scores."""
         parts = chunks(len(self._counts), width)
         yield np.asarray(sum(deviations(part) @ self._loadings[part] for part in parts))
+
+    def unit_totals(self, deviations: Deviations, width: int) -> Iterator[tuple[Array, Array]]:
+        """Yield the totals of the PSUs, if the weights show them, and otherwise the rows."""
+        start = 0
+        for block, counts in self._sampled.unit_totals(deviations, width):
+            stop = start + len(counts)
+            yield block, counts * self._varies[start:stop] if self._psus else counts
+            start = stop
 
     @property
     def clusters(self) -> list[Array]:

@@ -16,7 +16,8 @@ from functools import cached_property
 import numpy as np
 import scipy
 
-from ..covariance.skewness import far_residual, few_under_the_cap
+from ..covariance.skewness import Powers
+from ..covariance.tails import few_under_the_cap, is_heavy_tailed
 from ..data.fixed_effects import FixedEffects
 from ..data.frames import Table
 from ..exceptions import InputError, counted, listing
@@ -156,18 +157,31 @@ class Predictor(BoundsWithScores):
 
     @cached_property
     def _far_residuals(self) -> Array:
-        """Each edge's k of `skewness`. It is at most the widest bracket, so OLS stays as it is."""
-        if self.is_exact:
-            return np.zeros(2)
+        """Each edge's J for one row, pooled over all rows.
+
+        It is at most the widest bracket, so that OLS stays as it is, and no end jumps.
+        """
         widest = 2 * self._outcome[1].max()
-        return far_residual(self._edge_residuals, self.rows.shares, self.rows.nobs).clip(
-            -widest, widest
-        )
+        return Powers.of([(self._edge_residuals, self.rows.shares)]).far.clip(-widest, widest)
 
     @property
-    def is_skewed(self) -> bool:  # type: ignore[override]
-        """Whether the correction for skewness acts."""
-        return bool(self._far_residuals.any())
+    def may_be_skewed(self) -> bool:  # type: ignore[override]
+        """Whether the correction for skewness may act."""
+        return not self.is_exact
+
+    @cached_property
+    def _far_cap(self) -> list[Note]:
+        return few_under_the_cap(2 * self._outcome[1], self._edge_residuals, self.rows.counts)
+
+    @cached_property
+    def may_be_heavy(self) -> bool:  # type: ignore[override]
+        """Whether an edge has a heavy tail. A far cap has a warning of its own."""
+        counts = self.rows.counts
+        is_heavy = any(
+            is_heavy_tailed(residuals, counts, edge)
+            for residuals, edge in zip(self._edge_residuals, self.ends, strict=True)
+        )
+        return is_heavy and not self._far_cap
 
     def _overidentification(self, estimator: BoundsEstimator) -> float:
         """Give the p-value of Hansen's J test, or one if there is no spare instrument."""
@@ -216,11 +230,10 @@ class Predictor(BoundsWithScores):
             scores *= self.rows.sampling
             a *= self.rows.sampling
         far = None
-        if self.is_skewed:  # the row that moves each bound most, with the edge that it takes
-            low, high = (
-                np.outer(self._far_residuals, [a.min(initial=0), a.max(initial=0)]) / self.rows.nobs
-            )
-            far = np.array([min(high[0], low[1], 0), max(low[0], high[1], 0)])
+        if self.may_be_skewed:  # the rows that move each bound most, with the edges that they take
+            extremes = np.array([a.min(initial=0), a.max(initial=0)]) / self.rows.nobs
+            low, high = np.outer(self._far_residuals, extremes)
+            far = np.array([[high[0], low[0]], [low[1], high[1]]])
         notes = tuple(self._open_note(*each) for each in np.argwhere(open_rows))
         return Bounds(
             values, sides[:, 0] > 0, scores, a[None] / np.abs(a).max(), coefficients, notes, far
@@ -281,8 +294,7 @@ class Predictor(BoundsWithScores):
                     text += " Those of estimand='conditional_mean' hold with weak instruments."
                 notes.append(Note(text, warn=True))
         if not self.is_exact:
-            counts = np.ones(self.rows.size) if self.rows.frequency is None else self.rows.frequency
-            notes += few_under_the_cap(2 * self._outcome[1], self._edge_residuals, counts)
+            notes += self._far_cap
         elif (pvalue := self._overidentification(estimator)) < _DISAGREE:
             text = (
                 f"The instruments disagree (Hansen's J test, p-value {pvalue:.3f}). The usual 2SLS "

@@ -15,8 +15,8 @@ from ..moments.separable import Affine, SeparableMoments
 from ..numerics.base import Array
 from ..support.notes import Note
 from .base import Fit, FitArguments, RegressionEstimand
-from .moment_system import MomentSystem
 from .moments import MomentEstimand
+from .screening import Screened, screen
 
 _FLAT = 1e-9  # the cells' means miss a direction if they have less of the regressors' spread in it
 _MOVES = 1e-6  # a coefficient moves along such a direction if it has more of its own spread there
@@ -35,11 +35,11 @@ class ConditionalMean(RegressionEstimand, MomentEstimand):
             each.instruments, each.rows, len(self.text.names), each.bins, each.labelled
         )
 
-    @cached_property
-    def system(self) -> MomentSystem:  # type: ignore[override]
-        """Two inequalities for each cell."""
-        found = compile_cells(self.regression, self.grid)
-        return MomentSystem(found, self.text, self.source.constraints)
+    def screened(self, as_published: bool) -> Screened:
+        """Give each cell two inequalities."""
+        specification = compile_cells(self.regression, self.grid)
+        constraints = self.text.constraints(self.source.constraints)
+        return screen(specification, constraints, as_published=as_published)
 
     @property
     def equalities_alone(self) -> bool:
@@ -124,7 +124,6 @@ def compile_cells(regression: Regression, grid: Cells) -> Specification:
         cellwise=np.all(
             [np.ptp(regressors.compress(rows, 1), axis=1) == 0 for rows in member], axis=0
         ),
-        corrects_skewness=True,
         notes=notes,
     )
 

@@ -16,22 +16,20 @@ from ..methods import choose
 from ..moments.estimates import NormalLimit
 from ..numerics.base import Array
 from .base import Fit, FitArguments
-from .moment_system import MomentSystem
-from .moments import MomentEstimand
+from .moments import StatedMoments
 
 
-class EstimateMoments(MomentEstimand):
+class EstimateMoments(StatedMoments):
     """A formula over estimates that are about normal. Its rows are stand-ins for their noise."""
 
-    uses_rows = False
-
     def __init__(self, formula: str, estimates: Estimates, bounds: Any, constraints: Any) -> None:
-        estimates, repair = estimates.repaired()
-        found = compile_on_estimates(formula, estimates, bounds)
-        found = replace(found, notes=[*found.notes, *repair])
-        rows, self.text = found.moments.layout.rows, ParameterText(found.parameters.names)
-        self.sample = Sample(None, rows.size, np.arange(rows.size), rows, is_real=False)
-        self.system, self._estimates = MomentSystem(found, self.text, constraints), estimates
+        self._estimates, repair = estimates.repaired()
+        specification = compile_on_estimates(formula, self._estimates, bounds)
+        specification = replace(specification, notes=[*specification.notes, *repair])
+        rows = specification.moments.layout.rows
+        sample = Sample(None, rows.size, np.arange(rows.size), rows, is_real=False)
+        text = ParameterText(specification.parameters.names)
+        super().__init__(specification, text, constraints, sample)
 
     @property
     def nobs(self) -> int | None:

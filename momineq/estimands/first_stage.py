@@ -100,7 +100,6 @@ def _on_the_rows(
         structure=structure,
         noise=plain.noise,
         conditioning=None,
-        corrects_skewness=False,
     )
 
 

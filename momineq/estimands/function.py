@@ -92,7 +92,6 @@ def from_function(
         cells=len(layout.member) if grid else None,
         cellwise=structure.exogenous,
         may_hide_cells=grid is None,
-        corrects_skewness=grid is not None,
         expensive=not (given.linear or given.vectorized),
         notes=notes + (grid.notes if grid else []),
     )

@@ -2,8 +2,9 @@
 
 import copy
 import re
+from abc import abstractmethod
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -26,20 +27,34 @@ from ..report.record import Facts
 from ..support.notes import Note
 from .base import Diagnostics, Estimand, Fit, FitArguments, moment_table
 from .first_stage import with_first_stage
-from .moment_system import MomentSystem
+from .scores import Influence
+from .screening import Screened, screen
+from .variance import pose_problem
 
 
 class MomentEstimand(Estimand):
-    """Any estimand that is defined by a `MomentSystem`."""
+    """Any estimand that is defined by moments."""
 
-    system: MomentSystem
-    uses_rows = True  # its moments are means of real rows, and not stand-ins for a normal limit
+    @abstractmethod
+    def screened(self, as_published: bool) -> Screened:
+        """Set aside the moments that cannot be tested."""
+
+    @cached_property
+    def system(self) -> Screened:
+        """The moments that are tested by default."""
+        return self.screened(as_published=False)
+
+    @cached_property
+    def _published_system(self) -> Screened:
+        """The moments as the papers take them."""
+        if self.system.is_whole and not self.system.has_hidden_cells:
+            return self.system
+        return self.screened(as_published=True)
 
     @property
     def relations(self) -> pd.Series:
         """How each moment's mean compares with zero, indexed by the moments' names."""
-        specification = self.system.specification
-        return pd.Series(specification.relations, specification.moments.layout.names)
+        return _relations(self.system.specification)
 
     def observations(self, point: Array) -> Array:
         """Evaluate the moments, with the signs that the user wrote: (rows, moments)."""
@@ -67,45 +82,85 @@ class MomentEstimand(Estimand):
 
     def fit(self, method: str | None, arguments: FitArguments) -> Fit:
         """Set up the named method, or RCC."""
-        name, system, cov_spec = method or "rcc", self.system, arguments.cov_spec
+        options = choose(method or "rcc", arguments.options)[1]
+        system = self._published_system if options.is_exact else self.system
+        return self._fit_on(system, method, arguments)
+
+    def _fit_on(
+        self,
+        system: Screened,
+        method: str | None,
+        arguments: FitArguments,
+        influence: Influence | None = None,
+    ) -> Fit:
+        name = method or "rcc"
         kind, options = choose(name, arguments.options)
         if name == "subsampling" and (errors := system.specification.errors):
             raise InputError(
                 f"Subsampling cannot count the error of the {errors[0]}, which no subsample "
                 "repeats. Use method='mr'."
             )
-        guard = options.guard and self.uses_rows
-        problem = system.problem(cov_spec, kind.info, guard, arguments.settings.starts)
-        chosen = kind(problem, options, arguments.settings)
+        cov_spec = arguments.cov_spec
+        settings = arguments.settings
+        problem = pose_problem(
+            system, cov_spec, kind.info, options.guard, settings.starts, influence
+        )
         basis = "robust" if problem.vce.conditioning is None else "conditional"
         heading = self.heading(
             cov_spec.described or basis, system.notes, system.specification.cells
         )
-        table = partial(self._moment_table, problem.plain, arguments.settings.alpha)
-        diagnostics = Diagnostics(table, partial(self.index, cov_spec), self.regressors_at)
+        diagnostics = Diagnostics(
+            partial(_moment_table, system, problem, settings.alpha),
+            partial(self.index, cov_spec, system),
+            self.regressors_at,
+        )
+        chosen = kind(problem, options, settings)
         return Fit(name, chosen, self.text, heading, diagnostics, self.name, self.facts)
 
-    def index(self, cov_spec: CovarianceSpec) -> float:
+    def index(self, cov_spec: CovarianceSpec, system: Screened | None = None) -> float:
         """Give the misspecification index, with the ordinary variance whatever the method."""
         if self.nobs is None:
             raise InputError("The index is in standard deviations of one row, so it needs `nobs`.")
-        return misspecification_index(
-            self.system.problem(cov_spec, MethodInfo("", ""), False), self.nobs
-        )
-
-    def _moment_table(self, problem: Problem, alpha: float, point: Array) -> pd.DataFrame:
-        specification, error = self.system.specification, np.full(len(self.system.used), np.nan)
-        used = np.flatnonzero(self.system.used)[problem.kept]
-        error[used] = np.sqrt(problem.covariance.variance(point[None])[0])
-        if problem.vce.widened is not None:
-            error[used] /= problem.vce.widened[problem.moments.layout.cell]
-        error[list(specification.exact)] = 0.0
-        return moment_table(
-            self.relations, specification.moments.mean(point[None])[0], error, alpha
-        )
+        problem = pose_problem(system or self.system, cov_spec, MethodInfo("", ""), guard=False)
+        return misspecification_index(problem, self.nobs)
 
 
-class FormulaMoments(MomentEstimand):
+def _relations(specification: Specification) -> pd.Series:
+    return pd.Series(specification.relations, specification.moments.layout.names)
+
+
+def _moment_table(system: Screened, problem: Problem, alpha: float, point: Array) -> pd.DataFrame:
+    """Test each moment alone, with no correction for skewness."""
+    specification = system.specification
+    problem = problem.plain
+    error = np.full(len(system.used), np.nan)
+    used = np.flatnonzero(system.used)[problem.kept]
+    error[used] = np.sqrt(problem.covariance.variance(point[None])[0])
+    if problem.vce.widened is not None:
+        error[used] /= problem.vce.widened[problem.moments.layout.cell]
+    error[list(specification.exact)] = 0.0
+    mean = specification.moments.mean(point[None])[0]
+    return moment_table(_relations(specification), mean, error, alpha)
+
+
+class StatedMoments(MomentEstimand):
+    """Moments that the user stated. They are screened at once, so that a fault shows early."""
+
+    def __init__(
+        self, specification: Specification, text: ParameterText, constraints: Any, sample: Sample
+    ) -> None:
+        self.text = text
+        self.sample = sample
+        self._specification = specification
+        self._constraints = text.constraints(constraints)
+        _ = self.system
+
+    def screened(self, as_published: bool) -> Screened:
+        """Set aside the moments that cannot be tested."""
+        return screen(self._specification, self._constraints, as_published=as_published)
+
+
+class FormulaMoments(StatedMoments):
     """A moment formula, compiled on a table."""
 
     def __init__(self, source: Source, table: Table) -> None:
@@ -133,23 +188,19 @@ class FormulaMoments(MomentEstimand):
                 f"{listing(taken)} is both a label of first_stage and a column or parameter. "
                 "Rename one of them."
             )
-        fresh, found = (
-            copy.copy(table),
-            compiled(table, stage.values(labels).to_dict() if stage else None),
-        )
-        self.text, self.sample = (
-            ParameterText(found.parameters.names, source.functions),
-            Sample.of(table),
-        )
+        fresh = copy.copy(table)
+        specification = compiled(table, stage.values(labels).to_dict() if stage else None)
+        sample = Sample.of(table)
         if stage:
-            found = with_first_stage(
-                found,
+            specification = with_first_stage(
+                specification,
                 lambda values: compiled(fresh.requiring(table.required), values.to_dict()).moments,
                 stage,
                 labels,
-                self.sample,
+                sample,
             )
-        self.system = MomentSystem(found, self.text, source.constraints)
+        text = ParameterText(specification.parameters.names, source.functions)
+        super().__init__(specification, text, source.constraints, sample)
 
 
 def _names(formula: str, label: str) -> bool:
@@ -160,12 +211,12 @@ def _names(formula: str, label: str) -> bool:
     )
 
 
-class FunctionMoments(MomentEstimand):
+class FunctionMoments(StatedMoments):
     """The moments that a user's function returns, or that an array holds."""
 
     def __init__(self, specification: Specification, constraints: Any, sample: Sample) -> None:
-        self.text, self.sample = ParameterText(specification.parameters.names), sample
-        self.system = MomentSystem(specification, self.text, constraints)
+        text = ParameterText(specification.parameters.names)
+        super().__init__(specification, text, constraints, sample)
 
     def fit(self, method: str | None, arguments: FitArguments) -> Fit:
         """Treat the function as a black box, unless it is declared linear."""

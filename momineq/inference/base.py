@@ -26,6 +26,7 @@ from .requirements import require_draws
 from .statistics import Statistic
 
 _NOISY_SLOPES = 0.2  # added variance at which a 5% test that ignores it rejects about 7%
+_FITS_NOTED = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,6 +157,10 @@ class Method(ABC):
         """Say what bears on all the answers. Every question raises the warnings among these."""
         return []
 
+    def notes_at(self, points: Array | None = None) -> list[Note]:
+        """Say what bears on the answers at some parameter vectors: by default, the best fits."""
+        return []
+
     def advice(self, subject: Sequence[Constraint] | ParameterFunction) -> list[Note]:
         """Say what a user should hear before the search for a test or an interval begins."""
         return []
@@ -257,6 +262,13 @@ class MomentMethod(Method):
         return (
             self.problem.notes + self.departures() + self._noisy_slopes() + self.options.describe()
         )
+
+    def notes_at(self, points: Array | None = None) -> list[Note]:
+        """Disclose a correction for skewness that is sized at each parameter value."""
+        skew = self.problem.skew
+        if skew is None or skew.is_constant:
+            return []
+        return skew.notes_at(self.problem.minimisers[:_FITS_NOTED] if points is None else points)
 
     def _noisy_slopes(self) -> list[Note]:
         """Warn where recentring is known to reject too often."""

@@ -16,6 +16,7 @@ from .problem import Problem
 
 _STEP = 32.0  # standard errors over which the variances' quadratic form is read off
 _FIXED = 1e-11  # variances that change by less over that step are constant
+_NO_VARIANCE = 1e-20  # a floor, so that rounding in a mean never looks like a t value
 _MOST_NUMBERS = 20_000_000  # that the form, or its draws, may hold
 _ROOM = 1.3  # by which the slopes' squared t values must exceed the critical value
 
@@ -117,7 +118,7 @@ class LinearForm:
         """Give the t values, signed standard errors and gradients (points, sides, size)."""
         u, (moment, sign) = np.column_stack([np.ones(len(x)), x]), self.sides
         half = (u @ self.variances.reshape(-1, self.size + 1).T).reshape(len(u), -1, self.size + 1)
-        errors = np.sqrt(np.maximum(apply(half, u), 1e-30))
+        errors = np.sqrt(np.maximum(apply(half, u), _NO_VARIANCE))
         t = (self.offsets + x @ self.slopes.T) / errors
         gradients = (self.slopes - half[:, :, 1:] * (t / errors)[:, :, None]) / errors[:, :, None]
         if len(moment) == len(self.offsets):

@@ -12,7 +12,7 @@ import numpy as np
 from ..numerics.base import Array
 from ..numerics.budget import OutOfCalls, while_calls_last
 from ..numerics.space import Constraint, ParameterFunction, ParameterSpace
-from ..support.notes import Note
+from ..support.notes import Note, of_one_answer
 from .answers import ConfidenceSet, TestBatch
 from .base import Method, MomentMethod, Question, test_anywhere
 
@@ -93,7 +93,9 @@ def test_points(method: Method, points: Array, question: Question) -> TestBatch:
     """Test whole parameter vectors."""
     found = test_anywhere(method, points, question)
     if method.settings.is_black_box and len(points) == 1:
-        return found.noting(_UNCHECKED)
+        is_tested = tests_directly(method) and np.isfinite(found.statistic[0])
+        notes = method.notes_at(points) if is_tested else []
+        return found.noting(*of_one_answer(notes), _UNCHECKED)
     return _checked(
         method, found, lambda other, rows: test_anywhere(method, points[rows], other), question
     )

@@ -85,3 +85,8 @@ class SharedOptions(Options):
     """The options of every method for moments. Without `guard`, the variance is the paper's own."""
 
     guard: bool = option(True, published=False)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the moments and their variance are to be just the paper's."""
+        return self.as_published and not self.guard

@@ -10,7 +10,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,7 +26,7 @@ from ..numerics.solvers.least_squares import minimise_affine, minimise_squares, 
 from ..numerics.solvers.surrogate import Surrogate
 from ..numerics.space import ParameterFunction, ParameterSpace, Scaling, regularised
 from ..support import progress
-from .studentised import Studentised
+from .studentised import Guards, Studentised
 from .units import STEEP, is_smooth, secants, steepness
 
 ZERO = 1e-10  # a sum of squared t values no larger than this is zero
@@ -64,12 +64,20 @@ class _BestFit(NamedTuple):
 class Problem(Studentised):
     """Studentised moments, with the best fit from which every search starts."""
 
-    def __init__(
-        self, *args: Any, hints: SearchHints | None = None, plain: Problem | None = None
-    ) -> None:
+    def __init__(self, *args: Any, hints: SearchHints | None = None) -> None:
         super().__init__(*args)
         self.hints = hints or SearchHints()
-        self.plain = plain or self  # without the correction for skewness, which only tests see
+
+    @cached_property
+    def plain(self) -> Problem:
+        """The problem without the correction for skewness, which only tests see."""
+        if self.skew is None:
+            return self
+        shared = self._all, self.structure, self.space, self.probes, self.vce, self._notes
+        guards = partial(Guards, self._guards.padding)
+        plain = Problem(*shared, self._noise, guards, hints=self.hints)
+        vars(plain)["_usable"] = self._usable
+        return plain
 
     @property
     def scaling(self) -> Scaling:
@@ -143,6 +151,9 @@ class Problem(Studentised):
         if self.is_linear:
             fit = self._settle(self.probes[:1], True)
             return fit, np.vstack([fit.points, given]), True, none
+        if self.plain is not self:  # the correction is small, so one search serves both
+            fit, modes, smooth, corners = self.plain._stage
+            return fit._replace(errors=self.errors_near(fit.points[0])), modes, smooth, corners
         starts = np.vstack([given, self.probes])
         fit = self._settle(starts, hints.corners is None)
         smooth, corners = fit.smooth, none if hints.corners is None else hints.corners

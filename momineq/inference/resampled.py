@@ -8,12 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ..moments.extra_noise import NoisyCovariance
 from ..numerics.base import CHUNK, Array, chunks
 from ..numerics.search.inversion import Evaluations
 from ..numerics.space import Constraint, ParameterFunction
 from ..resampling.draws import Draws, Resampling
-from ..resampling.noisy import NoisyDraws
+from ..resampling.noisy import draws_of
 from ..support.notes import Note
 from .answers import TIE, ConfidenceSet, TestBatch
 from .base import MomentMethod, Question, Settings
@@ -113,14 +112,15 @@ class ResamplingMethod(MomentMethod):
     @cached_property
     def draws(self) -> Draws:
         """The draws of the moments."""
-        problem, resampling = self.problem, self.resampling(self.n_draws or DEFAULT_DRAWS)
-        covariance = problem.covariance
-        rows = covariance.rows if isinstance(covariance, NoisyCovariance) else covariance
-        draws = Draws.of(problem.moments, rows, problem.vce, resampling, self.own_errors)
-        return (
-            NoisyDraws(draws, covariance, self.settings.seed)
-            if isinstance(covariance, NoisyCovariance)
-            else draws
+        problem = self.problem
+        resampling = self.resampling(self.n_draws or DEFAULT_DRAWS)
+        return draws_of(
+            problem.moments,
+            problem.covariance,
+            problem.vce,
+            resampling,
+            self.own_errors,
+            self.settings.seed,
         )
 
     def decide(self, statistic: Array, draws: Array, question: Question) -> TestBatch:

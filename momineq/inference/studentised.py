@@ -1,11 +1,13 @@
 """The moments in use, their variance, and their t values. Nothing here searches."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from ..covariance.guards import Padded, Padding
+from ..covariance.skewness import Skew
 from ..exceptions import InputError, listing
 from ..moments.base import Covariance, Moments, VarianceEstimator, studentise
 from ..moments.dependence import Independent
@@ -16,6 +18,14 @@ from ..numerics.solvers.least_squares import sum_of_squares
 from ..numerics.space import ParameterSpace
 from ..support import progress
 from ..support.notes import Note
+
+
+@dataclass(frozen=True, eq=False)
+class Guards:
+    """What is added to the paper's variance."""
+
+    padding: Padding | None = None  # only for a method that inverts the covariance
+    skew: Skew | None = None
 
 
 class Studentised:
@@ -35,10 +45,10 @@ class Studentised:
         Which variance to use.
     notes : sequence of Note
         What a reader should know about that variance.
-    padding : callable, optional
-        Gives what is added to the covariance, for a method that inverts it and draws nothing.
     noise : ExtraNoise, optional
         Noise from outside the rows.
+    guards : callable, optional
+        Gives the `Guards`. They may evaluate the moments, so it is called only when needed.
     """
 
     def __init__(
@@ -49,12 +59,17 @@ class Studentised:
         probes: Array,
         vce: VarianceEstimator,
         notes: Sequence[Note] = (),
-        padding: Callable[[], Padding] | None = None,
         noise: ExtraNoise | None = None,
+        guards: Callable[[], Guards] = Guards,
     ) -> None:
-        self.structure, self.space, self.vce = structure, space, vce
-        self._all, self.probes, self._notes = moments, probes, notes
-        self._pad, self._noise = padding, noise
+        self.structure = structure
+        self.space = space
+        self.probes = probes
+        self.vce = vce
+        self._all = moments
+        self._notes = notes
+        self._noise = noise
+        self._find_guards = guards
         self.nobs, self.units = moments.layout.nobs, vce.dependence.units
         self.unit_name = vce.dependence.unit_name
         self.given = moments.layout.size  # before any is left out for lack of a variance
@@ -68,7 +83,7 @@ class Studentised:
             return moments, covariance, [], slice(None)
         keep: Array = covariance.variance(self.probes[:1])[0] > 0
         if self._noise and not keep.all():
-            keep |= self._noise(self.probes[:2]).any(axis=(0, 2))
+            keep |= self._noise.variance(self.probes[:2]).any(axis=0)
         if not keep.all():
             # A step function may vary only between the probes: it then has no variance at all.
             plain = moments.covariance(VarianceEstimator(Independent(moments.layout)))
@@ -88,27 +103,38 @@ class Studentised:
         left_out = f"Moments left out for lack of a standard error, since {cause}: {names}."
         return (moments, moments.covariance(self.vce), [Note(left_out, warn=True)], keep)
 
-    @property
-    def moments(self) -> Moments:
-        """The moments in use."""
-        return self._usable[0]
+    @cached_property
+    def _guards(self) -> Guards:
+        return self._find_guards()
 
     @cached_property
-    def _padding(self) -> Padding | None:
-        return self._pad() if self._pad else None
+    def skew(self) -> Skew | None:
+        """The correction for skewness, if there is one."""
+        skew = self._guards.skew
+        return skew and skew.select(self.kept)
+
+    @cached_property
+    def moments(self) -> Moments:
+        """The moments in use."""
+        moments = self._usable[0]
+        return moments if self.skew is None else moments.moved(self.skew.shift)
 
     @cached_property
     def covariance(self) -> Covariance:
         """The covariance of their means."""
-        found = self._usable[1]
-        if self._padding is not None and self._padding.acts:
-            found = Padded(found, self.moments.layout, self._padding.select(self.kept))
-        return NoisyCovariance(found, self._noise.select(self.kept)) if self._noise else found
+        moments, covariance = self._usable[:2]
+        padding = self._guards.padding
+        if padding is not None and padding.acts:
+            covariance = Padded(covariance, moments.layout, padding.select(self.kept))
+        if self._noise is not None:
+            covariance = NoisyCovariance(covariance, self._noise.select(self.kept))
+        return covariance if self.skew is None else NoisyCovariance(covariance, self.skew)
 
     @property
     def notes(self) -> list[Note]:
         """What the user should know about the moments in use."""
-        return [*self._usable[2], *self._notes, *(self._padding.notes if self._padding else ())]
+        guards = [each for each in (self._guards.padding, self._guards.skew) if each is not None]
+        return [*self._usable[2], *self._notes, *(note for each in guards for note in each.notes)]
 
     @property
     def kept(self) -> Array | slice:
@@ -118,7 +144,7 @@ class Studentised:
     @property
     def equality(self) -> Array:
         """Which moments are equalities."""
-        return self.moments.layout.equality
+        return self._usable[0].layout.equality
 
     @property
     def is_linear(self) -> bool:

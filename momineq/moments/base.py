@@ -13,7 +13,7 @@ import numpy as np
 from ..numerics.base import Array, Batched, chunks, nonzero
 from ..numerics.space import Constraint
 from ..support.notes import Note
-from .dependence import Dependence, Independent
+from .dependence import Dependence, Deviations, Independent
 from .layout import Layout, Structure
 from .neighbours import Conditioning
 from .parameters import Parameters
@@ -96,22 +96,28 @@ class VarianceEstimator:
         return total * scale[:, None, None] * scale
 
     def _uncorrected(self, values: Array, layout: Layout) -> Iterator[Array]:
-        width, given = layout.size * int(np.prod(values.shape[:-2])), self.conditioning
+        width = layout.size * int(np.prod(values.shape[:-2]))
+        given = self.conditioning
         if given is not None and isinstance(self.dependence, Independent):
             contrasts = given.contrasts(values)
             for part in chunks(contrasts.shape[-1], width):
                 yield layout.spread(contrasts[..., part], given.owner[part])
             return
-        if given is not None:
-            values = given.residuals(values)
+        deviations = self.deviations(values, layout)
+        yield from self.dependence.for_moments(layout.names).scores(deviations, width)
+
+    def deviations(self, values: Array, layout: Layout) -> Deviations:
+        """Centre and weight (..., statements, rows), in blocks of rows that are asked for later."""
+        if self.conditioning is not None:
+            values = self.conditioning.residuals(values)
         mean = layout.means(values)
 
         def centred(rows: Array | slice) -> Array:
             if self.centres_in_cells:
-                block = (
-                    values[..., rows][..., layout.statement, :] - (mean / layout.shares)[..., None]
-                )
-                block *= layout.member[:, rows][layout.cell]
+                block = values[..., rows].take(layout.statement, axis=-2)
+                block -= (mean / layout.shares)[..., None]
+                if not layout.whole.all():
+                    block *= layout.member[:, rows][layout.cell]
             else:
                 block = layout.spread(values[..., rows], rows)
                 block -= mean[..., None]
@@ -119,7 +125,7 @@ class VarianceEstimator:
                 block *= layout.weights[rows]
             return block
 
-        yield from self.dependence.for_moments(layout.names).scores(centred, width)
+        return centred
 
 
 class Covariance(ABC):
@@ -153,7 +159,7 @@ class Moments(ABC):
     """Moment functions of the rows and the parameters."""
 
     layout: Layout
-    offset: Array | None = None  # (moments,): added to the means, and to no row
+    offset: Batched | None = None  # what is added to the means at some points, and to no row
 
     @abstractmethod
     def values(self, points: Array) -> Array:
@@ -165,7 +171,8 @@ class Moments(ABC):
 
     def mean(self, points: Array) -> Array:
         """Give the sample means, with any offset: (points, moments)."""
-        return self._mean(points) if self.offset is None else self._mean(points) + self.offset
+        mean = self._mean(points)
+        return mean if self.offset is None else mean + self.offset(points)
 
     @abstractmethod
     def covariance(self, vce: VarianceEstimator) -> Covariance:
@@ -179,6 +186,11 @@ class Moments(ABC):
         """Evaluate some of the statements: (points, those statements, rows)."""
         return self.values(points)[:, statements]
 
+    def changes(self, point: Array, others: Array) -> Array:
+        """Give the statements' changes from one point to others: (others, statements, rows)."""
+        values = self.values(np.vstack([point, others]))
+        return values[1:] - values[0]
+
     def slopes(self, points: Array, index: Array, steps: Array) -> Array:
         """Give the means' slopes in parameters that enter linearly: (points, moments, index)."""
         moved = shifted(points, index, steps)
@@ -186,14 +198,14 @@ class Moments(ABC):
         return ((means[1:] - means[0]) / steps[:, None, None]).transpose(1, 2, 0)
 
     def select(self, keep: Array | slice) -> Self:
-        """Keep some of the moments."""
+        """Keep some of the moments. Any offset is added afterwards."""
+        assert self.offset is None
         chosen = copy.copy(self)
         chosen.layout = self.layout.select(keep)
-        chosen.offset = None if self.offset is None else self.offset[keep]
         return chosen
 
-    def moved(self, offset: Array) -> Self:
-        """Add a constant to each mean."""
+    def moved(self, offset: Batched) -> Self:
+        """Add an offset to the means."""
         other = copy.copy(self)
         other.offset = offset
         return other
@@ -260,13 +272,12 @@ class Specification:
     # (parameters,): the coefficient is one number in each cell. It comes with `conditioning`.
     cellwise: Array | None = None
     may_hide_cells: bool = False  # the user may have multiplied the moments by cells' indicators
-    corrects_skewness: bool = False  # the correction for a skewed outcome applies
     # (moments,): the variance on the null's boundary, where the sample may show far less.
     null_variance: Array | None = None
     expensive: bool = False  # each point is a call of the user's function
     steps: Array | None = None  # rows of a normal and a level: the planes where a comparison turns
     notes: list[Note] = field(default_factory=list)  # its warnings are raised when it is built
-    noise: tuple[Batched, ...] = ()  # the sources of `ExtraNoise`
+    noise: tuple[Batched, ...] = ()  # the sources of `OutsideNoise`
     errors: tuple[str, ...] = ()  # what the summary calls those, and any that act on the rows
     only_noise: tuple[int, ...] = ()  # moments that have that noise, and none from the rows
     shocks: float = np.inf  # the number of simulation draws

@@ -43,6 +43,14 @@ class Dependence(ABC):
     def scores(self, deviations: Deviations, width: int) -> Iterator[Array]:
         """Yield blocks (..., moments, scores). `width` is the numbers that one row takes."""
 
+    def unit_totals(self, deviations: Deviations, width: int) -> Iterator[tuple[Array, Array]]:
+        """Yield the totals (..., moments, units) of the independent units, with their counts.
+
+        They show the skewness of a mean, which scores may hide.
+        """
+        for block in self.scores(deviations, width):
+            yield block, np.ones(block.shape[-1])
+
     def fitted(self, scores_under: Callable[[Dependence], Iterator[Array]]) -> Self:
         """Adapt to the moments, given a way to find their scores. Two-way clusters and HAC do."""
         return self
@@ -84,3 +92,8 @@ class Independent(Dependence):
             if len(self._counts) < self.nobs:
                 block *= np.sqrt(self._counts[part])
             yield block
+
+    def unit_totals(self, deviations: Deviations, width: int) -> Iterator[tuple[Array, Array]]:
+        """Yield each distinct row, with its count."""
+        for part in chunks(len(self._counts), width):
+            yield deviations(part), self._counts[part]

@@ -1,8 +1,14 @@
-"""Estimates with a covariance, as moments. Every method then serves them as it stands."""
+"""Estimates with a covariance, as moments on stand-in rows. Every method serves those as it stands.
+
+A covariance may have few degrees of freedom. A test that has a reference distribution takes them
+there. The others have their standard errors widened until the normal's two-sided 5% point is that
+of Student's t.
+"""
 
 from collections.abc import Sequence
 
 import numpy as np
+import scipy
 
 from ..exceptions import InputError
 from ..numerics.base import Array, nonzero
@@ -29,21 +35,54 @@ class NormalLimit(Independent):
         return self._df
 
 
+def widening(df: Array | float, alpha: float = 0.05) -> Array:
+    """Give the ratio of Student's two-sided critical value to the normal's."""
+    finite = np.isfinite(df)
+    level = 1 - alpha / 2
+    student = scipy.special.stdtrit(np.where(finite, df, 1), level)
+    return np.where(finite, student / scipy.special.ndtri(level), 1.0)
+
+
+def df_or_widening(df: Array, taken: float, takes_df: bool) -> tuple[float, Array]:
+    """Allow for each estimate's degrees of freedom `df`, in the test or in the standard errors.
+
+    A test that `takes_df` gets those `taken`. Returns its degrees of freedom, and the factor on
+    each standard error that makes up for the rest.
+    """
+    of_test = taken if takes_df else np.inf
+    return of_test, np.maximum(widening(df) / widening(of_test), 1)
+
+
+def stand_in_rows(values: Array, root: Array, centre_row: bool = False) -> Array:
+    """Make rows (..., rows) whose mean is `values`, and has the covariance ``root @ root.T``.
+
+    Each column of the root gives two opposite rows. With `centre_row`, the values come first.
+    """
+    centre = np.zeros((*root.shape[:-1], int(centre_row)))
+    noise = np.concatenate([centre, root, -root], axis=-1)
+    return values[..., None] + noise * (noise.shape[-1] / np.sqrt(2))
+
+
 def normal_moments(
-    names: Sequence[str], equality: Array, estimates: Array, slopes: Array, covariance: Array
+    names: Sequence[str], equality: Array, values: Array, root: Array
 ) -> SeparableMoments:
-    """Build the moments ``estimates + theta @ slopes``, on stand-in rows with that covariance."""
-    size, root = len(names), covariance_root(covariance)
-    # Each column of the root gives two opposite rows, so the noise has mean zero.
-    noise = np.hstack([root, -root]) * (2 * size / np.sqrt(2))
-    coefficients = Affine(
-        np.array([np.ones(size), estimates]), np.stack([np.zeros_like(slopes), slopes], axis=1)
-    )
+    """Build the moments ``values[0] + theta @ values[1:]``, on stand-in rows.
+
+    `values` is (1 + parameters, moments). The estimation error of its first entries is `root` times
+    standard normals, and the rest are known.
+    """
+    terms, size = values.shape
+    noise = stand_in_rows(np.zeros(root.shape[:2]), root)
+    # Known values multiply one further feature, so that a large one adds no rounding to the noise.
+    features = np.concatenate([noise, np.ones_like(noise[:1])])
+    coefficients = np.zeros((terms, len(features), size))
+    coefficients[np.arange(len(root)), np.arange(len(root))] = 1.0
+    coefficients[:, -1] = values
     return SeparableMoments(
-        Layout.plain(names, equality, RowWeights(2 * size)),
-        np.array([noise, np.ones_like(noise)]),
-        coefficients,
-        np.array([[True] * size, [False] * size]),
+        Layout.plain(names, equality, RowWeights(features.shape[2])),
+        features,
+        Affine(coefficients[0], coefficients[1:]),
+        np.vstack([root.any(axis=2), np.zeros(size, dtype=bool)]),
     )
 
 

@@ -1,39 +1,72 @@
 """Noise in the moments' means that does not come from the rows.
 
-A first stage, simulation draws and the pseudo-counts of rare shares each give loadings L on
-independent standard normals. The covariance gains ``L @ L.T``, and every bootstrap draw gains L
-times a normal draw, so all methods count them.
+A first stage, simulation draws and the correction for skewness each give loadings L on independent
+standard normals. The covariance gains ``L @ L.T``, and every bootstrap draw gains L times a normal
+draw, so all methods count them.
 """
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from ..numerics.base import Array, Batched, LastCallCache, in_chunks, nonzero
 from .base import Covariance
 
+_WIDTH = 50_000  # numbers that a source may hold for one point
 
-@dataclass(frozen=True, eq=False)
-class ExtraNoise:
-    """Some sources of noise. Each takes points, and gives loadings (points, moments, normals)."""
 
-    sources: tuple[Batched, ...]
-    kept: Array | None = None  # the moments in use, if not all
+class ExtraNoise(ABC):
+    """One kind of noise. If it `is_constant`, each array has one entry that serves all points."""
 
-    def __call__(self, points: Array) -> Array:
-        """Give all the loadings side by side."""
-        found = np.concatenate([each(points) for each in self.sources], axis=2)
-        return found if self.kept is None else found[:, self.kept]
+    stream: int  # which of the seed's streams its normals come from
+    is_constant = False
 
-    def select(self, keep: Array | slice) -> ExtraNoise:
+    @abstractmethod
+    def loadings(self, points: Array) -> Array:
+        """Give L: (points, moments, normals)."""
+
+    @abstractmethod
+    def variance(self, points: Array) -> Array:
+        """Give the diagonal of ``L @ L.T``: (points, moments)."""
+
+    def matrix(self, points: Array) -> Array:
+        """Give ``L @ L.T``: (points, moments, moments)."""
+        loadings = self.loadings(points)
+        return loadings @ loadings.mT
+
+    @abstractmethod
+    def select(self, keep: Array | slice) -> Self:
         """Keep some of the moments."""
-        if isinstance(keep, slice):
-            return self
-        return ExtraNoise(
-            self.sources, np.flatnonzero(keep) if self.kept is None else self.kept[keep]
-        )
+
+
+class OutsideNoise(ExtraNoise):
+    """The noise of a first stage and of simulation draws. Each source gives its own loadings."""
+
+    stream = 2
+
+    def __init__(self, sources: tuple[Batched, ...], kept: Array) -> None:
+        self._sources = sources
+        self._kept = kept  # the places of the moments in use
+        self._cached = LastCallCache(self._side_by_side)
+
+    def _side_by_side(self, points: Array) -> Array:
+        return np.concatenate([each(points) for each in self._sources], axis=2)[:, self._kept]
+
+    def loadings(self, points: Array) -> Array:
+        """Give all the sources' loadings side by side."""
+        return self._cached(points)
+
+    def variance(self, points: Array) -> Array:
+        """Sum the squares of the loadings."""
+        return in_chunks(lambda part: np.square(self.loadings(part)).sum(axis=2), points, _WIDTH)
+
+    def select(self, keep: Array | slice) -> Self:
+        """Keep some of the moments."""
+        return type(self)(self._sources, self._kept[keep])
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,20 +97,16 @@ class AffineLoadings:
 
 
 class NoisyCovariance(Covariance):
-    """The rows' covariance, plus that of the extra noise."""
+    """A covariance, plus that of some extra noise."""
 
-    def __init__(self, rows: Covariance, noise: ExtraNoise) -> None:
-        self.rows, self.noise = rows, LastCallCache(noise)
+    def __init__(self, rest: Covariance, noise: ExtraNoise) -> None:
+        self.rest = rest
+        self.noise = noise
 
     def variance(self, points: Array) -> Array:
         """Give the diagonal: (points, moments)."""
-        return in_chunks(self._variance, points, 50_000)
-
-    def _variance(self, points: Array) -> Array:
-        loadings = self.noise(points)
-        return self.rows.variance(points) + np.vecdot(loadings, loadings)
+        return self.rest.variance(points) + self.noise.variance(points)
 
     def matrix(self, points: Array) -> Array:
         """Give the whole matrix: (points, moments, moments)."""
-        loadings = self.noise(points)
-        return self.rows.matrix(points) + loadings @ loadings.mT
+        return self.rest.matrix(points) + self.noise.matrix(points)

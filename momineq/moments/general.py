@@ -24,7 +24,9 @@ class GeneralMoments(Moments):
 
     def __init__(self, layout: Layout, function: Batched, noise: Batched | None = None) -> None:
         # A batch's mean, variance and draws are asked for in turn.
-        self.layout, self._function, self.noise = layout, LastCallCache(function), noise or function
+        self._function = LastCallCache(function)
+        self.noise = self._function if noise is None else LastCallCache(noise)
+        self.layout = layout
         self.width = max(layout.size, layout.statement.max() + 1) * len(layout.counts)
 
     def values(self, points: Array) -> Array:

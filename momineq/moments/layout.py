@@ -63,6 +63,11 @@ class RowWeights:
         """The number of observations."""
         return self.size if self.frequency is None else int(self.frequency.sum())
 
+    @property
+    def counts(self) -> Array:
+        """How many observations each row stands for."""
+        return np.ones(self.size) if self.frequency is None else self.frequency
+
     @cached_property
     def shares(self) -> Array:
         """Each row's weight in a mean. They sum to one."""
@@ -199,7 +204,7 @@ class Layout:
 
     def spread(self, values: Array, rows: Array | slice = slice(None)) -> Array:
         """Turn (..., statements, some rows) into a new array (..., moments, those rows)."""
-        result = values[..., self.statement, :]
+        result = values.take(self.statement, axis=-2)
         if not self.whole.all():
             result *= self.member[:, rows][self.cell]
         return result

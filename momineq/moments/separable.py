@@ -76,12 +76,20 @@ class SeparableMoments(Moments):
 
     def values(self, points: Array) -> Array:
         """Evaluate the statements: (points, statements, rows)."""
-        return np.einsum("bts,tsu->bsu", self.coefficients(points), self.features)
+        coefficients = self.coefficients(points)
+        if len(self.features) == 1:
+            return coefficients[:, 0, :, None] * self.features
+        return np.einsum("bts,tsu->bsu", coefficients, self.features)
 
     def some_values(self, points: Array, statements: Array) -> Array:
         """Evaluate some of the statements, without touching the others' rows."""
         coefficients = self.coefficients(points)[:, :, statements]
         return np.einsum("bts,tsu->bsu", coefficients, self.features[:, statements])
+
+    def changes(self, point: Array, others: Array) -> Array:
+        """Difference the coefficients, not the rows, so that large offsets cost no precision."""
+        coefficients = self.coefficients(np.vstack([point, others]))
+        return np.einsum("bts,tsu->bsu", coefficients[1:] - coefficients[0], self.features)
 
     def _mean(self, points: Array) -> Array:
         if self._line is not None:

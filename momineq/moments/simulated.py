@@ -88,7 +88,7 @@ class Simulated:
         )
 
     def loadings(self, points: Array) -> Array:
-        """Give the noise in the means, as in `ExtraNoise`: (points, moments, batches)."""
+        """Give the noise in the means, as in `OutsideNoise`: (points, moments, batches)."""
         count, size = len(self._parts), self._layout.size
         if not len(points):
             return np.zeros((0, size, count))

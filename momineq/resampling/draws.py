@@ -265,18 +265,28 @@ class CompiledDraws(Draws):
     @property
     def derivatives(self) -> Callable[[Array, Array, float], Array] | None:
         """There is a formula where the loadings are affine, and all draws share their errors."""
-        return None if self.own or self.covariance.affine is None else self._derivatives
+        return None if self.own or self.covariance.affine is None else self.quotient_rule
 
-    def _derivatives(self, points: Array, draws: Array, kappa: float) -> Array:
-        """Apply the quotient rule: (points, moments, parameters)."""
+    def quotient_rule(
+        self,
+        points: Array,
+        draws: Array,
+        kappa: float,
+        added: Array | float = 0.0,
+        added_variance: Array | float = 0.0,
+    ) -> Array:
+        """Give the `derivatives`: (points, moments, parameters).
+
+        `added` (moments, points) is further noise in each draw, which is free of the parameters.
+        """
         covariance, size = self.covariance, points.shape[1]
         loadings, floor = covariance.loadings(points)
-        error = np.sqrt(covariance.variance_from(loadings, floor)).T[:, :, None]
+        error = np.sqrt(covariance.variance_from(loadings, floor) + added_variance).T[:, :, None]
         inverse = (error > 0) / nonzero(error)
         scaled = loadings.transpose(2, 0, 1) * inverse  # (moments, points, terms)
         noise = self._compiled[0].take(draws, axis=2).mT
         value = np.einsum("kbt,kbt->kb", scaled, noise)[:, :, None]
-        value += self.moments.mean(points).T[:, :, None] * inverse / kappa
+        value += (self.moments.mean(points).T + kappa * added)[:, :, None] * inverse / kappa
         by_loading = noise - value * (scaled @ covariance.diagonal.transpose(2, 0, 1))
         of_mean = self.moments.slopes(points[:1], np.arange(size), np.ones(size))[0]
         slopes = by_loading @ covariance.loading_slopes + of_mean[:, None] / kappa

@@ -40,7 +40,7 @@ class Metered:
             if not search:
                 return method.notes()
             method.prepare()
-            return [*method.notes(), *method.estimate.notes()]
+            return [*method.notes(), *method.notes_at(), *method.estimate.notes()]
 
         notes, budget = self._run(work, max(limit / 2, least))
         self._shared = budget if search else self._shared

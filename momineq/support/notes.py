@@ -34,6 +34,11 @@ def about(subject: str, notes: Iterable[Note]) -> list[Note]:
     return [replace(note, subject=subject) for note in notes]
 
 
+def of_one_answer(notes: Iterable[Note]) -> list[Note]:
+    """Take the full stops from some sentences, so that an answer's subject can follow each."""
+    return [replace(note, text=note.text.rstrip(".")) for note in notes]
+
+
 def texts(notes: Iterable[Note]) -> tuple[str, ...]:
     """Give each text once, with the warnings last."""
     return tuple(dict.fromkeys(note.text for note in sorted(notes, key=lambda note: note.warn)))

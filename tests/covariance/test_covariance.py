@@ -49,7 +49,7 @@ def test_unconditional(term, kind, cov_type, rounded, chunked):
         ),
         "HAC": ({"maxlags": 5}, S_hac_simple(rows, nlags=5)),
     }[cov_type]
-    found = covariance(model.fit(cov_type=cov_type, cov_kwds=options), POINT)
+    found = covariance(model.fit(cov_type=cov_type, cov_kwds=options, guard=False), POINT)
     assert_allclose(found, expected / len(data) ** 2, rtol=1e-9)
 
 
@@ -87,7 +87,10 @@ def test_nearest_neighbours(instruments, chunked):
     noise = np.column_stack([data.lo - 0.8 * data.x, 0.8 * data.x - data.hi])
     expected = literal.matched_variance(residuals(noise, data.z0), indicators(model, 3), z)
     assert_allclose(
-        covariance(model.fit(), np.array([5.0, 0.8, -3.0])), expected, rtol=1e-8, atol=1e-15
+        covariance(model.fit(guard=False), np.array([5.0, 0.8, -3.0])),
+        expected,
+        rtol=1e-8,
+        atol=1e-15,
     )
 
 
@@ -104,7 +107,7 @@ def test_conditional_sums_use_residuals_centred_in_their_cell(cov_type, chunked)
         if cov_type == "cluster"
         else ({"maxlags": 3}, S_hac_simple(rows, nlags=3))
     )
-    found = covariance(model.fit(cov_type=cov_type, cov_kwds=options), POINT)
+    found = covariance(model.fit(cov_type=cov_type, cov_kwds=options, guard=False), POINT)
     assert_allclose(found, expected / len(data) ** 2, rtol=1e-8, atol=1e-15)
 
 
@@ -186,7 +189,7 @@ def test_three_ways_to_state_a_model_agree():
 @pytest.mark.parametrize("right", ["x", "x + d", "C(g % 9) + d"])
 def test_small_cells_give_the_same_sums_one_at_a_time(right, chunked):
     results = formula(f"interval(lo, hi) ~ {right}", brackets(2000), estimand="conditional_mean")
-    found = results.fit(progress=False)._method.problem.covariance
+    found = results.fit(progress=False, guard=False)._method.problem.covariance
     scores = np.concatenate(list(found.vce.scores(found.basis, found.layout)), axis=-1)
     expected = np.tensordot(scores, scores, (2, 2))
     assert_allclose(found.vce.products_by_cell(found.basis, found.layout), expected, atol=1e-12)

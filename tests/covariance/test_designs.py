@@ -161,7 +161,9 @@ def test_equal_clusters_give_the_t_test_of_their_means():
     data = DATA.assign(g=np.arange(1200) % 12)
     expected = stats.ttest_1samp(data.groupby("g").y.mean(), 0).confidence_interval()
     for model in means("y", "y", data):
-        assert_allclose(model.fit(**clusters("g")).conf_int().iloc[0], expected, rtol=1e-5)
+        assert_allclose(
+            model.fit(guard=False, **clusters("g")).conf_int().iloc[0], expected, rtol=1e-5
+        )
 
 
 def treated(count, total, seed=0):

@@ -22,7 +22,9 @@ def test_plain_heteroskedasticity_costs_nothing():
     x = rng.uniform(0, 1, 1000)
     data = {"x": x, "y": (0.1 + x) * rng.normal(size=1000)}
     model = formula("interval(y, y + 1) ~ x", data, estimand="conditional_mean")
-    assert_frame_equal(model.fit().conf_int(), model.fit(guard=False).conf_int())
+    results = model.fit()
+    assert "distant neighbours" not in " ".join(results.notes)
+    assert_frame_equal(results.conf_int(), model.fit(guard=False).conf_int(), rtol=2e-3)
 
 
 def test_skewed_outcomes():

@@ -166,14 +166,18 @@ def test_the_index_is_the_least_largest_violation(t, method):
 def test_product_markets_known_answers(markets, firm, index, bound, drawn, spur):
     """The published ends are on a grid of 0.1, and two runs of the draws differ by up to 1.3."""
     model = product_model(markets, [firm], bound=0)
-    results = model.fit("cck", critical_value="self_normalized", recenter=True)
+    results = model.fit("cck", critical_value="self_normalized", recenter=True, guard=False)
     assert results.misspecification_index == pytest.approx(index, abs=1e-6)
     assert_allclose(results.conf_int().iloc[0], bound, atol=0.1)
     assert_allclose(
-        model.fit("cck", recenter=True, n_draws=4000, rng=0).conf_int().iloc[0], drawn, atol=1.3
+        model.fit("cck", recenter=True, n_draws=4000, rng=0, guard=False).conf_int().iloc[0],
+        drawn,
+        atol=1.3,
     )
     assert_allclose(
-        model.fit("spur", n_draws=4000, rng=0, progress=False).conf_int().iloc[0], spur, atol=1.3
+        model.fit("spur", n_draws=4000, rng=0, progress=False, guard=False).conf_int().iloc[0],
+        spur,
+        atol=1.3,
     )
 
 

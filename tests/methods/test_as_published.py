@@ -53,7 +53,8 @@ def test_rcc():
     slopes = np.append(cells.mean(axis=0), -cells.mean(axis=0))[:, None]
     statistic, _, pvalue = literal_cox_shi.chi2_test(mean, cov, C=slopes)
     assert_allclose([test.statistic, test.pvalue], [statistic, pvalue], rtol=1e-6)
-    assert MODEL.fit().test({"x": SLOPE}).statistic != pytest.approx(statistic, rel=1e-3)
+    with pytest.warns(mi.MomineqWarning, match="heavy tail"):
+        assert MODEL.fit().test({"x": SLOPE}).statistic != pytest.approx(statistic, rel=1e-3)
 
 
 def test_mr():
@@ -95,6 +96,78 @@ def test_numboot():
     )
 
 
+def random_moments(seed):
+    """Moments ``values - theta * cells <= 0`` with indicators, unseen outcomes and skew."""
+    rng = np.random.default_rng(seed)
+    nobs = rng.integers(120, 300)
+    cell = rng.integers(0, 3, nobs)
+    rare = 1.0 * (rng.random(nobs) < 0.12) * (cell != rng.integers(3))  # unseen in one cell
+    data = pd.DataFrame({"cell": cell, "rare": rare, "skewed": rng.lognormal(-2, 1, nobs)})
+    signs = rng.choice([-1, 1], 2)
+    lines = [
+        f"E[{sign} * ({name} - theta) * (cell == {each})] <= 0"
+        for sign, name in zip(signs, ["rare", "skewed"], strict=True)
+        for each in range(3)
+    ]
+
+    def moments(theta, data):
+        columns = signs * (data[["rare", "skewed"]].to_numpy() - theta[0])
+        return (columns[:, :, None] * np.eye(3)[data.cell][:, None]).reshape(-1, 6)
+
+    box = {"bounds": {"theta": (0.01, 1)}}
+    models = [formula("\n".join(lines), data, **box)] + [
+        mi.MomentInequalityModel(moments, data, relation="<=", linear=each, **box)
+        for each in (True, False)
+    ]
+    theta = rng.uniform(0.05, 0.3)
+    return models, {"theta": theta}, moments([theta], data)
+
+
+@pytest.mark.filterwarnings("ignore::momineq.MomineqWarning")  # of misfit, and by default
+@pytest.mark.parametrize("seed", range(10))
+def test_random_moments_give_the_papers_tests(seed):
+    models, null, values = random_moments(seed)
+    nobs = len(values)
+    none = np.zeros(6, dtype=bool)
+    kappa = np.sqrt(np.log(nobs))
+    mmm = literal.statistic(literal.t_values(values), none, "mmm")
+
+    def numerical(weights):
+        return literal.statistic(weights @ values / values.std(axis=0) * nobs**0.25, none, "mmm")
+
+    for model in models:
+        test = model.fit(as_published=True).test(null)
+        covariance = np.cov(values.T, ddof=0) / nobs
+        statistic, _, pvalue = literal_cox_shi.chi2_test(values.mean(axis=0), covariance)
+        assert_allclose([test.statistic, test.pvalue], [statistic, pvalue], rtol=1e-6, atol=1e-9)
+
+        for method in ("mr", "rsw", "numboot"):
+            results = model.fit(method, as_published=True, n_draws=60, rng=seed)
+            weights = weights_of(results)
+            even = np.full(nobs, 1 / nobs)
+            if method == "rsw":
+                expected = literal.rsw(values, weights, 0.05)[:2]
+            elif method == "mr":
+                kinds = literal.discard, literal.penalize
+                draws = [min(kind(values, z, none, kappa) for kind in kinds) for z in weights]
+                expected = mmm, literal.quantile(draws, 0.95)
+            else:
+                draws = [numerical(even + (z - 1) / nobs**0.75) - numerical(even) for z in weights]
+                expected = mmm, max(literal.quantile(draws, 0.95), 0)
+            test = results.test(null)
+            assert_allclose([test.statistic, test.critical_value], expected, rtol=1e-6, atol=1e-8)
+            assert not any("left out" in note or "as cells" in note for note in results.notes)
+
+
+def test_only_a_moment_with_no_variance_is_left_out():
+    data = pd.DataFrame({"cell": np.arange(300) % 2, "y": np.arange(300) % 10 == 1, "one": 1.0})
+    with pytest.warns(mi.MomineqWarning, match="left out"):
+        model = formula("p <= E[y | cell]; p <= E[one]", data, bounds={"p": (0, 1)})
+    for published, left_out in ((False, [True, False, True]), (True, [False, False, True])):
+        table = quick_fit(model, "mr", as_published=published).moment_table([0.1])
+        assert (table["status"] == "left out").tolist() == left_out
+
+
 # The 95% quantile of 10,000 particles has an error of about 0.08, where its density is 0.027.
 @pytest.mark.parametrize("gap", [5.0, 1.0])
 def test_procedure_2_for_moments(gap):
@@ -132,6 +205,9 @@ def test_departures_show_by_default_only(method):
     default, paper = (quick_fit(MODEL, method, as_published=each) for each in (False, True))
     assert re.search(r"Unlike in [A-Z][^.]+ \d+% wider[^.]+as_published=True", notes_of(default))
     assert not re.search("Unlike|Options", notes_of(paper))
+    assert any("divided by its standard error" in note for note in paper.notes) == (
+        method == "numboot"
+    )
     assert paper.settings["as_published"] and not paper.settings["guard"]
 
 

@@ -93,7 +93,9 @@ def test_section_3_holds_its_level_where_the_naive_method_does_not():
 def test_entry_game_tests(entry, t1, statistic, critical):
     model = paper_entry_game(entry)
     tests = [
-        model.fit("mr", n_draws=DRAWS, rng=0, approximation=name, progress=False).test({"t1": t1})
+        model.fit("mr", n_draws=DRAWS, rng=0, approximation=name, progress=False, guard=False).test(
+            {"t1": t1}
+        )
         for name in ("discard", "penalize", "min")
     ]
     assert tests[0].statistic == pytest.approx(statistic, abs=1e-4)
@@ -113,13 +115,17 @@ def test_entry_game_interval(entry):
 
 @pytest.mark.parametrize(("firm", "expected"), [(1, [-14.355, 22.656]), (2, [-40, 35.986])])
 def test_product_markets_self_normalized(markets, firm, expected):
-    results = product_model(markets, [firm]).fit("cck", critical_value="self_normalized")
+    results = product_model(markets, [firm]).fit(
+        "cck", critical_value="self_normalized", guard=False
+    )
     assert_allclose(results.conf_int(), [expected], atol=1e-3)
     assert results.n_draws is None
 
 
 def test_product_markets_projected(markets):
-    results = product_model(markets, [1, 2]).fit("cck", critical_value="self_normalized")
+    results = product_model(markets, [1, 2]).fit(
+        "cck", critical_value="self_normalized", guard=False
+    )
     assert_allclose(results.conf_int(), [[-16.0, 23.4], [-40, 39.4]], atol=0.1)
 
 
@@ -139,7 +145,9 @@ def test_product_markets_empty(markets):
     ],
 )
 def test_product_markets_bootstrap(markets, method, firm, expected):
-    results = product_model(markets, [firm]).fit(method, n_draws=DRAWS, rng=0, progress=False)
+    results = product_model(markets, [firm]).fit(
+        method, n_draws=DRAWS, rng=0, progress=False, guard=False
+    )
     # A t value moves by one for at most 10 of the cost, and a maximum's tail density is about 0.15.
     assert_allclose(
         results.conf_int(), [expected], atol=4 * np.sqrt(2) * 10 * quantile_error(0.05, 0.15) + 0.05

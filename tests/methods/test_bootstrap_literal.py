@@ -65,7 +65,14 @@ def check(results, a, statistic, draws):
 def test_minimum_resampling(model, kind):
     fits = {
         name: model.fit(
-            "mr", alpha=0.1, n_draws=30, rng=1, statistic=kind, approximation=name, hold_noise=False
+            "mr",
+            alpha=0.1,
+            n_draws=30,
+            rng=1,
+            statistic=kind,
+            approximation=name,
+            hold_noise=False,
+            guard=False,
         )
         for name in ("discard", "penalize", "min")
     }
@@ -90,7 +97,7 @@ def test_minimum_resampling(model, kind):
 
 def test_default_minimum_resampling(model):
     """The noise and standard errors stay at the minimiser, and the quantiles are compared."""
-    results = model.fit("mr", alpha=0.1, n_draws=30, rng=1)
+    results = model.fit("mr", alpha=0.1, n_draws=30, rng=1, guard=False)
     statistic, b = over_b(lambda at: literal.statistic(literal.t_values(at), EQUALITY, "mmm"), 1.6)
     kappa, weights, held = np.sqrt(np.log(NOBS)), weights_of(results), rows([1.6, b])
     errors = held.std(axis=0) / np.sqrt(NOBS)
@@ -110,7 +117,14 @@ def test_default_minimum_resampling(model):
 @pytest.mark.parametrize("kind", ["mmm", "max"])
 def test_numerical_bootstrap(model, kind):
     results = model.fit(
-        "numboot", alpha=0.1, n_draws=60, rng=2, statistic=kind, step=0.2, hold_noise=False
+        "numboot",
+        alpha=0.1,
+        n_draws=60,
+        rng=2,
+        statistic=kind,
+        step=0.2,
+        hold_noise=False,
+        guard=False,
     )
 
     def profiled(weights, scale):
@@ -155,7 +169,7 @@ def test_recentred_numerical_bootstrap():
 
 def test_subsampling(model):
     results = model.fit(
-        "subsampling", alpha=0.1, n_draws=60, rng=4, subsample_size=60, progress=False
+        "subsampling", alpha=0.1, n_draws=60, rng=4, subsample_size=60, progress=False, guard=False
     )
 
     def profiled(taken):
@@ -176,7 +190,7 @@ POINTS = np.array([[1.0, 1.0], [1.4, 0.9], [0.0, 1.3], [1.7, 1.0]])
 
 @pytest.mark.parametrize("kind", ["mmm", "max", "qlr"])
 def test_moment_selection(model, kind):
-    results = model.fit("gms", n_draws=100, rng=5, statistic=kind, kappa=1.5)
+    results = model.fit("gms", n_draws=100, rng=5, statistic=kind, kappa=1.5, guard=False)
     for point, found in zip(POINTS, results.test_points(POINTS).itertuples(), strict=True):
         at = rows(point)
         draws = np.array([literal.discard(at, z, EQUALITY, 1.5, kind) for z in weights_of(results)])
@@ -195,7 +209,7 @@ def test_moment_selection(model, kind):
 def test_two_steps(model, method, kind, studentize):
     options = {"statistic": kind} if method == "rsw" else {}
     results = model.fit(
-        method, n_draws=200, rng=6, studentize=studentize, beta_ratio=0.25, **options
+        method, n_draws=200, rng=6, studentize=studentize, beta_ratio=0.25, **options, guard=False
     )
     assert isinstance(results._method.draws, CompiledDraws if model._build else RowDraws)
     counts = weights_of(results)
@@ -224,7 +238,7 @@ def test_resamples_in_which_an_event_is_unseen():
     model = mi.MomentInequalityModel(
         lambda t, x: x - t, values, bounds={"a": (-1, 1)}, relation="<=", linear=True
     )
-    results = model.fit("rsw", n_draws=300, rng=0)
+    results = model.fit("rsw", n_draws=300, rng=0, guard=False)
     counts = weights_of(results)
     assert (counts[:, :2].sum(axis=1) == 0).mean() > 0.05
     assert results.test("a = 0").critical_value == pytest.approx(

@@ -108,7 +108,8 @@ def test_the_batch_equals_one_program_a_draw(seed, pivots, monkeypatch):
 def test_inside_the_plain_projection_and_in_step_with_the_test(selection):
     model = wide_entry_game(1)
     calibrated, plain = (
-        model.fit("kms", rng=0, n_draws=301, selection=selection, rho=rho) for rho in (None, 0)
+        model.fit("kms", rng=0, n_draws=301, selection=selection, rho=rho, guard=False)
+        for rho in (None, 0)
     )
     (low, high), (lowest, highest) = (
         each.conf_int(params="t1").iloc[0] for each in (calibrated, plain)

@@ -61,7 +61,7 @@ def test_no_point_is_evaluated_twice_and_the_order_of_questions_does_not_matter(
 def test_a_simulated_game_is_cheap(method, most, upper):
     """The ends are those that an exhaustive search finds in 65,000 to 600,000 calls."""
     model, calls = simulated_game()
-    ends = model.fit(method, rng=0).conf_int(params="delta").loc["delta"]
+    ends = model.fit(method, rng=0, guard=False).conf_int(params="delta").loc["delta"]
     assert calls[0] <= most
     assert ends["lower"] == -3
     assert ends["upper"] > upper - 0.02 * (upper + 3)

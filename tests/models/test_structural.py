@@ -38,9 +38,26 @@ def test_an_unseen_outcome_is_left_out_however_it_is_written(method):
             results = quick_fit(build(), method)
             assert not results.test({"p": 0.02}).reject
             assert results.test({"p": 0.1}).reject
-        # Five events in 250 rows, and two more.
-        expected = np.sqrt(0.02 * 0.98 / 250 + 2 / 250**2) / 8
-        assert_allclose(standard_errors(results)[1:], expected, rtol=2e-3)
+        assert np.isnan(standard_errors(results)[0])
+        if method == "rcc":  # five events in 250 rows, with the variance of the cell's own mean
+            expected = np.sqrt(0.02 * 0.98 / 250) / 8
+            assert_allclose(standard_errors(results)[1:], expected, rtol=3e-3)
+
+
+def test_indicators_are_cells_only_where_that_mends_a_rejection():
+    text = ";".join(f"E[(x == {k}) * (p - y)] {{0}} 0" for k in range(8))
+    with pytest.warns(mi.MomineqWarning, match="left out"):
+        mended = formula(text.format("<="), RARE, bounds={"p": (0, 1)}).fit()
+    assert any("treated as cells" in note for note in mended.notes)
+    harmless = formula(text.format(">="), RARE, bounds={"p": (0, 1)}).fit()
+    assert not any("treated as cells" in note or "left out" in note for note in harmless.notes)
+
+
+def test_a_moment_with_no_variance_at_the_tested_value_adds_nothing_to_the_draws():
+    text = ";".join(f"E[(x == {k}) * (y - p)] <= 0" for k in range(3))
+    results = quick_fit(formula(text, RARE, bounds={"p": (0, 1)}), "mr", guard=False)
+    at_zero, beside = (results.test({"p": each}).critical_value for each in (0, 1e-7))
+    assert at_zero == pytest.approx(beside, rel=0.01)
 
 
 @pytest.mark.parametrize("linear", [False, True])

@@ -153,6 +153,8 @@ def test_guards_of_several_columns_share_one_note():
     ]
     each = [int(re.search(r"up to (\d+)%", " ".join(fit.notes))[1]) for fit in fits]
     assert each[0] < each[1]
-    assert re.findall(r"up to (\d+)%", str(mi.summary_col(fits))) == [str(each[1])]
+    assert re.findall(r"up to (\d+)%", " ".join(str(mi.summary_col(fits)).split())) == [
+        str(each[1])
+    ]
     ols = smf.ols("income_lo ~ college", data).fit()
     assert "Column 2, Column 3: Unlike" in str(mi.summary_col([ols, *fits], ["A", "B", "B"]))

@@ -70,7 +70,7 @@ def test_compiled_draws_equal_those_from_the_rows(method, cov_type, monkeypatch)
         )
         every, some = draws.at(points), draws.paired(points, np.array([7, 0, 99]))
         assert_allclose(every.deviation[:, [0, 1, 2], [7, 0, 99]], some.deviation, atol=1e-10)
-        found.append([type(draws), *every, *some])
+        found.append([type(getattr(draws, "_rest", draws)), *every, *some])
     assert found[0][0] is not found[1][0]
     for compiled, general in zip(found[0][1:], found[1][1:], strict=True):
         assert compiled is general is None or np.allclose(compiled, general, atol=1e-9)

@@ -48,6 +48,10 @@ class ScoreCovariance:
         real = np.diag(total) > _CANCELLED * np.einsum("kn,kn->k", scores, scores)
         return total * np.outer(real, real) / self.dependence.nobs**2, fitted
 
+    def corrected_covariance(self, scores: Array, factors: Array) -> tuple[Array, Dependence]:
+        """Do the same, with a small-sample factor on each estimate's variance."""
+        return self.fitted_covariance(scores * np.sqrt(factors)[:, None])
+
     @cached_property
     def effective(self) -> EffectiveUnits:
         """Counts the effective clusters, or rows, behind a weighted sum."""

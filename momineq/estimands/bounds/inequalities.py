@@ -6,7 +6,6 @@ become moments on stand-in rows, which every method takes as they are.
 
 from __future__ import annotations
 
-import copy
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -18,16 +17,17 @@ from ...covariance.small_sample import design_notes
 from ...data.covariance_spec import CovarianceSpec
 from ...methods import choose
 from ...moments.base import Specification
-from ...moments.estimates import NormalLimit, covariance_root
-from ...moments.layout import Layout, RowWeights, Structure
+from ...moments.dependence import Dependence
+from ...moments.estimates import NormalLimit, covariance_root, normal_moments
+from ...moments.layout import Structure
 from ...moments.parameters import Parameters
-from ...moments.separable import Affine, SeparableMoments
 from ...numerics.base import Array
 from ...numerics.space import Constraint, ParameterFunction
 from ...support.notes import Note
 from ..base import Fit, FitArguments
-from ..moment_system import MomentSystem
 from ..moments import MomentEstimand
+from ..scores import Influence
+from ..screening import Screened, screen
 from .covariance import ScoreCovariance
 
 _NO_NOISE = 1e-10  # a coefficient's error below this share of the largest is rounding
@@ -47,6 +47,13 @@ class Inequalities:
     scores: Array  # (scores, rows)
     equality: Array | None = None  # (inequalities,)
     notes: Sequence[Note] = ()
+    # Inequalities that are one mean in several cells: a label for that mean, and each cell's share.
+    cells: tuple[Array, Array] | None = None
+
+    @property
+    def is_equality(self) -> Array:
+        """Which statements are equalities."""
+        return np.zeros(len(self.names), dtype=bool) if self.equality is None else self.equality
 
     @classmethod
     def between(
@@ -71,7 +78,7 @@ class ScoredEstimand(MomentEstimand):
         The assumptions and the effect's population, in words.
     """
 
-    uses_rows, biased_inwards = False, False
+    biased_inwards = False
     bounds: dict[str, tuple[float, float]]
     constraints: Sequence[str] = ()
     contrast: Array
@@ -94,10 +101,9 @@ class ScoredEstimand(MomentEstimand):
         estimator = self._estimator(self.covariance("robust", {}))
         return estimator, self.inequalities(estimator, True)
 
-    @cached_property
-    def system(self) -> MomentSystem:  # type: ignore[override]
-        """The moments under the default covariance."""
-        return self._system(*self._plain)[0]
+    def screened(self, as_published: bool) -> Screened:
+        """Give the moments under the default covariance."""
+        return self._on_stand_ins(*self._plain, as_published)[0]
 
     @property
     def warnings(self) -> list[Note]:
@@ -123,46 +129,35 @@ class ScoredEstimand(MomentEstimand):
             ).T
         )
 
-    def _system(
-        self, estimator: ScoreCovariance, found: Inequalities
-    ) -> tuple[MomentSystem, float]:
-        """Build the moments on stand-in rows. Also give the covariance's degrees of freedom."""
-        (covariance, fitted), (factor, df) = (
-            estimator.fitted_covariance(found.scores),
-            self.correction(estimator),
-        )
-        noise = found.loadings @ covariance_root(factor * covariance)
-        spread = np.linalg.norm(noise, axis=2, keepdims=True)
-        noise *= spread > _NO_NOISE * spread.max(axis=1, keepdims=True)
-        (terms, size), count = found.values.shape, noise.shape[2]
-        equality = np.zeros(size, dtype=bool) if found.equality is None else found.equality
-        # Each column of the root gives two opposite rows, so the noise has mean zero.
-        features = found.values[:, :, None] + np.concatenate(
-            [noise, -noise], axis=2
-        ) * count * np.sqrt(2)
-        axes, noisy = np.repeat(np.eye(terms)[:, :, None], size, axis=2), np.any(noise, axis=2)
-        moments = SeparableMoments(
-            Layout.plain(found.names, equality, RowWeights(2 * count)),
-            features,
-            Affine(axes[0], axes[1:]),
-            noisy,
+    def _on_stand_ins(
+        self, estimator: ScoreCovariance, stated: Inequalities, as_published: bool
+    ) -> tuple[Screened, Dependence, float]:
+        """Build the moments. Also give the fitted dependence, and the degrees of freedom."""
+        factor, df = self.correction(estimator)
+        factors = np.full(len(stated.scores), factor)
+        covariance, fitted = estimator.corrected_covariance(stated.scores, factors)
+        root = stated.loadings @ covariance_root(covariance)
+        errors = np.linalg.norm(root, axis=2, keepdims=True)
+        root *= errors > _NO_NOISE * errors.max(axis=1, keepdims=True)
+        fixed: Array = ~np.any(root[1:], axis=(1, 2))
+        equality = stated.is_equality
+        moments = normal_moments(
+            stated.names, equality, stated.values, root[:1] if fixed.all() else root
         )
         # An inequality that is free of the rows, such as an end of the support, is exact.
-        free = np.flatnonzero(~found.loadings.any(axis=(0, 2)) & ~noisy.any(axis=0))
         exact = {
             j: Constraint(
-                ParameterFunction.linear(found.values[1:, j], found.values[0, j]), equality[j]
+                ParameterFunction.linear(stated.values[1:, j], stated.values[0, j]), equality[j]
             )
-            for j in free.tolist()
+            for j in np.flatnonzero(~stated.loadings.any(axis=(0, 2))).tolist()
         }
         shared = [*fitted.notes, *estimator.few_units(self.contrast[None])]
         notes = [
             *self.described,
-            *found.notes,
+            *stated.notes,
             *design_notes(estimator.dependence),
             *(replace(each, text=f"{each.text}.") for each in shared),
         ]
-        fixed = ~np.any(noisy[1:], axis=1)
         specification = Specification(
             Parameters.from_bounds(self.bounds),
             moments,
@@ -171,13 +166,33 @@ class ScoredEstimand(MomentEstimand):
             exact,
             notes=notes,
         )
-        return MomentSystem(specification, self.text, self.constraints), df
+        constraints = self.text.constraints(self.constraints)
+        return screen(specification, constraints, as_published=as_published), fitted, df
+
+    def _influence(self, stated: Inequalities, used: Array, fitted: Dependence) -> Influence:
+        """Give the real scores of the moments in use."""
+        size = len(stated.names)
+        statement, shares = stated.cells or (np.arange(size), np.ones(size))
+        return Influence(
+            np.array(stated.names, dtype=object)[used],
+            stated.is_equality[used],
+            stated.loadings[:, used],
+            stated.scores,
+            self.sample.weights,
+            fitted,
+            statement[used],
+            shares[used],
+            self.residuals,
+        )
 
     def fit(self, method: str | None, arguments: FitArguments) -> Fit:
         """Estimate the coefficients' covariance, and set up the named method, or RCC."""
-        guard, given = choose(method or "rcc", arguments.options)[1].guard, arguments.cov_spec
-        estimator, fitted = self._estimator(given), copy.copy(self)
-        fitted.system, df = self._system(estimator, self.inequalities(estimator, guard))
-        normal = replace(given, on=partial(NormalLimit, units=estimator.dependence.units, df=df))
-        found = MomentEstimand.fit(fitted, method, replace(arguments, cov_spec=normal))
-        return replace(found, biased_inwards=self.biased_inwards)
+        options = choose(method or "rcc", arguments.options)[1]
+        estimator = self._estimator(arguments.cov_spec)
+        stated = self.inequalities(estimator, options.guard)
+        system, fitted, df = self._on_stand_ins(estimator, stated, options.is_exact)
+        normal = partial(NormalLimit, units=estimator.dependence.units, df=df)
+        arguments = replace(arguments, cov_spec=replace(arguments.cov_spec, on=normal))
+        influence = self._influence(stated, system.used, fitted)
+        fit = self._fit_on(system, method, arguments, influence)
+        return replace(fit, biased_inwards=self.biased_inwards)

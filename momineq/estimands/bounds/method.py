@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ...covariance.guards import widening_note
+from ...covariance.skewness import Correction
 from ...covariance.small_sample import design_notes
 from ...exceptions import InputError, listing
 from ...inference.answers import ConfidenceSet, TestBatch
@@ -27,7 +27,7 @@ from ...numerics.base import Array, Batched
 from ...numerics.search.starts import feasible, limits
 from ...numerics.space import Constraint, ParameterFunction, ParameterSpace, Scaling
 from ...report.record import Facts
-from ...support.notes import Note
+from ...support.notes import Note, of_one_answer
 from .scores import BoundsEstimator, EstimatedBounds
 
 _SAME_DIRECTION = 1e-12  # slopes that differ by a smaller share are equal
@@ -117,9 +117,7 @@ class BoundsMethod(Method):
         require_room(settings.n_draws or 0, _PER_DRAW)
         # A stand-in problem lets the method check its options before any data is read.
         ends, zeros = np.array([0.0, 1.0]), np.zeros(2, dtype=int)
-        one = EstimatedBounds(
-            ends, ends > 0, zeros, np.eye(2), zeros + np.inf, ends[None], [], [], 0 * ends
-        )
+        one = EstimatedBounds(ends, ends > 0, zeros, np.eye(2), zeros + np.inf, ends[None], [], [])
         problem = one.problem(_free(1), estimate.estimator.dependence.units, kind.info.takes_df)
         assert problem is not None
         self._example = kind(problem, options, settings)
@@ -145,10 +143,8 @@ class BoundsMethod(Method):
 
     def _set_up(self, directions: Array, cut: bool) -> tuple[MomentMethod | None, list[Note]]:
         """Set the method up on the bounds of some linear functions, which are its parameters."""
-        bounds, problem = (
-            self.estimate.estimator(directions),
-            self.estimate.problem(directions, cut, self.options.guard),
-        )
+        bounds = self.estimate.estimator(directions)
+        problem = self.estimate.problem(directions, cut, self.options.guard)
         if problem is None:
             return None, bounds.notes
         names = tuple(
@@ -159,10 +155,8 @@ class BoundsMethod(Method):
             problem, self.options.only_for(names), replace(self.settings, names=names)
         )
         method.prepare()
-        warnings = [
-            replace(note, text=note.text.rstrip(".")) for note in method.notes() if note.warn
-        ]
-        return method, bounds.notes + warnings
+        warnings = of_one_answer(note for note in method.notes() if note.warn)
+        return method, [*bounds.notes, *warnings, *(bounds.tails if self.options.guard else ())]
 
     def conf_set(self, target: ParameterFunction, question: Question) -> ConfidenceSet:
         """Invert the method's test, and cut the result to the parameter space."""
@@ -252,11 +246,13 @@ class BoundsMethod(Method):
 
     def _skewness(self) -> list[Note]:
         """Disclose the correction for skewness, by its largest effect on one parameter."""
-        if not (self.options.guard and self.estimate.estimator.source.is_skewed):
+        estimator = self.estimate.estimator
+        if not (self.options.guard and estimator.source.may_be_skewed):
             return []
-        axes = np.eye(len(self.settings.names))
-        raised = max(self.estimate.estimator(axis[None]).raised for axis in axes)
-        return widening_note(self.info.departure, "a skewed outcome", raised)
+        corrections = [
+            estimator(axis[None]).correction for axis in np.eye(len(self.settings.names))
+        ]
+        return Correction.joined(each for each in corrections if each).notes(self.info.departure)
 
     def _cut(self) -> list[Note]:
         space, cut = self.estimate.space, []

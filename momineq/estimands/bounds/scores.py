@@ -8,16 +8,18 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from ...covariance.small_sample import widening
+from ...covariance.skewness import Correction, Powers, faded
+from ...covariance.tails import has_heavy_tail, heavy_tail_warning, long_side
 from ...data.covariance_spec import CovarianceSpec
 from ...inference.problem import Problem
 from ...moments.base import VarianceEstimator
-from ...moments.estimates import NormalLimit, normal_moments
+from ...moments.dependence import Dependence
+from ...moments.estimates import NormalLimit, covariance_root, df_or_widening, normal_moments
 from ...moments.layout import RowWeights, Structure
 from ...numerics.base import Array
 from ...numerics.space import ParameterSpace
@@ -44,7 +46,8 @@ class Bounds:
     weights: Array  # (bounds or 1, rows): each row's part in a bound, to count effective clusters
     points: Array | None = None  # (2, parameters) that reach the two ends, given several parameters
     notes: tuple[Note, ...] = ()
-    far: Array | None = None  # (bounds,): the outward move that corrects for skewness
+    # (candidates, bounds): J of `covariance.skewness` for independent rows, if not the scores' own.
+    far: Array | None = None
 
     @property
     def ends(self) -> Array:
@@ -70,7 +73,8 @@ class BoundsWithScores(ABC):
     centre: Array
     scale: Array
     residuals: Array
-    is_skewed = False  # its bounds may carry the correction for skewness
+    may_be_skewed = True  # the correction for skewness may act
+    may_be_heavy = True  # a bound may have a heavy tail
 
     @abstractmethod
     def bounds(self, direction: Array) -> Bounds:
@@ -105,45 +109,44 @@ class EstimatedBounds:
     ends: Array  # (functions, 2)
     points: list[Array | None]  # as in `Bounds`, for each function
     notes: list[Note]
-    far: Array  # (bounds,): as in `Bounds`, but zero where there is none
+    correction: Correction | None = None  # for skewness, to the bounds as inequalities ``<= 0``
+    tails: Sequence[Note] = ()  # warnings of tails that it cannot mend
 
     def problem(
         self, space: ParameterSpace, units: int, takes_df: bool, guard: bool = False
     ) -> Problem | None:
         """State ``lower <= theta <= upper`` for each function. None if no bound says anything."""
-        if guard and self.far.any():
-            moved = replace(
-                self,
-                values=self.values + self.far,
-                covariance=self.covariance + np.diag(self.far**2 * (np.diag(self.covariance) > 0)),
-            )
-            return moved.problem(space, units, takes_df)
-        size, used = len(self.ends), np.isfinite(self.values) & (np.diag(self.covariance) > 0)
+        size = len(self.ends)
+        used = np.isfinite(self.values) & (np.diag(self.covariance) > 0)
         pair = np.bincount(self.function, used) == 2
         point = (pair & (self.ends[:, 0] == self.ends[:, 1]))[self.function]
         used &= ~(point & self.upper)  # two bounds that are one make an equality
         if not used.any():
             return None
-        function, signs = self.function[used], np.where(self.upper[used], -1.0, 1.0)
-        scale = signs if takes_df else signs * widening(self.df[used])
+        function = self.function[used]
+        signs = np.where(self.upper[used], -1.0, 1.0)
+        values = signs * self.values[used]
+        covariance = self.covariance[np.ix_(used, used)]
+
+        # A test with degrees of freedom takes the fewest, which leaves nothing to widen.
+        df, scale = df_or_widening(self.df[used], self.df.min(), takes_df)
+        factors = np.outer(scale, scale)
+        if guard and self.correction is not None and self.correction.acts:
+            values = values + self.correction.shift[used] * ~point[used]
+            added = self.correction.spread[used] / self.correction.errors[used]
+            factors += np.outer(added, added)  # this noise has the bounds' own correlation
+
         moments = normal_moments(
             ["upper bound" if each else "lower bound" for each in self.upper[used]],
             point[used],
-            signs * self.values[used],
-            -signs * (function == np.arange(size)[:, None]),
-            self.covariance[np.ix_(used, used)] * np.outer(scale, scale),
+            np.vstack([values, -signs * (function == np.arange(size)[:, None])]),
+            covariance_root(covariance * factors * np.outer(signs, signs))[None],
         )
-        df = self.df.min() if takes_df else np.inf
         vce = VarianceEstimator(NormalLimit(moments.layout, units), df=df)
-        totals, counts = (np.bincount(function, each, size) for each in (self.values[used], None))
-        start, known = space.clip(totals / np.maximum(counts, 1)), np.ones(size, dtype=bool)
+        totals = np.bincount(function, signs * values, size)
+        start = space.clip(totals / np.maximum(np.bincount(function, minlength=size), 1))
+        known = np.ones(size, dtype=bool)
         return Problem(moments, Structure.linear(known, known), space, start[None], vce)
-
-    @property
-    def raised(self) -> float:
-        """The largest factor by which the correction for skewness raises a variance."""
-        variance = np.diag(self.covariance)
-        return 1 + float((self.far**2 / np.where(variance > 0, variance, np.inf)).max())
 
 
 class BoundsEstimator(ScoreCovariance):
@@ -165,42 +168,70 @@ class BoundsEstimator(ScoreCovariance):
         return self.source.variance_factor(self, weights, count)
 
     def _estimate(self, directions: Array) -> EstimatedBounds:
-        found, scores, df, notes, far = [], [], [], [], []
-        for direction in directions:
-            bounds = self.source.bounds(direction)
-            factor, own = np.array([self.correction(each) for each in bounds.weights]).T
-            scores.append(bounds.scores * (np.sqrt(factor) * np.isfinite(bounds.values))[:, None])
-            df.append(np.broadcast_to(own, len(bounds.values)))
-            notes += [
-                *bounds.notes,
-                *self.few_units(
-                    bounds.weights[: len(bounds.weights) * np.isfinite(bounds.values).any()]
-                ),
-            ]
-            found.append((bounds.values, bounds.upper, bounds.ends, bounds.points))
-            far.append(
-                np.zeros(len(bounds.values))
-                if bounds.far is None
-                else bounds.far * self.effective.design_effect(bounds.weights[0])
-            )
-        values, upper, ends, points = zip(*found, strict=True)
-        function = np.repeat(np.arange(len(values)), list(map(len, values)))
-        every, (covariance, fitted) = (
-            np.concatenate(values),
-            self.fitted_covariance(np.vstack(scores)),
-        )
+        each_function = [self.source.bounds(direction) for direction in directions]
+        factors = []
+        dfs = []
+        notes: list[Note] = []
+        for bounds in each_function:
+            is_finite = np.isfinite(bounds.values)
+            factor, df = np.array([self.correction(each) for each in bounds.weights]).T
+            factors.append(np.broadcast_to(factor, is_finite.shape))
+            dfs.append(np.broadcast_to(df, is_finite.shape))
+            notes += bounds.notes
+            notes += self.few_units(bounds.weights) if is_finite.any() else []
+        values = np.concatenate([bounds.values for bounds in each_function])
+        upper = np.concatenate([bounds.upper for bounds in each_function])
+        scores = np.vstack([bounds.scores for bounds in each_function])
+        scores[~np.isfinite(values)] = 0.0
+        covariance, fitted = self.corrected_covariance(scores, np.concatenate(factors))
         notes += fitted.notes
-        if (np.isfinite(every) & (np.diag(covariance) == 0)).any():
+        errors = np.sqrt(np.diag(covariance))
+        if (np.isfinite(values) & (errors == 0)).any():
             notes.append(_CONSTANT)
-        sides, dfs = np.concatenate(upper), np.concatenate(df)
+
+        correction, tails = None, []
+        if self.source.may_be_skewed:
+            signs = np.where(upper, -1.0, 1.0)
+            far = self._far(each_function, scores, fitted)
+            correction = Correction.of(faded(signs * far, errors), errors, False)
+            if correction.acts and self.source.may_be_heavy:
+                tails = self._heavy_tails(scores * signs[:, None], fitted)
         return EstimatedBounds(
-            every,
-            sides,
-            function,
+            values,
+            upper,
+            np.repeat(np.arange(len(directions)), [len(each.values) for each in each_function]),
             covariance,
-            dfs,
-            np.array(ends),
-            list(points),
+            np.concatenate(dfs),
+            np.array([bounds.ends for bounds in each_function]),
+            [bounds.points for bounds in each_function],
             notes,
-            np.concatenate(far),
+            correction,
+            tails,
         )
+
+    def _powers(self, scores: Array, fitted: Dependence) -> Powers:
+        totals = fitted.unit_totals(lambda rows: scores[:, rows].copy(), len(scores))
+        return Powers.of(totals).of_means(fitted.nobs)
+
+    def _far(self, each_function: list[Bounds], scores: Array, fitted: Dependence) -> Array:
+        """Give each bound's values of J: (candidates, bounds)."""
+        if each_function[0].far is None:
+            return self._powers(scores, fitted).far[None]
+        return np.hstack(
+            [
+                np.asarray(bounds.far) * self.effective.design_effect(bounds.weights[0])
+                for bounds in each_function
+            ]
+        )
+
+    def _heavy_tails(self, scores: Array, fitted: Dependence) -> list[Note]:
+        """Warn if a heavy tail points beyond any of some inequalities ``<= 0``."""
+        rows = self.source.rows
+        weights = 1.0 if rows.sampling is None else rows.sampling
+        sides = long_side(self._powers(scores, fitted), False)
+        is_heavy = any(
+            has_heavy_tail(side * own / weights, rows.counts, fitted.clusters)
+            for side, own in zip(sides, scores, strict=True)
+            if side
+        )
+        return [heavy_tail_warning()] if is_heavy else []

@@ -11,8 +11,8 @@ from functools import cached_property
 import numpy as np
 import scipy
 
-from ...covariance.small_sample import widening
 from ...inference.hotelling import upper_tail
+from ...moments.estimates import widening
 from ...numerics.base import Array
 from .restrictions import EventStudy
 

@@ -7,14 +7,13 @@ from functools import cached_property
 import numpy as np
 import scipy
 
-from ...covariance.small_sample import widening
 from ...inference.base import Question, Settings
 from ...inference.options import SharedOptions
 from ...inference.problem import Problem
 from ...methods.andrews_roth_pakes.hybrid import Dual, ListedVertices, SimplexVertices
 from ...methods.cox_shi.method import RefinedConditional
 from ...moments.base import VarianceEstimator
-from ...moments.estimates import NormalLimit, normal_moments
+from ...moments.estimates import NormalLimit, covariance_root, normal_moments, widening
 from ...moments.layout import Structure
 from ...numerics.base import Array
 from ...numerics.search.inversion import Evaluations, invert_test
@@ -89,7 +88,12 @@ class Sensitivity:
             noisy = np.abs(vertices[2] @ root).max() > 1e-12 * self.study.error
             y, root = vertices[: 2 + noisy] @ y, vertices[: 2 + noisy] @ root
             slopes, start = np.array([[-1.0, 1.0, 0.0][: len(y)]]), y[:1]
-        moments = normal_moments(["row"] * len(y), np.zeros(len(y), bool), y, slopes, root @ root.T)
+        moments = normal_moments(
+            ["row"] * len(y),
+            np.zeros(len(y), bool),
+            np.vstack([y, slopes]),
+            covariance_root(root @ root.T)[None],
+        )
         known, endless = np.ones(len(start), dtype=bool), np.full(len(start), np.inf)
         vce = VarianceEstimator(NormalLimit(moments.layout, 10**6))
         space = ParameterSpace(-endless, endless)

@@ -18,7 +18,7 @@ from functools import cached_property
 import numpy as np
 import scipy
 
-from ...covariance.small_sample import widening
+from ...moments.estimates import widening
 from ...numerics.base import Array
 from ...numerics.solvers.lp import LinearProgram
 

@@ -5,7 +5,7 @@ with Interval Data". An open bracket needs no cap.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -24,8 +24,8 @@ from ...numerics.base import Array
 from ...report.record import Facts
 from ...support.notes import Note, announce
 from ..base import Diagnostics, Fit, FitArguments, RegressionEstimand
-from ..moment_system import MomentSystem
 from ..moments import MomentEstimand
+from ..screening import Screened, screen
 from .binomial import Binomial
 from .branch_and_bound import QuantileBranchAndBound, search_hints
 from .cells import TOUCHES, QuantileCells
@@ -47,13 +47,11 @@ class ConditionalQuantile(RegressionEstimand, MomentEstimand):
             quantile_cells(regression, self.grid, source.quantile), self.space
         )
 
-    @cached_property
-    def system(self) -> MomentSystem:  # type: ignore[override]
-        """Two inequalities for each cell, which the methods other than counting take."""
-        found = compile_quantile(self.regression, self.grid, self.lines.model)
-        return MomentSystem(
-            found, self.text, self.source.constraints, partial(search_hints, self.lines)
-        )
+    def screened(self, as_published: bool) -> Screened:
+        """Give each cell two inequalities, which the methods other than counting take."""
+        specification = compile_quantile(self.regression, self.grid, self.lines.model)
+        constraints = self.text.constraints(self.source.constraints)
+        return screen(specification, constraints, partial(search_hints, self.lines), as_published)
 
     @property
     def size(self) -> str:

@@ -212,7 +212,8 @@ class Manski(ScoredEstimand):
         return found
 
     def _state(self) -> Inequalities:
-        names, values, gradients, strata = [], [], [], range(self._shape[0])
+        names, values, gradients, labels = [], [], [], []
+        strata = range(self._shape[0])
         shares = [self._mean([0, 1], stratum) for stratum in strata]
         for (place, arm), sign in product(enumerate(self._arms, 1), (1, -1)):
             options, name = (
@@ -240,9 +241,22 @@ class Manski(ScoredEstimand):
                     )
                     values.append(sign * np.append(bound.value, -np.eye(3)[place]))
                     gradients.append(sign * bound.gradient)
+                    labels.append((2 * place + (sign > 0), label))
         if not names:
             raise InputError("With this support and these assumptions the data bound neither mean.")
-        return self._with_scores(names, np.array(values).T, np.array(gradients))
+        stated = self._with_scores(names, np.array(values).T, np.array(gradients))
+        return replace(stated, cells=self._pools(labels))
+
+    def _pools(self, labels: list[tuple[int, str]]) -> tuple[Array, Array]:
+        """Say which inequalities are one bound in the instrument's cells, with the cells' shares.
+
+        `labels` number each one's mean and side, and name its cells.
+        """
+        rows = self._means[:2].reshape(2, *self._shape).sum(axis=(0, 1, 3))
+        shares = {f"cell {value + 1}": share for value, share in enumerate(rows)}
+        alone = 1 + max(bound for bound, _ in labels)
+        pools = [bound if label in shares else alone + j for j, (bound, label) in enumerate(labels)]
+        return np.array(pools), np.array([shares.get(label, 1.0) for _, label in labels])
 
     def _with_scores(self, names: list[str], values: Array, gradients: Array) -> Inequalities:
         """Find the scores of a few combinations that span all the gradients."""

@@ -12,7 +12,7 @@ from ...data.estimates import Estimates
 from ...exceptions import InputError, listing, suggest
 from ...moments.base import Moments, Specification, VarianceEstimator
 from ...moments.dependence import Independent
-from ...moments.estimates import covariance_root
+from ...moments.estimates import covariance_root, stand_in_rows
 from ...moments.layout import Layout, RowWeights
 from ...moments.parameters import Parameters
 from ...numerics.base import Array
@@ -85,8 +85,7 @@ def _at_the_estimates(_: Array) -> str:
 def _linearised(values: Array) -> Array:
     """Turn values at the centre and either side of it into rows with the same mean and slopes."""
     ahead, behind = np.split(values[..., 1:], 2, axis=-1)
-    noise = (ahead - behind) / (2 * _TINY) * values.shape[-1] / np.sqrt(2)
-    return values[..., :1] + np.concatenate([0 * values[..., :1], noise, -noise], axis=-1)
+    return stand_in_rows(values[..., 0], (ahead - behind) / (2 * _TINY), centre_row=True)
 
 
 def _bends(moments: Moments, further: Array, point: Array) -> list[Note]:

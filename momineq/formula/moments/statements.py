@@ -151,7 +151,6 @@ def compile_statements(
         binned=binned,
         cellwise=structure.fixed if binned else structure.exogenous,
         may_hide_cells=not instruments,
-        corrects_skewness=True,
         steps=_steps(nodes, parameters.names, columns, len(first)),
         notes=list(dict.fromkeys(note for each in noted for note in each.notes)),
     )

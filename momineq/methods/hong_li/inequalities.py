@@ -8,7 +8,8 @@ Hong and Li, "The Numerical Bootstrap", section 9 of the supplement, on studenti
    T is first reduced by its least value over all parameters, (16).
 4. The test rejects above the quantile of the draws.
 
-By default step 3 holds the noise at the minimiser. `as_published` gives the paper's test.
+By default step 3 holds the noise at the minimiser. `as_published` gives the paper's test, but the
+moments stay studentised, as otherwise their units would decide the answer.
 """
 
 from dataclasses import dataclass
@@ -32,6 +33,9 @@ from ...support.notes import Note
 _OVERFITTING = 0.4  # the bias of the draws past which coverage falls below 93%, by simulation
 _SAME_VALUE = 1e-7  # a statistic within this share of the least one is the least
 _HUGE = 1e300  # stands for infinity where that would be subtracted from itself
+_STUDENTISED = Note(
+    "Each moment is divided by its standard error, which Hong and Li do not do.", minor=True
+)
 
 
 @dataclass(frozen=True)
@@ -142,9 +146,10 @@ class NumericalBootstrap(ProfiledMethod):
         return super().notes() + self.overfitting(_OVERFITTING, "step", self.problem.units**-0.5)
 
     def departures(self) -> list[Note]:
-        """Say so if the noise is held, and that matters."""
+        """Say that the moments are studentised, and that the noise is held if that matters."""
         text = self.info.departure("each draw's noise is held at the estimate")
-        return [Note(f"{text}.")] * self.held_noise_matters + super().departures()
+        held = [Note(f"{text}.")] if self.held_noise_matters else []
+        return [_STUDENTISED, *held, *super().departures()]
 
     def tuning(self) -> dict[str, Any]:
         """Give the step."""

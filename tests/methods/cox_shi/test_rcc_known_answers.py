@@ -89,7 +89,9 @@ def test_anes_intercept_has_a_gap(anes):
 
 
 def test_shares_interval(shares):
-    assert_allclose(formula(SHARES, shares).fit().conf_set("x"), [[-2.1391, -0.3450]], atol=6e-5)
+    assert_allclose(
+        formula(SHARES, shares).fit(guard=False).conf_set("x"), [[-2.1391, -0.3450]], atol=6e-5
+    )
 
 
 @pytest.mark.parametrize(
@@ -104,16 +106,16 @@ def test_shares_interval(shares):
     ],
 )
 def test_shares_statistics(shares, x, statistic, df):
-    test = formula(SHARES, shares).fit().test({"x": x})
+    test = formula(SHARES, shares).fit(guard=False).test({"x": x})
     assert (test.statistic, test.df) == (pytest.approx(statistic, abs=1e-6), df)
 
 
 @pytest.mark.filterwarnings("ignore:The model's misfit")
 def test_product_markets(markets):
     with pytest.warns(mi.MomineqWarning, match="may reject too often"):
-        first = product_model(markets, [1]).fit().conf_set("firm1")
+        first = product_model(markets, [1]).fit(guard=False).conf_set("firm1")
     assert_allclose([first[0][0], first[-1][1]], [-10.994, 16.672], atol=1e-3)
     assert_allclose([first[-2][1], first[-1][0]], [15.6, 16.3], atol=0.1)
     with pytest.warns(mi.MomineqWarning, match="may reject too often"):
-        second = product_model(markets, [2]).fit().conf_int()
+        second = product_model(markets, [2]).fit(guard=False).conf_int()
     assert_allclose(second, [[-40, 36.298]], atol=1e-3)

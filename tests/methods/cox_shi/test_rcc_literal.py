@@ -61,7 +61,7 @@ def test_interval_regression(seed, width):
     y = x - w + rng.normal(size=300)
     half = {"random": 0.4 * rng.random((2, 300)), "constant": [0.2, 0.2], "zero": [0, 0]}[width]
     data = pd.DataFrame({"lo": y - half[0], "hi": y + half[1], "x": x, "z": z, "w": w})
-    results = formula("interval(lo, hi) ~ x + w | z + w", data).fit()
+    results = formula("interval(lo, hi) ~ x + w | z + w", data).fit(guard=False)
     for value in np.linspace(0, 2, 9):
         expected = literal.interval_regression_test(
             y - half[0], y + half[1], x, np.column_stack([np.ones(300), w]), 2 * z + w, value
@@ -93,7 +93,9 @@ def test_batches_of_points_with_a_moving_variance(seed):
     )
     A = np.vstack([np.eye(4)[:3], -np.eye(4)[3:], np.eye(4)[3:]])[: 4 + seed % 2]
     points = rng.normal([0.8, 0.9], 0.2, (60, 2))
-    for point, row in zip(points, model.fit().test_points(points).itertuples(), strict=True):
+    for point, row in zip(
+        points, model.fit(guard=False).test_points(points).itertuples(), strict=True
+    ):
         rows = moments(point, data)
         assert_agrees(row, literal.chi2_test(rows.mean(axis=0), literal.ordinary_variance(rows), A))
 
@@ -138,7 +140,7 @@ def test_a_free_slope_is_eliminated_without_instruments():
         expected = literal.chi2_test(
             rows.mean(axis=0), literal.ordinary_variance(rows), C=np.array([[1.0], [-1], [2], [-1]])
         )
-        assert_agrees(model.fit().test({"a": a}), expected)
+        assert_agrees(model.fit(guard=False).test({"a": a}), expected)
 
 
 @pytest.mark.parametrize("seed", range(10))

@@ -1,0 +1,167 @@
+"""The scores of a model's moments, from which the correction for skewness is sized.
+
+Most moments are means of rows, which are their own scores. Those on stand-in rows have an
+`Influence` that holds the real ones.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..covariance.skewness import Correction, Powers, centred_in_cells, correct, powers_in_cells
+from ..covariance.tails import (
+    few_under_the_cap,
+    has_heavy_tail,
+    heavy_tail_warning,
+    is_heavy_tailed,
+    long_side,
+)
+from ..moments.dependence import Dependence
+from ..moments.layout import RowWeights
+from ..numerics.base import Array, LastCallCache
+from ..support.notes import Note
+from .screening import Screened
+
+_MOST_CHECKED = 20  # statements whose rows are looked through for a warning
+
+
+class Scores(ABC):
+    """The scores of the moments in use."""
+
+    @abstractmethod
+    def correction(self, points: Array) -> Correction:
+        """Apply the rule at each point: (points, moments)."""
+
+    @abstractmethod
+    def warnings(self, point: Array) -> list[Note]:
+        """Warn of a tail that the rule cannot mend."""
+
+
+def _longest_tails(powers: Powers, statement: Array, equality: Array) -> list[tuple[int, float]]:
+    """List a moment of each statement whose tail may be heavy, and the side of that tail."""
+    whole = powers.pooled(statement)
+    sides = long_side(whole, equality)
+    first = np.unique(statement, return_index=True)[1]
+    first = first[sides[first] != 0]
+    sizes = np.abs(whole.far[first]) / np.sqrt(whole.second[first])
+    longest = np.sort(first[np.argsort(-sizes, kind="stable")[:_MOST_CHECKED]])
+    return [(j, float(sides[j])) for j in longest.tolist()]
+
+
+class RowScores(Scores):
+    """The rows of moments that are sample means, centred in their cells."""
+
+    def __init__(self, system: Screened, dependence: Dependence) -> None:
+        self._system = system
+        self._dependence = dependence
+        self._powers = LastCallCache(self._sum_powers)
+
+    def _sum_powers(self, points: Array) -> Array:
+        values = self._system.residuals_at(points)
+        return np.array(powers_in_cells(values, self._system.moments.layout, self._dependence))
+
+    def correction(self, points: Array) -> Correction:
+        """Apply the rule at each point."""
+        layout = self._system.moments.layout
+        powers = Powers(*self._powers(points))
+        return correct(powers, layout.statement, layout.shares, layout.equality)
+
+    def warnings(self, point: Array) -> list[Note]:
+        """Warn of a far cap, or else of a heavy tail."""
+        return self._far_cap(point) or self._heavy_tails(point)
+
+    def _far_cap(self, point: Array) -> list[Note]:
+        """Look at each pair of statements that are the two sides of a bracket."""
+        moments = self._system.moments
+        counts = moments.layout.counts
+        first = np.arange(min(moments.layout.statement.max() + 1, _MOST_CHECKED))
+        if len(first) < 2:
+            return []
+        here = moments.some_values(point[None], first)[0]
+        elsewhere = moments.some_values(self._system.probes[-1:], first)[0]
+        for j in first[:-1]:
+            pair = slice(j, j + 2)
+            widths = -here[pair].sum(axis=0)
+            if np.abs(widths + elsewhere[pair].sum(axis=0)).max() <= 1e-6 * widths.max():
+                sides = self._system.residuals_at(point[None])[0, pair]
+                sides = sides - (sides @ counts)[:, None] / counts.sum()
+                if notes := few_under_the_cap(widths, sides, counts):
+                    return notes
+        return []
+
+    def _heavy_tails(self, point: Array) -> list[Note]:
+        layout = self._system.moments.layout
+        powers = Powers(*self._powers(point[None])[:, 0])
+        if not (tails := _longest_tails(powers, layout.statement, layout.equality)):
+            return []
+        residuals = self._system.residuals_at(point[None])[0]
+        names = []
+        for j, side in tails:
+            own = np.flatnonzero(layout.statement == layout.statement[j])
+            alone = replace(layout.select(own), statement=np.zeros_like(own))
+            outwards = side * centred_in_cells(residuals[[layout.statement[j]]], alone)[0]
+            farthest = own[layout.member[layout.cell[own], outwards.argmax()].argmax()]
+            if has_heavy_tail(
+                outwards[layout.row_of],
+                layout.rows.counts,
+                self._dependence.clusters,
+                layout.member[layout.cell[farthest]][layout.row_of],
+                among=len(residuals),
+            ):
+                names.append(layout.names[farthest])
+        return [heavy_tail_warning(names)] if names else []
+
+
+@dataclass(frozen=True, eq=False)
+class Influence(Scores):
+    """The real scores of moments that are linear in the parameters, and stand on stand-in rows.
+
+    With ``u = (1, theta)``, the moments' scores are ``u @ loadings @ scores``.
+    """
+
+    names: Array  # (moments,)
+    equality: Array  # (moments,)
+    loadings: Array  # (1 + parameters, moments, scores)
+    scores: Array  # (scores, rows), with the sampling weights
+    rows: RowWeights
+    dependence: Dependence  # fitted to those scores
+    # Moments with one label are one mean in several cells, each with its share of the rows.
+    statement: Array
+    shares: Array
+    residuals: Array  # (rows,): the outcome less its fit
+
+    def _mix(self, points: Array) -> Array:
+        """Give the loadings at some points: (points, moments, scores)."""
+        return self.loadings[0] + np.tensordot(points, self.loadings[1:], 1)
+
+    def _powers(self, points: Array) -> Powers:
+        """Sum the powers of the moments times their shares, as a formula in cells has them."""
+        mix = self._mix(points) * self.shares[:, None]
+        width = max(len(self.scores), len(points) * len(self.names))
+        totals = self.dependence.unit_totals(lambda rows: self.scores[:, rows].copy(), width)
+        powers = Powers.of((mix @ block, counts) for block, counts in totals)
+        return powers.of_means(self.rows.nobs)
+
+    def correction(self, points: Array) -> Correction:
+        """Apply the rule at each point."""
+        times_shares = correct(self._powers(points), self.statement, self.shares, self.equality)
+        return times_shares.divided(self.shares)
+
+    def warnings(self, point: Array) -> list[Note]:
+        """Warn of a heavy tail."""
+        powers = Powers(*(each[0] for each in self._powers(point[None])))
+        tails = _longest_tails(powers, self.statement, self.equality)
+        if not tails or not is_heavy_tailed(self.residuals, self.rows.counts):
+            return []
+        mix = self._mix(point[None])[0] * self.shares[:, None]
+        weights = 1.0 if self.rows.sampling is None else self.rows.sampling
+        names = []
+        for j, side in tails:
+            pooled = mix[self.statement == self.statement[j]].sum(axis=0)
+            outwards = side * pooled @ self.scores / weights
+            if has_heavy_tail(outwards, self.rows.counts, self.dependence.clusters):
+                names.append(self.names[j])
+        return [heavy_tail_warning(names)] if names else []
