@@ -38,12 +38,10 @@ def test_hinges_match_scipy():
 @pytest.mark.parametrize("method", METHODS)
 def test_ends_match_the_general_search_and_the_tests(anes, method, built):
     model = formula(ANES, anes, **built)
-    draws = {"n_draws": 1000} if method == "rsw" else {}  # fewer leave its critical value rough
-    results = quick_fit(model, method, **draws)
-    asked = ["young", "college + senior"]
+    results, asked = quick_fit(model, method), ["young", "college + senior"]
     found = results.conf_int(params=asked)
     with general():
-        expected = quick_fit(model, method, **draws).conf_int(params=asked)
+        expected = quick_fit(model, method).conf_int(params=asked)
     short = ((found - expected) * [1, -1]).div(expected.upper - expected.lower, axis=0)
     most = {"rcc": 1e-5, "qlr_mc": 0.04}.get(method, 0.02)  # qlr_mc draws other particles
     assert short.max(axis=None) < most

@@ -23,6 +23,8 @@ from ..resampled import ProjectedMethod
 from .ends import Ends, LinearSearch
 
 _ACCURACY = 0.01  # of an end, in standard errors; the critical value is rough on a finer scale
+_ROUNDS = 3
+_STEPS = (6.0, 0.0), (2.0, 0.0), (0.7, 0.0), (3.0, 0.15), (1.0, 0.15)  # a radius, and a jitter
 _TILTED = 9  # parameters, with more of which tilting gains nothing
 _ROUGH = 1.5  # cells whose t values level off below so many critical values give local maxima
 _THIN = 5.0  # and so do those that level off below this, as with about 25 rows
@@ -104,12 +106,49 @@ class LinearProjection(LinearSearch):
         for _ in range(2 if self._radii else 1):
             self._push(ends, every, level)
             level = read(every)[1]
-        for radius in self._radii:
-            self._push(ends, every, level, self._tilts(ends.x, level, alpha), radius)
-            level = read(every)[1]
+        if self._radii:
+            level = self._climb(ends, level, alpha)
         push = partial(self._push, ends, radius=0.5 if self._radii else 100.0)
         ends.move_to_critical_values(push, read, level - _ACCURACY / 2, _ACCURACY)
         ends.best[rough] = np.nan
+
+    def _climb(self, ends: Ends, level: Array, alpha: float) -> Array:
+        """Move each end to where a larger critical value lets it go farther. Give those values.
+
+        The critical value has kinks, so each round tries several steps, some with a jittered tilt.
+        """
+        every = np.arange(len(ends.x))
+        best = ends.x.copy()
+
+        def pushed(level: Array, tilts: Array | None, radius: float) -> Array:
+            ends.x[:] = best
+            self._push(ends, every, level, tilts, radius)
+            return ends.x.copy()
+
+        # How far an end moves for each unit of its critical value.
+        moved = pushed(level + 0.2, None, 2.0) - pushed(level - 0.2, None, 2.0)
+        rate = np.clip(np.vecdot(moved, ends.directions) / 0.4, 0.3, 30)
+        promise = np.full(len(every), -np.inf)
+        tried = [best.copy()]
+        rng = np.random.default_rng(0)
+        for _ in range(_ROUNDS):
+            tilts = self._tilts(best, level, alpha)
+            tried += [
+                pushed(level, tilts + jitter * rng.normal(size=tilts.shape), radius)
+                for radius, jitter in _STEPS
+            ]
+            for x in tried:
+                critical = self._critical(x, alpha)
+                room = critical - self.form.t_values(x)[0].max(axis=1)
+                # Only half of any room is counted on, since the critical value may fall again.
+                reach = np.vecdot(x, ends.directions) + rate * np.minimum(room, room / 2)
+                better = reach > promise
+                best[better] = x[better]
+                level = np.where(better, critical, level)
+                promise = np.maximum(reach, promise)
+            tried = []
+        ends.x[:] = best
+        return level
 
     def _lowest(self, x: Array, held: Array, tilt: Array | float, radius: float) -> Array:
         """Step to where the largest t value, less the tilt, is least."""
