@@ -21,6 +21,7 @@ from ..numerics.base import Array, chunks, nonzero
 from ..support.notes import Note
 
 _MOST_PERSISTENT = 0.97  # Andrews and Monahan's limit on the filter
+_MEMORIES = 8  # times an AR(1)'s mean lag, over which a sum holds nearly all of a spell
 _TOO_LITTLE = 0.72  # share of the long-run variance, below which a 5% test rejects about 10%
 
 
@@ -39,6 +40,7 @@ class HAC(Dependence):
             self._row_of = np.repeat(self._row_of, self._frequency.astype(int))
         self._lags, self._prewhiten = lags, prewhiten
         self._filter: Array | None = None  # (moments,): the AR(1) coefficients
+        self._memory = 0  # lags over which the filter's dependence dies out
         self._by_name: dict[str, float] = {}
         self._use(lags or 0)
 
@@ -59,9 +61,11 @@ class HAC(Dependence):
             yield (total[..., window:] - total[..., :-window]) / np.sqrt(window)
 
     def unit_totals(self, deviations: Deviations, width: int) -> Iterator[tuple[Array, Array]]:
-        """Yield the moving sums. They overlap, so each counts for only part of a unit."""
-        for block in self.scores(deviations, width):
-            yield block * np.sqrt(self.window), np.full(block.shape[-1], 1 / self.window)
+        """Yield moving sums that hold whole spells. Each counts for only part of a unit."""
+        spells = copy.copy(self)
+        spells._use(max(self.window - 1, self._memory))
+        for block in spells.scores(deviations, width):
+            yield block * np.sqrt(spells.window), np.full(block.shape[-1], 1 / spells.window)
 
     def fitted(self, scores_under: Callable[[Dependence], Iterator[Array]]) -> Self:
         """Estimate the filters and the bandwidth, or check that the given lags are enough."""
@@ -78,6 +82,8 @@ class HAC(Dependence):
         if self._prewhiten:
             unbiased = first + (1 + 3 * first) / size
             found._filter = unbiased.clip(-_MOST_PERSISTENT, _MOST_PERSISTENT)
+            rho = max(found._filter.max(), 0)
+            found._memory = int(min(_MEMORIES * rho / (1 - rho), size // 10))
             left = _autocorrelations(scores_under(found))[0]
             if unbiased.max() > _MOST_PERSISTENT:
                 text = "The series is close to a unit root, so tests may reject too often"

@@ -12,6 +12,18 @@ _SKEWED = 1.0  # the least skewness of a heavy tail; an exponential has 2
 _RARELY = 2.3  # standard errors of a normal sample's skewness
 _TIED = 0.9  # a row that reaches this share of the farthest one's distance is tied with it
 _FEW_VALUES = 12  # an outcome with no more is a share or a rare count, which the correction mends
+_BY_CHANCE = 5.0  # rows with another value that a group would have, at the whole sample's rate
+_IN_GROUP = 0.2  # of the largest weight
+_FEW_SPELLS = 6
+FEW_SPELLS = Note(
+    "A rare event comes in too few spells to show how long they last, so tests may reject too "
+    "often.",
+    warn=True,
+)
+UNSEEN_IN_GROUP = (
+    "A rare outcome is never seen in %s, so the standard error is too small, and tests may reject "
+    "far too often"
+)
 _FEW_CAPPED, _DOMINANT = 8, 0.3  # so few rows, whose widths make up this share of the variance
 
 
@@ -73,6 +85,44 @@ def heavy_tail_warning(where: Array | list[str] | None = None) -> Note:
         "tests reject too often. Take logs or cap the variable, or bound a quantile"
     )
     return Note(text if where is None else f"{text}. It is in {listing(where, 4)}.", warn=True)
+
+
+def rests_on_few_spells(powers: Powers, outwards: Array, counts: Array) -> bool:
+    """Say whether a time series' mean rests on so few spells that their length is a guess.
+
+    With m equal spells, J is ``1 / sqrt(m)`` standard errors.
+    """
+    is_large = powers.far**2 * _FEW_SPELLS > powers.second
+    return bool(is_large and _skewness(outwards, counts) > _SKEWED)
+
+
+def is_unseen_by_chance(outcome: Array, group: Array, counts: Array) -> bool:
+    """Say whether an outcome is constant in a group only because its other values are rare.
+
+    The group's mean then has no variance, and no score shows what it missed. A missing outcome
+    counts for nothing.
+    """
+    seen = ~np.isnan(outcome)
+    inside = outcome[group & seen]
+    if not len(inside) or (inside != inside[0]).any():
+        return False
+    share = np.average(outcome[seen] != inside[0], weights=counts[seen])
+    return bool(share < 0.5 and 0 < share * counts[group & seen].sum() < _BY_CHANCE)
+
+
+def unseen_in_a_group(weights: Array, outcomes: Array, counts: Array) -> list[Note]:
+    """Warn if that is so of the rows that make up most of a weighted sum's noise.
+
+    `outcomes` (edges, rows) must all be constant there.
+    """
+    squares = weights**2 * counts
+    for side in (weights, -weights):
+        group = side > _IN_GROUP * side.max()
+        if squares[group].sum() > squares.sum() / 2 and all(
+            is_unseen_by_chance(each, group, counts) for each in outcomes
+        ):
+            return [Note(UNSEEN_IN_GROUP % "one of the groups compared", warn=True)]
+    return []
 
 
 def few_under_the_cap(widths: Array, residuals: Array, counts: Array) -> list[Note]:

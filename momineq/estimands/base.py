@@ -24,6 +24,7 @@ from ..moments.base import studentise
 from ..numerics.base import Array
 from ..report.record import Facts, Heading
 from ..support.notes import Note, announce, texts
+from ..support.unchanged import Remembered
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,15 +61,21 @@ class Fit:
     settings: dict[str, Any] = field(default_factory=dict)  # those of the covariance
     equalities_alone: bool = False
     biased_inwards: bool = False  # so much that tables always show the corrected set
+    remembered: tuple[Remembered, ...] = ()  # of the user's functions that answers will call
 
 
-def with_derived(fit: Fit, functions: Mapping[str, Callable[[Array], Any]]) -> Fit:
-    """Let a fit answer for some functions of the parameters, as it does for a parameter."""
+def with_derived(
+    fit: Fit, functions: Mapping[str, Callable[[Array], Any]], point: Callable[[], Array]
+) -> Fit:
+    """Let a fit answer for some functions of the parameters, as it does for a parameter.
+
+    `point` gives a parameter vector at which they are defined.
+    """
     if not functions:
         return fit
-    return replace(
-        fit, text=fit.text.with_derived(functions, partial(getattr, fit.method, "estimate"))
-    )
+    text = fit.text.with_derived(functions, partial(getattr, fit.method, "estimate"))
+    remembered = [each.remembered(point()) for each in text.derived.values()]
+    return replace(fit, text=text, remembered=(*fit.remembered, *remembered))
 
 
 class Estimand(ABC):
@@ -130,6 +137,10 @@ class Estimand(ABC):
         """The notes whose warnings are raised as soon as the model is built."""
         return self.sample.notes
 
+    @abstractmethod
+    def some_point(self) -> Array:
+        """Give a parameter vector within the bounds and constraints, with no search."""
+
     def covariance(self, cov_type: str, keywords: dict[str, Any]) -> CovarianceSpec:
         """Read the checked `cov_type` and `cov_kwds` against the rows."""
         return read_covariance(cov_type, keywords, self.sample, self.absorbs)
@@ -176,8 +187,13 @@ class RegressionEstimand(Estimand):
         self.text = ParameterText(
             regression.parameters.names, source.functions, regression.absorbed
         )
-        self.space = regression.parameters.restrict(self.text.constraints(source.constraints))[0]
+        constraints = self.text.constraints(source.constraints)
+        self.space, self._probes = regression.parameters.restrict(constraints)
         self.outcome, self.absorbs = regression.outcome, regression.effects is not None
+
+    def some_point(self) -> Array:
+        """Give a parameter vector within the bounds and constraints."""
+        return self._probes[-1]
 
     def regressors_at(self, data: Any) -> tuple[Array, pd.Index]:
         """Evaluate the right side on other rows: (rows, coefficients), and their labels."""

@@ -17,7 +17,7 @@ import numpy as np
 import scipy
 
 from ..covariance.skewness import Powers
-from ..covariance.tails import few_under_the_cap, is_heavy_tailed
+from ..covariance.tails import few_under_the_cap, is_heavy_tailed, unseen_in_a_group
 from ..data.fixed_effects import FixedEffects
 from ..data.frames import Table
 from ..exceptions import InputError, counted, listing
@@ -183,6 +183,12 @@ class Predictor(BoundsWithScores):
         )
         return is_heavy and not self._far_cap
 
+    @cached_property
+    def _has_a_usual_value(self) -> bool:
+        """Whether many rows share one bracket, as where an outcome is rare."""
+        low = self.ends[0, :: 1 + self.rows.size // 1000]
+        return bool(np.mean(low == np.median(low)) > 0.3)
+
     def _overidentification(self, estimator: BoundsEstimator) -> float:
         """Give the p-value of Hansen's J test, or one if there is no spare instrument."""
         if (stage := self.first_stage) is None or len(stage.basis) == len(self.inverse):
@@ -235,6 +241,8 @@ class Predictor(BoundsWithScores):
             low, high = np.outer(self._far_residuals, extremes)
             far = np.array([[high[0], low[0]], [low[1], high[1]]])
         notes = tuple(self._open_note(*each) for each in np.argwhere(open_rows))
+        if self._has_a_usual_value:
+            notes += tuple(unseen_in_a_group(a, self.ends, self.rows.counts))
         return Bounds(
             values, sides[:, 0] > 0, scores, a[None] / np.abs(a).max(), coefficients, notes, far
         )

@@ -14,14 +14,14 @@ from ..data.columns import plain
 from ..data.first_stage import FirstStage
 from ..data.sample import Sample
 from ..exceptions import InputError, counted, listing
-from ..moments.base import Moments, Specification, varies_in_cells
+from ..moments.base import Moments, Specification
 from ..moments.extra_noise import AffineLoadings
 from ..moments.function import UserFunction, plain_layout, read_weights
 from ..moments.general import GeneralMoments
 from ..moments.layout import Layout, Structure
 from ..moments.neighbours import Conditioning
 from ..moments.parameters import Finite, Parameters, magnitudes
-from ..moments.separable import Affine, SeparableMoments
+from ..moments.read_off import partly_linear, read_linear, wholly_linear
 from ..moments.simulated import Simulated, read_shocks
 from ..numerics.base import Array, Batched
 from ..support import checks
@@ -35,7 +35,7 @@ class FunctionArguments:
 
     relation: Any
     names: Sequence[str] | None
-    linear: bool
+    linear: bool | Sequence[str]
     vectorized: bool
     weights: Mapping[str, Any]
     cells: Any = None
@@ -47,7 +47,8 @@ def from_function(
     function: Callable[..., Any], data: Any, parameters: Parameters, given: FunctionArguments
 ) -> tuple[Specification, Sample]:
     """Compile the user's function, on the model's own copy of the data."""
-    checks.choice("linear", given.linear, (False, True))
+    linear = read_linear(given.linear, parameters.names)
+    is_linear = bool(linear.all() and given.linear)
     checks.choice("vectorized", given.vectorized, (False, True))
     stage, keywords = FirstStage.read(given.first_stage), dict[str, Any]()
     batches, notes = ([], []) if given.shocks is None else read_shocks(given.shocks)
@@ -70,12 +71,14 @@ def from_function(
             Simulated(user, batches, layout, signs, kept) if batches else _Signed(user, signs, kept)
         )
         guarded = Finite(signed, parameters, columns.names.tolist(), 1, columns.equality)
-        if given.linear:
-            return *_read_off(guarded, columns, layout, parameters), signed
+        if is_linear:
+            return *wholly_linear(guarded, columns, layout, parameters), signed
+        if linear.any():
+            return *partly_linear(guarded, columns, layout, parameters, linear), signed
         return GeneralMoments(layout, guarded), Structure.unknown(len(parameters.names)), signed
 
     moments, structure, signed = build(user)
-    if (idle := listing(_idle(signed if batches else user, parameters))) and given.linear:
+    if (idle := listing(_idle(signed if batches else user, parameters))) and is_linear:
         raise InputError(f"bounds names {idle}, which no moment uses. Remove it from bounds.")
     if idle:
         notes.append(
@@ -92,14 +95,15 @@ def from_function(
         cells=len(layout.member) if grid else None,
         cellwise=structure.exogenous,
         may_hide_cells=grid is None,
-        expensive=not (given.linear or given.vectorized),
+        expensive=not (is_linear or given.vectorized),
         notes=notes + (grid.notes if grid else []),
+        remembered=() if is_linear else (user.remembered(),),
     )
     if isinstance(signed, Simulated):
         source, count = signed.loadings, sum(map(len, batches))
         probes = parameters.probes(len(parameters.names) + 3)
         found = found.with_noise(
-            AffineLoadings.read_off(source, probes) if given.linear else source,
+            AffineLoadings.read_off(source, probes) if is_linear else source,
             f"simulation ({count:,} draws)",
         )
         found = replace(found, shocks=count)
@@ -161,55 +165,6 @@ def _idle(function: Batched, parameters: Parameters) -> list[str]:
             moved = {j: np.where(axes[j], other, point)[None] for j in left}
             left = [j for j in left if np.array_equal(function(moved[j]), base, equal_nan=True)]
     return [parameters.names[j] for j in left]
-
-
-def _read_off(
-    function: Batched, columns: Layout, layout: Layout, parameters: Parameters
-) -> tuple[Moments, Structure]:
-    """Find the intercept and slopes of an affine function, and check them at other points."""
-    box, origin = parameters.box, parameters.box.clip(np.zeros(len(parameters.names)))
-    size = len(origin)
-    features = np.zeros((1 + size, columns.size, layout.rows.size))
-    features[0] = base = function(origin[None])[0]
-    fixed, level = np.ones(size, dtype=bool), np.abs(base).max(axis=1)
-    for j in np.flatnonzero(~box.pinned):
-        room = max(box.upper[j] - origin[j], box.lower[j] - origin[j], key=abs)
-        length = max(1.0, abs(origin[j]))
-        # Lengthen the step until the change stands well above the rounding of the values.
-        for _ in range(4):
-            point = origin.copy()
-            point[j] += np.sign(room) * min(length, abs(room))
-            change = function(point[None])[0] - base
-            moved = np.abs(change).max(axis=1)
-            wanted = (level[moved > 0] / moved[moved > 0]).max(initial=0) if moved.any() else 1e12
-            if wanted < 10 or length >= abs(room):
-                break
-            length *= 2.0 ** np.ceil(np.log2(wanted))
-        constant = np.ptp(change, axis=1) <= 1e-14 * (level + moved)
-        change[constant] = np.median(change[constant], axis=1, keepdims=True)
-        features[1 + j], fixed[j] = change / (point[j] - origin[j]), constant.all()
-    slope = np.repeat(np.eye(size, 1 + size, 1)[:, :, None], columns.size, axis=2)
-    coefficients = Affine(np.repeat(np.append(1.0, -origin)[:, None], columns.size, axis=1), slope)
-    moments = SeparableMoments(
-        layout, features, coefficients, np.ones(features.shape[:2], dtype=bool)
-    )
-
-    probes = parameters.probes(8)
-    for point in np.vstack([probes, box.clip(1e3 * probes[-2:]), box.clip(-1e3 * probes[-2:])]):
-        actual = function(point[None])[0]
-        terms = np.append(1.0, np.abs(point - origin)) @ np.abs(features).max(axis=2)
-        wrong = np.abs(actual - moments.values(point[None])[0]).max(axis=1) > 1e-10 * terms
-        if wrong.any():
-            raise InputError(
-                f"linear=True, but moment {columns.names[wrong.argmax()]!r} is not affine in the "
-                f"parameters: it leaves the straight line at {parameters.describe(point)}. "
-                "Use linear=False."
-            )
-    if layout is columns:
-        return moments, Structure.linear(fixed, fixed)
-    return moments, Structure.linear(
-        fixed & layout.whole.all(), ~np.any(varies_in_cells(features[1:], layout), axis=1)
-    )
 
 
 @dataclass(frozen=True)

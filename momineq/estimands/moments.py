@@ -21,10 +21,11 @@ from ..inference.base import MethodInfo
 from ..inference.least import misspecification_index
 from ..inference.problem import Problem
 from ..methods import choose
-from ..moments.base import Specification
+from ..moments.base import Moments, Specification
 from ..numerics.base import Array
 from ..report.record import Facts
 from ..support.notes import Note
+from ..support.unchanged import Remembered
 from .base import Diagnostics, Estimand, Fit, FitArguments, moment_table
 from .first_stage import with_first_stage
 from .scores import Influence
@@ -55,6 +56,10 @@ class MomentEstimand(Estimand):
     def relations(self) -> pd.Series:
         """How each moment's mean compares with zero, indexed by the moments' names."""
         return _relations(self.system.specification)
+
+    def some_point(self) -> Array:
+        """Give a parameter vector within the bounds and constraints."""
+        return self.system.probes[-1]
 
     def observations(self, point: Array) -> Array:
         """Evaluate the moments, with the signs that the user wrote: (rows, moments)."""
@@ -115,7 +120,8 @@ class MomentEstimand(Estimand):
             self.regressors_at,
         )
         chosen = kind(problem, options, settings)
-        return Fit(name, chosen, self.text, heading, diagnostics, self.name, self.facts)
+        fit = Fit(name, chosen, self.text, heading, diagnostics, self.name, self.facts)
+        return replace(fit, remembered=system.specification.remembered)
 
     def index(self, cov_spec: CovarianceSpec, system: Screened | None = None) -> float:
         """Give the misspecification index, with the ordinary variance whatever the method."""
@@ -201,6 +207,20 @@ class FormulaMoments(StatedMoments):
             )
         text = ParameterText(specification.parameters.names, source.functions)
         super().__init__(specification, text, source.constraints, sample)
+        self._remembered: tuple[Remembered, ...] = ()
+        if source.functions and not specification.structure.is_linear:
+            values = partial(_afresh, self.system.moments, self.system.probes)
+            self._remembered = (Remembered("One of `functions`", values),)
+
+    def fit(self, method: str | None, arguments: FitArguments) -> Fit:
+        """Also watch the user's `functions`, if answers will call them."""
+        return replace(super().fit(method, arguments), remembered=self._remembered)
+
+
+def _afresh(moments: Moments, probes: Array) -> Array:
+    """Evaluate at the last probe. The first is evaluated before it, so that no cache answers."""
+    moments.values(probes[:1])
+    return moments.values(probes[-1:])
 
 
 def _names(formula: str, label: str) -> bool:

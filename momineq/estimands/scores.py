@@ -11,13 +11,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..covariance.hac import HAC
 from ..covariance.skewness import Correction, Powers, centred_in_cells, correct, powers_in_cells
 from ..covariance.tails import (
+    FEW_SPELLS,
     few_under_the_cap,
     has_heavy_tail,
     heavy_tail_warning,
     is_heavy_tailed,
     long_side,
+    rests_on_few_spells,
 )
 from ..moments.dependence import Dependence
 from ..moments.layout import RowWeights
@@ -85,7 +88,8 @@ class RowScores(Scores):
         for j in first[:-1]:
             pair = slice(j, j + 2)
             widths = -here[pair].sum(axis=0)
-            if np.abs(widths + elsewhere[pair].sum(axis=0)).max() <= 1e-6 * widths.max():
+            change = np.abs(widths + elsewhere[pair].sum(axis=0)).max()
+            if max(change, -widths.min()) <= 1e-6 * widths.max():
                 sides = self._system.residuals_at(point[None])[0, pair]
                 sides = sides - (sides @ counts)[:, None] / counts.sum()
                 if notes := few_under_the_cap(widths, sides, counts):
@@ -112,6 +116,10 @@ class RowScores(Scores):
                 among=len(residuals),
             ):
                 names.append(layout.names[farthest])
+            elif isinstance(self._dependence, HAC):
+                whole = Powers(*(each[j] for each in powers.pooled(layout.statement)))
+                if rests_on_few_spells(whole, outwards, layout.counts):
+                    return [FEW_SPELLS]
         return [heavy_tail_warning(names)] if names else []
 
 

@@ -27,7 +27,7 @@ from ..moments.extra_noise import AffineLoadings, OutsideNoise
 from ..moments.layout import Structure
 from ..moments.parameters import completed
 from ..numerics.base import Array
-from ..support.notes import Note
+from ..support.notes import Note, sentences
 from ..support.workers import call
 from .scores import Influence, RowScores, Scores
 from .screening import Screened
@@ -54,7 +54,7 @@ def pose_problem(
 
     fitted = max(len(structure.fixed), 1)
     vce, notes = corrected(vce, layout, fitted, kind.takes_df, system.residuals)
-    notes += [replace(each, text=f"{each.text}.") for each in vce.dependence.notes]
+    notes += sentences(vce.dependence.notes)
     padding = Padding.none(layout)
     if kind.conditional and vce.scale is not None:
         vce, padding = _as_padding(vce, padding)

@@ -7,7 +7,7 @@ that steps is read on a fine lattice, and interpolated linearly in between.
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from ..exceptions import InputError, listing
 from ..moments.function import as_numbers
 from ..numerics.base import Array, nonzero
 from ..numerics.space import ParameterSpace
+from ..support.unchanged import Remembered
 
 _SPACING = 0.25  # of the lattice, in each parameter's standard errors
 _MOST_KEPT = 200_000  # values that are remembered
@@ -38,6 +39,14 @@ class Derived:
             if point.tobytes() not in self._known:
                 self._known[point.tobytes()] = self._one(point)
         return np.array([self._known[point.tobytes()] for point in points])
+
+    def remembered(self, point: Array) -> Remembered:
+        """Keep the value at one point, by which a later change of the function shows."""
+        what = f"The derived function {self.name!r}"
+        return Remembered(what, partial(self._afresh, point), self.name)
+
+    def _afresh(self, point: Array) -> Array:
+        return np.array([self._one(point)])
 
     def _one(self, point: Array) -> float:
         try:

@@ -1,5 +1,7 @@
 """The least value of a test statistic over the parameter space, or over a null hypothesis."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -28,6 +30,20 @@ class Minimum:
     scaling: Scaling
     anchor: Array  # a minimiser that moves steadily with the null, even where they are many
     moves: Array | None = None  # (draws, parameters): each one's way from a nearby null's minimiser
+    flat: Minimum | None = None  # the same on the null's tangent plane, if the null bends
+
+    def within(self, scaling: Scaling) -> Minimum:
+        """Start from the anchor in another space, which holds it, or very nearly."""
+        moved, inside = scaling.repair(self.anchor[None])
+        if not inside[0]:
+            return self.pinned()
+        return Minimum(self.value, moved, moved, scaling, self.anchor)
+
+    def pinned(self) -> Minimum:
+        """Allow the anchor alone."""
+        point = self.anchor[None]
+        scaling = Scaling(ParameterSpace(self.anchor, self.anchor), self.scaling.sensitivity)
+        return Minimum(self.value, point, point, scaling, self.anchor)
 
 
 def exact_minimum(problem: Problem, space: ParameterSpace, point: Array) -> float | None:

@@ -15,6 +15,7 @@ from ..numerics.space import Constraint, ParameterFunction, ParameterSpace
 from ..support.notes import Note, of_one_answer
 from .answers import ConfidenceSet, TestBatch
 from .base import Method, MomentMethod, Question, test_anywhere
+from .undefined import Undefined
 
 _UNCHECKED = Note(
     "Whether the model's misfit decides this test is not checked, as that needs a search. "
@@ -116,8 +117,9 @@ def test_values(
 
 def conf_set(method: Method, target: ParameterFunction, question: Question) -> ConfidenceSet:
     """Find a confidence set. Tests beyond its ends show if the recentred one is much longer."""
+    watch = Undefined(target)
     try:
-        found = method.conf_set(target, question)
+        found = watch.checked(method.conf_set(watch.target, question), method, question)
     except OutOfCalls:  # before any value was judged: only the best fit is known
         best = method.estimate.centre[None]
         values = target(best)[method.test_points(best, question).pvalue > question.alpha].tolist()

@@ -24,7 +24,13 @@ from ..numerics.search.steps import JumpPlanes, good_vertices, jumps_on_a_line
 from ..numerics.solvers import cmaes
 from ..numerics.solvers.least_squares import minimise_affine, minimise_squares, sum_of_squares
 from ..numerics.solvers.surrogate import Surrogate
-from ..numerics.space import ParameterFunction, ParameterSpace, Scaling, regularised
+from ..numerics.space import (
+    ParameterFunction,
+    ParameterSpace,
+    Scaling,
+    regularised,
+    with_constraints,
+)
 from ..support import progress
 from .studentised import Guards, Studentised
 from .units import STEEP, is_smooth, secants, steepness
@@ -319,6 +325,7 @@ class Problem(Studentised):
         slack = np.where(self.equality, 0.0, -t(point[None])[0])
         slopes = slopes / np.maximum(np.minimum(steepness(slopes), slack) / STEEP, 1)[:, None]
         flat = _FLAT_LINEAR if self.structure.is_linear else _FLAT_CURVED
+        slopes = with_constraints(slopes, self.space, point)
         return Scaling(space, regularised(slopes, self.space, usual, flat))
 
     @cached_property

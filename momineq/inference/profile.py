@@ -5,11 +5,13 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from ..numerics.base import Array
 from ..numerics.space import Constraint
+from ..numerics.tangent import Tangent
 from ..resampling.draws import HeldDraws
 from ..support.notes import Note
 from .answers import TestBatch
@@ -17,6 +19,8 @@ from .base import Question
 from .least import Minimum, least_statistic
 from .profiled_draws import PenalisedDraws, ProfiledDraws
 from .resampled import ResamplingMethod
+
+_BENT = 0.5  # standard errors by which a null may leave its tangent, as far as a draw reaches
 
 
 class ProfiledTest(ResamplingMethod):
@@ -28,6 +32,7 @@ class ProfiledTest(ResamplingMethod):
     """
 
     holds_noise = False
+    flattens = False  # each draw is also minimised over the tangent plane of a curved null
 
     @property
     @abstractmethod
@@ -65,9 +70,42 @@ class ProfiledTest(ResamplingMethod):
         problem = self.problem
         return self.holds_noise and not (problem.structure.fixed | problem.space.pinned).all()
 
+    def least(self, null: Sequence[Constraint], enough: float = np.inf) -> Minimum | None:
+        """Minimise the statistic over the null, and find the null's tangent plane if it bends.
+
+        The draws see the null shrunk by kappa. That brings a second branch of ``a * b = c`` close,
+        and so lowers them. The published Bugni, Canay and Shi allow only linear equalities.
+        """
+        minimum = least_statistic(self.statistic, null, enough)
+        if minimum is None or not (self.flattens and minimum.scaling.size):
+            return minimum
+        if not 0 < minimum.value < np.inf or all(each.value.slope is not None for each in null):
+            return minimum
+        scaling = self.problem.scaling
+        planes = []
+        bends = False
+        for each in null:
+            if each.value.slope is not None:
+                planes.append(each)
+            elif (tangent := Tangent.at(each.value, scaling, minimum.anchor)) is None:
+                return replace(minimum, flat=minimum.pinned())
+            else:
+                planes.append(Constraint(tangent.line, each.equality))
+                bends |= tangent.largest_departure(2 * self.kappa) > _BENT
+        if not bends:
+            return minimum
+        return replace(
+            minimum, flat=minimum.within(self.statistic.restrict(scaling.within(planes)))
+        )
+
+    def notes_on(self, minimum: Minimum | None) -> list[Note]:
+        """Disclose the tangent plane."""
+        text = "the null is curved, so no draw is less than it would be on the null's tangent"
+        return [Note(self.info.departure(text))] if minimum and minimum.flat else []
+
     def test(self, null: Sequence[Constraint], question: Question) -> TestBatch:
         """Compare the least statistic under the null with the quantile of its draws."""
-        if (minimum := least_statistic(self.statistic, null)) is None:
+        if (minimum := self.least(null)) is None:
             return TestBatch.impossible()
         question = question.about(null)
         statistic, draws = self.profiled_draws(minimum, question)
@@ -75,7 +113,8 @@ class ProfiledTest(ResamplingMethod):
         draws.settle_for(
             recentring.smallest(statistic) if recentring else statistic, question.alpha
         )
-        return self.decide(np.array([statistic]), draws.values[None], question)
+        decision = self.decide(np.array([statistic]), draws.values[None], question)
+        return decision.noting(*self.notes_on(minimum))
 
     def overfitting(self, limit: float, option: str, per_kappa: float) -> list[Note]:
         """Warn if the nuisance parameters can fit the draws' noise, which lowers the draws.

@@ -15,7 +15,6 @@ from ..numerics.search.starts import limits
 from ..numerics.space import Constraint, ParameterFunction
 from .answers import ConfidenceSet, TestBatch
 from .base import Question
-from .least import least_statistic
 from .linear.profiled import LinearProfile
 from .problem import LOW_BUDGET_ACCURACY
 from .profile import ProfiledTest
@@ -84,9 +83,7 @@ class ProfiledMethod(ProfiledTest):
         """
         alpha, question = question.alpha, question.about([null])
         recentring = self.recentring(question)
-        minimum = least_statistic(
-            self.statistic, [null], np.inf if recentring else _CLEARLY_REJECTED
-        )
+        minimum = self.least([null], np.inf if recentring else _CLEARLY_REJECTED)
         if minimum is None or not np.isfinite(minimum.value):
             return np.inf
         if minimum.value == 0:
@@ -166,4 +163,7 @@ class ProfiledMethod(ProfiledTest):
             pieces[0] = -np.inf, pieces[0][1]
         if pieces and endless[1]:
             pieces[-1] = pieces[-1][0], np.inf
-        return ConfidenceSet(pieces)
+        is_curved = self.flattens and target.equals(0.0).value.slope is None
+        finite = [end for end in np.ravel(pieces) if is_curved and np.isfinite(end)]
+        notes = [self.notes_on(self.least([target.equals(end)])) for end in finite]
+        return ConfidenceSet(pieces).noting(*(note for each in notes for note in each))

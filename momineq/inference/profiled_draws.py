@@ -136,11 +136,32 @@ class PenalisedDraws:
     def minimised(
         self, minimum: Minimum, cap: Array | float = np.inf, shift: Array | float = 0.0
     ) -> ProfiledDraws:
-        """Set up each draw's minimisation, starting from the sample's point that suits it best."""
+        """Set up each draw's minimisation. On a null that bends, take the larger of two minima."""
+        bounds, solve = self._search(minimum, cap, shift)
+        if minimum.flat is None:
+            return ProfiledDraws(bounds, solve, cap, shift)
+        searches = (bounds, solve), self._search(minimum.flat, cap, shift)
+
+        def larger(index: Array, goal: Array) -> Array:
+            least = np.array([bounds[index] for bounds, _ in searches])
+            for own, (_, solve) in zip(least, searches, strict=True):
+                if solve and (todo := own > goal).any():
+                    own[todo] = np.minimum(own[todo], solve(index[todo], goal[todo]))
+            return least.max(axis=0)
+
+        return ProfiledDraws(np.maximum(bounds, searches[1][0]), larger, cap, shift)
+
+    def _search(
+        self, minimum: Minimum, cap: Array | float, shift: Array | float
+    ) -> tuple[Array, Callable[[Array, Array], Array] | None]:
+        """Start each draw from the sample's point that suits it best.
+
+        Gives the draws' values there, and what minimises some of them down to their goals.
+        """
         source, problem = self._source, self._statistic.problem
         bounds, scaling = self.at(minimum.others), minimum.scaling
         if not scaling.size:
-            return ProfiledDraws(bounds.min(axis=0), None, cap, shift)
+            return bounds.min(axis=0), None
         if not problem.smooth:
 
             def highest(least: Array) -> Array:
@@ -153,7 +174,7 @@ class PenalisedDraws:
                     draws, scaling, minimum.others, radius, highest, problem.low_budget
                 )[1]
 
-            return ProfiledDraws(bounds.min(axis=0), lambda index, _: pooled()[index], cap, shift)
+            return bounds.min(axis=0), lambda index, _: pooled()[index]
         starts, least, moves = (
             minimum.others[bounds.argmin(axis=0)],
             bounds.min(axis=0),
@@ -174,4 +195,4 @@ class PenalisedDraws:
                 moves[index] = points - minimum.anchor
             return values
 
-        return ProfiledDraws(least, solve, cap, shift)
+        return least, solve

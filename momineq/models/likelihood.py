@@ -100,6 +100,7 @@ class LikelihoodModel:
             )
         counts, self._notes = _frequencies(data, rows, weights, freq_weights)
         announce(self._notes)
+        self._remembered = (function.remembered(),)
         slopes = None
         if score is not None:
             slopes = UserFunction(score, data, parameters, vectorized, role="score", probes=probes)
@@ -197,9 +198,9 @@ class LikelihoodModel:
         heading = Heading(
             "Likelihood Model Results", None, None, self.nobs, notes=texts(self._notes)
         )
-        return LikelihoodResults(
-            self, with_derived(Fit(method, chosen, self._text, heading), self._derived), workers
-        )
+        fit = Fit(method, chosen, self._text, heading, remembered=self._remembered)
+        fit = with_derived(fit, self._derived, lambda: self._likelihood.probes[-1])
+        return LikelihoodResults(self, fit, workers)
 
     def __repr__(self) -> str:
         names = listing(self.param_names, 8)

@@ -51,9 +51,10 @@ class MomentInequalityModel:
         Restrictions on the parameters alone, such as ``["b <= t"]``.
     moment_names : list of str, optional
         By default the columns of the frame that `moments` returns, or ``m1``, ``m2`` and so on.
-    linear : bool, default False
-        Declares `moments` affine in `theta`. It is then read off at a few points, checked at
-        others, and runs as fast as a formula.
+    linear : bool or list of str, default False
+        True declares `moments` affine in `theta`. It is then read off at a few points, checked at
+        others, and runs as fast as a formula. A list declares it affine in the named parameters,
+        given the others. Those are then treated as a formula's linear parameters are.
     vectorized : bool, default False
         `moments` takes points by parameters, and returns points by rows by moments.
     weights : str or array_like, optional
@@ -100,7 +101,7 @@ class MomentInequalityModel:
         relation: str | Sequence[str],
         constraints: Sequence[str] = (),
         moment_names: Sequence[str] | None = None,
-        linear: bool = False,
+        linear: bool | Sequence[str] = False,
         vectorized: bool = False,
         weights: Any = None,
         freq_weights: Any = None,
@@ -408,7 +409,8 @@ class MomentInequalityModel:
         arguments = FitArguments(options, settings, estimand.covariance(cov_type, keywords))
         fit, in_force = estimand.fit(method, arguments), arguments.cov_spec.settings
         fit = replace(fit, settings=in_force, equalities_alone=estimand.equalities_alone)
-        return MomentInequalityResults(model, with_derived(fit, self._derived), workers)
+        fit = with_derived(fit, self._derived, estimand.some_point)
+        return MomentInequalityResults(model, fit, workers)
 
     def __repr__(self) -> str:
         names = listing(self.param_names, 8) or "none"

@@ -15,6 +15,7 @@ from ..report.reporting import Parts
 from ..results.event_study import EventStudyResults, Study
 from ..support import checks
 from ..support.notes import one_question
+from ..support.unchanged import changed
 
 _INTERVALS_ONLY = Parts(tests=False, corrected=False, specification=False)
 _PRECISION = 1e-5  # of the breakdown value, as a share of the gap between two given values
@@ -110,10 +111,7 @@ class Curve:
 
     def record(self, value: Any, alpha: float | None = None) -> Record:
         """Give the parameter's set and interval under one value."""
-        if (fit := self.fits.get(value)) is None:
-            if not hasattr(model := self.build(value), "fit"):
-                raise InputError(f"build must return a model, not {type(model).__name__}.")
-            fit = model.fit(**self.options)
+        fit = self.fits[value] if value in self.fits else self._fit(value)
         if self.param not in (names := fit.param_names):
             raise InputError(
                 f"param is {self.param!r}, but the parameters are "
@@ -122,6 +120,18 @@ class Curve:
         if value in self.values:
             self.fits[value] = fit
         return fit._record(alpha, [self.param], _INTERVALS_ONLY)
+
+    def _fit(self, value: Any) -> Any:
+        if not hasattr(model := self.build(value), "fit"):
+            raise InputError(f"build must return a model, not {type(model).__name__}.")
+        return model.fit(**self.options)
+
+    def _require_same_model(self, value: Any) -> None:
+        """Build a given value's model again, since `build` may read a variable that has moved."""
+        before = np.ravel(self.record(value).rows[0].pieces)
+        now = np.ravel(self._fit(value)._record(None, [self.param], _INTERVALS_ONLY).rows[0].pieces)
+        if before.shape != now.shape or not np.allclose(now, before, rtol=1e-6, atol=0):
+            raise changed("The function `build`")
 
     def sets(self, alpha: float) -> list[list[Interval]]:
         """Give the confidence sets at another level."""
@@ -141,6 +151,7 @@ class Curve:
             first = next((j for j, value in enumerate(values) if self._distance(value) < 0), None)
             if not first:
                 return np.inf if first is None else float(values[0])
+            self._require_same_model(values[first])
             low, high = float(values[first - 1]), float(values[first])
             return float(
                 scipy.optimize.brentq(self._distance, low, high, xtol=_PRECISION * (high - low))

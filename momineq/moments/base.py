@@ -13,6 +13,7 @@ import numpy as np
 from ..numerics.base import Array, Batched, chunks, nonzero
 from ..numerics.space import Constraint
 from ..support.notes import Note
+from ..support.unchanged import Remembered
 from .dependence import Dependence, Deviations, Independent
 from .layout import Layout, Structure
 from .neighbours import Conditioning
@@ -281,6 +282,7 @@ class Specification:
     errors: tuple[str, ...] = ()  # what the summary calls those, and any that act on the rows
     only_noise: tuple[int, ...] = ()  # moments that have that noise, and none from the rows
     shocks: float = np.inf  # the number of simulation draws
+    remembered: tuple[Remembered, ...] = ()  # of the user's functions that answers will call
 
     def with_noise(self, source: Batched, name: str) -> Specification:
         """Count a further source of error. No parameter that moves it can then be eliminated."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from ..numerics import budget
 from ..numerics.base import Array
 from ..support import copies, progress
 from ..support.labels import aligned, has_default_labels, in_order
+from ..support.unchanged import Remembered
 from .base import Specification
 from .layout import Layout, RowWeights, Structure
 from .parameters import Parameters
@@ -50,7 +52,9 @@ class UserFunction:
         self.shape: tuple[int, ...] | None = None
         before = copies.marks(self.data)
         # An odd batch size shows up a vectorised function that mixes up its axes.
-        self((parameters.probes(3) if probes is None else probes)[:3])
+        tried = (parameters.probes(3) if probes is None else probes)[:3]
+        self(tried)
+        self._odd_point = tried[-1:] + 1e-3 * (tried[:1] - tried[-1:])
         if copies.has_changed(self.data, before):
             raise InputError(
                 f"The {role} function changes its `data` argument, so its value would "
@@ -70,6 +74,10 @@ class UserFunction:
             if account is None:
                 return np.stack([self._one(point) for point in points])
             return np.stack([account.evaluate(self._one, point, self.name) for point in points])
+
+    def remembered(self) -> Remembered:
+        """Keep the value at one point, by which a later change of the function shows."""
+        return Remembered(f"The {self._role} function", partial(self.uncounted, self._odd_point))
 
     def given(self, name: str, **keywords: Any) -> UserFunction:
         """Change some keywords. `name` keeps the values apart in the fit's memory."""

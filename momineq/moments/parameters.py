@@ -79,9 +79,9 @@ class Parameters:
     def _cut(self, restrictions: Restrictions) -> tuple[ParameterSpace, Array]:
         space = self.box.restrict(each for _, each in restrictions)
         if len(probes := self._inside(space)):
-            if not space.constraints:
+            if not space.constraints or not space.is_polyhedron:
                 return space, probes
-            space = tightened(_rough_scaling(space, probes[0]), probes)
+            space = tightened(_rough_scaling(space, probes[0]), probes, _near_zero(space))
             return space, space.clip(probes)
         needed = list(restrictions)
         for restriction in restrictions:  # leave out those that are not part of the conflict
@@ -115,6 +115,14 @@ def _rough_scaling(space: ParameterSpace, point: Array) -> Scaling:
     width = space.upper - space.lower
     scale = np.where(np.isfinite(width) & (width > 0), width, np.maximum(np.abs(point), 1.0))
     return Scaling(space, np.diag(10 / scale))
+
+
+def _near_zero(space: ParameterSpace) -> Array:
+    """Give some points of the space that are as small as it allows, whatever its bounds."""
+    size = len(space.lower)
+    points = space.clip(np.random.default_rng(0).normal(size=(12, size)))
+    moved, inside = Scaling(space, np.eye(size)).repair(points)
+    return moved[inside]
 
 
 def completed(starts: Array, space: ParameterSpace, default: Array) -> Array:

@@ -18,10 +18,11 @@ from .function import UserFunction
 from .layout import Layout
 
 BATCHES = 100  # a covariance from fewer is too noisy to invert
+_SORT_KEYS = 50  # of each draw's numbers, which are enough to tell the draws apart
 
 
 def read_shocks(shocks: Any) -> tuple[list[Array], list[Note]]:
-    """Split the draws into batches, and warn if there are too few."""
+    """Deal the draws into batches, whatever their order, and warn if there are too few."""
     array = np.array(shocks)
     if (
         array.dtype.kind not in "biuf"
@@ -36,9 +37,11 @@ def read_shocks(shocks: Any) -> tuple[list[Array], list[Note]]:
         f"shocks has only {len(array)} draws along its first axis, so their noise is poorly "
         "estimated and tests may reject too often. Take 1,000 or more."
     )
-    return np.array_split(array, min(BATCHES, len(array))), [Note(text, warn=True)] * (
-        len(array) < BATCHES
-    )
+    # Consecutive batches of ordered draws would differ by far more than their noise.
+    in_order = array[np.lexsort(array.reshape(len(array), -1)[:, :_SORT_KEYS].T)]
+    dealt = np.random.default_rng(0).permutation(in_order)
+    notes = [Note(text, warn=True)] if len(array) < BATCHES else []
+    return np.array_split(dealt, min(BATCHES, len(array))), notes
 
 
 class Simulated:

@@ -337,6 +337,26 @@ class Scaling:
         return space.clip(points), inside
 
 
+def with_constraints(slopes: Array, space: ParameterSpace, point: Array) -> Array:
+    """Add a row for each constraint that ties a parameter with no slope of its own to others.
+
+    That parameter then takes its unit from the others, and not from its bounds.
+    """
+    if not space.constraints or np.all(slopes.any(axis=0) | space.pinned):
+        return slopes
+    steps = 1e-6 * np.maximum(np.abs(point), 1e-3)
+    normals = space.gradients(point[None], steps)[0] * ~space.pinned
+    normals = normals[np.argsort(~space.equality, kind="stable")]
+    for _ in range(len(normals)):  # one definition may rest on another
+        lengths = np.linalg.norm(slopes, axis=0)
+        for normal in normals:
+            size = np.linalg.norm(normal * (lengths > 0) / nonzero(lengths))
+            if 0 < size < np.inf and normal[lengths == 0].any():
+                slopes = np.vstack([slopes, normal / size])
+                break
+    return slopes
+
+
 def regularised(slopes: Array, space: ParameterSpace, usual: Array, flat: float) -> Array:
     """Turn slopes into a scaling's sensitivity, with which no unit step is absurdly long.
 

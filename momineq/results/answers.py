@@ -18,6 +18,7 @@ from ..numerics.base import Array, chunks
 from ..numerics.budget import CallBudget, OutOfCalls, metered
 from ..numerics.space import Constraint, ParameterFunction
 from ..support.notes import Note, about, announce, one_question
+from ..support.unchanged import Remembered
 from ..support.workers import Workers, call
 
 _UNSETTLED = Note("A search did not converge, so the set may be too small", warn=True)
@@ -27,8 +28,10 @@ _FIRST_STAGE = 60  # calls for each parameter, without which no best fit is foun
 class Metered:
     """A method, and the calls that its shared work took, which count towards each answer."""
 
-    def __init__(self, method: Method) -> None:
-        self.method, self._settings = method, method.settings
+    def __init__(self, method: Method, reserved: int) -> None:
+        self.method = method
+        self._settings = method.settings
+        self._reserved = reserved  # calls that check the function before each question
         self._shared: CallBudget | None = None
 
     def prepare(self, search: bool) -> list[Note]:
@@ -80,7 +83,7 @@ class Metered:
         return other
 
     def _run(self, work: Callable[[], Any], limit: float) -> tuple[Any, CallBudget]:
-        with metered(self._settings.memory, limit, self._shared) as budget:
+        with metered(self._settings.memory, limit - self._reserved, self._shared) as budget:
             try:
                 return work(), budget
             except OutOfCalls:
@@ -104,10 +107,19 @@ _POINTS, _WHOLE_VALUES, _SEARCHED_VALUES = 2_000, 500, 20
 class Answers:
     """The answers of one fit so far. Every question passes through here, and so do its warnings."""
 
-    def __init__(self, method: Method, text: ParameterText, workers: Workers) -> None:
-        self.method, self.text, self.workers = method, text, workers
+    def __init__(
+        self,
+        method: Method,
+        text: ParameterText,
+        workers: Workers,
+        remembered: Sequence[Remembered] = (),
+    ) -> None:
+        self.method = method
+        self.text = text
+        self.workers = workers
+        self._remembered = remembered
         self.known: dict[Key, Any] = {}
-        self._metered = Metered(method)
+        self._metered = Metered(method, sum(not each.name for each in remembered))
         self._notes: list[Note] | None = None
         self._turn = threading.RLock()  # threads share the count of calls, so they take turns
 
@@ -117,6 +129,12 @@ class Answers:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _turn=threading.RLock())
 
+    def check_functions(self, subjects: str = "") -> None:
+        """Before any new work, make sure that the user's functions are still the same."""
+        for each in self._remembered:
+            if each.name in subjects:
+                call(each.check)
+
     def _run(self, job: Callable[..., Any], tasks: Sequence[Any], title: str) -> Iterator[Any]:
         with self._turn:
             yield from self.workers.run(job, self._metered, tasks, title)
@@ -125,6 +143,7 @@ class Answers:
         """Do the work that all questions share. Announce and return the notes that bear on all."""
         with self._turn:
             if self._notes is None and search:
+                self.check_functions()
                 (self._notes,) = self._run(Metered.prepare, [True], "Reading the data")
             notes = call(self._metered.prepare, False) if self._notes is None else self._notes
         announce(note for note in notes if note.on_specification or not specification)
@@ -138,8 +157,10 @@ class Answers:
             kind == "test" and misfit.direct_point(self.method, subject) is not None
             for (kind, _, _), subject in subjects
         )
-        self.prepare(all(name == "" for (_, name, _), _ in subjects), search=not direct)
         new = {key: subject for key, subject in subjects if key not in self.known}
+        if new:
+            self.check_functions(" ".join(name for _, name, _ in new))
+        self.prepare(all(name == "" for (_, name, _), _ in subjects), search=not direct)
         slow = [subject for (kind, _, _), subject in new.items() if kind in ("set", "test")]
         announce([note for subject in slow for note in self.method.advice(subject)], at_once=True)
         tasks = {
@@ -277,16 +298,20 @@ class Answers:
         asked = ("test", f"{hypothesis.key} from the set", alpha), hypothesis.constraints
         return self._ask([asked], "Tests", found.accepted_near(hypothesis.value))[0]
 
+    @one_question()
     def points(self, points: Array, alpha: float) -> TestBatch:
         """Test whole parameter vectors."""
+        self.check_functions()
         tasks = [points[part] for part in chunks(len(points), 1, _POINTS)]
         self.prepare(search=len(points) > 1 or not misfit.tests_directly(self.method))
         return self._batches(misfit.test_points, tasks, alpha, "Testing points")
 
+    @one_question()
     def values(self, names: Sequence[str], values: Array, alpha: float) -> TestBatch:
         """Test that some names or expressions equal each row of `values`."""
         size = _WHOLE_VALUES if len(names) == len(self.text.names) else _SEARCHED_VALUES
         targets = self._targets(names)
+        self.check_functions(" ".join(names))
         tasks = [(targets, values[part]) for part in chunks(len(values), 1, size)]
         self.prepare()
         return self._batches(misfit.test_values, tasks, alpha, "Testing values", ", ".join(names))

@@ -61,7 +61,7 @@ class Results(SetResults):
             settings.seed,
         )
         self._fit, self._method, self._text = fit, fit.method, fit.text
-        self._answers = Answers(fit.method, fit.text, workers)
+        self._answers = Answers(fit.method, fit.text, workers, fit.remembered)
         self._given: dict[tuple[str, float], HypothesisTest] = {}
         self._levels: dict[float, None] = {}  # at which a whole table was asked for
 

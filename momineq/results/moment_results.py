@@ -48,6 +48,7 @@ class MomentInequalityResults(Results):
 
     def _run(self, job: Callable[[Any, float], Any], title: str) -> Any:
         """Call ``job(method, alpha)``, for a procedure that one method has of its own."""
+        self._answers.check_functions()
         self._answers.prepare()
         (found,) = self._answers.workers.run(job, self._method, [self.alpha], title)
         return found
@@ -59,6 +60,7 @@ class MomentInequalityResults(Results):
         It is the least amount by which all the inequalities must be relaxed for the sample moments
         to hold somewhere. A negative value means that all of them can be slack at once.
         """
+        self._answers.check_functions()
         return call(self._diagnostics.misspecification_index)
 
     def _test(self, hypothesis: Any, alpha: float) -> HypothesisTest:

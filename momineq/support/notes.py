@@ -34,6 +34,11 @@ def about(subject: str, notes: Iterable[Note]) -> list[Note]:
     return [replace(note, subject=subject) for note in notes]
 
 
+def sentences(notes: Iterable[Note]) -> list[Note]:
+    """Give some notes their full stops, so that they bear on a whole fit."""
+    return [replace(note, text=f"{note.text}.") for note in notes]
+
+
 def of_one_answer(notes: Iterable[Note]) -> list[Note]:
     """Take the full stops from some sentences, so that an answer's subject can follow each."""
     return [replace(note, text=note.text.rstrip(".")) for note in notes]
@@ -45,6 +50,12 @@ def texts(notes: Iterable[Note]) -> tuple[str, ...]:
 
 
 _pending: ContextVar[list[Note] | None] = ContextVar("pending", default=None)
+_outermost: ContextVar[object | None] = ContextVar("outermost", default=None)
+
+
+def current_question() -> object | None:
+    """Give a mark of the user's question that is being answered, whatever its parts."""
+    return _outermost.get()
 
 
 def announce(notes: Iterable[Note], at_once: bool = False) -> None:
@@ -73,9 +84,11 @@ def one_question(warn: bool = True) -> Iterator[list[Note]]:
     """
     held: list[Note] = []
     token = _pending.set(held)
+    mark = _outermost.set(_outermost.get() or object())
     try:
         yield held
     finally:
+        _outermost.reset(mark)
         _pending.reset(token)
     if warn:
         announce(held)

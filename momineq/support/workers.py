@@ -78,11 +78,7 @@ class Workers:
                 futures = [client.submit(job, sent, pure=False) for job in jobs]
                 answers = (future.result() for future in futures)
             else:
-                from joblib import Parallel, delayed
-
-                answers = Parallel(self.n_jobs, return_as="generator")(
-                    delayed(call)(function, shared, task) for task in tasks
-                )
+                answers = _by_joblib(function, shared, tasks, self.n_jobs)
             for answer in answers:
                 bar.finish_one()
                 yield answer
@@ -99,6 +95,17 @@ class Workers:
                 warnings.filterwarnings("ignore", "Sending large graph")  # which is the intent
                 self._sent = client, shared, client.submit(pickle.loads, dumps(shared), pure=False)
         return self._sent[2]
+
+
+def _by_joblib(
+    function: Callable[..., Any], shared: Any, tasks: Sequence[Any], n_jobs: int
+) -> Iterator[Any]:
+    """Run the tasks on joblib's active backend. One that cannot stream gives all at once."""
+    from joblib import Parallel, delayed, parallel
+
+    streams = parallel.get_active_backend()[0].supports_return_generator
+    run = Parallel(n_jobs, return_as="generator" if streams else "list")
+    return iter(run(delayed(call)(function, shared, task) for task in tasks))
 
 
 def _dask_client() -> Any:

@@ -52,6 +52,7 @@ def test_scores_are_weighted_sums_over_clusters():
     assert results.conf_int().upper["mu"] == pytest.approx(upper_end(scores, mean), rel=1e-6)
 
 
+@quietly
 def test_a_time_series_has_the_skewness_of_its_moving_sums():
     y = np.repeat(np.arange(200) % 25 == 3, 2) * 1.0
     sums = np.convolve(y - y.mean(), np.ones(4)) / 400
@@ -340,6 +341,46 @@ def test_a_few_rows_under_a_far_cap_warn(estimand):
     data = {"d": np.arange(300) % 2, "lo": low, "hi": np.where(np.arange(300) < 3, 500, low + 1)}
     with pytest.warns(mi.MomineqWarning, match="3 rows with a very wide bracket"):
         formula("interval(lo, hi) ~ d", data, estimand=estimand).fit().conf_int()
+
+
+def test_narrow_brackets_still_warn_of_a_heavy_tail():
+    y = np.random.default_rng(0).lognormal(0, 1.5, 300)
+    y[1] = 400.0
+    assert warns_of_a_tail(formula("interval(y, y + 0.01) ~ 1", {"y": y}, estimand="best_linear"))
+
+
+def test_many_normal_moments_do_not_warn_by_chance():
+    values = np.random.default_rng(0).normal(size=(60, 3000))
+    assert mi.inequality_test(values, "<=", "rsw", n_draws=200, rng=0).pvalue > 0.05
+
+
+def test_few_spells_of_a_rare_event_warn():
+    y = 1.0 * np.isin(np.arange(300), [20, 21, 22, 150, 151, 270])
+    with pytest.warns(mi.MomineqWarning, match="few spells"):
+        formula("mu <= E[y]", {"y": y}, bounds=BOX).fit(cov_type="HAC").conf_int()
+
+
+def two_arms(y):
+    data = pd.DataFrame({"y": y, "t": 1 * (np.arange(len(y)) < len(y) / 8)})
+    data["age"] = np.random.default_rng(0).normal(size=len(y))
+    data["x"] = data.t + 0.1 * data.age
+    return [
+        lambda: mi.LeeBounds.from_formula("y ~ t", data),
+        lambda: mi.ImperfectIV.from_formula("y ~ x | t", data, direct_effect=(0, 0.01)),
+        lambda: formula("mu == E[y | t == 1] - E[y | t == 0]", data, bounds=BOX),
+        lambda: formula("interval(y, y) ~ t + age", data),
+    ]
+
+
+def test_a_rare_outcome_that_one_arm_never_has_warns():
+    for build in two_arms(1.0 * (np.arange(400) > 390)):
+        with pytest.warns(mi.MomineqWarning, match="rare outcome is never seen"):
+            build().fit().conf_int()
+
+
+def test_a_common_outcome_that_one_arm_never_has_does_not():
+    for build in two_arms(1.0 * (np.arange(400) > 290)):
+        assert np.isfinite(build().fit().conf_int()).all(axis=None)
 
 
 @pytest.mark.parametrize("method", ["mr", "rsw"])

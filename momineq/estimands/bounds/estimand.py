@@ -37,6 +37,10 @@ class BoundsEstimand(Estimand):
             found.append(np.where(bounds.upper[:, None], -excess, excess))
         return np.vstack(found).T
 
+    def some_point(self) -> Array:
+        """Give a parameter vector within the bounds."""
+        return self.space.clip(self.source_of_bounds.centre)
+
     def fit(self, method: str | None, arguments: FitArguments) -> Fit:
         """Set up the named method, or RCC, on the bounds that each question needs."""
         name, cov_spec, settings = method or "rcc", arguments.cov_spec, arguments.settings

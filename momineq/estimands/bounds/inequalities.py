@@ -23,7 +23,7 @@ from ...moments.layout import Structure
 from ...moments.parameters import Parameters
 from ...numerics.base import Array
 from ...numerics.space import Constraint, ParameterFunction
-from ...support.notes import Note
+from ...support.notes import Note, sentences
 from ..base import Fit, FitArguments
 from ..moments import MomentEstimand
 from ..scores import Influence
@@ -156,7 +156,7 @@ class ScoredEstimand(MomentEstimand):
             *self.described,
             *stated.notes,
             *design_notes(estimator.dependence),
-            *(replace(each, text=f"{each.text}.") for each in shared),
+            *sentences(shared),
         ]
         specification = Specification(
             Parameters.from_bounds(self.bounds),

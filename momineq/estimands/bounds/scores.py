@@ -194,7 +194,7 @@ class BoundsEstimator(ScoreCovariance):
             signs = np.where(upper, -1.0, 1.0)
             far = self._far(each_function, scores, fitted)
             correction = Correction.of(faded(signs * far, errors), errors, False)
-            if correction.acts and self.source.may_be_heavy:
+            if self.source.may_be_heavy:
                 tails = self._heavy_tails(scores * signs[:, None], fitted)
         return EstimatedBounds(
             values,

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from ...covariance.tails import unseen_in_a_group
 from ...data.frames import Table
 from ...data.sample import Sample
 from ...exceptions import InputError, counted, listing
@@ -25,7 +26,7 @@ from ...moments.function import as_numbers
 from ...numerics.base import Array, nonzero
 from ...numerics.solvers.qr import orthonormal, qr_factor
 from ...report.record import Facts
-from ...support.notes import Note
+from ...support.notes import Note, sentences
 from ..bounds.covariance import ScoreCovariance
 from ..bounds.inequalities import Inequalities, ScoredEstimand
 from .reading import split_sides
@@ -126,6 +127,7 @@ class ImperfectInstruments(ScoredEstimand):
         self.described = [
             Note(f"The effect is taken to be the same for everyone. It assumes that {text}.")
         ]
+        self.described += sentences(unseen_in_a_group(self.contrast, regression.ends, rows.counts))
         if unseen := int(Evaluator(table.requiring({}), context, {}).read_edge(pieces[0]).sum()):
             self.described.append(
                 Note(

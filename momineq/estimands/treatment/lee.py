@@ -18,6 +18,7 @@ from typing import Any
 
 import numpy as np
 
+from ...covariance.tails import unseen_in_a_group
 from ...data.frames import Table
 from ...data.sample import Sample
 from ...exceptions import InputError, counted, listing
@@ -27,7 +28,7 @@ from ...moments.dependence import Independent
 from ...moments.layout import RowWeights
 from ...numerics.base import Array
 from ...report.record import Facts
-from ...support.notes import Note
+from ...support.notes import Note, sentences
 from ..bounds.covariance import ScoreCovariance
 from ..bounds.inequalities import Inequalities, ScoredEstimand
 from .reading import Experiment, around_the_arms, difference_in_means, read_experiment
@@ -180,6 +181,8 @@ class Lee(ScoredEstimand):
                 f"treatment is random, and {way}."
             )
         ]
+        outcome = self._data.outcome[None]
+        notes += sentences(unseen_in_a_group(self.contrast, outcome, self.sample.weights.counts))
         if empty := len(self._every) - len(self._cells):
             notes.append(Note(f"Cells in which an arm has no respondent get no weight: {empty:,}."))
         if against := sum(not cell.trims for cell in self._cells):

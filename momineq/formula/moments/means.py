@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...covariance.tails import UNSEEN_IN_GROUP, is_unseen_by_chance
 from ...data.cells import Cells
 from ...data.partitions import THIN
 from ...exceptions import InputError, counted, listing
@@ -146,6 +147,11 @@ class Linearised:
                     f"rows{' in some cells' * (len(sizes) > 1)}, so tests may reject too often."
                 )
                 self.notes.append(Note(text, warn=True))
+            elif len(sizes) == 1 and error[0] <= 1e-12 * abs(estimate[0]):
+                everywhere = Program([integrand.args[1]], [], self._data)()[0]
+                outcome = np.broadcast_to(everywhere, rows.size).astype(float)
+                if is_unseen_by_chance(outcome, inside != 0, copies):
+                    self.notes.append(Note(f"{UNSEEN_IN_GROUP % node.text}.", warn=True))
         return _Mean(estimate, influence, error)
 
     def _check(self, node: Node, means: dict[Node, _Mean]) -> None:

@@ -60,6 +60,7 @@ class MinimumResamplingTest(ProfiledMethod):
     ) -> None:
         super().__init__(problem, options, settings)
         self.holds_noise = options.hold_noise
+        self.flattens = not options.as_published and options.approximation != "discard"
 
     @property
     def kappa(self) -> float:

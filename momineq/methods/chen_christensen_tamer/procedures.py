@@ -28,6 +28,7 @@ from ...support import checks
 from ...support.notes import Note
 from .criterion import Criterion
 from .equivalence import EquivalenceSets
+from .faults import Fault, fault_of
 from .options import MonteCarloOptions
 from .posterior import Posterior, sample_posterior
 
@@ -37,12 +38,7 @@ _NOTES = {
     2: "Procedure 2, the profile set",
     3: "Procedure 3, the profile set with a chi-squared critical value",
 }
-_TIED = (
-    "Inequalities tie, or nearly, at an end of the identified set, where procedure {} may cover "
-    "far too rarely (procedure 1 is safe)"
-)
 _FLAT = "The criterion is too flat for the simulation to give a critical value"
-_FOR_TIES = "procedure 1 replaces procedure 2, since inequalities tie at an end of the set"
 _FOR_FLAT = "procedure 3 replaces procedure 2, since the criterion is too flat for it"
 _NO_SAMPLE = Note(
     "max_calls is too few for the sampler, so procedure 3 takes the critical value from the "
@@ -80,7 +76,9 @@ class MonteCarlo(Method):
     ) -> None:
         if criterion is not None:
             self.estimate = self.criterion = criterion
-        self.options, self.settings, self._ties = options, settings, dict[Hashable, bool]()
+        self.options = options
+        self.settings = settings
+        self._faults: dict[Hashable, Fault | None] = {}
         self._count = checks.whole_number("n_draws", settings.n_draws or DEFAULT_PARTICLES, 100)
         self.n_draws = None if options.procedure == 3 else self._count
         require_room(self._count, _PER_PARAMETER * len(settings.names))
@@ -154,26 +152,30 @@ class MonteCarlo(Method):
     def _procedure(self, targets: Sequence[ParameterFunction]) -> tuple[int, list[Note]]:
         """Choose the procedure for some functions of the parameters, or for none, with notes."""
         asked, target = self.options.procedure, targets[0] if len(targets) == 1 else None
-        tied = asked != 1 and any(self._has_ties(each) for each in targets)
-        if not targets or (tied and asked == "auto") or (asked == 3 and target is None):
+        fault = None if asked == 1 else next(filter(None, map(self._fault, targets)), None)
+        if not targets or (fault and asked == "auto") or (asked == 3 and target is None):
             chosen = 1
         else:
             chosen = 2 if asked == "auto" else int(asked)
         notes = [Note(_NOTES[chosen])]
-        if tied and asked == "auto":
-            notes = [Note(self.info.departure(_FOR_TIES))]
-        elif tied:
-            notes.append(Note(_TIED.format(asked), warn=True))
+        if fault and asked == "auto":
+            notes = [
+                Note(self.info.departure(f"procedure 1 replaces procedure 2, since {fault.why}"))
+            ]
+        elif fault:
+            text = f"{fault.where}, where procedure {asked} may cover far too rarely"
+            notes.append(Note(f"{text} (procedure 1 is safe)", warn=True))
         if chosen != 3 and self._is_flat(chosen, targets):
             if asked == "auto" and target is not None:
                 return 3, [Note(self.info.departure(_FOR_FLAT))]
             notes.append(Note(f"{_FLAT} that covers often enough", warn=True))
         return chosen, notes
 
-    def _has_ties(self, target: ParameterFunction) -> bool:
-        if target.key not in self._ties:
-            self._ties[target.key] = self.criterion.has_ties(self.criterion.interval(target))
-        return self._ties[target.key]
+    def _fault(self, target: ParameterFunction) -> Fault | None:
+        """Say what keeps procedures 2 and 3 from covering a function's set, if anything does."""
+        if target.key not in self._faults:
+            self._faults[target.key] = fault_of(self.criterion, target)
+        return self._faults[target.key]
 
     def _is_flat(self, procedure: int, targets: Sequence[ParameterFunction]) -> bool:
         """Detect weak identification, where the prior and not the data sets the quantile."""

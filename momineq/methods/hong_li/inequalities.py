@@ -59,6 +59,7 @@ class NumericalBootstrap(ProfiledMethod):
     ) -> None:
         super().__init__(problem, options, settings)
         self.holds_noise = options.hold_noise
+        self.flattens = not options.as_published
 
     def recentring(self, question: Question) -> None:
         """Skip the shared recentring, as this method recentres in its paper's way."""

@@ -9,6 +9,7 @@ from ..solvers.lp import LinearProgram
 from ..space import Constraint, ParameterFunction, ParameterSpace, Scaling
 
 _TINY = 1e-9  # in units: a constraint with no more room than this binds
+_BLURRED = 1e-6  # share of a point's size, by which a repair may miss a constraint
 
 
 def scatter(
@@ -159,8 +160,12 @@ def limits(scaling: Scaling, target: ParameterFunction, inside: Array) -> tuple[
     return float(ends[0]), float(ends[1])
 
 
-def tightened(scaling: Scaling, points: Array) -> ParameterSpace:
-    """Turn each linear constraint that binds on the whole space into an equality."""
+def tightened(scaling: Scaling, points: Array, small: Array) -> ParameterSpace:
+    """Turn each linear constraint that binds on the whole space into an equality.
+
+    In a huge box a narrow band looks closed. So `small` are further points in the space, as near
+    zero as it allows, which are known more precisely.
+    """
     space = scaling.space
     if not space.constraints or not space.is_polyhedron or not scaling.size:
         return space
@@ -172,7 +177,11 @@ def tightened(scaling: Scaling, points: Array) -> ParameterSpace:
     ]
     tight = []
     for constraint in constraints:
-        tiny = _TINY * np.abs(np.asarray(constraint.slope)) @ scaling.scale
-        if constraint(points).min() > -tiny and limits(scaling, constraint, points[0])[0] > -tiny:
+        sizes = np.abs(np.asarray(constraint.slope))
+        tiny = _TINY * sizes @ scaling.scale
+        has_room = (constraint(small) < -_BLURRED * (1 + np.abs(small)) @ sizes).any()
+        if has_room or constraint(points).min() <= -tiny:
+            continue
+        if limits(scaling, constraint, points[0])[0] > -tiny:
             tight.append(Constraint(constraint, True))
     return space.restrict(tight)

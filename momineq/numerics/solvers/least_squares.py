@@ -135,10 +135,13 @@ def minimise_affine(
         )
         moved, inside = scaling.repair(point + step @ scaling.basis.T)
         found = residuals(moved)
-        gain = value - sum_of_squares(found, equality)[0]
+        least = sum_of_squares(found, equality)[0]
+        gain = value - least
         if not inside[0] or gain <= 0:
             return point
-        point, now, value = moved, found, value - gain
+        point = moved
+        now = found
+        value = least  # and not the old value less the gain, which may be all rounding
         if gain < 1e-9 * value or (np.abs(step).max() < 3 and flattest > 1e-3):
             return point
     if value < _NOTHING or not exact:
