@@ -19,10 +19,12 @@ from ..moments.base import Moments, Specification
 from ..moments.extra_noise import AffineLoadings
 from ..moments.general import GeneralMoments
 from ..moments.layout import Layout
+from ..moments.read_off import wholly_linear
 from ..numerics.base import Array, Batched
 
 _SHORT, _LONG = 1e-5, 1.0  # steps in the first stage, in its standard errors
 _UNEVEN = 0.5  # by which the two steps' slopes differ if the moments step
+_MOST_NUMBERS = 50_000_000  # that the compiled rows of a linear model may hold
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,17 +91,16 @@ def _on_the_rows(
     influence -= (influence @ old.rows.shares)[:, None]
     rows = partial(_rows, moments, slopes, influence)
     size = len(plain.parameters.names)
+    with_error: Moments = GeneralMoments(layout, rows)
+    if plain.structure.is_linear and (1 + size) * layout.size * old.rows.size <= _MOST_NUMBERS:
+        with_error = wholly_linear(rows, layout, layout, plain.parameters)[0]
     structure = replace(
         noisy.structure,
         fixed=noisy.structure.fixed & old.whole.all(),
         exogenous=np.zeros(size, dtype=bool),
     )
     return replace(
-        noisy,
-        moments=GeneralMoments(layout, rows),
-        structure=structure,
-        noise=plain.noise,
-        conditioning=None,
+        noisy, moments=with_error, structure=structure, noise=plain.noise, conditioning=None
     )
 
 

@@ -1,6 +1,7 @@
 """Confidence sets from a profiled test, with as little work as each decision needs.
 
-Nothing here changes a decision of `ProfiledTest`.
+The general search makes the decisions of `ProfiledTest`. The fast search of a linear model takes
+one minimiser where there are many, so its critical value can be larger.
 """
 
 from collections.abc import Sequence

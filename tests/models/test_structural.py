@@ -130,6 +130,19 @@ def test_scores_match_stacking_the_first_stage(fitted):
     assert_allclose(found.conf_int(), stacked.conf_int(), rtol=2e-3)
 
 
+def test_a_linear_model_with_scores_is_compiled_and_keeps_its_answer():
+    data = pd.DataFrame({"x": X + 2, "y": 3 * X + 6 + np.random.default_rng(1).normal(size=500)})
+    scores = (data[["x"]] - data.x.mean()).set_axis(["a"], axis=1) / 500
+    given = {"bounds": {"t": (0, 9)}, "relation": "=="}
+    given["first_stage"] = {"estimates": {"a": data.x.mean()}, "scores": scores}
+    compiled, general = (
+        Model(lambda t, d, first_stage: d.y - t[0] * first_stage["a"], data, linear=each, **given)
+        for each in (True, False)
+    )
+    assert compiled.fit()._method.form is not None
+    assert_allclose(compiled.fit().conf_int(), general.fit().conf_int(), rtol=1e-5)
+
+
 def test_fitted_results_serve_as_a_first_stage():
     fit = smf.ols("r ~ 1", REVENUE[:100]).fit()
     model = formula("E[r] - Intercept == t", REVENUE, bounds={"t": FREE}, first_stage=fit)
