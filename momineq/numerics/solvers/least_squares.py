@@ -141,7 +141,9 @@ def minimise_affine(
             return point
         point = moved
         now = found
-        value = least  # and not the old value less the gain, which may be all rounding
+        value -= gain
+        if abs(value - least) > _NOTHING:  # after a long step, the difference is all rounding
+            value = least
         if gain < 1e-9 * value or (np.abs(step).max() < 3 and flattest > 1e-3):
             return point
     if value < _NOTHING or not exact:
