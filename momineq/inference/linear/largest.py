@@ -7,7 +7,6 @@ from point to point, so the program's rows are then tilted by its slope.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 import scipy
@@ -24,6 +23,7 @@ from .ends import Ends, LinearSearch
 
 _ACCURACY = 0.01  # of an end, in standard errors; the critical value is rough on a finer scale
 _ROUNDS = 3
+_OVERSHOOT = 0.25  # standard errors past the critical value, from which there is still a way back
 _STEPS = (6.0, 0.0), (2.0, 0.0), (0.7, 0.0), (3.0, 0.15), (1.0, 0.15)  # a radius, and a jitter
 _TILTED = 9  # parameters, with more of which tilting gains nothing
 _ROUGH = 1.5  # cells whose t values level off below so many critical values give local maxima
@@ -108,7 +108,14 @@ class LinearProjection(LinearSearch):
             level = read(every)[1]
         if self._radii:
             level = self._climb(ends, level, alpha)
-        push = partial(self._push, ends, radius=0.5 if self._radii else 100.0)
+        climbed = ends.x.copy()
+
+        def push(index: Array, level: Array) -> Array:
+            if not self._radii:
+                return self._push(ends, index, level)
+            ends.x[index] = climbed[index]  # or repeated steps would slide back down
+            return self._push(ends, index, level, radius=0.25)
+
         ends.move_to_critical_values(push, read, level - _ACCURACY / 2, _ACCURACY)
         ends.best[rough] = np.nan
 
@@ -137,12 +144,17 @@ class LinearProjection(LinearSearch):
                 pushed(level, tilts + jitter * rng.normal(size=tilts.shape), radius)
                 for radius, jitter in _STEPS
             ]
-            for x in tried:
+            for step in tried:
+                critical = self._critical(step, alpha)
+                # A long step misjudges the standard errors, so it is brought back to its level.
+                ends.x[:] = step
+                self._push(ends, every, critical, radius=0.5)
+                x = ends.x.copy()
                 critical = self._critical(x, alpha)
                 room = critical - self.form.t_values(x)[0].max(axis=1)
                 # Only half of any room is counted on, since the critical value may fall again.
                 reach = np.vecdot(x, ends.directions) + rate * np.minimum(room, room / 2)
-                better = reach > promise
+                better = (reach > promise) & ((room > -_OVERSHOOT) | np.isinf(promise))
                 best[better] = x[better]
                 level = np.where(better, critical, level)
                 promise = np.maximum(reach, promise)

@@ -12,6 +12,7 @@ from ..space import Scaling
 Residuals = Callable[[Array, Array], Array]
 
 _BOLD = 4  # Newton steps taken in full, which settles most problems without a line search
+_SPOILT = 1e-10  # an error in a sum of squares that could hide a violation
 _NOTHING = 1e-14  # a sum of squares that is zero, however slowly a very flat row lets it fall
 CONSTRAINT_WEIGHT = (
     1e4  # a bound or constraint is a residual this many times steeper than the others
@@ -142,7 +143,7 @@ def minimise_affine(
         point = moved
         now = found
         value -= gain
-        if abs(value - least) > _NOTHING:  # after a long step, the difference is all rounding
+        if abs(value - least) > _SPOILT:  # after a long step, the difference is all rounding
             value = least
         if gain < 1e-9 * value or (np.abs(step).max() < 3 and flattest > 1e-3):
             return point
