@@ -82,7 +82,9 @@ def screen(
     is_exact = np.isin(np.arange(len(names)), list(specification.exact))
     space, probes = specification.parameters.restrict(constraints, exact)
 
-    hints = SearchHints(expensive=specification.expensive)
+    hints = SearchHints(
+        expensive=specification.expensive, simulated=bool(np.isfinite(specification.shocks))
+    )
     if known is not None:
         probes, hints = known(probes)
     elif specification.steps is not None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -23,6 +23,7 @@ from .options import Options, SharedOptions
 from .problem import Problem
 from .recentring import Misfit, Recentring
 from .requirements import require_draws
+from .search.ends import Range
 from .statistics import Statistic
 
 _NOISY_SLOPES = 0.2  # added variance at which a 5% test that ignores it rejects about 7%
@@ -216,7 +217,10 @@ class MomentMethod(Method):
     statistic: Statistic
 
     def __init__(self, problem: Problem, options: Options, settings: Settings) -> None:
-        self.problem, self.options, self.settings = problem, options, settings
+        self.problem = problem
+        self.options = options
+        self.settings = settings
+        self.ranges: dict[Hashable, list[Range]] = {}  # of the searches that answers share
 
     @cached_property
     def estimate(self) -> SetEstimate:  # type: ignore[override]

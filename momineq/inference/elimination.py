@@ -7,6 +7,7 @@ Subvector Inference in Moment Inequality Models", with the further rows of their
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 
 from ..numerics.base import Array, chunks
 from ..numerics.solvers.qp import Polyhedra, matrix_root
@@ -23,7 +24,16 @@ def eliminable(problem: Problem, space: ParameterSpace, held: Array) -> Array:
     """Mark the parameters that a quadratic program can minimise over exactly: (parameters,).
 
     Such a parameter enters linearly, with a slope that has no sampling error, and is not `held`.
+    One that is linear only because others are held counts only if nothing is then left to project.
+    Otherwise each parameter's interval would project a test of its own.
     """
+    linear = _linear(problem, space, held)
+    if (linear | held).all():
+        return linear
+    return linear & _linear(problem, space, problem.space.pinned)
+
+
+def _linear(problem: Problem, space: ParameterSpace, held: Array) -> Array:
     structure = problem.structure
     known = structure.fixed if problem.vce.conditioning is None else structure.exogenous
     candidates = structure.affine & known & ~held
@@ -87,6 +97,19 @@ class Elimination:
         if carried is not None:
             equality.append(True)
         self.equality = np.array(equality, dtype=bool)
+
+    @property
+    def searched(self) -> int:
+        """How many coordinates are left to search over."""
+        return int((~self.eliminated & ~self._space.pinned).sum()) + (self._carried is not None)
+
+    def directions(self) -> Array:
+        """Give the moves over which the program minimises: (parameters, directions)."""
+        axes = np.eye(len(self.eliminated))[:, self.eliminated]
+        if self._carried is None:
+            return axes
+        slope = self._carried.equals(float(self._carried(self.problem.centre[None])[0])).value.slope
+        return axes @ scipy.linalg.null_space(np.nan_to_num(np.asarray(slope) @ axes)[None])
 
     def outer(self, points: Array) -> Array:
         """Turn whole parameter vectors into the points that `programs` takes."""

@@ -8,17 +8,18 @@ import numpy as np
 
 from ..exceptions import listing
 from ..numerics.base import Array, NumericalFailure
-from ..numerics.budget import while_calls_last
-from ..numerics.search.feasible_set import farthest_feasible
+from ..numerics.budget import current, while_calls_last
 from ..numerics.search.optimiser import EvolutionStrategy
 from ..numerics.search.projection import ProjectionSearch
-from ..numerics.search.starts import scatter, spread_out
+from ..numerics.search.starts import far_apart, scatter
 from ..numerics.solvers.least_squares import hinge, minimise_squares, sum_of_squares
 from ..numerics.solvers.lp import LinearProgram
 from ..numerics.space import ParameterFunction, ParameterSpace, Scaling
 from ..support.notes import Note
 from .estimate import IdentifiedInterval, SetEstimate
-from .problem import LOW_BUDGET_ACCURACY, NONSMOOTH_STEP, SMOOTH_STEP, ZERO, Problem
+from .problem import ZERO, Problem
+from .search.identified import rough_ranges, smooth_ranges
+from .search.source import NONSMOOTH_STEP, SMOOTH_STEP, Residuals
 
 _NOWHERE = Note(
     "The sample moments hold at no parameter value, so identified_set is where their squared "
@@ -26,7 +27,6 @@ _NOWHERE = Note(
     minor=True,
 )
 _SIGNS = np.array([-1.0, 1.0])
-_ENDLESS = 1e6  # standard errors, over which a set that is still climbing has no end
 _FULL_RANK = 1e-6  # least eigenvalue of rows that fix a point
 # The rest are in standard errors.
 _VIOLATED = 1e-4  # less is the solver's error
@@ -38,7 +38,7 @@ class IdentifiedSet(SetEstimate):
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self._linear: dict[Hashable, IdentifiedInterval] = {}
+        self._known: dict[Hashable, IdentifiedInterval] = {}
 
     @cached_property
     def violations(self) -> Array:
@@ -92,16 +92,19 @@ class IdentifiedSet(SetEstimate):
         problem = self.problem
         if problem.hints.interval and (known := problem.hints.interval(target)):
             return known
+        if target.key in self._known:
+            return self._known[target.key]
         slope = target.slope if problem.is_linear else None
         if not problem.scaling.size or (slope is not None and self._is_point):
             value = float(target(problem.minimisers[:1])[0])
             return IdentifiedInterval(value, value, problem.minimisers[[0, 0]])
         if slope is not None:
-            if target.key not in self._linear:
-                self._linear[target.key] = self._by_linear_programs(target, slope)
-            return self._linear[target.key]
+            self._known[target.key] = self._by_linear_programs(target, slope)
+            return self._known[target.key]
         with while_calls_last():
-            return self._by_slsqp(target) if problem.smooth else self._by_evolution(target)
+            if problem.smooth or (problem.hints.expensive and problem.scaling.size > 1):
+                return self._by_trust_region(target)
+            return self._by_evolution(target)
         return IdentifiedInterval.of(target, problem.minimisers)
 
     def _excess(self, points: Array) -> Array:
@@ -160,7 +163,7 @@ class IdentifiedSet(SetEstimate):
         starts = scatter(
             scaling,
             problem.minimisers,
-            4 if problem.low_budget else 12 * scaling.size,
+            4 if problem.hints.expensive else 6 * scaling.size,
             np.random.default_rng(1),
             far=False,
         )
@@ -177,35 +180,37 @@ class IdentifiedSet(SetEstimate):
             values = np.append(values, sum_of_squares(self._excess(corners), problem.equality))
         return np.vstack([problem.minimisers, points[values < ZERO]])
 
-    def _by_slsqp(self, target: ParameterFunction) -> IdentifiedInterval:
-        """Climb from the few members that are farthest out on each side."""
-        problem, members = self.problem, self.members
-        if not len(members := members[np.isfinite(target(members))]):
-            return IdentifiedInterval(np.nan, np.nan, problem.minimisers[[0, 0]])
-        unit, ends, points = problem.scaling.unit(target, members), [], []
-        for signed in (-target, target):
-            starts = members[spread_out(members, -signed(members), problem.scaling, 4)]
-            best, height = starts[0], float(signed(starts[:1])[0])
-            endless = height + _ENDLESS * max(unit, abs(height) / 100)
-            with while_calls_last():
-                for start in starts:
-                    point = farthest_feasible(
-                        signed, self._excess, problem.equality, start, self._scaling_at, endless
-                    )
-                    if point is None:
-                        best, height = members[0], np.inf
-                        break
-                    best, height = max(
-                        (best, height),
-                        (point, float(signed(point[None])[0])),
-                        key=lambda each: each[1],
-                    )
-            ends.append(height)
-            points.append(best)
-        return IdentifiedInterval(-ends[0] + 0.0, ends[1], np.array(points))
+    @cached_property
+    def _is_isolated(self) -> bool:
+        """Whether the violated moments have full rank at each best fit, so that none can move."""
+        problem = self.problem
+        is_violated = np.abs(self.violations) > _VIOLATED
+        if is_violated.sum() <= problem.scaling.size:
+            return False
+        points = far_apart(problem.minimisers, problem.scaling, 30)
+        step = problem.effort.step
+        slopes = problem.scaling.slopes(problem.weighted, points, problem.weighted(points), step)
+        rows = slopes[:, is_violated]
+        return bool(np.linalg.eigvalsh(rows.mT @ rows).min() > _FULL_RANK)
 
-    def _scaling_at(self, point: Array) -> Scaling:
-        return self.problem.scaling_at(point, self.scaling.space, self.problem.errors)
+    def _by_trust_region(self, target: ParameterFunction) -> IdentifiedInterval:
+        """Search for the ends of all parameters at once, unless calls are counted for each."""
+        problem = self.problem
+        if self._is_isolated:
+            return IdentifiedInterval.of(target, problem.minimisers)
+        keys = [each.key for each in problem.parameters]
+        is_counted = (budget := current()) is not None and budget.limit < np.inf
+        group = problem.parameters if target.key in keys and not is_counted else [target]
+        members = problem.minimisers if problem.hints.expensive else self.members
+        if target.key not in keys and not is_counted:
+            members = np.vstack([members, *(self.interval(e).points for e in problem.parameters)])
+        search = smooth_ranges if problem.smooth else rough_ranges
+        source = Residuals(self._excess, problem.effort)
+        intervals = search(source, problem.equality, problem.scaling, group, members)
+        known = {each.key: own for each, own in zip(group, intervals, strict=True)}
+        if target.slope is not None and not is_counted:
+            self._known.update(known)
+        return known[target.key]
 
     def _by_evolution(self, target: ParameterFunction) -> IdentifiedInterval:
         problem = self.problem
@@ -214,15 +219,11 @@ class IdentifiedSet(SetEstimate):
         def worst(t: Array, _: object = None) -> Array:
             return (np.where(problem.equality, np.abs(t), t) - allowed).max(axis=1)
 
-        surrogate = problem.surrogate(problem.scaling, worst, problem.weighted)
         image = ProjectionSearch(
-            EvolutionStrategy(lambda points: worst(problem.weighted(points)), surrogate),
+            EvolutionStrategy(lambda points: worst(problem.weighted(points))),
             target,
             problem.scaling,
             self.members,
-            tolerance=LOW_BUDGET_ACCURACY
-            if problem.low_budget and problem.scaling.size > 1
-            else 1e-4,
         ).run(gaps=False)
         lower, upper = image.pieces[0][0], image.pieces[-1][1]
         points = np.where(np.isfinite([[lower], [upper]]), image.accepted[[0, -1]], problem.centre)

@@ -3,20 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..numerics.base import Array
 from ..numerics.search.starts import feasible, scatter, spread_out
-from ..numerics.solvers import cmaes
+from ..numerics.solvers.least_squares import hinge, minimise_squares
 from ..numerics.solvers.qp import project
 from ..numerics.solvers.random_search import minimise_one
 from ..numerics.space import Constraint, ParameterSpace, Scaling
 from .elimination import Elimination, eliminable
-from .problem import LOW_BUDGET_ACCURACY, SAME_MINIMUM, ZERO, Problem
+from .problem import SAME_MINIMUM, ZERO, Problem
+from .search.lowest import least_size
 from .statistics import MaxStatistic, Statistic
 
+_ACCURACY = 1e-7  # of a smooth statistic's root
+_STIFF, _DEEP = (
+    300.0,
+    10.0,
+)  # the weight of a violation, and the slack past which more does not count
 _DEPTHS = (10.0, 1e4)  # standard deviations of slack, to which the index is sought in turn
 
 
@@ -56,27 +62,33 @@ def exact_minimum(problem: Problem, space: ParameterSpace, point: Array) -> floa
 
 
 def search_minimum(
-    statistic: Statistic,
-    scaling: Scaling,
-    tries: int,
-    hints: Array | None = None,
-    enough: float = np.inf,
+    statistic: Statistic, scaling: Scaling, hints: Array | None = None, enough: float = np.inf
 ) -> tuple[Array, Array, Scaling]:
-    """Minimise a statistic from the best fits, the `hints`, and `tries` random points a parameter.
+    """Minimise a statistic from the best fits, the `hints`, and some random points.
 
     Returns the points reached, their values, and a scaling that suits them. There are no points if
     the space is empty. The last digits are not sought while the statistic's root is above `enough`.
     """
-    problem, points = statistic.problem, statistic.problem.best_fits(scaling)
+    problem = statistic.problem
+    hints = problem.probes[:0] if hints is None else feasible(scaling, hints)
+    if problem.has_slopes and not problem.structure.is_linear:
+        points = np.vstack([problem.starts_within(scaling), hints])
+        if len(points) and scaling.size:
+            source = statistic.source
+            tolerance = source.effort.tolerance / 10 if problem.hints.expensive else _ACCURACY
+            kept = len(problem.modes)
+            points = least_size(source, statistic.size, scaling, points, tolerance, kept)
+        return points, statistic.at(points) if len(points) else np.zeros(0), scaling
+    points = problem.best_fits(scaling)
     values = statistic.at(points) if len(points) else np.zeros(0)
     if not len(points) or not scaling.size or values.min() <= ZERO:
         return points, values, scaling
     scaling = problem.scaling_at(points[values.argmin()], scaling.space)
-    more = scatter(scaling, points, tries * scaling.size, np.random.default_rng(0), far=False)
-    if len(more := more if hints is None else np.vstack([more, feasible(scaling, hints)])):
+    more = scatter(scaling, points, 20 * scaling.size, np.random.default_rng(0), far=False)
+    if len(more := np.vstack([more, hints])):
         points = np.vstack([points, more[spread_out(more, statistic.at(more), scaling, 3)]])
     if not problem.smooth:
-        return *_minimise_nonsmooth(statistic, scaling, points, enough), scaling
+        return *minimise_one(statistic.at, scaling, points, ZERO), scaling
     for hard in (True,) if statistic.root(values.min()) <= enough else (False, True):
         points, values = statistic.minimise(
             lambda at, _: problem.t_values(at).T, points, scaling, hard=hard
@@ -87,15 +99,18 @@ def search_minimum(
 
 
 def least_statistic(
-    statistic: Statistic, null: Sequence[Constraint], enough: float = np.inf
+    statistic: Statistic,
+    null: Sequence[Constraint],
+    enough: float = np.inf,
+    hints: Array | None = None,
 ) -> Minimum | None:
     """Minimise a statistic over the null, or give None if no parameter value satisfies that.
 
     The search is thorough, since a statistic that is too large rejects too often.
     """
-    problem, tries = statistic.problem, 2 if statistic.problem.low_budget else 20
+    problem = statistic.problem
     scaling = statistic.restrict(problem.scaling.within(null))
-    points, values, scaling = search_minimum(statistic, scaling, tries, enough=enough)
+    points, values, scaling = search_minimum(statistic, scaling, hints, enough)
     if not len(points):
         return None
     best = points[values <= values.min() * (1 + SAME_MINIMUM) + ZERO]
@@ -110,27 +125,30 @@ def least_statistic(
     return Minimum(least if least > ZERO else 0.0, minimisers, points, scaling, best[0])
 
 
-def _minimise_nonsmooth(
-    statistic: Statistic, scaling: Scaling, starts: Array, enough: float = np.inf
-) -> tuple[Array, Array]:
-    """Minimise a statistic of step functions, with no derivatives. Returns one point and value."""
-    problem, value = statistic.problem, statistic.at
-    if (surrogate := problem.surrogate(scaling, statistic.near)) is None:
-        return minimise_one(value, scaling, starts, ZERO)
-    sizes = statistic.root(value(starts))
-    surrogate.learn(starts, sizes)
-    points = starts[np.argsort(sizes, kind="stable")[:2]]
-    if sizes.min() < enough:
-        points, sizes = cmaes.minimise(
-            lambda at, _: statistic.root(value(at)),
-            scaling,
-            points,
-            goal=0.0,
-            tolerance=LOW_BUDGET_ACCURACY,
-            surrogate=surrogate,
+def centred(statistic: Statistic, minimum: Minimum) -> Minimum:
+    """Take the middle of a flat minimum as its only minimiser, so that the way there is no matter.
+
+    The middle is where the inequalities are as slack as they can be, with no violation larger.
+    """
+    problem = statistic.problem
+    scaling = minimum.scaling
+    point = minimum.anchor[None]
+    t = problem.t_values(point)[0]
+    walls = scaling.linearise(point)[0][0] > -1e-6
+    if ((t > 1e-3) | problem.equality).sum() + walls.sum() <= scaling.size:
+        violations = hinge(t, problem.equality)
+
+        def residuals(points: Array, _: object) -> Array:
+            t = problem.t_values(points)
+            return np.hstack([_STIFF * (t - violations), (t + _DEEP)[:, ~problem.equality]])
+
+        equality = np.append(problem.equality, np.zeros((~problem.equality).sum(), dtype=bool))
+        middle, _ = minimise_squares(
+            residuals, point, equality, scaling, step=1e-4, tolerance=1e-4, iterations=8
         )
-        points = points[sizes.argsort(kind="stable")]
-    return points[:1], value(points[:1])
+        if statistic.root(statistic.at(middle))[0] < statistic.root(np.array(minimum.value)) + 2e-3:
+            point = middle
+    return replace(minimum, minimisers=point, anchor=point[0])
 
 
 def misspecification_index(problem: Problem, nobs: int) -> float:

@@ -19,11 +19,11 @@ from ..moments.base import FixedCovariance
 from ..moments.parameters import magnitudes, spread_over
 from ..numerics.base import Array, Batched
 from ..numerics.budget import OutOfCalls, while_calls_last
+from ..numerics.search.sizes import SumOfSquares
 from ..numerics.search.starts import far_apart, feasible, scatter, separate_valleys, spread_out
 from ..numerics.search.steps import JumpPlanes, good_vertices, jumps_on_a_line
 from ..numerics.solvers import cmaes
 from ..numerics.solvers.least_squares import minimise_affine, minimise_squares, sum_of_squares
-from ..numerics.solvers.surrogate import Surrogate
 from ..numerics.space import (
     ParameterFunction,
     ParameterSpace,
@@ -32,13 +32,21 @@ from ..numerics.space import (
     with_constraints,
 )
 from ..support import progress
+from .search.lowest import least_size
+from .search.source import (
+    FORMULA,
+    NONSMOOTH_STEP,
+    SMOOTH_FUNCTION,
+    SMOOTH_STEP,
+    STEP_FUNCTION,
+    Effort,
+    Residuals,
+)
 from .studentised import Guards, Studentised
 from .units import STEEP, is_smooth, secants, steepness
 
 ZERO = 1e-10  # a sum of squared t values no larger than this is zero
 SAME_MINIMUM = 1e-6  # minima that differ by less than this share are one
-SMOOTH_STEP, NONSMOOTH_STEP = 1e-4, 2.0  # of a finite difference, in standard errors
-LOW_BUDGET_ACCURACY = 0.02  # in standard errors, of a search that calls a user's step function
 _CLOSE_ERRORS = 0.2  # standard errors within this share of each other give the same scaling
 _SETTLED_ERRORS = 1e-6  # under misfit the weights move the best fit, so they must settle fully
 _FLAT_LINEAR, _FLAT_CURVED = 1e-11, 1e-4  # a slope below this share is rounding, or differencing
@@ -52,6 +60,7 @@ class SearchHints:
 
     starts: Array | None = None  # the user's
     expensive: bool = False  # each point is a call of the user's function
+    simulated: bool = False  # a standard error takes a call for each batch of draws
     planes: JumpPlanes | None = None  # where the moments step
     corners: Array | None = None  # points near the edge of a confidence set
     interval: Callable[[ParameterFunction], Any] | None = (
@@ -125,6 +134,29 @@ class Problem(Studentised):
     def low_budget(self) -> bool:
         """Whether the moments are a user's step function, so that searches must make few calls."""
         return self.hints.expensive and not self.smooth
+
+    @property
+    def has_slopes(self) -> bool:
+        """Whether the trust-region search serves. A formula that steps is left to CMA-ES."""
+        return self.smooth or self.hints.expensive
+
+    @property
+    def effort(self) -> Effort:
+        """How hard that search tries."""
+        if not self.hints.expensive:
+            return FORMULA
+        return SMOOTH_FUNCTION if self.smooth else STEP_FUNCTION
+
+    @property
+    def holds_errors(self) -> bool:
+        """Whether that search keeps the standard errors between readings of the test."""
+        return self.hints.simulated and self.hints.expensive
+
+    @cached_property
+    def parameters(self) -> list[ParameterFunction]:
+        """The parameters that can move."""
+        pinned = self.space.pinned
+        return [ParameterFunction.coordinate(j, len(pinned)) for j in np.flatnonzero(~pinned)]
 
     @property
     def _fit(self) -> _BestFit:
@@ -343,19 +375,6 @@ class Problem(Studentised):
             return True
         return is_smooth(self.moments.mean, scaling, centre, 4 if self.hints.expensive else 8)
 
-    def surrogate(
-        self,
-        scaling: Scaling,
-        judge: Callable[[Array, Array], Array],
-        features: Batched | None = None,
-        smooth: bool | None = None,
-    ) -> Surrogate | None:
-        """Give a cheap approximation to ``judge(t values)``, if the moments are expensive."""
-        if not self.hints.expensive:
-            return None
-        shortest = 0.0 if (self.smooth if smooth is None else smooth) else NONSMOOTH_STEP
-        return Surrogate(features or self.t_values, judge, scaling, shortest)
-
     def _search(
         self,
         residuals: Callable[..., Array],
@@ -383,14 +402,18 @@ class Problem(Studentised):
             goal=0.0 if exact else 1e-2 * ZERO,
             iterations=8 if low_budget else 60,
         )
-        if not smooth and values.min() > ZERO and (exact or not low_budget):
+        if low_budget and values.min() > ZERO and exact:
+            source = Residuals(residuals, STEP_FUNCTION)
+            measure = SumOfSquares(self.equality)
+            points = least_size(source, measure, scaling, points, STEP_FUNCTION.tolerance)
+            values = sum_of_squares(residuals(points), self.equality)
+        elif not smooth and not low_budget and values.min() > ZERO:
             points, values = cmaes.minimise(
                 lambda at, index: self._size(residuals(at, index)),
                 scaling,
-                points[spread_out(points, values, scaling, 1 if low_budget else 6, apart=0.3)],
+                points[spread_out(points, values, scaling, 6, apart=0.3)],
                 goal=0.0,
-                tolerance=LOW_BUDGET_ACCURACY if low_budget else 1e-3,
-                surrogate=self.surrogate(scaling, self._size, residuals, smooth),
+                tolerance=1e-3,
             )
             values = values**2
         if smooth and len(points) == len(starts) and scaling.space.is_polyhedron:
@@ -433,6 +456,11 @@ class Problem(Studentised):
         if self.low_budget or len(self.corners):
             return Scaling(space, self.scaling.sensitivity)
         return self._scaling(point, self.errors_near(point) if errors is None else errors, space)
+
+    def starts_within(self, scaling: Scaling) -> Array:
+        """Move the modes, and then the other best fits, into a smaller space."""
+        starts = feasible(scaling, np.vstack([self.modes, self.minimisers]))
+        return starts[np.sort(np.unique(starts, axis=0, return_index=True)[1])]
 
     def best_fits(self, scaling: Scaling) -> Array:
         """Find points that fit the moments well within a smaller space. None if that is empty."""

@@ -16,9 +16,10 @@ from ..resampling.draws import HeldDraws
 from ..support.notes import Note
 from .answers import TestBatch
 from .base import Question
-from .least import Minimum, least_statistic
+from .least import Minimum, centred, least_statistic
 from .profiled_draws import PenalisedDraws, ProfiledDraws
 from .resampled import ResamplingMethod
+from .statistics import MMMStatistic
 
 _BENT = 0.5  # standard errors by which a null may leave its tangent, as far as a draw reaches
 
@@ -70,14 +71,30 @@ class ProfiledTest(ResamplingMethod):
         problem = self.problem
         return self.holds_noise and not (problem.structure.fixed | problem.space.pinned).all()
 
-    def least(self, null: Sequence[Constraint], enough: float = np.inf) -> Minimum | None:
-        """Minimise the statistic over the null, and find the null's tangent plane if it bends.
+    @property
+    def takes_the_middle(self) -> bool:
+        """Whether the middle of a flat minimum stands for all its points, as in the fast search."""
+        is_squares = isinstance(self.statistic, MMMStatistic)
+        return self.holds_noise and is_squares and self.problem.smooth
+
+    def least(
+        self, null: Sequence[Constraint], enough: float = np.inf, hints: Array | None = None
+    ) -> Minimum | None:
+        """Minimise the statistic over the null."""
+        minimum = least_statistic(self.statistic, null, enough, hints)
+        return minimum and self.for_draws(minimum, null)
+
+    def for_draws(self, minimum: Minimum, null: Sequence[Constraint]) -> Minimum:
+        """Choose where the noise is held, and find the null's tangent plane if it bends.
 
         The draws see the null shrunk by kappa. That brings a second branch of ``a * b = c`` close,
         and so lowers them. The published Bugni, Canay and Shi allow only linear equalities.
         """
-        minimum = least_statistic(self.statistic, null, enough)
-        if minimum is None or not (self.flattens and minimum.scaling.size):
+        if not minimum.scaling.size:
+            return minimum
+        if self.takes_the_middle and np.isfinite(minimum.value):
+            minimum = centred(self.statistic, minimum)
+        if not self.flattens:
             return minimum
         if not 0 < minimum.value < np.inf or all(each.value.slope is not None for each in null):
             return minimum
@@ -105,7 +122,7 @@ class ProfiledTest(ResamplingMethod):
 
     def test(self, null: Sequence[Constraint], question: Question) -> TestBatch:
         """Compare the least statistic under the null with the quantile of its draws."""
-        if (minimum := self.least(null)) is None:
+        if (minimum := self.least(null, hints=question.hints)) is None:
             return TestBatch.impossible()
         question = question.about(null)
         statistic, draws = self.profiled_draws(minimum, question)

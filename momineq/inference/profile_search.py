@@ -1,7 +1,7 @@
 """Confidence sets from a profiled test, with as little work as each decision needs.
 
-The general search makes the decisions of `ProfiledTest`. The fast search of a linear model takes
-one minimiser where there are many, so its critical value can be larger.
+With held noise, a linear model takes its fast search, and a nonlinear one the trust-region search.
+Anything else is inverted value by value.
 """
 
 from collections.abc import Sequence
@@ -14,18 +14,23 @@ from ..numerics.base import Array
 from ..numerics.search.inversion import Evaluations, invert_test
 from ..numerics.search.starts import limits
 from ..numerics.space import Constraint, ParameterFunction
-from .answers import ConfidenceSet, TestBatch
+from .answers import TIE, ConfidenceSet, TestBatch
 from .base import Question
 from .linear.profiled import LinearProfile
-from .problem import LOW_BUDGET_ACCURACY
 from .profile import ProfiledTest
+from .profiled_draws import has_linearised_draws
 from .resampled import ACCEPTED
+from .search.ends import Range
+from .search.profiled import ProfiledCriticalValue
+from .search.sets import group_of, searched_range
 from .statistics import MMMStatistic
 
 _CLEARLY_REJECTED = 10.0  # the root of a statistic that is far above most critical values
 _PLATEAU = 1e4  # standard errors, at which a thin cell's t value has long stopped rising
 _END_SAFETY = 1e-6  # in standard errors: an end must stay accepted when it is solved again
 _END_ACCURACY = 2e-3  # in standard errors, far below the simulation error
+_ROUGH_ACCURACY = 0.06  # the same, where each point calls a user's step function
+_NEAR_THE_END = 0.3  # in standard errors: such a test is compared with the interval
 
 
 class ProfiledMethod(ProfiledTest):
@@ -48,14 +53,60 @@ class ProfiledMethod(ProfiledTest):
     def solves_together(
         self, subject: Sequence[Constraint] | ParameterFunction, question: Question
     ) -> bool:
-        """Say whether the fast search serves."""
-        fast = self._fast(question)
-        return fast is not None and fast.serves(subject, question.alpha)
+        """Say whether the fast search serves, or else the shared one."""
+        if fast := self._fast(question):
+            return fast.serves(subject, question.alpha)
+        is_target = isinstance(subject, ParameterFunction)
+        return is_target and self._is_searched and len(group_of(self, subject)) > 1
+
+    @property
+    def _is_searched(self) -> bool:
+        """Whether the trust-region search finds the intervals."""
+        is_held = self.holds_noise and has_linearised_draws(self.statistic)
+        return is_held and self.problem.scaling.size > 1
+
+    def _searched(self, target: ParameterFunction, question: Question) -> Range | None:
+        if not self._is_searched:
+            return None
+        question = replace(question, subject=None, hints=None)
+        critical = ProfiledCriticalValue(self, question)
+        scaling = self.problem.scaling
+        own = searched_range(
+            self, critical, scaling, target, question, find=critical.accepted_point
+        )
+        return own if own and own.is_complete else None
 
     def test(self, null: Sequence[Constraint], question: Question) -> TestBatch:
         """Take the fast search where it serves."""
         fast = self._fast(question)
-        return (fast.test(null, question.alpha) if fast else None) or super().test(null, question)
+        if fast and (decision := fast.test(null, question.alpha)):
+            return decision
+        decision = super().test(null, question)
+        if len(null) != 1 or (target := null[0].source) is None or not self._is_searched:
+            return decision
+        return replace(self._like_the_interval(decision, null[0], target, question), searched=True)
+
+    def _like_the_interval(
+        self, decision: TestBatch, null: Constraint, target: ParameterFunction, question: Question
+    ) -> TestBatch:
+        """Near an end, take that end's critical value if the test would contradict the interval.
+
+        The two read their critical values at slightly different points.
+        """
+        (statistic,) = decision.statistic
+        (critical,) = decision.critical_value
+        if not statistic or abs(np.sqrt(statistic) - np.sqrt(critical)) > _NEAR_THE_END:
+            return decision
+        if (own := self._searched(target, question)) is None or null.level is None:
+            return decision
+        is_inside = any(lower <= null.level <= upper for lower, upper in own.image.pieces)
+        if is_inside == (statistic <= critical):
+            return decision
+        critical = statistic if is_inside else statistic - 2 * TIE
+        moved = TestBatch.decide(
+            decision.statistic, np.array([critical]), decision.pvalue, question.alpha
+        )
+        return moved.noting(*decision.notes)
 
     def _endless(
         self, target: ParameterFunction, question: Question, ends: tuple[float, float], reach: Array
@@ -130,6 +181,8 @@ class ProfiledMethod(ProfiledTest):
         """Invert the test of ``target == value`` (Bugni, Canay and Shi, remark 4.5)."""
         if (fast := self._fast(question)) and (found := fast.conf_set(target, question.alpha)):
             return found
+        if own := self._searched(target, question):
+            return self._noted(ConfidenceSet(own.image.pieces, image=own.image), target)
         (points, reach), problem = self.starts(target, question), self.problem
         seeds = target(self.misfit.points if self.recentring(question) else points)
         seeds = seeds[np.isfinite(seeds)]
@@ -152,7 +205,7 @@ class ProfiledMethod(ProfiledTest):
         others = others[np.isfinite(others)]
         seeds = np.append([first] if last - first < 0.1 * unit else [first, last], others)
         ends, rough = limits(problem.scaling, target, problem.centre), problem.low_budget
-        accuracy = 3 * LOW_BUDGET_ACCURACY if rough and problem.scaling.size > 1 else _END_ACCURACY
+        accuracy = _ROUGH_ACCURACY if rough and problem.scaling.size > 1 else _END_ACCURACY
         endless = self._endless(target, question, ends, unit * np.minimum(reach, _PLATEAU))
         if all(endless):
             return ConfidenceSet([(-np.inf, np.inf)])
@@ -164,7 +217,13 @@ class ProfiledMethod(ProfiledTest):
             pieces[0] = -np.inf, pieces[0][1]
         if pieces and endless[1]:
             pieces[-1] = pieces[-1][0], np.inf
+        return self._noted(ConfidenceSet(pieces), target)
+
+    def _noted(self, interval: ConfidenceSet, target: ParameterFunction) -> ConfidenceSet:
+        """Disclose the tangent plane, if the null bends at an end."""
         is_curved = self.flattens and target.equals(0.0).value.slope is None
-        finite = [end for end in np.ravel(pieces) if is_curved and np.isfinite(end)]
-        notes = [self.notes_on(self.least([target.equals(end)])) for end in finite]
-        return ConfidenceSet(pieces).noting(*(note for each in notes for note in each))
+        for end in np.ravel(interval.pieces) if is_curved else ():
+            if np.isfinite(end) and not interval.notes:
+                minimum = self.least([target.equals(end)], hints=interval.accepted_near(end))
+                interval = interval.noting(*self.notes_on(minimum))
+        return interval

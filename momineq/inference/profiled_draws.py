@@ -1,7 +1,6 @@
 """The bootstrap draws of a profiled test, each of which is a minimisation over the null.
 
-Only the draws near the quantile matter to a test, so the rest are left at upper bounds. Nothing
-here changes a critical value or a decision.
+Only the draws near the quantile matter to a test, so the rest are left at upper bounds.
 """
 
 from collections.abc import Callable
@@ -16,7 +15,8 @@ from ..resampling.draws import Draws, HeldDraws, Resampled
 from .answers import TIE
 from .least import Minimum
 from .resampled import IN_CACHE, allowed_above, upper_quantile
-from .statistics import Statistic
+from .search.draws import LinearisedDraws
+from .statistics import MMMStatistic, Statistic
 
 _UNDERSHOOT = 1e-7  # a draw is solved to this much below a threshold, so that it is clearly under
 
@@ -58,6 +58,11 @@ class ProfiledDraws:
         if self.quantile(alpha) < guess:
             self.settle(self.lower_quantile(alpha))
 
+    def settled_quantile(self, alpha: float) -> float:
+        """Give the quantile, by minimising only the draws that can reach it."""
+        self.settle(self.lower_quantile(alpha))
+        return self.quantile(alpha)
+
     def quantile(self, alpha: float) -> float:
         """Give the quantile of the values so far, which is an upper bound on the true quantile."""
         return float(upper_quantile(self.values, alpha))
@@ -93,6 +98,13 @@ class SmallerQuantile(ProfiledDraws):
         """Bound the quantile from below, or give zero for a bound under `floor`."""
         own = float(upper_quantile(self._exact, alpha))
         return min(own, self._other.lower_quantile(alpha, floor)) if own >= floor else 0.0
+
+
+def has_linearised_draws(statistic: Statistic) -> bool:
+    """Say whether held draws are minimised by `LinearisedDraws`."""
+    problem = statistic.problem
+    is_nonlinear = problem.has_slopes and not problem.structure.is_linear
+    return is_nonlinear and isinstance(statistic, MMMStatistic)
 
 
 class PenalisedDraws:
@@ -162,6 +174,9 @@ class PenalisedDraws:
         bounds, scaling = self.at(minimum.others), minimum.scaling
         if not scaling.size:
             return bounds.min(axis=0), None
+        if isinstance(source, HeldDraws) and has_linearised_draws(self._statistic):
+            draws = LinearisedDraws(problem, source, self._kappa, scaling, minimum.minimisers[0])
+            return bounds.min(axis=0), draws.solve
         if not problem.smooth:
 
             def highest(least: Array) -> Array:

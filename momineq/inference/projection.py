@@ -10,30 +10,29 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+import scipy
 
 from ..numerics.base import Array, Batched
 from ..numerics.budget import while_calls_last
-from ..numerics.search.boundary import BoundarySearch
 from ..numerics.search.inversion import Evaluations, JumpGuide, invert_test
 from ..numerics.search.optimiser import EvolutionStrategy, Optimiser
-from ..numerics.search.projection import Beyond, ProjectionSearch
+from ..numerics.search.projection import ProjectionSearch
 from ..numerics.search.sqp import SQP
 from ..numerics.search.starts import feasible, limits, scatter, spread_out
 from ..numerics.solvers import cmaes
-from ..numerics.solvers.surrogate import Surrogate
 from ..numerics.space import ParameterFunction, Scaling
 from ..support.notes import Note
 from .answers import ConfidenceSet, TestBatch
 from .base import MomentMethod, Question
-from .elimination import Elimination, eliminated_for
-from .problem import LOW_BUDGET_ACCURACY, Problem
+from .elimination import Elimination, eliminable, eliminated_for
+from .problem import Problem
+from .search.critical import CriticalValue, JointCriticalValue
+from .search.lowest import most_accepted
+from .search.sets import searched_range
 from .statistics import Statistic
 
 PROJECTED = Note("Obtained by projection, which is conservative")
 SAFETY = 1e-8  # keeps an end accepted when it is tested again with different rounding
-
-
-FEW_PARAMETERS, MANY_PARAMETERS = 3, 8  # where `choose_optimiser` changes its choice
 
 
 @dataclass(frozen=True)
@@ -42,9 +41,6 @@ class SmoothBoundary:
 
     moments: Batched  # gives (points, moments)
     margin: Batched  # the left side less the right
-    constant: bool = False  # the critical value does not depend on theta
-    # Given where it is cheap enough to compute at many points. With True, a lower bound will do.
-    critical_value: Callable[[Array, bool], Array] | None = None
 
 
 class PointTest(ABC):
@@ -62,22 +58,6 @@ class PointTest(ABC):
     tolerance = 1e-6  # of a search along one parameter, in standard errors
     finest = 1e-4  # of a search over several
 
-    @property
-    def search_tolerance(self) -> float:
-        """The accuracy of a search over several parameters."""
-        return LOW_BUDGET_ACCURACY if self.problem.low_budget else self.finest
-
-    def surrogate(self, scaling: Scaling) -> Surrogate | None:
-        """Give a cheap approximation to the margin, if the moments are expensive to evaluate."""
-
-        def size(points: Array) -> Array:
-            return self.statistic.root(self.statistic.at(points))
-
-        found = self.problem.surrogate(scaling, self.statistic.near)
-        if found:
-            found.judged = size
-        return found
-
     @abstractmethod
     def decisions(self, points: Array, alpha: float) -> TestBatch:
         """Test each point."""
@@ -90,6 +70,32 @@ class PointTest(ABC):
         """Give the margins (points,) that guide a search over several parameters."""
         return self.evaluate(points, alpha).margin
 
+    def roots(self, points: Array, alpha: float) -> tuple[Array, Array]:
+        """Give the roots of the statistics and of their critical values."""
+        decisions = self.decisions(points, alpha)
+        statistic = np.minimum(self.statistic.root(decisions.statistic), 1e30)
+        return statistic * (1 + SAFETY), self.statistic.root(decisions.critical_value)
+
+    def critical_value(self, alpha: float) -> CriticalValue | None:
+        """Describe the test to the trust-region search, or give None to leave it to CMA-ES.
+
+        A test with no detours of its own takes that search only where points are expensive.
+        """
+        if not self.problem.hints.expensive:
+            return None
+        statistic = self.statistic
+        level = 1 - scipy.special.ndtri(alpha / 2)
+        roots = partial(self.roots, alpha=alpha)
+        return JointCriticalValue(statistic.source, statistic.size, level, roots)
+
+    def seeds(self, scaling: Scaling, hints: Array | None) -> Array:
+        """Give points of a null from which the search for its largest p-value starts."""
+        if self.critical_value(0.5) is None:
+            seeds = self.problem.best_fits(scaling)
+        else:
+            seeds = self.problem.starts_within(scaling)
+        return seeds if hints is None else np.vstack([seeds, hints])
+
     def smooth_boundary(self, alpha: float) -> SmoothBoundary | None:
         """Describe the accepted set by smooth functions, where that is possible."""
         return None
@@ -100,44 +106,51 @@ class PointTest(ABC):
 
     def most_accepted(self, scaling: Scaling, seeds: Array, alpha: float) -> Array:
         """Search for the points with the least margin: (points, parameters)."""
-        surrogate, rng = self.surrogate(scaling), np.random.default_rng(0)
-        more = np.vstack(
-            [seeds, scatter(scaling, seeds, (8 if surrogate else 100) * scaling.size, rng)]
-        )
-        margins = self.margin(more, alpha)
-        if surrogate:
-            surrogate.learn(more, margins)
+        if (critical := self.critical_value(alpha)) is not None:
+            return most_accepted(critical, scaling, seeds, len(self.problem.modes))
+        rng = np.random.default_rng(0)
+        more = np.vstack([seeds, scatter(scaling, seeds, 100 * scaling.size, rng)])
         return cmaes.minimise(
             lambda at, _: self.margin(at, alpha),
             scaling,
-            more[spread_out(more, margins, scaling, 1 if surrogate else 4, apart=0.5)],
+            more[spread_out(more, self.margin(more, alpha), scaling, 4, apart=0.5)],
             spread=0.5,
-            tolerance=3 * self.search_tolerance,
-            surrogate=surrogate,
+            tolerance=3 * self.finest,
         )[0]
 
-    def beyond(self, alpha: float) -> Beyond | None:
-        """Give a second search that checks each end, if the first one may miss accepted points."""
-        return None
 
+def searched_set(
+    method: MomentMethod,
+    test: PointTest,
+    target: ParameterFunction,
+    scaling: Scaling,
+    question: Question,
+    alone: bool = False,
+) -> ConfidenceSet | None:
+    """Find a projection by the trust-region search, where that serves.
 
-def choose_optimiser(test: PointTest, scaling: Scaling, alpha: float) -> Optimiser:
-    """Choose how a projection finds its ends.
-
-    We use sequential quadratic programming when the critical value is constant, or expensive to
-    compute, as in calibrated projection, and in linear models with many parameters. Otherwise a
-    smooth boundary is followed directly. Anything else takes CMA-ES, which needs no derivatives.
+    A formula with one free parameter is left to `confidence_set`, which finds every gap there.
     """
-    boundary = test.smooth_boundary(alpha)
-    small = scaling.size < FEW_PARAMETERS or not scaling.space.is_polyhedron
-    if boundary is None or (boundary.constant and small):
-        return EvolutionStrategy(
-            lambda at: test.margin(at, alpha) + SAFETY, test.surrogate(scaling)
-        )
-    if boundary.critical_value and not (test.problem.is_linear and scaling.size > MANY_PARAMETERS):
-        return BoundarySearch(boundary.moments, boundary.critical_value)
-    descend = partial(test.most_accepted, alpha=alpha)
-    return SQP(boundary.moments, descend, boundary.margin, boundary.constant)
+    if scaling.size < 2 and (_is_a_line(scaling, target) or not test.problem.hints.expensive):
+        return None
+    if not scaling.size or (critical := test.critical_value(question.alpha)) is None:
+        return None
+    own = searched_range(method, critical, scaling, target, question, alone=alone)
+    notes = (PROJECTED,) if scaling.size > 1 else ()
+    return own and ConfidenceSet(own.image.pieces, notes, image=own.image)
+
+
+def _is_a_line(scaling: Scaling, target: ParameterFunction) -> bool:
+    """Say whether the target is the only free parameter, or a multiple of it."""
+    free = np.flatnonzero(~scaling.space.pinned).tolist()
+    return scaling.size == 1 and free == [target.axis]
+
+
+def choose_optimiser(test: PointTest, alpha: float) -> Optimiser:
+    """Take CMA-ES, which needs no derivatives, unless each critical value is expensive."""
+    if (boundary := test.smooth_boundary(alpha)) is None:
+        return EvolutionStrategy(lambda at: test.margin(at, alpha) + SAFETY)
+    return SQP(boundary.moments, partial(test.most_accepted, alpha=alpha), boundary.margin)
 
 
 def confidence_set(
@@ -156,16 +169,10 @@ def confidence_set(
     seeds = feasible(scaling, seeds)
     if not len(seeds):
         return ConfidenceSet([])
-    axis = target.axis
-    if (
-        scaling.size != 1
-        or axis is None
-        or scaling.space.pinned.sum() != len(scaling.scale) - 1
-        or scaling.space.pinned[axis]
-    ):
-        optimiser, starts = choose_optimiser(test, scaling, alpha), test.starts(seeds, scaling)
-        search = ProjectionSearch(optimiser, target, scaling, starts, reach, test.search_tolerance)
-        image = search.run(beyond=test.beyond(alpha))
+    if (axis := target.axis) is None or not _is_a_line(scaling, target):
+        optimiser = choose_optimiser(test, alpha)
+        starts = test.starts(seeds, scaling)
+        image = ProjectionSearch(optimiser, target, scaling, starts, reach, test.finest).run()
         return ConfidenceSet(image.pieces, (PROJECTED,) if scaling.size > 1 else (), image=image)
 
     space, slope = scaling.space, float(np.asarray(target.slope)[axis])
@@ -235,7 +242,13 @@ def invert_after_elimination(
     A linear combination, or a ratio of two, is eliminated too, and its value becomes a further row.
     """
     problem, reduced = method.problem, eliminated_for(method.problem, target)
-    test, (seeds, reach) = test_of(reduced), method.starts(target, question)
+    test = test_of(reduced)
+    scaling = test.statistic.restrict(problem.scaling)
+    # What is eliminated, and so the test, depends on the target.
+    alone = bool(eliminable(problem, problem.space, problem.space.pinned).any())
+    if projected := searched_set(method, test, target, scaling, question, alone):
+        return projected.noting(*test.notes)
+    seeds, reach = method.starts(target, question)
     seeds = reduced.outer(np.vstack([seeds, problem.corners]))
     searched = (
         target if reduced.slot < 0 else ParameterFunction.coordinate(reduced.slot, len(target.uses))

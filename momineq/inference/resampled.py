@@ -7,9 +7,11 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import scipy
 
 from ..numerics.base import CHUNK, Array, chunks
 from ..numerics.search.inversion import Evaluations
+from ..numerics.search.sizes import Largest
 from ..numerics.space import Constraint, ParameterFunction
 from ..resampling.draws import Draws, Resampling
 from ..resampling.noisy import draws_of
@@ -18,9 +20,12 @@ from .answers import TIE, ConfidenceSet, TestBatch
 from .base import MomentMethod, Question, Settings
 from .options import Options
 from .problem import Problem
-from .projection import PointTest, confidence_set, test_by_projection
+from .projection import SAFETY, PointTest, confidence_set, searched_set, test_by_projection
 from .recentring import decide_recentred
 from .requirements import require_invertible, require_room
+from .search.critical import CriticalValue
+from .search.largest import LargestCriticalValue, NearbyCriticalValues
+from .search.sets import group_of
 from .statistics import STATISTICS
 
 DEFAULT_DRAWS = 1_000
@@ -29,6 +34,7 @@ NORMAL_DRAWS = Note(
     "The draws come from the estimates' normal limit, not from resampled rows.", minor=True
 )
 _HUGE_SAMPLE, _HUGE_CELL, _MOST_IN_ONE_ROW = 200_000, 10_000, 0.002
+_FAR_POINTS = 6  # tested beyond each end, as own standard errors can make a critical value huge
 IN_CACHE = 250_000  # numbers that fit in the processor's cache
 
 
@@ -166,6 +172,25 @@ class ProjectedMethod(ResamplingMethod):
             critical[part] = upper_quantile(draws, question.alpha)
         return statistic, critical
 
+    @property
+    def has_nearby_critical_values(self) -> bool:
+        """Whether the statistic is the largest t value, and `nearby_critical_values` serves."""
+        return False
+
+    def nearby_critical_values(self, point: Array, alpha: float) -> NearbyCriticalValues | None:
+        """Say how the critical value moves with the t values near a point, if that is cheap."""
+        return None
+
+    def solves_together(
+        self, subject: Sequence[Constraint] | ParameterFunction, question: Question
+    ) -> bool:
+        """Say whether the trust-region search finds this interval with the others."""
+        return (
+            isinstance(subject, ParameterFunction)
+            and len(group_of(self, subject)) > 1
+            and self.point_test(question.about(subject)).critical_value(question.alpha) is not None
+        )
+
     def point_test(self, question: Question) -> PointTest:
         """Present the test to a search."""
         return ResampledTest(self, question)
@@ -173,23 +198,18 @@ class ProjectedMethod(ResamplingMethod):
     def test(self, null: Sequence[Constraint], question: Question) -> TestBatch:
         """Test the point of the null that has the largest p-value."""
         scaling = self.statistic.restrict(self.problem.scaling.within(null))
-        seeds = self.problem.best_fits(scaling)
-        if question.hints is not None:
-            seeds = np.vstack([seeds, question.hints])
-        return test_by_projection(
-            self.point_test(question.about(null)), scaling, seeds, question.alpha
-        )
+        test = self.point_test(question.about(null))
+        seeds = test.seeds(scaling, question.hints)
+        return test_by_projection(test, scaling, seeds, question.alpha)
 
     def conf_set(self, target: ParameterFunction, question: Question) -> ConfidenceSet:
         """Project the joint confidence set."""
-        (seeds, reach), test = (
-            self.starts(target, question),
-            self.point_test(question.about(target)),
-        )
-        scaling, seeds = (
-            self.statistic.restrict(self.problem.scaling),
-            np.vstack([seeds, self.problem.corners]),
-        )
+        test = self.point_test(question.about(target))
+        scaling = self.statistic.restrict(self.problem.scaling)
+        if searched := searched_set(self, test, target, scaling, question):
+            return searched
+        seeds, reach = self.starts(target, question)
+        seeds = np.vstack([seeds, self.problem.corners])
         return confidence_set(test, target, scaling, seeds, question.alpha, reach)
 
 
@@ -207,6 +227,35 @@ class ResampledTest(PointTest):
     def decisions(self, points: Array, alpha: float) -> TestBatch:
         """Test each point."""
         return self.method.test_points(points, self.question.at(alpha))
+
+    def roots(self, points: Array, alpha: float) -> tuple[Array, Array]:
+        """Give the roots of the statistics and of their critical values, with no p-values."""
+        statistic, critical = self.method.compare(points, self.question.at(alpha))
+        if recentring := self.recentring:
+            critical = recentring.misfit.least + recentring.allowed(critical, alpha)
+        root = self.statistic.root
+        return np.minimum(root(statistic), 1e30) * (1 + SAFETY), np.minimum(root(critical), 1e20)
+
+    def critical_value(self, alpha: float) -> CriticalValue | None:
+        """Describe the test to the trust-region search, with detours if the method has them."""
+        method = self.method
+        if not (method.has_nearby_critical_values and self.problem.has_slopes):
+            return super().critical_value(alpha)
+        least = self.recentring.misfit.least if self.recentring else 0.0
+        measure = Largest(self.problem.equality)
+
+        def nearby(point: Array) -> NearbyCriticalValues | None:
+            plain = method.nearby_critical_values(point, alpha)
+            return plain and plain._replace(at=lambda t: least + plain.at(t))
+
+        return LargestCriticalValue(
+            self.statistic.source,
+            measure,
+            least - scipy.special.ndtri(alpha / min(len(measure.moments), 20) / 2),
+            partial(self.roots, alpha=alpha),
+            nearby,
+            _FAR_POINTS if method.own_errors else 2,
+        )
 
     def evaluate(self, points: Array, alpha: float) -> Evaluations:
         """Give each point's margin."""

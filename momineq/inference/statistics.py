@@ -5,17 +5,19 @@ The moments run along the first axis of every array here.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
 
 from ..numerics.base import Array, apply, chunks, in_chunks, nonzero
+from ..numerics.search.sizes import Distance, Largest, Size, SumOfSquares
 from ..numerics.search.starts import scatter
 from ..numerics.solvers.least_squares import Residuals, hinge, minimise_squares
 from ..numerics.solvers.qp import Polyhedra, matrix_root, project
 from ..numerics.space import Constraint, ParameterFunction, Scaling
 from .problem import Problem
+from .search.source import TValues
 
 # Takes points and the problem that each belongs to; gives t values (moments, points).
 Values = Callable[[Array, Array], Array]
@@ -40,6 +42,7 @@ class Statistic(ABC):
     """A function of t values that is zero when all the moments hold."""
 
     degree: ClassVar[int] = 2  # multiplying the t values by c multiplies it by c to this power
+    size_kind: ClassVar[type[Size]]
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -71,9 +74,16 @@ class Statistic(ABC):
         """Evaluate the sample's statistic at some parameter values: (points,)."""
         return self(self.problem.t_values(points).T, points)
 
-    def near(self, t: Array, point: Array) -> Array:
-        """Give the statistic's root at other t values (points, moments), near one known point."""
-        return self.root(self(t.T[:, None].copy(), point[None])[0])
+    @property
+    def size(self) -> Size:
+        """The statistic's root, as the trust-region search measures it."""
+        return self.size_kind(self.problem.equality)
+
+    @cached_property
+    def source(self) -> TValues:
+        """What gives that search the t values."""
+        problem = self.problem
+        return TValues(problem, problem.effort, self.size_kind is Distance, problem.holds_errors)
 
     def restrict(self, scaling: Scaling) -> Scaling:
         """Leave out the part of a space on which the statistic is known to be infinite."""
@@ -88,6 +98,8 @@ class Statistic(ABC):
 
 class MMMStatistic(Statistic):
     """The modified method of moments statistic: the sum of the squared violations."""
+
+    size_kind = SumOfSquares
 
     def __call__(self, t: Array, points: Array) -> Array:
         """Evaluate at (moments, points) or (moments, points, draws). `t` may be overwritten."""
@@ -119,6 +131,7 @@ class MaxStatistic(Statistic):
     """The max statistic: the largest violation."""
 
     degree = 1
+    size_kind = Largest
 
     def __call__(self, t: Array, points: Array) -> Array:
         """Evaluate at (moments, points) or (moments, points, draws). `t` may be overwritten."""
@@ -167,6 +180,8 @@ class MaxStatistic(Statistic):
 
 class QLRStatistic(Statistic):
     """The QLR statistic: the squared Mahalanobis distance of the t values from the null."""
+
+    size_kind = Distance
 
     def correlation(self, points: Array) -> Array:
         """Give the correlation matrices, with zeros for a moment that has no variance."""

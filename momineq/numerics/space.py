@@ -59,7 +59,7 @@ class ParameterFunction:
     def equals(self, value: float) -> Constraint:
         """State that the function equals a value. A ratio is multiplied out, to remove its pole."""
         if self.ratio is None:
-            return Constraint(self.minus(value), True, self)
+            return Constraint(self.minus(value), True, self, value)
         top, bottom = self.ratio
         if top.slope is None or bottom.slope is None:
             level = ParameterFunction(
@@ -69,7 +69,7 @@ class ParameterFunction:
             level = ParameterFunction.linear(
                 top.slope - value * bottom.slope, top.constant - value * bottom.constant
             )
-        return Constraint(level, True, self)
+        return Constraint(level, True, self, value)
 
     def __neg__(self) -> ParameterFunction:
         if self.slope is not None:
@@ -84,6 +84,7 @@ class Constraint:
     value: ParameterFunction
     equality: bool = False
     source: ParameterFunction | None = None  # the function that `equals` fixed
+    level: float | None = None  # and its value
 
 
 @dataclass(frozen=True, eq=False)

@@ -370,20 +370,22 @@ class HeldDraws:
     """Draws whose noise and standard errors are those at one point, while their means move."""
 
     def __init__(self, draws: Draws, point: Array) -> None:
-        self._moments, self._noise = draws.moments, draws.at(point[None]).deviation[:, 0]
+        self._moments = draws.moments
+        self.noise = draws.at(point[None]).deviation[:, 0]  # (moments, draws)
         self._errors = np.sqrt(draws.covariance.variance(point[None])[0])
         self._affine = isinstance(getattr(draws.moments, "coefficients", None), Affine)
 
-    def _t(self, points: Array) -> Array:
-        return studentise(self._moments.mean(points), self._errors).T
+    def t_values(self, points: Array) -> Array:
+        """Divide the means by the held standard errors: (points, moments)."""
+        return studentise(self._moments.mean(points), self._errors)
 
     def at(self, points: Array) -> Resampled:
         """Take every draw at every point."""
-        return Resampled(self._t(points)[..., None], self._noise[:, None], None)
+        return Resampled(self.t_values(points).T[..., None], self.noise[:, None], None)
 
     def paired(self, points: Array, draws: Array) -> Resampled:
         """Take one draw at each point."""
-        return Resampled(self._t(points), self._noise[:, draws], None)
+        return Resampled(self.t_values(points).T, self.noise[:, draws], None)
 
     @property
     def derivatives(self) -> Callable[[Array, Array, float], Array] | None:

@@ -244,12 +244,12 @@ class Binomial(Method):
 class _Passing(PointTest):
     """Presents the test to a search, at fixed ranks or else at those of the level that is asked."""
 
-    smallest_pvalue, search_tolerance = 1e-12, PointTest.finest
+    smallest_pvalue = 1e-12
 
     def __init__(self, method: Binomial, question: Question, ranks: Ranks | None = None) -> None:
         self._method, self._question, self._ranks = method, question, ranks
 
-    def surrogate(self, scaling: Scaling) -> None:
+    def critical_value(self, alpha: float) -> None:
         return None
 
     def decisions(self, points: Array, alpha: float) -> TestBatch:

@@ -10,6 +10,7 @@ from ...inference.answers import TIE, TestBatch
 from ...inference.base import Question, Settings
 from ...inference.problem import Problem
 from ...inference.recentring import decide_recentred
+from ...inference.search.largest import NearbyCriticalValues
 from ...numerics.base import Array, nonzero
 from .two_step import ChernozhukovChetverikovKato, TwoStepOptions
 
@@ -56,6 +57,12 @@ class SelfNormalized(ChernozhukovChetverikovKato):
         """Give the statistics and their critical values."""
         t = self.inequalities(points)
         return np.maximum(t.max(axis=1), 0), self._critical(t, question.alpha)
+
+    def nearby_critical_values(self, point: Array, alpha: float) -> NearbyCriticalValues:
+        """Give the critical value, which depends on the t values alone."""
+        first = self._bound(len(self.sides[0]), self.options.beta_ratio * alpha)
+        at = partial(self._critical, alpha=alpha)
+        return NearbyCriticalValues(at, self.binding_from(float(first)))
 
     def test_points(self, points: Array, question: Question) -> TestBatch:
         """Test each point."""

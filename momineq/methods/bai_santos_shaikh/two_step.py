@@ -20,9 +20,10 @@ from ...inference.base import MethodInfo, Question, Settings
 from ...inference.linear.largest import LinearProjection
 from ...inference.options import SharedOptions, option
 from ...inference.problem import Problem
-from ...inference.projection import PROJECTED, PointTest
+from ...inference.projection import PROJECTED
 from ...inference.recentring import decide_recentred
 from ...inference.resampled import ProjectedMethod, allowed_above, upper_quantile
+from ...inference.search.largest import NearbyCriticalValues
 from ...inference.statistics import (
     DROPPED,
     STATISTICS,
@@ -34,8 +35,10 @@ from ...numerics.base import CHUNK, Array
 from ...numerics.solvers.qp import matrix_root
 from ...numerics.space import Constraint, ParameterFunction
 from ...resampling.draws import Resampled
+from .chunked import chunked_max
 from .far_region import with_far_region
-from .search import SmoothMaxTest, chunked_max
+
+_NEARBY_ROWS, _NEARBY_DRAWS = 60, 4  # inequalities, and draws for each one above the quantile
 
 
 @dataclass(frozen=True)
@@ -223,11 +226,40 @@ class TwoStep(ProjectedMethod):
         ]
         return self.statistic.at(points), np.concatenate(critical)
 
-    def point_test(self, question: Question) -> PointTest:
-        """Present the test to a search, which is faster for the max statistic of smooth moments."""
-        if isinstance(self.statistic, MaxStatistic) and self.problem.smooth:
-            return SmoothMaxTest(self, question, self.inequalities, self.critical_values_among)
-        return super().point_test(question)
+    @property
+    def has_nearby_critical_values(self) -> bool:
+        """The max statistic has."""
+        return isinstance(self.statistic, MaxStatistic)
+
+    def nearby_critical_values(self, point: Array, alpha: float) -> NearbyCriticalValues | None:
+        """Hold the noise and the first step as they are at one point, and let the t values move.
+
+        Only the highest inequalities move, and only the draws that can reach the quantile are kept.
+        """
+        if self.draws.width > CHUNK:
+            return None
+        beta = self.options.beta_ratio * alpha
+        drawn = self.drawn(point[None], None)
+        bound = upper_quantile(self.first_step(drawn.deviation), beta)
+        order = np.argsort(-drawn.t[:, 0, 0], kind="stable")
+        rows = order[:_NEARBY_ROWS]
+        above = allowed_above(self.draws.n_draws, alpha - self.spent * beta)
+        hopeful = self.moved(drawn._replace(t=drawn.t + 1.5), bound).max(axis=0)[0]
+        kept = np.argsort(-hopeful, kind="stable")[: _NEARBY_DRAWS * above + 30]
+        rest = self.moved(drawn, bound)[order[_NEARBY_ROWS:], 0][:, kept].max(axis=0, initial=0)
+        deviation = drawn.deviation[rows][..., kept]
+        ratio = None if drawn.ratio is None else drawn.ratio[rows][..., kept]
+
+        def at(t: Array) -> Array:
+            moved = self.moved(Resampled(t.T[rows, :, None], deviation, ratio), bound)
+            draws = np.maximum(moved.max(axis=0), rest)
+            return np.partition(draws, -1 - above, axis=1)[:, -1 - above]
+
+        return NearbyCriticalValues(at, self.binding_from(float(bound[0])))
+
+    @abstractmethod
+    def binding_from(self, critical: float) -> float:
+        """Give the t value above which `slack` is zero."""
 
     @cached_property
     def _linear(self) -> LinearProjection | None:
@@ -245,9 +277,11 @@ class TwoStep(ProjectedMethod):
     def solves_together(
         self, subject: Sequence[Constraint] | ParameterFunction, question: Question
     ) -> bool:
-        """Say whether the fast search serves."""
+        """Say whether the fast search serves, or else the shared one."""
         fast = self._fast(question.about(subject))
-        return fast is not None and fast.serves(subject, question.alpha)
+        if fast is not None and fast.serves(subject, question.alpha):
+            return True
+        return super().solves_together(subject, question)
 
     def test(self, null: Sequence[Constraint], question: Question) -> TestBatch:
         """Take the fast search of a linear model where it serves."""
@@ -291,6 +325,10 @@ class RomanoShaikhWolf(TwoStep):
         """Give each mean's upper bound, or zero if that is less, (7)."""
         return np.clip(t + critical, DROPPED, 0)
 
+    def binding_from(self, critical: float) -> float:
+        """Give the t value above which `slack` is zero."""
+        return -critical
+
 
 @dataclass(frozen=True)
 class ChernozhukovChetverikovKatoOptions(TwoStepOptions):
@@ -316,3 +354,7 @@ class ChernozhukovChetverikovKato(TwoStep):
     def slack(self, t: Array, critical: Array) -> Array:
         """Drop the inequalities that are clearly slack, (11)."""
         return np.where(t > -2 * critical, 0.0, DROPPED)
+
+    def binding_from(self, critical: float) -> float:
+        """Give a t value above which `slack` is zero, with room for that critical value to move."""
+        return -1.98 * critical

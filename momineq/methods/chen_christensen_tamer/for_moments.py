@@ -19,9 +19,10 @@ from ...inference.linear.ends import Ends, is_bounded
 from ...inference.linear.quadratic import QuadraticPath
 from ...inference.linear_form import LinearForm
 from ...inference.options import SharedOptions
-from ...inference.problem import NONSMOOTH_STEP, SMOOTH_STEP, ZERO, Problem
+from ...inference.problem import ZERO, Problem
 from ...inference.requirements import require_invertible
 from ...inference.resampled import default_kappa
+from ...inference.search.source import NONSMOOTH_STEP, SMOOTH_STEP
 from ...inference.statistics import QLRStatistic
 from ...numerics.base import Array, chunks, nonzero
 from ...numerics.sampling.ghk import GHKSimulator
@@ -88,7 +89,7 @@ class MomentCriterion(IdentifiedSet, Criterion):
         points = feasible(scaling, problem.centre[None])
         if len(points) and (least := exact_minimum(problem, scaling.space, points)) is not None:
             return least if least > ZERO else 0.0, points[:0]
-        points, values, _ = search_minimum(self._statistic, scaling, 20, hints)
+        points, values, _ = search_minimum(self._statistic, scaling, hints)
         if not len(points):
             return np.inf, points
         return float(values.min()) if values.min() > ZERO else 0.0, points[[values.argmin()]]

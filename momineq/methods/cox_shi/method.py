@@ -18,6 +18,7 @@ from ...inference.problem import Problem
 from ...inference.projection import PROJECTED, SAFETY, invert_after_elimination, test_by_projection
 from ...inference.recentring import Recentring, largest_gain
 from ...inference.requirements import require_invertible
+from ...inference.search.sets import group_of
 from ...inference.statistics import QLRStatistic
 from ...moments.estimates import NormalLimit
 from ...numerics.base import Array
@@ -63,20 +64,33 @@ class RefinedConditional(MomentMethod):
             return TestBatch.impossible()
         problem, scaling = self.problem, self.problem.scaling.within(null)
         eliminated = eliminable(problem, scaling.space, scaling.space.pinned)
-        seeds = problem.centre[None]
-        if not (eliminated | scaling.space.pinned).all():
-            fast = self._faces
-            if fast and (
-                found := fast.test(null, question.alpha, self.recentring(question.about(null)))
-            ):
-                return found
-            seeds = problem.best_fits(scaling)
-            if question.hints is not None:
-                seeds = np.vstack([seeds, question.hints])
+        alpha = question.alpha
+        recentring = self.recentring(question.about(null))
         reduced = Elimination(problem, scaling.space, eliminated)
-        alpha, recentring = question.alpha, self.recentring(question.about(null))
-        seeds, test = reduced.outer(seeds), Inversion(reduced, self.refinement, alpha, recentring)
+        test = Inversion(reduced, self.refinement, alpha, recentring)
+        seeds = problem.centre[None]
+        if reduced.searched:
+            if self._faces and (fast := self._faces.test(null, alpha, recentring)):
+                return fast
+            if test.critical_value(alpha) is not None:
+                scaling = self.statistic.restrict(scaling)
+                return test_by_projection(test, scaling, test.seeds(scaling, question.hints), alpha)
+            seeds = test.seeds(scaling, question.hints)
+        seeds = reduced.outer(seeds)
         return test_by_projection(test, reduced.scaling(seeds), seeds, alpha)
+
+    def solves_together(
+        self, subject: Sequence[Constraint] | ParameterFunction, question: Question
+    ) -> bool:
+        """Say whether the trust-region search finds this interval with the others."""
+        problem = self.problem
+        return (
+            isinstance(subject, ParameterFunction)
+            and len(group_of(self, subject)) > 1
+            and problem.has_slopes
+            and not problem.is_linear
+            and not eliminable(problem, problem.space, problem.space.pinned).any()
+        )
 
     def conf_set(self, target: ParameterFunction, question: Question) -> ConfidenceSet:
         """Invert the test of ``target == value``."""

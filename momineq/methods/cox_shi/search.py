@@ -3,19 +3,22 @@
 Nothing here changes a decision. It only says where to look, and skips work that cannot matter.
 """
 
+from functools import partial
+
 import numpy as np
 
 from ...inference.answers import TestBatch
 from ...inference.elimination import Elimination
 from ...inference.hotelling import quantile
-from ...inference.projection import FEW_PARAMETERS, SAFETY, PointTest, SmoothBoundary
+from ...inference.projection import PointTest
 from ...inference.recentring import Recentring
+from ...inference.search.critical import CriticalValue
 from ...inference.statistics import QLRStatistic
-from ...numerics.base import Array, apply
+from ...numerics.base import Array
 from ...numerics.search.inversion import Evaluations
-from ...numerics.solvers.bfgs import minimise_smooth
-from ...numerics.space import Scaling
+from ...numerics.search.sizes import Distance
 from .chi_squared import ChiSquared, Refinement, root_quantiles, test_each
+from .ranks import RankCriticalValue
 
 _BAND = 1e-6  # in standard errors: this far past the plain critical value, refine all the same
 _TILT = 0.02  # keeps a detour's margin positive, and sloping towards accepted points
@@ -40,44 +43,27 @@ class Inversion(PointTest):
 
     def decisions(self, points: Array, alpha: float) -> TestBatch:
         """Test each point."""
-        return test_each(self._elimination, points, alpha, self._refinement, self._recentring)
+        decisions = test_each(self._elimination, points, alpha, self._refinement, self._recentring)
+        self.notes = self.notes or decisions.notes
+        return decisions
 
-    @property
-    def _constant_critical_value(self) -> bool:
-        """Whether the critical value never moves, so that the set's boundary is smooth."""
-        return bool(self.problem.equality.all()) and self.problem.smooth
+    def roots(self, points: Array, alpha: float) -> tuple[Array, Array]:
+        """Test whole parameter vectors, whose eliminated coordinates do not count."""
+        return super().roots(self._elimination.outer(points), alpha)
 
-    def _sizes(self, points: Array) -> Array:
-        """Give the statistic's root, extended smoothly off a singular covariance's support."""
-        found = []
-        for part in self._elimination.parts(points):
-            programs = self._elimination.programs(points[part])
-            if programs.free.shape[2]:
-                found.append(np.sqrt(ChiSquared(programs, None).statistic))
-            else:
-                z = apply(np.linalg.pinv(programs.root, rcond=1e-4), programs.offset)
-                found.append(np.linalg.norm(z, axis=1))
-        return np.concatenate(found)
-
-    def smooth_boundary(self, alpha: float) -> SmoothBoundary | None:
-        """Give the root of the statistic, where all the moments are smooth equalities."""
-        if not self._constant_critical_value or self._recentring:
+    def critical_value(self, alpha: float) -> CriticalValue | None:
+        """Describe the test to the trust-region search, unless little is left to search over."""
+        reduced = self._elimination
+        if not self.problem.has_slopes or (reduced.eliminated.any() and reduced.searched < 2):
             return None
-        return SmoothBoundary(
-            lambda at: self._sizes(at)[:, None],
-            lambda at: self.evaluate(at, alpha).margin + SAFETY,
-            constant=True,
+        least = self._recentring.misfit.least if self._recentring else 0.0
+        return RankCriticalValue(
+            self.statistic.source,
+            Distance(self.problem.equality),
+            partial(self.roots, alpha=alpha),
+            np.sqrt(least + self._roots(alpha) ** 2),
+            reduced.directions(),
         )
-
-    def most_accepted(self, scaling: Scaling, seeds: Array, alpha: float) -> Array:
-        """Search for points of least margin."""
-        if (
-            not self._constant_critical_value
-            or scaling.size < FEW_PARAMETERS
-            or not scaling.space.is_polyhedron
-        ):
-            return super().most_accepted(scaling, seeds, alpha)
-        return minimise_smooth(lambda points: self._sizes(points) ** 2, seeds, scaling)[0]
 
     def _read(self, points: Array, alpha: float) -> tuple[Array, Array, Array, ChiSquared]:
         """Give the root of the statistic, the rank and the margin, with no needless work."""

@@ -221,6 +221,9 @@ class _CalibratedTest(ResampledTest):
         kept = spread_out(seeds, np.arange(len(seeds)), scaling, 3 + len(self.problem.modes))
         return np.vstack([seeds[kept], self.problem.modes[1:]])
 
+    def critical_value(self, alpha: float) -> None:
+        """Leave the search to `SQP`, which reads fewer critical values."""
+
     def smooth_boundary(self, alpha: float) -> SmoothBoundary:
         """Give the t values. The critical value is too expensive to be offered as well."""
         return SmoothBoundary(self._inequalities, lambda at: self.margin(at, alpha) + SAFETY)

@@ -1,13 +1,11 @@
 """What a projection asks of its optimiser, and the derivative-free one that serves any set."""
 
 from abc import ABC, abstractmethod
-from functools import partial
 
 import numpy as np
 
 from ..base import Array, Batched
 from ..solvers.cmaes import CMAES, minimise
-from ..solvers.surrogate import Surrogate
 from ..space import ParameterFunction, Scaling
 from .inversion import FAR
 from .starts import box_limits
@@ -67,14 +65,13 @@ class SearchState:
 class Optimiser(ABC):
     """A way to maximise a function over ``{point : margin(point) <= 0}``.
 
-    Outside that set, `margin` should grow by about one for each unit step. Where it is
-    expensive, a `surrogate` predicts it, and the search tries fewer points.
+    Outside that set, `margin` should grow by about one for each unit step.
     """
 
     rounds = 1  # the fewest calls of `climb` for each end
 
-    def __init__(self, margin: Batched, surrogate: Surrogate | None = None) -> None:
-        self.margin, self.surrogate = margin, surrogate
+    def __init__(self, margin: Batched) -> None:
+        self.margin = margin
 
     def begin(self, state: SearchState) -> None:
         """Attach the optimiser to one search."""
@@ -96,10 +93,7 @@ class Optimiser(ABC):
 
     def evaluate(self, points: Array) -> Array:
         """Evaluate the margin at points of the parameter space, and remember them."""
-        margins = self._state.add(points, self.margin(points) if len(points) else np.zeros(0))
-        if self.surrogate:
-            self.surrogate.learn(points, margins)
-        return margins
+        return self._state.add(points, self.margin(points) if len(points) else np.zeros(0))
 
     def explore(self, points: Array) -> None:
         """Evaluate points that were drawn at random, or those of them that look promising."""
@@ -116,7 +110,6 @@ class Optimiser(ABC):
             spread=spread,
             tolerance=tolerance,
             goal=0.0,
-            surrogate=self.surrogate,
         )
 
     def may_have_gaps(self) -> bool:
@@ -145,9 +138,7 @@ class EvolutionStrategy(Optimiser):
         """
         state = self._state
         distance = np.linalg.norm((starts - state.centre) @ scaling.inverse.T, axis=1)
-        populations = CMAES(
-            scaling, starts, 0.5 + (0.1 if self.surrogate else 0.01) * distance, state.rng
-        )
+        populations = CMAES(scaling, starts, 0.5 + 0.01 * distance, state.rng)
         record = np.array([records[sign] for sign in signs])
         to_beat = record.copy() if rival else np.minimum(signs * state.target(starts), record)
         tops, waited = starts.copy(), np.zeros(len(starts))
@@ -161,9 +152,6 @@ class EvolutionStrategy(Optimiser):
             values = state.target(points.reshape(-1, points.shape[2])).reshape(read.shape)
             height = signs[label, None] * np.clip(np.nan_to_num(values), -1e150, 1e150)
             unit = np.maximum(state.unit, height.std(axis=1))
-            if self.surrogate:
-                short = (to_beat[label, None] - height) / unit[:, None]
-                margins, read = self.surrogate.screen(points, read, partial(np.maximum, short))
             margins[read] = self.evaluate(points[read])
             reached = np.where(read & (margins <= 0), height, -np.inf)
             winner = np.arange(len(label)), reached.argmax(axis=1)

@@ -5,7 +5,6 @@ jump. We find one accepted point, maximise and minimise the function from severa
 look for gaps between the two ends.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,16 +14,10 @@ from ..budget import record_nonconvergence, while_calls_last
 from ..space import Constraint, ParameterFunction, Scaling
 from .inversion import FAR
 from .optimiser import Optimiser, SearchState
-from .starts import box_limits, feasible, scatter, spread_out
+from .starts import box_limits, scatter, spread_out
 
 _GAP = 0.005  # narrower gaps, as a share of the whole range, are not looked for
-_LOW_BUDGET_GAP = 0.04
-_CHECKED = 0.01  # an end is checked this share of the range beyond it
 _ATTEMPTS = 12
-
-
-# Takes a space and starts, and gives points.
-Beyond = Callable[[Scaling, Array], Array]
 
 
 @dataclass(frozen=True)
@@ -67,24 +60,17 @@ class ProjectionSearch:
         seeds, inside = scaling.repair(seeds)
         self._seeds = seeds[inside] if inside.any() else seeds
         self._state = SearchState(target, scaling, self._seeds, reach, tolerance)
-        self._optimiser, self._low_budget = optimiser, optimiser.surrogate is not None
-        self._breadth = 1 if self._low_budget else 4  # a factor on the number of random points
-        self._starts = (3, 6.0) if self._low_budget else (4, 0.5)  # how many, and how far apart
+        self._optimiser = optimiser
         optimiser.begin(self._state)
 
     @np.errstate(over="ignore")  # a function such as exp is huge at a far point
-    def run(self, gaps: bool = True, beyond: Beyond | None = None) -> ProjectedRange:
-        """Find the range of the target, and with `gaps` also the rejected intervals within it.
-
-        `beyond` is a second search, which checks each end. It looks for points of low margin among
-        those that put the target just past the end.
-        """
+    def run(self, gaps: bool = True) -> ProjectedRange:
+        """Find the range of the target, and with `gaps` also the rejected intervals within it."""
         lower, upper, holes = np.inf, -np.inf, []
         self._try(self._seeds)
         with while_calls_last():
             if self._find_one():
                 lower, upper = self._ends(self._state.scaling, np.array([-1.0, 1.0]))
-                lower, upper = self._checked(lower, upper, beyond)
                 holes = (
                     self._holes(lower, upper) if gaps and self._optimiser.may_have_gaps() else []
                 )
@@ -112,63 +98,16 @@ class ProjectionSearch:
     def _find_one(self) -> bool:
         """Search for an accepted point, and say whether one was found."""
         state = self._state
-        scaling, count = state.scaling, 150 * self._breadth // 4 * max(state.scaling.size, 1)
+        scaling, count = state.scaling, 150 * max(state.scaling.size, 1)
         self._optimiser.explore(scatter(scaling, self._seeds, count, state.rng))
         if not len(state.accepted()[0]) and len(state.points):
-            starts = spread_out(state.points, state.margins, scaling, 2 + self._breadth)
+            starts = spread_out(state.points, state.margins, scaling, 6)
             self._try(
                 self._optimiser.least_margin(scaling, state.points[starts], 1.0, state.tolerance)[0]
             )
         found = state.accepted()[0]
         state.centre = found[0] if len(found) else self._seeds[0]
         return bool(len(found))
-
-    def _checked(self, lower: float, upper: float, beyond: Beyond | None) -> tuple[float, float]:
-        """Search just past each end, and climb on from whatever is accepted there."""
-        state = self._state
-        ends, scaling = {-1.0: lower, 1.0: upper}, state.scaling
-        step = max(_CHECKED * (upper - lower), 10 * state.tolerance * state.unit)
-        for sign in ends if beyond and np.isfinite(step) else ():
-            for _ in range(8):
-                points, values = state.accepted()
-                section = scaling.within([state.target.equals(ends[sign] + sign * step)])
-                starts = feasible(section, points[spread_out(points, -sign * values, scaling, 4)])
-                if not len(starts) or beyond is None:
-                    break
-                self._try(
-                    beyond(section, self._promising(section, starts)) if section.size else starts
-                )
-                if (sign * state.accepted()[1]).max() < sign * ends[sign] + step / 2:
-                    break
-                (ends[sign],) = self._ends(scaling, np.array([sign]))
-                if np.isinf(ends[sign]):
-                    break
-            else:
-                record_nonconvergence()
-        return ends[-1.0], ends[1.0]
-
-    def _promising(self, section: Scaling, starts: Array) -> Array:
-        """Add to some starts the best of random points nearby, and of mixtures with far ones."""
-        rng, accepted = self._state.rng, self._state.accepted()[0]
-        own, other = (rng.choice(each, 50 * section.size) for each in (starts, accepted))
-        crosses = np.where(rng.random(own.shape) < 0.5, own, other)
-        more = np.vstack([feasible(section, crosses), scatter(section, starts, 60, rng, far=False)])
-        return np.vstack(
-            [starts, more[spread_out(more, self._optimiser.evaluate(more), section, 4)]]
-        )
-
-    def lowest(self) -> Array:
-        """Find the accepted point with the least value, when some seed is accepted."""
-        state = self._state
-        self._try(self._seeds)
-        state.centre = state.accepted()[0][0]
-        with while_calls_last():
-            self._optimiser.explore(
-                scatter(state.scaling, self._seeds, 50 * state.scaling.size, state.rng)
-            )
-            self._ends(state.scaling, np.array([-1.0]))
-        points, values = state.accepted()
-        return points[values.argmin()]
 
     def _try(self, points: Array) -> None:
         points, inside = self._state.scaling.repair(points)
@@ -196,7 +135,7 @@ class ProjectionSearch:
                 if open_[side]:
                     score = np.maximum(margins, (best[side] - sign * values) / state.unit)
                     score[top] = -np.inf
-                    chosen = spread_out(points, score, scaling, *self._starts)
+                    chosen = spread_out(points, score, scaling, 4, apart=0.5)
                     starts.append(points[chosen])
                     directions.append(np.full(len(chosen), sign))
             if not starts or not scaling.size:
@@ -212,9 +151,7 @@ class ProjectionSearch:
                 self._optimiser.rounds == 1
             ):  # only what the wider look below gains calls for another round
                 best = np.maximum(best, (signs[:, None] * state.target(tops)).max(axis=1))
-            self._optimiser.explore(
-                scatter(scaling, tops, 15 * self._breadth * scaling.size, state.rng)
-            )
+            self._optimiser.explore(scatter(scaling, tops, 60 * scaling.size, state.rng))
             stretch = 2.0 ** np.array([0.1, 0.3, 1, 2, 4, 8, 16, 24, np.log2(FAR) + 4])
             leaders = (
                 points[:0]
@@ -234,10 +171,7 @@ class ProjectionSearch:
     def _holes(self, lower: float, upper: float) -> list[tuple[float, float]]:
         """Find the gaps: take the widest one between accepted values, and fill it or confirm it."""
         state = self._state
-        origin, gap = (
-            state.target(state.centre[None])[0],
-            _LOW_BUDGET_GAP if self._low_budget else _GAP,
-        )
+        origin = state.target(state.centre[None])[0]
         holes: list[tuple[float, float]] = []
         points, values = state.accepted()
         if (
@@ -247,7 +181,7 @@ class ProjectionSearch:
             self._join(
                 state.centre[None].repeat(2, axis=0),
                 points[ends],
-                1.3 * np.abs(values[ends] - origin) / (gap * (upper - lower)),
+                1.3 * np.abs(values[ends] - origin) / (_GAP * (upper - lower)),
             )
         for _ in range(60):
             points, values = state.accepted()
@@ -263,13 +197,13 @@ class ProjectionSearch:
             for start, stop in holes:
                 width[(values[:-1] >= start) & (values[1:] <= stop)] = 0.0
             wide = np.flatnonzero(
-                width > max(gap * (marks[-1] - marks[0]), 1e-9 * np.abs(marks).max())
+                width > max(_GAP * (marks[-1] - marks[0]), 1e-9 * np.abs(marks).max())
             )
             if not len(wide):
                 break
             at = wide[width[wide].argmax()]
             self._join(
-                points[wide], points[wide + 1], 2 * width[wide] / (gap * (marks[-1] - marks[0]))
+                points[wide], points[wide + 1], 2 * width[wide] / (_GAP * (marks[-1] - marks[0]))
             )
             start, stop = values[at], values[at + 1]
             found = state.accepted()[1]
@@ -309,9 +243,7 @@ class ProjectionSearch:
             points, values = state.accepted()
             inside = sign * (value - values) > 0
             near = points[inside][spread_out(points[inside], -sign * values[inside], half, 20, 2.0)]
-            self._optimiser.explore(
-                scatter(half, near, 100 * self._breadth * half.size, state.rng, far=False)
-            )
+            self._optimiser.explore(scatter(half, near, 400 * half.size, state.rng, far=False))
             self._ends(half, np.array([sign]))
         found = state.accepted()[1]
         start, stop = found[found <= value].max(), found[found >= value].min()

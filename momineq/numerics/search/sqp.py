@@ -4,6 +4,8 @@ We hold the critical value fixed and maximise the target by SLSQP. We then take 
 at the solution and repeat. About five evaluations of the critical value are enough.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy
 
@@ -11,7 +13,6 @@ from ..base import Array, Batched, LastCallCache
 from ..budget import record_nonconvergence
 from ..space import ParameterFunction, Scaling
 from .optimiser import Optimiser
-from .projection import Beyond
 from .starts import spread_out
 
 _FARTHEST = 1e6  # units that one solve may go
@@ -58,6 +59,11 @@ def maximise(
     return place(found.x) if np.isfinite(found.x).all() else start
 
 
+# Takes a space and starts, and gives points.
+Descent = Callable[[Scaling, Array], Array]
+_RISES = 0.06, 0.18
+
+
 class SQP(Optimiser):
     """An optimiser that needs few critical values, for smooth moments.
 
@@ -69,14 +75,11 @@ class SQP(Optimiser):
         Takes a space and starts, and gives the points there of least margin.
     margin : callable
         Gives the largest moment less the critical value: (points,).
-    constant : bool
-        The critical value never moves.
     """
 
-    def __init__(self, moments: Batched, descend: Beyond, margin: Batched, constant: bool) -> None:
+    def __init__(self, moments: Batched, descend: Descent, margin: Batched) -> None:
         super().__init__(margin)
         self._moments, self._descend = moments, descend
-        self._rises = () if constant else (0.06, 0.18)
 
     def least_margin(
         self, scaling: Scaling, starts: Array, spread: float, tolerance: float
@@ -140,7 +143,7 @@ class SQP(Optimiser):
     def _past_a_dip(self, scaling: Scaling, target: ParameterFunction, best: Array) -> list[Array]:
         """Try higher critical values too, since a local dip in them may cut the set in two."""
         point, found = best, []
-        for rise in self._rises:
+        for rise in _RISES:
             critical = self._moments(best[None]).max() + rise
             moved, inside = scaling.repair(
                 maximise(self._moments, critical, target, scaling, point)[None]

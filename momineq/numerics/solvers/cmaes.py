@@ -11,7 +11,6 @@ import numpy as np
 from ..base import Array, apply
 from ..budget import while_calls_last
 from ..space import Scaling
-from .surrogate import Surrogate
 
 # Takes points, and the start that each belongs to.
 Objective = Callable[[Array, Array], Array]
@@ -109,7 +108,6 @@ def minimise(
     tolerance: float = 1e-4,
     goal: float = -np.inf,
     shared: bool = True,
-    surrogate: Surrogate | None = None,
 ) -> tuple[Array, Array]:
     """Return the best point and value that each start leads to.
 
@@ -123,20 +121,15 @@ def minimise(
     populations = CMAES(scaling, best, spread, np.random.default_rng(0))
     patience, waited = 15 + 5 * scaling.size, np.zeros(len(best))
     with while_calls_last():
-        if surrogate:
-            surrogate.learn(best, least)
         for _ in range(100 + 60 * scaling.size):
             if shared and least.min() <= goal:
                 break
             points, inside, moved = populations.sample()
-            label, values, read = populations.label, np.full(inside.shape, np.inf), inside
-            if surrogate:
-                values, read = surrogate.screen(points, inside, lambda guesses: guesses)
-            if read.any():
-                values[read] = function(points[read], label[read.nonzero()[0]])
-            if surrogate:
-                surrogate.learn(points[read], values[read])
-            winner = np.arange(len(label)), np.where(read, values, np.inf).argmin(axis=1)
+            label = populations.label
+            values = np.full(inside.shape, np.inf)
+            if inside.any():
+                values[inside] = function(points[inside], label[inside.nonzero()[0]])
+            winner = np.arange(len(label)), values.argmin(axis=1)
             better = values[winner] < least[label]
             waited[label] = np.where(
                 values[winner] < least[label] - tolerance, 0, waited[label] + 1

@@ -1,0 +1,69 @@
+"""What a method tells the trust-region search: its statistic, and its critical value at a point."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ...numerics.base import Array, Batched
+from ...numerics.search.kicks import Room
+from ...numerics.search.sizes import Size
+from ...numerics.search.trust_region import Search
+from ...numerics.space import ParameterFunction, Scaling
+from .source import Residuals
+
+# Gives the statistic and the critical value at each of some points.
+Roots = Callable[[Array], tuple[Array, Array]]
+
+
+class CriticalValue(ABC):
+    """A test at one level. Statistics and critical values are roots, on the scale of a t value."""
+
+    # A joint test is of whole vectors, so a point that it accepts serves every function.
+    is_joint = True
+    far_points = 1  # that are tested beyond each end, of those with the least statistic
+
+    def __init__(self, source: Residuals, measure: Size, first_level: float) -> None:
+        self.source = source
+        self.measure = measure
+        self.first_level = first_level  # a guess at the critical value, best a little high
+
+    @abstractmethod
+    def compare(self, points: Array, targets: Sequence[ParameterFunction]) -> tuple[Array, Array]:
+        """Give the statistic and the critical value at each point, for its function's interval."""
+
+    def detour(self, search: Search, scaling: Scaling) -> Search | None:
+        """Propose a search that goes where a higher critical value lets it do better."""
+        return None
+
+    def room(self, search: Search, critical: float) -> Room:
+        """Estimate the critical value less the statistic near a search, where it is `critical`."""
+        return lambda reading: critical - self.measure.measure(reading)[0]
+
+
+class JointCriticalValue(CriticalValue):
+    """A test of whole parameter vectors."""
+
+    def __init__(self, source: Residuals, measure: Size, first_level: float, roots: Roots) -> None:
+        super().__init__(source, measure, first_level)
+        self._roots = roots
+
+    def compare(self, points: Array, targets: Sequence[ParameterFunction]) -> tuple[Array, Array]:
+        """Test each point."""
+        return self._roots(points)
+
+
+def fixed_critical_value(
+    source: Residuals, measure: Size, value: float, sizes: Batched | None = None
+) -> CriticalValue:
+    """Give a critical value that is the same everywhere. `sizes` is the exact statistic."""
+
+    def measured(points: Array) -> Array:
+        return np.array([measure.measure(each)[0] for each in source.read(points)])
+
+    def roots(points: Array) -> tuple[Array, Array]:
+        return (sizes or measured)(points), np.full(len(points), value)
+
+    return JointCriticalValue(source, measure, value, roots)

@@ -1,0 +1,114 @@
+"""The points of a space at which a statistic is least, or a test comes nearest to accepting."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...numerics.base import Array
+from ...numerics.budget import while_calls_last
+from ...numerics.search.kicks import kick
+from ...numerics.search.sizes import Size
+from ...numerics.search.starts import scatter, spread_out
+from ...numerics.search.trust_region import Search, TrustRegion
+from ...numerics.space import Scaling
+from .critical import CriticalValue
+from .source import Residuals
+
+_DETOURS = 3
+_RIVAL = (
+    1.0  # a local minimum that is higher by less may have a critical value that makes up for it
+)
+
+
+def descend(
+    source: Residuals,
+    measure: Size,
+    scaling: Scaling,
+    seeds: Array,
+    tolerance: float,
+    kept: int = 0,
+) -> list[Search]:
+    """Minimise the size from the best of some points of the space. The lowest search comes first.
+
+    The first `kept` seeds are starts in any case, since each may lie in a valley of its own.
+    """
+    effort = source.effort
+    region = TrustRegion(source, scaling)
+    like = source.read(seeds[:1]) if source.holds_errors else None
+
+    def sizes_at(points: Array) -> Array:
+        readings = source.read(points, like and like * len(points)) if len(points) else []
+        return np.array([measure.measure(each)[0] for each in readings])
+
+    sizes = sizes_at(seeds)
+    if sizes.min() > 0:
+        rng = np.random.default_rng(0)
+        best = seeds[spread_out(seeds, sizes, scaling, effort.starts)]
+        more = scatter(scaling, best, effort.scattered * scaling.size, rng, far=False)
+        seeds = np.vstack([seeds, more])
+        sizes = np.append(sizes, sizes_at(more))
+        chosen = spread_out(seeds, sizes, scaling, effort.starts, apart=2.0)
+        chosen = np.union1d(chosen, np.arange(min(kept, 2 * effort.starts, len(seeds))))
+    else:
+        chosen = np.flatnonzero(sizes == 0)[: effort.starts]
+    searches = [Search(seeds[j], measure) for j in chosen[np.argsort(sizes[chosen], kind="stable")]]
+    for search in searches:
+        search.radius = 4.0
+        search.leader = None if search is searches[0] else searches[0]
+    region.start(searches)
+    with while_calls_last():
+        region.run(searches, tolerance)
+        region.renew(searches)
+    return sorted(searches, key=lambda each: each.size)
+
+
+def least_size(
+    source: Residuals,
+    measure: Size,
+    scaling: Scaling,
+    seeds: Array,
+    tolerance: float,
+    kept: int = 0,
+) -> Array:
+    """Give the local minimisers that some seeds lead to, and any better points near the best."""
+    searches = descend(source, measure, scaling, seeds, tolerance, kept)
+    points = np.array([each.point for each in searches])
+    if not source.effort.kicks or not searches[0].size:
+        return points
+    with while_calls_last():
+        region = TrustRegion(source, scaling)
+        rounds = source.effort.kicks * scaling.size
+        (lucky,) = kick(region, searches[:1], [lambda at: -measure.measure(at)[0]], rounds)
+        return np.vstack([lucky, points])
+    return points
+
+
+def most_accepted(critical: CriticalValue, scaling: Scaling, seeds: Array, kept: int = 0) -> Array:
+    """Give points of a space at which a joint test's statistic is least above its critical value."""
+    source = critical.source
+    tolerance = source.effort.tolerance / 10
+    region = TrustRegion(source, scaling)
+    searches = descend(source, critical.measure, scaling, seeds, tolerance, kept)
+    points = np.array([each.point for each in searches])
+    if not searches[0].size:
+        return points[:1]
+    sizes = np.array([each.size for each in searches])
+    rivals = [searches[j] for j in spread_out(points, sizes, scaling, 3)]
+    rivals = [each for each in rivals if each.size < sizes[0] + _RIVAL]
+    reached = list(rivals)
+    with while_calls_last():
+        for _ in range(_DETOURS):
+            rivals = [new for each in rivals if (new := critical.detour(each, scaling))]
+            region.run(rivals, tolerance)
+            region.renew(rivals)
+            reached += rivals
+    points = np.array([each.point for each in reached])
+    with while_calls_last():
+        if source.effort.kicks:
+            sizes, values = critical.compare(points, [])
+            best = (sizes - values).argmin()
+            if sizes[best] < values[best] + 3 * _RIVAL:
+                room = critical.room(reached[best], values[best])
+                (lucky,) = kick(region, [reached[best]], [room], source.effort.kicks * scaling.size)
+                return np.vstack([points, lucky])
+    return points
