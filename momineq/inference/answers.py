@@ -91,6 +91,7 @@ class ConfidenceSet:
     pieces: list[tuple[float, float]]
     notes: tuple[Note, ...] = ()  # the summary names the parameters that each applies to
     image: ProjectedRange | None = field(default=None, repr=False)  # what a search found on the way
+    critical_roots: tuple[float, float] | None = None  # of the critical values at the outer ends
 
     def noting(self, *notes: Note) -> ConfidenceSet:
         """Return a copy with further notes."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..exceptions import listing
-from ..numerics.base import Array, NumericalFailure
+from ..numerics.base import Array, NumericalFailure, nonzero
 from ..numerics.budget import current, while_calls_last
 from ..numerics.search.optimiser import EvolutionStrategy
 from ..numerics.search.projection import ProjectionSearch
@@ -28,6 +28,7 @@ _NOWHERE = Note(
 )
 _SIGNS = np.array([-1.0, 1.0])
 _FULL_RANK = 1e-6  # least eigenvalue of rows that fix a point
+_MOST_SHRUNK = 100.0  # times by which a standard error may fall below that at the centre
 # The rest are in standard errors.
 _VIOLATED = 1e-4  # less is the solver's error
 _REACHED = 1e-9  # a violation that counts as none
@@ -109,6 +110,12 @@ class IdentifiedSet(SetEstimate):
 
     def _excess(self, points: Array) -> Array:
         return self.problem.weighted(points) - self.violations
+
+    def _in_own_errors(self, points: Array) -> Array:
+        """Give the same signs as `_excess`, on a scale that saves steps where the noise shrinks."""
+        problem = self.problem
+        shrunk = problem.errors / nonzero(np.sqrt(problem.covariance.variance(points)))
+        return self._excess(points) * shrunk.clip(1, _MOST_SHRUNK)
 
     @cached_property
     def _rows(self) -> tuple[Array, Array, Array]:
@@ -205,7 +212,9 @@ class IdentifiedSet(SetEstimate):
         if target.key not in keys and not is_counted:
             members = np.vstack([members, *(self.interval(e).points for e in problem.parameters)])
         search = smooth_ranges if problem.smooth else rough_ranges
-        source = Residuals(self._excess, problem.effort)
+        is_scaled = problem.hints.expensive and problem.smooth and not problem.holds_errors
+        excess = self._in_own_errors if is_scaled and self.holds else self._excess
+        source = Residuals(excess, problem.effort)
         intervals = search(source, problem.equality, problem.scaling, group, members)
         known = {each.key: own for each, own in zip(group, intervals, strict=True)}
         if target.slope is not None and not is_counted:

@@ -22,6 +22,8 @@ _UNCHECKED = Note(
     "recenter=True allows for it"
 )
 
+_CLEAR = 1.0  # standard errors: no other point of a null has a critical value that much higher
+
 
 def _may_recentre(method: Method) -> bool:
     """Say whether recentring is off, and might change an answer."""
@@ -35,6 +37,15 @@ def _recentred(method: Method, question: Question) -> Question | None:
     ):
         return None
     return replace(question, recenter=True)
+
+
+def _lifted(method: MomentMethod, roots: Array, question: Question) -> Array:
+    """Turn the roots of critical values into those of the recentred test."""
+    recentring = method.recentring(question)
+    assert recentring is not None
+    statistic = method.statistic
+    allowed = recentring.allowed(roots**statistic.degree, question.alpha)
+    return statistic.root(recentring.misfit.least + allowed)
 
 
 def why_empty(method: Method) -> str:
@@ -53,6 +64,11 @@ def _checked(
     rejected = np.flatnonzero((found.pvalue <= question.alpha) & np.isfinite(found.statistic))
     if not len(rejected) or (other := _recentred(method, question)) is None:
         return found
+    if found.searched and isinstance(method, MomentMethod):
+        roots = method.statistic.root(found.statistic[rejected])
+        critical = method.statistic.root(found.critical_value[rejected])
+        if (roots > _lifted(method, critical, other) + _CLEAR).all():
+            return found
     if not (again(other, rejected).pvalue > question.alpha).any():
         return found
     text = (
@@ -86,7 +102,9 @@ def test(method: Method, null: Sequence[Constraint], question: Question) -> Test
     if method.settings.is_black_box and not method.estimate.scaling.within(null).size:
         return found.noting(_UNCHECKED)
     with while_calls_last():
-        return _checked(method, found, lambda other, _: method.test(null, other), question)
+        return _checked(
+            method, found, lambda other, _: method.test(null, other), question.about(null)
+        )
     return found
 
 
@@ -144,6 +162,13 @@ def _checked_length(
         or (other := _recentred(method, question)) is None
     ):
         return found
+    if found.critical_roots and isinstance(method, MomentMethod):
+        # Beyond an end, the statistic's root rises at least as fast as on the way to it.
+        roots = np.array(found.critical_roots)
+        lowest = method.statistic.root(np.array(method.misfit.least))
+        halfway_out = roots + (roots - lowest) * (1 / method.info.short_share - 1) / 2
+        if (halfway_out > _lifted(method, roots, other.about(target))).all():
+            return found
 
     def reaches(side: int, share: float) -> bool:
         value = ends[side] + (2 * side - 1) * share * more

@@ -20,7 +20,7 @@ from ..moments.parameters import magnitudes, spread_over
 from ..numerics.base import Array, Batched
 from ..numerics.budget import OutOfCalls, while_calls_last
 from ..numerics.search.sizes import SumOfSquares
-from ..numerics.search.starts import far_apart, feasible, scatter, separate_valleys, spread_out
+from ..numerics.search.starts import beyond_ridges, far_apart, feasible, scatter, separate_valleys, spread_out
 from ..numerics.search.steps import JumpPlanes, good_vertices, jumps_on_a_line
 from ..numerics.solvers import cmaes
 from ..numerics.solvers.least_squares import minimise_affine, minimise_squares, sum_of_squares
@@ -51,7 +51,7 @@ _CLOSE_ERRORS = 0.2  # standard errors within this share of each other give the 
 _SETTLED_ERRORS = 1e-6  # under misfit the weights move the best fit, so they must settle fully
 _FLAT_LINEAR, _FLAT_CURVED = 1e-11, 1e-4  # a slope below this share is rounding, or differencing
 _DEEP = 300.0  # standard errors of slack in every moment
-_STARTS = 100  # of the search for other solutions
+_STARTS, _FEW_STARTS = 100, 40  # of the search for other solutions; fewer if each is a call
 
 
 @dataclass(frozen=True)
@@ -156,7 +156,8 @@ class Problem(Studentised):
     def parameters(self) -> list[ParameterFunction]:
         """The parameters that can move."""
         pinned = self.space.pinned
-        return [ParameterFunction.coordinate(j, len(pinned)) for j in np.flatnonzero(~pinned)]
+        free = np.flatnonzero(~pinned).tolist()
+        return [ParameterFunction.coordinate(j, len(pinned)) for j in free]
 
     @property
     def _fit(self) -> _BestFit:
@@ -231,7 +232,7 @@ class Problem(Studentised):
                 if not linear or np.abs(errors / scaled_for - 1).max() > _CLOSE_ERRORS:
                     scaling, scaled_for = self._scaling(points[0], errors, self.space), errors
                 before, residuals = points[0], self._over(errors)
-                smooth = linear or (maybe_smooth and self._is_smooth(scaling, before))
+                smooth = linear or (maybe_smooth and self._is_smooth(scaling, before, not turn))
                 if not scaling.size:
                     return _BestFit(
                         scaling, points[:1], self._size(residuals(points[:1])) ** 2, errors, True
@@ -267,11 +268,16 @@ class Problem(Studentised):
         """Find local minima, from starts all over the space and the best fit's mirror images."""
         scaling, residuals, best = fit.scaling, self._over(fit.errors), fit.points[0]
         mirrored = best * np.vstack([1 - 2 * np.eye(len(best)), -np.ones(len(best))])
-        starts = np.vstack([mirrored, spread_over(self.space, best, _STARTS)])
+        is_sparing = self.hints.expensive and smooth and scaling.size > 2
+        spread = spread_over(self.space, best, _FEW_STARTS if is_sparing else _STARTS)
+        starts = np.vstack([mirrored, spread])
         starts = feasible(scaling, np.vstack([starts, self._best(residuals, hints, scaling, 8)]))
         if self.hints.expensive or not smooth:
             count = max(60 // scaling.size**2, 4)
-            starts = self._best(residuals, starts, scaling, count, apart=3.0)
+            starts = self._best(residuals, starts, scaling, count * (1 + is_sparing), apart=3.0)
+        if is_sparing:
+            beyond = beyond_ridges(lambda at: self._size(residuals(at)), starts, best, scaling)
+            starts = np.vstack([best, beyond[:count]])
         points, values = minimise_squares(
             residuals,
             starts,
@@ -370,10 +376,12 @@ class Problem(Studentised):
         counts = np.linalg.norm(slopes @ self.scaling.basis, axis=1) < 2
         return max(float(steepness(slopes)[counts].max(initial=1.0)) / 1e3, 1.0)
 
-    def _is_smooth(self, scaling: Scaling, centre: Array) -> bool:
+    def _is_smooth(self, scaling: Scaling, centre: Array, is_first: bool) -> bool:
         if self.structure.is_linear or not scaling.size:
             return True
-        return is_smooth(self.moments.mean, scaling, centre, 4 if self.hints.expensive else 8)
+        # The first answer only guides the way to the best fit, where it is asked again.
+        count = (1 if is_first else 4) if self.hints.expensive else 8
+        return is_smooth(self.moments.mean, scaling, centre, count)
 
     def _search(
         self,
@@ -389,12 +397,13 @@ class Problem(Studentised):
         Unless `exact`, the points need only be good starts for another search.
         """
         starts, low_budget = feasible(scaling, starts), self.hints.expensive and not smooth
-        if wide and not low_budget:
+        is_rationed = low_budget or (self.hints.expensive and not exact)
+        if wide and not self.hints.expensive:
             more = scatter(scaling, starts, 40 * scaling.size, np.random.default_rng(0), far=False)
             starts = np.vstack([starts, self._best(residuals, more, scaling, 8, apart=2.0)])
         points, values = minimise_squares(
             residuals,
-            self._best(residuals, starts, scaling, 2) if low_budget else starts,
+            self._best(residuals, starts, scaling, 2) if is_rationed else starts,
             self.equality,
             scaling,
             step=SMOOTH_STEP if smooth else NONSMOOTH_STEP,

@@ -18,11 +18,11 @@ from .answers import TIE, ConfidenceSet, TestBatch
 from .base import Question
 from .linear.profiled import LinearProfile
 from .profile import ProfiledTest
+from .profile_ends import ProfiledCriticalValue
 from .profiled_draws import has_linearised_draws
 from .resampled import ACCEPTED
 from .search.ends import Range
-from .search.profiled import ProfiledCriticalValue
-from .search.sets import group_of, searched_range
+from .searched_sets import group_of, searched_range
 from .statistics import MMMStatistic
 
 _CLEARLY_REJECTED = 10.0  # the root of a statistic that is far above most critical values
@@ -56,8 +56,9 @@ class ProfiledMethod(ProfiledTest):
         """Say whether the fast search serves, or else the shared one."""
         if fast := self._fast(question):
             return fast.serves(subject, question.alpha)
-        is_target = isinstance(subject, ParameterFunction)
-        return is_target and self._is_searched and len(group_of(self, subject)) > 1
+        if not isinstance(subject, ParameterFunction):
+            return False
+        return self._is_searched and len(group_of(self, subject)) > 1
 
     @property
     def _is_searched(self) -> bool:
@@ -182,7 +183,8 @@ class ProfiledMethod(ProfiledTest):
         if (fast := self._fast(question)) and (found := fast.conf_set(target, question.alpha)):
             return found
         if own := self._searched(target, question):
-            return self._noted(ConfidenceSet(own.image.pieces, image=own.image), target)
+            interval = ConfidenceSet(own.image.pieces, (), own.image, own.critical_roots)
+            return self._noted(interval, target)
         (points, reach), problem = self.starts(target, question), self.problem
         seeds = target(self.misfit.points if self.recentring(question) else points)
         seeds = seeds[np.isfinite(seeds)]

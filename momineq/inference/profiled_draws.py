@@ -14,8 +14,8 @@ from ..numerics.space import Scaling
 from ..resampling.draws import Draws, HeldDraws, Resampled
 from .answers import TIE
 from .least import Minimum
+from .linearised_draws import LinearisedDraws
 from .resampled import IN_CACHE, allowed_above, upper_quantile
-from .search.draws import LinearisedDraws
 from .statistics import MMMStatistic, Statistic
 
 _UNDERSHOOT = 1e-7  # a draw is solved to this much below a threshold, so that it is clearly under

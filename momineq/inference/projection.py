@@ -28,7 +28,7 @@ from .elimination import Elimination, eliminable, eliminated_for
 from .problem import Problem
 from .search.critical import CriticalValue, JointCriticalValue
 from .search.lowest import most_accepted
-from .search.sets import searched_range
+from .searched_sets import searched_range
 from .statistics import Statistic
 
 PROJECTED = Note("Obtained by projection, which is conservative")
@@ -136,8 +136,10 @@ def searched_set(
     if not scaling.size or (critical := test.critical_value(question.alpha)) is None:
         return None
     own = searched_range(method, critical, scaling, target, question, alone=alone)
+    if own is None:
+        return None
     notes = (PROJECTED,) if scaling.size > 1 else ()
-    return own and ConfidenceSet(own.image.pieces, notes, image=own.image)
+    return ConfidenceSet(own.image.pieces, notes, own.image, own.critical_roots)
 
 
 def _is_a_line(scaling: Scaling, target: ParameterFunction) -> bool:

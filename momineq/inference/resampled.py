@@ -25,7 +25,7 @@ from .recentring import decide_recentred
 from .requirements import require_invertible, require_room
 from .search.critical import CriticalValue
 from .search.largest import LargestCriticalValue, NearbyCriticalValues
-from .search.sets import group_of
+from .searched_sets import group_of
 from .statistics import STATISTICS
 
 DEFAULT_DRAWS = 1_000

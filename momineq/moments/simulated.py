@@ -1,23 +1,25 @@
 """Moments that average over simulation draws which all rows share.
 
-The draws' noise moves every row alike, so no variance across rows holds it. We call the function on
-batches of the draws, and take the spread of the batches' means.
+The draws' noise moves every row alike, so no variance across rows holds it. For that noise we
+call the function on batches of the draws, and take the spread of the batches' means.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from ..exceptions import InputError
 from ..numerics import budget
-from ..numerics.base import Array, LastCallCache
+from ..numerics.base import Array, Batched, LastCallCache
 from ..support.notes import Note
 from .function import UserFunction
 from .layout import Layout
 
 BATCHES = 100  # a covariance from fewer is too noisy to invert
+_MOST_PAIRS = 2_000_000  # of a row and a draw in one call, which bounds the function's memory
 _SORT_KEYS = 50  # of each draw's numbers, which are enough to tell the draws apart
 
 
@@ -45,60 +47,69 @@ def read_shocks(shocks: Any) -> tuple[list[Array], list[Note]]:
 
 
 class Simulated:
-    """Averages a user's function over the batches. `layout` says how its columns are averaged."""
+    """Averages a user's function over the draws. `layout` says how its columns are averaged."""
 
     def __init__(
         self, user: UserFunction, batches: list[Array], layout: Layout, signs: Array, kept: Array
     ) -> None:
-        self._parts = [user.given("", shocks=each) for each in batches]
-        self._weights = np.array([len(each) for each in batches]) / sum(map(len, batches))
-        self._name, self._vectorized = f"{user.name} simulated", user.vectorized
-        self._layout, self._signs, self._kept = layout, signs, kept
-        self._packed = LastCallCache(self._evaluate)
-
-    def _several(self, points: Array) -> Array:
-        """Give each point's averaged rows, and after them its batches' means, in one row."""
-        total, means = 0.0, []
-        for part, weight in zip(self._parts, self._weights, strict=True):
-            values = part.uncounted(points)[..., self._kept] * self._signs[:, None]
-            total = total + weight * values
-            means.append(self._layout.means(values))
-        return np.hstack([np.reshape(total, (len(points), -1)), *means])
-
-    def _evaluate(self, points: Array) -> Array:
-        account, calls = budget.current(), len(self._parts)
-        with np.errstate(all="ignore"):  # non-finite values get their own error
-            if account and not self._vectorized:
-                return np.array(
-                    [
-                        account.evaluate(
-                            lambda x: self._several(x[None])[0], each, self._name, calls
-                        )
-                        for each in points
-                    ]
-                )
-            if account:
-                account.charge(calls)
-            return self._several(points)
+        draws = np.concatenate(batches)
+        calls = min(-(-len(draws) * len(kept) // _MOST_PAIRS), len(batches))
+        self._whole = _Parts(user, np.array_split(draws, calls), signs, kept)
+        self._batches = _Parts(user, batches, signs, kept)
+        self._user = user
+        self._layout = layout
+        self._statements = len(signs)
+        self._batch_means = LastCallCache(self._counted_means)
 
     def __call__(self, points: Array) -> Array:
         """Give the averaged statements: (points, statements, rows)."""
-        shape = len(self._signs), self._layout.rows.size
-        return (
-            self._packed(points)[:, : np.prod(shape)].reshape(-1, *shape)
-            if len(points)
-            else np.zeros((0, *shape))
-        )
+        if not len(points):
+            return np.zeros((0, self._statements, self._layout.rows.size))
+        return self._counted(self._average, points, "average", len(self._whole.weights))
 
     def loadings(self, points: Array) -> Array:
         """Give the noise in the means, as in `OutsideNoise`: (points, moments, batches)."""
-        count, size = len(self._parts), self._layout.size
+        weights = self._batches.weights
         if not len(points):
-            return np.zeros((0, size, count))
-        means = (
-            np.nan_to_num(self._packed(points)[:, -count * size :])
-            .clip(-1e60, 1e60)
-            .reshape(-1, count, size)
-            .mT
-        )
-        return (means - (means @ self._weights)[..., None]) * np.sqrt(self._weights / (count - 1))
+            return np.zeros((0, self._layout.size, len(weights)))
+        means = np.nan_to_num(self._batch_means(points)).clip(-1e60, 1e60)
+        return (means - (means @ weights)[..., None]) * np.sqrt(weights / (len(weights) - 1))
+
+    def _average(self, points: Array) -> Array:
+        parts = zip(self._whole.weights, self._whole.values(points), strict=True)
+        return np.asarray(sum(weight * values for weight, values in parts))
+
+    def _means(self, points: Array) -> Array:
+        return np.stack([self._layout.means(each) for each in self._batches.values(points)], axis=2)
+
+    def _counted_means(self, points: Array) -> Array:
+        return self._counted(self._means, points, "batches", len(self._batches.weights))
+
+    def _counted(self, function: Batched, points: Array, kind: str, calls: int) -> Array:
+        """Evaluate something that takes so many calls for a point, from memory if it is there."""
+        account = budget.current()
+        with np.errstate(all="ignore"):  # non-finite values get their own error
+            if account is None:
+                return function(points)
+            if self._user.vectorized:
+                account.charge(calls)
+                return function(points)
+            name = f"{self._user.name} {kind}"
+            return np.array(
+                [account.evaluate(lambda x: function(x[None])[0], at, name, calls) for at in points]
+            )
+
+
+class _Parts:
+    """The user's function on each part of the draws."""
+
+    def __init__(self, user: UserFunction, parts: list[Array], signs: Array, kept: Array) -> None:
+        self._functions = [user.given("", shocks=each) for each in parts]
+        self._signs = signs[:, None]
+        self._kept = slice(None) if kept.all() else kept
+        self.weights = np.array([len(each) for each in parts]) / sum(map(len, parts))
+
+    def values(self, points: Array) -> Iterator[Array]:
+        """Give each part's statements in turn: (points, statements, rows)."""
+        for function in self._functions:
+            yield function.uncounted(points)[..., self._kept] * self._signs

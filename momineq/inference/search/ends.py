@@ -31,6 +31,8 @@ _DETOURS = 3
 _LOOKS = 3  # for further parts of the set
 _GAP = 0.005  # narrower gaps, as a share of the whole range, are filled
 _RIVAL = 0.3  # standard errors: a search that is behind by less may yet win by a detour
+_ON_THE_WAY = np.array([0.19, 0.5, 0.83])  # places on a line between two valleys
+_WELL_WITHIN = 1.3  # standard errors below the guess at the critical value
 _RAYS = np.array([2.0, 2.0**22, 8.0, 64.0, 4096.0, 1.3])  # times an end's distance from its start
 
 # Finds a point that the test accepts, in a space and from some seeds, for a function's interval.
@@ -42,7 +44,7 @@ class Range:
     """One function's confidence set, and how far its search can be trusted."""
 
     image: ProjectedRange
-    critical_values: tuple[float, float]  # at its outer ends
+    critical_roots: tuple[float, float]  # of the critical values at its outer ends
     has_converged: bool
     is_complete: bool  # the search of each end reached an accepted point of its own
 
@@ -154,12 +156,30 @@ class EndsSearch:
         self._limits = [limits(scaling, each, seeds[0]) for each in self._targets]
         self._origins = np.nan_to_num(self._values(seeds[:1])[0])
         every = range(len(self._targets))
-        valleys = far_apart(valleys, scaling, 2 * self._effort.starts)
+        valleys = self._unconnected(far_apart(valleys, scaling, 2 * self._effort.starts))
         parts = [seeds] if len(valleys) < 2 else list(valleys[:, None])
         with while_calls_last():
             self._search([(self._with_accepted(each), every) for each in parts])
             self._look_further(np.vstack([seeds, self._far_points(seeds)]))
         return [self._range(j) for j in every]
+
+    def _sizes(self, points: Array) -> Array:
+        """Give the statistic's root at some points, roughly if the exact one is dear."""
+        source = self._critical.source
+        like = source.read(points[:1]) * len(points) if source.holds_errors else None
+        return np.array([self._critical.measure.measure(e)[0] for e in source.read(points, like)])
+
+    def _unconnected(self, valleys: Array) -> Array:
+        """Leave out each valley that a line, well within the set, joins to the first."""
+        if len(valleys) < 2:
+            return valleys
+        lines = valleys[0] + _ON_THE_WAY[:, None, None] * (valleys[1:] - valleys[0])
+        points = np.vstack(lines)
+        is_low = self._scaling.space.contains(points, self._scaling.scale)
+        if is_low.any():
+            is_low[is_low] = self._sizes(points[is_low]) < self._critical.first_level - _WELL_WITHIN
+        is_joined = is_low.reshape(len(lines), -1).all(axis=0)
+        return valleys[np.append(True, ~is_joined)]
 
     def _values(self, points: Array) -> Array:
         """Evaluate the functions: (points, targets)."""
@@ -241,7 +261,7 @@ class EndsSearch:
     def _test(self, ends: Sequence[_End], points: Array) -> tuple[Array, Array]:
         """Test a point for each end, and record those that are accepted."""
         sizes, critical = self._critical.compare(points, [self._targets[e.target] for e in ends])
-        accepted = np.flatnonzero(sizes <= critical)
+        accepted = np.flatnonzero(sizes <= critical).tolist()
         for j in accepted:
             ends[j].has_own_point = True
         self._record([ends[j] for j in accepted], points[accepted], critical[accepted])
@@ -298,7 +318,7 @@ class EndsSearch:
                     points.append(end.point)  # another end's search has passed this one
                 for point in points:
                     again.append(self._attempt(end, point, first.search.level))
-                    again[-1].search.leader = first.search
+                    self._region.follow(again[-1].search, first.search)
         searches = [each.search for each in again]
         self._region.start(searches)
         self._region.run(searches, 10 * self._effort.tolerance)
@@ -363,7 +383,7 @@ class EndsSearch:
             target = self._targets[end.target]
             if target.axis is not None and np.isfinite(end.limit):
                 side = rng.uniform(low, high, (self._critical.far_points, len(low)))
-                edge = (end.sign * end.limit - target.constant) / np.sum(target.slope)
+                edge = (end.sign * end.limit - target.constant) / np.asarray(target.slope).sum()
                 side[:, target.axis] = edge
                 points.append(side)
         moved, inside = scaling.repair(np.vstack(points))
@@ -371,9 +391,7 @@ class EndsSearch:
 
     def _look_further(self, points: Array) -> None:
         """Step 4: search on from points that seem to lie in other parts, and test the gaps."""
-        source = self._critical.source
-        like = source.read(points[:1]) * len(points) if source.holds_errors else None
-        sizes = np.array([self._critical.measure.measure(e)[0] for e in source.read(points, like)])
+        sizes = self._sizes(points)
         values = self._values(points)
         is_untried = np.ones(len(points), dtype=bool)
         for _ in range(_LOOKS):

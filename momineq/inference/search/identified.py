@@ -73,7 +73,7 @@ def smooth_ranges(
             least = max(np.median(apart) / 2, 1.0)
             again[j] = begin(j, others[apart > least], source.effort.starts - 1, least)
             for search in again[j]:
-                search.leader = group[0]
+                region.follow(search, group[0])
         run(again, _LOOSE[1], is_new=True)
 
         best = [_rivals(region, [*one, *more]) for one, more in zip(first, again, strict=True)]
@@ -131,6 +131,7 @@ def _into_the_set(
     region: TrustRegion, source: Residuals, equality: Array, searches: Sequence[Search]
 ) -> Array:
     """Remove the violations that are left. Give the points for which that works."""
+    slopes = np.array([each.model.slopes for each in searches]) @ region.scaling.inverse
     points, values = minimise_squares(
         lambda at, _: source.values(at),
         np.array([each.point for each in searches]),
@@ -140,6 +141,7 @@ def _into_the_set(
         tolerance=1e-10,
         goal=1e-16,
         iterations=20,
+        derivatives=(lambda _, index: slopes[index]) if source.nearness else None,
     )
     # Rounding leaves violations at a point so far away that it shows the set to have no end.
     is_endless = heights(searches, points) > [each.ceiling for each in searches]

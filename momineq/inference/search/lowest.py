@@ -15,9 +15,7 @@ from .critical import CriticalValue
 from .source import Residuals
 
 _DETOURS = 3
-_RIVAL = (
-    1.0  # a local minimum that is higher by less may have a critical value that makes up for it
-)
+_RIVAL = 1.0  # a local minimum that is higher by less may make up for it by its critical value
 
 
 def descend(
@@ -54,7 +52,8 @@ def descend(
     searches = [Search(seeds[j], measure) for j in chosen[np.argsort(sizes[chosen], kind="stable")]]
     for search in searches:
         search.radius = 4.0
-        search.leader = None if search is searches[0] else searches[0]
+    for search in searches[1:]:
+        region.follow(search, searches[0])
     region.start(searches)
     with while_calls_last():
         region.run(searches, tolerance)
@@ -84,7 +83,7 @@ def least_size(
 
 
 def most_accepted(critical: CriticalValue, scaling: Scaling, seeds: Array, kept: int = 0) -> Array:
-    """Give points of a space at which a joint test's statistic is least above its critical value."""
+    """Give the points at which a joint test's statistic is least above its critical value."""
     source = critical.source
     tolerance = source.effort.tolerance / 10
     region = TrustRegion(source, scaling)

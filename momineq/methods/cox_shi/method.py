@@ -18,7 +18,7 @@ from ...inference.problem import Problem
 from ...inference.projection import PROJECTED, SAFETY, invert_after_elimination, test_by_projection
 from ...inference.recentring import Recentring, largest_gain
 from ...inference.requirements import require_invertible
-from ...inference.search.sets import group_of
+from ...inference.searched_sets import group_of
 from ...inference.statistics import QLRStatistic
 from ...moments.estimates import NormalLimit
 from ...numerics.base import Array

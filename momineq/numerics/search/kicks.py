@@ -93,6 +93,7 @@ def kick(
         points, inside = region.placed(here + moves @ region.scaling.basis.T)
         points[~inside] = here[~inside]
         readings = region.source.read(points, like)
-        for climb, *tried in zip(climbs, points, readings, heights(searches, points), strict=True):
-            climb.learn(*tried)
+        reached = heights(searches, points)
+        for j, climb in enumerate(climbs):
+            climb.learn(points[j], readings[j], reached[j])
     return [each.best() for each in climbs]

@@ -81,6 +81,17 @@ def separate_valleys(score: Batched, points: Array, scaling: Scaling, room: floa
     return points[kept]
 
 
+def beyond_ridges(score: Batched, points: Array, bottom: Array, scaling: Scaling) -> Array:
+    """Keep the points from which the score does not fall all the way to `bottom`.
+
+    This is the hill-valley test of Ursem, "Multinational Evolutionary Algorithms".
+    """
+    lines = points + np.array([0.0, 0.15, 0.5])[:, None, None] * (bottom - points)
+    on_lines, inside = scaling.repair(np.vstack(lines))
+    scores = np.where(inside, score(on_lines), np.nan).reshape(len(lines), -1)
+    return points[~(np.diff(scores, axis=0) <= 0).all(axis=0)]
+
+
 def feasible(scaling: Scaling, points: Array) -> Array:
     """Move points into the space, or find others in it. None are returned if it is empty."""
     space = scaling.space

@@ -32,6 +32,8 @@ class Source(Protocol):
     step: float  # of a finite difference
     reuse: float  # slopes serve within this distance of where they were taken
     rounds: int  # the most steps in one run
+    secants: float  # within this distance, each step's own change corrects the slopes
+    nearness: float  # a search has met its leader at this share of their first distance
     holds_errors: bool  # a reading that is `like` another keeps that one's standard errors
 
     def read(self, points: Array, like: Sequence[Reading] | None = None) -> list[Reading]:
@@ -56,6 +58,7 @@ class Search:
     """
 
     model: LinearModel
+    slopes_model: LinearModel  # where the slopes were last taken
     size: float
     multipliers: Array | None
 
@@ -74,12 +77,14 @@ class Search:
         self.unit = unit
         self.ceiling = np.inf
         self.leader: Search | None = None
+        self.first_gap = 0.0  # its distance from the leader at the start
         self.height = 0.0  # the target's value
         self.first_height = 0.0
         self.radius = 2.0
         self.price = 2.0
         self.curvature = np.zeros((0, 0))
         self.slopes_point = point  # where the slopes were taken
+        self.last_step: Step | None = None
         self.is_improving = False  # its last run ended before it had converged
 
     def read(self, reading: Reading) -> None:
@@ -101,6 +106,11 @@ class Search:
         level = self.size if self.target is None else self.level
         program = StepProgram(self.model, self.measure, level, self.radius, self.curvature)
         return program.at_price(0.0) if self.target is None else program.to_level(self.price)
+
+    @property
+    def merit(self) -> float:
+        """The target in units, less any size above the level."""
+        return self.height / self.unit - max(self.size - self.level, 0.0)
 
     @property
     def rate(self) -> float:
@@ -131,6 +141,13 @@ class TrustRegion:
             search.height = search.first_height = height
             search.curvature = _FIRST_CURVATURE * np.eye(self.scaling.size)
             search.model = LinearModel(readings[j], slopes[j], self._gradient(search), walls[j])
+            search.slopes_model = search.model
+
+    def follow(self, search: Search, leader: Search) -> None:
+        """Let a search stop once it comes near another, and take long steps until then."""
+        search.leader = leader
+        search.first_gap = self.distance(search.point, leader.point)
+        search.radius = max(search.radius, search.first_gap / 4)
 
     def renew(self, searches: Sequence[Search]) -> None:
         """Make the standard errors exact where some searches stand, if the source held them."""
@@ -149,14 +166,18 @@ class TrustRegion:
         going = list(searches)
         for search in going:
             search.is_improving = False
-        for _ in range(self.source.rounds):
-            planned = [(each, step) for each in going if (step := self._next(each, tolerance))]
+        rounds = self.source.rounds
+        for turn in range(rounds):
+            planned = self._plans(going, tolerance)
             going = [search for search, _ in planned]
             if not going:
                 return
+            if turn <= rounds - rounds // 4:
+                before = {search: search.merit for search in going}
             self._take(planned)
         for search in going:
-            search.is_improving = self._next(search, 10 * tolerance) is not None
+            has_gained = search.merit > before[search] + 10 * tolerance
+            search.is_improving = has_gained and self._next(search, 10 * tolerance) is not None
 
     def distance(self, point: Array, other: Array) -> float:
         """Give the distance between two points, in units."""
@@ -165,7 +186,8 @@ class TrustRegion:
     def has_met(self, search: Search, other: Search) -> bool:
         """Say whether a search is so near another that it would only repeat that one's steps."""
         is_behind = search.target is not None or search.size >= other.size
-        return is_behind and self.distance(search.point, other.point) < _MET
+        near = max(_MET, self.source.nearness * search.first_gap)
+        return is_behind and self.distance(search.point, other.point) < near
 
     def placed(self, points: Array) -> tuple[Array, Array]:
         """Move points into the space, and onto any bound that they all but touch."""
@@ -175,11 +197,30 @@ class TrustRegion:
         points = np.where(space.upper - points < near, space.upper, points)
         return self.scaling.repair(points)
 
+    def _plans(self, searches: Sequence[Search], tolerance: float) -> list[tuple[Search, Step]]:
+        """Plan the searches that are not finished. None finishes on slopes from far away."""
+        steps = {each: self._next(each, tolerance) for each in searches}
+        unsure = [
+            each
+            for each, step in steps.items()
+            if step is None and self._drift(each) > self.source.reuse and not self._is_over(each)
+        ]
+        self._relinearise(unsure)
+        steps |= {each: self._next(each, tolerance) for each in unsure}
+        return [(each, step) for each, step in steps.items() if step]
+
+    def _drift(self, search: Search) -> float:
+        return self.distance(search.point, search.slopes_point)
+
+    def _is_over(self, search: Search) -> bool:
+        """Say whether a search has no need to go on, whatever its slopes."""
+        if search.height > search.ceiling or (search.target is None and not search.size):
+            return True
+        return search.leader is not None and self.has_met(search, search.leader)
+
     def _next(self, search: Search, tolerance: float) -> Step | None:
         """Plan a search's next step, or give None if it is finished."""
-        if search.height > search.ceiling or (search.target is None and not search.size):
-            return None
-        if search.leader is not None and self.has_met(search, search.leader):
+        if self._is_over(search):
             return None
         length = float(np.linalg.norm(search.model.gradient))
         steepness = max(length / search.unit, 1.0)  # large near a pole of the target
@@ -213,15 +254,21 @@ class TrustRegion:
             size, multipliers = search.measure.measure(readings[j])
             is_kept, is_poor = self._judge(search, step, size, reached[j], is_fresh)
             if is_kept:
+                slopes = before.slopes
+                if self.source.secants:
+                    move = self.scaling.inverse @ (points[j] - search.point)
+                    slopes = _broyden(slopes, move, readings[j].t - before.reading.t)
                 search.point = points[j]
                 search.height = reached[j]
                 search.price = step.price
-                search.model = replace(before, reading=readings[j], walls=walls[j])
+                search.model = LinearModel(readings[j], slopes, before.gradient, walls[j])
                 search.size = size
                 search.multipliers = multipliers
-            drift = self.distance(search.point, search.slopes_point)
-            if drift > self.source.reuse or (is_poor and drift):
-                stale.append((search, step, before))
+            search.last_step = step
+            drift = self._drift(search)
+            is_far = drift > max(self.source.reuse, self.source.secants)
+            if (is_far or (is_poor and drift)) and not self._is_over(search):
+                stale.append(search)
             elif not drift:
                 search.slopes_point = search.point
         self._relinearise(stale)
@@ -251,18 +298,21 @@ class TrustRegion:
             bent = step.move @ search.curvature @ step.move
             search.curvature = search.curvature * np.clip(2 * (size - step.size) / bent, 0.05, 1)
         # An end may lose a little for a step, since the next one returns to a curved boundary.
-        return ratio > (0 if search.target is None else -1), is_poor
+        return bool(ratio > (0 if search.target is None else -1)), bool(is_poor)
 
-    def _relinearise(self, stale: Sequence[tuple[Search, Step, LinearModel]]) -> None:
+    def _relinearise(self, searches: Sequence[Search]) -> None:
         """Take new slopes, and learn the curvature from their change."""
-        if not stale:
+        if not searches:
             return
-        searches = [each[0] for each in stale]
         slopes = self._slopes(searches, [each.model.reading for each in searches])
-        for (search, step, before), own in zip(stale, slopes, strict=True):
-            search.model = new = replace(search.model, slopes=own, gradient=self._gradient(search))
+        for search, own in zip(searches, slopes, strict=True):
+            before = search.slopes_model
+            new = replace(search.model, slopes=own, gradient=self._gradient(search))
             move = self.scaling.inverse @ (search.point - search.slopes_point)
+            search.model = search.slopes_model = new
             search.slopes_point = search.point
+            if (step := search.last_step) is None:
+                continue
             pull = step.price / (np.linalg.norm(before.gradient) or 1.0)
             change = step.multipliers @ (new.slopes - before.slopes)
             change += step.wall_multipliers @ (new.walls.normals - before.walls.normals)
@@ -280,7 +330,7 @@ class TrustRegion:
         slopes = np.empty((len(points), count, self.scaling.size))
         for step in np.unique(steps):
             these = np.flatnonzero(steps == step)
-            own = [readings[j] for j in these]
+            own = [readings[j] for j in these.tolist()]
             slopes[these] = self.source.slopes(points[these], own, duals[these], self.scaling, step)
         return slopes
 
@@ -316,6 +366,12 @@ def heights(searches: Sequence[Search], points: Array) -> Array:
             if search.target is not None:
                 values[j] = search.target(points[j : j + 1])[0]
     return values.clip(-1e100, 1e100)
+
+
+def _broyden(slopes: Array, move: Array, change: Array) -> Array:
+    """Change the slopes as little as makes them explain one step."""
+    length = move @ move
+    return slopes + np.outer(change - slopes @ move, move / length) if length > 1e-6 else slopes
 
 
 def _damped_bfgs(curvature: Array, move: Array, change: Array) -> Array:

@@ -6,12 +6,12 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from ...numerics.budget import record_nonconvergence
-from ...numerics.search.starts import feasible
-from ...numerics.space import ParameterFunction, Scaling
-from ..base import MomentMethod, Question
-from .critical import CriticalValue
-from .ends import EndsSearch, Finder, Range
+from ..numerics.budget import record_nonconvergence
+from ..numerics.search.starts import feasible
+from ..numerics.space import ParameterFunction, Scaling
+from .base import MomentMethod, Question
+from .search.critical import CriticalValue
+from .search.ends import EndsSearch, Finder, Range
 
 
 def group_of(method: MomentMethod, target: ParameterFunction) -> list[ParameterFunction]:

@@ -11,18 +11,19 @@ from functools import cached_property
 
 import numpy as np
 
-from ...numerics.base import Array, Batched, nonzero
-from ...numerics.search.sizes import Largest
-from ...numerics.search.starts import far_apart
-from ...numerics.solvers.hinges import least_hinges
-from ...numerics.space import Scaling
-from ...resampling.draws import HeldDraws
-from ..problem import Problem
+from ..numerics.base import Array, Batched, nonzero
+from ..numerics.search.sizes import Largest
+from ..numerics.search.starts import far_apart
+from ..numerics.solvers.hinges import least_hinges
+from ..numerics.space import Scaling
+from ..resampling.draws import HeldDraws
+from .problem import Problem
 
 _STIFF = 300.0  # the weight of the parameter space's walls, beside that of a t value
 _REACH = 8.0  # standard errors, before the multiplication by kappa, that a draw may move
 _CURVED = 1.25  # the linear model is taken to understate a draw by at most this factor, at first
 _CORRECTIONS = 4
+_MOST_CORRECTED, _SAMPLED = 130, 70  # of more draws than the first, only the second are corrected
 _SETTLED = 0.01  # a correction that promises a smaller share of the draw is not made
 _DESIGN = 100  # draws, among whose minimisers the quadratic model's points are chosen
 _HUGE = 1e8
@@ -130,12 +131,29 @@ class LinearisedDraws:
             limit = goal[rest] / understated
             linear[rest], self._moves[own] = self._minimise(offsets[rest], limit, self._moves[own])
             if len(chosen := rest[linear[rest] > limit]):
-                least[chosen] = self._corrected(index[chosen], goal[chosen], least[chosen])
+                least[chosen] = self._adjusted(
+                    index[chosen], linear[chosen], goal[chosen], least[chosen]
+                )
                 is_corrected[chosen] = True
                 # Where the means bend more than was thought, further draws may reach the goal.
                 ratios = np.where(least[chosen] > goal[chosen], least[chosen] / linear[chosen], 1)
                 self._understated = max(understated, min(np.quantile(ratios, 0.95), 5.0))
         return np.where(is_corrected, least, np.minimum(least, understated * linear))
+
+    def _adjusted(self, index: Array, linear: Array, goal: Array, least: Array) -> Array:
+        """Correct some draws. If they are many, scale most of them like their neighbours in size."""
+        if len(index) <= _MOST_CORRECTED:
+            return self._corrected(index, goal, least)
+        order = np.argsort(-linear, kind="stable")
+        places = np.linspace(0, 1, _SAMPLED) ** 2 * (len(order) - 1)  # dense among the largest
+        sample = order[np.unique(places.round().astype(int))]
+        corrected = self._corrected(index[sample], 0 * goal[sample], least[sample])
+        roots = np.sqrt(linear)
+        terms = np.column_stack([roots, linear])
+        fit = np.linalg.lstsq(terms[sample], np.sqrt(corrected))[0]
+        adjusted = np.minimum(least, (terms @ fit) ** 2)
+        adjusted[sample] = corrected
+        return adjusted
 
     def _corrected(self, index: Array, goal: Array, least: Array) -> Array:
         """Evaluate some draws at their minimisers, and go on with the model shifted to match."""

@@ -11,12 +11,12 @@ from collections.abc import Sequence
 import numpy as np
 import scipy
 
-from ...numerics.base import Array
-from ...numerics.space import ParameterFunction, Scaling
-from ..base import Question
-from ..least import Minimum, search_minimum
-from ..profile import ProfiledTest
-from .critical import CriticalValue
+from ..numerics.base import Array
+from ..numerics.space import ParameterFunction, Scaling
+from .base import Question
+from .least import Minimum, search_minimum
+from .profile import ProfiledTest
+from .search.critical import CriticalValue
 
 _SAFETY = 1e-6  # keeps an end accepted when it is solved again
 
