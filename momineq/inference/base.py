@@ -131,6 +131,7 @@ class Method(ABC):
     settings: Settings
     estimate: SetEstimate
     n_draws: int | None = None  # None for a method that draws nothing
+    ranges: dict[Hashable, list[Range]]  # of the searches that answers share
 
     @abstractmethod
     def test(self, null: Sequence[Constraint], question: Question) -> TestBatch:
@@ -220,7 +221,7 @@ class MomentMethod(Method):
         self.problem = problem
         self.options = options
         self.settings = settings
-        self.ranges: dict[Hashable, list[Range]] = {}  # of the searches that answers share
+        self.ranges = {}
 
     @cached_property
     def estimate(self) -> SetEstimate:  # type: ignore[override]

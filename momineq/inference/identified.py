@@ -205,12 +205,13 @@ class IdentifiedSet(SetEstimate):
         problem = self.problem
         if self._is_isolated:
             return IdentifiedInterval.of(target, problem.minimisers)
-        keys = [each.key for each in problem.parameters]
+        parameters = problem.space.free_parameters
+        keys = [each.key for each in parameters]
         is_counted = (budget := current()) is not None and budget.limit < np.inf
-        group = problem.parameters if target.key in keys and not is_counted else [target]
+        group = parameters if target.key in keys and not is_counted else [target]
         members = problem.minimisers if problem.hints.expensive else self.members
         if target.key not in keys and not is_counted:
-            members = np.vstack([members, *(self.interval(e).points for e in problem.parameters)])
+            members = np.vstack([members, *(self.interval(e).points for e in parameters)])
         search = smooth_ranges if problem.smooth else rough_ranges
         is_scaled = problem.hints.expensive and problem.smooth and not problem.holds_errors
         excess = self._in_own_errors if is_scaled and self.holds else self._excess

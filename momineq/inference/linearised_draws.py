@@ -141,7 +141,7 @@ class LinearisedDraws:
         return np.where(is_corrected, least, np.minimum(least, understated * linear))
 
     def _adjusted(self, index: Array, linear: Array, goal: Array, least: Array) -> Array:
-        """Correct some draws. If they are many, scale most of them like their neighbours in size."""
+        """Correct some draws. If they are many, scale most of them like those of their size."""
         if len(index) <= _MOST_CORRECTED:
             return self._corrected(index, goal, least)
         order = np.argsort(-linear, kind="stable")

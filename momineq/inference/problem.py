@@ -20,7 +20,14 @@ from ..moments.parameters import magnitudes, spread_over
 from ..numerics.base import Array, Batched
 from ..numerics.budget import OutOfCalls, while_calls_last
 from ..numerics.search.sizes import SumOfSquares
-from ..numerics.search.starts import beyond_ridges, far_apart, feasible, scatter, separate_valleys, spread_out
+from ..numerics.search.starts import (
+    beyond_ridges,
+    far_apart,
+    feasible,
+    scatter,
+    separate_valleys,
+    spread_out,
+)
 from ..numerics.search.steps import JumpPlanes, good_vertices, jumps_on_a_line
 from ..numerics.solvers import cmaes
 from ..numerics.solvers.least_squares import minimise_affine, minimise_squares, sum_of_squares
@@ -50,8 +57,9 @@ SAME_MINIMUM = 1e-6  # minima that differ by less than this share are one
 _CLOSE_ERRORS = 0.2  # standard errors within this share of each other give the same scaling
 _SETTLED_ERRORS = 1e-6  # under misfit the weights move the best fit, so they must settle fully
 _FLAT_LINEAR, _FLAT_CURVED = 1e-11, 1e-4  # a slope below this share is rounding, or differencing
+_INSIDE = 0.5  # standard errors
 _DEEP = 300.0  # standard errors of slack in every moment
-_STARTS, _FEW_STARTS = 100, 40  # of the search for other solutions; fewer if each is a call
+_STARTS, _FEW_STARTS = 100, 30  # of the search for other solutions; fewer if each is a call
 
 
 @dataclass(frozen=True)
@@ -151,13 +159,6 @@ class Problem(Studentised):
     def holds_errors(self) -> bool:
         """Whether that search keeps the standard errors between readings of the test."""
         return self.hints.simulated and self.hints.expensive
-
-    @cached_property
-    def parameters(self) -> list[ParameterFunction]:
-        """The parameters that can move."""
-        pinned = self.space.pinned
-        free = np.flatnonzero(~pinned).tolist()
-        return [ParameterFunction.coordinate(j, len(pinned)) for j in free]
 
     @property
     def _fit(self) -> _BestFit:
@@ -273,19 +274,21 @@ class Problem(Studentised):
         starts = np.vstack([mirrored, spread])
         starts = feasible(scaling, np.vstack([starts, self._best(residuals, hints, scaling, 8)]))
         if self.hints.expensive or not smooth:
-            count = max(60 // scaling.size**2, 4)
+            count = 4 if is_sparing else max(60 // scaling.size**2, 4)
             starts = self._best(residuals, starts, scaling, count * (1 + is_sparing), apart=3.0)
         if is_sparing:
             beyond = beyond_ridges(lambda at: self._size(residuals(at)), starts, best, scaling)
             starts = np.vstack([best, beyond[:count]])
+        # Steps that aim a little inside the set arrive, where others would only approach its edge.
+        depth = _INSIDE * ~self.equality if is_sparing and fit.values[0] <= ZERO else np.zeros(1)
         points, values = minimise_squares(
-            residuals,
+            lambda at, _: residuals(at) + depth,
             starts,
             self.equality,
             scaling,
             step=SMOOTH_STEP if smooth else NONSMOOTH_STEP,
-            tolerance=1e-3,
-            goal=1e-2 * ZERO,
+            tolerance=0.03 if is_sparing else 1e-3,
+            goal=max(depth.max() ** 2, 1e-2 * ZERO),
             iterations=8 if self.hints.expensive and not smooth else 25,
         )
         # Another valley may have other standard errors.
@@ -408,7 +411,7 @@ class Problem(Studentised):
             scaling,
             step=SMOOTH_STEP if smooth else NONSMOOTH_STEP,
             tolerance=1e-12 if exact and smooth else 1e-2 if low_budget else 1e-4,
-            goal=0.0 if exact else 1e-2 * ZERO,
+            goal=0.0 if exact and not self.hints.expensive else 1e-2 * ZERO,
             iterations=8 if low_budget else 60,
         )
         if low_budget and values.min() > ZERO and exact:

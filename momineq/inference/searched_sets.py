@@ -2,27 +2,78 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 
 import numpy as np
 
+from ..numerics.base import Array
 from ..numerics.budget import record_nonconvergence
 from ..numerics.search.starts import feasible
 from ..numerics.space import ParameterFunction, Scaling
-from .base import MomentMethod, Question
+from .base import Method, MomentMethod, Question
 from .search.critical import CriticalValue
 from .search.ends import EndsSearch, Finder, Range
 
+# Gives points near a function's set, and how many units to search below and above them.
+Starts = Callable[[ParameterFunction], tuple[Array, tuple[float, float]]]
 
-def group_of(method: MomentMethod, target: ParameterFunction) -> list[ParameterFunction]:
+
+def group_of(method: Method, target: ParameterFunction) -> list[ParameterFunction]:
     """Give the functions that are solved with this one.
 
     They never depend on what was asked before, and so neither does an answer. `max_calls` counts
     the calls of one answer, so under it nothing is shared.
     """
-    parameters = method.problem.parameters
+    parameters = method.estimate.space.free_parameters
     is_shared = target.key in [each.key for each in parameters]
     return parameters if is_shared and method.settings.max_calls == np.inf else [target]
+
+
+def ranges_from(
+    critical: CriticalValue,
+    scaling: Scaling,
+    starts: Starts,
+    valleys: Array,
+    group: Sequence[ParameterFunction],
+    find: Finder | None = None,
+) -> list[Range]:
+    """Find the confidence sets of a group. There are none if no start lies in the space."""
+    points, reach = zip(*map(starts, group), strict=True)
+    seeds = feasible(scaling, np.vstack(points))
+    if not len(seeds):
+        return []
+    seeds = seeds[np.sort(np.unique(seeds, axis=0, return_index=True)[1])]
+    search = EndsSearch(critical, scaling, group, np.array(reach), find)
+    return search.run(seeds, feasible(scaling, valleys))
+
+
+def own_range(
+    method: Method,
+    target: ParameterFunction,
+    group: Sequence[ParameterFunction],
+    terms: Hashable,
+    search: Callable[[Sequence[ParameterFunction]], list[Range]],
+    is_expensive: bool,
+) -> Range | None:
+    """Give one function's part of a group's search, which is run only once on the same `terms`.
+
+    Gives None if the search is in doubt, and the model is cheap enough for a slower one.
+    """
+    keys = [each.key for each in group]
+    if (ranges := method.ranges.get((terms, *keys))) is None:
+        ranges = search(group)
+        if target.slope is not None:
+            method.ranges[terms, *keys] = ranges
+    if not ranges:
+        return None
+    own = ranges[keys.index(target.key)]
+    if not is_expensive:
+        may_have_poles = target.slope is None and np.isinf(own.image.pieces).any()
+        return own if own.has_converged and not may_have_poles else None
+    if not own.has_converged:
+        record_nonconvergence()
+    return own
 
 
 def searched_range(
@@ -35,27 +86,10 @@ def searched_range(
     alone: bool = False,
     find: Finder | None = None,
 ) -> Range | None:
-    """Find a function's confidence set. With `alone`, its test serves no other function.
-
-    Gives None if the search is in doubt, and the model is cheap enough for a slower one.
-    """
+    """Find a function's confidence set. With `alone`, its test serves no other function."""
+    problem = method.problem
     group = [target] if alone else group_of(method, target)
-    keys = [each.key for each in group]
-    key: Hashable = *keys, question.alpha, question.recenter, critical.first_level
-    if (ranges := method.ranges.get(key)) is None:
-        starts = [method.starts(each, question) for each in group]
-        seeds = feasible(scaling, np.vstack([points for points, _ in starts]))
-        if not len(seeds):
-            return None
-        seeds = seeds[np.sort(np.unique(seeds, axis=0, return_index=True)[1])]
-        search = EndsSearch(critical, scaling, group, np.array([r for _, r in starts]), find)
-        ranges = search.run(seeds, feasible(scaling, method.problem.modes))
-        if target.slope is not None:
-            method.ranges[key] = ranges
-    own: Range = ranges[keys.index(target.key)]
-    if not method.problem.hints.expensive:
-        may_have_poles = target.slope is None and np.isinf(own.image.pieces).any()
-        return own if own.has_converged and not may_have_poles else None
-    if not own.has_converged:
-        record_nonconvergence()
-    return own
+    terms = question.alpha, question.recenter, critical.first_level
+    starts = partial(method.starts, question=question)
+    search = partial(ranges_from, critical, scaling, starts, problem.modes, find=find)
+    return own_range(method, target, group, terms, search, problem.hints.expensive)

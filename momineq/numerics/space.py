@@ -116,6 +116,12 @@ class ParameterSpace:
         return self.lower == self.upper
 
     @cached_property
+    def free_parameters(self) -> list[ParameterFunction]:
+        """The coordinates that can."""
+        free = np.flatnonzero(~self.pinned).tolist()
+        return [ParameterFunction.coordinate(j, len(self.lower)) for j in free]
+
+    @cached_property
     def equality(self) -> Array:
         """Which constraints are equalities."""
         return np.array([each.equality for each in self.constraints], dtype=bool)

@@ -59,11 +59,12 @@ def smooth_ranges(
             region.start(searches)
         region.run(searches, tolerance)
 
+    loose_tolerance = _LOOSE[0] if source.nearness else _LOOSE[1]
     reached = members
     is_improving = False
     with while_calls_last():
         first = [begin(j, members, 1, 0.0) for j in range(len(signed))]
-        run(first, _LOOSE[1], is_new=True)
+        run(first, loose_tolerance, is_new=True)
         others = np.vstack([members, *(each.point for group in first for each in group)])
         again: list[list[Search]] = [[] for _ in signed]
         for j, group in enumerate(first):
@@ -74,7 +75,7 @@ def smooth_ranges(
             again[j] = begin(j, others[apart > least], source.effort.starts - 1, least)
             for search in again[j]:
                 region.follow(search, group[0])
-        run(again, _LOOSE[1], is_new=True)
+        run(again, loose_tolerance, is_new=True)
 
         best = [_rivals(region, [*one, *more]) for one, more in zip(first, again, strict=True)]
         searches = [each for group in best for each in group]

@@ -46,7 +46,8 @@ def descend(
         seeds = np.vstack([seeds, more])
         sizes = np.append(sizes, sizes_at(more))
         chosen = spread_out(seeds, sizes, scaling, effort.starts, apart=2.0)
-        chosen = np.union1d(chosen, np.arange(min(kept, 2 * effort.starts, len(seeds))))
+        own = np.arange(min(kept, 2 * effort.starts, len(seeds)))
+        chosen = np.union1d(chosen[: max(effort.starts - len(own), 1)], own)
     else:
         chosen = np.flatnonzero(sizes == 0)[: effort.starts]
     searches = [Search(seeds[j], measure) for j in chosen[np.argsort(sizes[chosen], kind="stable")]]

@@ -31,14 +31,11 @@ class Effort:
     starts: int  # of a minimisation
     scattered: int  # random points for each parameter, among which further starts are sought
     kicks: int = 0  # random steps from each solution
-    secants: float = 0.0  # within this distance, each step's own change corrects the slopes
     nearness: float = 0.0  # a search has met its leader at this share of their first distance
 
 
-import os
-SEC=float(os.environ.get('SEC',0))
 FORMULA = Effort(SMOOTH_STEP, 0.05, 60, 2e-3, starts=4, scattered=20)
-SMOOTH_FUNCTION = Effort(SMOOTH_STEP, 0.4, 40, 4e-3, starts=2, scattered=3, secants=SEC, nearness=0.3)
+SMOOTH_FUNCTION = Effort(SMOOTH_STEP, 0.4, 40, 4e-3, starts=2, scattered=3, nearness=0.5)
 STEP_FUNCTION = Effort(NONSMOOTH_STEP, 1.5, 10, 0.04, starts=2, scattered=2, kicks=20, nearness=0.3)
 
 
@@ -53,7 +50,6 @@ class Residuals:
         self.step = effort.step
         self.reuse = effort.reuse
         self.rounds = effort.rounds
-        self.secants = effort.secants
         self.nearness = effort.nearness
 
     def values(self, points: Array) -> Array:

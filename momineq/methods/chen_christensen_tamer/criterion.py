@@ -5,11 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...inference.estimate import IdentifiedInterval, SetEstimate
+from ...inference.estimate import SetEstimate
+from ...inference.search.critical import CriticalValue
 from ...numerics.base import Array, Batched
 from ...numerics.solvers import cmaes
 from ...numerics.solvers.bfgs import minimise_smooth
-from ...numerics.space import Constraint, Scaling
+from ...numerics.space import Constraint, ParameterFunction, Scaling
 
 
 class Criterion(SetEstimate):
@@ -78,6 +79,19 @@ class Criterion(SetEstimate):
         """Further points that a confidence set may hold, apart from the best."""
         return self.modes[1:]
 
+    @property
+    def valleys(self) -> Array:
+        """One point from each separate valley of the criterion, the best first."""
+        return self.modes
+
+    @abstractmethod
+    def at_most(self, value: float) -> CriticalValue | None:
+        """Describe the set where the criterion is at most a value to the trust-region search."""
+
+    @abstractmethod
+    def starts(self, target: ParameterFunction) -> tuple[Array, tuple[float, float]]:
+        """Give points from which that search starts, and how far to search beyond them."""
+
     def lowest_from(self, starts: Array, scaling: Scaling) -> Array:
         """Minimise the criterion from each start, moving only in the directions of `scaling`."""
         if not self.smooth:
@@ -86,7 +100,7 @@ class Criterion(SetEstimate):
             )[1]
         return minimise_smooth(self.value, starts, scaling, 25, self.derivative)[1]
 
-    def has_ties(self, interval: IdentifiedInterval) -> bool:
+    def has_ties(self, target: ParameterFunction) -> bool:
         """Say whether procedures 2 and 3 may fail at an end of the identified set."""
         return False
 

@@ -17,7 +17,9 @@ from .posterior import Posterior
 
 _FLAT_DIRECTION = 0.01  # standard errors that a unit step moves the reduced form by, at most
 _NODES = (-5, -2.8, -2.3, -1.95, -1.65, -1.2, -0.6, 0)  # normal quantiles, dense near usual levels
-_PREDICTED = 0.02  # standard errors, well below the simulation error of a critical value
+# Errors of this many standard errors move a quantile by their square, which is well below its
+# simulation error.
+_PREDICTED = 0.1
 _PARTICLES, _FEW_PARTICLES = 2_000, 400  # that a vector's critical value uses; fewer if expensive
 _HUGE = 1e150  # an end whose square is still finite
 _RULED_OUT = 1e12  # stands for an infinite ratio, which cannot be interpolated
@@ -113,24 +115,42 @@ class EquivalenceSets:
             return self._on_a_line(target)
         if not self.criterion.expensive:
             return self._solved(target, np.arange(count))
-        own, terms = target(self.posterior.points), _quadratic_terms(self._forms)
-        order = np.random.default_rng(0).permutation(count)
-        unit = self.posterior.scaling.unit(target, self.posterior.points[:20])
-        done = order[: 20 + 2 * terms.shape[1]]
-        ranges = np.empty((count, 2))
-        ranges[done] = self._solved(target, done)
-        if (ranges[done] == own[done, None]).all():  # it is identified
-            return np.tile(own[:, None], 2)
-        ends = limits(self.posterior.scaling, target, self.posterior.points[0])
-        lowest, highest = np.c_[own * 0 + ends[0], own], np.c_[own, own * 0 + ends[1]]
-        while len(more := order[len(done) : len(done) * 3 // 2]):
-            known = np.clip(np.nan_to_num(ranges[done]), -_HUGE, _HUGE)
-            guess = np.clip(terms @ np.linalg.lstsq(terms[done], known)[0], lowest, highest)
-            ranges[more], done = self._solved(target, more), np.append(done, more)
-            if np.quantile(np.abs(guess - ranges)[more].max(axis=1), 0.9) < _PREDICTED * unit:
-                ranges[order[len(done) :]] = guess[order[len(done) :]]
-                break
+        interval = self.criterion.interval(target)
+        ends = limits(scaling, target, self.posterior.points[0])
+        ranges = np.tile(ends, (count, 1))
+        # Where the identified set reaches a limit, the profile is flat all the way to it.
+        if interval.lower > ends[0]:
+            ranges[:, 0] = -self._predicted(-target, -ends[0])
+        if interval.upper < ends[1]:
+            ranges[:, 1] = self._predicted(target, ends[1])
         return ranges
+
+    def _predicted(self, target: ParameterFunction, limit: float) -> Array:
+        """Give a function's greatest value over each particle's set, mostly by regression."""
+        points = self.posterior.points
+        own = target(points)
+        terms = _quadratic_terms(self._forms)
+        order = np.random.default_rng(0).permutation(len(points))
+        unit = self.posterior.scaling.unit(target, points[:20])
+        tops = np.empty(len(points))
+
+        def solve(index: Array) -> None:
+            reached = target(self._extremes([target], index)[0][0])
+            tops[index] = np.clip(np.nan_to_num(reached), -_HUGE, _HUGE)
+
+        done = order[: 20 + 2 * terms.shape[1]]
+        solve(done)
+        if (tops[done] == own[done]).all():  # it is identified
+            return own
+        while len(more := order[len(done) : len(done) * 3 // 2]):
+            guess = np.clip(terms @ np.linalg.lstsq(terms[done], tops[done])[0], own, limit)
+            solve(more)
+            done = np.append(done, more)
+            error = max(scipy.stats.iqr(tops[done], scale="normal"), unit)
+            if np.quantile(np.abs(guess - tops)[more], 0.9) < _PREDICTED * error:
+                tops[order[len(done) :]] = guess[order[len(done) :]]
+                break
+        return tops
 
     def highest(self, target: ParameterFunction) -> Array:
         """Give (13) for each particle: the largest profile ratio over its range of the target."""

@@ -31,11 +31,11 @@ _CURVED = Fault(
 
 def fault_of(criterion: Criterion, target: ParameterFunction) -> Fault | None:
     """Look at both ends of a function's identified set."""
-    interval = criterion.interval(target)
-    if criterion.has_ties(interval):
+    if criterion.has_ties(target):
         return _TIES
     if target.slope is not None:
         return None
+    interval = criterion.interval(target)
     is_biased = any(abs(_bias(criterion, target, end)) > _BIASED for end in interval.points)
     return _CURVED if is_biased else None
 

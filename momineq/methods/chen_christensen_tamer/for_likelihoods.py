@@ -1,23 +1,28 @@
 """The likelihood criterion (3)."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 
 import numpy as np
 
 from ...exceptions import InputError
 from ...inference.estimate import IdentifiedInterval
+from ...inference.search.critical import CriticalValue, fixed_critical_value
+from ...inference.search.lowest import least_size
+from ...inference.search.source import FORMULA, SMOOTH_FUNCTION, Residuals
 from ...moments.likelihood import Likelihood
 from ...moments.parameters import completed
 from ...numerics.base import Array, in_chunks
 from ...numerics.budget import record_nonconvergence
 from ...numerics.search.gradient_projection import gradient_projection
-from ...numerics.search.starts import feasible, scatter, spread_out
+from ...numerics.search.sizes import Size, SumOfSquares
+from ...numerics.search.starts import beyond_ridges, feasible, scatter, separate_valleys, spread_out
 from ...numerics.solvers import cmaes
 from ...numerics.solvers.bfgs import minimise_smooth, slopes_where_finite
 from ...numerics.solvers.least_squares import constrained_step
 from ...numerics.space import Constraint, ParameterFunction, ParameterSpace, Scaling, regularised
 from .criterion import Criterion
+from .likelihood_ratio import LIFT, LikelihoodRatio
 
 _LOWEST = -50.0  # log-likelihoods below this all stand for a probability of zero
 _FAR = 1e5  # standard errors that stand in for infinity
@@ -25,6 +30,7 @@ _ROUNDS, _STEPS = 40, 12  # of a local search, and in each
 _FLOORS = 0.0, 1e-3  # on the singular values of the scaled scores
 _MANY = 8  # parameters, past which a likelihood with scores is searched only locally
 _FLAT = 1e-7  # a singular value of the scaled scores that is rounding
+_ACCURACY = 1e-6  # of the root of a profile likelihood ratio
 # In the criterion, which is on the scale of a chi-squared:
 _NO_GAIN = 1e-6  # a round that gains less ends the search for the maximum
 _SAME_MAXIMUM = 1e-5
@@ -44,6 +50,7 @@ class LikelihoodCriterion(Criterion):
         self.local = bool(
             size > _MANY and (likelihood.score or (self.expensive and starts is not None))
         )
+        self._intervals: dict[Hashable, IdentifiedInterval] = {}
         probes = likelihood.probes
         self._starts = (
             probes[:0] if starts is None else completed(starts, likelihood.space, probes[0])
@@ -81,6 +88,18 @@ class LikelihoodCriterion(Criterion):
             if smooth
             else cmaes.minimise(lambda at, _: self.value(at), scaling, starts, tolerance=1e-3)
         )
+        order = np.argsort(values, kind="stable")
+        return points[order], values[order]
+
+    def _minimise_sparingly(self, starts: Array, scaling: Scaling, _: bool) -> tuple[Array, Array]:
+        """Descend from the first start, and then from each that a ridge keeps from those before."""
+        points = starts[:0]
+        while len(starts):
+            bottom = self._minimise(starts[:1], scaling, True)[0]
+            points = np.vstack([points, bottom])
+            if len(starts := starts[1:]):
+                starts = beyond_ridges(self.value, starts, bottom[0], scaling)
+        values = self.value(points)
         order = np.argsort(values, kind="stable")
         return points[order], values[order]
 
@@ -149,9 +168,9 @@ class LikelihoodCriterion(Criterion):
             likelihood.space,
             np.diag(1 / np.maximum(points.std(axis=0), 1e-3 * np.abs(points[0]) + 1e-12)),
         )
-        points = np.vstack(
-            [self._starts, points, scatter(rough, points, 60 * points.shape[1], rng, far=False)]
-        )
+        is_sparing = self.expensive and rough.size > 2
+        count = 60 * points.shape[1]
+        points = np.vstack([self._starts, points, scatter(rough, points, count, rng, far=False)])
         values = self.value(points)
         if not np.isfinite(values).any():
             raise InputError(
@@ -174,7 +193,8 @@ class LikelihoodCriterion(Criterion):
             )
         best = values.min()
         for turn in range(12):
-            points, values = self._minimise(points, scaling, smooth)
+            minimise = self._minimise_sparingly if is_sparing and smooth else self._minimise
+            points, values = minimise(points, scaling, smooth)
             scaling = self._scaling_at(points[0]) if smooth else scaling
             if turn and best - values[0] < _NO_GAIN:
                 break
@@ -197,6 +217,8 @@ class LikelihoodCriterion(Criterion):
             np.vstack([points, modes]),
             smooth,
         )
+        vars(self).pop("_valleys", None)
+        self._intervals.clear()
 
     @property
     def scaling(self) -> Scaling:
@@ -209,6 +231,18 @@ class LikelihoodCriterion(Criterion):
         return self._fit[1]
 
     @property
+    def valleys(self) -> Array:
+        """One of those from each separate valley of the criterion."""
+        if "_valleys" not in vars(self):
+            least = self.value(self.modes[:1])[0]
+
+            def root(points: Array) -> Array:
+                return np.sqrt(np.maximum(self.value(points) - least, 0))
+
+            self._valleys = separate_valleys(root, self.modes, self.scaling, np.inf)
+        return self._valleys
+
+    @property
     def degrees_of_freedom(self) -> int:
         """The number of free parameters."""
         return self.scaling.size
@@ -217,6 +251,32 @@ class LikelihoodCriterion(Criterion):
     def smooth(self) -> bool:
         """Whether derivatives describe the likelihood."""
         return self._fit[2]
+
+    @property
+    def has_slopes(self) -> bool:
+        """Whether the trust-region search serves. With many parameters, BFGS takes fewer calls."""
+        return self.smooth and not self.local
+
+    def _ratio(self) -> tuple[Residuals, Size, float]:
+        """Give the likelihood ratio's residuals, their measure, and the criterion where it is 0."""
+        likelihood = self._likelihood
+        ratio = LikelihoodRatio(likelihood.rows, likelihood.weights, self._compress, self.modes[0])
+        source = Residuals(ratio, SMOOTH_FUNCTION if self.expensive else FORMULA)
+        return source, SumOfSquares(np.append(self.equality, True)), ratio.least - LIFT
+
+    def at_most(self, value: float) -> CriticalValue | None:
+        """Describe the set where the criterion is at most a value to the trust-region search."""
+        if not self.has_slopes:
+            return None
+        source, measure, zero = self._ratio()
+        return fixed_critical_value(source, measure, np.sqrt(value - zero))
+
+    def starts(self, target: ParameterFunction) -> tuple[Array, tuple[float, float]]:
+        """Start from the maximisers, and from the identified set too if that is cheap."""
+        if self.expensive and np.isfinite(self.space.upper - self.space.lower).all():
+            return self.modes, IdentifiedInterval.of(target, self.modes).reach
+        interval = self.interval(target)
+        return np.vstack([self.modes, interval.points]), interval.reach
 
     def least(self, null: Sequence[Constraint], hints: Array | None = None) -> tuple[float, Array]:
         """Minimise under the null, starting from each local maximum moved onto it."""
@@ -231,6 +291,11 @@ class LikelihoodCriterion(Criterion):
         )
         if not len(starts):
             return np.inf, starts
+        if null and scaling.size and self.has_slopes and np.isfinite(self.value(starts)).any():
+            source, measure, _ = self._ratio()
+            points = least_size(source, measure, scaling, starts, _ACCURACY, len(self.valleys))
+            values = self.value(points)
+            return float(values.min()), points[[values.argmin()]]
         starts = np.vstack(
             [
                 starts,
@@ -275,6 +340,11 @@ class LikelihoodCriterion(Criterion):
 
     def interval(self, target: ParameterFunction) -> IdentifiedInterval:
         """Find the range of a function over the values equivalent to a maximiser."""
+        if target.key not in self._intervals:
+            self._intervals[target.key] = self._equivalent_values(target)
+        return self._intervals[target.key]
+
+    def _equivalent_values(self, target: ParameterFunction) -> IdentifiedInterval:
         if self.local and self._is_point:
             value = float(target(self.modes)[0])
             return IdentifiedInterval(value, value, self.modes[[0, 0]])
@@ -341,10 +411,11 @@ class LikelihoodCriterion(Criterion):
     def features(self, points: Array) -> Array:
         """Give the rows' log-likelihoods, those of weight zero included."""
         return in_chunks(
-            lambda part: np.maximum(self._likelihood.rows(part), self._floor) @ self._mixing,
-            points,
-            8 * len(self._mixing),
+            lambda part: self._compress(self._likelihood.rows(part)), points, 8 * len(self._mixing)
         )
+
+    def _compress(self, rows: Array) -> Array:
+        return np.maximum(rows, self._floor) @ self._mixing
 
     def reduced_form(self, points: Array, latent: Array) -> Array:
         """Give the rows' log-likelihoods."""

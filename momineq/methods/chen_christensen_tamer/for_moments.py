@@ -12,7 +12,7 @@ import numpy as np
 
 from ...inference.answers import TestBatch
 from ...inference.base import MomentMethod, Question, Settings
-from ...inference.estimate import IdentifiedInterval, SetEstimate
+from ...inference.estimate import SetEstimate
 from ...inference.identified import IdentifiedSet
 from ...inference.least import exact_minimum, search_minimum
 from ...inference.linear.ends import Ends, is_bounded
@@ -22,6 +22,7 @@ from ...inference.options import SharedOptions
 from ...inference.problem import ZERO, Problem
 from ...inference.requirements import require_invertible
 from ...inference.resampled import default_kappa
+from ...inference.search.critical import CriticalValue, fixed_critical_value
 from ...inference.search.source import NONSMOOTH_STEP, SMOOTH_STEP
 from ...inference.statistics import QLRStatistic
 from ...numerics.base import Array, chunks, nonzero
@@ -94,6 +95,32 @@ class MomentCriterion(IdentifiedSet, Criterion):
             return np.inf, points
         return float(values.min()) if values.min() > ZERO else 0.0, points[[values.argmin()]]
 
+    @property
+    def valleys(self) -> Array:
+        """One point from each separate valley of the criterion, the best first."""
+        return feasible(self.scaling, self.problem.modes)
+
+    def at_most(self, value: float) -> CriticalValue | None:
+        """Describe the set where the criterion is at most a value to the trust-region search."""
+        if not self.problem.has_slopes or self.problem.structure.is_linear:
+            return None
+        statistic = self._statistic
+
+        def roots(points: Array) -> Array:
+            return np.sqrt(statistic.at(points).clip(0, 1e60))
+
+        return fixed_critical_value(statistic.source, statistic.size, np.sqrt(value), roots)
+
+    def starts(self, target: ParameterFunction) -> tuple[Array, tuple[float, float]]:
+        """Start from the criterion's minimiser, and from the identified set."""
+        interval = self.interval(target)
+        best = self.modes[:1] if self.holds else self._best
+        return np.vstack([best, interval.points, self.valleys]), interval.reach
+
+    @cached_property
+    def _best(self) -> Array:
+        return self.least([])[1]
+
     def _scaled_covariance(self, points: Array) -> Array:
         """Scale by fixed standard errors, in which an exact relation among moments is constant."""
         return self.problem.covariance.matrix(points) / np.outer(
@@ -149,8 +176,15 @@ class MomentCriterion(IdentifiedSet, Criterion):
             len(points),
             problem.width if constant else max(problem.width, 3 * len(self.equality) ** 2),
         ):
-            floor = problem.weighted(points[part])
-            root, error = constant or self._factors(self._scaled_covariance(points[part]))
+            is_new = np.append(True, np.diff(points[part], axis=0).any(axis=1))
+            distinct = points[part][is_new]
+            place = slice(None) if is_new.all() else np.cumsum(is_new) - 1
+            floor = problem.weighted(distinct)[place]
+            if constant:
+                root, error = constant
+            else:
+                factors = self._factors(self._scaled_covariance(distinct))
+                root, error = (each[place] for each in factors)
             drawn, length, log_weight = simulator.draw(floor, root, latent[part], error, rows)
             parts.append((drawn / error if rows else drawn, length, log_weight))
         drawn, length, log_weight = map(np.concatenate, zip(*parts, strict=True))
@@ -170,9 +204,10 @@ class MomentCriterion(IdentifiedSet, Criterion):
         """Give the t values. Some slack raises them to any reduced form that is above them."""
         return self.problem.t_values(points)
 
-    def has_ties(self, interval: IdentifiedInterval) -> bool:
+    def has_ties(self, target: ParameterFunction) -> bool:
         """Say whether more inequalities nearly bind at an end than their gradients' rank allows."""
         problem, scaling = self.problem, self.scaling
+        interval = self.interval(target)
         points = interval.points[np.isfinite([interval.lower, interval.upper])]
         if not len(points) or not scaling.size:
             return False
@@ -196,6 +231,7 @@ class MomentCriterion(IdentifiedSet, Criterion):
         return False
 
 
+_REPEATS = 4  # slacks cost no point, so each parameter value of a nonlinear model gets so many
 _MOVING_ERRORS = 0.1  # standard errors that change by a larger share are not fixed
 
 
@@ -237,9 +273,16 @@ class MomentMonteCarlo(MonteCarlo, MomentMethod):
 
     def _quick_posterior(self) -> Posterior | None:
         options = self.options
-        if not self._convex or options.prior or options.start != "normal":
+        if options.prior or options.start != "normal":
             return None
-        return sample_one_mode(self.criterion, self._count, self.settings.seed)
+        if self._convex:
+            return sample_one_mode(self.criterion, self._count, self.settings.seed, 1)
+        problem = self.problem
+        is_nonlinear = problem.smooth and not problem.structure.is_linear
+        if not is_nonlinear or len(problem.modes) > 1 or problem.space.equality.any():
+            return None
+        repeats = 1 if problem.equality.all() else _REPEATS
+        return sample_one_mode(self.criterion, self._count, self.settings.seed, repeats)
 
     def _quick_interval(self, target: ParameterFunction, edge: float) -> tuple[float, float] | None:
         if (

@@ -118,14 +118,17 @@ def sample_posterior(
     if criterion.one_valley and not prior and scaling.size >= _MANY and count >= 2 * scouts:
         particles = smc.sample(densities, x[:scouts], rng, count, criterion.latent)
     else:
-        particles = smc.sample(densities, x[:count], rng, None, criterion.latent)
+        particles = smc.sample(
+            densities, x[:count], rng, None, criterion.latent, criterion.expensive
+        )
     return Posterior(place(particles.x)[0], particles.found[:, 2], particles, scaling)
 
 
-def sample_one_mode(criterion: Criterion, count: int, seed: int) -> Posterior | None:
+def sample_one_mode(criterion: Criterion, count: int, seed: int, repeats: int) -> Posterior | None:
     """Draw particles by importance sampling, under a flat prior. None if that does not serve.
 
-    The identified set must be bounded, so that the quasi-posterior needs no box.
+    The identified set must be bounded, so that the quasi-posterior needs no box. Each parameter
+    value is drawn with `repeats` sets of slacks.
     """
     scaling, origin, size = criterion.scaling, criterion.modes[0], len(criterion.scaling.scale)
     sets = [criterion.interval(ParameterFunction.coordinate(j, size)) for j in range(size)]
@@ -145,7 +148,7 @@ def sample_one_mode(criterion: Criterion, count: int, seed: int) -> Posterior | 
 
     rng = np.random.default_rng(seed)
     particles = importance_sample(
-        densities, known.mean(axis=0), spread, criterion.latent, count, rng
+        densities, known.mean(axis=0), spread, criterion.latent, count, rng, repeats
     )
     return (
         None

@@ -18,6 +18,8 @@ from ...exceptions import InputError, suggest
 from ...inference.answers import TIE, ConfidenceSet, TestBatch
 from ...inference.base import Method, MethodInfo, Question, Settings
 from ...inference.requirements import require_draws, require_room
+from ...inference.search.ends import Range
+from ...inference.searched_sets import group_of, own_range, ranges_from
 from ...numerics.base import Array, NumericalFailure
 from ...numerics.budget import OutOfCalls
 from ...numerics.sampling.smc import weighted_quantile
@@ -52,6 +54,7 @@ _BETTER_FIT = 1e-3  # a particle that beats the search by less, in the criterion
 _AT_BOTTOM = 1e-3  # the root of a ratio that is zero but for the search's error
 _END_SAFETY = 1e-6  # an end must stay accepted when it is solved again
 _END_ACCURACY = 1e-4
+_LEAST_EDGE = 0.1  # a set with a lower edge is the identified set, or nearly
 # A sampler is poor past any of these.
 _MOST_MEMORY, _LEAST_SIZE, _LEAST_ACCEPTANCE = 0.5, 200, 0.05
 
@@ -78,6 +81,7 @@ class MonteCarlo(Method):
             self.estimate = self.criterion = criterion
         self.options = options
         self.settings = settings
+        self.ranges = {}
         self._faults: dict[Hashable, Fault | None] = {}
         self._count = checks.whole_number("n_draws", settings.n_draws or DEFAULT_PARTICLES, 100)
         self.n_draws = None if options.procedure == 3 else self._count
@@ -268,14 +272,14 @@ class MonteCarlo(Method):
         """Step 3: find where the profile curve is at most the critical value."""
         if not np.isfinite(self.least):
             return ConfidenceSet([])
-        decision, interval = (
-            self._decide(np.zeros(1), [target], question.alpha),
-            self.criterion.interval(target),
-        )
+        decision = self._decide(np.zeros(1), [target], question.alpha)
         edge = float(np.sqrt(decision.critical_value[0]))
 
         if quick := self._quick_interval(target, edge):
             return ConfidenceSet([quick], decision.notes)
+        if searched := self._searched(target, edge):
+            return ConfidenceSet(searched.image.pieces, decision.notes)
+        interval = self.criterion.interval(target)
         path = [*self.criterion.modes]
 
         def follow(value: float) -> float:
@@ -317,6 +321,21 @@ class MonteCarlo(Method):
             read, seeds, unit, *ends, density=2, tolerance=accuracy, reach=reach, low_budget=True
         )
         return ConfidenceSet(pieces, decision.notes)
+
+    def _searched(self, target: ParameterFunction, edge: float) -> Range | None:
+        """Find where the profile's root is at most `edge` by the trust-region search."""
+        criterion = self.criterion
+        if criterion.scaling.size < 2 or edge < _LEAST_EDGE:
+            return None
+        if (critical := criterion.at_most(self.least + edge**2 - TIE)) is None:
+            return None
+        # Procedure 2 has another critical value for each function.
+        alone = self._procedure([target])[0] == 2
+        group = [target] if alone else group_of(self, target)
+        search = partial(
+            ranges_from, critical, criterion.scaling, criterion.starts, criterion.valleys
+        )
+        return own_range(self, target, group, edge, search, criterion.expensive)
 
     def diagnostics(self) -> dict[str, Any]:
         """Say how the sampler fared."""

@@ -31,11 +31,13 @@ def importance_sample(
     draw_latent: Latent,
     count: int,
     rng: np.random.Generator,
+    repeats: int = 1,
 ) -> Particles | None:
     """Draw `count` particles of equal weight, or None if the proposal never fits well enough.
 
     `densities` gives each point's log density and a statistic, (points, 2). We draw until that
-    statistic's upper quantile is as precise as from `count` independent particles.
+    statistic's upper quantile is as precise as from `count` independent particles. Each position
+    comes `repeats` times in a row, with fresh latent variables.
     """
     size, wide, settled = len(mean), 1 + 3 / len(mean), 0
     if size > _LARGEST:
@@ -44,8 +46,9 @@ def importance_sample(
     def draw(number: int) -> tuple[Array, Array, Array, Array]:
         z, root = rng.standard_normal((number, size)), np.linalg.cholesky(covariance)
         z[: number // 4] *= wide
-        half = np.vecdot(z, z) / 2
-        x, latent = mean + z @ root.T, draw_latent(number, rng)
+        half = np.repeat(np.vecdot(z, z) / 2, repeats)
+        x = np.repeat(mean + z @ root.T, repeats, axis=0)
+        latent = draw_latent(len(x), rng)
         proposal = np.logaddexp(np.log(3) - half, -size * np.log(wide) - half / wide**2)
         found = densities(x, latent)
         return x, latent, found[:, 0] - proposal + np.log(np.diag(root)).sum(), found[:, 1]
@@ -57,9 +60,13 @@ def importance_sample(
     stages = 0
     while settled < 2:
         x, _, log, _ = draw(_PILOT)
-        if (stages := stages + 1) > _MOST_STAGES or np.isfinite(log).sum() < 10 * size + 100:
+        if (stages := stages + 1) > _MOST_STAGES or np.isfinite(
+            log[::repeats]
+        ).sum() < 10 * size + 100:
             return None
         power = 1.0  # flatten the weights until enough draws count
+        x = x[::repeats]
+        log = np.logaddexp.reduce(log.reshape(-1, repeats), axis=1)
         while (weights := scipy.special.softmax(power * log)) @ weights > 0.01 and power > 1e-9:
             power /= 2
         (mean, covariance), settled = refitted(x, weights), settled + (power == 1)
@@ -69,18 +76,18 @@ def importance_sample(
         x, log, values = (np.concatenate([each[j] for each in batches]) for j in (0, 2, 3))
         order = np.argsort(-values)
         weights = scipy.special.softmax(log)[order]
-        above = weights[: np.searchsorted(np.cumsum(weights), _TAIL) + 1]
-        variance = (1 - 2 * _TAIL) * above @ above + _TAIL**2 * weights @ weights
-        short = variance * count / (_TAIL * (1 - _TAIL))  # how many times more draws are needed
-        if short <= 1 or len(x) >= _MOST_DRAWS * count:
+        is_above = np.arange(len(x)) <= np.searchsorted(np.cumsum(weights), _TAIL)
+        errors = np.bincount(order // repeats, weights * (is_above - _TAIL))
+        short = (
+            errors @ errors * count / (_TAIL * (1 - _TAIL))
+        )  # how many times more draws are needed
+        drawn = len(x) // repeats
+        if short <= 1 or drawn >= _MOST_DRAWS * count:
             break
         if len(batches) < 4:
             mean, covariance = refitted(x[order], weights)
-        number = int(
-            np.clip(
-                1.05 * (short - 1) * len(x), _PILOT, min(len(x), _MOST_DRAWS * count - len(x) + 1)
-            )
-        )
+        most = min(drawn, _MOST_DRAWS * count - drawn + 1)
+        number = int(np.clip(1.05 * (short - 1) * drawn, _PILOT, most))
     if short > _LEAST_PRECISION:
         return None
     # Systematic resampling in the statistic's order adds next to no noise to its quantiles.

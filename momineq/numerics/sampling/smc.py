@@ -23,6 +23,8 @@ _KEPT = 0.6  # share of the effective sample size that one step of tempering kee
 _ACCEPTANCE = 0.35
 _BLOCK = 6  # coordinates that one random-walk move changes
 _MOST_STAGES = 300
+# The correlation with its start at which a stage ends: on the way, at the last, and there if dear.
+_STAGE_MEMORY, _LEAST_MEMORY, _SPARING_MEMORY = 0.5, 0.05, 0.3
 _SCORES, _SPACING = np.linspace(-3, 3, 25, retstep=True)
 
 
@@ -53,11 +55,13 @@ def sample(
     rng: np.random.Generator,
     count: int | None = None,
     draw_latent: Latent = lambda count, _: np.zeros((count, 0)),
+    is_expensive: bool = False,
 ) -> Particles:
     """Carry draws `x` from the starting distribution to the target.
 
     With a larger `count`, they are resampled to so many before the last stage's moves. That is for
-    a target with one mode, since few particles would misjudge the shares of several.
+    a target with one mode, since few particles would misjudge the shares of several. If the target
+    `is_expensive`, the last stage's moves stop sooner.
     """
     latent = draw_latent(len(x), rng)
     particles = Particles(x, latent, densities(x, latent), np.full(len(x), 1 / len(x)))
@@ -88,7 +92,9 @@ def sample(
                 particles.found[chosen],
             )
             particles.weights = np.full(size, 1 / size)
-        mover.mutate(temperature)
+        least = _LEAST_MEMORY + 2 / np.sqrt(size)
+        last = max(least, _SPARING_MEMORY) if is_expensive else least
+        mover.mutate(temperature, last if temperature == 1 else _STAGE_MEMORY)
     return particles
 
 
@@ -156,8 +162,8 @@ class _Mover:
         self._walk_every = walk_every  # sweeps: with one mode, the other moves mix faster
         self._scale, self._refresh, self._share = 1.0, 1.0, 0.5
 
-    def mutate(self, temperature: float) -> None:
-        """Run Metropolis-Hastings sweeps until the particles are uncorrelated with their start."""
+    def mutate(self, temperature: float, memory: float) -> None:
+        """Run Metropolis-Hastings sweeps until the correlation with the start is below `memory`."""
         particles, rng = self._particles, self._rng
         (count, size), last = particles.x.shape, temperature == 1
         before, rates = self._marks(), dict[str, list[float]]()
@@ -216,7 +222,7 @@ class _Mover:
                     self._refresh * np.exp(2 * (move("slacks", particles.x, latent) - _ACCEPTANCE)),
                 )
             particles.memory = float(np.abs((before * self._marks()).mean(axis=1)).max(initial=0))
-            if particles.memory < (0.05 + 2 / np.sqrt(count) if last else 0.5):
+            if particles.memory < memory:
                 break
         particles.acceptance = {kind: float(np.mean(values)) for kind, values in rates.items()}
 

@@ -89,7 +89,7 @@ def beyond_ridges(score: Batched, points: Array, bottom: Array, scaling: Scaling
     lines = points + np.array([0.0, 0.15, 0.5])[:, None, None] * (bottom - points)
     on_lines, inside = scaling.repair(np.vstack(lines))
     scores = np.where(inside, score(on_lines), np.nan).reshape(len(lines), -1)
-    return points[~(np.diff(scores, axis=0) <= 0).all(axis=0)]
+    return points[~(scores[1:] <= scores[:-1]).all(axis=0)]
 
 
 def feasible(scaling: Scaling, points: Array) -> Array:

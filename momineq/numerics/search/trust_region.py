@@ -23,6 +23,7 @@ from .step import LinearModel, Step, StepProgram, Walls
 _FIRST_CURVATURE = 0.01
 _LONG = 30.0  # units: over longer steps the differences lengthen too, or rounding would spoil them
 _ON_A_BOUND = 1e-6  # units
+_CLEARLY_REJECTED = 5.0  # a least size above this is sought less closely
 _MET = 1.0  # units: a search this near a known solution would only repeat it
 
 
@@ -32,7 +33,6 @@ class Source(Protocol):
     step: float  # of a finite difference
     reuse: float  # slopes serve within this distance of where they were taken
     rounds: int  # the most steps in one run
-    secants: float  # within this distance, each step's own change corrects the slopes
     nearness: float  # a search has met its leader at this share of their first distance
     holds_errors: bool  # a reading that is `like` another keeps that one's standard errors
 
@@ -58,7 +58,6 @@ class Search:
     """
 
     model: LinearModel
-    slopes_model: LinearModel  # where the slopes were last taken
     size: float
     multipliers: Array | None
 
@@ -84,7 +83,6 @@ class Search:
         self.price = 2.0
         self.curvature = np.zeros((0, 0))
         self.slopes_point = point  # where the slopes were taken
-        self.last_step: Step | None = None
         self.is_improving = False  # its last run ended before it had converged
 
     def read(self, reading: Reading) -> None:
@@ -141,7 +139,6 @@ class TrustRegion:
             search.height = search.first_height = height
             search.curvature = _FIRST_CURVATURE * np.eye(self.scaling.size)
             search.model = LinearModel(readings[j], slopes[j], self._gradient(search), walls[j])
-            search.slopes_model = search.model
 
     def follow(self, search: Search, leader: Search) -> None:
         """Let a search stop once it comes near another, and take long steps until then."""
@@ -168,7 +165,7 @@ class TrustRegion:
             search.is_improving = False
         rounds = self.source.rounds
         for turn in range(rounds):
-            planned = self._plans(going, tolerance)
+            planned = [(each, step) for each in going if (step := self._next(each, tolerance))]
             going = [search for search, _ in planned]
             if not going:
                 return
@@ -197,21 +194,6 @@ class TrustRegion:
         points = np.where(space.upper - points < near, space.upper, points)
         return self.scaling.repair(points)
 
-    def _plans(self, searches: Sequence[Search], tolerance: float) -> list[tuple[Search, Step]]:
-        """Plan the searches that are not finished. None finishes on slopes from far away."""
-        steps = {each: self._next(each, tolerance) for each in searches}
-        unsure = [
-            each
-            for each, step in steps.items()
-            if step is None and self._drift(each) > self.source.reuse and not self._is_over(each)
-        ]
-        self._relinearise(unsure)
-        steps |= {each: self._next(each, tolerance) for each in unsure}
-        return [(each, step) for each, step in steps.items() if step]
-
-    def _drift(self, search: Search) -> float:
-        return self.distance(search.point, search.slopes_point)
-
     def _is_over(self, search: Search) -> bool:
         """Say whether a search has no need to go on, whatever its slopes."""
         if search.height > search.ceiling or (search.target is None and not search.size):
@@ -234,6 +216,8 @@ class TrustRegion:
         gain = abs(search.model.gradient @ step.move) / (length or 1.0) * steepness
         is_top = gain <= tolerance * max(1.0, travelled / 10)
         allowed = min(tolerance, (search.level or search.size) / 2) / 2
+        if search.target is None:
+            allowed *= max(1.0, search.size / _CLEARLY_REJECTED) ** 2
         is_level = abs(search.size - step.size) < max(allowed, 1e-9)
         return None if is_top and is_level and search.measure.holds(search.multipliers) else step
 
@@ -254,21 +238,15 @@ class TrustRegion:
             size, multipliers = search.measure.measure(readings[j])
             is_kept, is_poor = self._judge(search, step, size, reached[j], is_fresh)
             if is_kept:
-                slopes = before.slopes
-                if self.source.secants:
-                    move = self.scaling.inverse @ (points[j] - search.point)
-                    slopes = _broyden(slopes, move, readings[j].t - before.reading.t)
                 search.point = points[j]
                 search.height = reached[j]
                 search.price = step.price
-                search.model = LinearModel(readings[j], slopes, before.gradient, walls[j])
+                search.model = replace(before, reading=readings[j], walls=walls[j])
                 search.size = size
                 search.multipliers = multipliers
-            search.last_step = step
-            drift = self._drift(search)
-            is_far = drift > max(self.source.reuse, self.source.secants)
-            if (is_far or (is_poor and drift)) and not self._is_over(search):
-                stale.append(search)
+            drift = self.distance(search.point, search.slopes_point)
+            if (drift > self.source.reuse or (is_poor and drift)) and not self._is_over(search):
+                stale.append((search, step, before))
             elif not drift:
                 search.slopes_point = search.point
         self._relinearise(stale)
@@ -300,19 +278,16 @@ class TrustRegion:
         # An end may lose a little for a step, since the next one returns to a curved boundary.
         return bool(ratio > (0 if search.target is None else -1)), bool(is_poor)
 
-    def _relinearise(self, searches: Sequence[Search]) -> None:
+    def _relinearise(self, stale: Sequence[tuple[Search, Step, LinearModel]]) -> None:
         """Take new slopes, and learn the curvature from their change."""
-        if not searches:
+        if not stale:
             return
+        searches = [each[0] for each in stale]
         slopes = self._slopes(searches, [each.model.reading for each in searches])
-        for search, own in zip(searches, slopes, strict=True):
-            before = search.slopes_model
-            new = replace(search.model, slopes=own, gradient=self._gradient(search))
+        for (search, step, before), own in zip(stale, slopes, strict=True):
+            search.model = new = replace(search.model, slopes=own, gradient=self._gradient(search))
             move = self.scaling.inverse @ (search.point - search.slopes_point)
-            search.model = search.slopes_model = new
             search.slopes_point = search.point
-            if (step := search.last_step) is None:
-                continue
             pull = step.price / (np.linalg.norm(before.gradient) or 1.0)
             change = step.multipliers @ (new.slopes - before.slopes)
             change += step.wall_multipliers @ (new.walls.normals - before.walls.normals)
@@ -366,12 +341,6 @@ def heights(searches: Sequence[Search], points: Array) -> Array:
             if search.target is not None:
                 values[j] = search.target(points[j : j + 1])[0]
     return values.clip(-1e100, 1e100)
-
-
-def _broyden(slopes: Array, move: Array, change: Array) -> Array:
-    """Change the slopes as little as makes them explain one step."""
-    length = move @ move
-    return slopes + np.outer(change - slopes @ move, move / length) if length > 1e-6 else slopes
 
 
 def _damped_bfgs(curvature: Array, move: Array, change: Array) -> Array:
