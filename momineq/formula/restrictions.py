@@ -6,6 +6,7 @@ import copy
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -194,7 +195,14 @@ class ParameterText:
         if node.op == "divide" and node.args[1].parameters:
             ratio = self._compile(node.args[0]), self._compile(node.args[1])
         uses = np.array([name in node.parameters for name in self.names])
-        return ParameterFunction(uses, function=function, ratio=ratio)
+        is_rough = partial(_calls_a_step_function, node) if self.derived else bool
+        return ParameterFunction(uses, function=function, ratio=ratio, is_rough=is_rough)
+
+
+def _calls_a_step_function(node: Node) -> bool:
+    if isinstance(node.value, Derived):
+        return node.value.steps
+    return any(map(_calls_a_step_function, node.args))
 
 
 def refuse_absorbed(asked: Iterable[object], absorbed: Sequence[str]) -> None:

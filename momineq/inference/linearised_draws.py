@@ -2,7 +2,7 @@
 
 Each draw is minimised on the moments' linear model, which costs no points. Only the draws that may
 reach the quantile are then corrected, by evaluating the means at their minimisers. For a user's
-function a quadratic model gives those means.
+function a quadratic model gives those means, and one that steps keeps the linear model.
 """
 
 from __future__ import annotations
@@ -93,21 +93,20 @@ class LinearisedDraws:
         if not self._problem.hints.expensive:
             return self._exact
         scaling = self._scaling
-        offsets = self._noise + self._t
-        top = np.argsort(-_squares(offsets), kind="stable")[:_DESIGN]
-        moves = self._minimise(offsets[top], np.zeros(len(top)), self._moves[top])[1]
-        points, inside = self._placed(moves)
-        left, right = np.triu_indices(scaling.size)
-        is_rough = not self._problem.smooth
-        count = len(left) + 2 + scaling.size * is_rough
-        points = far_apart(np.vstack([self._anchor, points[inside]]), scaling, 1 + count)[1:]
         slopes = self._linear[0][: len(self._t)]
 
         def steps(at: Array) -> Array:
             return (at - self._anchor) @ scaling.inverse.T / self._kappa
 
+        offsets = self._noise + self._t
+        top = np.argsort(-_squares(offsets), kind="stable")[:_DESIGN]
+        moves = self._minimise(offsets[top], np.zeros(len(top)), self._moves[top])[1]
+        points, inside = self._placed(moves)
+        left, right = np.triu_indices(scaling.size)
+        points = far_apart(np.vstack([self._anchor, points[inside]]), scaling, len(left) + 3)[1:]
+
         def terms(x: Array) -> Array:
-            return np.hstack([x[:, left] * x[:, right], x[:, : scaling.size * is_rough]])
+            return x[:, left] * x[:, right]
 
         x = steps(points)
         missed = self._exact(points) - self._t - x @ slopes.T if len(x) else offsets[:0]
@@ -120,6 +119,10 @@ class LinearisedDraws:
     def solve(self, index: Array, goal: Array) -> Array:
         """Minimise some draws, each until it is below its goal. The values are upper bounds."""
         offsets = self._noise[index] + self._t
+        if not self._problem.smooth:  # its slopes are taken over about as far as a draw moves
+            return np.minimum(
+                _squares(offsets), self._minimise(offsets, goal, self._moves[index])[0]
+            )
         least = _squares(offsets)
         linear = np.zeros(len(index))
         is_corrected = np.zeros(len(index), dtype=bool)

@@ -40,9 +40,9 @@ def _recentred(method: Method, question: Question) -> Question | None:
 
 
 def _lifted(method: MomentMethod, roots: Array, question: Question) -> Array:
-    """Turn the roots of critical values into those of the recentred test."""
-    recentring = method.recentring(question)
-    assert recentring is not None
+    """Bound the roots of the recentred test's critical values, given the plain test's."""
+    if (recentring := method.recentring(question)) is None:  # it recentres in a way of its own
+        return np.full_like(roots, np.inf)
     statistic = method.statistic
     allowed = recentring.allowed(roots**statistic.degree, question.alpha)
     return statistic.root(recentring.misfit.least + allowed)

@@ -269,7 +269,7 @@ class Problem(Studentised):
         """Find local minima, from starts all over the space and the best fit's mirror images."""
         scaling, residuals, best = fit.scaling, self._over(fit.errors), fit.points[0]
         mirrored = best * np.vstack([1 - 2 * np.eye(len(best)), -np.ones(len(best))])
-        is_sparing = self.hints.expensive and smooth and scaling.size > 2
+        is_sparing = self.hints.expensive and scaling.size > 2
         spread = spread_over(self.space, best, _FEW_STARTS if is_sparing else _STARTS)
         starts = np.vstack([mirrored, spread])
         starts = feasible(scaling, np.vstack([starts, self._best(residuals, hints, scaling, 8)]))

@@ -109,11 +109,12 @@ class ProfiledTest(ResamplingMethod):
             else:
                 planes.append(Constraint(tangent.line, each.equality))
                 bends |= tangent.largest_departure(2 * self.kappa) > _BENT
-        if not bends:
+        is_rough = any(each.value.is_rough() for each in null)
+        if not bends and not is_rough:
             return minimum
-        return replace(
-            minimum, flat=minimum.within(self.statistic.restrict(scaling.within(planes)))
-        )
+        flat = minimum.within(self.statistic.restrict(scaling.within(planes)))
+        # No draw could follow the wrinkles of a simulated function's level set.
+        return replace(flat if is_rough else minimum, flat=flat)
 
     def notes_on(self, minimum: Minimum | None) -> list[Note]:
         """Disclose the tangent plane."""

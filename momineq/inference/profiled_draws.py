@@ -150,7 +150,7 @@ class PenalisedDraws:
     ) -> ProfiledDraws:
         """Set up each draw's minimisation. On a null that bends, take the larger of two minima."""
         bounds, solve = self._search(minimum, cap, shift)
-        if minimum.flat is None:
+        if minimum.flat is None or minimum.flat.scaling is minimum.scaling:
             return ProfiledDraws(bounds, solve, cap, shift)
         searches = (bounds, solve), self._search(minimum.flat, cap, shift)
 

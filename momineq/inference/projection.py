@@ -215,7 +215,7 @@ def test_by_projection(test: PointTest, scaling: Scaling, seeds: Array, alpha: f
         return test.decisions(points[:1], alpha)
     best = _best(test.decisions(points, alpha))
     with while_calls_last():
-        for _ in range(5):
+        for _ in range(1 if test.problem.low_budget and scaling.size > 1 else 5):
             if best.pvalue[0] >= 1:
                 break
             level = float(np.clip(best.pvalue[0], test.smallest_pvalue, 0.999))

@@ -35,6 +35,7 @@ def ranges_from(
     scaling: Scaling,
     starts: Starts,
     valleys: Array,
+    alpha: float,
     group: Sequence[ParameterFunction],
     find: Finder | None = None,
 ) -> list[Range]:
@@ -44,7 +45,7 @@ def ranges_from(
     if not len(seeds):
         return []
     seeds = seeds[np.sort(np.unique(seeds, axis=0, return_index=True)[1])]
-    search = EndsSearch(critical, scaling, group, np.array(reach), find)
+    search = EndsSearch(critical, scaling, group, np.array(reach), find, is_estimate=alpha >= 0.5)
     return search.run(seeds, feasible(scaling, valleys))
 
 
@@ -91,5 +92,7 @@ def searched_range(
     group = [target] if alone else group_of(method, target)
     terms = question.alpha, question.recenter, critical.first_level
     starts = partial(method.starts, question=question)
-    search = partial(ranges_from, critical, scaling, starts, problem.modes, find=find)
+    search = partial(
+        ranges_from, critical, scaling, starts, problem.modes, question.alpha, find=find
+    )
     return own_range(method, target, group, terms, search, problem.hints.expensive)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -23,6 +23,8 @@ class ParameterFunction:
     ratio: tuple[ParameterFunction, ParameterFunction] | None = (
         None  # if `function` is one of these over the other
     )
+    # Says whether it is simulated, so that only long differences show its slope.
+    is_rough: Callable[[], bool] = bool
 
     @classmethod
     def linear(cls, slope: Array, constant: float = 0.0) -> ParameterFunction:
@@ -74,7 +76,9 @@ class ParameterFunction:
     def __neg__(self) -> ParameterFunction:
         if self.slope is not None:
             return ParameterFunction.linear(-self.slope, -self.constant)
-        return ParameterFunction(self.uses, function=lambda points: -self(points))
+        return ParameterFunction(
+            self.uses, function=lambda points: -self(points), is_rough=self.is_rough
+        )
 
 
 @dataclass(frozen=True, eq=False)

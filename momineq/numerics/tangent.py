@@ -9,7 +9,7 @@ import numpy as np
 from .base import Array, nonzero
 from .space import ParameterFunction, Scaling
 
-_STEP = 0.25  # units: long enough for a simulated function to show its slope
+_STEP, _LONG_STEP = 0.25, 3.0  # units; a simulated function shows its slope only over the second
 _RANDOM_DIRECTIONS = 12
 
 
@@ -26,7 +26,8 @@ class Tangent:
     @classmethod
     def at(cls, function: ParameterFunction, scaling: Scaling, point: Array) -> Tangent | None:
         """Take central differences. Give None where the function has no slope."""
-        steps = _STEP * scaling.basis.T
+        length = _LONG_STEP if function.is_rough() else _STEP
+        steps = length * scaling.basis.T
         points = scaling.space.clip(point + np.vstack([steps, -steps]))
         with np.errstate(all="ignore"):
             value = function(point[None])[0]
@@ -37,7 +38,7 @@ class Tangent:
         # A bound may have cut some steps short.
         moves = (points[known] - point) @ scaling.inverse.T
         gradient = np.linalg.lstsq(moves, changes[known])[0]
-        if _STEP * np.linalg.norm(gradient) <= 1e-6 * np.abs(changes[known]).max():
+        if length * np.linalg.norm(gradient) <= 1e-6 * np.abs(changes[known]).max():
             return None
         return cls(function, scaling, point, float(value), gradient)
 

@@ -22,6 +22,10 @@ from ..support.unchanged import Remembered
 from ..support.workers import Workers, call
 
 _UNSETTLED = Note("A search did not converge, so the set may be too small", warn=True)
+_BETWEEN = Note(
+    "Not rejected, since values on both sides are accepted, though the search found no accepted "
+    "vector at this one"
+)
 _FIRST_STAGE = 60  # calls for each parameter, without which no best fit is found
 
 
@@ -289,14 +293,18 @@ class Answers:
     def _second_look(self, hypothesis: Hypothesis, decision: TestBatch, alpha: float) -> TestBatch:
         """Test again where a search narrowly missed a point that the interval's search accepts."""
         if not (
-            hypothesis.subject and decision.searched and alpha / 5 < decision.pvalue[0] <= alpha
+            hypothesis.subject and decision.searched and alpha / 10 < decision.pvalue[0] <= alpha
         ):
             return decision
         (found,) = self._each("set", [hypothesis.subject], alpha, "Confidence sets")
         if not any(lower <= hypothesis.value <= upper for lower, upper in found.pieces):
             return decision
         asked = ("test", f"{hypothesis.key} from the set", alpha), hypothesis.constraints
-        return self._ask([asked], "Tests", found.accepted_near(hypothesis.value))[0]
+        (again,) = self._ask([asked], "Tests", found.accepted_near(hypothesis.value))
+        if again.pvalue[0] > alpha:
+            return again
+        accepted = TestBatch.decide(again.statistic, again.statistic, again.pvalue, alpha, again.df)
+        return accepted.noting(*again.notes, _BETWEEN)
 
     @one_question()
     def points(self, points: Array, alpha: float) -> TestBatch:

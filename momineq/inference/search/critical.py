@@ -23,6 +23,7 @@ class CriticalValue(ABC):
 
     # A joint test is of whole vectors, so a point that it accepts serves every function.
     is_joint = True
+    most_kicks = 5  # rounds; fewer serve where luck in single moments counts for little
     far_points = 1  # that are tested beyond each end, of those with the least statistic
 
     def __init__(self, source: Residuals, measure: Size, first_level: float) -> None:

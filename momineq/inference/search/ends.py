@@ -127,6 +127,8 @@ class EndsSearch:
         is unbounded.
     find : callable, optional
         How a test that is not joint decides a value in a gap.
+    is_estimate : bool
+        The sets are estimates, which need not cover, so a simulated model gets fewer kicks.
     """
 
     def __init__(
@@ -136,6 +138,7 @@ class EndsSearch:
         targets: Sequence[ParameterFunction],
         reach: Array,
         find: Finder | None = None,
+        is_estimate: bool = False,
     ) -> None:
         self._critical = critical
         self._scaling = scaling
@@ -143,6 +146,7 @@ class EndsSearch:
         self._reach = reach
         self._find = find or self._accepted_point
         self._effort = critical.source.effort
+        self._kicks = min(self._effort.kicks, 1 if is_estimate else critical.most_kicks)
         self._accuracy = 2.5 * self._effort.tolerance
         self._region = TrustRegion(critical.source, scaling)
         self._ends: list[_End] = []
@@ -358,13 +362,25 @@ class EndsSearch:
         for each in sorted(attempts, key=lambda each: each.search.height):
             if each.end.is_open and each.search.size < each.critical + 1:
                 best[each.end] = each
-        searches = [each.search for each in best.values()]
-        rooms = [self._critical.room(each.search, each.critical) for each in best.values()]
-        lucky = kick(self._region, searches, rooms, self._effort.kicks * self._scaling.size)
-        for end, points in zip(best, lucky, strict=True):
-            for point in points:
-                if end.sign * self._values(point[None])[0, end.target] > end.height:
-                    self._test([end], point[None])
+        measure = self._critical.measure
+        climbing = {end: each.search.branch(measure, 0.0, 0.0) for end, each in best.items()}
+        critical = {end: each.critical for end, each in best.items()}
+        rng = np.random.default_rng(0)
+        for _ in range(self._kicks):
+            ends = [end for end in climbing if end.is_open]
+            if not ends:
+                return
+            searches = [climbing[end] for end in ends]
+            rooms = [self._critical.room(climbing[end], critical[end]) for end in ends]
+            lucky = kick(self._region, searches, rooms, rng)
+            for end, points in zip(ends, lucky, strict=True):
+                for point in points:
+                    if end.sign * self._values(point[None])[0, end.target] > end.height:
+                        self._test([end], point[None])
+            self._region.renew(searches)
+            if self._critical.is_joint:
+                points = np.array([each.point for each in searches])
+                critical.update(zip(ends, self._test(ends, points)[1], strict=True))
 
     def _far_points(self, seeds: Array) -> Array:
         """Give points at random, on rays through the ends, and on the sides of the box."""

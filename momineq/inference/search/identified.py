@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -162,10 +161,12 @@ def rough_ranges(
         values = source.values(points)
         return 1 + np.hstack([values, -values[:, equality]])
 
-    rows = Residuals(lifted, replace(source.effort, kicks=source.effort.kicks // 2))
+    rows = Residuals(lifted, source.effort)
     measure = Largest(np.zeros(len(equality) + equality.sum(), dtype=bool))
     critical = fixed_critical_value(rows, measure, 1 + 1e-9)
-    search = EndsSearch(critical, scaling, targets, np.full((len(targets), 2), FAR))
+    search = EndsSearch(
+        critical, scaling, targets, np.full((len(targets), 2), FAR), is_estimate=True
+    )
     intervals = []
     for target, own in zip(targets, search.run(members, members[:1]), strict=True):
         known = IdentifiedInterval.of(target, np.vstack([members, own.image.accepted]))

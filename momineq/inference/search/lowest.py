@@ -19,9 +19,9 @@ _RIVAL = 1.0  # a local minimum that is higher by less may make up for it by its
 
 
 def descend(
+    region: TrustRegion,
     source: Residuals,
     measure: Size,
-    scaling: Scaling,
     seeds: Array,
     tolerance: float,
     kept: int = 0,
@@ -31,11 +31,11 @@ def descend(
     The first `kept` seeds are starts in any case, since each may lie in a valley of its own.
     """
     effort = source.effort
-    region = TrustRegion(source, scaling)
+    scaling = region.scaling
     like = source.read(seeds[:1]) if source.holds_errors else None
 
     def sizes_at(points: Array) -> Array:
-        readings = source.read(points, like and like * len(points)) if len(points) else []
+        readings = region.read(points, like and like * len(points)) if len(points) else []
         return np.array([measure.measure(each)[0] for each in readings])
 
     sizes = sizes_at(seeds)
@@ -71,14 +71,14 @@ def least_size(
     kept: int = 0,
 ) -> Array:
     """Give the local minimisers that some seeds lead to, and any better points near the best."""
-    searches = descend(source, measure, scaling, seeds, tolerance, kept)
+    region = TrustRegion(source, scaling)
+    searches = descend(region, source, measure, seeds, tolerance, kept)
     points = np.array([each.point for each in searches])
     if not source.effort.kicks or not searches[0].size:
         return points
     with while_calls_last():
-        region = TrustRegion(source, scaling)
-        rounds = source.effort.kicks * scaling.size
-        (lucky,) = kick(region, searches[:1], [lambda at: -measure.measure(at)[0]], rounds)
+        rng = np.random.default_rng(0)
+        (lucky,) = kick(region, searches[:1], [lambda at: -measure.measure(at)[0]], rng)
         return np.vstack([lucky, points])
     return points
 
@@ -88,7 +88,7 @@ def most_accepted(critical: CriticalValue, scaling: Scaling, seeds: Array, kept:
     source = critical.source
     tolerance = source.effort.tolerance / 10
     region = TrustRegion(source, scaling)
-    searches = descend(source, critical.measure, scaling, seeds, tolerance, kept)
+    searches = descend(region, source, critical.measure, seeds, tolerance, kept)
     points = np.array([each.point for each in searches])
     if not searches[0].size:
         return points[:1]
@@ -109,6 +109,6 @@ def most_accepted(critical: CriticalValue, scaling: Scaling, seeds: Array, kept:
             best = (sizes - values).argmin()
             if sizes[best] < values[best] + 3 * _RIVAL:
                 room = critical.room(reached[best], values[best])
-                (lucky,) = kick(region, [reached[best]], [room], source.effort.kicks * scaling.size)
+                (lucky,) = kick(region, [reached[best]], [room], np.random.default_rng(0))
                 return np.vstack([points, lucky])
     return points

@@ -277,7 +277,7 @@ class MonteCarlo(Method):
 
         if quick := self._quick_interval(target, edge):
             return ConfidenceSet([quick], decision.notes)
-        if searched := self._searched(target, edge):
+        if searched := self._searched(target, edge, question.alpha):
             return ConfidenceSet(searched.image.pieces, decision.notes)
         interval = self.criterion.interval(target)
         path = [*self.criterion.modes]
@@ -322,7 +322,7 @@ class MonteCarlo(Method):
         )
         return ConfidenceSet(pieces, decision.notes)
 
-    def _searched(self, target: ParameterFunction, edge: float) -> Range | None:
+    def _searched(self, target: ParameterFunction, edge: float, alpha: float) -> Range | None:
         """Find where the profile's root is at most `edge` by the trust-region search."""
         criterion = self.criterion
         if criterion.scaling.size < 2 or edge < _LEAST_EDGE:
@@ -333,9 +333,9 @@ class MonteCarlo(Method):
         alone = self._procedure([target])[0] == 2
         group = [target] if alone else group_of(self, target)
         search = partial(
-            ranges_from, critical, criterion.scaling, criterion.starts, criterion.valleys
+            ranges_from, critical, criterion.scaling, criterion.starts, criterion.valleys, alpha
         )
-        return own_range(self, target, group, edge, search, criterion.expensive)
+        return own_range(self, target, group, (alpha, edge), search, criterion.expensive)
 
     def diagnostics(self) -> dict[str, Any]:
         """Say how the sampler fared."""

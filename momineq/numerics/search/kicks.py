@@ -1,10 +1,11 @@
-"""Random steps from a search's solution, for what slopes cannot see.
+"""Random steps around a search's planned ones, for what slopes cannot see.
 
 A simulated moment is a staircase, so its best points are lucky ones near the smooth solution.
 """
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -13,13 +14,18 @@ from ..base import Array
 from .sizes import Reading
 from .trust_region import Search, TrustRegion, heights
 
+X = eval("dict(%s)" % os.environ.get("X", ""))
 # Gives how far a reading is from being rejected, on the scale of a t value.
 Room = Callable[[Reading], float]
 
-_LENGTHS = (0.1, 0.3, 0.8, 1.5)  # in standard errors
-_FLATTEST = 0.25  # so a step in a flat direction is at most four times as long
-_SETBACK = 0.02  # of the room, which a step may lose so that the search keeps moving
-_KEPT = 3
+GENERATIONS, TRIES = X.get("g", 4), X.get("t", 8)  # in one round of kicks, and in each generation
+_LENGTHS = X.get("l", (0.2, 0.5, 1.0, 2.0))  # in standard errors
+_RADIUS = X.get("r", 5.0)  # of the planned step
+_FLATTEST = X.get("f", 0.25)  # so a step in a flat direction is at most four times as long
+_SETBACK = X.get(
+    "s", 0.1
+)  # of the room, which a generation may lose so that the search keeps moving
+_KEPT = 2
 
 
 class _Climb:
@@ -27,73 +33,68 @@ class _Climb:
 
     def __init__(self, search: Search, room: Room) -> None:
         self.search = search
-        self.point = search.point
         self._room = room
-        self._rate = 1.0 if search.target is None else search.rate or search.unit
         self._spare = room(search.model.reading)
-        self._score = search.height + self._rate * self._spare
+        self._rate = 1.0
         self._good: list[tuple[float, Array]] = []
 
+    def propose(self, rng: np.random.Generator) -> Array:
+        """Go some of the way that the linear model plans, and then a step at random."""
+        search = self.search
         model = search.model
+        size = model.slopes.shape[1]
+        search.level = max(search.size + self._spare, 0.1) if search.target else 0.0
+        search.radius = _RADIUS
+        search.curvature = X.get("c", 0.01) * np.eye(size)
+        planned = np.zeros(size)
+        if (step := search.plan()) is not None:
+            planned = step.move
+            search.price = step.price
+        if search.target is not None:
+            self._rate = search.rate or search.unit
+
         near = search.measure.equality | (model.reading.t > -1)
         _, sizes, axes = np.linalg.svd(model.slopes[near])
-        sizes = np.pad(sizes, (0, len(axes) - len(sizes)))
-        self._shape = axes.T / np.maximum(sizes, _FLATTEST)
-        self._outward = self._path()
+        sizes = np.pad(sizes, (0, size - len(sizes)))
+        shape = axes / np.maximum(sizes, _FLATTEST)[:, None] / np.sqrt(size)
+        noise = rng.standard_normal((TRIES, size)) @ shape * rng.choice(_LENGTHS, (TRIES, 1))
+        return rng.uniform(0, 1.2, (TRIES, 1)) * planned + noise
 
-    def _path(self) -> Array:
-        """Give the step that gains one unit of the target, as the level rises."""
-        search = self.search
-        gradient = search.model.gradient
-        if not gradient.any():
-            return gradient
-        higher = search.branch(search.measure, search.size + 0.5, 4.0).plan()
-        lower = search.branch(search.measure, search.size, 4.0).plan()
-        move = gradient if higher is None or lower is None else higher.move - lower.move
-        if move @ gradient <= 0.1 * np.linalg.norm(move) * np.linalg.norm(gradient):
-            move = gradient
-        return move / (move @ gradient)
-
-    def propose(self, rng: np.random.Generator) -> Array:
-        """Step at random along the boundary, and outwards by what the room allows."""
-        size = len(self._shape)
-        move = self._shape @ rng.standard_normal(size) * rng.choice(_LENGTHS) / np.sqrt(size)
-        gain = self._rate * np.clip(self._spare, -0.5, 0.5)
-        return move + self._outward * (gain - move @ self.search.model.gradient)
-
-    def learn(self, point: Array, reading: Reading, height: float) -> None:
-        """Move to a point if it is about as good, and remember it if it seems to be accepted."""
-        spare = self._room(reading)
-        score = height + self._rate * spare
-        if score > self._score - _SETBACK * self._rate:
-            self.point = point
-            self._spare = spare
-            self._score = score
+    def choose(self, readings: Sequence[Reading], points: Array, reached: Array) -> int | None:
+        """Remember the points that seem to be accepted, and say which one to move to, if any."""
+        spare = np.array([self._room(each) for each in readings])
         if self.search.target is None:
-            self._good.append((spare, point))
-        elif spare >= 0 and not np.isnan(height):
-            self._good.append((height, point))
+            self._good += zip(spare, points, strict=True)
+        else:
+            is_good = (spare >= 0) & ~np.isnan(reached)
+            self._good += zip(reached[is_good], points[is_good], strict=True)
+        worth = lambda s: s + X.get("p", 0.5) * np.minimum(s, 0)
+        gains = (reached - self.search.height) / self._rate + worth(spare) - worth(self._spare)
+        best = int(np.nan_to_num(gains, nan=-np.inf).argmax())
+        if not gains[best] > -_SETBACK:
+            return None
+        self._spare = spare[best]
+        return best
 
     def best(self) -> Array:
         """Give the few best points."""
         ranked = sorted(self._good, key=lambda each: -each[0])[:_KEPT]
-        return np.reshape([point for _, point in ranked], (-1, len(self.point)))
+        return np.reshape([point for _, point in ranked], (-1, len(self.search.point)))
 
 
 def kick(
-    region: TrustRegion, searches: Sequence[Search], rooms: Sequence[Room], rounds: int
+    region: TrustRegion, searches: Sequence[Search], rooms: Sequence[Room], rng: np.random.Generator
 ) -> list[Array]:
-    """Try `rounds` points near each search. Give each one's best few, the best first."""
+    """Move each search by one round of kicks. Give the best few points of each, the best first."""
     climbs = [_Climb(search, room) for search, room in zip(searches, rooms, strict=True)]
-    like = [search.model.reading for search in searches]
-    rng = np.random.default_rng(rounds)
-    for _ in range(rounds if climbs else 0):
-        here = np.array([each.point for each in climbs])
-        moves = np.array([each.propose(rng) for each in climbs])
-        points, inside = region.placed(here + moves @ region.scaling.basis.T)
-        points[~inside] = here[~inside]
-        readings = region.source.read(points, like)
-        reached = heights(searches, points)
-        for j, climb in enumerate(climbs):
-            climb.learn(points[j], readings[j], reached[j])
+    for _ in range(GENERATIONS):
+        for climb in climbs:
+            search = climb.search
+            moves = climb.propose(rng)
+            points, inside = region.placed(search.point + moves @ region.scaling.basis.T)
+            points[~inside] = search.point
+            readings = region.read(points, [search.model.reading] * TRIES)
+            reached = heights([search] * TRIES, points)
+            if (best := climb.choose(readings, points, reached)) is not None:
+                region.move(search, points[best], readings[best])
     return [each.best() for each in climbs]

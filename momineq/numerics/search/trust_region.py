@@ -15,13 +15,16 @@ from typing import Protocol
 
 import numpy as np
 
-from ..base import Array
+from ..base import Array, nonzero
 from ..space import ParameterFunction, Scaling
+from ..tangent import Tangent
+from .pool import Pool
 from .sizes import Reading, Size
 from .step import LinearModel, Step, StepProgram, Walls
 
 _FIRST_CURVATURE = 0.01
 _LONG = 30.0  # units: over longer steps the differences lengthen too, or rounding would spoil them
+_SHORT = 1e-2  # units: the longest usual difference of a smooth target
 _ON_A_BOUND = 1e-6  # units
 _CLEARLY_REJECTED = 5.0  # a least size above this is sought less closely
 _MET = 1.0  # units: a search this near a known solution would only repeat it
@@ -34,6 +37,7 @@ class Source(Protocol):
     reuse: float  # slopes serve within this distance of where they were taken
     rounds: int  # the most steps in one run
     nearness: float  # a search has met its leader at this share of their first distance
+    is_rough: bool  # the moments step
     holds_errors: bool  # a reading that is `like` another keeps that one's standard errors
 
     def read(self, points: Array, like: Sequence[Reading] | None = None) -> list[Reading]:
@@ -123,6 +127,15 @@ class TrustRegion:
     def __init__(self, source: Source, scaling: Scaling) -> None:
         self.source = source
         self.scaling = scaling
+        self._pool = Pool(scaling) if source.is_rough else None
+
+    def read(self, points: Array, like: Sequence[Reading] | None = None) -> list[Reading]:
+        """Read the moments at each point."""
+        readings = self.source.read(points, like)
+        if self._pool:
+            for point, reading in zip(points, readings, strict=True):
+                self._pool.add(point, reading.t * _errors(reading))
+        return readings
 
     def start(self, searches: Sequence[Search]) -> None:
         """Read the moments and their slopes where some new searches stand."""
@@ -130,7 +143,7 @@ class TrustRegion:
             return
         points = np.array([each.point for each in searches])
         distinct, first, place = np.unique(points, axis=0, return_index=True, return_inverse=True)
-        readings = self.source.read(distinct)
+        readings = self.read(distinct)
         for search, j in zip(searches, place, strict=True):
             search.read(readings[j])
         slopes = self._slopes([searches[j] for j in first], readings)
@@ -139,6 +152,15 @@ class TrustRegion:
             search.height = search.first_height = height
             search.curvature = _FIRST_CURVATURE * np.eye(self.scaling.size)
             search.model = LinearModel(readings[j], slopes[j], self._gradient(search), walls[j])
+
+    def move(self, search: Search, point: Array, reading: Reading) -> None:
+        """Put a search at a point that has been read."""
+        search.point = search.slopes_point = point
+        search.height = heights([search], point[None])[0]
+        search.read(reading)
+        (slopes,) = self._slopes([search], [reading])
+        (walls,) = self._walls(point[None])
+        search.model = LinearModel(reading, slopes, self._gradient(search), walls)
 
     def follow(self, search: Search, leader: Search) -> None:
         """Let a search stop once it comes near another, and take long steps until then."""
@@ -150,7 +172,7 @@ class TrustRegion:
         """Make the standard errors exact where some searches stand, if the source held them."""
         if not self.source.holds_errors or not searches:
             return
-        readings = self.source.read(np.array([each.point for each in searches]))
+        readings = self.read(np.array([each.point for each in searches]))
         for search, reading in zip(searches, readings, strict=True):
             old = search.model.reading.errors
             assert old is not None
@@ -228,7 +250,7 @@ class TrustRegion:
         here = np.array([each.point for each in searches])
         points, inside = self.placed(here + moves @ self.scaling.basis.T)
         points[~inside] = here[~inside]
-        readings = self.source.read(points, [each.model.reading for each in searches])
+        readings = self.read(points, [each.model.reading for each in searches])
         reached = np.where(inside, heights(searches, points), np.nan)
         walls = self._walls(points)
         stale = []
@@ -296,6 +318,9 @@ class TrustRegion:
                 search.curvature = _damped_bfgs(search.curvature, move, change / step.size)
 
     def _slopes(self, searches: Sequence[Search], readings: Sequence[Reading]) -> Array:
+        if self._pool:
+            pairs = zip(searches, readings, strict=True)
+            return np.array([self._regressed(self._pool, *pair) for pair in pairs])
         count = len(readings[0].t)
         points = np.array([each.point for each in searches])
         duals = np.array(
@@ -309,6 +334,13 @@ class TrustRegion:
             slopes[these] = self.source.slopes(points[these], own, duals[these], self.scaling, step)
         return slopes
 
+    def _regressed(self, pool: Pool, search: Search, reading: Reading) -> Array:
+        """Take slopes from the pool, with new points where it has too few."""
+        if len(points := pool.wanted(search.point, self._difference(search))):
+            self.read(points, [reading] * len(points))
+        errors = _errors(reading)
+        return pool.slopes(search.point, reading.t * errors) / errors[:, None]
+
     def _difference(self, search: Search) -> float:
         return self.source.step * max(1.0, search.radius / _LONG)
 
@@ -318,12 +350,15 @@ class TrustRegion:
             return np.zeros(self.scaling.size)
         if target.slope is not None:
             return target.slope @ self.scaling.basis
+        if target.is_rough():
+            tangent = Tangent.at(target, self.scaling, search.point)
+            return np.zeros(self.scaling.size) if tangent is None else tangent.gradient
         with np.errstate(all="ignore"):
             slopes = self.scaling.slopes(
                 lambda points: target(points)[:, None],
                 search.point[None],
                 np.array([[search.height]]),
-                self._difference(search),
+                min(self.source.step, _SHORT) * max(1.0, search.radius / _LONG),
             )
         return np.nan_to_num(slopes[0, 0], posinf=0.0, neginf=0.0).clip(-1e100, 1e100)
 
@@ -341,6 +376,10 @@ def heights(searches: Sequence[Search], points: Array) -> Array:
             if search.target is not None:
                 values[j] = search.target(points[j : j + 1])[0]
     return values.clip(-1e100, 1e100)
+
+
+def _errors(reading: Reading) -> Array:
+    return np.ones_like(reading.t) if reading.errors is None else nonzero(reading.errors)
 
 
 def _damped_bfgs(curvature: Array, move: Array, change: Array) -> Array:
