@@ -120,9 +120,8 @@ class LinearisedDraws:
         """Minimise some draws, each until it is below its goal. The values are upper bounds."""
         offsets = self._noise[index] + self._t
         if not self._problem.smooth:  # its slopes are taken over about as far as a draw moves
-            return np.minimum(
-                _squares(offsets), self._minimise(offsets, goal, self._moves[index])[0]
-            )
+            linear, _ = self._minimise(offsets, goal, self._moves[index])
+            return np.minimum(_squares(offsets), linear)
         least = _squares(offsets)
         linear = np.zeros(len(index))
         is_corrected = np.zeros(len(index), dtype=bool)

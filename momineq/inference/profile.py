@@ -45,6 +45,11 @@ class ProfiledTest(ResamplingMethod):
         """Give the test statistic and its draws, from the sample's minimum over the null."""
 
     @property
+    def counts_from(self) -> float | None:
+        """The t value at which an inequality joins the draws, if the critical value jumps there."""
+        return None
+
+    @property
     def has_linear_terms(self) -> bool:
         """Whether `linear_terms` describes the test."""
         return False

@@ -12,12 +12,15 @@ import numpy as np
 import scipy
 
 from ..numerics.base import Array
+from ..numerics.search.trust_region import Search
 from ..numerics.space import ParameterFunction, Scaling
 from .base import Question
 from .least import Minimum, search_minimum
 from .profile import ProfiledTest
 from .search.critical import CriticalValue
 
+_BEYOND = 0.2  # standard errors: about the most that one more inequality adds to a critical value
+_RADIUS = 5.0
 _SAFETY = 1e-6  # keeps an end accepted when it is solved again
 
 
@@ -57,6 +60,17 @@ class ProfiledCriticalValue(CriticalValue):
             allowed = recentring.allowed(np.array(critical), question.alpha)
             critical = recentring.misfit.least + float(allowed)
         return critical + value - statistic  # a method may have recentred the statistic itself
+
+    def detour(self, search: Search, scaling: Scaling) -> Search | None:
+        """Look a little beyond an end, if an inequality starts to count there."""
+        if (floor := self._method.counts_from) is None or search.target is None:
+            return None
+        branch = search.branch(self.measure, search.size + _BEYOND, _RADIUS)
+        if (step := branch.plan()) is None:
+            return None
+        t = search.model.reading.t
+        joins = (t < floor) & (t + search.model.slopes @ step.move > floor)
+        return branch if (joins & ~self.measure.equality).any() else None
 
     def accepted_point(
         self, scaling: Scaling, seeds: Array, target: ParameterFunction

@@ -31,6 +31,7 @@ _DETOURS = 3
 _LOOKS = 3  # for further parts of the set
 _GAP = 0.005  # narrower gaps, as a share of the whole range, are filled
 _RIVAL = 0.3  # standard errors: a search that is behind by less may yet win by a detour
+_WORTH, _BORROWED_RADIUS = 0.05, 3.0  # units: the least gain of a borrowed detour, and its reach
 _ON_THE_WAY = np.array([0.19, 0.5, 0.83])  # places on a line between two valleys
 _WELL_WITHIN = 1.3  # standard errors below the guess at the critical value
 _RAYS = np.array([2.0, 2.0**22, 8.0, 64.0, 4096.0, 1.3])  # times an end's distance from its start
@@ -82,6 +83,10 @@ class _Attempt:
         self.critical = np.nan
         self._accepted = 0.0
         self._rejected = np.inf
+
+    @property
+    def is_accepted(self) -> bool:
+        return self.search.size <= self.critical
 
     def adjust(self, size: float, critical: float, accuracy: float) -> bool:
         """Set the next level from the test at the search's point. Say whether to go on."""
@@ -229,7 +234,9 @@ class EndsSearch:
         self._region.start([each.search for each in attempts])
         self._settle(attempts, _MOST_READINGS)
         attempts += self._start_again(attempts, starts)
-        self._kick(self._take_detours(attempts))
+        attempts = self._take_detours(attempts)
+        self._kick(attempts)
+        self._step_back(attempts)
 
     def _attempt(self, end: _End, point: Array, level: float) -> _Attempt:
         target = self._targets[end.target]
@@ -315,7 +322,7 @@ class EndsSearch:
                 least = max(np.median(apart) / 2, 2.0)
                 depth = np.where(apart > least, -end.sign * values[:, end.target], np.nan)
                 far = np.flatnonzero(~np.isnan(depth) & end.is_open)
-                count = self._effort.starts // 2
+                count = self._effort.starts // 2 if self._scaling.space.is_polyhedron else 3
                 chosen = far[spread_out(others[far], depth[far], self._scaling, count, least)]
                 points = list(others[chosen])
                 if end.is_open and end.point is not None and not self._is_rival(first):
@@ -339,6 +346,7 @@ class EndsSearch:
 
     def _take_detours(self, attempts: Sequence[_Attempt]) -> list[_Attempt]:
         """Step 3: follow the method's detours while they gain. Give the searches that are left."""
+        first = attempts
         every = list(attempts)
         for _ in range(_DETOURS):
             rivals = [
@@ -352,7 +360,31 @@ class EndsSearch:
             ]
             self._settle(attempts, _DETOUR_READINGS)
             every += attempts
-        return every
+        borrowed = self._borrow(first, [each for each in every[len(first) :] if each.is_accepted])
+        self._settle(borrowed, _DETOUR_READINGS)
+        return every + borrowed
+
+    def _borrow(self, attempts: Sequence[_Attempt], detours: Sequence[_Attempt]) -> list[_Attempt]:
+        """Give each end the detour of another end that promises it the most, if any promises."""
+        borrowed = []
+        for end, own in {each.end: each.search for each in attempts}.items():
+            best = None
+            highest = end.height + _WORTH * own.unit
+            for detour in detours if end.is_open else ():
+                if detour.end is end or detour.end.part != end.part:
+                    continue
+                search = self._region.turned(detour.search, own, _BORROWED_RADIUS)
+                if search.height < end.height - _BORROWED_RADIUS * own.unit:
+                    continue
+                step = search.plan()
+                if step is None or step.size > search.level + self._accuracy:
+                    continue
+                if (height := search.height + search.model.gradient @ step.move) > highest:
+                    best = search
+                    highest = height
+            if best is not None:
+                borrowed.append(_Attempt(end, best))
+        return borrowed
 
     def _kick(self, attempts: Sequence[_Attempt]) -> None:
         """Try random points near each end, where the moments step."""
@@ -381,6 +413,26 @@ class EndsSearch:
             if self._critical.is_joint:
                 points = np.array([each.point for each in searches])
                 critical.update(zip(ends, self._test(ends, points)[1], strict=True))
+
+    def _step_back(self, attempts: Sequence[_Attempt]) -> None:
+        """Bisect between an end and a point far beyond it, at which a search was just rejected."""
+        for attempt in attempts if self._critical.is_joint else ():
+            end = attempt.end
+            search = attempt.search
+            is_close = attempt.critical < search.size < attempt.critical + _RIVAL
+            if end.point is None or not is_close:
+                continue
+            inner = end.point
+            outer = search.point
+            gap = search.height - end.height
+            while gap > _RIVAL * max(search.unit, search.rate / 3) and end.is_open:
+                middle, _ = self._region.placed((inner + outer)[None] / 2)
+                if not self._scaling.space.contains(middle, self._scaling.scale)[0]:
+                    break
+                sizes, critical = self._test([end], middle)
+                inner = middle[0] if sizes[0] <= critical[0] else inner
+                outer = outer if sizes[0] <= critical[0] else middle[0]
+                gap = min(gap, 1e6 * search.unit) / 2
 
     def _far_points(self, seeds: Array) -> Array:
         """Give points at random, on rays through the ends, and on the sides of the box."""

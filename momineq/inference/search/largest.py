@@ -19,7 +19,7 @@ from ...numerics.space import Scaling
 from .critical import JointCriticalValue, Roots
 from .source import Residuals
 
-_RADIUS = 5.0
+_RADIUS = 10.0
 _ROUNDS = 3
 _MOST_ROWS = 30  # that get a weight
 _SINGLES = 3  # inequalities that are raised one at a time

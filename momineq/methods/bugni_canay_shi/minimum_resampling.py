@@ -67,6 +67,11 @@ class MinimumResamplingTest(ProfiledMethod):
         """The tuning parameter of (2.11) and (2.14)."""
         return self.options.kappa or default_kappa(self.problem)
 
+    @property
+    def counts_from(self) -> float | None:
+        """The t value below which step 3 leaves an inequality out."""
+        return None if self.options.approximation == "penalize" else -self.kappa
+
     def discard(self, minimum: Minimum) -> Array:
         """Step 3: give each draw's least value at the sample's minimisers: (draws,).
 

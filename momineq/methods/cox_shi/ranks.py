@@ -21,13 +21,13 @@ from ...numerics.search.step import Step
 from ...numerics.search.trust_region import Search
 from ...numerics.space import Scaling
 
-_RADIUS = 5.0
+_RADIUS = 8.0
 _BINDS = 1e-6  # a multiplier
 _RANK_TOL = 1e-5  # of an eigenvalue of a correlation, or a singular value of the slopes
 _MOST_FACES, _MANY_MOMENTS = 40, 50  # with so many moments, half as many faces are tried
 _NEAREST, _FARTHEST = 4, 6.0  # slack inequalities that are tried, and their distance in units
 _SETBACK = 0.4  # standard errors that a face may lose on the way to a better one
-_WORTH = 0.005
+_WORTH, _HELD_BACK = 0.005, 0.05  # gains, in units
 
 
 class _Face(NamedTuple):
@@ -127,7 +127,9 @@ class RankCriticalValue(JointCriticalValue):
                 if other := solved(rows):
                     heapq.heappush(queue, (-other.score, len(seen), other))
                     best = other if other.score > best.score + _WORTH else best
-        if best is first or (length and best.step.size > best.search.level + _SETBACK):
+        # The plain search may have stopped where one of its own face's rows was about to leave.
+        is_new = best is not first or (length and first.score > _HELD_BACK)
+        if not is_new or (length and best.step.size > best.search.level + _SETBACK):
             return None
         return best.search
 

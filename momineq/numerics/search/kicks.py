@@ -5,7 +5,6 @@ A simulated moment is a staircase, so its best points are lucky ones near the sm
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -14,17 +13,15 @@ from ..base import Array
 from .sizes import Reading
 from .trust_region import Search, TrustRegion, heights
 
-X = eval("dict(%s)" % os.environ.get("X", ""))
 # Gives how far a reading is from being rejected, on the scale of a t value.
 Room = Callable[[Reading], float]
 
-GENERATIONS, TRIES = X.get("g", 4), X.get("t", 8)  # in one round of kicks, and in each generation
-_LENGTHS = X.get("l", (0.2, 0.5, 1.0, 2.0))  # in standard errors
-_RADIUS = X.get("r", 5.0)  # of the planned step
-_FLATTEST = X.get("f", 0.25)  # so a step in a flat direction is at most four times as long
-_SETBACK = X.get(
-    "s", 0.1
-)  # of the room, which a generation may lose so that the search keeps moving
+_GENERATIONS, _TRIES = 4, 8  # in one round of kicks, and in each generation
+_LENGTHS = (0.2, 0.5, 1.0, 2.0)  # in standard errors
+_RADIUS, _CURVATURE = 5.0, 0.01  # of the planned step
+_FLATTEST = 0.25  # so a step in a flat direction is at most four times as long
+_SETBACK = 0.1  # of the room, which a generation may lose so that the search keeps moving
+_DEBT = 1.5  # room that is lacking counts this many times
 _KEPT = 2
 
 
@@ -45,7 +42,7 @@ class _Climb:
         size = model.slopes.shape[1]
         search.level = max(search.size + self._spare, 0.1) if search.target else 0.0
         search.radius = _RADIUS
-        search.curvature = X.get("c", 0.01) * np.eye(size)
+        search.curvature = _CURVATURE * np.eye(size)
         planned = np.zeros(size)
         if (step := search.plan()) is not None:
             planned = step.move
@@ -57,8 +54,8 @@ class _Climb:
         _, sizes, axes = np.linalg.svd(model.slopes[near])
         sizes = np.pad(sizes, (0, size - len(sizes)))
         shape = axes / np.maximum(sizes, _FLATTEST)[:, None] / np.sqrt(size)
-        noise = rng.standard_normal((TRIES, size)) @ shape * rng.choice(_LENGTHS, (TRIES, 1))
-        return rng.uniform(0, 1.2, (TRIES, 1)) * planned + noise
+        noise = rng.standard_normal((_TRIES, size)) @ shape * rng.choice(_LENGTHS, (_TRIES, 1))
+        return rng.uniform(0, 1.2, (_TRIES, 1)) * planned + noise
 
     def choose(self, readings: Sequence[Reading], points: Array, reached: Array) -> int | None:
         """Remember the points that seem to be accepted, and say which one to move to, if any."""
@@ -68,8 +65,7 @@ class _Climb:
         else:
             is_good = (spare >= 0) & ~np.isnan(reached)
             self._good += zip(reached[is_good], points[is_good], strict=True)
-        worth = lambda s: s + X.get("p", 0.5) * np.minimum(s, 0)
-        gains = (reached - self.search.height) / self._rate + worth(spare) - worth(self._spare)
+        gains = (reached - self.search.height) / self._rate + _worth(spare) - _worth(self._spare)
         best = int(np.nan_to_num(gains, nan=-np.inf).argmax())
         if not gains[best] > -_SETBACK:
             return None
@@ -82,19 +78,23 @@ class _Climb:
         return np.reshape([point for _, point in ranked], (-1, len(self.search.point)))
 
 
+def _worth(room: Array | float) -> Array:
+    return np.minimum(room, _DEBT * room)
+
+
 def kick(
     region: TrustRegion, searches: Sequence[Search], rooms: Sequence[Room], rng: np.random.Generator
 ) -> list[Array]:
     """Move each search by one round of kicks. Give the best few points of each, the best first."""
     climbs = [_Climb(search, room) for search, room in zip(searches, rooms, strict=True)]
-    for _ in range(GENERATIONS):
+    for _ in range(_GENERATIONS):
         for climb in climbs:
             search = climb.search
             moves = climb.propose(rng)
             points, inside = region.placed(search.point + moves @ region.scaling.basis.T)
             points[~inside] = search.point
-            readings = region.read(points, [search.model.reading] * TRIES)
-            reached = heights([search] * TRIES, points)
+            readings = region.read(points, [search.model.reading] * _TRIES)
+            reached = heights([search] * _TRIES, points)
             if (best := climb.choose(readings, points, reached)) is not None:
                 region.move(search, points[best], readings[best])
     return [each.best() for each in climbs]

@@ -5,8 +5,6 @@ One difference of a simulated moment is mostly noise, whose variance grows with 
 
 from __future__ import annotations
 
-import os
-
 import numpy as np
 
 from ..base import Array
@@ -14,8 +12,8 @@ from ..space import Scaling
 
 # In units of about one standard error:
 _APART = 1.5  # a point nearer to another has much the same noise
-_REACH = float(os.environ.get("H", 10))  # beyond this the function's bend outweighs the noise
-INFO = float(os.environ.get("I", 0.8))
+_REACH = 10.0  # beyond this the function's bend outweighs the noise
+_ENOUGH = 0.8  # of what one difference would say about a direction
 
 
 class Pool:
@@ -44,7 +42,7 @@ class Pool:
         scaling = self._scaling
         steps, weighted = self._weighted_steps(point)
         sizes, axes = np.linalg.eigh(weighted.T @ steps)
-        moves = length * axes.T[sizes < INFO * length] @ scaling.basis.T
+        moves = length * axes.T[sizes < _ENOUGH * length] @ scaling.basis.T
         ahead, behind = (scaling.repair(point + sign * moves)[0] for sign in (1, -1))
         is_ahead = np.vecdot(ahead - point, moves) >= 0.9 * np.vecdot(point - behind, moves)
         return np.where(is_ahead[:, None], ahead, behind)

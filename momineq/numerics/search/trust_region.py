@@ -162,6 +162,16 @@ class TrustRegion:
         (walls,) = self._walls(point[None])
         search.model = LinearModel(reading, slopes, self._gradient(search), walls)
 
+    def turned(self, search: Search, like: Search, radius: float) -> Search:
+        """Copy a search, to go on from where it is towards another one's target."""
+        other = search.branch(search.measure, search.level, radius)
+        other.target = like.target
+        other.unit = like.unit
+        other.ceiling = like.ceiling
+        other.height = other.first_height = heights([other], other.point[None])[0]
+        other.model = replace(other.model, gradient=self._gradient(other))
+        return other
+
     def follow(self, search: Search, leader: Search) -> None:
         """Let a search stop once it comes near another, and take long steps until then."""
         search.leader = leader
@@ -187,7 +197,7 @@ class TrustRegion:
             search.is_improving = False
         rounds = self.source.rounds
         for turn in range(rounds):
-            planned = [(each, step) for each in going if (step := self._next(each, tolerance))]
+            planned = [(each, step) for each in going if (step := self._sure(each, tolerance))]
             going = [search for search, _ in planned]
             if not going:
                 return
@@ -215,6 +225,15 @@ class TrustRegion:
         points = np.where(points - space.lower < near, space.lower, points)
         points = np.where(space.upper - points < near, space.upper, points)
         return self.scaling.repair(points)
+
+    def _sure(self, search: Search, tolerance: float) -> Step | None:
+        """Plan the next step. Only fresh slopes may say that the level is out of reach."""
+        step = self._next(search, tolerance)
+        is_above = search.target is not None and search.size > search.level + tolerance
+        if step or not is_above or search.slopes_point is search.point or self._is_over(search):
+            return step
+        self.move(search, search.point, search.model.reading)
+        return self._next(search, tolerance)
 
     def _is_over(self, search: Search) -> bool:
         """Say whether a search has no need to go on, whatever its slopes."""
