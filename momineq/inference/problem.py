@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -153,7 +153,10 @@ class Problem(Studentised):
         """How hard that search tries."""
         if not self.hints.expensive:
             return FORMULA
-        return SMOOTH_FUNCTION if self.smooth else STEP_FUNCTION
+        effort = SMOOTH_FUNCTION if self.smooth else STEP_FUNCTION
+        if self.space.is_polyhedron:
+            return effort
+        return replace(effort, starts=FORMULA.starts, nearness=0.1)  # the set may have many tips
 
     @property
     def holds_errors(self) -> bool:
@@ -269,7 +272,7 @@ class Problem(Studentised):
         """Find local minima, from starts all over the space and the best fit's mirror images."""
         scaling, residuals, best = fit.scaling, self._over(fit.errors), fit.points[0]
         mirrored = best * np.vstack([1 - 2 * np.eye(len(best)), -np.ones(len(best))])
-        is_sparing = self.hints.expensive and scaling.size > 2
+        is_sparing = self.hints.expensive and scaling.size > 2 and self.space.is_polyhedron
         spread = spread_over(self.space, best, _FEW_STARTS if is_sparing else _STARTS)
         starts = np.vstack([mirrored, spread])
         starts = feasible(scaling, np.vstack([starts, self._best(residuals, hints, scaling, 8)]))

@@ -88,12 +88,17 @@ class _Attempt:
     def is_accepted(self) -> bool:
         return self.search.size <= self.critical
 
-    def adjust(self, size: float, critical: float, accuracy: float) -> bool:
-        """Set the next level from the test at the search's point. Say whether to go on."""
+    def adjust(self, size: float, critical: float, accuracy: float, is_rough: bool) -> bool:
+        """Set the next level from the test at the search's point. Say whether to go on.
+
+        After a run that `is_rough` the search always goes on.
+        """
         search = self.search
         self.critical = critical
         room = critical - size
-        if room >= 0:
+        if is_rough:
+            self._accepted = min(search.level, search.size) if room > accuracy else 0.0
+        elif room >= 0:
             self._accepted = search.level
             is_stalled = search.size < search.level - accuracy and not search.is_improving
             if (room < accuracy and not search.is_improving) or is_stalled:
@@ -263,7 +268,7 @@ class EndsSearch:
                 search = attempt.search
                 if search.height >= end.height:
                     end.is_improving = search.is_improving and not self._effort.kicks
-                is_unsettled = attempt.adjust(size, value, self._accuracy) or is_first
+                is_unsettled = attempt.adjust(size, value, self._accuracy, is_first)
                 is_beaten = size > value and search.height < end.height and not search.is_improving
                 if is_unsettled and end.is_open and not (is_beaten and end.has_own_point):
                     going.append(attempt)
@@ -322,7 +327,7 @@ class EndsSearch:
                 least = max(np.median(apart) / 2, 2.0)
                 depth = np.where(apart > least, -end.sign * values[:, end.target], np.nan)
                 far = np.flatnonzero(~np.isnan(depth) & end.is_open)
-                count = self._effort.starts // 2 if self._scaling.space.is_polyhedron else 3
+                count = self._effort.starts // 2
                 chosen = far[spread_out(others[far], depth[far], self._scaling, count, least)]
                 points = list(others[chosen])
                 if end.is_open and end.point is not None and not self._is_rival(first):
@@ -419,7 +424,7 @@ class EndsSearch:
         for attempt in attempts if self._critical.is_joint else ():
             end = attempt.end
             search = attempt.search
-            is_close = attempt.critical < search.size < attempt.critical + _RIVAL
+            is_close = attempt.critical < search.size < attempt.critical + 1
             if end.point is None or not is_close:
                 continue
             inner = end.point

@@ -21,6 +21,7 @@ from .source import Residuals
 
 # In standard errors. Each level is followed by the search's tolerance there.
 _LOOSE, _TIGHT = (0.05, 5e-3), (1e-4, 1e-6)
+_SPARING = 1e-3  # the tolerance at the tight level, where each point is a call
 _INSIDE = 1e-11  # a sum of squared violations that counts as none
 _RIVAL = 0.2  # a search that is behind by less at the loose level goes on to the tight one
 
@@ -84,7 +85,7 @@ def smooth_ranges(
             search.radius = max(search.radius, 1.0)
             search.leader = None
         before = np.array([each.height for each in searches])
-        run(best, _TIGHT[1], is_new=False)
+        run(best, _TIGHT[1] if not source.nearness else _SPARING, is_new=False)
         if searches:
             reached = np.vstack([members, _into_the_set(region, source, equality, searches)])
             gains = (np.array([each.height for each in searches]) - before) / [
