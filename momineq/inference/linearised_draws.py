@@ -78,7 +78,8 @@ class LinearisedDraws:
         count = len(self._t)
         slopes, walls = self._linear
         near = slopes[:count] * (self._t > -0.5)[:, None]
-        gram = near.T @ near + 0.05 * np.eye(self._scaling.size)
+        gram = near.T @ near
+        gram += (0.05 + 1e-12 * gram.trace()) * np.eye(self._scaling.size)
         moves = -(self._noise + self._t) @ np.linalg.solve(gram, near.T).T / 2
         # A move that leaves the space is shortened.
         rise = (moves @ slopes[count:].T) / np.maximum(-walls, 1e-3)

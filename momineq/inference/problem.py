@@ -43,6 +43,7 @@ from .search.lowest import least_size
 from .search.source import (
     FORMULA,
     NONSMOOTH_STEP,
+    SIMULATED,
     SMOOTH_FUNCTION,
     SMOOTH_STEP,
     STEP_FUNCTION,
@@ -153,7 +154,8 @@ class Problem(Studentised):
         """How hard that search tries."""
         if not self.hints.expensive:
             return FORMULA
-        effort = SMOOTH_FUNCTION if self.smooth else STEP_FUNCTION
+        rough = SIMULATED if self.holds_errors else STEP_FUNCTION
+        effort = SMOOTH_FUNCTION if self.smooth else rough
         if self.space.is_polyhedron:
             return effort
         return replace(effort, starts=FORMULA.starts, nearness=0.1)  # the set may have many tips

@@ -28,7 +28,7 @@ class ProfiledCriticalValue(CriticalValue):
     """The critical value of the test that a function has its value at a point."""
 
     is_joint = False
-    most_kicks = 2
+    lucky = False
 
     def __init__(self, method: ProfiledTest, question: Question) -> None:
         statistic = method.statistic

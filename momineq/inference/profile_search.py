@@ -72,8 +72,12 @@ class ProfiledMethod(ProfiledTest):
         question = replace(question, subject=None, hints=None)
         critical = ProfiledCriticalValue(self, question)
         scaling = self.problem.scaling
+        is_cheap = not self.problem.hints.expensive
+        if is_cheap and target.is_rough():
+            return None
+        find = critical.accepted_point
         own = searched_range(
-            self, critical, scaling, target, question, find=critical.accepted_point
+            self, critical, scaling, target, question, may_give_up=is_cheap, find=find
         )
         return own if own and own.is_complete else None
 

@@ -6,18 +6,17 @@ only if every vector in it is.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import scipy
 
-from ..numerics.base import Array, Batched
+from ..numerics.base import Array
 from ..numerics.budget import while_calls_last
 from ..numerics.search.inversion import Evaluations, JumpGuide, invert_test
-from ..numerics.search.optimiser import EvolutionStrategy, Optimiser
+from ..numerics.search.optimiser import EvolutionStrategy
 from ..numerics.search.projection import ProjectionSearch
-from ..numerics.search.sqp import SQP
 from ..numerics.search.starts import feasible, limits, scatter, spread_out
 from ..numerics.solvers import cmaes
 from ..numerics.space import ParameterFunction, Scaling
@@ -33,14 +32,7 @@ from .statistics import Statistic
 
 PROJECTED = Note("Obtained by projection, which is conservative")
 SAFETY = 1e-8  # keeps an end accepted when it is tested again with different rounding
-
-
-@dataclass(frozen=True)
-class SmoothBoundary:
-    """An accepted set ``max(moments(theta)) <= critical value``, whose moments are smooth."""
-
-    moments: Batched  # gives (points, moments)
-    margin: Batched  # the left side less the right
+_ROUNDS = 5  # of the search for a null's largest p-value
 
 
 class PointTest(ABC):
@@ -54,6 +46,7 @@ class PointTest(ABC):
     statistic: Statistic
     guide: JumpGuide | None = None
     notes: tuple[Note, ...] = ()  # on the tests that a search has made
+    is_dear = False  # each function has its own critical values, which take long to compute
     smallest_pvalue = 1e-250  # p-values below this cannot be told apart
     tolerance = 1e-6  # of a search along one parameter, in standard errors
     finest = 1e-4  # of a search over several
@@ -96,14 +89,6 @@ class PointTest(ABC):
             seeds = self.problem.starts_within(scaling)
         return seeds if hints is None else np.vstack([seeds, hints])
 
-    def smooth_boundary(self, alpha: float) -> SmoothBoundary | None:
-        """Describe the accepted set by smooth functions, where that is possible."""
-        return None
-
-    def starts(self, seeds: Array, scaling: Scaling) -> Array:
-        """Choose, among the seeds, those from which a search over several parameters starts."""
-        return seeds
-
     def most_accepted(self, scaling: Scaling, seeds: Array, alpha: float) -> Array:
         """Search for the points with the least margin: (points, parameters)."""
         if (critical := self.critical_value(alpha)) is not None:
@@ -131,11 +116,22 @@ def searched_set(
 
     A formula with one free parameter is left to `confidence_set`, which finds every gap there.
     """
-    if scaling.size < 2 and (_is_a_line(scaling, target) or not test.problem.hints.expensive):
+    is_cheap = not (test.problem.hints.expensive or test.is_dear)
+    if _is_a_line(scaling, target) or (is_cheap and scaling.size < 2):
+        return None
+    if target.is_rough() and (is_cheap or (scaling.size < 2 and not test.is_dear)):
         return None
     if not scaling.size or (critical := test.critical_value(question.alpha)) is None:
         return None
-    own = searched_range(method, critical, scaling, target, question, alone=alone)
+    own = searched_range(
+        method,
+        critical,
+        scaling,
+        target,
+        question,
+        alone=alone or test.is_dear,
+        may_give_up=is_cheap,
+    )
     if own is None:
         return None
     notes = (PROJECTED,) if scaling.size > 1 else ()
@@ -146,13 +142,6 @@ def _is_a_line(scaling: Scaling, target: ParameterFunction) -> bool:
     """Say whether the target is the only free parameter, or a multiple of it."""
     free = np.flatnonzero(~scaling.space.pinned).tolist()
     return scaling.size == 1 and free == [target.axis]
-
-
-def choose_optimiser(test: PointTest, alpha: float) -> Optimiser:
-    """Take CMA-ES, which needs no derivatives, unless each critical value is expensive."""
-    if (boundary := test.smooth_boundary(alpha)) is None:
-        return EvolutionStrategy(lambda at: test.margin(at, alpha) + SAFETY)
-    return SQP(boundary.moments, partial(test.most_accepted, alpha=alpha), boundary.margin)
 
 
 def confidence_set(
@@ -172,9 +161,8 @@ def confidence_set(
     if not len(seeds):
         return ConfidenceSet([])
     if (axis := target.axis) is None or not _is_a_line(scaling, target):
-        optimiser = choose_optimiser(test, alpha)
-        starts = test.starts(seeds, scaling)
-        image = ProjectionSearch(optimiser, target, scaling, starts, reach, test.finest).run()
+        optimiser = EvolutionStrategy(lambda at: test.margin(at, alpha) + SAFETY)
+        image = ProjectionSearch(optimiser, target, scaling, seeds, reach, test.finest).run()
         return ConfidenceSet(image.pieces, (PROJECTED,) if scaling.size > 1 else (), image=image)
 
     space, slope = scaling.space, float(np.asarray(target.slope)[axis])
@@ -214,8 +202,9 @@ def test_by_projection(test: PointTest, scaling: Scaling, seeds: Array, alpha: f
     if not scaling.size:
         return test.decisions(points[:1], alpha)
     best = _best(test.decisions(points, alpha))
+    is_rough = (critical := test.critical_value(alpha)) is not None and critical.source.is_rough
     with while_calls_last():
-        for _ in range(1 if test.problem.low_budget and scaling.size > 1 else 5):
+        for _ in range(1 if is_rough and scaling.size > 1 else _ROUNDS):
             if best.pvalue[0] >= 1:
                 break
             level = float(np.clip(best.pvalue[0], test.smallest_pvalue, 0.999))

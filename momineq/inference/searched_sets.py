@@ -15,6 +15,8 @@ from .base import Method, MomentMethod, Question
 from .search.critical import CriticalValue
 from .search.ends import EndsSearch, Finder, Range
 
+_FEW_VALUES = 3
+
 # Gives points near a function's set, and how many units to search below and above them.
 Starts = Callable[[ParameterFunction], tuple[Array, tuple[float, float]]]
 
@@ -55,11 +57,11 @@ def own_range(
     group: Sequence[ParameterFunction],
     terms: Hashable,
     search: Callable[[Sequence[ParameterFunction]], list[Range]],
-    is_expensive: bool,
+    may_give_up: bool,
 ) -> Range | None:
     """Give one function's part of a group's search, which is run only once on the same `terms`.
 
-    Gives None if the search is in doubt, and the model is cheap enough for a slower one.
+    If a slower search is affordable it `may_give_up`, and gives None where it is in doubt.
     """
     keys = [each.key for each in group]
     if (ranges := method.ranges.get((terms, *keys))) is None:
@@ -69,7 +71,7 @@ def own_range(
     if not ranges:
         return None
     own = ranges[keys.index(target.key)]
-    if not is_expensive:
+    if may_give_up:
         may_have_poles = target.slope is None and np.isinf(own.image.pieces).any()
         return own if own.has_converged and not may_have_poles else None
     if not own.has_converged:
@@ -84,6 +86,7 @@ def searched_range(
     target: ParameterFunction,
     question: Question,
     *,
+    may_give_up: bool,
     alone: bool = False,
     find: Finder | None = None,
 ) -> Range | None:
@@ -91,8 +94,19 @@ def searched_range(
     problem = method.problem
     group = [target] if alone else group_of(method, target)
     terms = question.alpha, question.recenter, critical.first_level
-    starts = partial(method.starts, question=question)
+
+    def starts(function: ParameterFunction) -> tuple[Array, tuple[float, float]]:
+        points, reach = method.starts(function, question)
+        if function.is_rough() and not alone and len(np.unique(function(points))) < _FEW_VALUES:
+            # Such a function has no slope to follow, so it starts from the parameters' ends.
+            for each in problem.space.free_parameters:
+                if own := searched_range(
+                    method, critical, scaling, each, question, may_give_up=False, find=find
+                ):
+                    points = np.vstack([points, own.image.accepted])
+        return points, reach
+
     search = partial(
         ranges_from, critical, scaling, starts, problem.modes, question.alpha, find=find
     )
-    return own_range(method, target, group, terms, search, problem.hints.expensive)
+    return own_range(method, target, group, terms, search, may_give_up)

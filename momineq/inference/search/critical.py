@@ -8,11 +8,13 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ...numerics.base import Array, Batched
-from ...numerics.search.kicks import Room
+from ...numerics.search.kicks import Room, Rooms, by_reading
 from ...numerics.search.sizes import Size
 from ...numerics.search.trust_region import Search
 from ...numerics.space import ParameterFunction, Scaling
 from .source import Residuals
+
+FINE = 0.02
 
 # Gives the statistic and the critical value at each of some points.
 Roots = Callable[[Array], tuple[Array, Array]]
@@ -23,7 +25,8 @@ class CriticalValue(ABC):
 
     # A joint test is of whole vectors, so a point that it accepts serves every function.
     is_joint = True
-    most_kicks = 5  # rounds; fewer serve where luck in single moments counts for little
+    fineness = 1.0  # multiplies the tolerance, so that an exact critical value gives exact ends
+    lucky = True  # single moments decide the test, so that kicks gain much
     far_points = 1  # that are tested beyond each end, of those with the least statistic
 
     def __init__(self, source: Residuals, measure: Size, first_level: float) -> None:
@@ -38,6 +41,17 @@ class CriticalValue(ABC):
     def detour(self, search: Search, scaling: Scaling) -> Search | None:
         """Propose a search that goes where a higher critical value lets it do better."""
         return None
+
+    def rooms(self, search: Search, critical: float) -> Rooms:
+        """Give the critical value less the statistic: exactly, if that takes no further calls."""
+        if self.source.holds_errors or not self.is_joint:
+            return by_reading(self.room(search, critical))
+
+        def exact(points: Array, _: object) -> Array:
+            sizes, critical = self.compare(points, [])
+            return critical - sizes
+
+        return exact
 
     def room(self, search: Search, critical: float) -> Room:
         """Estimate the critical value less the statistic near a search, where it is `critical`."""
@@ -67,4 +81,6 @@ def fixed_critical_value(
     def roots(points: Array) -> tuple[Array, Array]:
         return (sizes or measured)(points), np.full(len(points), value)
 
-    return JointCriticalValue(source, measure, value, roots)
+    critical = JointCriticalValue(source, measure, value, roots)
+    critical.fineness = 1.0 if source.is_rough else FINE
+    return critical

@@ -28,6 +28,7 @@ from .lowest import most_accepted
 
 _MOST_READINGS, _DETOUR_READINGS = 12, 4  # of the critical value, for one search
 _DETOURS = 3
+_PATIENCE = 12  # rounds of kicks without a gain
 _LOOKS = 3  # for further parts of the set
 _GAP = 0.005  # narrower gaps, as a share of the whole range, are filled
 _RIVAL = 0.3  # standard errors: a search that is behind by less may yet win by a detour
@@ -94,31 +95,40 @@ class _Attempt:
         After a run that `is_rough` the search always goes on.
         """
         search = self.search
+        is_steady = abs(critical - self.critical) < accuracy
         self.critical = critical
         room = critical - size
-        if is_rough:
-            self._accepted = min(search.level, search.size) if room > accuracy else 0.0
-        elif room >= 0:
-            self._accepted = search.level
-            is_stalled = search.size < search.level - accuracy and not search.is_improving
-            if (room < accuracy and not search.is_improving) or is_stalled:
-                return False
-        else:
-            self._rejected = search.level
-            is_stalled = search.size > search.level + accuracy and not search.is_improving
-            if is_stalled and room < -accuracy / 10:  # the statistic goes no lower
-                return False
-        if self._rejected - self._accepted < accuracy:
+        if is_rough and critical < accuracy:  # no moment binds yet
+            return True
+        if not is_rough and self._is_finished(room, accuracy):
             return False
         level = search.size + np.clip(room, -1e3, 1 + size) - accuracy / 2
-        if not search.is_improving and not self._accepted < level < self._rejected:
-            above = min((self._accepted + self._rejected) / 2, self._accepted + 0.5)
-            level = above if self._accepted else 0.9 * self._rejected
-        if search.is_improving:
-            self._rejected = np.inf
+        if is_rough or is_steady or search.is_improving:
+            if room < 0:
+                level = min(level, search.level - accuracy / 2)
+        else:
+            # The critical value has moved, and may jump back. So bisect.
+            if room >= 0:
+                self._accepted = search.level
+            else:
+                self._rejected = search.level
+            if abs(self._rejected - self._accepted) < accuracy:
+                return False
+            if not self._accepted < level < self._rejected:
+                lowest = max(self._accepted, min(self._rejected, size) - 0.5)
+                level = (lowest + min(self._rejected, lowest + 1)) / 2
         search.level = max(level, accuracy / 100)
         search.radius = max(search.radius, min(4 * abs(room), 2.0), 0.3)
         return True
+
+    def _is_finished(self, room: float, accuracy: float) -> bool:
+        """Say whether the test just accepts, or else another level would not move the search."""
+        search = self.search
+        if search.is_improving:
+            return False
+        if room >= 0:
+            return room < accuracy or search.size < search.level - accuracy
+        return search.size > search.level + accuracy and room < -accuracy / 10
 
 
 class EndsSearch:
@@ -156,8 +166,13 @@ class EndsSearch:
         self._reach = reach
         self._find = find or self._accepted_point
         self._effort = critical.source.effort
-        self._kicks = min(self._effort.kicks, 1 if is_estimate else critical.most_kicks)
-        self._accuracy = 2.5 * self._effort.tolerance
+        self._kicks = self._effort.kicks
+        if is_estimate:
+            self._kicks //= 5
+        elif not critical.lucky:
+            self._kicks //= 2
+        self._tolerance = self._effort.tolerance * critical.fineness
+        self._accuracy = 2.5 * self._tolerance
         self._region = TrustRegion(critical.source, scaling)
         self._ends: list[_End] = []
         self._accepted: list[list[Array]] = [[] for _ in targets]
@@ -236,12 +251,23 @@ class EndsSearch:
                     attempts.append(self._attempt(end, seeds[heights.argmax()], level))
             if self._critical.is_joint:
                 self._record([self._ends[-1]], seeds[:1], np.full(1, np.nan))
+        for each in attempts if self._critical.is_joint else ():
+            if self._targets[each.end.target].is_rough():  # it may be highest where it starts
+                self._test([each.end], each.search.point[None])
         self._region.start([each.search for each in attempts])
         self._settle(attempts, _MOST_READINGS)
         attempts += self._start_again(attempts, starts)
         attempts = self._take_detours(attempts)
         self._kick(attempts)
         self._step_back(attempts)
+        for each in attempts if not self._effort.kicks else ():
+            each.end.is_improving |= self._is_stuck(each)
+
+    def _is_stuck(self, attempt: _Attempt) -> bool:
+        """Say whether a search lost its way beyond its end, as no step kept its promise."""
+        search = attempt.search
+        is_beyond = search.height > attempt.end.height + _RIVAL * search.unit
+        return is_beyond and search.radius < self._tolerance and search.size > search.level + 0.1
 
     def _attempt(self, end: _End, point: Array, level: float) -> _Attempt:
         target = self._targets[end.target]
@@ -257,7 +283,7 @@ class EndsSearch:
                 return
             searches = [each.search for each in attempts]
             is_first = not turn and readings == _MOST_READINGS  # its level is only a guess
-            self._region.run(searches, self._effort.tolerance * (10 if is_first else 1))
+            self._region.run(searches, 10 * self._effort.tolerance if is_first else self._tolerance)
             self._region.renew(searches)
             points = np.array([each.point for each in searches])
             ends = [each.end for each in attempts]
@@ -403,19 +429,25 @@ class EndsSearch:
         climbing = {end: each.search.branch(measure, 0.0, 0.0) for end, each in best.items()}
         critical = {end: each.critical for end, each in best.items()}
         rng = np.random.default_rng(0)
-        for _ in range(self._kicks):
-            ends = [end for end in climbing if end.is_open]
+        heights = [{end: end.height for end in climbing}] * _PATIENCE
+        for turn in range(self._kicks):
+            ends = [
+                end
+                for end in climbing
+                if end.is_open and (turn < _PATIENCE or end.height > heights[-_PATIENCE][end])
+            ]
+            heights.append({end: end.height for end in climbing})
             if not ends:
                 return
             searches = [climbing[end] for end in ends]
-            rooms = [self._critical.room(climbing[end], critical[end]) for end in ends]
+            rooms = [self._critical.rooms(climbing[end], critical[end]) for end in ends]
             lucky = kick(self._region, searches, rooms, rng)
             for end, points in zip(ends, lucky, strict=True):
                 for point in points:
                     if end.sign * self._values(point[None])[0, end.target] > end.height:
                         self._test([end], point[None])
             self._region.renew(searches)
-            if self._critical.is_joint:
+            if self._critical.is_joint or not self._critical.source.holds_errors:
                 points = np.array([each.point for each in searches])
                 critical.update(zip(ends, self._test(ends, points)[1], strict=True))
 

@@ -22,6 +22,7 @@ from .source import Residuals
 # In standard errors. Each level is followed by the search's tolerance there.
 _LOOSE, _TIGHT = (0.05, 5e-3), (1e-4, 1e-6)
 _SPARING = 1e-3  # the tolerance at the tight level, where each point is a call
+_FURTHER_RUNS = 4
 _INSIDE = 1e-11  # a sum of squared violations that counts as none
 _RIVAL = 0.2  # a search that is behind by less at the loose level goes on to the tight one
 
@@ -41,7 +42,8 @@ def smooth_ranges(
     bounds = np.ravel([limits(scaling, each, members[0]) for each in targets])
     bounds *= np.tile([-1, 1], len(targets))
     tops = np.array([_values(each, members).max() for each in signed])
-    far = FAR * np.maximum(units, np.abs(np.nan_to_num(tops, neginf=0)) / 100)
+    usual = np.array([_values(each, members[:1])[0] for each in signed])
+    far = FAR * np.maximum(units, np.abs(np.nan_to_num(usual, neginf=0)) / 100)
     endless = np.where(bounds < np.inf, np.inf, tops + far)
 
     def begin(j: int, points: Array, count: int, apart: float) -> list[Search]:
@@ -86,6 +88,8 @@ def smooth_ranges(
             search.leader = None
         before = np.array([each.height for each in searches])
         run(best, _TIGHT[1] if not source.nearness else _SPARING, is_new=False)
+        for _ in range(_FURTHER_RUNS):  # a set with no end may take many steps to show it
+            region.run([each for each in searches if each.is_improving], _TIGHT[1])
         if searches:
             reached = np.vstack([members, _into_the_set(region, source, equality, searches)])
             gains = (np.array([each.height for each in searches]) - before) / [

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...numerics.base import Array
 from ...numerics.budget import while_calls_last
-from ...numerics.search.kicks import kick
+from ...numerics.search.kicks import by_reading, kick
 from ...numerics.search.sizes import Size
 from ...numerics.search.starts import scatter, spread_out
 from ...numerics.search.trust_region import Search, TrustRegion
@@ -78,7 +78,8 @@ def least_size(
         return points
     with while_calls_last():
         rng = np.random.default_rng(0)
-        (lucky,) = kick(region, searches[:1], [lambda at: -measure.measure(at)[0]], rng)
+        rooms = by_reading(lambda at: -measure.measure(at)[0])
+        (lucky,) = kick(region, searches[:1], [rooms], rng)
         return np.vstack([lucky, points])
     return points
 
@@ -108,7 +109,7 @@ def most_accepted(critical: CriticalValue, scaling: Scaling, seeds: Array, kept:
             sizes, values = critical.compare(points, [])
             best = (sizes - values).argmin()
             if sizes[best] < values[best] + 3 * _RIVAL:
-                room = critical.room(reached[best], values[best])
+                room = critical.rooms(reached[best], values[best])
                 (lucky,) = kick(region, [reached[best]], [room], np.random.default_rng(0))
                 return np.vstack([points, lucky])
     return points

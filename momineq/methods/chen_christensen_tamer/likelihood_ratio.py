@@ -28,7 +28,8 @@ class LikelihoodRatio:
     def _read(self, points: Array) -> tuple[Array, Array]:
         rows = self._rows(points)
         seen = self._weights > 0
-        return self._compress(rows), -2 * rows[:, seen] @ self._weights[seen]
+        # A row that was never seen may have a probability that is all rounding.
+        return self._compress(np.where(seen, rows, 0.0)), -2 * rows[:, seen] @ self._weights[seen]
 
     def _residuals(self, points: Array) -> Array:
         features, criterion = self._read(points)

@@ -325,7 +325,7 @@ class MonteCarlo(Method):
     def _searched(self, target: ParameterFunction, edge: float, alpha: float) -> Range | None:
         """Find where the profile's root is at most `edge` by the trust-region search."""
         criterion = self.criterion
-        if criterion.scaling.size < 2 or edge < _LEAST_EDGE:
+        if criterion.scaling.size < 2 or edge < _LEAST_EDGE or target.is_rough():
             return None
         if (critical := criterion.at_most(self.least + edge**2 - TIE)) is None:
             return None
@@ -335,7 +335,7 @@ class MonteCarlo(Method):
         search = partial(
             ranges_from, critical, criterion.scaling, criterion.starts, criterion.valleys, alpha
         )
-        return own_range(self, target, group, (alpha, edge), search, criterion.expensive)
+        return own_range(self, target, group, (alpha, edge), search, not criterion.expensive)
 
     def diagnostics(self) -> dict[str, Any]:
         """Say how the sampler fared."""

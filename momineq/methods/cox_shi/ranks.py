@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from ...inference.search.critical import JointCriticalValue, Roots
-from ...inference.search.source import Residuals
+from ...inference.search.critical import FINE, JointCriticalValue, Roots
+from ...inference.search.source import FORMULA, Residuals
 from ...numerics.base import Array
 from ...numerics.search.kicks import Room
 from ...numerics.search.sizes import LEAST_MULTIPLIER, Distance, DistanceOnFace, Reading
@@ -50,6 +50,7 @@ class RankCriticalValue(JointCriticalValue):
     ) -> None:
         usual = int(measure.equality.sum()) - eliminated.shape[1] + 3
         super().__init__(source, measure, by_rank[np.clip(usual, 1, len(by_rank) - 1)], roots)
+        self.fineness = FINE if source.effort is FORMULA else 1.0
         self._by_rank = by_rank
         self._eliminated = eliminated
 

@@ -6,25 +6,29 @@ largest t value is at most that vector's calibrated critical value.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
+import scipy
 
 from ...exceptions import InputError
 from ...inference.answers import ConfidenceSet, TestBatch
 from ...inference.base import MethodInfo, Question
 from ...inference.options import SharedOptions, option
-from ...inference.projection import PROJECTED, SAFETY, PointTest, SmoothBoundary
-from ...inference.resampled import ProjectedMethod, ResampledTest, default_kappa, upper_quantile
+from ...inference.projection import PROJECTED, PointTest
+from ...inference.resampled import ProjectedMethod, ResampledTest, default_kappa
+from ...inference.search.critical import CriticalValue, JointCriticalValue
 from ...inference.units import STEEP, steepness
 from ...numerics.base import Array, nonzero
-from ...numerics.search.starts import spread_out
+from ...numerics.search.sizes import Largest
+from ...numerics.search.trust_region import Search
 from ...numerics.solvers.least_squares import hinge
 from ...numerics.space import Constraint, ParameterFunction, ParameterSpace, Scaling, jacobian
 from ...support import checks
 from ...support.notes import Note
 from .calibration import calibrated_draws, default_radius, selected_rows
 
+_BEYOND, _RADIUS = 0.18, 5.0  # standard errors: of a detour's level, and of its first step
 _SLACK = 20.0  # standard errors, beyond which an inequality's bend does not matter
 _BEND = 0.1  # standard errors by which the t values may leave their tangent along the default box
 
@@ -184,6 +188,12 @@ class CalibratedProjection(ProjectedMethod):
         points, reach = super().starts(target, question)
         return np.vstack([self.misfit.points[:1], points]), reach
 
+    def solves_together(
+        self, subject: Sequence[Constraint] | ParameterFunction, question: Question
+    ) -> bool:
+        """Each function has a critical value of its own, and so a search of its own."""
+        return False
+
     def point_test(self, question: Question) -> PointTest:
         """Present the test to a search that reads few levels."""
         return _CalibratedTest(self, question)
@@ -192,45 +202,19 @@ class CalibratedProjection(ProjectedMethod):
 class _CalibratedTest(ResampledTest):
     """The test as a search sees it. Each critical value takes a linear program for every draw."""
 
-    method: CalibratedProjection
+    is_dear = True
 
-    def _inequalities(self, points: Array) -> Array:
-        t = self.problem.t_values(points)
-        return np.hstack([t, -t[:, self.problem.equality]])
+    def critical_value(self, alpha: float) -> CriticalValue:
+        """Describe the test to the trust-region search."""
+        least = self.recentring.misfit.least if self.recentring else 0.0
+        level = least - scipy.special.ndtri(alpha / 2)
+        roots = partial(self.roots, alpha=alpha)
+        return _CalibratedCriticalValue(self.statistic.source, self.statistic.size, level, roots)
 
-    def margin(self, points: Array, alpha: float) -> Array:
-        """Give the largest t value less the critical value, uncalibrated where that rejects."""
-        recentring = self.recentring
-        found = self._inequalities(points).max(axis=1) - (
-            recentring.misfit.least if recentring else 0
-        )
-        for j in np.flatnonzero(found < 10):
-            plain = upper_quantile(self.method.calibrated_draws(points[j], None), alpha)
-            near_accepted = found[j] < plain + 0.5
-            found[j] -= (
-                upper_quantile(
-                    self.method.calibrated_draws(points[j], self.question.subject), alpha
-                )
-                if near_accepted
-                else plain
-            )
-        return found
 
-    def starts(self, seeds: Array, scaling: Scaling) -> Array:
-        """Keep a few seeds that are far apart, and each separate best fit."""
-        kept = spread_out(seeds, np.arange(len(seeds)), scaling, 3 + len(self.problem.modes))
-        return np.vstack([seeds[kept], self.problem.modes[1:]])
-
-    def critical_value(self, alpha: float) -> None:
-        """Leave the search to `SQP`, which reads fewer critical values."""
-
-    def smooth_boundary(self, alpha: float) -> SmoothBoundary:
-        """Give the t values. The critical value is too expensive to be offered as well."""
-        return SmoothBoundary(self._inequalities, lambda at: self.margin(at, alpha) + SAFETY)
-
-    def most_accepted(self, scaling: Scaling, seeds: Array, alpha: float) -> Array:
-        """Minimise the largest t value. The critical value changes far more slowly."""
-        points, values = self.statistic.minimise(
-            lambda at, _: self.problem.t_values(at).T, seeds, scaling, hard=False
-        )
-        return points[spread_out(points, values, scaling, 3)]
+class _CalibratedCriticalValue(JointCriticalValue):
+    def detour(self, search: Search, scaling: Scaling) -> Search | None:
+        """Look once a little beyond an end, since a dip in the critical value may cut the set."""
+        if search.target is None or search.measure is not self.measure:
+            return None
+        return search.branch(Largest(self.measure.equality), search.size + _BEYOND, _RADIUS)

@@ -15,6 +15,8 @@ from .trust_region import Search, TrustRegion, heights
 
 # Gives how far a reading is from being rejected, on the scale of a t value.
 Room = Callable[[Reading], float]
+# The same for some points, from their readings or else from the test itself.
+Rooms = Callable[[Array, Sequence[Reading]], Array]
 
 _GENERATIONS, _TRIES = 4, 8  # in one round of kicks, and in each generation
 _LENGTHS = (0.2, 0.5, 1.0, 2.0)  # in standard errors
@@ -22,17 +24,20 @@ _RADIUS, _CURVATURE = 5.0, 0.01  # of the planned step
 _FLATTEST = 0.25  # so a step in a flat direction is at most four times as long
 _SETBACK = 0.1  # of the room, which a generation may lose so that the search keeps moving
 _DEBT = 1.5  # room that is lacking counts this many times
+_JUMP = 3.0  # further lengths of a random step, after a round with no move
 _KEPT = 2
 
 
 class _Climb:
     """Climbs ``target + rate * room``, or with no target the room alone."""
 
-    def __init__(self, search: Search, room: Room) -> None:
+    def __init__(self, search: Search, rooms: Rooms) -> None:
         self.search = search
-        self._room = room
-        self._spare = room(search.model.reading)
+        self._rooms = rooms
+        self._spare = rooms(search.point[None], [search.model.reading])[0]
         self._rate = 1.0
+        self._is_stalled = search.is_stalled  # then it jumps, to a better point or not
+        search.is_stalled = True
         self._good: list[tuple[float, Array]] = []
 
     def propose(self, rng: np.random.Generator) -> Array:
@@ -55,11 +60,11 @@ class _Climb:
         sizes = np.pad(sizes, (0, size - len(sizes)))
         shape = axes / np.maximum(sizes, _FLATTEST)[:, None] / np.sqrt(size)
         noise = rng.standard_normal((_TRIES, size)) @ shape * rng.choice(_LENGTHS, (_TRIES, 1))
-        return rng.uniform(0, 1.2, (_TRIES, 1)) * planned + noise
+        return rng.uniform(0, 1.2, (_TRIES, 1)) * planned + noise * (1 + _JUMP * self._is_stalled)
 
     def choose(self, readings: Sequence[Reading], points: Array, reached: Array) -> int | None:
         """Remember the points that seem to be accepted, and say which one to move to, if any."""
-        spare = np.array([self._room(each) for each in readings])
+        spare = self._rooms(points, readings)
         if self.search.target is None:
             self._good += zip(spare, points, strict=True)
         else:
@@ -67,8 +72,11 @@ class _Climb:
             self._good += zip(reached[is_good], points[is_good], strict=True)
         gains = (reached - self.search.height) / self._rate + _worth(spare) - _worth(self._spare)
         best = int(np.nan_to_num(gains, nan=-np.inf).argmax())
-        if not gains[best] > -_SETBACK:
+        setback = np.inf if self._is_stalled else _SETBACK
+        self._is_stalled = False
+        if not gains[best] > -setback:
             return None
+        self.search.is_stalled = False
         self._spare = spare[best]
         return best
 
@@ -78,12 +86,20 @@ class _Climb:
         return np.reshape([point for _, point in ranked], (-1, len(self.search.point)))
 
 
+def by_reading(room: Room) -> Rooms:
+    """Apply a room to each reading."""
+    return lambda _, readings: np.array([room(each) for each in readings])
+
+
 def _worth(room: Array | float) -> Array:
     return np.minimum(room, _DEBT * room)
 
 
 def kick(
-    region: TrustRegion, searches: Sequence[Search], rooms: Sequence[Room], rng: np.random.Generator
+    region: TrustRegion,
+    searches: Sequence[Search],
+    rooms: Sequence[Rooms],
+    rng: np.random.Generator,
 ) -> list[Array]:
     """Move each search by one round of kicks. Give the best few points of each, the best first."""
     climbs = [_Climb(search, room) for search, room in zip(searches, rooms, strict=True)]

@@ -1,6 +1,4 @@
-"""What a projection asks of its optimiser, and the derivative-free one that serves any set."""
-
-from abc import ABC, abstractmethod
+"""The derivative-free optimiser of a projection, which serves any set."""
 
 import numpy as np
 
@@ -62,13 +60,12 @@ class SearchState:
         return points, np.clip(self.target(points), -1e300, 1e300)
 
 
-class Optimiser(ABC):
-    """A way to maximise a function over ``{point : margin(point) <= 0}``.
+class EvolutionStrategy:
+    """Maximises a function over ``{point : margin(point) <= 0}`` by CMA-ES.
 
+    That needs no derivatives, so that jumps and flat spots do not stop it.
     Outside that set, `margin` should grow by about one for each unit step.
     """
-
-    rounds = 1  # the fewest calls of `climb` for each end
 
     def __init__(self, margin: Batched) -> None:
         self.margin = margin
@@ -77,27 +74,9 @@ class Optimiser(ABC):
         """Attach the optimiser to one search."""
         self._state = state
 
-    @abstractmethod
-    def climb(
-        self,
-        scaling: Scaling,
-        starts: Array,
-        signs: Array,
-        records: dict[float, float],
-        rival: bool,
-    ) -> Array:
-        """Raise ``sign * target`` from each start, and return the best points found.
-
-        `records` has the best value so far for each sign. `rival` is set from the second round on.
-        """
-
     def evaluate(self, points: Array) -> Array:
         """Evaluate the margin at points of the parameter space, and remember them."""
         return self._state.add(points, self.margin(points) if len(points) else np.zeros(0))
-
-    def explore(self, points: Array) -> None:
-        """Evaluate points that were drawn at random, or those of them that look promising."""
-        self.evaluate(points)
 
     def least_margin(
         self, scaling: Scaling, starts: Array, spread: float, tolerance: float
@@ -112,16 +91,6 @@ class Optimiser(ABC):
             goal=0.0,
         )
 
-    def may_have_gaps(self) -> bool:
-        """Say whether it is worth looking for rejected values between the two ends."""
-        return True
-
-
-class EvolutionStrategy(Optimiser):
-    """CMA-ES, which needs no derivatives, so that jumps and flat spots do not stop it."""
-
-    rounds = 2
-
     def climb(
         self,
         scaling: Scaling,
@@ -132,6 +101,7 @@ class EvolutionStrategy(Optimiser):
     ) -> Array:
         """Send a population from each start, and return the best point of each.
 
+        `records` has the best value so far for each sign. `rival` is set from the second round on.
         The fitness is the larger of the margin and the shortfall from the value to beat, so it is
         negative exactly at accepted points that beat it (the method of centres). That value is
         the population's own best, or with `rival` the best of all.

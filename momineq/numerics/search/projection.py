@@ -13,11 +13,12 @@ from ..base import Array
 from ..budget import record_nonconvergence, while_calls_last
 from ..space import Constraint, ParameterFunction, Scaling
 from .inversion import FAR
-from .optimiser import Optimiser, SearchState
-from .starts import box_limits, scatter, spread_out
+from .optimiser import EvolutionStrategy, SearchState
+from .starts import box_limits, feasible, scatter, spread_out
 
 _GAP = 0.005  # narrower gaps, as a share of the whole range, are not looked for
-_ATTEMPTS = 12
+_BEYOND = 0.01  # an end is checked this share of the range beyond it
+_ROUNDS, _ATTEMPTS = 2, 12  # the fewest climbs for each end, and the most
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class ProjectionSearch:
 
     Parameters
     ----------
-    optimiser : Optimiser
+    optimiser : EvolutionStrategy
         Holds the margin, and finds the ends.
     target : ParameterFunction
         The function whose range is wanted.
@@ -50,7 +51,7 @@ class ProjectionSearch:
 
     def __init__(
         self,
-        optimiser: Optimiser,
+        optimiser: EvolutionStrategy,
         target: ParameterFunction,
         scaling: Scaling,
         seeds: Array,
@@ -71,9 +72,9 @@ class ProjectionSearch:
         with while_calls_last():
             if self._find_one():
                 lower, upper = self._ends(self._state.scaling, np.array([-1.0, 1.0]))
-                holes = (
-                    self._holes(lower, upper) if gaps and self._optimiser.may_have_gaps() else []
-                )
+                if self._is_accepted_beyond(lower, upper):
+                    lower, upper = self._ends(self._state.scaling, np.array([-1.0, 1.0]))
+                holes = self._holes(lower, upper) if gaps else []
         if not len(self._state.accepted()[0]):
             return ProjectedRange([], self._seeds[:0], np.zeros(0))
         points, values = self._state.accepted()
@@ -99,7 +100,7 @@ class ProjectionSearch:
         """Search for an accepted point, and say whether one was found."""
         state = self._state
         scaling, count = state.scaling, 150 * max(state.scaling.size, 1)
-        self._optimiser.explore(scatter(scaling, self._seeds, count, state.rng))
+        self._optimiser.evaluate(scatter(scaling, self._seeds, count, state.rng))
         if not len(state.accepted()[0]) and len(state.points):
             starts = spread_out(state.points, state.margins, scaling, 6)
             self._try(
@@ -108,6 +109,22 @@ class ProjectionSearch:
         found = state.accepted()[0]
         state.centre = found[0] if len(found) else self._seeds[0]
         return bool(len(found))
+
+    def _is_accepted_beyond(self, lower: float, upper: float) -> bool:
+        """Try points a little beyond each end, where moments that step may leave an island."""
+        state = self._state
+        if state.target.slope is None or not 0 < upper - lower < np.inf:
+            return False
+        rng = np.random.default_rng(0)
+        points, values = state.accepted()
+        for sign, end in ((-1, lower), (1, upper)):
+            near = points[spread_out(points, -sign * values, state.scaling, 4)]
+            value = end + sign * _BEYOND * (upper - lower)
+            section = state.scaling.within([state.target.equals(value)])
+            if section.size and len(starts := feasible(section, near)):
+                self._try(scatter(section, starts, 150 * section.size, rng, far=False))
+        values = state.accepted()[1]
+        return bool(values.min() < lower or values.max() > upper)
 
     def _try(self, points: Array) -> None:
         points, inside = self._state.scaling.repair(points)
@@ -131,7 +148,7 @@ class ProjectionSearch:
                 gain, best[side] = height[top] - best[side], height[top]
                 endless = best[side] - sign * origin > state.far[sign]
                 open_[side] &= best[side] < ceiling[side]
-                open_[side] &= not endless and (attempt < self._optimiser.rounds or gain > worth)
+                open_[side] &= not endless and (attempt < _ROUNDS or gain > worth)
                 if open_[side]:
                     score = np.maximum(margins, (best[side] - sign * values) / state.unit)
                     score[top] = -np.inf
@@ -147,11 +164,7 @@ class ProjectionSearch:
                 dict(zip(signs, best, strict=True)),
                 rival=attempt > 0,
             )
-            if (
-                self._optimiser.rounds == 1
-            ):  # only what the wider look below gains calls for another round
-                best = np.maximum(best, (signs[:, None] * state.target(tops)).max(axis=1))
-            self._optimiser.explore(scatter(scaling, tops, 60 * scaling.size, state.rng))
+            self._optimiser.evaluate(scatter(scaling, tops, 60 * scaling.size, state.rng))
             stretch = 2.0 ** np.array([0.1, 0.3, 1, 2, 4, 8, 16, 24, np.log2(FAR) + 4])
             leaders = (
                 points[:0]
@@ -243,7 +256,7 @@ class ProjectionSearch:
             points, values = state.accepted()
             inside = sign * (value - values) > 0
             near = points[inside][spread_out(points[inside], -sign * values[inside], half, 20, 2.0)]
-            self._optimiser.explore(scatter(half, near, 400 * half.size, state.rng, far=False))
+            self._optimiser.evaluate(scatter(half, near, 400 * half.size, state.rng, far=False))
             self._ends(half, np.array([sign]))
         found = state.accepted()[1]
         start, stop = found[found <= value].max(), found[found >= value].min()

@@ -133,7 +133,7 @@ class StepProgram:
             if (step := self.at_price(price)) is None:
                 return None
             is_short = step.size < level
-            if abs(step.size - level) < 1e-4 * level or price == (most if is_short else least):
+            if abs(step.size - level) < 5e-6 * level or price == (most if is_short else least):
                 break
             if is_short:
                 too_low = price

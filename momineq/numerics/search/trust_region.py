@@ -87,6 +87,7 @@ class Search:
         self.price = 2.0
         self.curvature = np.zeros((0, 0))
         self.slopes_point = point  # where the slopes were taken
+        self.is_stalled = False  # its last round of kicks did not move it
         self.is_improving = False  # its last run ended before it had converged
 
     def read(self, reading: Reading) -> None:
