@@ -16,9 +16,10 @@ BOUNDS = {
 }
 
 
-def airline_game():
+def airline_game(counts=None):
     """Each type of market bounds the shares of all markets that are of that type and outcome."""
-    counts = mi.datasets.airline_entry.load_pandas().data
+    if counts is None:
+        counts = mi.datasets.airline_entry.load_pandas().data
     shares = counts.groupby(TYPES)["markets"].sum() / counts["markets"].sum()
     lines = []
     for (size, oa, lc), q in shares.items():

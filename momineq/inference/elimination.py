@@ -36,11 +36,7 @@ def eliminable(problem: Problem, space: ParameterSpace, held: Array) -> Array:
 def _linear(problem: Problem, space: ParameterSpace, held: Array) -> Array:
     structure = problem.structure
     known = structure.fixed if problem.vce.conditioning is None else structure.exogenous
-    candidates = structure.affine & known & ~held
-    for constraint in space.constraints:
-        if constraint.value.slope is None:
-            candidates &= ~constraint.value.uses
-    return candidates & ~structure.needs[:, candidates].any(axis=1)
+    return structure.linear_among(known & ~held & ~space.curved)
 
 
 @dataclass(frozen=True)

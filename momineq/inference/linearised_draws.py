@@ -143,6 +143,15 @@ class LinearisedDraws:
                 self._understated = max(understated, min(np.quantile(ratios, 0.95), 5.0))
         return np.where(is_corrected, least, np.minimum(least, understated * linear))
 
+    def solve_all(self) -> Array:
+        """Minimise and correct every draw."""
+        offsets = self._noise + self._t
+        goal = np.zeros(len(offsets))
+        if not self._problem.smooth:
+            return self.solve(np.arange(len(goal)), goal)
+        _, self._moves[:] = self._minimise(offsets, goal, self._moves)
+        return self._corrected(np.arange(len(goal)), goal, _squares(offsets))
+
     def _adjusted(self, index: Array, linear: Array, goal: Array, least: Array) -> Array:
         """Correct some draws. If they are many, scale most of them like those of their size."""
         if len(index) <= _MOST_CORRECTED:

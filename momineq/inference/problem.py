@@ -42,6 +42,7 @@ from ..support import progress
 from .search.lowest import least_size
 from .search.source import (
     FORMULA,
+    MOSTLY_LINEAR,
     NONSMOOTH_STEP,
     SIMULATED,
     SMOOTH_FUNCTION,
@@ -61,6 +62,7 @@ _FLAT_LINEAR, _FLAT_CURVED = 1e-11, 1e-4  # a slope below this share is rounding
 _INSIDE = 0.5  # standard errors
 _DEEP = 300.0  # standard errors of slack in every moment
 _STARTS, _FEW_STARTS = 100, 30  # of the search for other solutions; fewer if each is a call
+_MANY_LINEAR = 8  # parameters, from which a start that varies them costs more than it finds
 
 
 @dataclass(frozen=True)
@@ -153,7 +155,7 @@ class Problem(Studentised):
     def effort(self) -> Effort:
         """How hard that search tries."""
         if not self.hints.expensive:
-            return FORMULA
+            return MOSTLY_LINEAR if self._solved.any() else FORMULA
         rough = SIMULATED if self.holds_errors else STEP_FUNCTION
         effort = SMOOTH_FUNCTION if self.smooth else rough
         if self.space.is_polyhedron:
@@ -199,7 +201,7 @@ class Problem(Studentised):
         if self.plain is not self:  # the correction is small, so one search serves both
             fit, modes, smooth, corners = self.plain._stage
             return fit._replace(errors=self.errors_near(fit.points[0])), modes, smooth, corners
-        starts = np.vstack([given, self.probes])
+        starts = np.vstack([given, self.probes[: 2 if self._solved.any() else None]])
         fit = self._settle(starts, hints.corners is None)
         smooth, corners = fit.smooth, none if hints.corners is None else hints.corners
         modes = np.vstack([fit.points[:1], given])
@@ -273,10 +275,8 @@ class Problem(Studentised):
     def _valleys(self, fit: _BestFit, hints: Array, smooth: bool) -> tuple[Array, Array]:
         """Find local minima, from starts all over the space and the best fit's mirror images."""
         scaling, residuals, best = fit.scaling, self._over(fit.errors), fit.points[0]
-        mirrored = best * np.vstack([1 - 2 * np.eye(len(best)), -np.ones(len(best))])
         is_sparing = self.hints.expensive and scaling.size > 2 and self.space.is_polyhedron
-        spread = spread_over(self.space, best, _FEW_STARTS if is_sparing else _STARTS)
-        starts = np.vstack([mirrored, spread])
+        starts = self._far_starts(best, _FEW_STARTS if is_sparing else _STARTS)
         starts = feasible(scaling, np.vstack([starts, self._best(residuals, hints, scaling, 8)]))
         if self.hints.expensive or not smooth:
             count = 4 if is_sparing else max(60 // scaling.size**2, 4)
@@ -307,6 +307,23 @@ class Problem(Studentised):
             return self._search(residuals, scaling, points, True, wide=False, exact=True)
         values = sum_of_squares(residuals(points), self.equality)
         return points[values.argsort(kind="stable")], np.sort(values)
+
+    @cached_property
+    def _solved(self) -> Array:
+        """Mark the linear parameters, if they are many.
+
+        The fit is convex in them, so they make no second valley, and no start varies them.
+        """
+        linear = self.structure.linear_among(~self.space.pinned & ~self.space.curved)
+        return linear & (linear.sum() >= _MANY_LINEAR)
+
+    def _far_starts(self, best: Array, count: int) -> Array:
+        """Give the best fit's mirror images, and points all over the space."""
+        varied = ~self._solved
+        if self._solved.any():
+            count = min(count, 8 * int(varied.sum()))
+        signs = np.vstack([1 - 2 * np.eye(len(best))[varied], -np.ones(len(best))])
+        return np.where(varied, np.vstack([best * signs, spread_over(self.space, best, count)]), best)
 
     def _best(
         self, residuals: Batched, points: Array, scaling: Scaling, count: int, apart: float = 1.0
@@ -406,7 +423,7 @@ class Problem(Studentised):
         """
         starts, low_budget = feasible(scaling, starts), self.hints.expensive and not smooth
         is_rationed = low_budget or (self.hints.expensive and not exact)
-        if wide and not self.hints.expensive:
+        if wide and not self.hints.expensive and not self._solved.any():
             more = scatter(scaling, starts, 40 * scaling.size, np.random.default_rng(0), far=False)
             starts = np.vstack([starts, self._best(residuals, more, scaling, 8, apart=2.0)])
         points, values = minimise_squares(

@@ -9,6 +9,7 @@ from functools import cache
 import numpy as np
 
 from ..numerics.base import Array, chunks
+from ..numerics.search.starts import scatter
 from ..numerics.solvers.random_search import minimise_together
 from ..numerics.space import Scaling
 from ..resampling.draws import Draws, HeldDraws, Resampled
@@ -162,6 +163,31 @@ class PenalisedDraws:
             return least.max(axis=0)
 
         return ProfiledDraws(np.maximum(bounds, searches[1][0]), larger, cap, shift)
+
+    def least_of_each(self, minimum: Minimum) -> Array:
+        """Minimise every draw to the end, from each separate fit.
+
+        A test that subtracts these would reject too often if they were too large.
+        """
+        source = self._source
+        scaling = minimum.scaling
+        problem = self._statistic.problem
+        least = self.at(minimum.others).min(axis=0)
+        if isinstance(source, HeldDraws) and has_linearised_draws(self._statistic):
+            for fit in np.unique(np.vstack([minimum.minimisers[:1], problem.modes[1:]]), axis=0):
+                draws = LinearisedDraws(problem, source, self._kappa, scaling, fit)
+                least = np.minimum(least, draws.solve_all())
+            return least
+        rng = np.random.default_rng(0)
+        around = scatter(scaling, minimum.others, 30 * scaling.size, rng, far=False)
+        pool = np.vstack([minimum.others, around])
+        starts, least = minimise_together(self.at, scaling, pool, 3 * self._kappa, np.flatnonzero)
+        fits = [np.tile(point, (len(least), 1)) for point in minimum.others[:3]]
+        for start in [starts, *fits] if problem.smooth else []:
+            if len(todo := np.flatnonzero(least > 0)):
+                _, values = self.solve(todo, start[todo], scaling, hard=True)
+                least[todo] = np.minimum(least[todo], values)
+        return least
 
     def _search(
         self, minimum: Minimum, cap: Array | float, shift: Array | float

@@ -236,6 +236,11 @@ class Structure:
         """Whether the moments are affine in all parameters at once."""
         return bool(self.affine.all() and not self.needs.any())
 
+    def linear_among(self, candidates: Array) -> Array:
+        """Mark those of some parameters that enter linearly all at once, given the others."""
+        candidates = candidates & self.affine
+        return candidates & ~self.needs[:, candidates].any(axis=1)
+
 
 def distinct_rows(columns: Sequence[Array], rows: RowWeights) -> tuple[Array, Array]:
     """Label the rows that are equal in some columns and in their sampling weight."""

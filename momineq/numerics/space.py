@@ -130,7 +130,13 @@ class ParameterSpace:
         """Which constraints are equalities."""
         return np.array([each.equality for each in self.constraints], dtype=bool)
 
-    @cached_property
+    @property
+    def curved(self) -> Array:
+        """Mark the parameters that a nonlinear constraint uses."""
+        uses = [each.value.uses for each in self.constraints if each.value.slope is None]
+        return np.any([np.zeros(len(self.lower), dtype=bool), *uses], axis=0)
+
+    @property
     def is_polyhedron(self) -> bool:
         """Whether every constraint is affine."""
         return all(each.value.slope is not None for each in self.constraints)

@@ -64,16 +64,17 @@ class Resampling:
 
     def blocks(self, scores: Iterator[Array]) -> Iterator[tuple[Array, Array]]:
         """Pair scores (..., units), scaled to one unit, with their weights (draws, units)."""
-        start, weights = 0, self.weights
+        weights = self.weights
+        first = 0
         for whole in scores:
-            for part in chunks(whole.shape[-1], weights.n_draws, 2 * CHUNK) if whole.size else ():
-                block, stop = whole[..., part], start + part.stop - part.start
+            count = whole.shape[-1]
+            for start, stop in weights.spans(first, first + count) if whole.size else ():
+                block = whole[..., start - first : stop - first]
                 multiplicity = weights.multiplicity[start:stop]
-                yield (
-                    (block if multiplicity.max() == 1 else block / np.sqrt(multiplicity)),
-                    weights.columns(start, stop),
-                )
-                start = stop
+                if multiplicity.max() != 1:
+                    block = block / np.sqrt(multiplicity)
+                yield block, weights.columns(start, stop)
+            first += count
 
 
 class Resampled(NamedTuple):

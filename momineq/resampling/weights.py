@@ -6,6 +6,7 @@ is the same however it is read, and it is kept only if it is small.
 
 from abc import ABC, abstractmethod
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -44,6 +45,12 @@ class Weights(ABC):
     @abstractmethod
     def _make(self, index: int) -> Array:
         """Make one piece: the total weight of each column, in each draw."""
+
+    def spans(self, start: int, stop: int) -> list[tuple[int, int]]:
+        """Cut some columns at the pieces' edges, so that reading them copies nothing."""
+        length = self._pieces[0].stop
+        edges = range(start - start % length + length, stop, length)
+        return list(pairwise([start, *edges, stop]))
 
     def columns(self, start: int, stop: int) -> Array:
         """Give some of the columns. The caller must not change them."""

@@ -85,9 +85,7 @@ def _merge(terms: list[Term]) -> list[Term]:
 def coefficient_names(root: Node, parameter: str) -> frozenset[str] | None:
     """Name what the parameter's coefficient depends on, or return None if it is not linear."""
     done: dict[Node, frozenset[str] | None] = {}
-    for node in walk([root]):
-        if parameter not in node.parameters:
-            continue
+    for node in walk([root], holding=parameter):
         inside = [arg for arg in node.args if parameter in arg.parameters]
         others = [arg for arg in node.args if parameter not in arg.parameters]
         if node.op in ("parameter", "add", "negate", "expect"):

@@ -67,12 +67,12 @@ def multiply(factors: Iterable[Node]) -> Node:
     return Node("multiply", kept) if len(kept) > 1 else kept[0] if kept else ONE
 
 
-def walk(roots: Iterable[Node]) -> list[Node]:
-    """List each node once, arguments first."""
+def walk(roots: Iterable[Node], holding: str | None = None) -> list[Node]:
+    """List each node once, arguments first. With `holding`, list only those with that parameter."""
     seen: dict[Node, None] = {}
 
     def visit(node: Node) -> None:
-        if node not in seen:
+        if node not in seen and (holding is None or holding in node.parameters):
             for arg in node.args:
                 visit(arg)
             seen[node] = None

@@ -483,7 +483,7 @@ class EndsSearch:
         for end in self._ends:
             if not end.is_open or end.point is None:
                 continue
-            rays = _RAYS[: self._effort.scattered - 1, None]
+            rays = _RAYS[: self._effort.rays, None]
             points.append(seeds[0] + rays * (end.point - seeds[0]))
             target = self._targets[end.target]
             if target.axis is not None and np.isfinite(end.limit):

@@ -30,13 +30,15 @@ class Effort:
     tolerance: float  # the least gain that is worth a step
     starts: int  # of a minimisation
     scattered: int  # random points for each parameter, among which further starts are sought
+    rays: int = 6  # points that are tried beyond each end
     kicks: int = 0  # the most rounds of random steps from each end
     nearness: float = 0.0  # a search has met its leader at this share of their first distance
 
 
 FORMULA = Effort(SMOOTH_STEP, 0.05, 60, 2e-3, starts=4, scattered=20)
-SMOOTH_FUNCTION = Effort(SMOOTH_STEP, 0.4, 40, 4e-3, starts=2, scattered=3, nearness=0.5)
-STEP_FUNCTION = Effort(5.0, 1.0, 12, 0.04, starts=2, scattered=2, kicks=25, nearness=0.3)
+MOSTLY_LINEAR = replace(FORMULA, starts=2, scattered=1)
+SMOOTH_FUNCTION = Effort(SMOOTH_STEP, 0.4, 40, 4e-3, starts=2, scattered=3, rays=2, nearness=0.5)
+STEP_FUNCTION = Effort(5.0, 1.0, 12, 0.04, starts=2, scattered=2, rays=1, kicks=25, nearness=0.3)
 # Shared draws make many small steps, and each test takes a call for each batch of them.
 SIMULATED = replace(STEP_FUNCTION, kicks=5)
 

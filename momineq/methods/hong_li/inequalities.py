@@ -26,8 +26,6 @@ from ...inference.profile_search import ProfiledMethod
 from ...inference.profiled_draws import ProfiledDraws
 from ...inference.statistics import STATISTICS
 from ...numerics.base import Array, NumericalFailure
-from ...numerics.search.starts import scatter
-from ...numerics.solvers.random_search import minimise_together
 from ...support.notes import Note
 
 _OVERFITTING = 0.4  # the bias of the draws past which coverage falls below 93%, by simulation
@@ -102,39 +100,11 @@ class NumericalBootstrap(ProfiledMethod):
 
     @cached_property
     def _unrestricted(self) -> tuple[float, Array]:
-        """Find the least statistic over all parameters, and each draw's least.
-
-        They are subtracted, so one too large would reject too often. Each draw is therefore
-        searched for from a wide pool, and from every separate fit.
-        """
+        """Find the least statistic over all parameters, and each draw's least."""
         minimum = least_statistic(self.statistic, [])
         if minimum is None:
             raise NumericalFailure("no point of the parameter space was found")
-        scaling, everyone, source = (
-            minimum.scaling,
-            np.arange(self.draws.n_draws),
-            self.penalised(minimum),
-        )
-        pool = np.vstack(
-            [
-                minimum.others,
-                scatter(
-                    scaling, minimum.others, 30 * scaling.size, np.random.default_rng(0), far=False
-                ),
-            ]
-        )
-        starts, least = minimise_together(source.at, scaling, pool, 3 * self.kappa, np.flatnonzero)
-        if self.problem.smooth:
-            for start in [
-                starts,
-                *(np.tile(point, (len(everyone), 1)) for point in minimum.others[:3]),
-            ]:
-                todo = everyone[least > 0]
-                if len(todo):
-                    least[todo] = np.minimum(
-                        least[todo], source.solve(todo, start[todo], scaling, hard=True)[1]
-                    )
-        return minimum.value, least
+        return minimum.value, self.penalised(minimum).least_of_each(minimum)
 
     def prepare(self) -> None:
         """Also solve the terms that recentring subtracts."""
