@@ -323,7 +323,9 @@ class Problem(Studentised):
         if self._solved.any():
             count = min(count, 8 * int(varied.sum()))
         signs = np.vstack([1 - 2 * np.eye(len(best))[varied], -np.ones(len(best))])
-        return np.where(varied, np.vstack([best * signs, spread_over(self.space, best, count)]), best)
+        return np.where(
+            varied, np.vstack([best * signs, spread_over(self.space, best, count)]), best
+        )
 
     def _best(
         self, residuals: Batched, points: Array, scaling: Scaling, count: int, apart: float = 1.0

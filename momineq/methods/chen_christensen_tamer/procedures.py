@@ -111,18 +111,18 @@ class MonteCarlo(Method):
                 f"There is no quasi-posterior, since every parameter value is ruled "
                 f"out.{self.criterion.why_empty()}"
             )
-        return self._quick_posterior() or sample_posterior(
-            self.criterion,
-            self.least,
-            self._prior,
-            self.options.start,
-            self._count,
-            self.settings.seed,
-        )
+        return self._sample_of(self.sampled, self._count)
 
-    def _quick_posterior(self) -> Posterior | None:
-        """Give the particles by a quicker sampler, where one serves."""
-        return None
+    @property
+    def sampled(self) -> Criterion:
+        """The criterion as the particles read it."""
+        return self.criterion
+
+    def _sample_of(self, criterion: Criterion, count: int) -> Posterior:
+        start = self.options.start
+        return sample_posterior(
+            criterion, self.least, self._prior, start, count, self.settings.seed
+        )
 
     def _quick_interval(self, target: ParameterFunction, edge: float) -> tuple[float, float] | None:
         """Find where the profile's root is at most `edge` by a quicker search, where one serves."""
@@ -146,6 +146,8 @@ class MonteCarlo(Method):
             best = self.posterior.points[np.argsort(self.posterior.criterion, kind="stable")[:4]]
             if self.posterior.criterion.min() > self.least - _BETTER_FIT:
                 return
+            if self.criterion.value(best).min() > self.least - _BETTER_FIT:
+                return  # only an interpolation was lower
             self.least, points = self.criterion.least([], best)
             self.criterion.adopt(points)
             del self.posterior

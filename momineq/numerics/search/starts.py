@@ -50,13 +50,13 @@ def spread_out(
     return np.array(chosen, dtype=int)
 
 
-def far_apart(points: Array, scaling: Scaling, count: int) -> Array:
+def far_apart(points: Array, scaling: Scaling, count: int, apart: float = 1.0) -> Array:
     """Keep the first point, and then each time the one farthest from those kept."""
     chosen, distance = [0], np.full(len(points), np.inf)
     while len(chosen) < count:
         steps = (points - points[chosen[-1]]) @ scaling.inverse.T
         distance = np.minimum(distance, np.linalg.norm(steps, axis=1))
-        if distance.max() <= 1:
+        if distance.max() <= apart:
             break
         chosen.append(int(distance.argmax()))
     return points[np.sort(chosen)]
