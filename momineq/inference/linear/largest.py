@@ -19,12 +19,14 @@ from ..base import Question
 from ..linear_form import LinearForm
 from ..projection import PROJECTED
 from ..resampled import ProjectedMethod
+from ..search.largest import slack_weights
 from .ends import Ends, LinearSearch
 
 _ACCURACY = 0.01  # of an end, in standard errors; the critical value is rough on a finer scale
 _ROUNDS = 3
 _OVERSHOOT = 0.25  # standard errors past the critical value, from which there is still a way back
 _STEPS = (6.0, 0.0), (2.0, 0.0), (0.7, 0.0), (3.0, 0.15), (1.0, 0.15)  # a radius, and a jitter
+_FAR_TILTS, _FAR = 3, 10.0  # further steps, and their radius
 _TILTED = 9  # parameters, with more of which tilting gains nothing
 _ROUGH = 1.5  # cells whose t values level off below so many critical values give local maxima
 _THIN = 5.0  # and so do those that level off below this, as with about 25 rows
@@ -48,6 +50,17 @@ class LinearProjection(LinearSearch):
         """Give the critical value's slopes over unit steps, which average out the draws' noise."""
         moved = (x[:, None] + np.eye(x.shape[1])).reshape(-1, x.shape[1])
         return self._critical(moved, alpha).reshape(x.shape) - critical[:, None]
+
+    def _far_tilts(self, x: Array, alpha: float) -> Array:
+        """Give tilts toward places where a slack inequality binds: (tilts, ends, size)."""
+        t, _, gradients = self.form.t_values(x)
+        tilts = np.zeros((_FAR_TILTS, *x.shape))
+        for j, point in enumerate(self.form.points(x)):
+            if nearby := self._method.nearby_critical_values(point, alpha):
+                weights = list(slack_weights(nearby, t[j], nearby.at(t[j][None])[0]))
+                for tilt, own in zip(tilts, weights[1:], strict=False):
+                    tilt[j] = own @ gradients[j]
+        return tilts
 
     def _program(
         self, x: Array, cost: Array, rows: Array, room: Array, radius: float, held: Array
@@ -138,7 +151,9 @@ class LinearProjection(LinearSearch):
         promise = np.full(len(every), -np.inf)
         tried = [best.copy()]
         rng = np.random.default_rng(0)
-        for _ in range(_ROUNDS):
+        for turn in range(_ROUNDS):
+            if turn == 1:
+                tried += [pushed(level, each, _FAR) for each in self._far_tilts(best, alpha)]
             tilts = self._tilts(best, level, alpha)
             tried += [
                 pushed(level, tilts + jitter * rng.normal(size=tilts.shape), radius)
@@ -157,7 +172,7 @@ class LinearProjection(LinearSearch):
                 better = (reach > promise) & ((room > -_OVERSHOOT) | np.isinf(promise))
                 best[better] = x[better]
                 level = np.where(better, critical, level)
-                promise = np.maximum(reach, promise)
+                promise = np.where(better, reach, promise)
             tried = []
         ends.x[:] = best
         return level

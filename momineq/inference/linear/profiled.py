@@ -28,6 +28,7 @@ _ACCURACY = 2e-3  # of an end, in standard errors
 _NEAR_THE_END = 0.5  # in standard errors: such a test is compared with the interval
 _MANY, _CHEAP_STEPS = 6, 12  # with more parameters, so many cheap steps come first
 _DEEP = 10.0  # standard errors of slack, past which more does not count towards the middle
+_MIDDLE_STEPS, _MIDDLE_ACCURACY = 5, 0.2  # the latter in standard errors
 _SPARE = 15  # draws that are minimised at first, beyond those above the quantile
 
 
@@ -86,25 +87,34 @@ class LinearProfile(LinearSearch):
         return np.linalg.norm(np.maximum(self._residuals(x)[0], 0), axis=1)
 
     def _central(self, x: Array, held: Array) -> Array:
-        """Move to the middle of a flat minimum, so that the path there does not matter."""
-        t, gradients = self._residuals(x)
-        if (
-            not len(flat := np.flatnonzero((t > 1e-6).sum(axis=1) < self.form.size))
-            or self.form.size < 2
-        ):
+        """Move to the middle of a flat minimum, as `least.centred` does for any other model."""
+        t, _ = self._residuals(x)
+        flat = np.flatnonzero((t > 1e-6).sum(axis=1) < self.form.size)
+        if not len(flat) or self.form.size < 2:
             return x
-        count, t, gradients = len(self._equality), t[flat], gradients[flat]
-        offsets = np.hstack([np.minimum(t, 0), t[:, :count] + _DEEP])
-        weights = np.tile(np.where(np.arange(offsets.shape[1]) < count, _STIFF, 1.0), (len(t), 1))
-        rows, x = np.concatenate([gradients, gradients[:, :count]], axis=1), x.copy()
-        moved = (
-            x[flat]
-            + least_hinges(
-                rows, weights, offsets * weights, held[flat], np.zeros(len(t)), 0 * x[flat]
-            )[1]
-        )
-        level = self._root(moved) < self._root(x[flat]) + 1e-4
-        x[flat[level]] = moved[level]
+        count = len(self._equality)
+        violations = np.maximum(t[flat], 0)
+        weights = np.where(np.arange(t.shape[1] + count) < count, _STIFF, 1.0)
+        middle = x[flat]
+        todo = np.arange(len(flat))
+        for _ in range(_MIDDLE_STEPS):  # the standard errors move, so one step is not enough
+            t, gradients = self._residuals(middle[todo])
+            offsets = np.hstack([t - violations[todo], t[:, :count] + _DEEP]) * weights
+            rows = np.concatenate([gradients, gradients[:, :count]], axis=1)
+            _, step = least_hinges(
+                rows,
+                np.tile(weights, (len(todo), 1)),
+                offsets,
+                held[flat[todo]],
+                np.zeros(len(todo)),
+                0 * middle[todo],
+            )
+            middle[todo] += step
+            if not len(todo := todo[np.abs(step).max(axis=1) > _MIDDLE_ACCURACY]):
+                break
+        is_level = self._root(middle) < self._root(x[flat]) + _ACCURACY
+        x = x.copy()
+        x[flat[is_level]] = middle[is_level]
         return x
 
     def _draws(

@@ -80,7 +80,7 @@ class LargestCriticalValue(JointCriticalValue):
         best = None
         for _ in range(_ROUNDS):
             before = best
-            for weights in list(_weights(nearby, t, critical)):
+            for weights in list(slack_weights(nearby, t, critical)):
                 measure = Largest(self.measure.equality, weights, nearby.floor)
                 level = critical + weights @ np.maximum(nearby.floor - t, 0)
                 branch = search.branch(measure, level, _RADIUS)
@@ -99,7 +99,7 @@ class LargestCriticalValue(JointCriticalValue):
         return best[0] if best else None
 
 
-def _weights(nearby: NearbyCriticalValues, t: Array, critical: float) -> Iterator[Array]:
+def slack_weights(nearby: NearbyCriticalValues, t: Array, critical: float) -> Iterator[Array]:
     """Give slopes over a short step, and over the whole way up to the floor, for all or for one."""
     rows = np.argsort(np.abs(t - nearby.floor), kind="stable")[:_MOST_ROWS]
     rows = rows[t[rows] < nearby.floor + 4 * _NEARBY]
