@@ -1,6 +1,5 @@
 """Running a benchmark's function with an earlier release of the package, from git's history."""
 
-import inspect
 import io
 import os
 import pickle
@@ -51,9 +50,9 @@ def _in_release(module, name, args):
 
 
 def in_release(function, *args, remember=False):
-    """Call a function in another process, where `momineq` is the release.
+    """Call the function named "module.name" in another process, where `momineq` is the release.
 
     With `remember` the answer is kept on disk, which suits answers and never times.
     """
     run = Memory(HOME / "answers", verbose=0).cache(_in_release) if remember else _in_release
-    return run(Path(inspect.getfile(function)).stem, function.__name__, args)
+    return run(*function.split("."), args)

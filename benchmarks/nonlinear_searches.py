@@ -1,7 +1,7 @@
 """The trust-region search: its ends beside an earlier release's, and its coverage.
 
-The release searched for each end alone, with ten to a hundred times the points. Both sides take
-``guard=False``, since the guards have changed since.
+The release searched for each end alone, with ten to a hundred times the points. In the random
+models both sides take ``guard=False``, since the guards have changed since.
 """
 
 import common
@@ -40,7 +40,7 @@ def beyond(ours, theirs):
 
 def one_model(seed, form):
     """The most by which an end is inside the release's, and outside it though rejected."""
-    theirs = in_release(formula_ends, seed, remember=True)
+    theirs = in_release("nonlinear_searches.formula_ends", seed, remember=True)
     results = fitted(getattr(smooth_models.draw(seed), form)(), METHODS[seed % len(METHODS)])
     ours = results.conf_int().to_numpy()
     gaps = beyond(ours, theirs)
@@ -72,17 +72,26 @@ def random_models(args):
             print(f"  seed {seed}, {kind}, {methods[seed]}: {shares}", flush=True)
 
 
+GAME_INTERVALS = [
+    ("rsw", "b"),
+    ("rsw", "entry"),
+    ("rcc", "d2"),
+    ("rcc", "c"),
+    ("mr", "d1"),
+    ("numboot", "d3"),
+]
+
+
 def game_interval(method, name):
-    return fitted(jobs.game(0), method).conf_int(params=name).to_numpy()[0]
+    # Without its guard, rsw accepts far regions where a rare outcome's draws hardly vary.
+    results = jobs.game(0).fit(method, rng=0, guard=method == "rsw")
+    return results.conf_int(params=name).to_numpy()[0]
 
 
 def game_gaps(place):
     method, name = GAME_INTERVALS[place]
-    theirs = in_release(game_interval, method, name, remember=True)
+    theirs = in_release("nonlinear_searches.game_interval", method, name, remember=True)
     return beyond(game_interval(method, name)[None], theirs[None])[0]
-
-
-GAME_INTERVALS = [("rsw", "b"), ("rcc", "d2"), ("mr", "d1"), ("rsw", "entry"), ("rcc", "c")]
 
 
 def simulated_game(args):

@@ -113,7 +113,9 @@ def summaries(args):
             line = f"{label:30}{points:9,.0f} points{verdict(points <= job.most_points):7}"
             line += f"{seconds:7.2f} s, {inside / seconds:4.0%} inside the model"
             if is_compared:
-                their_points, their_seconds, _ = in_release(measure, *asked, job.is_slow)
+                their_points, their_seconds, _ = in_release(
+                    "speed_nonlinear.measure", *asked, job.is_slow
+                )
                 ratio = their_seconds / seconds
                 line += f" | {RELEASE}: {their_points:,.0f} points, {their_seconds:.1f} s"
                 line += f", {ratio:.1f} times{verdict(ratio >= job.speed_up)}"

@@ -145,7 +145,7 @@ def test_a_budget_that_barely_finds_the_best_fit_gives_that(method):
     model, calls = simulated_game()
     calls[0] = 0
     with pytest.warns(mi.MomineqWarning) as caught:
-        lower, upper = model.fit(method, rng=0, max_calls=1200).conf_int(params="delta").iloc[0]
-    assert any("max_calls=1,200" in str(each.message) for each in caught)
-    assert calls[0] <= 1200
+        lower, upper = model.fit(method, rng=0, max_calls=700).conf_int(params="delta").iloc[0]
+    assert any("max_calls=700" in str(each.message) for each in caught)
+    assert calls[0] <= 700
     assert -3 <= lower <= upper < -0.4

@@ -29,6 +29,7 @@ from .lowest import most_accepted
 _MOST_READINGS, _DETOUR_READINGS = 12, 4  # of the critical value, for one search
 _DETOURS = 3
 _PATIENCE = 12  # rounds of kicks without a gain
+_INFLATED = 1.4  # times the guess at the critical value
 _LOOKS = 3  # for further parts of the set
 _GAP = 0.005  # narrower gaps, as a share of the whole range, are filled
 _RIVAL = 0.3  # standard errors: a search that is behind by less may yet win by a detour
@@ -417,39 +418,57 @@ class EndsSearch:
                 borrowed.append(_Attempt(end, best))
         return borrowed
 
-    def _kick(self, attempts: Sequence[_Attempt]) -> None:
-        """Try random points near each end, where the moments step."""
-        if not self._effort.kicks:
-            return
+    def _climbers(self, attempts: Sequence[_Attempt]) -> list[_Attempt]:
+        """Choose the highest search of each end that is nearly accepted.
+
+        Where a critical value is far above the guess, others may be higher still. Such an end also
+        keeps the search beyond it that is least rejected.
+        """
         best: dict[_End, _Attempt] = {}
         for each in sorted(attempts, key=lambda each: each.search.height):
             if each.end.is_open and each.search.size < each.critical + 1:
                 best[each.end] = each
-        measure = self._critical.measure
-        climbing = {end: each.search.branch(measure, 0.0, 0.0) for end, each in best.items()}
-        critical = {end: each.critical for end, each in best.items()}
+        beyond: dict[_End, _Attempt] = {}
+        for each in sorted(attempts, key=lambda each: each.critical - each.search.size):
+            first = best.get(each.end)
+            is_inflated = first and first.critical > _INFLATED * self._critical.first_level
+            if first and is_inflated and each.search.height > first.search.height:
+                beyond[each.end] = each
+        return [*best.values(), *beyond.values()]
+
+    def _kick(self, attempts: Sequence[_Attempt]) -> None:
+        """Try random points near each end, where the moments step."""
+        if not self._effort.kicks:
+            return
+        climbers = []
+        for each in self._climbers(attempts):
+            climbers.append(
+                _Attempt(each.end, each.search.branch(self._critical.measure, 0.0, 0.0))
+            )
+            climbers[-1].critical = each.critical
         rng = np.random.default_rng(0)
-        heights = [{end: end.height for end in climbing}] * _PATIENCE
+        heights: list[dict[_End, float]] = []
         for turn in range(self._kicks):
-            ends = [
-                end
-                for end in climbing
-                if end.is_open and (turn < _PATIENCE or end.height > heights[-_PATIENCE][end])
-            ]
-            heights.append({end: end.height for end in climbing})
-            if not ends:
+            heights.append({each.end: each.end.height for each in climbers})
+            if turn >= _PATIENCE:
+                climbers = [e for e in climbers if e.end.height > heights[-1 - _PATIENCE][e.end]]
+            if not (climbers := [each for each in climbers if each.end.is_open]):
                 return
-            searches = [climbing[end] for end in ends]
-            rooms = [self._critical.rooms(climbing[end], critical[end]) for end in ends]
-            lucky = kick(self._region, searches, rooms, rng)
-            for end, points in zip(ends, lucky, strict=True):
-                for point in points:
-                    if end.sign * self._values(point[None])[0, end.target] > end.height:
-                        self._test([end], point[None])
-            self._region.renew(searches)
-            if self._critical.is_joint or not self._critical.source.holds_errors:
-                points = np.array([each.point for each in searches])
-                critical.update(zip(ends, self._test(ends, points)[1], strict=True))
+            self._kick_once(climbers, rng)
+
+    def _kick_once(self, climbers: Sequence[_Attempt], rng: np.random.Generator) -> None:
+        ends = [each.end for each in climbers]
+        searches = [each.search for each in climbers]
+        rooms = [self._critical.rooms(each.search, each.critical) for each in climbers]
+        for end, points in zip(ends, kick(self._region, searches, rooms, rng), strict=True):
+            for point in points:
+                if end.sign * self._values(point[None])[0, end.target] > end.height:
+                    self._test([end], point[None])
+        self._region.renew(searches)
+        if self._critical.is_joint or not self._critical.source.holds_errors:
+            _, critical = self._test(ends, np.array([each.point for each in searches]))
+            for climber, value in zip(climbers, critical, strict=True):
+                climber.critical = value
 
     def _step_back(self, attempts: Sequence[_Attempt]) -> None:
         """Bisect between an end and a point far beyond it, at which a search was just rejected."""
