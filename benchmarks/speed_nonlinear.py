@@ -6,6 +6,7 @@ timed on one interval, and that is multiplied by their number. --quick leaves th
 
 import time
 import warnings
+from functools import partial
 from typing import NamedTuple
 from unittest.mock import patch
 
@@ -13,9 +14,11 @@ import common
 import common_jobs as jobs
 import numpy as np
 from common_release import RELEASE, has_release, in_release
-from designs import METHODS
+from designs import METHODS, formula
 
+import momineq as mi
 from momineq.formula.moments.program import Stacked
+from momineq.inference.linear_form import LinearForm
 
 
 class Job(NamedTuple):
@@ -122,5 +125,21 @@ def summaries(args):
             print(line, flush=True)
 
 
+def linear_models(args):
+    """Time the linear searches against the general ones, which would otherwise replace them."""
+    data = mi.datasets.anes_income.load_pandas().data.clip(upper=250)
+    model = formula("interval(income_lo, income_hi) ~ college + young + senior", data)
+    for method in METHODS:
+        intervals = partial(linear_intervals, model, method)
+        fast, _ = common.seconds(intervals)
+        with patch.object(LinearForm, "of", lambda _: None):
+            general, _ = common.seconds(intervals, 2)
+        print(f"{method:8} the general search takes {general / fast:.1f} times as long")
+
+
+def linear_intervals(model, method):
+    return model.fit(method, rng=0).conf_int()
+
+
 if __name__ == "__main__":
-    common.run_parts(__doc__, summaries)
+    common.run_parts(__doc__, summaries, linear_models)

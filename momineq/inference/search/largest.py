@@ -20,6 +20,7 @@ from .critical import JointCriticalValue, Roots
 from .source import Residuals
 
 _RADIUS = 10.0
+_FINENESS = 0.25  # of a formula's ends
 _ROUNDS = 3
 _MOST_ROWS = 30  # that get a weight
 _SINGLES = 3  # inequalities that are raised one at a time
@@ -51,6 +52,7 @@ class LargestCriticalValue(JointCriticalValue):
     ) -> None:
         super().__init__(source, measure, first_level, roots)
         self._nearby = nearby
+        self.fineness = 1.0 if source.nearness else _FINENESS
         self.far_points = far_points
 
     def room(self, search: Search, critical: float) -> Room:

@@ -129,7 +129,8 @@ class RankCriticalValue(JointCriticalValue):
                     heapq.heappush(queue, (-other.score, len(seen), other))
                     best = other if other.score > best.score + _WORTH else best
         # The plain search may have stopped where one of its own face's rows was about to leave.
-        is_new = best is not first or (length and first.score > _HELD_BACK)
+        has_room = first.score > _WORTH and first.step.size < first.search.level - _HELD_BACK
+        is_new = best is not first or (length and (first.score > _HELD_BACK or has_room))
         if not is_new or (length and best.step.size > best.search.level + _SETBACK):
             return None
         return best.search

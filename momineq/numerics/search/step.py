@@ -65,6 +65,8 @@ class StepProgram:
         reach = radius * np.abs(model.slopes).sum(axis=1)
         self._rows = rows = size.rows(model.reading, t + reach, t - reach, level)
         offsets = t[rows.moments] * rows.signs + rows.shift
+        binding = model.slopes[rows.moments[offsets > 0]]
+        self._steepest = float(np.linalg.norm(binding, axis=1).max(initial=0.0))
 
         distances, normals, is_equality = model.walls
         lengths = np.abs(normals).sum(axis=1)
@@ -123,7 +125,7 @@ class StepProgram:
         """Find the price at which the size is the level, or as near as it can be."""
         level = self._level
         least = 1e-3 * level / max(self._radius, 1.0)
-        most = 30 * level
+        most = level * max(30.0, 3 * self._steepest)  # far from the centre a unit may be very long
         price = min(max(price, least), most)
         too_low = 0.0
         too_high = np.inf
