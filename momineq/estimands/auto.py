@@ -14,14 +14,22 @@ from ..formula.source import Source
 from ..report.record import AUTO_REASON
 from ..support.notes import Note, announce
 from .base import Estimand, Fit, FitArguments
-from .best_linear import BestLinear, Predictor, predictor_of
+from .best_linear import BestLinear
 from .conditional_mean import ConditionalMean, cell_means
 from .moments import FormulaMoments
+from .predictor import Predictor, predictor_of
 from .quantile.estimand import ConditionalQuantile
 
 _MOST_INSTRUMENTS = 2e8  # numbers that "auto" may spend on the instruments' columns
 _MOST_LOSS = 2.0  # times a coefficient's variance that the cells may cost
 _FLAT = 1e-9  # the cells' means miss a direction if they have less of the regressors' spread in it
+_NOT_LINEAR = Note(
+    "estimand='auto' took the mean to be linear, but no line fits every cell of this sample. To "
+    "bound what OLS would give, state estimand='best_linear'. To keep the linear mean, state "
+    "estimand='conditional_mean'.",
+    warn=True,
+    on_specification=False,
+)
 
 
 def estimand_of(source: Source, table: Table) -> Estimand:
@@ -43,7 +51,8 @@ def estimand_of(source: Source, table: Table) -> Estimand:
 class AutoRegression(ConditionalMean):
     """The conditional mean, or the best linear predictor where the cells would serve badly.
 
-    The rule never looks at the outcome's values, at the parameters' bounds or at the method.
+    The rule asks only whether the outcome is exact. It never looks further at the outcome's values,
+    nor at the parameters' bounds or at the method.
     """
 
     def __init__(
@@ -64,13 +73,15 @@ class AutoRegression(ConditionalMean):
         """Say what in the call asks for cells, if anything does."""
         if self.source.cells is not None:
             return "cells are given"
-        if self.text.constraints(self.source.constraints):
+        if self.text.constraints(self.source.constraints) and not self.equalities_alone:
             return "constraints are given"
         return None if np.isfinite(self.regression.ends).all() else "a bracket is open"
 
     def _against_cells(self, predictor: Predictor) -> str | None:
         """Say why the cells would serve badly under any covariance, if they would."""
         regression = self.regression
+        if self.equalities_alone:
+            return "the outcome is exact"
         try:
             if clearly_too_many(regression.instruments) or len(self.grid.partitions) > 1:
                 return "too many cells"
@@ -93,10 +104,8 @@ class AutoRegression(ConditionalMean):
         if len(sizes) < len(inverse) or sizes.min() < _FLAT:
             return "cells are too coarse"
         from_cells = np.square(inverse @ directions.T / sizes).sum(axis=1)
-        if (from_cells > _MOST_LOSS * np.square(inverse).sum(axis=1)).any():
-            return "cells lose precision"
-        low, high = ("".join(piece.split()) for piece in regression.pieces[:2])
-        return "the outcome is exact" if low == high and grid.binned else None
+        is_imprecise = (from_cells > _MOST_LOSS * np.square(inverse).sum(axis=1)).any()
+        return "cells lose precision" if is_imprecise else None
 
     @property
     def size(self) -> str:
@@ -115,7 +124,8 @@ class AutoRegression(ConditionalMean):
             against = "too few clusters"  # the moments exceed a third of them
         if self._other is None or against is None:
             usual = "a cell for each value" if not self.grid.binned else "there are instruments"
-            return _with_reason(super().fit(method, arguments), self._reason or usual)
+            fit = replace(super().fit(method, arguments), if_misfit=(_NOT_LINEAR,))
+            return _with_reason(fit, self._reason or usual)
         fit = self._other.fit(method, arguments)
         assert fit.diagnostics is not None
         cells, index = (

@@ -62,6 +62,9 @@ class Fit:
     equalities_alone: bool = False
     biased_inwards: bool = False  # so much that tables always show the corrected set
     remembered: tuple[Remembered, ...] = ()  # of the user's functions that answers will call
+    if_misfit: tuple[Note, ...] = ()  # for all answers, if the sample moments hold nowhere
+    # Gives the fit by a named method, or the default, with no options or seed of the user's choice.
+    by_method: Callable[[str | None], Fit] | None = None
 
 
 def with_derived(

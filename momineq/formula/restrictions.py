@@ -97,7 +97,7 @@ class ParameterText:
             )
         refuse_absorbed([name for name, _ in pairs], self.absorbed)
         for name, value in pairs:
-            if name not in self.names and name not in self.derived:
+            if not self._is_name(name) and not _is_expression(name):
                 raise InputError(
                     f"The hypothesis names {name!r}, which is not a parameter."
                     f"{suggest(name, self.names)} The parameters are {self.names}."
@@ -114,6 +114,17 @@ class ParameterText:
             *(next(iter(values.items())) if len(values) == 1 else (None, 0.0)),
         )
 
+    def _is_name(self, name: object) -> bool:
+        return name in self.names or name in self.derived
+
+    def some_of(self, points: Any) -> list[str]:
+        """Give a table's columns, if they are not just the parameters, but some or expressions."""
+        if not (isinstance(points, Mapping) or hasattr(points, "columns")):
+            return []
+        columns = list(as_frame(points).columns)
+        is_known = all(self._is_name(each) or _is_expression(each) for each in columns)
+        return columns if is_known and set(columns) != set(self.names) else []
+
     def point(self, theta: Any) -> Array:
         """Read one value for every parameter, by name or in order."""
         if hasattr(theta, "items") and not hasattr(theta, "columns"):
@@ -127,9 +138,9 @@ class ParameterText:
             )
         return points[0]
 
-    def points(self, points: Any, what: str = "points") -> Array:
-        """Read a table with a column for every parameter, or an array with them in order."""
-        names = self.names
+    def points(self, points: Any, what: str = "points", names: list[str] | None = None) -> Array:
+        """Read a table with a column for each parameter or of `names`, or an array in order."""
+        names = names or self.names
         if isinstance(points, Mapping) or hasattr(points, "columns"):
             frame = as_frame(points)
             if unknown := [name for name in frame.columns if name not in names]:
@@ -197,6 +208,10 @@ class ParameterText:
         uses = np.array([name in node.parameters for name in self.names])
         is_rough = partial(_calls_a_step_function, node) if self.derived else bool
         return ParameterFunction(uses, function=function, ratio=ratio, is_rough=is_rough)
+
+
+def _is_expression(text: object) -> bool:
+    return isinstance(text, str) and bool(re.search(r"[-+*/^(]", text))
 
 
 def _calls_a_step_function(node: Node) -> bool:

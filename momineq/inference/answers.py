@@ -27,6 +27,9 @@ class TestBatch:
     df: Array
     notes: tuple[Note, ...] = ()
     searched: bool = False  # the test rests on a search, which hints may help
+    points: Array | None = None  # (tests, parameters) that decide the tests, where they are known
+    draws: Array | None = None  # of a single test, if its question asked for them
+    label: str = ""  # the test's name, if it is not the method's own
 
     @classmethod
     def impossible(cls, count: int = 1) -> TestBatch:
@@ -41,12 +44,14 @@ class TestBatch:
             for name in ("statistic", "critical_value", "pvalue", "df")
         )
         statistic, critical_value, pvalue, df = arrays
+        points = [part.points for part in parts if part.points is not None]
         return cls(
             statistic,
             critical_value,
             pvalue,
             df,
             tuple(dict.fromkeys(note for part in parts for note in part.notes)),
+            points=np.vstack(points) if len(points) == len(parts) else None,
         )
 
     @classmethod
@@ -69,6 +74,15 @@ class TestBatch:
             statistic, critical, pvalue, np.full(len(statistic), np.nan) if df is None else df
         )
 
+    def by(self, label: str) -> TestBatch:
+        """Return a copy that names its test."""
+        return replace(self, label=label)
+
+    def against(self, critical: float, alpha: float) -> TestBatch:
+        """Decide a single test again, by another critical value."""
+        moved = self.decide(self.statistic, np.array([critical]), self.pvalue, alpha)
+        return replace(self, critical_value=moved.critical_value, pvalue=moved.pvalue)
+
     def take(self, index: Array | list[int]) -> TestBatch:
         """Pick some of the tests."""
         return TestBatch(
@@ -77,7 +91,12 @@ class TestBatch:
             self.pvalue[index],
             self.df[index],
             self.notes,
+            points=None if self.points is None else self.points[index],
         )
+
+    def at(self, points: Array | None) -> TestBatch:
+        """Return a copy that knows the parameter vectors which decide the tests."""
+        return replace(self, points=points)
 
     def noting(self, *notes: Note) -> TestBatch:
         """Return a copy with further notes."""

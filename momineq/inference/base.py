@@ -12,12 +12,14 @@ import numpy as np
 
 from ..numerics.base import Array
 from ..numerics.budget import EvaluationCache
+from ..numerics.nulls import canonical
 from ..numerics.space import Constraint, ParameterFunction
 from ..support import checks
 from ..support.notes import Note
 from .answers import ConfidenceSet, TestBatch
 from .estimate import IdentifiedInterval, SetEstimate
 from .identified import IdentifiedSet
+from .least import least_statistic
 from .linear_form import LinearForm
 from .options import Options, SharedOptions
 from .problem import Problem
@@ -76,12 +78,15 @@ class Question:
         The null hypothesis, or the function whose confidence set is sought. None for whole vectors.
     hints : ndarray or None
         Points from which a search should also start.
+    with_draws : bool
+        Finish every draw, though only those near the quantile matter, and hand them over.
     """
 
     alpha: float
     recenter: bool = False
     subject: Sequence[Constraint] | ParameterFunction | None = None
     hints: Array | None = None
+    with_draws: bool = False
 
     @property
     def restrictions(self) -> int | None:
@@ -111,6 +116,7 @@ class MethodInfo:
     recentred: bool = False  # it allows for misfit whatever `recenter` says
     conditional: bool = False  # it uses the variance given the instruments, where there is one
     takes_df: bool = False  # it allows for the covariance's degrees of freedom itself
+    warns_of_rejection: bool = False  # its own notes say if the specification test rejects
     # An interval with less than this share of the recentred one's length is short through misfit.
     short_share: float = 0.8
 
@@ -145,6 +151,16 @@ class Method(ABC):
     def conf_set(self, target: ParameterFunction, question: Question) -> ConfidenceSet:
         """Find the values of a function of the parameters that are not rejected."""
 
+    def deciding_point(self, null: Sequence[Constraint], decision: TestBatch) -> Array | None:
+        """Give the parameter vector in a null that decided its test, if the model has one."""
+        return None if decision.points is None else decision.points[0]
+
+    def draws_behind(
+        self, null: Sequence[Constraint], question: Question, decision: TestBatch
+    ) -> Array | None:
+        """Give the simulated statistics behind a test's critical value, if there are any."""
+        return self.test(null, replace(question, with_draws=True)).draws if self.n_draws else None
+
     def prepare(self) -> None:
         """Do the work that all questions share, before they are sent to other processes."""
         _ = self.estimate.scaling
@@ -153,6 +169,15 @@ class Method(ABC):
         self, subject: Sequence[Constraint] | ParameterFunction, question: Question
     ) -> bool:
         """Say whether one search answers this and its like, so that workers would repeat it."""
+        return False
+
+    @property
+    def has_dear_intervals(self) -> bool:
+        """Whether an interval costs too much to serve as a check on a clear rejection."""
+        return self.settings.max_calls < np.inf
+
+    def projects_one_test(self, targets: Sequence[ParameterFunction]) -> bool:
+        """Say whether some functions' intervals project one joint set, and so cover all at once."""
         return False
 
     def notes(self) -> list[Note]:
@@ -197,7 +222,7 @@ class Method(ABC):
         nulls = (
             [each.equals(value) for each, value in zip(targets, row, strict=True)] for row in values
         )
-        return TestBatch.join([self.test(null, question) for null in nulls])
+        return TestBatch.join([self.test(canonical(null), question) for null in nulls])
 
 
 def test_anywhere(method: Method, points: Array, question: Question) -> TestBatch:
@@ -238,6 +263,26 @@ class MomentMethod(Method):
         """The model's dense form, if it is linear."""
         return LinearForm.of(self.problem)
 
+    def deciding_point(self, null: Sequence[Constraint], decision: TestBatch) -> Array | None:
+        """Give the test's own point, or else the statistic's minimiser."""
+        if (point := super().deciding_point(null, decision)) is None:
+            if (minimum := least_statistic(self.statistic, null)) is None:
+                return None
+            point = minimum.others[0]
+        # A solver may leave it just outside the null.
+        return self.problem.scaling.within(null).repair(point[None])[0][0]
+
+    @property
+    def has_dear_intervals(self) -> bool:
+        """Whether the moments step. Those of a linear model need no check."""
+        problem = self.problem
+        return super().has_dear_intervals or not problem.smooth or problem.structure.is_linear
+
+    @property
+    def is_recentred(self) -> bool:
+        """Whether the option `recenter` acts."""
+        return self.options.recenter and not (self.info.recentred or self.estimate.holds)
+
     def recentring(self, question: Question) -> Recentring | None:
         """Say how a question is recentred, if it is. The specification test never is."""
         count = question.restrictions
@@ -277,7 +322,7 @@ class MomentMethod(Method):
 
     def _noisy_slopes(self) -> list[Note]:
         """Warn where recentring is known to reject too often."""
-        if not self.options.recenter or self.info.recentred or self.estimate.holds:
+        if not self.is_recentred:
             return []
         text = (
             "The moments disagree, and their slopes are noisy, as with conflicting instruments. "

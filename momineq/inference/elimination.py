@@ -4,13 +4,14 @@ The program is (24) of Cox and Shi, "Simple Adaptive Size-Exact Testing for Full
 Subvector Inference in Moment Inequality Models", with the further rows of their appendix A.3.2.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import scipy
 
-from ..numerics.base import Array, chunks
-from ..numerics.solvers.qp import Polyhedra, matrix_root
+from ..numerics.base import Array, chunks, nonzero
+from ..numerics.solvers.qp import Polyhedra, matrix_root, project
 from ..numerics.space import Constraint, ParameterFunction, ParameterSpace, Scaling
 from ..support import progress
 from .problem import Problem
@@ -196,9 +197,33 @@ class Elimination:
             units = np.hstack([units, np.ones(shape)])
         return Programs(offset, root, free, self.equality, regular, units)
 
+    def solved(self, point: Array) -> Array:
+        """Give a point whose eliminated parameters minimise the statistic."""
+        point = self.outer(point[None])[0]
+        programs = self.programs(point[None])
+        balanced = programs.balanced()
+        solution = project(balanced)
+        # The solver works in a basis of its own, so read the moves off the rows' slack.
+        moved = -solution.slack[0] / balanced.row_scale[0] - programs.root[0] @ solution.z[0]
+        units = self.problem.scaling.scale[self.eliminated]
+        slopes = programs.free[0] * units
+        lengths = nonzero(np.linalg.norm(slopes, axis=1))
+        steps = np.linalg.lstsq(slopes / lengths[:, None], (moved - programs.offset[0]) / lengths)[
+            0
+        ]
+        point[self.eliminated] += steps * units
+        return point
+
     def parts(self, points: Array) -> list[slice]:
         """Cut points into batches whose programs fit in memory."""
         return list(chunks(len(points), max(self.problem.width, 4 * len(self.equality) ** 2)))
+
+
+def completed(problem: Problem, null: Sequence[Constraint], point: Array) -> Array:
+    """Set the parameters that a test of the null eliminates to their minimisers."""
+    space = problem.space.restrict(null)
+    eliminated = eliminable(problem, space, space.pinned)
+    return Elimination(problem, space, eliminated).solved(point) if eliminated.any() else point
 
 
 def eliminated_for(problem: Problem, target: ParameterFunction) -> Elimination:

@@ -30,11 +30,21 @@ _HUGE = 1e8
 
 
 class LinearisedDraws:
-    """Minimises ``deviation + t / kappa`` over the space of `scaling`, from the point `anchor`."""
+    """Minimises ``deviation + t / kappa`` over the space of `scaling`, from the point `anchor`.
+
+    With `is_exact`, even a user's function gives the means itself.
+    """
 
     def __init__(
-        self, problem: Problem, held: HeldDraws, kappa: float, scaling: Scaling, anchor: Array
+        self,
+        problem: Problem,
+        held: HeldDraws,
+        kappa: float,
+        scaling: Scaling,
+        anchor: Array,
+        is_exact: bool,
     ) -> None:
+        self._is_exact = is_exact
         self._problem = problem
         self._held = held
         self._kappa = kappa
@@ -91,7 +101,7 @@ class LinearisedDraws:
     @cached_property
     def _means(self) -> Batched:
         """What gives each inequality's ``t / kappa``: the model itself, or a quadratic model."""
-        if not self._problem.hints.expensive:
+        if self._is_exact or not self._problem.hints.expensive:
             return self._exact
         scaling = self._scaling
         slopes = self._linear[0][: len(self._t)]

@@ -54,6 +54,15 @@ def why_empty(method: Method) -> str:
     return method.estimate.why_empty() + remedy
 
 
+def of_rejection(method: Method, pvalue: float, alpha: float) -> list[Note]:
+    """Warn if the specification test rejects, unless the method itself has."""
+    if pvalue > alpha or (method.info.warns_of_rejection and alpha <= method.settings.alpha):
+        return []
+    remedy = f" Consider {method.settings.remedy}." if _may_recentre(method) else ""
+    text = f"The specification test rejects the model (p-value {pvalue:.3f})"
+    return [Note(f"{text}, so the intervals may mislead.{remedy}", warn=True)]
+
+
 def _checked(
     method: Method,
     found: TestBatch,
@@ -95,7 +104,7 @@ def direct_point(method: Method, null: Sequence[Constraint]) -> Array | None:
 def test(method: Method, null: Sequence[Constraint], question: Question) -> TestBatch:
     """Test a hypothesis."""
     if (point := direct_point(method, null)) is not None:
-        return test_points(method, point, question)
+        return test_points(method, point, question).at(point)
     found = method.test(null, question)
     if not null or question.recenter:
         return found
@@ -106,6 +115,26 @@ def test(method: Method, null: Sequence[Constraint], question: Question) -> Test
             method, found, lambda other, _: method.test(null, other), question.about(null)
         )
     return found
+
+
+def deciding_point(
+    method: Method, tested: tuple[Sequence[Constraint], TestBatch], _: Question
+) -> Array | None:
+    """Give the parameter vector that decided a test. An impossible null has none."""
+    null, decision = tested
+    if (point := direct_point(method, null)) is not None:
+        return point[0]
+    if np.isinf(decision.statistic[0]) and not method.estimate.allows(null):
+        return None
+    return method.deciding_point(null, decision)
+
+
+def draws_behind(
+    method: Method, tested: tuple[Sequence[Constraint], TestBatch], question: Question
+) -> Array | None:
+    """Give the simulated statistics behind a test's critical value."""
+    null, decision = tested
+    return method.draws_behind(null, question, decision) if decision.statistic[0] < np.inf else None
 
 
 def test_points(method: Method, points: Array, question: Question) -> TestBatch:

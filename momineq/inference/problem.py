@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..moments.base import FixedCovariance
-from ..moments.parameters import magnitudes, spread_over
+from ..moments.parameters import generous, magnitudes, spread_over
 from ..numerics.base import Array, Batched
 from ..numerics.budget import OutOfCalls, while_calls_last
 from ..numerics.search.sizes import SumOfSquares
@@ -59,6 +59,7 @@ SAME_MINIMUM = 1e-6  # minima that differ by less than this share are one
 _CLOSE_ERRORS = 0.2  # standard errors within this share of each other give the same scaling
 _SETTLED_ERRORS = 1e-6  # under misfit the weights move the best fit, so they must settle fully
 _FLAT_LINEAR, _FLAT_CURVED = 1e-11, 1e-4  # a slope below this share is rounding, or differencing
+_SAME_PLACE = 3.0  # units
 _INSIDE = 0.5  # standard errors
 _DEEP = 300.0  # standard errors of slack in every moment
 _STARTS, _FEW_STARTS = 100, 30  # of the search for other solutions; fewer if each is a call
@@ -202,6 +203,9 @@ class Problem(Studentised):
             fit, modes, smooth, corners = self.plain._stage
             return fit._replace(errors=self.errors_near(fit.points[0])), modes, smooth, corners
         starts = np.vstack([given, self.probes[: 2 if self._solved.any() else None]])
+        if generous(self.space).any() and not len(given):  # the middle may then be very far away
+            sizes = self._size(self._over(self.errors_near(starts[0]))(starts))
+            starts = starts[np.argsort(sizes, kind="stable")]
         fit = self._settle(starts, hints.corners is None)
         smooth, corners = fit.smooth, none if hints.corners is None else hints.corners
         modes = np.vstack([fit.points[:1], given])
@@ -264,7 +268,7 @@ class Problem(Studentised):
                 settled = np.abs(errors / fit.errors - 1).max() < (
                     _CLOSE_ERRORS if rough else _SETTLED_ERRORS
                 )
-                if settled and (linear or (turn > 0 and gone < 3)):
+                if settled and (linear or (turn > 0 and gone < _SAME_PLACE)):
                     break
         except OutOfCalls:
             if fit is None:
@@ -494,9 +498,27 @@ class Problem(Studentised):
         return self._scaling(point, self.errors_near(point) if errors is None else errors, space)
 
     def starts_within(self, scaling: Scaling) -> Array:
-        """Move the modes, and then the other best fits, into a smaller space."""
+        """Move the modes, and then the other best fits, into a smaller space.
+
+        Far from the set the t values level off, and give a search no slope. So a point that fits
+        badly is also improved with the standard errors held.
+        """
         starts = feasible(scaling, np.vstack([self.modes, self.minimisers]))
-        return starts[np.sort(np.unique(starts, axis=0, return_index=True)[1])]
+        starts = starts[np.sort(np.unique(starts, axis=0, return_index=True)[1])]
+        if not (len(starts) and scaling.size and self.smooth):
+            return starts
+        if self._size(self.t_values(starts)).min() < self._room:
+            return starts
+        improved, _ = minimise_squares(
+            self.weighted,
+            self._best(self.weighted, starts, scaling, 1 if self.hints.expensive else 3),
+            self.equality,
+            scaling,
+            step=SMOOTH_STEP,
+            tolerance=1e-2,
+            iterations=15,
+        )
+        return np.vstack([starts, improved])
 
     def best_fits(self, scaling: Scaling) -> Array:
         """Find points that fit the moments well within a smaller space. None if that is empty."""

@@ -14,7 +14,7 @@ from ..numerics.space import Constraint
 from ..numerics.tangent import Tangent
 from ..resampling.draws import HeldDraws
 from ..support.notes import Note
-from .answers import TestBatch
+from .answers import TIE, TestBatch
 from .base import Question
 from .least import Minimum, centred, least_statistic
 from .profiled_draws import PenalisedDraws, ProfiledDraws
@@ -33,6 +33,7 @@ class ProfiledTest(ResamplingMethod):
     """
 
     holds_noise = False
+    subtracts = False  # a draw is the difference of two minima, so each must be precise
     flattens = False  # each draw is also minimised over the tangent plane of a curved null
 
     @property
@@ -68,7 +69,8 @@ class ProfiledTest(ResamplingMethod):
     def penalised(self, minimum: Minimum | None = None) -> PenalisedDraws:
         """Give the draws that are to be minimised near the sample's minimum."""
         held = HeldDraws(self.draws, minimum.anchor) if minimum and self.holds_noise else None
-        return PenalisedDraws(self.statistic, held or self.draws, self.kappa, self.draws.width)
+        source = held or self.draws
+        return PenalisedDraws(self.statistic, source, self.kappa, self.draws.width, self.subtracts)
 
     @property
     def held_noise_matters(self) -> bool:
@@ -137,7 +139,18 @@ class ProfiledTest(ResamplingMethod):
             recentring.smallest(statistic) if recentring else statistic, question.alpha
         )
         decision = self.decide(np.array([statistic]), draws.values[None], question)
-        return decision.noting(*self.notes_on(minimum))
+        if question.with_draws:
+            draws.settle(TIE)
+            decision = replace(decision, draws=np.maximum(draws.values, 0))
+        return decision.at(minimum.others[:1]).noting(*self.notes_on(minimum))
+
+    def draws_behind(
+        self, null: Sequence[Constraint], question: Question, decision: TestBatch
+    ) -> Array | None:
+        """Test again, and minimise every draw. A whole vector leaves nothing to minimise."""
+        if self.problem.space.restrict(null).pinned.all():
+            return super().draws_behind(null, question, decision)
+        return self.test(null, replace(question, with_draws=True)).draws
 
     def overfitting(self, limit: float, option: str, per_kappa: float) -> list[Note]:
         """Warn if the nuisance parameters can fit the draws' noise, which lowers the draws.

@@ -84,7 +84,7 @@ class ProfiledMethod(ProfiledTest):
     def test(self, null: Sequence[Constraint], question: Question) -> TestBatch:
         """Take the fast search where it serves."""
         fast = self._fast(question)
-        if fast and (decision := fast.test(null, question.alpha)):
+        if fast and (decision := fast.test(null, question)):
             return decision
         decision = super().test(null, question)
         if len(null) != 1 or (target := null[0].source) is None or not self._is_searched:
@@ -108,10 +108,7 @@ class ProfiledMethod(ProfiledTest):
         if is_inside == (statistic <= critical):
             return decision
         critical = statistic if is_inside else statistic - 2 * TIE
-        moved = TestBatch.decide(
-            decision.statistic, np.array([critical]), decision.pvalue, question.alpha
-        )
-        return moved.noting(*decision.notes)
+        return decision.against(critical, question.alpha)
 
     def _endless(
         self, target: ParameterFunction, question: Question, ends: tuple[float, float], reach: Array

@@ -109,11 +109,20 @@ def has_linearised_draws(statistic: Statistic) -> bool:
 
 
 class PenalisedDraws:
-    """Evaluates and minimises the statistic of each draw's ``deviation + t / kappa``."""
+    """Evaluates and minimises the statistic of each draw's ``deviation + t / kappa``.
+
+    `is_exact` is as in `LinearisedDraws`.
+    """
 
     def __init__(
-        self, statistic: Statistic, source: Draws | HeldDraws, kappa: float, width: int
+        self,
+        statistic: Statistic,
+        source: Draws | HeldDraws,
+        kappa: float,
+        width: int,
+        is_exact: bool,
     ) -> None:
+        self._is_exact = is_exact
         self._statistic, self._source, self._kappa, self._width = statistic, source, kappa, width
 
     def _shifted(self, drawn: Resampled) -> Array:
@@ -175,7 +184,7 @@ class PenalisedDraws:
         least = self.at(minimum.others).min(axis=0)
         if isinstance(source, HeldDraws) and has_linearised_draws(self._statistic):
             for fit in np.unique(np.vstack([minimum.minimisers[:1], problem.modes[1:]]), axis=0):
-                draws = LinearisedDraws(problem, source, self._kappa, scaling, fit)
+                draws = LinearisedDraws(problem, source, self._kappa, scaling, fit, self._is_exact)
                 least = np.minimum(least, draws.solve_all())
             return least
         rng = np.random.default_rng(0)
@@ -201,7 +210,9 @@ class PenalisedDraws:
         if not scaling.size:
             return bounds.min(axis=0), None
         if isinstance(source, HeldDraws) and has_linearised_draws(self._statistic):
-            draws = LinearisedDraws(problem, source, self._kappa, scaling, minimum.minimisers[0])
+            draws = LinearisedDraws(
+                problem, source, self._kappa, scaling, minimum.minimisers[0], self._is_exact
+            )
             return bounds.min(axis=0), draws.solve
         if not problem.smooth:
 

@@ -200,8 +200,8 @@ def test_by_projection(test: PointTest, scaling: Scaling, seeds: Array, alpha: f
     if not len(points):
         return TestBatch.impossible()
     if not scaling.size:
-        return test.decisions(points[:1], alpha)
-    best = _best(test.decisions(points, alpha))
+        return test.decisions(points[:1], alpha).at(points[:1])
+    best = _best(test.decisions(points, alpha).at(points))
     is_rough = (critical := test.critical_value(alpha)) is not None and critical.source.is_rough
     with while_calls_last():
         for _ in range(1 if is_rough and scaling.size > 1 else _ROUNDS):
@@ -209,10 +209,8 @@ def test_by_projection(test: PointTest, scaling: Scaling, seeds: Array, alpha: f
                 break
             level = float(np.clip(best.pvalue[0], test.smallest_pvalue, 0.999))
             points = test.most_accepted(scaling, points, level)
-            before, best = (
-                best.pvalue[0],
-                _best(TestBatch.join([best, test.decisions(points, alpha)])),
-            )
+            before = best.pvalue[0]
+            best = _best(TestBatch.join([best, test.decisions(points, alpha).at(points)]))
             if best.pvalue[0] <= max(before * 1.01, test.smallest_pvalue):
                 break
     return replace(best.noting(PROJECTED), searched=True)

@@ -90,6 +90,15 @@ class ResamplingMethod(MomentMethod):
         found = (self.statistic_and_draws(points[part], question) for part in self.parts(points))
         return TestBatch.join([self.decide(*each, question) for each in found])
 
+    def draws_behind(
+        self, null: Sequence[Constraint], question: Question, decision: TestBatch
+    ) -> Array | None:
+        """Give the draws at the deciding point."""
+        if not self.n_draws or decision.points is None:
+            return None
+        _, draws = self.statistic_and_draws(decision.points, question.about(null))
+        return np.maximum(draws[0], 0)
+
     @property
     def own_errors(self) -> bool:
         """Whether each draw is studentised by its own standard errors. Normal draws have none."""
@@ -190,6 +199,10 @@ class ProjectedMethod(ResamplingMethod):
             and len(group_of(self, subject)) > 1
             and self.point_test(question.about(subject)).critical_value(question.alpha) is not None
         )
+
+    def projects_one_test(self, targets: Sequence[ParameterFunction]) -> bool:
+        """Say yes, unless a quadratic statistic is recentred for one restriction at a time."""
+        return self.statistic.degree == 1 or not self.is_recentred
 
     def point_test(self, question: Question) -> PointTest:
         """Present the test to a search."""

@@ -23,7 +23,8 @@ def secants(t: Batched, point: Array, space: ParameterSpace, usual: Array, longe
 
     Steps that long span the flat parts of a step function.
     """
-    base, steps = t(point[None]), 0.01 * usual
+    base = t(point[None])
+    steps = 0.01 * np.minimum(usual, np.maximum(np.abs(point), 1.0))  # whatever the bounds
     short, long = np.zeros_like(steps), np.full_like(steps, np.inf)
     slopes, before = np.zeros((base.shape[1], len(steps))), steps
     for _ in range(25):

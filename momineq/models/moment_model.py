@@ -12,7 +12,7 @@ from ..data.estimates import Estimates
 from ..data.first_stage import FirstStage
 from ..data.frames import Table
 from ..estimands.auto import estimand_of
-from ..estimands.base import Estimand, FitArguments, with_derived
+from ..estimands.base import Estimand, Fit, FitArguments, with_derived
 from ..estimands.estimates import EstimateMoments
 from ..estimands.function import FunctionArguments, from_function
 from ..estimands.moments import FunctionMoments
@@ -29,6 +29,8 @@ from ..support.notes import announce, one_question
 from ..support.workers import Workers
 
 Bounds = Mapping[str, tuple[float, float]]
+
+_SHARED_OPTIONS = "as_published", "guard", "recenter"
 
 
 class MomentInequalityModel:
@@ -407,10 +409,20 @@ class MomentInequalityModel:
         settings = Settings.read(alpha, n_draws, rng, self.param_names, start, max_calls)
         workers, estimand = Workers.read(n_jobs, progress), model._estimand
         arguments = FitArguments(options, settings, estimand.covariance(cov_type, keywords))
-        fit, in_force = estimand.fit(method, arguments), arguments.cov_spec.settings
-        fit = replace(fit, settings=in_force, equalities_alone=estimand.equalities_alone)
-        fit = with_derived(fit, self._derived, estimand.some_point)
+        fit = model._set_up(arguments, method)
+        shared = {name: options[name] for name in _SHARED_OPTIONS if name in options}
+        standard = FitArguments(shared, replace(settings, n_draws=None, seed=0), arguments.cov_spec)
+        fit = replace(fit, by_method=partial(model._set_up, standard))
         return MomentInequalityResults(model, fit, workers)
+
+    def _set_up(self, arguments: FitArguments, method: str | None) -> Fit:
+        estimand = self._estimand
+        fit = replace(
+            estimand.fit(method, arguments),
+            settings=arguments.cov_spec.settings,
+            equalities_alone=estimand.equalities_alone,
+        )
+        return with_derived(fit, self._derived, estimand.some_point)
 
     def __repr__(self) -> str:
         names = listing(self.param_names, 8) or "none"

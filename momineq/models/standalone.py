@@ -1,7 +1,6 @@
 """Tests that need no model."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,7 @@ from ..moments.estimates import checked_covariance
 from ..moments.function import as_numbers, from_values
 from ..numerics.base import Array, nonzero
 from ..numerics.solvers.qp import matrix_root
-from ..report.hypothesis_test import HypothesisTest
+from ..report.hypothesis_test import HypothesisTest, changed
 from ..results.fitted import as_test
 from ..support import checks
 from ..support.labels import in_order
@@ -182,7 +181,7 @@ def inequality_test(
     )
     test = results.spec_test()
     drawn = (f"{results.n_draws:,} draws, seed {results.seed}",) if results.n_draws else ()
-    return replace(test, hypothesis="the means satisfy every relation", notes=test.notes + drawn)
+    return changed(test, hypothesis="the means satisfy every relation", notes=test.notes + drawn)
 
 
 def stepdown(

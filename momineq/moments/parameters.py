@@ -13,7 +13,8 @@ from ..numerics.base import Array, Batched
 from ..numerics.search.starts import feasible, tightened
 from ..numerics.space import Constraint, ParameterSpace, Scaling
 
-_LARGEST = 1e140  # its square, summed over rows, is still finite
+_GENEROUS = 50.0
+_LARGEST = 1e90  # its cube, summed over rows, is still finite
 _HUGE = 1e30  # stands for an infinite moment
 Restrictions = Sequence[tuple[str, Constraint]]  # each with its text
 
@@ -60,7 +61,19 @@ class Parameters:
         """Give fixed points all over the box, reaching further out on unbounded sides."""
         share = np.random.default_rng(0).uniform(0.02, 0.98, (count, len(self.names)))
         size = np.geomspace(0.1, 10, count)[:, None]
-        return np.vstack([self.start(), self._place(share, size)[1:]])
+        probes = self._place(share, size)
+        if generous(self.box).any():  # such bounds say nothing of a parameter's size
+            probes[1::2] = self.box.clip(self._unbounded()._place(share, size)[1::2])
+        return np.vstack([self.start(), probes[1:]])
+
+    def _unbounded(self) -> Parameters:
+        """Drop each generous bound that is far from zero, or the farther one if both are."""
+        lower, upper = self.box.lower, self.box.upper
+        nearest = self.box.clip(np.zeros(len(lower)))
+        is_wide = generous(self.box)
+        lower = np.where(is_wide & (nearest - lower > _GENEROUS / 2), -np.inf, lower)
+        upper = np.where(is_wide & (upper - nearest > _GENEROUS / 2), np.inf, upper)
+        return Parameters(self.names, ParameterSpace(lower, upper))
 
     def restrict(
         self, constraints: Restrictions, exact: Restrictions = ()
@@ -109,6 +122,12 @@ class Parameters:
             [low + share * (high - low), free, low + depth * np.maximum(1e-3 * np.abs(low), 1)],
             high - depth * np.maximum(1e-3 * np.abs(high), 1),
         )
+
+
+def generous(box: ParameterSpace) -> Array:
+    """Mark the finite bounds that reach far beyond the probes of an unbounded parameter."""
+    width = box.upper - box.lower
+    return np.isfinite(width) & (width > _GENEROUS)
 
 
 def _rough_scaling(space: ParameterSpace, point: Array) -> Scaling:

@@ -51,7 +51,7 @@ def summary_col(
     model_names : list of str, optional
         The columns' headings. By default the methods, if all differ, or else (1), (2) and so on.
     params : list or dict, optional
-        The parameters to show, in order; the others are left out. A dict also renames them.
+        The parameters or expressions to show, in order. A dict also renames them.
     alpha : float, optional
         The significance level. By default that of each fit.
     title : str, optional
@@ -238,7 +238,7 @@ def plot_conf_int(
     model_names : list of str, optional
         The models' labels. By default the methods' names.
     params : list or dict, optional
-        The parameters to show, in order. A dict also renames them.
+        The parameters or expressions to show, in order. A dict also renames them.
     alpha : float, optional
         The significance level. By default that of each fit.
     ax : Axes, optional

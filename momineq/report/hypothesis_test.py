@@ -1,8 +1,24 @@
 """The outcome of one test."""
 
-from dataclasses import dataclass
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from ..numerics.base import Array
 
 SPECIFICATION = "some parameter value satisfies the model"
+
+
+class Behind(NamedTuple):
+    """What computes the parameter vector and the draws behind a test."""
+
+    theta: Callable[[], pd.Series | None] = lambda: None
+    draws: Callable[[], Array | None] = lambda: None
 
 
 @dataclass(frozen=True)
@@ -42,6 +58,28 @@ class HypothesisTest:
     method: str
     notes: tuple[str, ...] = ()
 
+    @cached_property
+    def theta(self) -> pd.Series | None:
+        """The parameter vector in the null that decides the test, such as its minimiser.
+
+        It is None where the model has no whole vector, as under ``estimand="best_linear"``, for a
+        null that the bounds rule out, and in a loaded result.
+        """
+        return behind(self).theta()
+
+    @cached_property
+    def draws(self) -> Array | None:
+        """The simulated statistics whose quantile is the critical value.
+
+        The method's page says which quantile. They are None for a test that draws nothing, and in a
+        loaded result.
+        """
+        return behind(self).draws()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the fit, which holds the data."""
+        return {each.name: getattr(self, each.name) for each in fields(self)}
+
     def __repr__(self) -> str:
         df = "" if self.df is None else f", df {self.df}"
         return "\n".join(
@@ -54,3 +92,15 @@ class HypothesisTest:
                 *(f"{note}." for note in self.notes),
             ]
         )
+
+
+def behind(test: HypothesisTest) -> Behind:
+    """Give what lies behind a test. It is no field, so that files and comparisons leave it out."""
+    return vars(test).get("_behind", Behind())
+
+
+def changed(test: HypothesisTest, source: Behind | None = None, **changes: Any) -> HypothesisTest:
+    """Copy a test with some changes, and with what lies behind it, or else with that `source`."""
+    other = replace(test, **changes)
+    vars(other)["_behind"] = source or behind(test)
+    return other

@@ -10,13 +10,10 @@ from .record import Interval, Record, Row
 
 _MOST_GAPS = 3
 _WIDE_GAP = 0.1  # of an interval; a table leaves a narrower gap out, unless it holds zero
-BIASED = (
-    "The corrected set is the 50% confidence set, which offsets the inward bias of the estimated "
-    "bounds."
-)
+BIASED = "The corrected set is %s, which offsets the inward bias of the estimated bounds."
 CORRECTED = (
-    "No value satisfies all the sample moments, so the corrected set is shown: the 50% confidence "
-    "set, which offsets the inward bias of the estimated bounds."
+    "No value satisfies all the sample moments, so the corrected set is shown: %s, which offsets "
+    "the inward bias of the estimated bounds."
 )
 
 

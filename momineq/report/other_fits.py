@@ -1,16 +1,17 @@
 """Fits of statsmodels, linearmodels and pyfixest, as columns beside our own."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..exceptions import InputError
+from ..numerics.base import Array
 from ..support.labels import named_coefficients
-from .record import Facts, Heading, Record, Row
-from .reporting import WHOLE, Parts, Recorded
+from .record import Facts, Heading, Interval, Record, Row
+from .reporting import WHOLE, Combination, Parts, Recorded
 
 _NAMES = {"feols": "OLS", "fepois": "Poisson", "IV-2SLS": "2SLS", "IV2SLS": "2SLS"}
 
@@ -21,6 +22,7 @@ class OtherFit(Recorded):
 
     results: Any
     alpha: float
+    combinations: Mapping[str, Combination] = field(default_factory=dict)
 
     @property
     def _is_pyfixest(self) -> bool:
@@ -51,6 +53,30 @@ class OtherFit(Recorded):
             name = own or type(results.model).__name__
         return _NAMES.get(name, name)
 
+    def _knows(self, name: Any) -> bool:
+        return name in self.param_names or name in self.combinations
+
+    def _with_combinations(self, combinations: Mapping[str, Combination]) -> Recorded:
+        names = set(self.param_names)
+        own = {name: each for name, each in combinations.items() if each[0].keys() <= names}
+        return replace(self, combinations=own)
+
+    def _combined(self, combination: Combination, ends: Array) -> tuple[float, Interval]:
+        """Estimate a linear expression, with the critical value of the coefficients' intervals."""
+        results = self.results
+        if self._is_pyfixest:
+            covariance = np.asarray(results._vcov)
+        else:
+            is_statsmodels = hasattr(results, "cov_params")
+            covariance = np.asarray(results.cov_params() if is_statsmodels else results.cov)
+        slopes = np.array([combination[0].get(name, 0.0) for name in self.param_names])
+        used = np.flatnonzero(slopes)
+        covariance = covariance[np.ix_(used, used)]
+        critical = np.mean(np.ptp(ends[used], axis=1) / 2 / np.sqrt(np.diag(covariance)))
+        margin = critical * np.sqrt(slopes[used] @ covariance @ slopes[used])
+        value = slopes[used] @ self._estimates.to_numpy()[used] + combination[1]
+        return float(value), (float(value - margin), float(value + margin))
+
     def _record(
         self, alpha: float | None = None, names: Sequence[str] | None = None, parts: Parts = WHOLE
     ) -> Record:
@@ -64,20 +90,14 @@ class OtherFit(Recorded):
             by_alpha = hasattr(results, "cov_params")  # linearmodels takes the coverage
             ends, nobs = results.conf_int(alpha if by_alpha else 1 - alpha), results.nobs
             covariance = getattr(results, "cov_type", None) or getattr(results, "_cov_type", None)
+        ends = np.asarray(ends)
+        pairs = zip(self._estimates, map(tuple, ends), strict=True)
+        estimates = dict(zip(self.param_names, pairs, strict=True))
+        for name, combination in self.combinations.items():
+            estimates.setdefault(name, self._combined(combination, ends))
         rows = [
-            Row(
-                name,
-                (value, value),
-                [(lower, upper)],
-                (-np.inf, np.inf),
-                np.nan,
-                np.nan,
-                np.nan,
-                (),
-            )
-            for name, value, (lower, upper) in zip(
-                self.param_names, self._estimates, np.asarray(ends), strict=True
-            )
+            Row(name, (value, value), [interval], (-np.inf, np.inf), np.nan, np.nan, np.nan, ())
+            for name, (value, interval) in estimates.items()
         ]
         heading = Heading("", None, covariance, float(nobs))
         return Record(

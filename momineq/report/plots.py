@@ -200,27 +200,43 @@ def joint_set(
             ax.tricontour(mesh, margin, levels=[0], colors="C0", linewidths=1.2)
     else:
         ax.text(0.5, 0.92, "No point is accepted", transform=ax.transAxes, ha="center")
-    tiny = (np.ptp(outline, axis=0) < 0.01 * (high - low)).all()
     if inside is not None and inside.sum() > 10:
         ax.tricontourf(mesh, inside * 1.0, levels=[0.5, 2], colors="C0")
-    elif inside is not None or tiny:
-        ax.plot(*outline.T, "o", color="C0", ms=5 if tiny else 3)
     else:
+        _identified_set(ax, outline, high - low, is_convex=inside is None)
+    _label_joint_set(ax, names, low, high, f"{100 * (1 - alpha):.6g}% joint confidence set")
+    return figure
+
+
+def joint_hull(
+    names: Sequence[str], hull: Array, alpha: float, outline: Array, ax: Axes | None
+) -> Figure:
+    """Shade the convex hull of a joint confidence set, with the convex identified set on top."""
+    figure, ax = _axes(ax, 4.8)
+    ax.fill(*hull.T, facecolor=("C0", 0.22), edgecolor="C0", lw=1.2)
+    shown = np.vstack([hull, outline])
+    low = shown.min(axis=0) - 0.1 * np.ptp(shown, axis=0)
+    high = shown.max(axis=0) + 0.1 * np.ptp(shown, axis=0)
+    _identified_set(ax, outline, high - low, is_convex=True)
+    label = f"{100 * (1 - alpha):.6g}% joint confidence set (convex hull)"
+    _label_joint_set(ax, names, low, high, label)
+    return figure
+
+
+def _identified_set(ax: Axes, outline: Array, widths: Array, is_convex: bool) -> None:
+    is_tiny = (np.ptp(outline, axis=0) < 0.01 * widths).all()
+    if is_convex and not is_tiny:
         ax.fill(*outline.T, color="C0", lw=1.5)
+    else:
+        ax.plot(*outline.T, "o", color="C0", ms=5 if is_tiny else 3)
+
+
+def _label_joint_set(ax: Axes, names: Sequence[str], low: Array, high: Array, label: str) -> None:
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     ax.set_xlabel(names[0], **_LITERAL)
     ax.set_ylabel(names[1], **_LITERAL)
-    _legend(
-        ax,
-        [
-            (Patch(color="C0"), "Identified set"),
-            (
-                Patch(facecolor=("C0", 0.22), edgecolor="C0"),
-                f"{100 * (1 - alpha):.6g}% joint confidence set",
-            ),
-        ],
-    )
-    return figure
+    shade = Patch(facecolor=("C0", 0.22), edgecolor="C0")
+    _legend(ax, [(Patch(color="C0"), "Identified set"), (shade, label)])
 
 
 def posterior(

@@ -26,6 +26,7 @@ class Parts(NamedTuple):
 
 
 WHOLE = Parts()
+Combination = tuple[dict[str, float], float]  # the slope in each parameter, and a constant
 
 
 class Recorded(ABC):
@@ -42,15 +43,34 @@ class Recorded(ABC):
     ) -> Record:
         """Give what a summary shows of some parameters, with at least these `parts`."""
 
+    def _knows(self, name: Any) -> bool:
+        """Say whether a name, or an expression, can be a row."""
+        return name in self.param_names
+
+    def _refuse(self, name: Any) -> None:
+        """Raise an error that explains an unknown name, if there is more to say than that."""
+        return
+
+    def _combination(self, name: str) -> Combination | None:
+        """Read an expression, if it is linear."""
+        return None
+
+    def _with_combinations(self, combinations: Mapping[str, Combination]) -> Recorded:
+        """Also know some linear expressions, which another column has read."""
+        return self
+
     def _labels(self, params: Any) -> dict[str, str]:
-        return labels_of(params, self.param_names)
+        return labels_of(params, [self])
 
 
-def labels_of(params: Any, known: list[str]) -> dict[str, str]:
-    """Read `params`: the parameters to show, in order, each with its label."""
+def labels_of(params: Any, results: Sequence[Recorded]) -> dict[str, str]:
+    """Read `params`: the parameters or expressions to show, in order, each with its label."""
+    known = list(dict.fromkeys(name for each in results for name in each.param_names))
     chosen = known if params is None else [params] if isinstance(params, str) else list(params)
     for name in chosen:
-        if name not in known:
+        if name not in known and not any(each._knows(name) for each in results):
+            for each in results:
+                each._refuse(name)
             raise InputError(
                 f"params names {name!r}, which none of the results has.{suggest(name, known)}"
             )
@@ -71,16 +91,17 @@ def gather(
         raise InputError(
             f"model_names must be a list with a name for each of the {len(results)} results."
         )
-    known = list(dict.fromkeys(name for each in results for name in each.param_names))
-    labels, parts = labels_of(params, known), Parts(False, True, specification)
-    return (
-        [
-            each._record(alpha, [name for name in labels if name in each.param_names], parts)
-            for each in results
-        ],
-        None if model_names is None else list(map(Given, model_names)),
-        labels,
-    )
+    labels = labels_of(params, results)
+    combinations = {
+        name: combination
+        for name in labels
+        for each in results
+        if name not in each.param_names and (combination := each._combination(name))
+    }
+    columns = [each._with_combinations(combinations) for each in results]
+    parts = Parts(False, True, specification)
+    records = [each._record(alpha, list(filter(each._knows, labels)), parts) for each in columns]
+    return records, None if model_names is None else list(map(Given, model_names)), labels
 
 
 if TYPE_CHECKING:
@@ -115,7 +136,8 @@ class Reporting(Recorded):
         xname : list of str, optional
             Replaces the names of the parameters that are shown.
         params : list or dict, optional
-            The parameters to show, in order. A dict also renames them. No others are computed.
+            The parameters or expressions to show, in order. A dict also renames them. No
+            others are computed.
 
         Returns
         -------
@@ -141,7 +163,8 @@ class Reporting(Recorded):
         alpha : float, optional
             The significance level. By default that of the fit.
         params : list or dict, optional
-            The parameters to show, in order. A dict also renames them. No others are computed.
+            The parameters or expressions to show, in order. A dict also renames them. No
+            others are computed.
 
         Returns
         -------
@@ -167,7 +190,7 @@ class Reporting(Recorded):
         alpha : float, optional
             The significance level. By default that of the fit.
         params : list or dict, optional
-            The parameters to show, in order. A dict also renames them.
+            The parameters or expressions to show, in order. A dict also renames them.
         ax : Axes, optional
             Where to draw. By default a new figure.
 

@@ -1,6 +1,5 @@
 """Putting questions to a method. Each is computed once, and warns whenever it is asked."""
 
-import copy
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -8,97 +7,24 @@ from typing import Any
 
 import numpy as np
 
+from ..estimands.base import Fit
 from ..exceptions import EmptySetWarning, InputError
-from ..formula.restrictions import Hypothesis, ParameterText
+from ..formula.restrictions import Hypothesis
 from ..inference import misfit
 from ..inference.answers import ConfidenceSet, TestBatch
-from ..inference.base import Method, Question
-from ..inference.estimate import IdentifiedInterval, SetEstimate
+from ..inference.base import Question
+from ..inference.estimate import IdentifiedInterval
+from ..inference.plain_forms import PlainForm, plain_form, plain_null
 from ..numerics.base import Array, chunks
-from ..numerics.budget import CallBudget, OutOfCalls, metered
 from ..numerics.space import Constraint, ParameterFunction
 from ..support.notes import Note, about, announce, one_question
-from ..support.unchanged import Remembered
 from ..support.workers import Workers, call
+from .tasks import ASK, Metered, plain
 
-_UNSETTLED = Note("A search did not converge, so the set may be too small", warn=True)
 _BETWEEN = Note(
     "Not rejected, since values on both sides are accepted, though the search found no accepted "
     "vector at this one"
 )
-_FIRST_STAGE = 60  # calls for each parameter, without which no best fit is found
-
-
-class Metered:
-    """A method, and the calls that its shared work took, which count towards each answer."""
-
-    def __init__(self, method: Method, reserved: int) -> None:
-        self.method = method
-        self._settings = method.settings
-        self._reserved = reserved  # calls that check the function before each question
-        self._shared: CallBudget | None = None
-
-    def prepare(self, search: bool) -> list[Note]:
-        """Give the notes on all answers. With `search`, first do the work that they share."""
-        method, limit = self.method, self._settings.max_calls
-        least = min(0.8 * limit, _FIRST_STAGE * (1 + len(self._settings.names)))
-
-        def work() -> list[Note]:
-            if not search:
-                return method.notes()
-            method.prepare()
-            return [*method.notes(), *method.notes_at(), *method.estimate.notes()]
-
-        notes, budget = self._run(work, max(limit / 2, least))
-        self._shared = budget if search else self._shared
-        return notes
-
-    def answer(self, task: tuple[Callable[..., Any], Any, Question]) -> Any:
-        """Call ``ask(method, subject, question)``, and add a warning if a search stopped early."""
-        (ask, subject, question), limit = task, self._settings.max_calls
-        method = self._copy() if limit < np.inf else self.method
-        found, budget = self._run(lambda: ask(method, subject, question), limit)
-        if not hasattr(found, "notes") or (budget.settled and not budget.ran_out):
-            return found
-        if budget.ran_out and getattr(found, "pieces", None) == []:
-            raise self._too_few()
-        text = (
-            f"The search stopped at max_calls={limit:,}, so an interval may be too short, and a "
-            "test may reject wrongly"
-        )
-        note = Note(text, warn=True) if budget.ran_out else _UNSETTLED
-        return replace(found, notes=(*found.notes, note))
-
-    def stays_here(self, task: tuple[Callable[..., Any], Any, Question]) -> bool:
-        """Say whether a task shares its search with others, and so gains nothing from workers."""
-        ask, subject, question = task
-        return (
-            ask not in (_identified, _rejects)
-            and self._settings.max_calls == np.inf
-            and self._run(lambda: self.method.solves_together(subject, question), np.inf)[0]
-        )
-
-    def _copy(self) -> Method:
-        """Copy the method's caches, so that work which is cut short reaches no other answer."""
-        other = copy.copy(self.method)
-        for name, value in vars(self.method).items():
-            if isinstance(value, dict | SetEstimate):
-                vars(other)[name] = copy.copy(value)
-        return other
-
-    def _run(self, work: Callable[[], Any], limit: float) -> tuple[Any, CallBudget]:
-        with metered(self._settings.memory, limit - self._reserved, self._shared) as budget:
-            try:
-                return work(), budget
-            except OutOfCalls:
-                raise self._too_few() from None
-
-    def _too_few(self) -> InputError:
-        return InputError(
-            f"max_calls={self._settings.max_calls:,} ran out before there was any answer. Raise "
-            "it, or give a `start` that fits the data."
-        )
-
 
 # An answer is kept under its kind, its subject and its level: ("set", "x", 0.05). The specification
 # test has the subject "".
@@ -111,19 +37,16 @@ _POINTS, _WHOLE_VALUES, _SEARCHED_VALUES = 2_000, 500, 20
 class Answers:
     """The answers of one fit so far. Every question passes through here, and so do its warnings."""
 
-    def __init__(
-        self,
-        method: Method,
-        text: ParameterText,
-        workers: Workers,
-        remembered: Sequence[Remembered] = (),
-    ) -> None:
-        self.method = method
-        self.text = text
+    def __init__(self, fit: Fit, workers: Workers, advises: bool = True) -> None:
+        self.method = fit.method
+        self.text = fit.text
         self.workers = workers
-        self._remembered = remembered
+        self._advises = advises
+        self._remembered = fit.remembered
         self.known: dict[Key, Any] = {}
-        self._metered = Metered(method, sum(not each.name for each in remembered))
+        self._forms: dict[str, PlainForm] = {}
+        reserved = sum(not each.name for each in fit.remembered)
+        self._metered = Metered(fit.method, reserved, fit.if_misfit)
         self._notes: list[Note] | None = None
         self._turn = threading.RLock()  # threads share the count of calls, so they take turns
 
@@ -165,10 +88,11 @@ class Answers:
         if new:
             self.check_functions(" ".join(name for _, name, _ in new))
         self.prepare(all(name == "" for (_, name, _), _ in subjects), search=not direct)
-        slow = [subject for (kind, _, _), subject in new.items() if kind in ("set", "test")]
-        announce([note for subject in slow for note in self.method.advice(subject)], at_once=True)
+        slow = [plain(subject) for key, subject in new.items() if key[0] in ("set", "test")]
+        if self._advises:
+            announce([note for each in slow for note in self.method.advice(each)], at_once=True)
         tasks = {
-            key: (_ASK[key[0]], subject, self._question(key[2], hints))
+            key: (ASK[key[0]], subject, self._question(key[2], hints))
             for key, subject in new.items()
         }
         with self._turn:
@@ -183,27 +107,40 @@ class Answers:
     def _question(self, alpha: float, hints: Array | None = None) -> Question:
         return Question(alpha, self.method.options.recenter, hints=hints)
 
-    def _targets(self, names: Sequence[str]) -> list[ParameterFunction]:
+    def forms(self, names: Sequence[str]) -> list[PlainForm]:
+        """Read some names or expressions, each in its plainest form."""
         for name in names:
             if not isinstance(name, str):
                 raise InputError(
                     f"A parameter is given by its name or an expression, not {name!r}. "
                     f"The parameters are {self.text.names}."
                 )
-        return [self.text.target(name) for name in names]
+            if name not in self._forms:
+                target = self.text.target(name)
+                self._prepare_to_probe([target], name)
+                self._forms[name] = call(plain_form, target, self.method.estimate)
+        return [self._forms[name] for name in names]
+
+    def _prepare_to_probe(self, functions: Sequence[ParameterFunction], subject: str) -> None:
+        """Find the estimate, around which a nonlinear function is probed."""
+        if any(each.slope is None for each in functions):
+            self.check_functions(subject)
+            self.prepare()
+
+    def _null(self, hypothesis: Hypothesis) -> list[Constraint]:
+        self._prepare_to_probe([each.value for each in hypothesis.constraints], hypothesis.key)
+        return call(plain_null, hypothesis.constraints, self.method.estimate)
 
     def _each(self, kind: str, names: Sequence[str], alpha: float, title: str) -> list[Any]:
-        pairs = zip(names, self._targets(names), strict=True)
-        return self._ask([((kind, name, alpha), target) for name, target in pairs], title)
+        pairs = zip(names, self.forms(names), strict=True)
+        return self._ask([((kind, name, alpha), form) for name, form in pairs], title)
 
     def identified_intervals(self, names: Sequence[str]) -> list[IdentifiedInterval]:
         """Find the range of each name or expression over the sample identified set."""
-        return self._identified_intervals(
-            list(zip(names, self._targets(names), strict=True)), "set"
-        )
+        return self._identified_intervals(list(zip(names, self.forms(names), strict=True)), "set")
 
     def _identified_intervals(
-        self, asked: Sequence[tuple[str, ParameterFunction]], kind: str
+        self, asked: Sequence[tuple[str, PlainForm]], kind: str
     ) -> list[IdentifiedInterval]:
         """Where the moments hold nowhere, keep each range within its own confidence interval."""
         identified_intervals = self._ask(
@@ -226,9 +163,7 @@ class Answers:
             found.append(interval)
         return found
 
-    def _rejects(
-        self, key: str, target: ParameterFunction, values: set[float], alpha: float
-    ) -> bool:
+    def _rejects(self, key: str, target: PlainForm, values: set[float], alpha: float) -> bool:
         asked = [
             (("end", f"{key} at {value!r}", alpha), target.equals(value))
             for value in values
@@ -236,15 +171,9 @@ class Answers:
         ]
         return any(self._ask(asked, "Identified set"))
 
-    @one_question()
-    def corrected(self, names: Sequence[str]) -> list[tuple[float, float]]:
-        """Give the hull of each name's 50% confidence set and its identified set."""
-        found, halves = [], self._each("half", names, 0.5, "Corrected set")
-        for name, inner, half in zip(names, self.identified_intervals(names), halves, strict=True):
-            announce(about(name, half.notes))
-            ends = [inner.lower, inner.upper, *np.ravel(half.pieces).tolist()]
-            found.append((min(ends), max(ends)))
-        return found
+    def half_sets(self, names: Sequence[str], recentred: bool = False) -> list[ConfidenceSet]:
+        """Find the 50% confidence set of each name or expression."""
+        return self._each("recentred half" if recentred else "half", names, 0.5, "Corrected set")
 
     def sets(self, names: Sequence[str], alpha: float) -> list[ConfidenceSet]:
         """Find the confidence set of each name or expression."""
@@ -257,7 +186,11 @@ class Answers:
         self, slopes: Array, alpha: float
     ) -> tuple[list[IdentifiedInterval], list[ConfidenceSet]]:
         """Find the range and the confidence set of each row of `slopes` times the parameters."""
-        asked = [(repr(slope.tolist()), ParameterFunction.linear(slope)) for slope in slopes]
+        estimate = self.method.estimate
+        asked = [
+            (repr(slope.tolist()), plain_form(ParameterFunction.linear(slope), estimate))
+            for slope in slopes
+        ]
         with one_question():
             identified_intervals = self._identified_intervals(asked, "prediction")
             sets = self._ask(
@@ -281,7 +214,7 @@ class Answers:
     def tests(self, hypotheses: Sequence[Hypothesis], alpha: float) -> list[TestBatch]:
         """Test some hypotheses."""
         with one_question():
-            asked = [(("test", each.key, alpha), each.constraints) for each in hypotheses]
+            asked = [(("test", each.key, alpha), self._null(each)) for each in hypotheses]
             found = [
                 self._second_look(hypothesis, decision, alpha)
                 for hypothesis, decision in zip(hypotheses, self._ask(asked, "Tests"), strict=True)
@@ -291,20 +224,29 @@ class Answers:
         return found
 
     def _second_look(self, hypothesis: Hypothesis, decision: TestBatch, alpha: float) -> TestBatch:
-        """Test again where a search narrowly missed a point that the interval's search accepts."""
-        if not (
-            hypothesis.subject and decision.searched and alpha / 10 < decision.pvalue[0] <= alpha
-        ):
+        """Test again where a search missed a point that the interval's search accepts."""
+        if not (hypothesis.subject and decision.searched and decision.pvalue[0] <= alpha):
+            return decision
+        if self.method.has_dear_intervals and decision.pvalue[0] <= alpha / 10:
             return decision
         (found,) = self._each("set", [hypothesis.subject], alpha, "Confidence sets")
         if not any(lower <= hypothesis.value <= upper for lower, upper in found.pieces):
             return decision
-        asked = ("test", f"{hypothesis.key} from the set", alpha), hypothesis.constraints
+        asked = ("test", f"{hypothesis.key} from the set", alpha), self._null(hypothesis)
         (again,) = self._ask([asked], "Tests", found.accepted_near(hypothesis.value))
         if again.pvalue[0] > alpha:
             return again
-        accepted = TestBatch.decide(again.statistic, again.statistic, again.pvalue, alpha, again.df)
-        return accepted.noting(*again.notes, _BETWEEN)
+        return again.against(again.statistic[0], alpha).noting(_BETWEEN)
+
+    def behind(
+        self, ask: Callable[..., Any], hypothesis: Hypothesis, decision: TestBatch, alpha: float
+    ) -> Array | None:
+        """Compute something that lies behind a test. Its warnings have been raised already."""
+        with one_question(warn=False):
+            self.check_functions(hypothesis.key)
+            task = ask, (self._null(hypothesis), decision), self._question(alpha)
+            with self._turn:
+                return call(self._metered.answer, task)
 
     @one_question()
     def points(self, points: Array, alpha: float) -> TestBatch:
@@ -318,8 +260,10 @@ class Answers:
     def values(self, names: Sequence[str], values: Array, alpha: float) -> TestBatch:
         """Test that some names or expressions equal each row of `values`."""
         size = _WHOLE_VALUES if len(names) == len(self.text.names) else _SEARCHED_VALUES
-        targets = self._targets(names)
+        forms = self.forms(names)
         self.check_functions(" ".join(names))
+        targets, columns = zip(*map(PlainForm.of_values, forms, values.T), strict=True)
+        values = np.column_stack(columns)
         tasks = [(targets, values[part]) for part in chunks(len(values), 1, size)]
         self.prepare()
         return self._batches(misfit.test_values, tasks, alpha, "Testing values", ", ".join(names))
@@ -336,26 +280,3 @@ class Answers:
         found = TestBatch.join(list(self._run(Metered.answer, tasks, title)))
         announce(about(subject, found.notes))
         return found
-
-
-def _identified(method: Method, target: ParameterFunction, _: Question) -> IdentifiedInterval:
-    return method.estimate.interval(target)
-
-
-def _half_set(method: Method, target: ParameterFunction, question: Question) -> ConfidenceSet:
-    """Find the 50% set. Its notes would repeat those of the interval."""
-    return ConfidenceSet(method.conf_set(target, question).pieces)
-
-
-def _rejects(method: Method, null: Constraint, question: Question) -> bool:
-    return bool(method.test([null], question).pvalue[0] <= question.alpha)
-
-
-_ASK: dict[str, Callable[..., Any]] = {
-    "identified": _identified,
-    "end": _rejects,
-    "test": misfit.test,
-    "set": misfit.conf_set,
-    "half": _half_set,
-    "prediction": misfit.conf_set,
-}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,20 +13,21 @@ import pandas as pd
 from ..estimands.base import Fit
 from ..exceptions import InputError, listing
 from ..formula.restrictions import Hypothesis, refuse_absorbed
+from ..inference import misfit
 from ..inference.answers import ConfidenceSet, TestBatch
-from ..inference.misfit import why_empty
 from ..methods.chen_christensen_tamer.procedures import MonteCarlo
 from ..numerics.base import Array
 from ..numerics.search.starts import box_limits
-from ..report.hypothesis_test import HypothesisTest
+from ..report.hypothesis_test import Behind, HypothesisTest, changed
 from ..report.notes import BIASED, CORRECTED
 from ..report.record import Interval, Record, Row, SavedSet, Snapshot
 from ..report.reporting import WHOLE, Parts
 from ..support import checks
-from ..support.notes import Note, one_question, texts
+from ..support.notes import Note, announce, one_question, texts
 from ..support.workers import Workers, call
 from . import plotting
 from .answers import Answers
+from .corrected import CorrectedSets
 from .set_results import SetResults
 
 if TYPE_CHECKING:
@@ -61,7 +63,8 @@ class Results(SetResults):
             settings.seed,
         )
         self._fit, self._method, self._text = fit, fit.method, fit.text
-        self._answers = Answers(fit.method, fit.text, workers, fit.remembered)
+        self._answers = Answers(fit, workers)
+        self._corrected_sets = CorrectedSets(fit, self._answers)
         self._given: dict[tuple[str, float], HypothesisTest] = {}
         self._levels: dict[float, None] = {}  # at which a whole table was asked for
 
@@ -105,10 +108,29 @@ class Results(SetResults):
         self._method.check_level(alpha)
         return alpha
 
-    def _labels(self, params: Any) -> dict[str, str]:
-        asked = [params] if isinstance(params, str) else () if params is None else params
-        refuse_absorbed(asked, self._text.absorbed)
-        return super()._labels(params)
+    def _knows(self, name: Any) -> bool:
+        try:
+            self._text.target(name)
+        except InputError:
+            return False
+        return True
+
+    def _refuse(self, name: Any) -> None:
+        refuse_absorbed([name], self._text.absorbed)
+        if isinstance(name, str) and not name.isidentifier():
+            self._text.target(name)
+
+    def _combination(self, name: str) -> tuple[dict[str, float], float] | None:
+        if not self._knows(name) or (line := self._text.target(name)).slope is None:
+            return None
+        slopes = zip(self._text.names, line.slope.tolist(), strict=True)
+        return {each: slope for each, slope in slopes if slope}, line.constant
+
+    def _band_level(self, names: list[str], alpha: float) -> float:
+        self._answers.prepare()
+        targets = [each.plain for each in self._answers.forms(names)]
+        is_joint = call(self._method.projects_one_test, targets)
+        return alpha if is_joint else self._level(alpha / max(len(set(names)), 1))
 
     def _pieces(self, names: list[str], alpha: float) -> list[list[tuple[float, float]]]:
         return [list(each.pieces) for each in self._answers.sets(names, alpha)]
@@ -134,20 +156,19 @@ class Results(SetResults):
     def corrected_set(self) -> pd.DataFrame:
         """The identified set, corrected for its inward bias, as ``lower`` and ``upper``.
 
-        It is the hull of the 50% confidence set, so each end lies outside the true one at least
-        half of the time (Chernozhukov, Lee and Rosen, "Intersection Bounds: Estimation and
-        Inference"). It always holds `identified_set`, and equals it in a model of equalities alone.
+        It is the hull of a 50% confidence set, so each end lies outside the true one at least half
+        of the time (Chernozhukov, Lee and Rosen, "Intersection Bounds: Estimation and Inference").
+        That set is the default method's, whatever the method and the seed of this fit, and it is
+        recentred if it is empty. In a model of equalities alone, this is `identified_set`.
         """
         return pd.DataFrame(
             self._corrected(self.param_names), self.param_names, ["lower", "upper"], float
         )
 
     def _corrected(self, names: Sequence[str]) -> list[Interval]:
-        return (
-            self._identified(names)
-            if self._fit.equalities_alone
-            else self._answers.corrected(names)
-        )
+        if self._fit.equalities_alone:
+            return self._identified(names)
+        return [each.ends for each in self._corrected_sets(names)]
 
     def _tests(self, hypotheses: Sequence[Any], alpha: float) -> list[HypothesisTest]:
         read = [
@@ -156,20 +177,28 @@ class Results(SetResults):
         ]
         tests = []
         for hypothesis, decision in zip(read, self._answers.tests(read, alpha), strict=True):
-            tests.append(as_test(decision, alpha, hypothesis.text, self._method.info.label))
+            test = as_test(decision, alpha, hypothesis.text, self._method.info.label)
+            asked = hypothesis, decision, alpha
+            draws = partial(self._answers.behind, misfit.draws_behind, *asked)
+            tests.append(changed(test, Behind(partial(self._theta, *asked), draws)))
             self._given[hypothesis.key, alpha] = tests[-1]
         return tests
+
+    def _theta(self, hypothesis: Hypothesis, decision: TestBatch, alpha: float) -> pd.Series | None:
+        point = self._answers.behind(misfit.deciding_point, hypothesis, decision, alpha)
+        return None if point is None else pd.Series(point + 0.0, self._text.names, name="theta")
 
     def _test(self, hypothesis: Any, alpha: float) -> HypothesisTest:
         return self._tests([hypothesis], alpha)[0]
 
     def test_points(self, points: Any, alpha: float | None = None) -> pd.DataFrame:
-        """Test many whole parameter vectors, which gives a joint confidence set on a grid.
+        """Test many values of all or some parameters, which gives a joint confidence set on a grid.
 
         Parameters
         ----------
         points : DataFrame
-            One column for each parameter. A point outside the bounds or constraints is rejected.
+            One column for each parameter, or for only some parameters or expressions. Each row is
+            tested as a hypothesis. A point outside the bounds or constraints is rejected.
         alpha : float, optional
             The significance level. By default that of the fit.
 
@@ -179,7 +208,10 @@ class Results(SetResults):
             For each point: ``statistic``, ``critical_value``, ``pvalue``, ``reject`` and ``df``.
         """
         alpha = self._level(alpha)
-        found = self._test_points(self._text.points(points), alpha)
+        if names := self._text.some_of(points):
+            found = self._answers.values(names, self._text.points(points, names=names), alpha)
+        else:
+            found = self._test_points(self._text.points(points), alpha)
         return pd.DataFrame(
             {
                 "statistic": found.statistic,
@@ -221,8 +253,10 @@ class Results(SetResults):
     ) -> list[HypothesisTest | None]:
         """Test that each parameter is 0, where its bounds and constraints allow that."""
         self._answers.prepare()
-        names, allows = self.param_names if names is None else names, self._method.estimate.allows
-        tested = [name for name in names if call(allows, [self._text.target(name).equals(0.0)])]
+        names = self.param_names if names is None else names
+        forms = zip(names, self._answers.forms(names), strict=True)
+        allows = self._method.estimate.allows
+        tested = [name for name, form in forms if call(allows, [form.equals(0.0)])]
         tests = dict(zip(tested, self._tests([{name: 0} for name in tested], alpha), strict=True))
         return [tests.get(name) for name in names]
 
@@ -238,9 +272,8 @@ class Results(SetResults):
         rows = [self._row(*each) for each in zip(names, identified, sets, tests, strict=True)]
         shared, shows = self._answers.prepare(), self._shows(rows)
         if shows == "Corrected set" and parts.corrected:
-            pairs = zip(rows, self._corrected(names), strict=True)
-            rows = [replace(row, corrected=ends) for row, ends in pairs]
-            shared = [Note(CORRECTED if not method.estimate.holds else BIASED), *shared]
+            rows, notes = self._with_corrected_sets(rows)
+            shared = [*notes, *shared]
         if stepping := [
             name
             for name, each in self._text.derived.items()
@@ -251,7 +284,12 @@ class Results(SetResults):
                 "error."
             )
             shared = [*shared, Note(text, minor=True)]
-        specified = parts.specification and method.info.has_spec_test
+        spec_pvalue = np.nan
+        if parts.specification and method.info.has_spec_test:
+            spec_pvalue = self.spec_test(alpha).pvalue
+            rejection = misfit.of_rejection(method, spec_pvalue, alpha)
+            announce(rejection)
+            shared = [*shared, *rejection]
         record = Record(
             heading=replace(
                 heading, notes=heading.notes + texts(shared), **method.estimate.counts()
@@ -260,10 +298,10 @@ class Results(SetResults):
             covers=method.info.covers,
             alpha=alpha,
             rows=rows,
-            spec_pvalue=self.spec_test(alpha).pvalue if specified else np.nan,
+            spec_pvalue=spec_pvalue,
             seed=self.seed,
             n_draws=self.n_draws,
-            why_empty=why_empty(method) if not all(each.pieces for each in sets) else "",
+            why_empty=misfit.why_empty(method) if not all(each.pieces for each in sets) else "",
             details=self._fit.facts + call(method.estimate.facts),
             shows=shows,
             minor=texts(note for note in shared if note.minor),
@@ -271,6 +309,16 @@ class Results(SetResults):
         if names == self.param_names:
             self._levels[alpha] = None
         return record
+
+    def _with_corrected_sets(self, rows: list[Row]) -> tuple[list[Row], list[Note]]:
+        """Add each row's corrected set, and give the notes that say what those are."""
+        sets = self._corrected_sets([row.name for row in rows])
+        text = BIASED if self._method.estimate.holds else CORRECTED
+        corrected = [
+            replace(row, corrected=own.ends, notes=(*row.notes, *texts(own.notes)))
+            for row, own in zip(rows, sets, strict=True)
+        ]
+        return corrected, [Note(text % each.source) for each in sets]
 
     def _row(
         self, name: str, identified: Interval, found: ConfidenceSet, test: HypothesisTest | None
@@ -295,14 +343,15 @@ class Results(SetResults):
 
     @one_question()
     def _contents(self) -> tuple[str, Any]:
-        records = [self._record(alpha) for alpha in dict.fromkeys([self.alpha, *self._levels])]
+        with one_question() as raised:
+            records = [self._record(alpha) for alpha in dict.fromkeys([self.alpha, *self._levels])]
         known, names = self._answers.known, self.param_names
         # Where each call of the user's function is slow, only what was asked for is kept.
         slow = self._method.settings.is_black_box or self._fit.diagnostics is None
         wanted = (
             not slow
             or self._fit.equalities_alone
-            or all(("half", name, 0.5) in known for name in names)
+            or all(name in self._corrected_sets.known for name in names)
         )
         corrected = self._corrected(names) if wanted else None
         sets = [
@@ -317,7 +366,7 @@ class Results(SetResults):
             sets,
             list(self._given.values()),
             getattr(self, "llf", None),
-            texts(note for note in notes + self._answers.prepare() if note.warn),
+            texts(note for note in notes + raised if note.warn),
             self._fit.estimand,
             corrected,
         )
@@ -389,7 +438,15 @@ def as_test(batch: TestBatch, alpha: float, hypothesis: str, method: str) -> Hyp
     )
     df, notes = None if np.isnan(batch.df[0]) else int(batch.df[0]), texts(batch.notes)
     return HypothesisTest(
-        statistic, critical, pvalue, pvalue <= alpha, df, alpha, hypothesis, method, notes
+        statistic,
+        critical,
+        pvalue,
+        pvalue <= alpha,
+        df,
+        alpha,
+        hypothesis,
+        batch.label or method,
+        notes,
     )
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -16,11 +15,20 @@ from ..exceptions import InputError
 from ..inference.answers import TestBatch
 from ..methods.chen_christensen_tamer.procedures import MonteCarlo
 from ..numerics.base import Array
-from ..report.hypothesis_test import HypothesisTest
+from ..report.hypothesis_test import HypothesisTest, changed
 from ..report.record import Row
 from ..support.notes import one_question
 from ..support.workers import Workers, call
 from .fitted import Results
+
+_NO_THETA = (
+    "That test has no `theta`, since under estimand='best_linear' it takes only the bounds of the "
+    "function that it tests. Give a value for each parameter, or use estimand='conditional_mean'."
+)
+_NO_POINT = (
+    "That test has no `theta`: the bounds or constraints rule its hypothesis out, or it was loaded "
+    "from a file."
+)
 
 
 class MomentInequalityResults(Results):
@@ -67,7 +75,7 @@ class MomentInequalityResults(Results):
         if hypothesis is not None or not self._cells:
             return super()._test(hypothesis, alpha)
         test = self._cells._test(None, alpha)
-        test = replace(test, notes=(*test.notes, "This tests the linear mean, on its cells"))
+        test = changed(test, notes=(*test.notes, "This tests the linear mean, on its cells"))
         self._given["", alpha] = test
         return test
 
@@ -129,8 +137,8 @@ class MomentInequalityResults(Results):
 
         Parameters
         ----------
-        theta : dict, Series or array_like
-            A value for each parameter.
+        theta : dict, Series, array_like or HypothesisTest
+            A value for each parameter, or a test of this fit, whose ``theta`` is taken.
 
         Returns
         -------
@@ -141,6 +149,8 @@ class MomentInequalityResults(Results):
             otherwise. A moment with no standard error is ``"left out"``, or is judged exactly if
             it involves no data.
         """
+        if isinstance(theta, HypothesisTest) and (theta := theta.theta) is None:
+            raise InputError(_NO_THETA if isinstance(self._method, BoundsMethod) else _NO_POINT)
         if self._cells:
             return self._cells.moment_table(theta)
         return call(self._diagnostics.moment_table, self._text.point(theta))

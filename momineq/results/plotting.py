@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from ..exceptions import InputError, suggest
 from ..inference.answers import TIE, TestBatch
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _BESIDE = 1e-3  # of the plot's width: how far to either side of an end to test
+_RAYS = (8, 6), (12, 6), (64, 8)  # in each round of the search for a hull: how many, and halvings
+_LONGEST = 40.0  # times the set's usual radius
 
 
 def _index(names: list[str], name: Any) -> int:
@@ -80,7 +83,7 @@ def pvalue(answers: Answers, name: str, alpha: float, ax: Axes | None) -> Figure
 
 @one_question()
 def confidence_set(answers: Answers, names: Sequence[str], alpha: float, ax: Axes | None) -> Figure:
-    """Test a coarse grid, widen it until it holds the set, and refine it along the boundary."""
+    """Draw the hull of a linear model's bounded set, and any other set as a grid shows it."""
     from ..report import plots  # matplotlib is optional
 
     index = [_index(answers.text.names, name) for name in names]
@@ -89,6 +92,82 @@ def confidence_set(answers: Answers, names: Sequence[str], alpha: float, ax: Axe
     method = answers.method
     box = np.array([_span(answers, name, alpha, 0.3)[0] for name in names]).T
     space = method.estimate.scaling.space
+    ranges = [(each.lower, each.upper) for each in answers.identified_intervals(names)]
+    is_convex = np.isfinite(ranges).all() and space.is_polyhedron and method.estimate.is_convex
+    outline = call(_outline, method, index, box, 36 if is_convex else 6)
+    if is_convex and (hull := _hull(answers, names, alpha, outline)) is not None:
+        return plots.joint_hull(names, hull, alpha, outline, ax)
+    points, tests = _grid(answers, names, alpha, box)
+    margin = np.clip(
+        np.sqrt(tests.statistic) - np.sqrt(np.minimum(tests.critical_value, 1e300)), -3, 3
+    )
+    margin = np.where(tests.pvalue > alpha, np.minimum(margin, -1e-6), margin)
+    inside = None if is_convex else tests.statistic < TIE
+    return plots.joint_set(names, points, margin, alpha, outline, inside, ax)
+
+
+def _hull(answers: Answers, names: Sequence[str], alpha: float, outline: Array) -> Array | None:
+    """Find the corners of the set's convex hull, by bisection on rays from its middle.
+
+    A critical value that jumps gives the set horns and islands, which say nothing to a reader. None
+    if the set is unbounded or flat, or if its middle is rejected.
+    """
+    sets = [each.pieces for each in answers.sets(names, alpha)]
+    if not all(sets):
+        return None
+    widths = np.array([pieces[-1][1] - pieces[0][0] for pieces in sets])
+    middle = outline.mean(axis=0)
+    if not (np.isfinite(widths).all() and widths.all()):
+        return None
+    if answers.values(names, middle[None], alpha).pvalue[0] <= alpha:
+        return None
+    shape = np.diag(widths / 2)
+    edges = middle[None]
+    for count, halvings in _RAYS:  # the first rays give the shape by which the others are spread
+        angles = 2 * np.pi * (np.arange(count) + 0.3) / count
+        rays = np.column_stack([np.cos(angles), np.sin(angles)]) @ shape
+        if (lengths := _accepted_lengths(answers, names, alpha, middle, rays, halvings)) is None:
+            return None
+        edges = np.vstack([edges, middle + lengths[:, None] * rays])
+        spread = np.cov(((np.vstack([edges, outline[::6]]) - middle) / widths).T)
+        shape = np.linalg.cholesky(2 * spread + 1e-6 * np.eye(2)).T * widths
+    scaled = (edges - middle) / widths
+    if np.linalg.svd(scaled, compute_uv=False)[-1] < 1e-3:
+        return None
+    return edges[scipy.spatial.ConvexHull(scaled).vertices]
+
+
+def _accepted_lengths(
+    answers: Answers, names: Sequence[str], alpha: float, start: Array, rays: Array, halvings: int
+) -> Array | None:
+    """Give the multiple of each ray at which the test turns. None if one has no end."""
+
+    def accepts(lengths: Array, index: Array) -> Array:
+        points = start + lengths[index, None] * rays[index]
+        return answers.values(names, points, alpha).pvalue > alpha
+
+    inner = np.zeros(len(rays))
+    outer = np.full(len(rays), 1.5)
+    going = np.arange(len(rays))
+    while len(going := going[accepts(outer, going)]):
+        if outer.max() > _LONGEST:
+            return None
+        inner[going] = outer[going]
+        outer[going] *= 2
+    for _ in range(halvings):
+        halfway = (inner + outer) / 2
+        is_accepted = accepts(halfway, np.arange(len(rays)))
+        inner = np.where(is_accepted, halfway, inner)
+        outer = np.where(is_accepted, outer, halfway)
+    return inner
+
+
+def _grid(
+    answers: Answers, names: Sequence[str], alpha: float, box: Array
+) -> tuple[Array, TestBatch]:
+    """Test a coarse grid, widen it until it holds the set, and refine it along the boundary."""
+    space = answers.method.estimate.scaling.space
+    index = [answers.text.names.index(name) for name in names]
     size = 41 if len(answers.text.names) == 2 else 13
     for attempt in range(4):
         nodes = np.indices((size, size)).reshape(2, -1).T * 8.0  # in steps of the finest grid
@@ -130,24 +209,7 @@ def confidence_set(answers: Answers, names: Sequence[str], alpha: float, ax: Axe
                 [found, answers.values(names, box[0] + np.array(new) * unit, alpha)]
             )
             nodes = np.vstack([nodes, new])
-    margin = np.clip(
-        np.sqrt(found.statistic) - np.sqrt(np.minimum(found.critical_value, 1e300)), -3, 3
-    )
-    margin = np.where(found.pvalue > alpha, np.minimum(margin, -1e-6), margin)
-    bounded = all(
-        np.isfinite([each.lower, each.upper]).all() for each in answers.identified_intervals(names)
-    )
-    convex = bounded and space.is_polyhedron and method.estimate.is_convex
-    outline = call(_outline, method, index, box, 36 if convex else 6)
-    return plots.joint_set(
-        names,
-        box[0] + nodes * unit,
-        margin,
-        alpha,
-        outline,
-        None if convex else found.statistic < TIE,
-        ax,
-    )
+    return box[0] + nodes * unit, found
 
 
 def _outline(method: Method, index: list[int], box: Array, count: int) -> Array:

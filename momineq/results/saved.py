@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NoReturn
 
@@ -141,6 +142,13 @@ class SavedResults(SetResults):
                 )
                 announce([Note(text, warn=True, category=EmptySetWarning)])
         return [list(saved[name].pieces) for name in names]
+
+    def _band_level(self, names: list[str], alpha: float) -> float:
+        return alpha if len(set(names)) < 2 else _needs_data("A simultaneous band")
+
+    def _refuse(self, name: Any) -> None:
+        if isinstance(name, str) and re.search(r"[-+*/^]", name):
+            _needs_data(f"The row of {name!r}")
 
     def _zero_tests(self, alpha: float) -> list[Any]:
         return list(self._record(alpha).rows)

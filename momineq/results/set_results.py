@@ -11,6 +11,8 @@ from ..exceptions import InputError, NoPointEstimateError
 from ..report.hypothesis_test import HypothesisTest
 from ..report.record import Row
 from ..report.reporting import Reporting
+from ..support import checks
+from ..support.notes import one_question
 
 
 class SetResults(Reporting):
@@ -25,6 +27,10 @@ class SetResults(Reporting):
     @abstractmethod
     def _pieces(self, names: list[str], alpha: float) -> list[list[tuple[float, float]]]:
         """Give the confidence set of each name or expression."""
+
+    @abstractmethod
+    def _band_level(self, names: list[str], alpha: float) -> float:
+        """Give the level at which the intervals of some names cover all of them at once."""
 
     @abstractmethod
     def _test(self, hypothesis: Any, alpha: float) -> HypothesisTest:
@@ -44,8 +50,10 @@ class SetResults(Reporting):
             f"{type(self).__name__!r} object has no attribute {name!r}", name=name, obj=self
         )
 
-    def conf_int(self, alpha: float | None = None, params: Any = None) -> pd.DataFrame:
-        """Compute marginal confidence intervals: the hull of the values that are not rejected.
+    def conf_int(
+        self, alpha: float | None = None, params: Any = None, simultaneous: bool = False
+    ) -> pd.DataFrame:
+        """Compute confidence intervals: the hull of the values that are not rejected.
 
         Parameters
         ----------
@@ -53,6 +61,9 @@ class SetResults(Reporting):
             The significance level. By default that of the fit.
         params : list of str, optional
             Names, or expressions such as ``"x + w"`` and ``"t1 / t2"``. By default all parameters.
+        simultaneous : bool, default False
+            Cover all of `params` at once, and not each alone. That takes Bonferroni's level, unless
+            the intervals already project one joint test. ``attrs["note"]`` says which.
 
         Returns
         -------
@@ -66,10 +77,19 @@ class SetResults(Reporting):
             params, str
         )
         names = self.param_names if params is None else list(params) if listed else [params]
-        sets = self._pieces(names, self._level(alpha))
-        return pd.DataFrame(
-            [Row.hull(each) for each in sets], index=names, columns=["lower", "upper"], dtype=float
-        )
+        alpha = self._level(alpha)
+        checks.choice("simultaneous", simultaneous, (False, True))
+        with one_question():
+            level = self._band_level(names, alpha) if simultaneous else alpha
+            ends = [Row.hull(each) for each in self._pieces(names, level)]
+        frame = pd.DataFrame(ends, index=names, columns=["lower", "upper"], dtype=float)
+        if simultaneous:
+            frame.attrs["note"] = (
+                f"Each interval is at Bonferroni's level, alpha={level:.3g}."
+                if level < alpha
+                else "The intervals cover all at once as they stand."
+            )
+        return frame
 
     def conf_set(self, param: str, alpha: float | None = None) -> list[tuple[float, float]]:
         """List the pieces of a confidence interval that are not rejected.

@@ -10,7 +10,7 @@ from ...methods import choose
 from ...numerics.base import Array
 from ...numerics.space import ParameterSpace
 from ..base import Diagnostics, Estimand, Fit, FitArguments, moment_table
-from .method import BoundedSet, BoundsMethod
+from .method import BoundedSet, BoundsMethod, Joint
 from .scores import BoundsEstimator, BoundsWithScores
 
 
@@ -41,14 +41,18 @@ class BoundsEstimand(Estimand):
         """Give a parameter vector within the bounds."""
         return self.space.clip(self.source_of_bounds.centre)
 
+    def joint_test(self, estimator: BoundsEstimator, guard: bool) -> Joint | None:
+        """Give a test of several linear equalities. With none, each one's own bounds are used."""
+        return None
+
     def fit(self, method: str | None, arguments: FitArguments) -> Fit:
         """Set up the named method, or RCC, on the bounds that each question needs."""
         name, cov_spec, settings = method or "rcc", arguments.cov_spec, arguments.settings
         kind, options = choose(name, arguments.options)
         estimator = BoundsEstimator(self.source_of_bounds, cov_spec)
-        chosen = BoundsMethod(
-            BoundedSet(estimator, self.space, kind.info), kind, options, settings, self.if_cut
-        )
+        estimate = BoundedSet(estimator, self.space, kind.info)
+        joint = self.joint_test(estimator, options.guard)
+        chosen = BoundsMethod(estimate, kind, options, settings, self.if_cut, joint)
         table = partial(self._moment_table, estimator, settings.alpha)
         diagnostics = Diagnostics(table, self._index, self.regressors_at)
         heading = self.heading(cov_spec.described or "robust", [])

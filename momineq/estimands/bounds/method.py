@@ -1,11 +1,12 @@
 """Any method, applied to bounds that are estimated directly.
 
 Each linear function of the parameters has its own inequalities, and the method tests those alone. A
-joint hypothesis takes the bounds of each restriction. A nonlinear function takes those of each
-parameter in it, and is projected. The model's bounds and constraints only cut the answers.
+ratio's value is such a function too. Several equalities go to the estimand's joint test, and any
+other joint hypothesis takes the bounds of each restriction. A nonlinear function takes those of
+each parameter in it, and is projected. The model's bounds and constraints only cut the answers.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -21,13 +22,15 @@ from ...inference.estimate import IdentifiedInterval, SetEstimate
 from ...inference.identified import IdentifiedSet
 from ...inference.options import SharedOptions
 from ...inference.problem import Problem
-from ...inference.projection import PROJECTED
+from ...inference.projection import PROJECTED, SAFETY
 from ...inference.requirements import require_room
 from ...numerics.base import Array, Batched
+from ...numerics.nulls import canonical
 from ...numerics.search.starts import feasible, limits
 from ...numerics.space import Constraint, ParameterFunction, ParameterSpace, Scaling
 from ...report.record import Facts
 from ...support.notes import Note, of_one_answer
+from .ratios import ratio_set
 from .scores import BoundsEstimator, EstimatedBounds
 
 _SAME_DIRECTION = 1e-12  # slopes that differ by a smaller share are equal
@@ -36,6 +39,9 @@ _PER_DRAW = 100  # numbers that a joint test of a few coefficients holds for eac
 _EXCLUDED = Note(
     "The model's bounds exclude the sample's set, so the nearest value is shown for it"
 )
+
+# Tests that some linear functions (functions, parameters) equal each row of values, at a level.
+Joint = Callable[[Array, Array, float], TestBatch]
 
 
 class BoundedSet(SetEstimate):
@@ -75,6 +81,11 @@ class BoundedSet(SetEstimate):
 
     def interval(self, target: ParameterFunction) -> IdentifiedInterval:
         """Give a linear function's bounds, or another's range over its parameters' bounds."""
+        if self.is_ratio(target) and not self._is_point(target.uses):
+            pieces = ratio_set(target, self.scaling, self.centre, self._beyond_the_bounds)
+            points = self.centre[None].repeat(2, axis=0)
+            own = pieces or [tuple(target(points))]
+            return IdentifiedInterval(own[0][0], own[-1][1], points)
         directions, (reduced,) = _reduce([target], self.centre)
         if reduced.slope is None:
             if (problem := self.problem(directions, cut=True)) is None:
@@ -87,6 +98,27 @@ class BoundedSet(SetEstimate):
         order = np.argsort(ends)
         lower, upper = np.clip(ends[order], *self.limits(target))
         return IdentifiedInterval(float(lower), float(upper), self._space.clip(points[order]))
+
+    def is_ratio(self, target: ParameterFunction) -> bool:
+        """Say whether each value of a function is a linear null, with bounds of its own.
+
+        Where the space cuts the set, the bounds of the parameters serve better.
+        """
+        space = self._space
+        if target.ratio is None or any(each.slope is None for each in target.ratio):
+            return False
+        is_bounded = np.isfinite([space.lower, space.upper])[:, target.uses].any()
+        return not (space.constraints or is_bounded)
+
+    def _is_point(self, uses: Array) -> bool:
+        lower, upper = self.estimator(np.eye(len(uses))[uses]).ends.T
+        return bool((lower == upper).all())
+
+    def _beyond_the_bounds(self, null: Constraint) -> float:
+        """Give the standard errors by which a linear null lies outside its function's bounds."""
+        lower, upper = self.estimator.source.bounds(np.asarray(null.value.slope)).ends
+        gap = max(lower + null.value.constant, -null.value.constant - upper)
+        return float(gap / self.scaling.unit(null.value, self.centre[None]))
 
     def facts(self) -> Facts:
         """Give the estimator's lines of the summary's heading."""
@@ -102,6 +134,7 @@ class BoundsMethod(Method):
 
     estimate: BoundedSet
     options: SharedOptions
+    has_dear_intervals = True  # or rather, its linear bounds need no check
 
     def __init__(
         self,
@@ -110,7 +143,9 @@ class BoundsMethod(Method):
         options: SharedOptions,
         settings: Settings,
         if_cut: str = "",
+        joint: Joint | None = None,
     ) -> None:
+        self._joint = joint
         self._if_cut = if_cut
         self._recent: dict[tuple[bytes, bool], tuple[MomentMethod | None, list[Note]]] = {}
         self.estimate, self._kind, self.options, self.settings = estimate, kind, options, settings
@@ -160,6 +195,8 @@ class BoundsMethod(Method):
 
     def conf_set(self, target: ParameterFunction, question: Question) -> ConfidenceSet:
         """Invert the method's test, and cut the result to the parameter space."""
+        if self.estimate.is_ratio(target):
+            return self._ratio_set(target, question)
         directions, (reduced,) = _reduce([target], self.estimate.centre)
         linear = reduced.slope is not None
         method, notes = self._method(directions, cut=not linear)
@@ -178,6 +215,19 @@ class BoundsMethod(Method):
             notes = [*notes, PROJECTED]
         return ConfidenceSet(pieces, found.notes).noting(*notes)
 
+    def _ratio_set(self, target: ParameterFunction, question: Question) -> ConfidenceSet:
+        """Invert the test of each value, as Fieller does."""
+        notes: dict[Note, None] = {}
+
+        def margin(null: Constraint) -> float:
+            test = self.test([null], question)
+            notes.update(dict.fromkeys(test.notes))
+            distance = np.sqrt(test.statistic[0]) - np.sqrt(test.critical_value[0])
+            return float(distance + SAFETY if test.statistic[0] else min(distance, -1e-3))
+
+        pieces = ratio_set(target, self.estimate.scaling, self.estimate.centre, margin)
+        return ConfidenceSet(pieces, tuple(notes))
+
     def test(self, null: Sequence[Constraint], question: Question) -> TestBatch:
         """Test the restrictions on the bounds of the functions that they restrict."""
         if not null:
@@ -188,6 +238,35 @@ class BoundsMethod(Method):
             )
         if not self.estimate.allows(null):
             return TestBatch.impossible()
+        if self._joint and self._is_joint(null):
+            values = np.array([[-each.value.constant for each in null]])
+            return self._joint(np.array([e.value.slope for e in null]), values, question.alpha)
+        method, reduced, notes = self._on_bounds(null)
+        return (method.test(reduced, question) if method else _accepted(1)).noting(*notes)
+
+    def _is_joint(self, null: Sequence[Constraint]) -> bool:
+        """Say whether the joint test takes a null: two or more independent linear equalities."""
+        is_linear = all(each.equality and each.value.slope is not None for each in null)
+        return bool(self._joint) and is_linear and 1 < len(null) == len(canonical(null))
+
+    def deciding_point(self, null: Sequence[Constraint], decision: TestBatch) -> Array | None:
+        """Give no vector unless the null names one, since a test takes only the bounds it needs."""
+        space = self.estimate.space.restrict(null)
+        return space.lower if space.pinned.all() else None
+
+    def draws_behind(
+        self, null: Sequence[Constraint], question: Question, decision: TestBatch
+    ) -> Array | None:
+        """Give the draws of the method that tested the bounds."""
+        if self._is_joint(null):
+            return None
+        method, reduced, _ = self._on_bounds(null)
+        return method.draws_behind(reduced, question, decision) if method else None
+
+    def _on_bounds(
+        self, null: Sequence[Constraint]
+    ) -> tuple[MomentMethod | None, list[Constraint], list[Note]]:
+        """Give the method on the bounds that a null needs, the null in its terms, and notes."""
         directions, values = _reduce([each.value for each in null], self.estimate.centre)
         reduced = [
             Constraint(value, each.equality) for value, each in zip(values, null, strict=True)
@@ -208,19 +287,16 @@ class BoundsMethod(Method):
                     if np.isfinite(end)
                 ]
         method, notes = self._method(directions, cut=not linear)
-        found = method.test(reduced, question) if method else _accepted(1)
-        return (
-            found.noting(*notes)
-            if linear or len(directions) == 1
-            else found.noting(*notes, PROJECTED)
-        )
+        return method, reduced, notes if linear or len(directions) == 1 else [*notes, PROJECTED]
 
     def test_points(self, points: Array, question: Question) -> TestBatch:
-        """Test whole vectors, on the two inequalities of every coefficient."""
-        method, notes = self._method(np.eye(points.shape[1]))
-        return (method.test_points(points, question) if method else _accepted(len(points))).noting(
-            *notes
-        )
+        """Test whole vectors: jointly, or else on the two inequalities of every coefficient."""
+        axes = np.eye(points.shape[1])
+        if self._joint and len(axes) > 1:
+            return self._joint(axes, points, question.alpha)
+        method, notes = self._method(axes)
+        tests = method.test_points(points, question) if method else _accepted(len(points))
+        return tests.noting(*notes)
 
     def test_values(
         self, targets: Sequence[ParameterFunction], values: Array, question: Question
@@ -229,13 +305,22 @@ class BoundsMethod(Method):
         space = self.estimate.space
         if space.constraints or any(each.slope is None for each in targets):
             return super().test_values(targets, values, question)
-        directions, reduced = _reduce(targets, self.estimate.centre)
-        method, notes = self._method(directions)
+        null = [each.equals(0.0) for each in targets]
+        if len(canonical(null)) < len(null):
+            return super().test_values(targets, values, question)
+        if self._joint and self._is_joint(null):
+            slopes = np.array([each.slope for each in targets])
+            tests = self._joint(slopes, values - [e.constant for e in targets], question.alpha)
+        else:
+            directions, reduced = _reduce(targets, self.estimate.centre)
+            method, notes = self._method(directions)
+            tests = (
+                method.test_values(reduced, values, question) if method else _accepted(len(values))
+            ).noting(*notes)
         low, high = np.array([self.estimate.limits(each) for each in targets]).T
         inside = np.all((low <= values) & (values <= high), axis=1)
-        found = method.test_values(reduced, values, question) if method else _accepted(len(values))
         index = np.where(inside, np.arange(len(values)), len(values))
-        return TestBatch.join([found, TestBatch.impossible()]).take(index).noting(*notes)
+        return TestBatch.join([tests, TestBatch.impossible()]).take(index)
 
     def notes(self) -> list[Note]:
         """Describe the estimand, the variance and the draws."""

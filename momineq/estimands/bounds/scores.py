@@ -209,6 +209,19 @@ class BoundsEstimator(ScoreCovariance):
             tails,
         )
 
+    def of_lower_bound(self, direction: Array, error: float) -> tuple[Correction, list[Note]]:
+        """Give the correction to a function's one lower bound, and any warning of its tail.
+
+        `error` is the bound's standard error.
+        """
+        bounds = self.source.bounds(direction)
+        far = self._far([bounds], bounds.scores, self.dependence)[:, ~bounds.upper]
+        errors = np.array([error])
+        tails = []
+        if self.source.may_be_heavy:
+            tails = self._heavy_tails(bounds.scores[~bounds.upper], self.dependence)
+        return Correction.of(faded(far, errors), errors, False), tails
+
     def _powers(self, scores: Array, fitted: Dependence) -> Powers:
         totals = fitted.unit_totals(lambda rows: scores[:, rows].copy(), len(scores))
         return Powers.of(totals).of_means(fitted.nobs)

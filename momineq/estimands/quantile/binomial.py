@@ -168,6 +168,22 @@ class Binomial(Method):
         found = self._decisions(np.array([tail]), alpha, self._misfit(question) if null else 0.0)
         return found if settled else found.noting(_STOPPED)
 
+    has_dear_intervals = True
+
+    def projects_one_test(self, targets: Sequence[ParameterFunction]) -> bool:
+        """Every interval is a range over the same accepted lines."""
+        return True
+
+    def deciding_point(self, null: Sequence[Constraint], decision: TestBatch) -> Array | None:
+        """Give a line in the null whose least tail is greatest."""
+        if decision.points is not None:
+            return decision.points[0]
+        _, ranks, _ = self._greatest_tail(null, self.tail(self.settings.alpha))
+        point = self.lines.least(np.zeros(len(self.lines.scaling.scale)), ranks, null).point
+        if point is None:
+            return None
+        return self.lines.scaling.within(null).repair(point[None])[0][0]
+
     # What follows only searches.
 
     @cached_property

@@ -90,6 +90,12 @@ class Scope:
         return [kind for kind, names in kinds.items() if name in names]
 
 
+def _spaced(name: str) -> str:
+    """Write a pattern for a term such as ``I(x ** 2)``, with any spaces around its symbols."""
+    pieces = re.findall(r"\w+(?:[ .]+\w+)*|\*\*|\S", name) if "(" in name else [name]
+    return " *".join(map(re.escape, pieces))
+
+
 class Parser:
     """Recursive descent over one text. `what` names the text in error messages."""
 
@@ -140,7 +146,8 @@ class Parser:
         known = [*scope.parameters, *(scope.columns if scope.noun == "label" else ())]
         odd = [name for name in known if not name.isidentifier() and name[:1].isalpha()]
         odd.sort(key=len, reverse=True)
-        whole = re.compile("(?:" + "|".join(map(re.escape, odd)) + r")(?!\w)") if odd else None
+        whole = re.compile("(?:" + "|".join(map(_spaced, odd)) + r")(?!\w)") if odd else None
+        squeezed = {"".join(name.split()): name for name in odd}
         tokens, at, depth = [], 0, 0
         while at < len(self._text):
             match = (whole and whole.match(self._text, at)) or _TOKEN.match(self._text, at)
@@ -151,6 +158,8 @@ class Parser:
                     Token("symbol", symbol, at, at + 1),
                 )
             kind, piece = match.lastgroup or "name", match.group()
+            if match.re is whole and piece not in known:
+                piece = squeezed["".join(piece.split())]
             depth += (piece in ("(", "[")) - (piece in (")", "]"))
             if kind != "space" and not (piece == "\n" and depth > 0):
                 tokens.append(Token(kind, piece, at, match.end()))

@@ -211,5 +211,6 @@ class LinearProjection(LinearSearch):
         return best.noting(PROJECTED)
 
     def _best(self, tried: list[Array], question: Question) -> TestBatch:
-        found = self._method.test_points(self._points(np.array(tried)), question)
-        return found.take([int(np.lexsort([found.statistic, -found.pvalue])[0])])
+        points = self._points(np.array(tried))
+        tests = self._method.test_points(points, question).at(points)
+        return tests.take([int(np.lexsort([tests.statistic, -tests.pvalue])[0])])

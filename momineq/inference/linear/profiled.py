@@ -7,6 +7,7 @@ only the draws that can reach the quantile are minimised.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -17,6 +18,7 @@ from ...numerics.search.starts import limits
 from ...numerics.solvers.hinges import least_hinges
 from ...numerics.space import Constraint, ParameterFunction
 from ..answers import TIE, TestBatch
+from ..base import Question
 from ..linear_form import LinearForm
 from ..problem import ZERO
 from ..profile import ProfiledTest
@@ -118,15 +120,14 @@ class LinearProfile(LinearSearch):
         return x
 
     def _draws(
-        self, x: Array, held: Array, alpha: float, moves: Array, pvalues: bool = False
+        self, x: Array, held: Array, question: Question, moves: Array, pvalues: bool = False
     ) -> tuple[Array, Array]:
-        """Give the statistics at some minimisers, and their sorted draws (points, draws).
+        """Give the statistics at some central minimisers, and their sorted draws (points, draws).
 
         Only the draws at or above the quantile are exact, and with `pvalues` those above the
         statistic. `moves` (points, draws, size) holds each draw's last minimiser, which gives a
         good upper bound. It is updated, and is NaN at first.
         """
-        x = self._central(x, held)
         (t, errors, _), kappa, count = (
             self.form.t_values(x),
             self._method.kappa,
@@ -163,12 +164,13 @@ class LinearProfile(LinearSearch):
                     self._slopes, weights[e], noise[e, b], held[e], goal[e] + 1e-12, moves[e, b]
                 )
 
-        above = allowed_above(count, alpha)
+        above = allowed_above(count, question.alpha)
         top = np.argpartition(-values, (size := min(above + _SPARE, count)) - 1, axis=1)[:, :size]
         solve(np.repeat(np.arange(len(x)), size), top.ravel(), np.zeros(len(x)))
         floor = np.sort(np.take_along_axis(values, top, 1), axis=1)[:, -1 - above]
         if pvalues:
             floor = np.where(statistic > 0, np.minimum(floor, statistic + shift - 1e-7), floor)
+        floor *= not question.with_draws
         todo = values > floor[:, None] + 1e-12
         np.put_along_axis(todo, top, False, 1)
         end, draw = np.nonzero(todo)
@@ -210,7 +212,9 @@ class LinearProfile(LinearSearch):
 
         def read(index: Array) -> tuple[Array, Array]:
             own = moves[index]
-            statistic, draws = self._draws(ends.x[index], ends.directions[index], alpha, own)
+            held = ends.directions[index]
+            x = self._central(ends.x[index], held)
+            statistic, draws = self._draws(x, held, Question(alpha), own)
             moves[index] = own
             return np.sqrt(statistic), np.sqrt(
                 np.maximum(draws[:, -1 - allowed_above(draws.shape[1], alpha)], 0)
@@ -251,25 +255,30 @@ class LinearProfile(LinearSearch):
             todo = todo[going]
         return x
 
-    def _tests(self, starts: Sequence[tuple[Array, Array]], alpha: float) -> TestBatch:
+    def _tests(self, starts: Sequence[tuple[Array, Array]], question: Question) -> TestBatch:
         x, held = map(np.array, zip(*starts, strict=True))
-        found = self._draws(self._minimised(x, held), held, alpha, self._no_moves(len(x)), True)
-        return compare_with_draws(*found, alpha)
+        x = self._central(self._minimised(x, held), held)
+        statistics, draws = self._draws(x, held, question, self._no_moves(len(x)), True)
+        tests = compare_with_draws(statistics, draws, question.alpha).at(self.form.points(x))
+        return replace(tests, draws=np.maximum(draws[0], 0)) if question.with_draws else tests
 
-    def test(self, null: Sequence[Constraint], alpha: float) -> TestBatch | None:
+    def test(self, null: Sequence[Constraint], question: Question) -> TestBatch | None:
         """Test one value of a linear function, or the specification."""
+        alpha = question.alpha
         if not null:
             if not self.parameters or not self.estimate.holds:
                 return None
             middle = np.mean(
                 [self.estimate.interval(each).points for each in self.parameters], axis=(0, 1)
             )
-            return self._tests([(self.form.coordinates(middle), np.zeros(self.form.size))], alpha)
+            return self._tests(
+                [(self.form.coordinates(middle), np.zeros(self.form.size))], question
+            )
         if (asked := self.one_value(null)) is None:
             return None
         (target, value), (group, place) = asked, self.group(asked[0])
-        if value or group is not self.parameters:
-            found = self._tests([self.start_at(target, value)], alpha)
+        if value or group is not self.parameters or question.with_draws:
+            found = self._tests([self.start_at(target, value)], question)
         else:
             if alpha not in self._zero_tests:
                 values = [
@@ -277,7 +286,7 @@ class LinearProfile(LinearSearch):
                     for each in group
                 ]
                 self._zero_tests[alpha] = self._tests(
-                    list(map(self.start_at, group, values)), alpha
+                    list(map(self.start_at, group, values)), question
                 )
             found = self._zero_tests[alpha].take([place])
         if not self.form.rejects_far_values(np.sqrt(found.critical_value[0])):
@@ -302,4 +311,4 @@ class LinearProfile(LinearSearch):
             return found
         own = ends.sizes[2 * place + int(value > (lower + upper) / 2)] ** 2
         own = max(own, statistic) if inside else min(own, statistic - 2 * TIE)
-        return TestBatch.decide(found.statistic, np.array([own]), found.pvalue, alpha)
+        return found.against(own, alpha)

@@ -20,7 +20,14 @@ from ...numerics.base import Array
 from ...numerics.budget import while_calls_last
 from ...numerics.search.kicks import kick
 from ...numerics.search.projection import ProjectedRange
-from ...numerics.search.starts import far_apart, feasible, limits, scatter, spread_out
+from ...numerics.search.starts import (
+    beyond_ridges,
+    far_apart,
+    feasible,
+    limits,
+    scatter,
+    spread_out,
+)
 from ...numerics.search.trust_region import Search, TrustRegion
 from ...numerics.space import ParameterFunction, Scaling
 from .critical import CriticalValue
@@ -30,6 +37,7 @@ _MOST_READINGS, _DETOUR_READINGS = 12, 4  # of the critical value, for one searc
 _DETOURS = 3
 _PATIENCE = 12  # rounds of kicks without a gain
 _INFLATED = 1.4  # times the guess at the critical value
+_RIDGES, _PLATEAU = 60, 10.0  # far points that are tried, within so many critical values
 _LOOKS = 3  # for further parts of the set
 _GAP = 0.005  # narrower gaps, as a share of the whole range, are filled
 _RIVAL = 0.3  # standard errors: a search that is behind by less may yet win by a detour
@@ -511,7 +519,26 @@ class EndsSearch:
                 side[:, target.axis] = edge
                 points.append(side)
         moved, inside = scaling.repair(np.vstack(points))
-        return np.unique(moved[inside], axis=0)
+        far = np.unique(moved[inside], axis=0)
+        return np.vstack([far, self._far_valleys(far, seeds[0])])
+
+    def _far_valleys(self, points: Array, centre: Array) -> Array:
+        """Descend from a formula's lowest points beyond a ridge.
+
+        Far away one row may rule a moment, whose t value is then small along a thin valley.
+        """
+        if self._effort.nearness or not len(points):
+            return points[:0]
+        sizes = self._sizes(points)
+        lowest = spread_out(points, sizes, self._scaling, _RIDGES, apart=2.0)
+        lowest = lowest[sizes[lowest] < _PLATEAU * self._critical.first_level]
+        if not len(lowest):
+            return points[:0]
+        beyond = beyond_ridges(self._sizes, points[lowest], centre, self._scaling)
+        searches = [Search(each, self._critical.measure) for each in beyond[: self._effort.starts]]
+        self._region.start(searches)
+        self._region.run(searches, 10 * self._effort.tolerance)
+        return np.reshape([each.point for each in searches], (-1, len(centre)))
 
     def _look_further(self, points: Array) -> None:
         """Step 4: search on from points that seem to lie in other parts, and test the gaps."""

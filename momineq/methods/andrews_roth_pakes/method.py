@@ -119,7 +119,13 @@ class AndrewsRothPakes(MomentMethod):
         problem, space = self.problem, self.problem.space.restrict(null)
         reduced = Elimination(problem, space, eliminable(problem, space, space.pinned))
         self._require_eliminated(~reduced.eliminated & ~space.pinned, np.zeros_like(space.pinned))
-        return self.tests(reduced, reduced.outer(problem.centre[None]), question.about(null), {})[0]
+        duals: dict[bytes, Dual] = {}
+        point = reduced.outer(problem.centre[None])
+        decision, _ = self.tests(reduced, point, question.about(null), duals)
+        if not question.with_draws:
+            return decision
+        (dual,) = duals.values()
+        return replace(decision, draws=dual.draws)
 
     def conf_set(self, target: ParameterFunction, question: Question) -> ConfidenceSet:
         """Invert the test of ``target == value``."""

@@ -11,7 +11,7 @@ from ...inference.search.critical import CriticalValue, fixed_critical_value
 from ...inference.search.lowest import least_size
 from ...inference.search.source import FORMULA, SMOOTH_FUNCTION, Residuals
 from ...moments.likelihood import Likelihood
-from ...moments.parameters import completed
+from ...moments.parameters import completed, spread_over
 from ...numerics.base import Array, in_chunks
 from ...numerics.budget import record_nonconvergence
 from ...numerics.search.gradient_projection import gradient_projection
@@ -204,10 +204,19 @@ class LikelihoodCriterion(Criterion):
                 [
                     points[spread_out(points, values, scaling, 8, apart=0.5)],
                     more[spread_out(more, self.value(more), scaling, 4, apart=2.0)],
+                    points[:0] if turn or not smooth else self._beyond_ridges(points[0], scaling),
                 ]
             )
         good = spread_out(points, values, scaling, 12, apart=0.5)
         return scaling, points[good[values[good] < values[0] + _NEARLY_AS_GOOD]], smooth
+
+    def _beyond_ridges(self, best: Array, scaling: Scaling) -> Array:
+        """Give starts that may lead to another maximum, at about the best one's own size."""
+        points = feasible(scaling, spread_over(scaling.space, best, 20 * scaling.size))
+        if not len(points):
+            return points
+        lowest = points[spread_out(points, self.value(points), scaling, 12, apart=2.0)]
+        return beyond_ridges(self.value, lowest, best, scaling)[:4]
 
     def adopt(self, points: Array) -> None:
         """Take better minimisers than those found so far."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...inference.answers import TestBatch
 from ...inference.base import MomentMethod, Question, Settings
+from ...inference.elimination import completed
 from ...inference.estimate import SetEstimate
 from ...inference.identified import IdentifiedSet
 from ...inference.linear.ends import Ends, is_bounded
@@ -17,6 +18,8 @@ from ...inference.linear_form import LinearForm
 from ...inference.options import SharedOptions
 from ...inference.problem import Problem
 from ...inference.requirements import require_invertible
+from ...numerics.base import Array
+from ...numerics.search.starts import feasible
 from ...numerics.space import Constraint, ParameterFunction
 from ...support.notes import Note
 from .criterion import Criterion
@@ -34,7 +37,13 @@ _MOVING_ERRORS = 0.1  # standard errors that change by a larger share are not fi
 class MomentMonteCarlo(MonteCarlo, MomentMethod):
     """The criterion is recentred, so its sets are never empty."""
 
-    info = replace(MonteCarlo.info, options=MomentOptions, has_spec_test=True, conditional=True)
+    info = replace(
+        MonteCarlo.info,
+        options=MomentOptions,
+        has_spec_test=True,
+        conditional=True,
+        warns_of_rejection=True,
+    )
     options: MomentOptions
     specification_test: ClassVar[type[MomentMethod]]  # another method, since it has none itself
 
@@ -115,13 +124,23 @@ class MomentMonteCarlo(MonteCarlo, MomentMethod):
         """Test that the identified set meets the null."""
         if null:
             return super().test(null, question)
-        other = self.specification_test
-        found = other(self.problem, SharedOptions(), replace(self.settings, n_draws=None)).test(
-            [], question
-        )
-        return found.noting(
-            Note(f"This is the {other.info.label} test, as the QLR criterion has none of its own")
-        )
+        other = self._specification
+        text = f"This is the {other.info.label} test, as the QLR criterion has none of its own"
+        return other.test([], question).noting(Note(text))
+
+    @cached_property
+    def _specification(self) -> MomentMethod:
+        settings = replace(self.settings, n_draws=None)
+        return self.specification_test(self.problem, SharedOptions(), settings)
+
+    def deciding_point(self, null: Sequence[Constraint], decision: TestBatch) -> Array | None:
+        """Give the criterion's minimiser. A quadratic program may have left some parameters out."""
+        if not null:
+            return self._specification.deciding_point(null, decision)
+        if decision.points is None:
+            start = feasible(self.criterion.scaling.within(null), self.problem.centre[None])
+            decision = decision.at(completed(self.criterion.problem, null, start[0])[None])
+        return super().deciding_point(null, decision)
 
     def notes(self) -> list[Note]:
         """Also warn of a rejected model, and of fixed weights that fit only part of the set."""

@@ -20,6 +20,8 @@ from .posterior import Posterior
 
 PILOT = 600  # particles
 _MOST_MOMENTS, _MOST_PARAMETERS = 40, 10
+_MANY_NUMBERS = 200  # in the rows of a formula that must be evaluated at each point
+_SIMULATED = 4.0  # times the errors below, which the wrinkles of a simulated moment may add
 _ROUNDS = 8
 _CHECKED = 4  # particles for each parameter, in one round
 # Errors of this size move a critical value by about their square, well below its simulation error.
@@ -28,6 +30,9 @@ _LENGTH_ERROR, _DENSITY_ERROR = 0.1, 0.25  # in standard errors, and in the log 
 
 class InterpolatedCriterion(MomentCriterion):
     """A criterion whose particles are read from a spline."""
+
+    expensive = True
+    smooth = True
 
     def __init__(self, true: MomentCriterion, points: Array, values: Array) -> None:
         vars(self).update(vars(true))
@@ -86,8 +91,12 @@ def interpolated(
     scaling = true.scaling
     is_small = len(true.equality) <= _MOST_MOMENTS and scaling.size <= _MOST_PARAMETERS
     is_flat = scaling.space.is_polyhedron or not scaling.space.equality.any()
-    if not (true.expensive and true.smooth and is_small and is_flat):
+    problem = true.problem
+    reads_rows = getattr(problem.moments, "width", 0) > _MANY_NUMBERS
+    has_trend = true.smooth or problem.holds_errors
+    if not ((true.expensive or reads_rows) and has_trend and is_small and is_flat):
         return true
+    lenience = 1.0 if true.smooth else _SIMULATED
     rng = np.random.default_rng(0)
     points = _first_points(true, rng)
     if len(points) <= terms_needed(scaling.size):
@@ -108,7 +117,8 @@ def interpolated(
         points = np.vstack([points, new])
         values = np.vstack([values, _packed(true, new)])
         length_error = np.sqrt(np.mean((np.sqrt(length) - np.sqrt(true_length)) ** 2))
-        if length_error < _LENGTH_ERROR and np.std(density - true_density) < _DENSITY_ERROR:
+        error = max(length_error / _LENGTH_ERROR, np.std(density - true_density) / _DENSITY_ERROR)
+        if error < lenience:
             return InterpolatedCriterion(true, points, values)
     return true
 

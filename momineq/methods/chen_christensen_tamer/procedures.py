@@ -177,6 +177,10 @@ class MonteCarlo(Method):
             notes.append(Note(f"{_FLAT} that covers often enough", warn=True))
         return chosen, notes
 
+    def projects_one_test(self, targets: Sequence[ParameterFunction]) -> bool:
+        """Procedure 1 does."""
+        return self._samples and all(self._procedure([each])[0] == 1 for each in targets)
+
     def _fault(self, target: ParameterFunction) -> Fault | None:
         """Say what keeps procedures 2 and 3 from covering a function's set, if anything does."""
         if target.key not in self._faults:
@@ -220,9 +224,10 @@ class MonteCarlo(Method):
         return max(self.criterion.least([target.equals(value)])[0] - self.least, 0.0)
 
     def _decide(
-        self, statistic: Array, targets: Sequence[ParameterFunction], alpha: float
+        self, statistic: Array, targets: Sequence[ParameterFunction], question: Question
     ) -> TestBatch:
         """Step 2: find the critical value, and compare some ratios with it."""
+        alpha = question.alpha
         if not self.criterion.scaling.size:  # there is one point, and it is the best
             return TestBatch.decide(statistic, np.zeros_like(statistic), statistic * 0 + 1, alpha)
         procedure, notes = self._procedure(targets)
@@ -241,6 +246,9 @@ class MonteCarlo(Method):
             alpha,
             np.full(len(statistic), 1.0 if procedure == 3 else np.nan),
         )
+        if question.with_draws and procedure != 3:  # as many of equal weight, in order
+            shares = np.arange(1, self._count + 1) / self._count
+            found = replace(found, draws=weighted_quantile(draws, weights, shares))
         return found.noting(*notes)
 
     def test(self, null: Sequence[Constraint], question: Question) -> TestBatch:
@@ -250,7 +258,7 @@ class MonteCarlo(Method):
                 "A likelihood model has no specification test. Compare its fit with that of a more "
                 "general model."
             )
-        value = self.criterion.least(null)[0]
+        value, points = self.criterion.least(null, question.hints)
         if not np.isfinite(value):
             return TestBatch.impossible()
         targets = [each.source or each.value for each in null]
@@ -259,7 +267,9 @@ class MonteCarlo(Method):
         )
         if len(null) > 1 and not (subvector and self.criterion.scaling.within(null).size):
             targets = []  # the joint set serves whole vectors, and curved or one-sided restrictions
-        return self._decide(np.array([max(value - self.least, 0.0)]), targets, question.alpha)
+        decision = self._decide(np.array([max(value - self.least, 0.0)]), targets, question)
+        decision = replace(decision, searched=bool(len(points)) and not self.criterion.local)
+        return decision.at(points[:1] if len(points) else None)
 
     def test_points(self, points: Array, question: Question) -> TestBatch:
         """Test whole parameter vectors against the joint set (7)."""
@@ -267,20 +277,20 @@ class MonteCarlo(Method):
             return TestBatch.impossible(len(points))
         only = [ParameterFunction.coordinate(0, 1)] if points.shape[1] == 1 else []
         return self._decide(
-            np.maximum(self.criterion.value(points) - self.least, 0), only, question.alpha
+            np.maximum(self.criterion.value(points) - self.least, 0), only, question
         )
 
     def conf_set(self, target: ParameterFunction, question: Question) -> ConfidenceSet:
         """Step 3: find where the profile curve is at most the critical value."""
         if not np.isfinite(self.least):
             return ConfidenceSet([])
-        decision = self._decide(np.zeros(1), [target], question.alpha)
+        decision = self._decide(np.zeros(1), [target], question)
         edge = float(np.sqrt(decision.critical_value[0]))
 
         if quick := self._quick_interval(target, edge):
             return ConfidenceSet([quick], decision.notes)
         if searched := self._searched(target, edge, question.alpha):
-            return ConfidenceSet(searched.image.pieces, decision.notes)
+            return ConfidenceSet(searched.image.pieces, decision.notes, searched.image)
         interval = self.criterion.interval(target)
         path = [*self.criterion.modes]
 

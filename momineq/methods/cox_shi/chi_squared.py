@@ -53,14 +53,11 @@ def test_each(
 ) -> TestBatch:
     """Test some points: section 3.1 if nothing is eliminated, and section 3.2 otherwise."""
     df = elimination.problem.vce.df
-    return TestBatch.join(
-        [
-            ChiSquared(elimination.programs(points[part]), refinement).decisions(
-                alpha, df, recentring
-            )
-            for part in elimination.parts(points)
-        ]
-    )
+    tests = [
+        ChiSquared(elimination.programs(points[part]), refinement).decisions(alpha, df, recentring)
+        for part in elimination.parts(points)
+    ]
+    return TestBatch.join(tests).at(points)
 
 
 class ChiSquared:

@@ -9,7 +9,7 @@ import numpy as np
 from ...exceptions import InputError
 from ...inference.answers import ConfidenceSet, TestBatch
 from ...inference.base import MethodInfo, MomentMethod, Question, Settings
-from ...inference.elimination import Elimination, eliminable, eliminated_for
+from ...inference.elimination import Elimination, completed, eliminable, eliminated_for
 from ...inference.hotelling import quantile
 from ...inference.linear.ends import Ends, is_bounded
 from ...inference.linear.quadratic import least_point
@@ -79,6 +79,12 @@ class RefinedConditional(MomentMethod):
         seeds = reduced.outer(seeds)
         return test_by_projection(test, reduced.scaling(seeds), seeds, alpha)
 
+    def deciding_point(self, null: Sequence[Constraint], decision: TestBatch) -> Array | None:
+        """Fill in the eliminated parameters."""
+        if decision.points is not None:
+            decision = decision.at(completed(self.problem, null, decision.points[0])[None])
+        return super().deciding_point(null, decision)
+
     def solves_together(
         self, subject: Sequence[Constraint] | ParameterFunction, question: Question
     ) -> bool:
@@ -100,6 +106,11 @@ class RefinedConditional(MomentMethod):
         )
         found = None if recentring else self._linear_set(target, question.alpha, test)
         return found or invert_after_elimination(self, target, question, test)
+
+    def projects_one_test(self, targets: Sequence[ParameterFunction]) -> bool:
+        """Say yes if nothing is eliminated."""
+        eliminates = any(eliminated_for(self.problem, each).eliminated.any() for each in targets)
+        return not (eliminates or self.is_recentred)
 
     def advice(self, subject: Sequence[Constraint] | ParameterFunction) -> list[Note]:
         """Warn before a projection over many parameters."""

@@ -57,6 +57,7 @@ class NumericalBootstrap(ProfiledMethod):
     ) -> None:
         super().__init__(problem, options, settings)
         self.holds_noise = options.hold_noise
+        self.subtracts = options.recenter
         self.flattens = not options.as_published
 
     def recentring(self, question: Question) -> None:

@@ -155,6 +155,10 @@ class CalibratedProjection(ProjectedMethod):
         found = super().conf_set(target, question)
         return replace(found, notes=tuple(each for each in found.notes if each != PROJECTED))
 
+    def projects_one_test(self, targets: Sequence[ParameterFunction]) -> bool:
+        """Each function's level is calibrated for it alone."""
+        return False
+
     def notes(self) -> list[Note]:
         """Also report the box."""
         if "scale" not in vars(self) or not self.problem.scaling.size:

@@ -1,0 +1,226 @@
+"""The plainest form of a function of the parameters, found from its values alone.
+
+So an expression and a `derived` function get one answer. In order, a function may be linear, a
+ratio of two linear functions, or monotone in one. Any other may at least leave out some parameters.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import scipy
+
+from ..numerics.base import Array, nonzero
+from ..numerics.nulls import canonical
+from ..numerics.space import Constraint, ParameterFunction, ParameterSpace
+from .answers import ConfidenceSet
+from .estimate import IdentifiedInterval, SetEstimate
+from .links import AffineLink, CurvedLink, Link
+
+_RADII = 1.0, 300.0  # standard errors, between which a function is probed
+_PROBES = 16
+_AGREES = 1e-7  # share of a function's change
+_DIGITS = 10  # that a slope keeps, so that one such as 12 is exact
+
+
+@dataclass(frozen=True, eq=False)
+class PlainForm:
+    """A function `given`, as a `link` of the function `plain`. With no link the two are equal."""
+
+    given: ParameterFunction
+    plain: ParameterFunction
+    link: Link | None = None
+
+    def interval(self, own: IdentifiedInterval) -> IdentifiedInterval | None:
+        """Transform the plain function's range. None if the link does not serve there."""
+        if self.link is None:
+            return own
+        if (ends := self.link.image(own.lower, own.upper)) is None:
+            return None
+        points = own.points if self.link.is_rising else own.points[::-1]
+        return replace(own, lower=ends[0], upper=ends[1], points=points)
+
+    def conf_set(self, own: ConfidenceSet) -> ConfidenceSet | None:
+        """Transform the plain function's confidence set. None if the link does not serve there."""
+        if self.link is None:
+            return own
+        pieces = [piece for each in own.pieces if (piece := self.link.image(*each))]
+        if len(pieces) < len(own.pieces):
+            return None
+        with np.errstate(all="ignore"):
+            image = own.image and replace(own.image, values=self.given(own.image.accepted))
+        return ConfidenceSet(sorted(pieces), own.notes, image)
+
+    def equals(self, value: float) -> Constraint:
+        """State that the given function has a value."""
+        own = value if self.link is None else self.link.inverse(value)
+        return self.given.equals(value) if own is None else self.plain.equals(own)
+
+    def of_values(self, values: Array) -> tuple[ParameterFunction, Array]:
+        """Give the plain function and its values, if the link takes all those of the given one."""
+        own = values.tolist() if self.link is None else list(map(self.link.inverse, values))
+        return (self.given, values) if None in own else (self.plain, np.array(own, dtype=float))
+
+
+def plain_form(target: ParameterFunction, estimate: SetEstimate) -> PlainForm:
+    """Find a function's plainest form. A linear function's first slope is one."""
+    if target.slope is not None:
+        return _of_linear(target, target)
+    has_linear_parts = target.ratio and all(each.slope is not None for each in target.ratio)
+    if has_linear_parts or target.is_rough() or not estimate.scaling.size:
+        return PlainForm(target, target)
+    try:
+        with np.errstate(all="ignore"):
+            return _Probed(target, estimate).form()
+    except (ArithmeticError, ValueError):
+        # The function refuses some probe. A search will raise that, if it goes there too.
+        return PlainForm(target, target)
+
+
+def plain_null(null: Sequence[Constraint], estimate: SetEstimate) -> list[Constraint]:
+    """Write each restriction in its plainest form, and the linear equalities in one way."""
+    return canonical([_plain_constraint(each, estimate) for each in null])
+
+
+def _plain_constraint(constraint: Constraint, estimate: SetEstimate) -> Constraint:
+    if constraint.value.slope is not None:
+        return constraint
+    if constraint.source is not None and constraint.level is not None:
+        return plain_form(constraint.source, estimate).equals(constraint.level)
+    form = plain_form(constraint.value, estimate)
+    if form.link is None:
+        return replace(constraint, value=form.plain)
+    if (root := form.link.inverse(0.0)) is None:
+        return constraint
+    value = form.plain.minus(root)
+    return Constraint(value if form.link.is_rising else -value, constraint.equality)
+
+
+def _of_linear(given: ParameterFunction, line: ParameterFunction) -> PlainForm:
+    slope = np.asarray(line.slope)
+    lead = float(slope[line.uses][0]) if line.uses.any() else 1.0
+    if lead == 1 and not line.constant:
+        return PlainForm(given, line)
+    return PlainForm(given, ParameterFunction.linear(slope / lead), AffineLink(lead, line.constant))
+
+
+def _rounded(values: Array) -> Array:
+    return np.array([float(f"{each:.{_DIGITS}g}") for each in values])
+
+
+class _Probed:
+    """A function's values near the estimate and far from it, all within the bounds."""
+
+    def __init__(self, target: ParameterFunction, estimate: SetEstimate) -> None:
+        space = estimate.space
+        self._target = target
+        self._scaling = estimate.scaling
+        self._box = box = ParameterSpace(space.lower, space.upper)
+        width = box.upper - box.lower
+        errors = np.linalg.norm(estimate.scaling.basis, axis=1)
+        self._steps = np.minimum(np.where(errors > 0, errors, estimate.scaling.scale), width / 8)
+        self._origin = estimate.centre.clip(
+            box.lower + 2 * self._steps, box.upper - 2 * self._steps
+        )
+        self._here = float(target(self._origin[None])[0])
+
+        rng = np.random.default_rng(0)
+        radii = np.geomspace(*_RADII, _PROBES)[:, None]
+        probes = self._origin + radii * self._steps * rng.standard_normal((_PROBES, len(width)))
+        is_bounded = np.isfinite(width)
+        shares = rng.random((_PROBES // 4, is_bounded.sum()))
+        probes[3::4, is_bounded] = box.lower[is_bounded] + shares * width[is_bounded]
+        self._probes = box.clip(probes)
+        self._values = target(self._probes)
+
+    def form(self) -> PlainForm:
+        """Try each form in turn."""
+        target = self._target
+        uses = self._uses()
+        if not uses.any() or not np.isfinite(self._here):
+            return PlainForm(target, target)
+        changes = np.zeros(len(uses))
+        changes[uses] = target(self._origin + np.diag(self._steps)[uses]) - self._here
+        plain = replace(target, uses=uses)
+        if not np.isfinite(changes).all() or not changes.any():
+            return PlainForm(target, plain)
+        if line := self._linear(changes):
+            return _of_linear(target, line)
+        if ratio := self._ratio(uses, changes):
+            return PlainForm(target, replace(plain, ratio=ratio))
+        return self._monotone(changes) or PlainForm(target, plain)
+
+    def _uses(self) -> Array:
+        """Mark the parameters that change the function at some probe."""
+        is_idle = self._target.uses & (self._steps > 0)
+        candidates = is_idle.copy()
+        for probe, other, value in zip(self._probes, self._probes[::-1], self._values, strict=True):
+            if is_idle.any():
+                moved = self._target(np.where(np.diag(is_idle)[is_idle], other, probe))
+                is_idle[is_idle] = (moved == value) | (np.isnan(moved) & np.isnan(value))
+        return candidates & ~is_idle
+
+    def _agrees(self, guesses: Array, changes: Array) -> bool:
+        """Say whether a form has the function's values at all the probes."""
+        room = _AGREES * (np.abs(self._values - self._here) + np.abs(changes).max())
+        is_near = np.isfinite(self._values) & (np.abs(guesses - self._values) <= room)
+        is_same = (guesses == self._values) | (np.isnan(guesses) & np.isnan(self._values))
+        return bool((is_near | is_same).all())
+
+    def _line(self, slope: Array, value: float) -> ParameterFunction:
+        """Build the linear function that has this value at the origin."""
+        slope = _rounded(slope)
+        constant = value - slope @ self._origin
+        size = abs(value) + np.abs(slope) @ (np.abs(self._origin) + self._steps)
+        is_rounding = abs(constant) < 10.0 ** (1 - _DIGITS) * size
+        return ParameterFunction.linear(slope, 0.0 if is_rounding else float(constant))
+
+    def _linear(self, changes: Array) -> ParameterFunction | None:
+        line = self._line(changes / nonzero(self._steps), self._here)
+        return line if self._agrees(line(self._probes), changes) else None
+
+    def _ratio(
+        self, uses: Array, changes: Array
+    ) -> tuple[ParameterFunction, ParameterFunction] | None:
+        """Read a ratio off two steps along each axis. Its denominator is one at the origin."""
+        back = np.zeros(len(uses))
+        back[uses] = self._target(self._origin - np.diag(self._steps)[uses]) - self._here
+        # A change is a / (1 + b) for a step forward, and -a / (1 - b) for a step back.
+        below = (changes + back) / np.where(back == changes, 1.0, back - changes)
+        above = changes * (1 + below) + self._here * below
+        below[np.abs(below) < 1e-9] = 0.0
+        above[np.abs(above) < 1e-9 * (np.abs(changes) + abs(self._here))] = 0.0
+        if not below.any() or not np.isfinite([above, below]).all():
+            return None
+        steps = nonzero(self._steps)
+        scale = (below / steps)[np.flatnonzero(below)[0]]
+        top = self._line(above / steps / scale, self._here / scale)
+        bottom = self._line(below / steps / scale, 1 / scale)
+        guesses = top(self._probes) / bottom(self._probes)
+        guesses = np.where(np.isfinite(self._values), guesses, self._values)  # at the pole
+        return (top, bottom) if self._agrees(guesses, changes) else None
+
+    def _monotone(self, changes: Array) -> PlainForm | None:
+        """Find the step along the steepest axis that matches a step along each other one."""
+        lead = int(np.abs(changes).argmax())
+        way = np.diag(self._steps)[lead]
+        slope = np.zeros(len(changes))
+        for j in np.flatnonzero(changes):
+            gap = partial(self._gap, way, changes[j])
+            if not gap(-2.0) * gap(2.0) < 0:
+                return None
+            slope[j] = scipy.optimize.brentq(gap, -2.0, 2.0, xtol=1e-15) / self._steps[j]
+        if not slope.any():
+            return None
+        line = ParameterFunction.linear(_rounded(slope / slope[np.flatnonzero(slope)[0]]))
+        unit = self._scaling.unit(line, self._origin[None])
+        link = CurvedLink(self._target, line, self._box, self._origin, unit)
+        if not (link.is_monotone and self._agrees(link(line(self._probes)), changes)):
+            return None
+        return PlainForm(self._target, line, link)
+
+    def _gap(self, way: Array, change: float, length: float) -> float:
+        return float(self._target((self._origin + length * way)[None])[0]) - self._here - change
