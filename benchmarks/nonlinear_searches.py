@@ -107,7 +107,7 @@ def simulated_game(args):
 def covers(seed, job, method, lower, upper):
     """Whether each parameter's interval holds its true lower end, and its true upper one."""
     results = getattr(jobs, job)(seed + 1).fit(method, rng=seed)
-    ends = results.conf_int(params=list(results.param_names)).to_numpy()
+    ends = results.conf_int(params=results.model.param_names).to_numpy()
     truth = np.column_stack([lower, upper])
     return (ends[:, :1] <= truth) & (truth <= ends[:, 1:])
 
