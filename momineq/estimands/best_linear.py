@@ -7,7 +7,7 @@ from ..report.record import CREDIT, Facts
 from .base import RegressionEstimand
 from .bounds.estimand import BoundsEstimand
 from .bounds.scores import BoundsEstimator
-from .joint_test import JointTest
+from .joint_wald import JointTest
 from .predictor import Predictor
 
 _CUT = (

@@ -17,6 +17,7 @@ from ..numerics.base import Array, nonzero
 from ..numerics.nulls import canonical
 from ..numerics.space import Constraint, ParameterFunction, ParameterSpace
 from .answers import ConfidenceSet
+from .base import Method
 from .estimate import IdentifiedInterval, SetEstimate
 from .links import AffineLink, CurvedLink, Link
 
@@ -65,32 +66,32 @@ class PlainForm:
         return (self.given, values) if None in own else (self.plain, np.array(own, dtype=float))
 
 
-def plain_form(target: ParameterFunction, estimate: SetEstimate) -> PlainForm:
+def plain_form(target: ParameterFunction, method: Method) -> PlainForm:
     """Find a function's plainest form. A linear function's first slope is one."""
     if target.slope is not None:
         return _of_linear(target, target)
     has_linear_parts = target.ratio and all(each.slope is not None for each in target.ratio)
-    if has_linear_parts or target.is_rough() or not estimate.scaling.size:
+    if has_linear_parts or target.is_rough() or not method.estimate.scaling.size:
         return PlainForm(target, target)
     try:
         with np.errstate(all="ignore"):
-            return _Probed(target, estimate).form()
+            return _Probed(target, method.estimate).form()
     except (ArithmeticError, ValueError):
         # The function refuses some probe. A search will raise that, if it goes there too.
         return PlainForm(target, target)
 
 
-def plain_null(null: Sequence[Constraint], estimate: SetEstimate) -> list[Constraint]:
+def plain_null(null: Sequence[Constraint], method: Method) -> list[Constraint]:
     """Write each restriction in its plainest form, and the linear equalities in one way."""
-    return canonical([_plain_constraint(each, estimate) for each in null])
+    return canonical([_plain_constraint(each, method) for each in null])
 
 
-def _plain_constraint(constraint: Constraint, estimate: SetEstimate) -> Constraint:
+def _plain_constraint(constraint: Constraint, method: Method) -> Constraint:
     if constraint.value.slope is not None:
         return constraint
     if constraint.source is not None and constraint.level is not None:
-        return plain_form(constraint.source, estimate).equals(constraint.level)
-    form = plain_form(constraint.value, estimate)
+        return plain_form(constraint.source, method).equals(constraint.level)
+    form = plain_form(constraint.value, method)
     if form.link is None:
         return replace(constraint, value=form.plain)
     if (root := form.link.inverse(0.0)) is None:

@@ -118,7 +118,7 @@ class Answers:
             if name not in self._forms:
                 target = self.text.target(name)
                 self._prepare_to_probe([target], name)
-                self._forms[name] = call(plain_form, target, self.method.estimate)
+                self._forms[name] = call(plain_form, target, self.method)
         return [self._forms[name] for name in names]
 
     def _prepare_to_probe(self, functions: Sequence[ParameterFunction], subject: str) -> None:
@@ -129,7 +129,7 @@ class Answers:
 
     def _null(self, hypothesis: Hypothesis) -> list[Constraint]:
         self._prepare_to_probe([each.value for each in hypothesis.constraints], hypothesis.key)
-        return call(plain_null, hypothesis.constraints, self.method.estimate)
+        return call(plain_null, hypothesis.constraints, self.method)
 
     def _each(self, kind: str, names: Sequence[str], alpha: float, title: str) -> list[Any]:
         pairs = zip(names, self.forms(names), strict=True)
@@ -186,9 +186,8 @@ class Answers:
         self, slopes: Array, alpha: float
     ) -> tuple[list[IdentifiedInterval], list[ConfidenceSet]]:
         """Find the range and the confidence set of each row of `slopes` times the parameters."""
-        estimate = self.method.estimate
         asked = [
-            (repr(slope.tolist()), plain_form(ParameterFunction.linear(slope), estimate))
+            (repr(slope.tolist()), plain_form(ParameterFunction.linear(slope), self.method))
             for slope in slopes
         ]
         with one_question():

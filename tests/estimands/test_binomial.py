@@ -120,7 +120,11 @@ def test_a_line_that_fits_nowhere_is_rejected():
     data = DATA.assign(k=DATA.firm % 3).eval("y = y + 20 * (k == 1)")
     results = formula("interval(y, y + 1) ~ k", data, quantile=0.5).fit()
     assert results.spec_test().reject
-    with pytest.warns(mi.EmptySetWarning), pytest.warns(mi.MomineqWarning, match="misfit"):
+    with (
+        pytest.warns(mi.MomineqWarning, match="specification"),
+        pytest.warns(mi.EmptySetWarning),
+        pytest.warns(mi.MomineqWarning, match="misfit"),
+    ):
         assert "hold at no parameter value" in " ".join(results.notes)
 
 

@@ -43,16 +43,18 @@ def test_cards_and_mrozs_instruments_give_2sls():
     [
         ("interval(lo, hi) ~ d + w", {}, {}, "best_linear"),  # the cells would cut w
         ("interval(lo, hi) ~ x | z1", {}, {}, "conditional_mean"),
-        ("interval(y, y) ~ d", {}, {}, "conditional_mean"),
+        ("interval(lo, hi) ~ d", {}, {}, "conditional_mean"),
+        ("interval(y, y) ~ d", {}, {}, "best_linear"),
         ("interval(y, y) ~ d + w", {}, {}, "best_linear"),
-        ("interval(y, y + 0) ~ x | z1", {}, {}, "conditional_mean"),  # the values play no part
+        ("interval(y, y + 0) ~ x | z1", {}, {}, "best_linear"),  # however it is written
         ("interval(lo, hi) ~ C(firm) + C(year)", {}, {}, "best_linear"),
         ("interval(lo, hi) ~ x + w + z1 + I(w**2)", {}, {}, "best_linear"),
         ("interval(lo, hi) ~ d + C(year % 5)", {}, clusters("firm"), "conditional_mean"),
         ("interval(lo, hi) ~ d + C(year % 5)", {}, clusters("state"), "best_linear"),
         ("interval(y, y) ~ w", {"cells": 5}, {}, "conditional_mean"),
         ("interval(y, y) ~ w", {"bounds": {"w": (-9, 9)}}, {}, "best_linear"),
-        ("interval(y, y) ~ w", {"constraints": ["w <= 0"]}, {}, "conditional_mean"),
+        ("interval(y, y) ~ w", {"constraints": ["w <= 0"]}, {}, "best_linear"),
+        ("interval(lo, hi) ~ w", {"constraints": ["w <= 0"]}, {}, "conditional_mean"),
         ("interval(lo, top) ~ C(firm) + C(year)", {}, {}, "conditional_mean"),
         ("interval(y, y) ~ x + w | z1", {}, {}, "conditional_mean"),  # there is no 2SLS
     ],
@@ -66,7 +68,8 @@ def test_the_released_examples_keep_their_cells(anes, shares):
     for text, data in ((ANES, anes), (SHARES, shares)):
         results = formula(text, data).fit()
         assert results.estimand == "conditional_mean"
-    assert "conditional_mean" in str(results.summary())
+    with pytest.warns(mi.MomineqWarning, match="no line fits every cell"):
+        assert "conditional_mean" in str(results.summary())
     assert formula("E[y] <= mu", DATA, bounds={"mu": (0, 9)}).fit().estimand is None
 
 

@@ -135,7 +135,8 @@ def test_an_open_bracket_frees_its_own_side_alone():
     results = formula("interval(lo, hi) ~ a + b", data, estimand="best_linear").fit(guard=False)
     alone = results.test("a = 0.7")
     joint = results.test("a = 0.7, b = 50")
-    assert (joint.statistic, joint.df) == (pytest.approx(alone.statistic, rel=1e-6), 1)
+    expected = alone.statistic * (4000 - 3) / 4000  # the joint test takes the factor of HC1
+    assert (joint.statistic, joint.df) == (pytest.approx(expected, rel=1e-6), 1)
     assert results.test("a = 0.3, b = -1").reject
 
 
@@ -145,7 +146,11 @@ def test_few_clusters_take_hotellings_distribution():
     test = results.test("a = b = c = 0")
     assert stats.chi2.isf(0.05, 3) < test.critical_value < 3 * 25 / 23 * stats.f.isf(0.05, 3, 23)
     for order in itertools.permutations("abc"):
-        again = formula(f"interval(y, y) ~ {' + '.join(order)}", data).fit(**clusters("g")).test("a = b = c = 0")
+        again = (
+            formula(f"interval(y, y) ~ {' + '.join(order)}", data)
+            .fit(**clusters("g"))
+            .test("a = b = c = 0")
+        )
         assert again.pvalue == pytest.approx(test.pvalue, rel=1e-8)
 
 

@@ -75,6 +75,7 @@ def test_rccs_margin_is_a_chi_squared_quantile_widened_for_the_weights():
 
 
 @pytest.mark.parametrize(("method", "t"), [("rcc", 1.4), ("mr", 1.3), ("rsw", 1.8)])
+@pytest.mark.filterwarnings("ignore:The specification test rejects")
 def test_an_interval_that_misfit_makes_short_warns(method, t):
     results = quick_fit(
         bounded_mean_model(crossing(t)), method, n_draws=None if method == "rcc" else 2000

@@ -105,7 +105,7 @@ def test_hidden_restriction_among_shares():
 
 
 def test_an_endogenous_coefficient_is_projected_not_eliminated(shares):
-    results = formula(SHARES, shares).fit()
+    results = formula(SHARES, shares, estimand="conditional_mean").fit()
     best = max(results.test({"w1": -0.7, "x": x}).pvalue for x in np.linspace(-2.5, 0, 400))
     test = results.test({"w1": -0.7})
     assert best <= test.pvalue <= 1.03 * best
@@ -116,7 +116,11 @@ def test_an_endogenous_coefficient_is_projected_not_eliminated(shares):
 @pytest.mark.parametrize("seed", range(12))
 @pytest.mark.filterwarnings("ignore:The model's misfit")
 def test_scan_finds_every_piece_that_a_grid_finds(seed):
-    results = formula(SHARES, mi.datasets.simulate_market_shares(500, controls=3, rng=seed)).fit()
+    results = formula(
+        SHARES,
+        mi.datasets.simulate_market_shares(500, controls=3, rng=seed),
+        estimand="conditional_mean",
+    ).fit()
     pieces = results.conf_set("x")
     for x in np.linspace(-4, 0.5, 200):
         assert results.test({"x": x}).reject != any(low <= x <= high for low, high in pieces)

@@ -253,7 +253,11 @@ def test_identified_sets_with_an_unbounded_parameter():
 def test_rsw_holds_a_far_region_and_says_why(shares):
     with pytest.warns(mi.MomineqWarning, match="almost no variance.*studentize=False"):
         assert (
-            formula(SHARES, shares).fit("rsw", rng=0).conf_int(params="w1").lower.item() == -np.inf
+            formula(SHARES, shares, estimand="conditional_mean")
+            .fit("rsw", rng=0)
+            .conf_int(params="w1")
+            .lower.item()
+            == -np.inf
         )
 
 

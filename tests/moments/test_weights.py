@@ -107,8 +107,9 @@ def test_weighted_cells_are_weighted_means_within_the_cell():
         return cell.y @ share, np.linalg.norm((cell.y - cell.y @ share) * share)
 
     (first, a), (second, b) = (mean_and_error(cell) for _, cell in DATA.groupby("d"))
-    results = formula("interval(y, y) ~ d", DATA, weights="weight").fit(guard=False)
-    assert results.estimand == "conditional_mean"
+    results = formula(
+        "interval(y, y) ~ d", DATA, weights="weight", estimand="conditional_mean"
+    ).fit(guard=False)
     assert_allclose(
         results.conf_int().loc["d"],
         second - first + np.hypot(a, b) * np.array([-1.959964, 1.959964]),

@@ -68,7 +68,7 @@ def test_pvalue_curve_is_the_normal_one():
 def test_joint_set_is_the_wald_ellipse():
     data, model = two_means()
     ax = model.fit().plot_confidence_set(*NAMES).axes[0]
-    boundary = ax.collections[1].get_paths()[0].vertices - data.mean(axis=0)
+    boundary = ax.patches[0].get_xy() - data.mean(axis=0)
     distance = np.vecdot(boundary @ np.linalg.inv(np.cov(data.T, bias=True) / 400), boundary)
     assert_allclose(distance, stats.chi2.isf(0.05, 2), rtol=0.02)
 
@@ -76,13 +76,13 @@ def test_joint_set_is_the_wald_ellipse():
 def test_joint_set_holds_the_identified_set_when_there_are_other_parameters(anes):
     results = formula(ANES, anes).fit(progress=False)
     ax = results.plot_confidence_set("college", "young").axes[0]
-    outline = ax.patches[0].get_xy()
+    outline = ax.patches[1].get_xy()
     assert_allclose(
         [outline.min(axis=0), outline.max(axis=0)],
         results.identified_set.loc[["college", "young"]].T,
         atol=0.05,
     )
-    assert ax.collections[0].get_paths()[0].contains_points(outline).all()
+    assert ax.patches[0].get_path().contains_points(outline).all()
 
 
 def test_unbounded_sets_end_in_an_arrow():

@@ -149,6 +149,7 @@ def test_digits_suit_the_scale_within_80_columns(scale, shift):
         assert (np.abs(shown - [low, high]).max(axis=1) < 0.01 * (high - low)).any(), name
 
 
+@pytest.mark.filterwarnings("ignore:The specification test rejects")
 def test_empty_and_unbounded_sets_read_well():
     with pytest.warns(mi.EmptySetWarning):
         text = " ".join(str(bounded_mean_model(bounded_mean(gap=-2)).fit().summary()).split())

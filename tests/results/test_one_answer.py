@@ -1,6 +1,7 @@
 """Combinations, the corrected set, the default estimand, and what lies behind a test."""
 
 import pickle
+import warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -190,12 +191,12 @@ def test_auto_warns_where_no_line_fits_the_cells(beauty):
 def test_a_summary_warns_when_its_specification_test_rejects(beauty, recenter, tmp_path):
     model = formula("interval(lo, hi) ~ female + married", beauty, estimand="conditional_mean")
     results = model.fit(recenter=recenter)
-    with pytest.warns(mi.MomineqWarning, match="specification test rejects"):
+    with warnings.catch_warnings(action="ignore"):
         results.save(tmp_path / "fit.json")
     for each in (results, mi.load(tmp_path / "fit.json")):
-        with pytest.warns(mi.MomineqWarning, match="specification test rejects"):
+        with warnings.catch_warnings(record=True, action="always") as caught:
             each.summary()
-
+        assert sum("specification test rejects" in str(one.message) for one in caught) == 1
 
 
 @pytest.mark.parametrize("left", ["interval(y, y)", "interval(y, same)"])

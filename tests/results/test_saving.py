@@ -44,6 +44,7 @@ def path(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::momineq.EmptySetWarning")
+@pytest.mark.filterwarnings("ignore:The specification test rejects")
 @pytest.mark.parametrize("name", FITS)
 def test_round_trip(name, path):
     results = FITS[name]()

@@ -10,7 +10,7 @@ from ...numerics.base import Array
 from ...numerics.budget import record_nonconvergence, while_calls_last
 from ...numerics.search.inversion import FAR
 from ...numerics.search.sizes import Largest, SumOfSquares
-from ...numerics.search.starts import limits, spread_out
+from ...numerics.search.starts import feasible, limits, spread_out
 from ...numerics.search.trust_region import Search, TrustRegion, heights
 from ...numerics.solvers.least_squares import minimise_squares
 from ...numerics.space import ParameterFunction, Scaling
@@ -23,6 +23,7 @@ from .source import Residuals
 _LOOSE, _TIGHT = (0.05, 5e-3), (1e-4, 1e-6)
 _SPARING = 1e-3  # the tolerance at the tight level, where each point is a call
 _FURTHER_RUNS = 4
+_LONG = 100.0  # units
 _INSIDE = 1e-11  # a sum of squared violations that counts as none
 _RIVAL = 0.2  # a search that is behind by less at the loose level goes on to the tight one
 
@@ -96,6 +97,10 @@ def smooth_ranges(
                 each.unit for each in searches
             ]
             is_improving = any(gains[[each.is_improving for each in searches]] > 1)
+        for j in np.flatnonzero(bounds == np.inf):
+            point = reached[_values(signed[j], reached).argmax()]
+            leaps = _leaps(source, equality, scaling, signed[j], point, usual[j], endless[j])
+            reached = np.vstack([reached, *leaps])
     if is_improving:
         record_nonconvergence()
 
@@ -114,6 +119,37 @@ def smooth_ranges(
         IdentifiedInterval(-lower + 0.0, upper, np.array([left, right]))
         for (lower, left), (upper, right) in zip(ends[::2], ends[1::2], strict=True)
     ]
+
+
+def _leaps(
+    source: Residuals,
+    equality: Array,
+    scaling: Scaling,
+    target: ParameterFunction,
+    point: Array,
+    origin: float,
+    endless: float,
+) -> list[Array]:
+    """Follow a long, curved set by holding the target ever farther out, and solving for the rest.
+
+    Along ``a * b = 1``, the trust region's steps shrink before they show that there is no end.
+    """
+    points: list[Array] = []
+    distance = _values(target, point[None])[0] - origin
+    if target.slope is None or not distance > _LONG * scaling.unit(target, point[None]):
+        return points
+    while origin + distance <= endless:
+        distance *= 3
+        section = scaling.within([target.equals(origin + distance)])
+        if not (section.size and len(start := feasible(section, point[None]))):
+            break
+        (point, *_), values = minimise_squares(
+            lambda at, _: source.values(at), start[:1], equality, section, step=1e-7, goal=1e-16
+        )
+        if not values[0] < _INSIDE:
+            break
+        points.append(point)
+    return points
 
 
 def _values(target: ParameterFunction, points: Array) -> Array:

@@ -63,7 +63,9 @@ def test_exact_outcome_gives_welch_interval():
     error = np.sqrt((groups.var() / groups.size()).sum())
     expected = groups.mean().diff().iloc[1] + stats.norm.isf(0.025) * error * np.array([-1, 1])
     assert_allclose(
-        formula("interval(y, y) ~ d", data).fit().conf_int().loc["d"], expected, atol=1e-6
+        formula("interval(y, y) ~ d", data, estimand="conditional_mean").fit().conf_int().loc["d"],
+        expected,
+        atol=1e-6,
     )
 
 
@@ -90,7 +92,9 @@ def test_anes_intercept_has_a_gap(anes):
 
 def test_shares_interval(shares):
     assert_allclose(
-        formula(SHARES, shares).fit(guard=False).conf_set("x"), [[-2.1391, -0.3450]], atol=6e-5
+        formula(SHARES, shares, estimand="conditional_mean").fit(guard=False).conf_set("x"),
+        [[-2.1391, -0.3450]],
+        atol=6e-5,
     )
 
 
@@ -106,7 +110,7 @@ def test_shares_interval(shares):
     ],
 )
 def test_shares_statistics(shares, x, statistic, df):
-    test = formula(SHARES, shares).fit(guard=False).test({"x": x})
+    test = formula(SHARES, shares, estimand="conditional_mean").fit(guard=False).test({"x": x})
     assert (test.statistic, test.df) == (pytest.approx(statistic, abs=1e-6), df)
 
 

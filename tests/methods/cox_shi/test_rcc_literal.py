@@ -61,7 +61,9 @@ def test_interval_regression(seed, width):
     y = x - w + rng.normal(size=300)
     half = {"random": 0.4 * rng.random((2, 300)), "constant": [0.2, 0.2], "zero": [0, 0]}[width]
     data = pd.DataFrame({"lo": y - half[0], "hi": y + half[1], "x": x, "z": z, "w": w})
-    results = formula("interval(lo, hi) ~ x + w | z + w", data).fit(guard=False)
+    results = formula("interval(lo, hi) ~ x + w | z + w", data, estimand="conditional_mean").fit(
+        guard=False
+    )
     for value in np.linspace(0, 2, 9):
         expected = literal.interval_regression_test(
             y - half[0], y + half[1], x, np.column_stack([np.ones(300), w]), 2 * z + w, value

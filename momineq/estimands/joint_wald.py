@@ -104,6 +104,9 @@ class JointTest:
         weights = rotation.T @ weights
 
         factors, dfs = np.array([estimator.correction(each) for each in weights]).T
+        if estimator.dependence.correction and not predictor.is_exact:
+            # The test's level was simulated with at least HC1's factor.
+            factors = np.maximum(factors, rows.nobs / max(rows.nobs - len(predictor.inverse), 1))
         scores = predictor.scores(directions, middle)
         covariance, fitted = estimator.corrected_covariance(scores, factors)
         covariance += (weights * half**2 * rows.counts) @ weights.T / rows.nobs**2
