@@ -132,7 +132,17 @@ class ProfiledTest(ResamplingMethod):
         """Compare the least statistic under the null with the quantile of its draws."""
         if (minimum := self.least(null, hints=question.hints)) is None:
             return TestBatch.impossible()
-        question = question.about(null)
+        return self.test_at(minimum, question.about(null))
+
+    def minimum_at(self, point: Array, null: Sequence[Constraint]) -> Minimum:
+        """Take a point that another search found as the statistic's minimiser over the null."""
+        scaling = self.problem.scaling.within(null)
+        points = scaling.space.clip(point[None])
+        value = float(self.statistic.at(points)[0])
+        return self.for_draws(Minimum(value, points, points, scaling, points[0]), null)
+
+    def test_at(self, minimum: Minimum, question: Question) -> TestBatch:
+        """Draw around the sample's minimum, and decide."""
         statistic, draws = self.profiled_draws(minimum, question)
         recentring = self.recentring(question)
         draws.settle_for(

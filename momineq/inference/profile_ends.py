@@ -15,7 +15,7 @@ from ..numerics.base import Array
 from ..numerics.search.trust_region import Search
 from ..numerics.space import ParameterFunction, Scaling
 from .base import Question
-from .least import Minimum, search_minimum
+from .least import search_minimum
 from .profile import ProfiledTest
 from .search.critical import CriticalValue
 
@@ -51,10 +51,7 @@ class ProfiledCriticalValue(CriticalValue):
             return 0.0
         null = [target.equals(height)]
         question = self._question.about(null)
-        scaling = method.problem.scaling.within(null)
-        points = scaling.space.clip(point[None])
-        minimum = method.for_draws(Minimum(value, points, points, scaling, points[0]), null)
-        statistic, draws = method.profiled_draws(minimum, question)
+        statistic, draws = method.profiled_draws(method.minimum_at(point, null), question)
         critical = draws.settled_quantile(question.alpha)
         if recentring := method.recentring(question):
             allowed = recentring.allowed(np.array(critical), question.alpha)

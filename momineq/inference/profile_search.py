@@ -94,9 +94,10 @@ class ProfiledMethod(ProfiledTest):
     def _like_the_interval(
         self, decision: TestBatch, null: Constraint, target: ParameterFunction, question: Question
     ) -> TestBatch:
-        """Near an end, take that end's critical value if the test would contradict the interval.
+        """Near an end, keep the test from contradicting the interval.
 
-        The two read their critical values at slightly different points.
+        The two read their critical values at slightly different points. So at an end its own point
+        is tried, and failing that the critical value is moved.
         """
         (statistic,) = decision.statistic
         (critical,) = decision.critical_value
@@ -107,6 +108,13 @@ class ProfiledMethod(ProfiledTest):
         is_inside = any(lower <= null.level <= upper for lower, upper in own.image.pieces)
         if is_inside == (statistic <= critical):
             return decision
+        distances = np.abs(own.image.values - null.level)
+        unit = self.problem.scaling.unit(target, self.problem.centre[None])
+        if is_inside and distances.min() < _END_ACCURACY * unit:
+            minimum = self.minimum_at(own.image.accepted[distances.argmin()], [null])
+            again = self.test_at(minimum, question.about([null]))
+            if again.pvalue[0] > question.alpha:
+                return again
         critical = statistic if is_inside else statistic - 2 * TIE
         return decision.against(critical, question.alpha)
 

@@ -328,3 +328,13 @@ def test_the_projections_of_one_test_are_a_band_already():
     assert_allclose(results.conf_int(simultaneous=True), results.conf_int(), rtol=0)
     results = quick_fit(interacted("best_linear"), "rsw")
     assert_allclose(results.conf_int(simultaneous=True), results.conf_int(0.05 / 4), rtol=0)
+
+
+@pytest.mark.parametrize("method", ["mr", "numboot"])
+def test_the_draws_at_an_end_give_its_critical_value(anes, method):
+    results = formula("interval(income_lo, income_hi) ~ college + young", anes).fit(method, rng=0)
+    for name, ends in results.conf_int().iterrows():
+        for test in (results.test({name: end}) for end in ends):
+            assert not test.reject
+            critical = np.quantile(test.draws, 0.95, method="inverted_cdf")
+            assert critical == pytest.approx(test.critical_value)

@@ -257,7 +257,10 @@ class LinearProfile(LinearSearch):
 
     def _tests(self, starts: Sequence[tuple[Array, Array]], question: Question) -> TestBatch:
         x, held = map(np.array, zip(*starts, strict=True))
-        x = self._central(self._minimised(x, held), held)
+        return self._tests_at(self._minimised(x, held), held, question)
+
+    def _tests_at(self, x: Array, held: Array, question: Question) -> TestBatch:
+        x = self._central(x, held)
         statistics, draws = self._draws(x, held, question, self._no_moves(len(x)), True)
         tests = compare_with_draws(statistics, draws, question.alpha).at(self.form.points(x))
         return replace(tests, draws=np.maximum(draws[0], 0)) if question.with_draws else tests
@@ -291,15 +294,17 @@ class LinearProfile(LinearSearch):
             found = self._zero_tests[alpha].take([place])
         if not self.form.rejects_far_values(np.sqrt(found.critical_value[0])):
             return None
-        return self._like_the_interval(found, target, value, alpha)
+        return self._like_the_interval(found, target, value, question)
 
     def _like_the_interval(
-        self, found: TestBatch, target: ParameterFunction, value: float, alpha: float
+        self, found: TestBatch, target: ParameterFunction, value: float, question: Question
     ) -> TestBatch | None:
-        """Near an end, take that end's critical value if the test would contradict the interval.
+        """Near an end, keep the test from contradicting the interval.
 
-        Where the statistic's minimum is flat, the two may have drawn at different minimisers.
+        Where the statistic's minimum is flat, the two may have drawn at different minimisers. So
+        the end's own is tried, and failing that the end's critical value is taken.
         """
+        alpha = question.alpha
         (statistic,), (critical,) = found.statistic, found.critical_value
         if not statistic or abs(np.sqrt(statistic) - np.sqrt(critical)) > _NEAR_THE_END:
             return found
@@ -309,6 +314,15 @@ class LinearProfile(LinearSearch):
         lower, upper = ends.intervals[place]
         if (inside := lower <= value <= upper) == (statistic <= critical):
             return found
-        own = ends.sizes[2 * place + int(value > (lower + upper) / 2)] ** 2
+        end = 2 * place + int(value > (lower + upper) / 2)
+        held = ends.directions[[end]]
+        distance = (value - ends.origins[end]) / ends.units[end] - ends.best[end] @ held[0]
+        x = ends.best[end] + distance * held
+        again = self._tests_at(
+            x if abs(distance) < _ACCURACY else self._minimised(x, held), held, question
+        )
+        if inside == (again.pvalue[0] > alpha):
+            return again
+        own = ends.sizes[end] ** 2
         own = max(own, statistic) if inside else min(own, statistic - 2 * TIE)
         return found.against(own, alpha)
