@@ -10,11 +10,12 @@ from ..data.frames import Table
 from ..exceptions import InputError
 from ..formula.regression.design import Evaluator
 from ..formula.regression.reading import Regression, read_regression
-from ..formula.source import Source
+from ..formula.source import BRACKETED_REGRESSOR, Source
 from ..report.record import AUTO_REASON
 from ..support.notes import Note, announce
 from .base import Estimand, Fit, FitArguments
 from .best_linear import BestLinear
+from .bracketed_regressor import bracketed_regressor
 from .conditional_mean import ConditionalMean, cell_means
 from .moments import FormulaMoments
 from .predictor import Predictor, predictor_of
@@ -36,6 +37,8 @@ def estimand_of(source: Source, table: Table) -> Estimand:
     """Compile a formula on a table."""
     if source.estimand is None:
         return FormulaMoments(source, table)
+    if source.estimand == BRACKETED_REGRESSOR:
+        return bracketed_regressor(source, table)
     regression, evaluator = read_regression(
         source.formula, table, source.bounds, source.cells, source.absorb, source.names
     )

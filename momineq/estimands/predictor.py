@@ -29,6 +29,7 @@ from ..numerics.base import Array
 from ..numerics.solvers.qr import independent, orthonormal, qr_factor
 from ..report.record import Facts
 from ..support.notes import Note
+from .bounds.covariance import ScoreCovariance
 from .bounds.scores import Bounds, BoundsEstimator, BoundsWithScores
 
 # A smaller share of the largest |a| is a zero, after rounding or after an iterative solver.
@@ -266,7 +267,7 @@ class Predictor(BoundsWithScores):
         )
         return Note(text, warn=True)
 
-    def variance_factor(self, estimator: BoundsEstimator, weights: Array, count: float) -> float:
+    def variance_factor(self, estimator: ScoreCovariance, weights: Array, count: float) -> float:
         """Correct for the fitted coefficients, and with clusters for each cluster's leverage."""
         dependence, effective = estimator.dependence, estimator.effective
         absorbed = self.effects.fitted(dependence) if self.effects else 0

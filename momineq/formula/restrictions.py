@@ -48,9 +48,10 @@ class ParameterText:
         self,
         names: Sequence[str],
         functions: Mapping[str, Callable[..., Any]] | None = None,
-        absorbed: Sequence[str] = (),
+        unestimated: Mapping[str, str] | None = None,
     ) -> None:
-        self.names, self.absorbed = list(names), absorbed
+        self.names = list(names)
+        self.unestimated = unestimated or {}  # the terms that have no coefficient, and why
         self.derived: dict[str, Derived] = {}
         self._scope = Scope(self.names, functions=dict(functions or {}))
 
@@ -95,7 +96,7 @@ class ParameterText:
                 "A hypothesis is text, such as 'x = 0', or a dict of parameter "
                 f"values, such as {{'x': 0}}, not {hypothesis!r}."
             )
-        refuse_absorbed([name for name, _ in pairs], self.absorbed)
+        refuse_unestimated([name for name, _ in pairs], self.unestimated)
         for name, value in pairs:
             if not self._is_name(name) and not _is_expression(name):
                 raise InputError(
@@ -168,11 +169,11 @@ class ParameterText:
         return values
 
     def _parser(self, text: object, what: str) -> Parser:
-        if self.absorbed and isinstance(text, str):
+        if self.unestimated and isinstance(text, str):
             rest = text
-            for name in sorted([*self.names, *self.absorbed], key=len, reverse=True):
+            for name in sorted([*self.names, *self.unestimated], key=len, reverse=True):
                 rest, count = re.subn(rf"(?<![\w.]){re.escape(name)}(?![\w.])", " ", rest)
-                refuse_absorbed([name] * count, self.absorbed)
+                refuse_unestimated([name] * count, self.unestimated)
         return Parser(text, self._scope, what)
 
     def _relations(self, text: object, what: str) -> list[Constraint]:
@@ -220,11 +221,19 @@ def _calls_a_step_function(node: Node) -> bool:
     return any(map(_calls_a_step_function, node.args))
 
 
-def refuse_absorbed(asked: Iterable[object], absorbed: Sequence[str]) -> None:
-    """Refuse a question about a term that the fixed effects absorb."""
+def why_absorbed(names: Iterable[str]) -> dict[str, str]:
+    """Explain, for each of some terms, that the fixed effects absorb it."""
+    return {
+        name: (
+            f"The fixed effects absorb {name!r}, so it has no coefficient. To estimate one, leave "
+            "out the factor that absorbs it."
+        )
+        for name in names
+    }
+
+
+def refuse_unestimated(asked: Iterable[object], reasons: Mapping[str, str]) -> None:
+    """Refuse a question about a term that has no coefficient, with the reason."""
     for name in asked:
-        if name in absorbed:
-            raise InputError(
-                f"The fixed effects absorb {name!r}, so it has no coefficient. To estimate one, "
-                "leave out the factor that absorbs it."
-            )
+        if isinstance(name, str) and name in reasons:
+            raise InputError(reasons[name])

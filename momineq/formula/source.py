@@ -15,7 +15,9 @@ import pandas as pd
 from ..data.first_stage import FirstStage
 from ..exceptions import InputError
 from ..support import checks
-from .regression.sides import is_regression
+from .regression.sides import AS_MOMENTS, has_bracketed_regressor, is_regression
+
+BRACKETED_REGRESSOR = "bracketed regressor"
 
 
 @dataclass(frozen=True)
@@ -84,6 +86,13 @@ def _read_estimand(
                 "'interval(lo, hi) ~ regressors'."
             )
         return None, ()
+    if has_bracketed_regressor(formula):
+        if estimand != "auto" or cells is not None:
+            raise InputError(
+                "A formula with a bracketed regressor has one estimand, its slope, and no cells. "
+                f"Leave out `estimand` and `cells`. Cells can give sharper bounds. {AS_MOMENTS}"
+            )
+        return BRACKETED_REGRESSOR, names
     if names and estimand == "conditional_mean":
         raise InputError(
             "absorb implies estimand='best_linear', and does not go with 'conditional_mean'."
@@ -100,6 +109,8 @@ def _read_quantile(quantile: Any, formula: str, estimand: Any, absorb: Any) -> f
         return None
     if not is_regression(formula):
         raise InputError("quantile needs a regression formula, 'interval(lo, hi) ~ regressors'.")
+    if has_bracketed_regressor(formula):
+        raise InputError(f"A formula with a bracketed regressor takes no quantile. {AS_MOMENTS}")
     if estimand == "best_linear" or (absorb is not None and len(absorb)):
         raise InputError(
             "quantile does not go with absorb or estimand='best_linear', which are for means."

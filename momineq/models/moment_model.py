@@ -149,8 +149,10 @@ class MomentInequalityModel:
         Parameters
         ----------
         formula : str
-            Either ``"interval(lo, hi) ~ regressors | instruments"``, which runs Python as
-            statsmodels' formulas do, or statements like ``"E[lo] <= mu <= E[hi]"``, which do not.
+            A regression of a bracketed outcome, ``"interval(lo, hi) ~ regressors | instruments"``,
+            or on a bracketed regressor, ``"y ~ interval(lo, hi) + controls"``. Both run Python,
+            as statsmodels' formulas do. Or statements like ``"E[lo] <= mu <= E[hi]"``, which do
+            not.
         data : DataFrame
             A pandas or polars frame, or a dict of arrays. It is never changed.
         bounds : dict, optional
@@ -173,10 +175,9 @@ class MomentInequalityModel:
         estimand : {"auto", "conditional_mean", "best_linear"}
             What a regression bounds: the coefficients of a linear mean, through cells, or what OLS
             or 2SLS would give on the exact outcome. ``"auto"`` takes the second where cells would
-            involve a choice or serve badly, and the summary gives its reason. It never looks at the
-            outcome's values or at `bounds`.
+            involve a choice or serve badly, or the outcome is exact. The summary gives its reason.
         absorb : str or list of str, optional
-            Columns of fixed effects. It implies ``"best_linear"``.
+            Columns of fixed effects. With a bracketed outcome it implies ``"best_linear"``.
         quantile : float, optional
             The regression states this quantile instead of the mean. Open brackets then need no cap.
         weights : str or array_like, optional

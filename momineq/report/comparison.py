@@ -51,7 +51,8 @@ def summary_col(
     model_names : list of str, optional
         The columns' headings. By default the methods, if all differ, or else (1), (2) and so on.
     params : list or dict, optional
-        The parameters or expressions to show, in order. A dict also renames them.
+        The parameters or expressions to show, in order. A dict also renames them. Parameters of
+        different columns that get the same name share a row.
     alpha : float, optional
         The significance level. By default that of each fit.
     title : str, optional

@@ -104,6 +104,11 @@ class Record:
             return self
         return replace(self, rows=[row for row in map(self.row, names) if row])
 
+    def renamed(self, old: str, new: str) -> Record:
+        """Give one parameter another name."""
+        rows = [replace(row, name=new) if row.name == old else row for row in self.rows]
+        return replace(self, rows=rows)
+
     def frame(self) -> pd.DataFrame:
         """Tabulate the rows."""
         columns = ["set_lower", "set_upper", "lower", "upper", "statistic", "critical_value"]

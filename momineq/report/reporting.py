@@ -101,7 +101,22 @@ def gather(
     columns = [each._with_combinations(combinations) for each in results]
     parts = Parts(False, True, specification)
     records = [each._record(alpha, list(filter(each._knows, labels)), parts) for each in columns]
+    records, labels = _with_shared_rows(records, labels)
     return records, None if model_names is None else list(map(Given, model_names)), labels
+
+
+def _with_shared_rows(
+    records: list[Record], labels: dict[str, str]
+) -> tuple[list[Record], dict[str, str]]:
+    """Put parameters that have one label in one row, unless some column has both."""
+    kept: dict[str, str] = {}
+    for name, label in labels.items():
+        first = next((each for each, own in kept.items() if own == label), None)
+        if first is None or any(each.row(first) and each.row(name) for each in records):
+            kept[name] = label
+        else:
+            records = [each.renamed(name, first) for each in records]
+    return records, kept
 
 
 if TYPE_CHECKING:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..estimands.base import Fit
 from ..exceptions import InputError, listing
-from ..formula.restrictions import Hypothesis, refuse_absorbed
+from ..formula.restrictions import Hypothesis, refuse_unestimated
 from ..inference import misfit
 from ..inference.answers import ConfidenceSet, TestBatch
 from ..methods.chen_christensen_tamer.procedures import MonteCarlo
@@ -116,7 +116,7 @@ class Results(SetResults):
         return True
 
     def _refuse(self, name: Any) -> None:
-        refuse_absorbed([name], self._text.absorbed)
+        refuse_unestimated([name], self._text.unestimated)
         if isinstance(name, str) and not name.isidentifier():
             self._text.target(name)
 

@@ -63,8 +63,12 @@ class ScoreCovariance:
 
     def correction(self, weights: Array) -> tuple[float, float]:
         """Give the factor on the variance of a weighted sum, and its degrees of freedom."""
-        count = self.effective(weights) if np.isfinite(self.dependence.df(2)) else np.inf
+        count = self.count(weights)
         return self.variance_factor(weights, count), self.dependence.df(count)
+
+    def count(self, weights: Array) -> float:
+        """Count the effective units behind a weighted sum, where a correction needs them."""
+        return self.effective(weights) if np.isfinite(self.dependence.df(2)) else np.inf
 
     def few_units(self, weights: Array) -> list[Note]:
         """Warn if any of some weighted sums (sums, rows) rests on few rows or clusters."""

@@ -21,7 +21,8 @@ from ...moments.dependence import Dependence
 from ...moments.estimates import NormalLimit, covariance_root, normal_moments
 from ...moments.layout import Structure
 from ...moments.parameters import Parameters
-from ...numerics.base import Array
+from ...moments.separable import SeparableMoments
+from ...numerics.base import Array, Batched
 from ...numerics.space import Constraint, ParameterFunction
 from ...support.notes import Note, sentences
 from ..base import Fit, FitArguments
@@ -49,6 +50,8 @@ class Inequalities:
     notes: Sequence[Note] = ()
     # Inequalities that are one mean in several cells: a label for that mean, and each cell's share.
     cells: tuple[Array, Array] | None = None
+    # Functions of the parameters that take their place above, if it is not linear in them.
+    terms: Batched | None = None
 
     @property
     def is_equality(self) -> Array:
@@ -79,6 +82,7 @@ class ScoredEstimand(MomentEstimand):
     """
 
     biased_inwards = False
+    corrects_skewness = True  # which needs inequalities that are linear in the parameters
     bounds: dict[str, tuple[float, float]]
     constraints: Sequence[str] = ()
     contrast: Array
@@ -119,15 +123,11 @@ class ScoredEstimand(MomentEstimand):
 
     def observations(self, point: Array) -> Array:
         """Evaluate each inequality with a row's influence added: (rows, moments)."""
-        found, u, sampling = self._plain[1], np.append(1, point), self.sample.weights.sampling
-        return (
-            u @ found.values
-            + (
-                np.tensordot(u, found.loadings, 1)
-                @ found.scores
-                / (1 if sampling is None else sampling)
-            ).T
-        )
+        stated = self._plain[1]
+        sampling = self.sample.weights.sampling
+        u = np.append(1, point if stated.terms is None else stated.terms(point[None]))
+        scores = np.tensordot(u, stated.loadings, 1) @ stated.scores
+        return u @ stated.values + (scores if sampling is None else scores / sampling).T
 
     def _on_stand_ins(
         self, estimator: ScoreCovariance, stated: Inequalities, as_published: bool
@@ -144,6 +144,13 @@ class ScoredEstimand(MomentEstimand):
         moments = normal_moments(
             stated.names, equality, stated.values, root[:1] if fixed.all() else root
         )
+        structure = Structure.linear(fixed, fixed)
+        if stated.terms is not None:
+            coefficients = partial(_composed, moments.coefficients, stated.terms)
+            moments = SeparableMoments(
+                moments.layout, moments.features, coefficients, moments.noisy
+            )
+            structure = Structure.unknown(len(self.bounds))
         # An inequality that is free of the rows, such as an end of the support, is exact.
         exact = {
             j: Constraint(
@@ -161,7 +168,7 @@ class ScoredEstimand(MomentEstimand):
         specification = Specification(
             Parameters.from_bounds(self.bounds),
             moments,
-            Structure.linear(fixed, fixed),
+            structure,
             np.where(equality, "==", "<=").astype(object),
             exact,
             notes=notes,
@@ -193,6 +200,10 @@ class ScoredEstimand(MomentEstimand):
         system, fitted, df = self._on_stand_ins(estimator, stated, options.is_exact)
         normal = partial(NormalLimit, units=estimator.dependence.units, df=df)
         arguments = replace(arguments, cov_spec=replace(arguments.cov_spec, on=normal))
-        influence = self._influence(stated, system.used, fitted)
+        influence = self._influence(stated, system.used, fitted) if self.corrects_skewness else None
         fit = self._fit_on(system, method, arguments, influence)
         return replace(fit, biased_inwards=self.biased_inwards)
+
+
+def _composed(outer: Batched, inner: Batched, points: Array) -> Array:
+    return outer(inner(points))

@@ -232,9 +232,9 @@ class BoundsMethod(Method):
         """Test the restrictions on the bounds of the functions that they restrict."""
         if not null:
             raise InputError(
-                "The best linear predictor exists whatever the data are, so it has no "
-                "specification test. To test that the mean is linear, use "
-                "estimand='conditional_mean'."
+                "Bounds such as those of the best linear predictor exist whatever the data are, so "
+                "there is no specification test. To test that a bracketed outcome's mean is "
+                "linear, use estimand='conditional_mean'."
             )
         if not self.estimate.allows(null):
             return TestBatch.impossible()

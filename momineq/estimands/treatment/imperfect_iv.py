@@ -72,7 +72,7 @@ class ImperfectInstruments(ScoredEstimand):
             )
         self.sample, self.outcome, self.absorbs = Sample.of(table), pieces[0], bool(absorb)
         self.text, self.bounds = (
-            ParameterText(endogenous, absorbed=regression.absorbed),
+            ParameterText(endogenous, unestimated=regression.absorbed),
             {endogenous[0]: (-np.inf, np.inf)},
         )
         # The regressor and then the instruments, as they are, and the outcome.

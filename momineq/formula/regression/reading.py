@@ -18,7 +18,7 @@ from ...moments.parameters import Parameters
 from ...numerics.base import Array
 from ...numerics.solvers.qr import qr_factor
 from ...support.notes import Note
-from ..restrictions import refuse_absorbed
+from ..restrictions import refuse_unestimated, why_absorbed
 from .absorb import (
     COLLINEAR,
     collinear,
@@ -55,7 +55,7 @@ class Regression:
     bins: int | None
     labelled: Instrument | None  # the user's own cells
     state: dict[str, Any]  # of transformations such as center(x)
-    absorbed: tuple[str, ...]  # the regressors that the fixed effects leave nothing of
+    absorbed: dict[str, str]  # the regressors that the fixed effects leave nothing of, and why
 
     @property
     def outcome(self) -> str:
@@ -96,18 +96,22 @@ def read_regression(
     edges = [evaluator.read_edge(piece) for piece in pieces[:2]]
     terms = [evaluator.read_terms(piece) for piece in pieces[2:]]
     listed, gaps = list(terms[-1]), terms[0] | terms[-1]
-    evaluator.drop(_edge_gaps(edges, pieces, table, gaps) | gaps, labels | absorbed)
+    evaluator.drop(edge_gaps(edges, pieces, table, gaps, "outcome") | gaps, labels | absorbed)
     effects = read_effects(absorbed, table) if absorb else None
     ends = np.array([evaluator.edge(piece) for piece in pieces[:2]])
     ends = np.where(np.isnan(ends), [[-np.inf], [np.inf]], ends)
-    _check_brackets(ends, pieces, table)
+    advice = (
+        "Correct or drop those rows. If the bounds hold only on average, write a moment "
+        f"formula, such as {_as_moments(pieces)!r}, and name its parameters in `bounds`."
+    )
+    check_brackets(ends, pieces, table, advice)
     design, dropped = evaluator.design(pieces[2]), list[str]()
     if effects:
         design, dropped = without_absorbed(design, table.weights, effects)
     if dropped:
         text = f"Terms that the fixed effects absorb are dropped: {listing(dropped, 8)}."
         table.notes.append(Note(text))
-        refuse_absorbed(bounds if isinstance(bounds, Mapping) else (), dropped)
+        refuse_unestimated(bounds if isinstance(bounds, Mapping) else (), why_absorbed(dropped))
     factor = _checked(design, table.weights)
 
     factors = own = list(dict.fromkeys(factor for each in design.factors for factor in each))
@@ -145,13 +149,13 @@ def read_regression(
         bins,
         labelled,
         state,
-        tuple(dropped),
+        why_absorbed(dropped),
     )
     return regression, evaluator
 
 
-def _edge_gaps(
-    edges: list[Array], pieces: list[str], table: Table, others: dict[str, Array]
+def edge_gaps(
+    edges: list[Array], pieces: list[str], table: Table, others: dict[str, Array], what: str
 ) -> dict[str, Array]:
     """Mark the rows that their edges drop, and say what becomes of those with just one."""
     one = (edges[0] != edges[1]) & ~np.any([np.zeros_like(edges[0]), *others.values()], axis=0)
@@ -163,7 +167,7 @@ def _edge_gaps(
     if one.any():
         text = (
             f"Just one of {pieces[0]} and {pieces[1]} is missing in {rows}, and dropping those "
-            'selects on the outcome. If they are open brackets, pass missing="open".'
+            f'selects on the {what}. If they are open brackets, pass missing="open".'
         )
         table.notes.append(Note(text, warn=True))
     return dict(zip(pieces[:2], edges, strict=True))
@@ -207,15 +211,11 @@ def _as_moments(pieces: list[str]) -> str:
     return f"E[{pieces[0]}{bar}] <= {line} <= E[{pieces[1]}{bar}]"
 
 
-def _check_brackets(ends: Array, pieces: list[str], table: Table) -> None:
+def check_brackets(ends: Array, pieces: list[str], table: Table, advice: str) -> None:
+    """Refuse edges that are out of order. `advice` is for the case that only some are."""
     low, high = ends
     if (low > high).any():
-        hint = "Swap them in the formula."
-        if not (low >= high).all():
-            hint = (
-                "Correct or drop those rows. If the bounds hold only on average, write a moment "
-                f"formula, such as {_as_moments(pieces)!r}, and name its parameters in `bounds`."
-            )
+        hint = "Swap them in the formula." if (low >= high).all() else advice
         raise InputError(
             f"{pieces[0]!r} is above {pieces[1]!r} in {table.where(low > high)}. {hint}"
         )

@@ -1,16 +1,23 @@
 """Splitting a regression formula into its edges, regressors and instruments."""
 
 import re
+from typing import NamedTuple
+
+import numpy as np
 
 from ...exceptions import InputError
 from ..moments.parser import MAX_LENGTH, MAX_NESTING
 
-INTERVAL_REGRESSOR = (
-    "A regression formula takes no interval among its regressors. Use a moment formula: if y rises "
-    "in a regressor between v0 and v1, write 'a + b * v0 <= E[y | v0, v1] <= a + b * v1', with "
-    "bounds={'a': (-np.inf, np.inf), 'b': (0, np.inf)}. Add other regressors to both sides, and "
-    "after the |."
+AS_MOMENTS = (
+    "Write a moment formula for that: if y rises in a regressor between v0 and v1, "
+    "'a + b * v0 <= E[y | v0, v1] <= a + b * v1', with bounds={'a': (-np.inf, np.inf), "
+    "'b': (0, np.inf)}. Add other regressors to both sides, and after the |."
 )
+INTERVAL_REGRESSOR = (
+    "A bracketed regressor must be a term of its own, beside an exact outcome: "
+    f"'y ~ interval(lo, hi) + controls'. {AS_MOMENTS}"
+)
+_INTERVAL = re.compile(r"(?<![\w.])interval\s*\(")
 _QUOTE_OR_COMMENT = re.compile(r"`[^`\n]*`|\"[^\"\n]*\"|'[^'\n]*'|#[^\n]*")
 
 
@@ -56,22 +63,69 @@ def with_chains_whole(text: str) -> str:
     return text
 
 
-def split_formula(formula: str) -> list[str]:
-    """Give lo, hi, the regressors, and the instruments if there are any."""
+def _sides(formula: str) -> list[str]:
+    """Split at ``~``, without the comments."""
     if len(formula) > MAX_LENGTH:
         raise InputError(
             f"The formula has {len(formula):,} characters; the limit is {MAX_LENGTH:,}."
         )
     formula = _QUOTE_OR_COMMENT.sub(lambda m: "" if m[0][0] == "#" else m[0], formula)
-    sides = _split(formula.replace("\n", " "), "~")
+    return _split(formula.replace("\n", " "), "~")
+
+
+def split_formula(formula: str) -> list[str]:
+    """Give lo, hi, the regressors, and the instruments if there are any."""
+    sides = _sides(formula)
     outcome = re.fullmatch(r"\s*interval\s*\((.*)\)\s*", sides[0])
     ends, right = _split(outcome[1], ",") if outcome else [], _split(sides[-1], "|")
-    if not outcome and re.search(r"(?<![\w.])interval\s*\(", _masked(sides[-1])):
-        raise InputError(INTERVAL_REGRESSOR)
     if len(sides) != 2 or len(ends) != 2 or len(right) > 2 or not all(map(str.strip, ends + right)):
         raise InputError(
             "A regression formula reads 'interval(lo, hi) ~ regressors', or '... ~ regressors | "
-            f"instruments', not {formula.strip()[:200]!r}. For an outcome y that is seen exactly, "
-            "write interval(y, y). For fixed effects, pass absorb='column'."
+            f"instruments', not {'~'.join(sides).strip()[:200]!r}. For an outcome y that is seen "
+            "exactly, write interval(y, y). For fixed effects, pass absorb='column'."
         )
     return [piece.strip() for piece in ends + right]
+
+
+class BracketedSides(NamedTuple):
+    """The pieces of ``outcome ~ interval(lo, hi) + controls``."""
+
+    outcome: str
+    term: str  # as it was typed
+    edges: list[str]
+    controls: str
+
+
+def has_bracketed_regressor(formula: str) -> bool:
+    """Say whether the right side of a regression formula has an interval."""
+    sides = _sides(formula)
+    return len(sides) == 2 and bool(_INTERVAL.search(_masked(sides[1])))
+
+
+def split_bracketed(formula: str) -> BracketedSides:
+    """Take the one bracketed regressor out of the right side, and refuse any other use of one."""
+    outcome, right = (each.strip() for each in _sides(formula))
+    masked = _masked(right)
+    first, *others = _INTERVAL.finditer(masked)
+    depths = np.cumsum([(each in "([{") - (each in ")]}") for each in masked])
+    closed = np.flatnonzero(depths[first.end() :] < depths[first.end() - 1])
+    stop = first.end() + (int(closed[0]) + 1 if len(closed) else 0)
+    edges = [each.strip() for each in _split(right[first.end() : stop - 1], ",")]
+    if not outcome or len(edges) != 2 or not all(edges):
+        raise InputError(
+            "A bracketed regressor reads 'y ~ interval(lo, hi) + controls', not "
+            f"{formula.strip()[:200]!r}."
+        )
+    before = right[: first.start()].rstrip()
+    after = right[stop:].lstrip()
+    is_alone = depths[stop - 1] == 0 and before[-1:] in ("", "+") and after[:1] in ("", "+", "-")
+    refused = {
+        "no bracketed outcome beside it": bool(_INTERVAL.search(_masked(outcome))),
+        "no instruments (for fixed effects, pass absorb)": len(_split(right, "|")) > 1,
+        "no second bracketed regressor, and no interaction with it": bool(others),
+        "no interaction, and no function of it (transform its edges instead)": not is_alone,
+    }
+    for what in (what for what, is_refused in refused.items() if is_refused):
+        raise InputError(f"A formula with a bracketed regressor takes {what}. {AS_MOMENTS}")
+    controls = f"{before[:-1] or '1'} {after}".strip()
+    return BracketedSides(outcome, right[first.start() : stop], edges, controls)

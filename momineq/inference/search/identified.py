@@ -97,7 +97,7 @@ def smooth_ranges(
                 each.unit for each in searches
             ]
             is_improving = any(gains[[each.is_improving for each in searches]] > 1)
-        for j in np.flatnonzero(bounds == np.inf):
+        for j in np.flatnonzero(bounds == np.inf).tolist():
             point = reached[_values(signed[j], reached).argmax()]
             leaps = _leaps(source, equality, scaling, signed[j], point, usual[j], endless[j])
             reached = np.vstack([reached, *leaps])
