@@ -40,6 +40,11 @@ _SINGULAR = Note(
     "constant outcome, so they are not tested",
     warn=True,
 )
+_FEW_ROWS = Note(
+    "The joint test may reject far too often, as it has many restrictions for the rows behind each "
+    "one. Join small groups, or test fewer restrictions.",
+    warn=True,
+)
 _NO_VARIANCE = 1e-10  # share of the largest variance
 
 
@@ -112,6 +117,8 @@ class JointTest:
         covariance += (weights * half**2 * rows.counts) @ weights.T / rows.nobs**2
         notes = (*estimator.few_units(weights), *fitted.notes)
         df = float(scipy.stats.hmean(dfs)) if np.isfinite(dfs).all() else np.inf
+        if np.isinf(df) and _is_oversized([estimator.effective(each) for each in weights]):
+            notes = (*notes, _FEW_ROWS)
         parts = weights * rows.counts / rows.nobs
         return _Restrictions(basis, directions, parts, factors, df, covariance, notes)
 
@@ -156,6 +163,16 @@ class JointTest:
         outcome[is_wide] += half[is_wide] * nearest.sides
         np.add.at(outcome, row, signs * nearest.lengths)
         return nearest, outcome
+
+
+def _is_oversized(counts: list[float]) -> bool:
+    """Say whether a 5% test would reject over 10%, with these effective rows for each restriction.
+
+    A squared robust t statistic from n rows has the mean n / (n - 3), and not one.
+    """
+    rows = np.maximum(counts, 4.0)
+    inflation = np.mean(rows / (rows - 3))
+    return bool(upper_tail(len(rows), quantile(len(rows), 0.05) / inflation, np.inf) > 0.1)
 
 
 def _whitener(covariance: Array) -> Array:

@@ -46,12 +46,19 @@ class Derived:
         return Remembered(what, partial(self._afresh, point), self.name)
 
     def _afresh(self, point: Array) -> Array:
-        return np.array([self._one(point)])
+        try:
+            return np.array([self._one(point)])
+        except InputError:
+            raise
+        except (ArithmeticError, ValueError):  # the point is ours, and may be outside its domain
+            return np.array([np.nan])
 
     def _one(self, point: Array) -> float:
         try:
             with np.errstate(all="ignore"):
                 answer = self.function(point.copy())
+        except OverflowError:  # math.exp raises it at a search's far points, where NumPy's does not
+            return np.nan
         except Exception as error:
             error.add_note(f"Raised by the derived function {self.name!r} at {point.tolist()}.")
             raise

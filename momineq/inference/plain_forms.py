@@ -15,6 +15,7 @@ import scipy
 
 from ..numerics.base import Array, nonzero
 from ..numerics.nulls import canonical
+from ..numerics.search.starts import limits
 from ..numerics.space import Constraint, ParameterFunction, ParameterSpace
 from .answers import ConfidenceSet
 from .base import Method
@@ -24,6 +25,7 @@ from .links import AffineLink, CurvedLink, Link
 _RADII = 1.0, 300.0  # standard errors, between which a function is probed
 _PROBES = 16
 _AGREES = 1e-7  # share of a function's change
+_ROUGHLY_AGREES = 1e-4  # the same, for a function that steps, as one that rounds its result does
 _DIGITS = 10  # that a slope keeps, so that one such as 12 is exact
 
 
@@ -71,14 +73,10 @@ def plain_form(target: ParameterFunction, method: Method) -> PlainForm:
     if target.slope is not None:
         return _of_linear(target, target)
     has_linear_parts = target.ratio and all(each.slope is not None for each in target.ratio)
-    if has_linear_parts or target.is_rough() or not method.estimate.scaling.size:
+    if has_linear_parts or not method.estimate.scaling.size:
         return PlainForm(target, target)
-    try:
-        with np.errstate(all="ignore"):
-            return _Probed(target, method.estimate).form()
-    except (ArithmeticError, ValueError):
-        # The function refuses some probe. A search will raise that, if it goes there too.
-        return PlainForm(target, target)
+    with np.errstate(all="ignore"):
+        return _Probed(target, method.estimate).form()
 
 
 def plain_null(null: Sequence[Constraint], method: Method) -> list[Constraint]:
@@ -93,11 +91,42 @@ def _plain_constraint(constraint: Constraint, method: Method) -> Constraint:
         return plain_form(constraint.source, method).equals(constraint.level)
     form = plain_form(constraint.value, method)
     if form.link is None:
-        return replace(constraint, value=form.plain)
+        value = form.plain if constraint.equality else _without_pole(form.plain, method.estimate)
+        return replace(constraint, value=value)
     if (root := form.link.inverse(0.0)) is None:
         return constraint
     value = form.plain.minus(root)
     return Constraint(value if form.link.is_rising else -value, constraint.equality)
+
+
+def _without_pole(function: ParameterFunction, estimate: SetEstimate) -> ParameterFunction:
+    """Give a function of the same sign as a ratio, since no search can cross a ratio's pole."""
+    if function.ratio is None or any(each.slope is None for each in function.ratio):
+        return function
+    top, bottom = function.ratio
+    low, high = limits(estimate.scaling, bottom, estimate.centre)
+    if top.uses.any() and (low >= 0 or high <= 0):
+        return top if low >= 0 else -top
+    if not top.uses.any():
+        return bottom if top.constant > 0 else -bottom
+    return ParameterFunction(function.uses, function=partial(_product, top, bottom))
+
+
+def _product(first: ParameterFunction, second: ParameterFunction, points: Array) -> Array:
+    return first(points) * second(points)
+
+
+def _where_defined(function: ParameterFunction, points: Array) -> Array:
+    """Give NaN at the probes that a function refuses, as ``math.log`` does a negative number.
+
+    An answer that needs such a point is left to a search, which raises the function's own error.
+    """
+    try:
+        return function(points)
+    except (ArithmeticError, ValueError):
+        if len(points) == 1:
+            return np.array([np.nan])
+        return np.concatenate([_where_defined(function, point[None]) for point in points])
 
 
 def _of_linear(given: ParameterFunction, line: ParameterFunction) -> PlainForm:
@@ -117,7 +146,9 @@ class _Probed:
 
     def __init__(self, target: ParameterFunction, estimate: SetEstimate) -> None:
         space = estimate.space
-        self._target = target
+        self._given = target
+        self._target = ParameterFunction(target.uses, function=partial(_where_defined, target))
+        self._tolerance = _ROUGHLY_AGREES if target.is_rough() else _AGREES
         self._scaling = estimate.scaling
         self._box = box = ParameterSpace(space.lower, space.upper)
         width = box.upper - box.lower
@@ -126,7 +157,7 @@ class _Probed:
         self._origin = estimate.centre.clip(
             box.lower + 2 * self._steps, box.upper - 2 * self._steps
         )
-        self._here = float(target(self._origin[None])[0])
+        self._here = float(self._target(self._origin[None])[0])
 
         rng = np.random.default_rng(0)
         radii = np.geomspace(*_RADII, _PROBES)[:, None]
@@ -135,21 +166,23 @@ class _Probed:
         shares = rng.random((_PROBES // 4, is_bounded.sum()))
         probes[3::4, is_bounded] = box.lower[is_bounded] + shares * width[is_bounded]
         self._probes = box.clip(probes)
-        self._values = target(self._probes)
+        self._values = self._target(self._probes)
 
     def form(self) -> PlainForm:
         """Try each form in turn."""
-        target = self._target
-        uses = self._uses()
+        target = self._given
+        uses = target.uses & (self._steps > 0) if target.is_rough() else self._uses()
         if not uses.any() or not np.isfinite(self._here):
             return PlainForm(target, target)
         changes = np.zeros(len(uses))
-        changes[uses] = target(self._origin + np.diag(self._steps)[uses]) - self._here
-        plain = replace(target, uses=uses)
+        changes[uses] = self._target(self._origin + np.diag(self._steps)[uses]) - self._here
+        plain = target if target.is_rough() else replace(target, uses=uses)
         if not np.isfinite(changes).all() or not changes.any():
             return PlainForm(target, plain)
         if line := self._linear(changes):
             return _of_linear(target, line)
+        if target.is_rough():
+            return PlainForm(target, plain)
         if ratio := self._ratio(uses, changes):
             return PlainForm(target, replace(plain, ratio=ratio))
         return self._monotone(changes) or PlainForm(target, plain)
@@ -166,7 +199,7 @@ class _Probed:
 
     def _agrees(self, guesses: Array, changes: Array) -> bool:
         """Say whether a form has the function's values at all the probes."""
-        room = _AGREES * (np.abs(self._values - self._here) + np.abs(changes).max())
+        room = self._tolerance * (np.abs(self._values - self._here) + np.abs(changes).max())
         is_near = np.isfinite(self._values) & (np.abs(guesses - self._values) <= room)
         is_same = (guesses == self._values) | (np.isnan(guesses) & np.isnan(self._values))
         return bool((is_near | is_same).all())
@@ -221,7 +254,7 @@ class _Probed:
         link = CurvedLink(self._target, line, self._box, self._origin, unit)
         if not (link.is_monotone and self._agrees(link(line(self._probes)), changes)):
             return None
-        return PlainForm(self._target, line, link)
+        return PlainForm(self._given, line, link)
 
     def _gap(self, way: Array, change: float, length: float) -> float:
         return float(self._target((self._origin + length * way)[None])[0]) - self._here - change

@@ -1,5 +1,6 @@
 """Combinations, the corrected set, the default estimand, and what lies behind a test."""
 
+import math
 import pickle
 import warnings
 
@@ -338,3 +339,51 @@ def test_the_draws_at_an_end_give_its_critical_value(anes, method):
             assert not test.reject
             critical = np.quantile(test.draws, 0.95, method="inverted_cdf")
             assert critical == pytest.approx(test.critical_value)
+
+
+@pytest.mark.parametrize("estimand", ESTIMANDS)
+def test_rounding_and_the_math_module_do_not_change_a_derived_answer(estimand):
+    derived = {
+        "rounded": lambda b: round(100 * b[2], 6),
+        "single": lambda b: np.float32(100 * b[2]),
+        "exponential": lambda b: math.exp(b[2]),
+        "logarithm": lambda b: math.log(b[0]),
+    }
+    results = interacted(estimand, derived=derived).fit()
+    constant, slope = results.conf_int(params=["Intercept", "d"]).to_numpy()
+    expected = [100 * slope, 100 * slope, np.exp(slope), np.log(constant)]
+    assert_allclose(results.conf_int(params=list(derived)), expected, rtol=1e-4, atol=1e-4)
+    assert results.summary_frame(params=["exponential"])["pvalue"].iloc[0] < 0.05
+
+
+@pytest.mark.parametrize("estimand", ESTIMANDS)
+def test_a_one_sided_null_on_a_ratio_reaches_across_its_pole(estimand):
+    data = groups(width=0.01).assign(noise=np.random.default_rng(3).integers(0, 2, 1500))
+    results = formula("interval(lo, hi) ~ d + noise", data, estimand=estimand).fit()
+    for side in ("<=", ">="):
+        plain = results.test(f"noise {side} 0")
+        assert not plain.reject
+        for ratio in ("1 / noise", "d / noise"):
+            test = results.test(f"{ratio} {side} 0")
+            assert test.statistic == pytest.approx(plain.statistic, abs=0.01)
+
+
+def test_a_constraint_that_the_estimates_ignore_is_never_silent():
+    data = groups()
+    for estimand in ("auto", "best_linear"):
+        model = formula("interval(y, y) ~ x + d", data, constraints=["x == d"], estimand=estimand)
+        with pytest.warns(mi.MomineqWarning, match="constraints are not imposed"):
+            model.fit().conf_int()
+    slack = formula("interval(y, y) ~ x + d", data, constraints=["x >= d"]).fit()
+    assert "not imposed" not in str(slack.summary())
+
+
+@pytest.mark.parametrize(("rows", "warns"), [(8, True), (100, False)])
+def test_a_joint_test_warns_of_many_small_groups(rows, warns):
+    group = np.r_[np.zeros(200, int), np.repeat(np.arange(1, 9), rows)]
+    data = pd.DataFrame({"g": group, "y": np.random.default_rng(0).normal(size=len(group))})
+    results = formula("interval(y, y) ~ C(g)", data).fit()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        results.test({f"C(g)[T.{j}]": 0 for j in range(1, 9)})
+    assert any("many restrictions" in str(each.message) for each in caught) == warns

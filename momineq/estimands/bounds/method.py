@@ -39,6 +39,10 @@ _PER_DRAW = 100  # numbers that a joint test of a few coefficients holds for eac
 _EXCLUDED = Note(
     "The model's bounds exclude the sample's set, so the nearest value is shown for it"
 )
+_CONSTRAINED = Note(
+    "The constraints are not imposed on the estimates, and only rule out hypotheses that break "
+    "them. To impose them, use estimand='conditional_mean', or write them into the formula."
+)
 
 # Tests that some linear functions (functions, parameters) equal each row of values, at a level.
 Joint = Callable[[Array, Array, float], TestBatch]
@@ -327,7 +331,8 @@ class BoundsMethod(Method):
         estimator = self.estimate.estimator
         own = estimator.source.notes(estimator, self.settings.names)
         shared = [*design_notes(estimator.dependence), *self._example.departures()]
-        return [*own, *self._skewness(), *self._cut(), *shared, *self.options.describe()]
+        cut = [*self._cut(), *self._constrained()]
+        return [*own, *self._skewness(), *cut, *shared, *self.options.describe()]
 
     def _skewness(self) -> list[Note]:
         """Disclose the correction for skewness, by its largest effect on one parameter."""
@@ -348,6 +353,17 @@ class BoundsMethod(Method):
             if lower < space.lower[j] or upper > space.upper[j]:
                 cut.append(self.settings.names[j])
         return [Note(self._if_cut % listing(cut), warn=True)] if cut else []
+
+    def _constrained(self) -> list[Note]:
+        """Say so if a constraint on several parameters may exclude a part of the estimated set."""
+        for each in self.estimate.space.constraints:
+            if each.value.slope is None:
+                return [replace(_CONSTRAINED, warn=bool(self._if_cut))]
+            ends = self.estimate.estimator(each.value.slope[None]).ends[0] + each.value.constant
+            if ends[1] > 0 or (each.equality and ends[0] < 0):
+                is_broken = ends[0] > 0 or ends[1] < 0
+                return [replace(_CONSTRAINED, warn=bool(self._if_cut or is_broken))]
+        return []
 
     def tuning(self) -> dict[str, Any]:
         """Give the method's tuning parameters."""
