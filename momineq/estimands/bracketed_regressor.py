@@ -17,6 +17,7 @@ Both b0 and rho are slopes on the midpoints, of y and of ``sign(z) half``, with 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import NoReturn
 
 import numpy as np
 
@@ -89,6 +90,13 @@ class _Slope(Estimand):
         absorbed = [("Absorbed", self._effects.describe())] if self._effects else []
         return (*super().facts, *absorbed)
 
+    def regressors_at(self, data: object) -> NoReturn:
+        """Refuse to predict."""
+        raise InputError(
+            "predict needs the controls' coefficients, which this model does not estimate. To "
+            "bound those too, write a moment formula."
+        )
+
 
 class BoundedSlope(_Slope, ScoredEstimand):
     """The slope, where every bracket has two edges."""
@@ -99,7 +107,7 @@ class BoundedSlope(_Slope, ScoredEstimand):
         super().__init__(regression, source, table)
         box = self._parameters.box
         self.bounds = {self.text.names[0]: (box.lower[0], box.upper[0])}
-        self.constraints = source.constraints
+        self.constraints = self.text.constraints(source.constraints)
         rows = table.weights
         self._midpoints = midpoints = _on_midpoints(regression, rows)
         slope = np.eye(len(midpoints.inverse))[-1:]
@@ -157,8 +165,11 @@ class BoundedSlope(_Slope, ScoredEstimand):
                 "makes the slope unbounded"
             )
         text = (
-            f"The brackets are so wide (coarseness {self._rho:.2f}) that {cause}. Leave the widest "
-            "bracket out with `subset`, or lower its cap if you can defend that."
+            f"The brackets are so wide (coarseness {self._rho:.2f}) that {cause}. If one bracket "
+            "is far wider than the others, leave it out with `subset`, or lower its cap if you can "
+            "defend that."
+            + " If you know the slope's sign, state it in `bounds`."
+            * (self._rho >= 1)
         )
         return [Note(text, warn=True)]
 
@@ -201,8 +212,8 @@ class OpenSlope(_Slope, BoundsEstimand):
         rows = counted(int(is_open.any(axis=0).sum()), "row")
         text = (
             f"{edge} is infinite (an open bracket) in {rows}. Such a bracket has no midpoint and "
-            "no width, so the slope is unbounded. A cap, as from clip(), can bound it, and the "
-            "higher the cap the wider the bounds. Or leave that bracket out with `subset`."
+            "no width, so the slope is unbounded. A cap, as from np.clip, can bound it, and "
+            "the higher the cap the wider the bounds. Or leave that bracket out with `subset`."
         )
         notes = [*self.described, Note(text)]
         self.source_of_bounds = _NoBounds(table.weights, regression.outcome, notes)

@@ -34,6 +34,8 @@ _MOST_CHECKED = 20  # statements whose rows are looked through for a warning
 class Scores(ABC):
     """The scores of the moments in use."""
 
+    moves: Array | float = 0.0  # by how much tests relax each moment, for a bias of its own
+
     @abstractmethod
     def correction(self, points: Array) -> Correction:
         """Apply the rule at each point: (points, moments)."""
@@ -140,6 +142,7 @@ class Influence(Scores):
     statement: Array
     shares: Array
     residuals: Array  # (rows,): the outcome less its fit
+    moves: Array | float = 0.0
 
     def _mix(self, points: Array) -> Array:
         """Give the loadings at some points: (points, moments, scores)."""

@@ -44,11 +44,11 @@ def skewness_guard(
     if point is None:
         return PointwiseSkew(system, scores, dependence, kind)
     correction = scores.correction(point[None])
-    if not correction.acts:
+    if not correction.acts and not np.any(scores.moves):
         return None
     loadings = _loadings(system, dependence, kind, point[None], correction.spread)
-    notes = correction.notes(kind.departure) + scores.warnings(point)
-    return ConstantSkew(correction.shift[0], loadings[0], notes)
+    notes = correction.notes(kind.departure) + scores.warnings(point) if correction.acts else []
+    return ConstantSkew(correction.shift[0] - scores.moves, loadings[0], notes)
 
 
 def _loadings(

@@ -49,7 +49,9 @@ class ParameterText:
         names: Sequence[str],
         functions: Mapping[str, Callable[..., Any]] | None = None,
         unestimated: Mapping[str, str] | None = None,
+        uncombined: str = "",
     ) -> None:
+        self._uncombined = uncombined  # why no expression may use two parameters, if none may
         self.names = list(names)
         self.unestimated = unestimated or {}  # the terms that have no coefficient, and why
         self.derived: dict[str, Derived] = {}
@@ -194,6 +196,8 @@ class ParameterText:
         scalar = self._compile(node)
         if scalar.slope is not None and not np.isfinite([scalar.constant, *scalar.slope]).all():
             raise InputError(f"{text!r} is not finite.")
+        if self._uncombined and scalar.uses.sum() > 1:
+            raise InputError(self._uncombined)
         if not scalar.uses.any():
             raise InputError(f"{text!r} does not depend on any parameter.")
         return scalar

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -153,9 +153,21 @@ class Curve:
                 return np.inf if first is None else float(values[0])
             self._require_same_model(values[first])
             low, high = float(values[first - 1]), float(values[first])
+            if self._takes_only_whole_numbers(low + min(0.5, (high - low) / 2)):
+                return high
             return float(
                 scipy.optimize.brentq(self._distance, low, high, xtol=_PRECISION * (high - low))
             )
+
+    def _takes_only_whole_numbers(self, fraction: float) -> bool:
+        """Say whether `build` was given whole numbers alone, and refuses a fraction."""
+        if not all(isinstance(value, Integral) for value in self.values):
+            return False
+        try:
+            self.build(fraction)
+        except (TypeError, ValueError, LookupError):  # the summary says that it is not refined
+            return True
+        return False
 
 
 def _notes(

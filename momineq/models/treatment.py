@@ -9,7 +9,7 @@ from typing import Any, Self
 from ..data.frames import Table
 from ..estimands.base import Estimand
 from ..estimands.treatment.imperfect_iv import ImperfectInstruments
-from ..estimands.treatment.lee import Lee
+from ..estimands.treatment.lee.estimand import lee_bounds
 from ..estimands.treatment.manski import Manski
 from ..estimands.treatment.manski_input import DIRECTIONS, Assumptions
 from ..exceptions import InputError
@@ -27,6 +27,9 @@ class _FormulaOnly(MomentInequalityModel):
         raise InputError(
             f"Build this model with {type(self).__name__}.from_formula(formula, data)."
         )
+
+    # Estimates make a plain model, whichever class is asked.
+    from_estimates = MomentInequalityModel.from_estimates  # type: ignore[assignment]
 
     @classmethod
     def _built(
@@ -56,6 +59,7 @@ class LeeBounds(_FormulaOnly):
         formula: str,
         data: Any,
         *,
+        strata: Any = None,
         cells: Any = None,
         trim: str = "auto",
         weights: Any = None,
@@ -67,12 +71,16 @@ class LeeBounds(_FormulaOnly):
         Parameters
         ----------
         formula : str
-            The outcome is missing for those who did not respond. The treatment is 0 or 1.
+            The outcome is missing for those who did not respond. The treatment is 0 or 1. With
+            several arms write ``C(arm)``, and each is compared with the first, or with the one in
+            ``C(arm, Treatment("control"))``.
         data : DataFrame
             Everyone who was randomised, whether they responded or not.
+        strata : str, list of str or array_like, optional
+            The blocks of the randomisation, of any size. They weight the rows. By default `cells`.
         cells : str, list of str or array_like, optional
-            Strata of the randomisation, or baseline covariates that tighten the bounds. Each cell
-            is bounded alone, and the bounds are averaged.
+            Baseline covariates that tighten the bounds. Each cell is bounded alone, and the bounds
+            are averaged. Cells with under 10 rows in an arm are pooled.
         trim : {"auto", "treated", "control"}
             The arm that responds more. ``"auto"`` reads that from the data, in each cell.
         weights : str or array_like, optional
@@ -96,7 +104,7 @@ class LeeBounds(_FormulaOnly):
         """
         checks.choice("trim", trim, ("auto", "treated", "control"))
         return cls._built(
-            partial(Lee, formula, cells, trim, callers_names(formula)),
+            partial(lee_bounds, formula, strata, cells, trim, callers_names(formula)),
             data,
             weights,
             freq_weights,

@@ -189,6 +189,8 @@ class EventStudyResults(Recorded):
         if not study.restriction and found == min(study.bounds):
             return [f"The interval holds {null} already at the least {label} that was tried."]
         notes = [f"The breakdown value is the least {label} whose confidence set holds {null}."]
+        if not study.restriction and found in study.bounds:
+            notes.append("It could not be refined, since `build` takes only whole numbers.")
         ends = self.conf_int()[np.array(study.bounds) > found]
         excludes = (ends["lower"] > study.null) | (ends["upper"] < study.null)
         if study.notes is not None and excludes.any():

@@ -44,9 +44,10 @@ def _span(
         answers.identified_intervals([name]),
     )
     target, method, names = answers.text.target(name), answers.method, answers.text.names
-    unit = method.estimate.scaling.unit(target, interval.points)
+    points = np.where(np.isfinite(interval.points), interval.points, method.estimate.centre)
+    unit = method.estimate.scaling.unit(target, points)
     ends = np.concatenate([np.ravel(pieces), target(interval.points)])
-    finite = ends[np.isfinite(ends)]
+    finite = ends[np.isfinite(ends)] if np.isfinite(ends).any() else np.zeros(1)
     width = max(np.ptp(finite), 4 * unit)
     span = np.array(
         [

@@ -227,3 +227,22 @@ def test_it_saves_plots_and_stands_beside_ols(tmp_path):
     for figure in (mi.plot_conf_int([loaded, ols], params=names), results.plot_pvalue(SLOPE)):
         assert figure.axes[0].lines
         plt.close(figure)
+
+
+@pytest.mark.parametrize("edge", ["center({})", "{0} - {0}.mean()"])
+def test_edges_that_each_take_their_own_centre_warn(edge):
+    lo = np.arange(200) % 5 * 10.0
+    data = {"y": np.random.default_rng(0).normal(size=200), "lo": lo, "hi": lo + 10}
+    term = f"interval({edge.format('lo')}, {edge.format('hi')})"
+    for text in (f"y ~ {term}", f"{term} ~ y"):
+        with pytest.warns(mi.MomineqWarning, match="lose their width"):
+            mi.MomentInequalityModel.from_formula(text, data)
+
+
+@pytest.mark.filterwarnings("ignore::momineq.MomineqWarning")
+def test_an_open_bracket_has_a_flat_curve_of_pvalues():
+    lo = np.arange(200) % 5 * 1.0
+    data = {"y": lo % 2, "lo": lo, "hi": np.where(lo == 4, np.inf, lo + 1)}
+    results = mi.MomentInequalityModel.from_formula("y ~ interval(lo, hi)", data).fit()
+    (curve, *_) = results.plot_pvalue("interval(lo, hi)").axes[0].lines
+    assert (curve.get_ydata() == 1).all()

@@ -43,9 +43,14 @@ def test_job_corps():
     data = shared_data("job_corps.csv")
     assert_known(lee("log_wage ~ treat", data).fit(), [-0.017271, 0.102552], [-0.04481, 0.12594])
     assert_known(
-        lee("log_wage ~ treat", data, cells="female").fit(),
+        lee("log_wage ~ treat", data, cells="female").fit(as_published=True),
         [-0.011824, 0.111594],
         [-0.03976, 0.13627],
+    )
+    assert_known(  # the moves are from an independent implementation
+        lee("log_wage ~ treat", data, cells="female").fit(),
+        [-0.011824, 0.111594],
+        [-0.03976 - 0.00873, 0.13627 + 0.01260],
     )
     assert_known(
         lee("log_wage ~ treat", data, weights=1 + data.female).fit(),

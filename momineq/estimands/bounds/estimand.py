@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from ...data.covariance_spec import CovarianceSpec
 from ...exceptions import InputError
 from ...methods import choose
 from ...numerics.base import Array
@@ -24,8 +25,15 @@ class BoundsEstimand(Estimand):
     @property
     def relations(self) -> pd.Series:
         """One inequality for each bound on each parameter."""
-        names = [each for name in self.text.names for each in self.source_of_bounds.relations(name)]
+        return self._relations(self.source_of_bounds)
+
+    def _relations(self, source: BoundsWithScores) -> pd.Series:
+        names = [each for name in self.text.names for each in source.relations(name)]
         return pd.Series("<=", names, dtype=object)
+
+    def source_for(self, cov_spec: CovarianceSpec, guard: bool) -> BoundsWithScores:
+        """Give the estimator of the bounds for one fit."""
+        return self.source_of_bounds
 
     def observations(self, point: Array) -> Array:
         """Evaluate each inequality with its bound plus a row's influence: (rows, moments)."""
@@ -49,7 +57,7 @@ class BoundsEstimand(Estimand):
         """Set up the named method, or RCC, on the bounds that each question needs."""
         name, cov_spec, settings = method or "rcc", arguments.cov_spec, arguments.settings
         kind, options = choose(name, arguments.options)
-        estimator = BoundsEstimator(self.source_of_bounds, cov_spec)
+        estimator = BoundsEstimator(self.source_for(cov_spec, options.guard), cov_spec)
         estimate = BoundedSet(estimator, self.space, kind.info)
         joint = self.joint_test(estimator, options.guard)
         chosen = BoundsMethod(estimate, kind, options, settings, self.if_cut, joint)
@@ -66,7 +74,10 @@ class BoundsEstimand(Estimand):
         ]
         error = np.sqrt(np.concatenate([np.diag(each.covariance) for each in found]))
         return moment_table(
-            self.relations, np.concatenate(means), np.where(error > 0, error, np.nan), alpha
+            self._relations(estimator.source),
+            np.concatenate(means),
+            np.where(error > 0, error, np.nan),
+            alpha,
         )
 
     def _index(self) -> float:

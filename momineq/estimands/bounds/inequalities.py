@@ -24,7 +24,7 @@ from ...moments.parameters import Parameters
 from ...moments.separable import SeparableMoments
 from ...numerics.base import Array, Batched
 from ...numerics.space import Constraint, ParameterFunction
-from ...support.notes import Note, sentences
+from ...support.notes import Note, announce, sentences
 from ..base import Fit, FitArguments
 from ..moments import MomentEstimand
 from ..scores import Influence
@@ -32,6 +32,11 @@ from ..screening import Screened, screen
 from .covariance import ScoreCovariance
 
 _NO_NOISE = 1e-10  # a coefficient's error below this share of the largest is rounding
+_NO_ROWS = Note(
+    "These bounds are estimated first, so method='subsampling' has no rows to draw, and takes "
+    "their normal limit instead. Use method='mr' or the default.",
+    warn=True,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +57,7 @@ class Inequalities:
     cells: tuple[Array, Array] | None = None
     # Functions of the parameters that take their place above, if it is not linear in them.
     terms: Batched | None = None
+    moves: Array | None = None  # (inequalities,): by how much tests relax each one, for its bias
 
     @property
     def is_equality(self) -> Array:
@@ -84,7 +90,7 @@ class ScoredEstimand(MomentEstimand):
     biased_inwards = False
     corrects_skewness = True  # which needs inequalities that are linear in the parameters
     bounds: dict[str, tuple[float, float]]
-    constraints: Sequence[str] = ()
+    constraints: Sequence[tuple[str, Constraint]] = ()
     contrast: Array
     residuals: Array
     described: list[Note]
@@ -92,6 +98,11 @@ class ScoredEstimand(MomentEstimand):
     @abstractmethod
     def inequalities(self, estimator: ScoreCovariance, guard: bool) -> Inequalities:
         """State the inequalities. With `guard` they may include safeguards of our own."""
+
+    @property
+    def behind(self) -> Array:
+        """The weights of the rows that the bounds rest on, by which a tiny arm shows."""
+        return self.contrast
 
     def correction(self, estimator: ScoreCovariance) -> tuple[float, float]:
         """Give the small-sample factor on the covariance, and its degrees of freedom."""
@@ -158,13 +169,7 @@ class ScoredEstimand(MomentEstimand):
             )
             for j in np.flatnonzero(~stated.loadings.any(axis=(0, 2))).tolist()
         }
-        shared = [*fitted.notes, *estimator.few_units(self.contrast[None])]
-        notes = [
-            *self.described,
-            *stated.notes,
-            *design_notes(estimator.dependence),
-            *sentences(shared),
-        ]
+        notes = [*self.described, *self._of_fit(estimator, stated, fitted)]
         specification = Specification(
             Parameters.from_bounds(self.bounds),
             moments,
@@ -173,8 +178,14 @@ class ScoredEstimand(MomentEstimand):
             exact,
             notes=notes,
         )
-        constraints = self.text.constraints(self.constraints)
-        return screen(specification, constraints, as_published=as_published), fitted, df
+        return screen(specification, list(self.constraints), as_published=as_published), fitted, df
+
+    def _of_fit(
+        self, estimator: ScoreCovariance, stated: Inequalities, fitted: Dependence
+    ) -> list[Note]:
+        """Give the notes that depend on the covariance."""
+        shared = [*fitted.notes, *estimator.few_units(self.behind[None])]
+        return [*stated.notes, *design_notes(estimator.dependence), *sentences(shared)]
 
     def _influence(self, stated: Inequalities, used: Array, fitted: Dependence) -> Influence:
         """Give the real scores of the moments in use."""
@@ -190,6 +201,7 @@ class ScoredEstimand(MomentEstimand):
             statement[used],
             shares[used],
             self.residuals,
+            0.0 if stated.moves is None else stated.moves[used],
         )
 
     def fit(self, method: str | None, arguments: FitArguments) -> Fit:
@@ -202,6 +214,8 @@ class ScoredEstimand(MomentEstimand):
         arguments = replace(arguments, cov_spec=replace(arguments.cov_spec, on=normal))
         influence = self._influence(stated, system.used, fitted) if self.corrects_skewness else None
         fit = self._fit_on(system, method, arguments, influence)
+        warnings = [note for note in self._of_fit(estimator, stated, fitted) if note.warn]
+        announce(warnings + [_NO_ROWS] * (method == "subsampling"))
         return replace(fit, biased_inwards=self.biased_inwards)
 
 

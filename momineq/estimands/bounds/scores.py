@@ -48,6 +48,7 @@ class Bounds:
     notes: tuple[Note, ...] = ()
     # (candidates, bounds): J of `covariance.skewness` for independent rows, if not the scores' own.
     far: Array | None = None
+    moves: Array | None = None  # (bounds,): how far outwards tests take each one, for its bias
 
     @property
     def ends(self) -> Array:
@@ -111,6 +112,7 @@ class EstimatedBounds:
     notes: list[Note]
     correction: Correction | None = None  # for skewness, to the bounds as inequalities ``<= 0``
     tails: Sequence[Note] = ()  # warnings of tails that it cannot mend
+    moves: Array | float = 0.0  # as in `Bounds`
 
     def problem(
         self, space: ParameterSpace, units: int, takes_df: bool, guard: bool = False
@@ -131,6 +133,8 @@ class EstimatedBounds:
         # A test with degrees of freedom takes the fewest, which leaves nothing to widen.
         df, scale = df_or_widening(self.df[used], self.df.min(), takes_df)
         factors = np.outer(scale, scale)
+        if guard:
+            values = values - (self.moves * used)[used] * ~point[used]
         if guard and self.correction is not None and self.correction.acts:
             values = values + self.correction.shift[used] * ~point[used]
             added = self.correction.spread[used] / self.correction.errors[used]
@@ -207,6 +211,9 @@ class BoundsEstimator(ScoreCovariance):
             notes,
             correction,
             tails,
+            np.concatenate(
+                [np.zeros(len(b.values)) if b.moves is None else b.moves for b in each_function]
+            ),
         )
 
     def of_lower_bound(self, direction: Array, error: float) -> tuple[Correction, list[Note]]:

@@ -13,6 +13,7 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ...covariance.tails import unseen_in_a_group
 from ...data.frames import Table
@@ -29,7 +30,7 @@ from ...report.record import Facts
 from ...support.notes import Note, sentences
 from ..bounds.covariance import ScoreCovariance
 from ..bounds.inequalities import Inequalities, ScoredEstimand
-from .reading import split_sides
+from .reading import split_sides, summed_outcomes
 
 
 class ImperfectInstruments(ScoredEstimand):
@@ -82,6 +83,9 @@ class ImperfectInstruments(ScoredEstimand):
                 *(listed.values[listed.names.index(name)] for name in self._names),
             ]
         )
+        for name, values in zip(self._names, self._raw[1:], strict=True):
+            if not np.ptp(values) and (absorb or "Intercept" in design.names or correlation):
+                raise InputError(f"The instrument {name!r} has only one value.")
         columns, controls = (
             np.vstack([self._raw, regression.ends[:1]]),
             design.values[regression.exogenous],
@@ -127,6 +131,7 @@ class ImperfectInstruments(ScoredEstimand):
         self.described = [
             Note(f"The effect is taken to be the same for everyone. It assumes that {text}.")
         ]
+        self.described += summed_outcomes(pieces[0]) if pieces[0] not in table.names else []
         self.described += sentences(unseen_in_a_group(self.contrast, regression.ends, rows.counts))
         if unseen := int(Evaluator(table.requiring({}), context, {}).read_edge(pieces[0]).sum()):
             self.described.append(
@@ -237,6 +242,8 @@ class ImperfectInstruments(ScoredEstimand):
 
 def _ranges(given: Any, names: list[str]) -> Array:
     """Read `direct_effect`: one pair, or a dict or list with a pair for each instrument."""
+    if isinstance(given, pd.DataFrame | pd.Series):
+        given = _by_label(given, names)
     if isinstance(given, Mapping):
         if set(given) != set(names):
             raise InputError(
@@ -253,3 +260,14 @@ def _ranges(given: Any, names: list[str]) -> Array:
             f"{given!r}."
         )
     return ends
+
+
+def _by_label(given: pd.DataFrame | pd.Series, names: list[str]) -> Any:
+    """Read a frame with a row or a column for each instrument, or a Series of pairs."""
+    if isinstance(given, pd.Series):
+        return given.to_dict() if set(given.index) & set(names) else given.tolist()
+    if set(given.columns) & set(names):
+        given = given.T
+    if isinstance(given.index, pd.RangeIndex):  # it has no labels
+        return given.to_numpy()
+    return dict(zip(given.index, given.to_numpy().tolist(), strict=True))

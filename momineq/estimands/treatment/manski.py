@@ -11,29 +11,41 @@ specification test see all that the model implies.
 from __future__ import annotations
 
 import itertools
-import math
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property
 from itertools import product
 from typing import Any
 
 import numpy as np
+import scipy
 
 from ...data.estimates import label_text
 from ...data.frames import Table
 from ...data.sample import Sample
-from ...exceptions import InputError
+from ...exceptions import InputError, counted
 from ...formula.restrictions import ParameterText
 from ...numerics.base import Array, nonzero
+from ...numerics.space import Constraint, ParameterFunction
 from ...report.record import Facts
 from ...support.notes import Note
 from ..bounds.covariance import ScoreCovariance
 from ..bounds.inequalities import Inequalities, ScoredEstimand
 from .manski_input import DIRECTIONS, Assumptions, check_experiment, contrasted, strata_and_values
+from .maxima import Best, Side
 from .reading import around_the_arms, difference_in_means, read_experiment
-from .smooth import Smooth, total
+from .smooth import Smooth, jacobian, total
 
-_MOST_SUMS = 128  # on one side of one mean
+# On one side of one mean. Sums that multiply are nearly copies, which slows every method.
+_FEW_SUMS = 32
+_MOST_SUMS = 128
+_MOST_IN_A_CELL = 1_000
+_MOST_IN_ALL = 10_000
+_MOST_SCORES = 200_000_000  # bounds in one cell, times the rows
+_MOVED = Note(
+    "Each bound is the best of many sums, so tests move it outwards by what choosing that one on "
+    "the same rows adds."
+)
 _BELOW, _AT, _ABOVE = range(3)  # where a row's treatment lies, beside the one in question
 
 
@@ -73,16 +85,19 @@ class Manski(ScoredEstimand):
             ParameterText(names),
             dict(zip(names, [effect, self._support, self._support], strict=True)),
         )
-        self.constraints = ["`{}` == `{}` - `{}`".format(*names)]
+        is_difference = Constraint(ParameterFunction.linear(np.array([1.0, -1.0, 1.0])), True)
+        self.constraints = [("{} == {} - {}".format(*names), is_difference)]
         strata, values, notes = strata_and_values(data, given.instrument, rows)
         # A group is a stratum, a value of the instrument, and a treatment or those between two.
         low, high = sorted(self._arms)
         place = np.searchsorted([low - 0.5, low + 0.5, high - 0.5, high + 0.5], treatment.codes)
         self._shape = strata.max() + 1, values.max() + 1, 5
+        _require_room(self._shape, given.instrument, rows.size)
         self._group, unseen = (
             np.ravel_multi_index((strata, values, place), self._shape),
             np.isnan(data.outcome),
         )
+        self._groups = np.arange(np.prod(self._shape)).reshape(self._shape)
         self._features = np.array([~unseen, unseen, np.where(unseen, 0.0, data.outcome)])
         self._means = np.array(
             [
@@ -91,10 +106,7 @@ class Manski(ScoredEstimand):
             ]
         )
         self.contrast = difference_in_means(*(treatment.codes == arm for arm in self._arms), rows)  # type: ignore[call-arg]
-        self.residuals, self.biased_inwards = (
-            around_the_arms(data.outcome, place),
-            given.instrument in DIRECTIONS,
-        )
+        self.residuals = around_the_arms(data.outcome, place)
         first, second = (label_text(treatment.levels[arm]) for arm in self._arms)
         # One note for each assumption, so that a table of several models prints each just once.
         within = ", within cells," * bool(strata.any())
@@ -111,7 +123,12 @@ class Manski(ScoredEstimand):
             self.described.append(
                 Note(f"The {unseen.sum():,} missing outcomes may lie anywhere in the support.")
             )
-        self._stated = self._state()
+        self._sides = {
+            (place, sign): self._side(arm, sign)
+            for (place, arm), sign in product(enumerate(self._arms, 1), (1, -1))
+        }
+        moves = self._plain[1].moves
+        self.biased_inwards = given.instrument in DIRECTIONS or bool(np.any(moves))
 
     @property
     def facts(self) -> Facts:
@@ -128,10 +145,9 @@ class Manski(ScoredEstimand):
         self, features: list[int], stratum: Any, value: Any = slice(None), places: Any = slice(None)
     ) -> Smooth:
         """Sum the means of some features over some groups."""
-        gradient = np.zeros((3, *self._shape))
-        for feature in features:
-            gradient[feature, stratum, value, places] = 1.0
-        return Smooth(float(gradient.ravel() @ self._means.ravel()), gradient.ravel())
+        groups = self._groups[stratum, value, places].ravel()
+        index = (np.array(features)[:, None] * self._groups.size + groups).ravel()
+        return Smooth(float(self._means.ravel()[index].sum()), dict.fromkeys(index.tolist(), 1.0))
 
     def _at_the_end(self, share: Smooth, sign: int) -> Smooth:
         """Give some rows the support's lower end, or with a negative `sign` its upper end."""
@@ -165,31 +181,22 @@ class Manski(ScoredEstimand):
                 parts.append(self._at_the_end(share[where], sign))
         return total(parts) / total(share.values())
 
-    def _in_stratum(self, arm: int, sign: int, stratum: int) -> list[tuple[str, Smooth]]:
-        """List the bounds on one side of a mean in one stratum, each with a label."""
-        kind, shares = (
-            self._given.instrument,
-            [self._mean([0, 1], stratum, value) for value in range(self._shape[1])],
-        )
+    def _in_stratum(self, arm: int, sign: int, stratum: int) -> list[Best]:
+        """Give the cells of one stratum, each with its candidates for one side of a mean."""
+        kind = self._given.instrument
+        shares = [self._mean([0, 1], stratum, value) for value in range(self._shape[1])]
         values = [value for value, share in enumerate(shares) if share.value]
-        cells = {value: self._in_cell(arm, sign, stratum, value) for value in values}
+        own = {value: self._in_cell(arm, sign, stratum, value) for value in values}
         if kind not in DIRECTIONS:
-            found = [(f"cell {value + 1}" if kind else "", cells[value]) for value in values]
-            return found + (
-                self._pairs(arm, sign, stratum, values) if kind == "independent" else []
-            )
-        # The running maximum is the largest of the sums in which each cell uses its own bound, or
-        # the one that its forerunner used.
-        order, found = values if (kind == "increasing") == (sign > 0) else values[::-1], []
-        for fresh in product((True, False), repeat=len(order) - 1):
-            used = order[:1]
-            for value, own in zip(order[1:], fresh, strict=True):
-                used.append(value if own else used[-1])
-            mean = total(
-                shares[value] * cells[each] for value, each in zip(order, used, strict=True)
-            ) / total(shares)
-            found.append(("cells " + " ".join(str(each + 1) for each in sorted(used)), mean))
-        return found
+            candidates = [(f"cell {value + 1}" if kind else "", own[value]) for value in values]
+            candidates += self._pairs(arm, sign, stratum, values) if kind == "independent" else []
+            return [Best(total(shares), candidates)]
+        # The running maximum: each cell takes its own bound, or the one that its forerunner took.
+        order = values if (kind == "increasing") == (sign > 0) else values[::-1]
+        return [
+            Best(shares[value], [(str(value + 1), own[value])], place > 0)
+            for place, value in enumerate(order)
+        ]
 
     def _pairs(
         self, arm: int, sign: int, stratum: int, values: list[int]
@@ -206,46 +213,55 @@ class Manski(ScoredEstimand):
         found, j = [], int(sign < 0)
         for a, b in itertools.permutations(values, 2):
             g = chance(a, own, j) + chance(a, other, 0) + chance(b, own, j) + chance(b, other, 1)
-            found.append(
-                (f"cells {a + 1} and {b + 1}", g if j else Smooth(1 - g.value, -g.gradient))
-            )
+            found.append((f"cells {a + 1} and {b + 1}", g if j else Smooth(1.0, {}) - g))
         return found
 
-    def _state(self) -> Inequalities:
-        names, values, gradients, labels = [], [], [], []
-        strata = range(self._shape[0])
-        shares = [self._mean([0, 1], stratum) for stratum in strata]
-        for (place, arm), sign in product(enumerate(self._arms, 1), (1, -1)):
-            options, name = (
-                [self._in_stratum(arm, sign, stratum) for stratum in strata],
-                self.text.names[place],
-            )
-            if (count := math.prod(map(len, options))) > _MOST_SUMS:
-                raise InputError(
-                    f"Each bound would be the best of {count:,} sums, and the limit is "
-                    f"{_MOST_SUMS}. Use fewer cells, or fewer values of the instrument."
-                )
-            for chosen in product(*options):
-                bound = total(
-                    share * each for share, (_, each) in zip(shares, chosen, strict=True)
-                ) / total(shares)
-                # A bound at or past the support's end says nothing that the parameter space does
-                # not.
-                if np.isfinite(bound.value) and sign * (
-                    bound.value - self._support[sign < 0]
-                ) > 1e-12 * abs(bound.value):
-                    label = "; ".join(text for text, _ in chosen if text)
-                    names.append(
-                        (f"lower bound <= {name}" if sign > 0 else f"{name} <= upper bound")
-                        + (f" [{label}]" if label else "")
-                    )
-                    values.append(sign * np.append(bound.value, -np.eye(3)[place]))
-                    gradients.append(sign * bound.gradient)
+    def _side(self, arm: int, sign: int) -> Side:
+        strata = [self._in_stratum(arm, sign, each) for each in range(self._shape[0])]
+        return Side(sign, strata, self._given.instrument in DIRECTIONS)
+
+    def _is_inside(self, bound: Smooth, sign: int) -> bool:
+        """Say whether a bound says more than the support's end, which the parameter space holds."""
+        gain = sign * (bound.value - self._support[sign < 0]) if np.isfinite(bound.value) else 0.0
+        return gain > 1e-12 * abs(bound.value)
+
+    def inequalities(self, estimator: ScoreCovariance, guard: bool) -> Inequalities:
+        """State the bounds on each mean: every sum if they are few, and otherwise the best."""
+        names = []
+        bounds = []
+        slopes = []
+        labels = []
+        moves = []
+        for (place, sign), side in self._sides.items():
+            name = self.text.names[place]
+            text = f"lower bound <= {name}" if sign > 0 else f"{name} <= upper bound"
+            is_listed = _is_listed(side, guard)
+            for label, bound in side.every_sum() if is_listed else [("", side.best_sum())]:
+                if self._is_inside(bound, sign):
+                    names.append(f"{text} [{label}]" if label else text)
+                    bounds.append(bound * sign)
+                    slopes.append(-sign * np.eye(3)[place])
                     labels.append((2 * place + (sign > 0), label))
+                    moves.append(0.0 if is_listed else self._optimism(side, estimator))
         if not names:
             raise InputError("With this support and these assumptions the data bound neither mean.")
-        stated = self._with_scores(names, np.array(values).T, np.array(gradients))
-        return replace(stated, cells=self._pools(labels))
+        values = np.column_stack([[each.value for each in bounds], slopes]).T
+        loadings, scores = self._spanning_scores(bounds)
+        return Inequalities(
+            names,
+            values,
+            np.array([loadings, *[0 * loadings] * 3]),
+            scores,
+            notes=[_MOVED] * any(moves),
+            cells=self._pools(labels),
+            moves=np.array(moves),
+        )
+
+    def _optimism(self, side: Side, estimator: ScoreCovariance) -> float:
+        return side.optimism(
+            estimator.covariance(self._scores(jacobian(own, self._means.size)))
+            for own in side.candidates()
+        )
 
     def _pools(self, labels: list[tuple[int, str]]) -> tuple[Array, Array]:
         """Say which inequalities are one bound in the instrument's cells, with the cells' shares.
@@ -258,20 +274,51 @@ class Manski(ScoredEstimand):
         pools = [bound if label in shares else alone + j for j, (bound, label) in enumerate(labels)]
         return np.array(pools), np.array([shares.get(label, 1.0) for _, label in labels])
 
-    def _with_scores(self, names: list[str], values: Array, gradients: Array) -> Inequalities:
-        """Find the scores of a few combinations that span all the gradients."""
-        size = np.repeat(nonzero(np.abs(self._features).max(axis=1)), self._means.shape[1])
-        left, lengths, right = np.linalg.svd(gradients * size, full_matrices=False)
-        real, sampling = lengths > 1e-12 * lengths[0], self.sample.weights.sampling
-        basis = (right[real] / size).reshape(real.sum(), 3, -1)
-        scores = sum(basis[:, j, self._group] * feature for j, feature in enumerate(self._features))
-        scores = scores - np.tensordot(basis, self._means, 2)[:, None]
-        loadings = np.zeros((*values.shape, real.sum()))
-        loadings[0] = left[:, real] * lengths[real]
-        return Inequalities(
-            names, values, loadings, scores if sampling is None else scores * sampling
-        )
+    @cached_property
+    def _by_row(self) -> scipy.sparse.csr_array:
+        """Each row's part in each of the means: (means, rows)."""
+        count = len(self._group)
+        index = np.arange(3)[:, None] * self._groups.size + self._group
+        entries = self._features.ravel(), (index.ravel(), np.tile(np.arange(count), 3))
+        return scipy.sparse.csr_array(entries, shape=(self._means.size, count))
 
-    def inequalities(self, estimator: ScoreCovariance, guard: bool) -> Inequalities:
-        """State the bounds on each mean."""
-        return self._stated
+    def _spanning_scores(self, bounds: list[Smooth]) -> tuple[Array, Array]:
+        """Give the bounds' loadings on a few combinations that span them, with their scores."""
+        size = np.repeat(nonzero(np.abs(self._features).max(axis=1)), self._groups.size)
+        gradients = jacobian(bounds, self._means.size).toarray()
+        left, lengths, right = np.linalg.svd(gradients * size, full_matrices=False)
+        real = lengths > 1e-12 * lengths[0]
+        return left[:, real] * lengths[real], self._scores(right[real] / size)
+
+    def _scores(self, combinations: Any) -> Array:
+        """Give the scores of some combinations of the means."""
+        scores = combinations @ self._by_row
+        scores = scores if isinstance(scores, np.ndarray) else scores.toarray()
+        scores -= (combinations @ self._means.ravel())[:, None]
+        if (sampling := self.sample.weights.sampling) is not None:
+            scores *= sampling
+        return scores
+
+
+def _is_listed(side: Side, guard: bool) -> bool:
+    """Say whether every sum of one side is an inequality. With no `guard` it must be."""
+    if not guard and side.sums > _MOST_SUMS:
+        raise InputError(
+            f"With as_published=True or guard=False each bound is tested as the best of its "
+            f"{side.sums:,} sums, and the limit is {_MOST_SUMS}. Leave that option out, or use "
+            "fewer cells."
+        )
+    return side.sums <= (_FEW_SUMS if guard and side.multiplies else _MOST_SUMS)
+
+
+def _require_room(shape: tuple[int, int, int], kind: str | None, rows: int) -> None:
+    """Refuse too many bounds, before any is computed."""
+    strata, values, _ = shape
+    in_one = values**2 if kind == "independent" else values
+    most = max(min(_MOST_IN_A_CELL, _MOST_SCORES // rows), _MOST_SUMS)
+    if in_one > most or (kind and strata * in_one > _MOST_IN_ALL):
+        raise InputError(
+            f"The instrument's {values:,} values give {in_one:,} bounds in each of "
+            f"{counted(strata, 'cell')}. The limits are {most:,} in one and {_MOST_IN_ALL:,} in "
+            "all. Use fewer cells, or group the instrument's values."
+        )

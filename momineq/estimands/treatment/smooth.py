@@ -2,41 +2,55 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import reduce
 
 import numpy as np
-
-from ...numerics.base import Array
+import scipy
 
 
 @dataclass(frozen=True, eq=False)
 class Smooth:
-    """A number, and its gradient in the means."""
+    """A number, and its slope in each of the few means that it depends on."""
 
     value: float
-    gradient: Array
+    gradient: dict[int, float]
 
     def __add__(self, other: Smooth) -> Smooth:
-        return Smooth(self.value + other.value, self.gradient + other.gradient)
+        return total([self, other])
 
     def __sub__(self, other: Smooth) -> Smooth:
         return self + other * -1.0
 
     def __mul__(self, other: Smooth | float) -> Smooth:
-        if isinstance(other, Smooth):
-            if not np.isfinite(self.value + other.value):
-                return Smooth(self.value * other.value, 0 * self.gradient)
-            return Smooth(
-                self.value * other.value, self.gradient * other.value + other.gradient * self.value
-            )
-        return Smooth(self.value * other, self.gradient * (other if np.isfinite(other) else 0))
+        if not isinstance(other, Smooth):
+            factor = other if math.isfinite(other) else 0.0
+            slopes = {j: factor * slope for j, slope in self.gradient.items()}
+            return Smooth(self.value * other, slopes)
+        if not math.isfinite(self.value + other.value):
+            return Smooth(self.value * other.value, {})
+        return Smooth(self.value * other.value, (self * other.value + other * self.value).gradient)
 
     def __truediv__(self, other: Smooth) -> Smooth:
-        return self * Smooth(1 / other.value, -other.gradient / other.value**2)
+        return self * Smooth(1 / other.value, (other * (-1 / other.value**2)).gradient)
 
 
 def total(parts: Iterable[Smooth]) -> Smooth:
-    """Add up one or more."""
-    return reduce(Smooth.__add__, parts)
+    """Add some up."""
+    value = 0.0
+    gradient: dict[int, float] = defaultdict(float)
+    for part in parts:
+        value += part.value
+        for j, slope in part.gradient.items():
+            gradient[j] += slope
+    return Smooth(value, dict(gradient))
+
+
+def jacobian(functions: Sequence[Smooth], size: int) -> scipy.sparse.csr_array:
+    """Stack the gradients in `size` means."""
+    starts = np.cumsum([0, *(len(each.gradient) for each in functions)])
+    columns = [j for each in functions for j in each.gradient]
+    slopes = [slope for each in functions for slope in each.gradient.values()]
+    return scipy.sparse.csr_array((slopes, columns, starts), shape=(len(functions), size))

@@ -36,6 +36,7 @@ _GROUP_NAME = re.compile(
     r"|industry|unit|group|person|individual|household|month|time|period|wave|fe)(_?(id|code))?",
     re.IGNORECASE,
 )
+_OWN_CENTRE = re.compile(r"\b(center|scale|standardize|mean|median)\(")
 
 
 @dataclass(frozen=True, eq=False)
@@ -214,6 +215,17 @@ def _as_moments(pieces: list[str]) -> str:
 def check_brackets(ends: Array, pieces: list[str], table: Table, advice: str) -> None:
     """Refuse edges that are out of order. `advice` is for the case that only some are."""
     low, high = ends
+    if pieces[0] != pieces[1] and all(_OWN_CENTRE.search(each) for each in pieces[:2]):
+        is_collapsed = np.allclose(low, high, rtol=0, atol=1e-9 * np.abs(low).mean())
+        if (low > high).any() or (np.isfinite(ends).all() and is_collapsed):
+            text = (
+                f"{pieces[0]!r} and {pieces[1]!r} each seem to take their own centre, so the "
+                "brackets lose their width. Shift and scale both edges by the same numbers."
+            )
+            if not is_collapsed:
+                raise InputError(text)
+            table.notes.append(Note(text, warn=True))
+            ends[1] = low
     if (low > high).any():
         hint = "Swap them in the formula." if (low >= high).all() else advice
         raise InputError(

@@ -1,0 +1,1 @@
+"""Lee's bounds: `cell` trims one cell, `comparison` averages cells, and `estimand` fits them."""
