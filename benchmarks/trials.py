@@ -119,17 +119,21 @@ MANSKI = {
     "8 cells, nearly flat": (2000, 2, 8, "mean", 0.15),
     "50 cells of 40 rows": (2000, 2, 50, "mean", 0.0),
     "150 judges": (6000, 150, 1, "mean", 0.0),
+    "15 cells of 40 rows, 4 values": (600, 4, 15, "mean", 0.0),
+    "The same, weighted": (600, 4, 15, "mean", 0.0, 0.5),
+    "30 cells of 20 rows": (600, 2, 30, "mean", 0.0),
 }
 
 
-def manski_model(seed, rows, values, cells, assumed, strength):
+def manski_model(seed, rows, values, cells, assumed, strength, spread=0.0):
     rng = np.random.default_rng(seed)
     z = rng.integers(0, values, rows)
     d = rng.random(rows) < 0.5 + strength * (z - 0.5)
     data = pd.DataFrame({"y": rng.integers(0, 2, rows), "d": 1 * d, "z": z})
     groups = values if cells == 1 else rng.integers(0, cells, rows)
+    weights = np.exp(spread * rng.normal(size=rows))
     return mi.ManskiBounds.from_formula(
-        "y ~ d | z", data, support=(0, 1), instrument=assumed, cells=groups
+        "y ~ d | z", data, support=(0, 1), instrument=assumed, cells=groups, weights=weights
     )
 
 
@@ -143,8 +147,8 @@ def manski_level(args):
     for name, design in list(MANSKI.items())[: 1 if args.quick else None]:
         if args.match in name:
             lower, upper = common.replicate(manski_interval, samples, args, design).T
-            end = 0.5 - design[-1] / 2
-            print(f"{name:24}{1 - worse_end(lower, upper, (-end, end)):7.1%}", flush=True)
+            end = 0.5 - design[4] / 2
+            print(f"{name:32}{1 - worse_end(lower, upper, (-end, end)):7.1%}", flush=True)
 
 
 def manski_summary(design):

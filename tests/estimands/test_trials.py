@@ -147,6 +147,8 @@ def test_what_only_respondents_have_is_never_silent(build):
     for keywords in ({"weights": data["later"].fillna(0)}, {"cells": "later"}):
         with pytest.warns(mi.MomineqWarning, match="about those people"):
             build("y ~ d", data, **keywords)
+    with pytest.warns(mi.MomineqWarning, match="about those people"):
+        build("y ~ d", data.assign(d=data["d"].where(data["y"].notna())))
     data["village"] = data["g"].where(data["y"].notna())
     with pytest.warns(mi.MomineqWarning, match="about those people"):
         build("y ~ d", data).fit(**clusters("village"))
@@ -218,7 +220,8 @@ def test_many_cells_average_their_best_bounds_in_any_order():
 def test_the_move_of_two_candidates_has_a_closed_form():
     data = instrumented(2, 24_000)
     rows = data.assign(lower=data["y"] * data["d"]).groupby(["x", "z"])["lower"]
-    error = np.sqrt((rows.var(ddof=0) / rows.size()).groupby("x").sum())
+    variance = (rows.var(ddof=0) + 5 * rows.var().mean() / rows.size()) / rows.size()
+    error = np.sqrt(variance.groupby("x").sum())
     t = rows.mean().groupby("x").agg(np.ptp) / error
     move = data["x"].value_counts(normalize=True) @ (
         error * (stats.norm.pdf(t) + t * stats.norm.sf(t))
@@ -228,6 +231,12 @@ def test_the_move_of_two_candidates_has_a_closed_form():
         each.loc["E[y(1)]", "lower"] for each in (results.identified_set, results.corrected_set)
     ]
     assert ends[0] - ends[1] == pytest.approx(move, rel=0.02)
+
+
+def test_cells_of_a_few_rows_warn():
+    model = manski("y ~ d | z", instrumented(2, 400), support=(0, 1), instrument="mean", cells="x")
+    with pytest.warns(mi.MomineqWarning, match="fewer than 5 effective rows in a typical cell"):
+        model.fit()
 
 
 def test_too_many_bounds_are_refused_before_they_are_computed():

@@ -236,9 +236,9 @@ class BoundsMethod(Method):
         """Test the restrictions on the bounds of the functions that they restrict."""
         if not null:
             raise InputError(
-                "Bounds such as those of the best linear predictor exist whatever the data are, so "
-                "there is no specification test. To test that a bracketed outcome's mean is "
-                "linear, use estimand='conditional_mean'."
+                "These bounds exist whatever the data are, so there is no specification test. In a "
+                "regression, to test that a bracketed outcome's mean is linear, "
+                "use estimand='conditional_mean'."
             )
         if not self.estimate.allows(null):
             return TestBatch.impossible()

@@ -46,6 +46,12 @@ _MOVED = Note(
     "Each bound is the best of many sums, so tests move it outwards by what choosing that one on "
     "the same rows adds."
 )
+_THIN = 5  # effective rows, up to which a cell takes the pooled variance on top of its own
+_TOO_THIN = Note(
+    f"Each value of the instrument has fewer than {_THIN} effective rows in a typical cell, so the "
+    "estimated set is far too narrow, and the interval is unreliable. Use fewer cells or values.",
+    warn=True,
+)
 _BELOW, _AT, _ABOVE = range(3)  # where a row's treatment lies, beside the one in question
 
 
@@ -252,16 +258,40 @@ class Manski(ScoredEstimand):
             values,
             np.array([loadings, *[0 * loadings] * 3]),
             scores,
-            notes=[_MOVED] * any(moves),
+            notes=self._of_thin_cells() if any(moves) else [],
             cells=self._pools(labels),
             moves=np.array(moves),
         )
 
     def _optimism(self, side: Side, estimator: ScoreCovariance) -> float:
+        """Give a side's optimism. A thin cell's own rows understate its noise, so more is added."""
+        strata = side.candidates()
+        covariances = [
+            estimator.covariance(self._scores(jacobian(own, self._means.size))) for own in strata
+        ]
+        thinness = [np.array([self._thinness_of(each) for each in own]) for own in strata]
+        expected = sum(each @ (1 - each) for each in thinness)
+        pooled = sum(map(np.trace, covariances)) / expected if expected > 0 else 0.0
         return side.optimism(
-            estimator.covariance(self._scores(jacobian(own, self._means.size)))
-            for own in side.candidates()
+            covariance + np.diag(pooled * each * np.minimum(_THIN * each, 1))
+            for covariance, each in zip(covariances, thinness, strict=True)
         )
+
+    @cached_property
+    def _thinness(self) -> Array:
+        """One over the effective rows, for each stratum and value of the instrument."""
+        rows = self.sample.weights
+        cell = self._group // self._shape[2]
+        squares = np.bincount(cell, rows.shares**2 / rows.counts)
+        return squares / nonzero(np.bincount(cell, rows.shares)) ** 2
+
+    def _thinness_of(self, bound: Smooth) -> float:
+        cells = {j % self._groups.size // self._shape[2] for j in bound.gradient}
+        return max((self._thinness[j] for j in cells), default=0.0)
+
+    def _of_thin_cells(self) -> list[Note]:
+        thinness = self._thinness[self._group // self._shape[2]] @ self.sample.weights.shares
+        return [_MOVED, *[_TOO_THIN] * bool(thinness > 1 / _THIN)]
 
     def _pools(self, labels: list[tuple[int, str]]) -> tuple[Array, Array]:
         """Say which inequalities are one bound in the instrument's cells, with the cells' shares.

@@ -106,7 +106,9 @@ def read_experiment(
     before = table.rows
     evaluator.drop(gaps, in_cells.columns | in_strata.columns | columns)
     is_kept = np.isin(before, table.rows)
-    table.notes += _selected_on_response(is_unseen[is_assigned], is_kept[is_assigned])
+    # Rows with no treatment were never in the study, unless they are all who did not respond.
+    studied = is_assigned | (not (is_unseen & is_assigned).any())
+    table.notes += _selected_on_response(is_unseen[studied], is_kept[studied])
     table.notes += summed_outcomes(pieces[0]) if names[0] not in table.names else []
     outcome = evaluator.edge(pieces[0])
     if np.isinf(outcome).any():
@@ -189,8 +191,8 @@ def _arms(text: str, evaluator: Evaluator, table: Table) -> tuple[Instrument, li
     dummies = np.asarray(design.values[1:])
     if not len(dummies) or not np.isin(dummies, (0, 1)).all() or dummies.sum(axis=0).max() > 1:
         raise InputError(
-            f"{text} must have a control and at least one other arm. To choose the control, write "
-            "C(arm, Treatment('control'))."
+            f"{text} must have a control and at least one other arm, with no other coding. To "
+            "choose the control, write C(arm, Treatment('control'))."
         )
     codes = np.arange(1, len(dummies) + 1) @ dummies.astype(int)
     names = list(design.names[1:])
@@ -227,8 +229,8 @@ def _selected_on_response(is_unseen: Array, is_kept: Array) -> list[Note]:
         return []
     text = (
         f"The rows that are left out hold {lost:,} of the {counts[1]:,} missing outcomes. The "
-        "bounds are about those people, so they may be far too narrow. Use weights, clusters, "
-        "strata and cells from the baseline, which are known for everyone."
+        "bounds are about those people, so they may be far too narrow. Take the treatment, "
+        "weights, clusters, strata and cells from the baseline."
     )
     return [Note(text, warn=True)]
 
