@@ -123,7 +123,7 @@ def test_a_lag_is_an_instrument_and_not_its_variable():
     [
         ("interval(x, y + 1) ~ k", "E[x | k] <= a + b * k <= E[y + 1 | k]"),
         ("interval(x, y + 1) ~ p | k", "E[x | k] <= E[a + b * p | k] <= E[y + 1 | k]"),
-        ("y ~ interval(v0, v1)", "a + b * v0 <= E[y | v0, v1] <= a + b * v1"),
+        ("y ~ interval(v0, v1) * x", "a + b * v0 <= E[y | v0, v1] <= a + b * v1"),
         ("interval(y, y) ~ k + interval(v0, v1)", "a + b * v0 <= E[y | v0, v1] <= a + b * v1"),
     ],
 )

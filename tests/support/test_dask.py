@@ -1,6 +1,7 @@
 """A Dask cluster gives the serial numbers, gets the data once, and survives a worker's death."""
 
 import os
+import time
 from pathlib import Path
 
 import numpy as np
@@ -38,6 +39,7 @@ class Watched:
     def __init__(self, folder, fatal=False):
         self.values, self.folder, self.fatal = brackets(50)[["x", "y"]].to_numpy(), folder, fatal
         self.home, self.packed = os.getpid(), []
+        self.waits = 0 if fatal else 20
 
     def __deepcopy__(self, _):
         return self
@@ -50,6 +52,10 @@ class Watched:
 def watched_moments(theta, data):
     if os.getpid() != data.home:
         Path(data.folder, f"worker {os.getpid()}").touch()
+        # Dask keeps quick tasks on one worker, so the first ones are slow until another has some.
+        if data.waits and len(list(Path(data.folder).glob("worker *"))) < 2:
+            data.waits -= 1
+            time.sleep(0.3)
         if data.fatal and theta[0, 0] > 0 and not Path(data.folder, "died").exists():
             Path(data.folder, "died").touch()
             os._exit(1)
