@@ -135,8 +135,10 @@ def _leaps(
     Along ``a * b = 1``, the trust region's steps shrink before they show that there is no end.
     """
     points: list[Array] = []
+    if target.slope is None:
+        return points
     distance = _values(target, point[None])[0] - origin
-    if target.slope is None or not distance > _LONG * scaling.unit(target, point[None]):
+    if not distance > _LONG * scaling.unit(target, point[None]):
         return points
     while origin + distance <= endless:
         distance *= 3

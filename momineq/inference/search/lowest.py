@@ -15,6 +15,7 @@ from .critical import CriticalValue
 from .source import Residuals
 
 _DETOURS = 3
+_FAR_OUT = 10.0  # the root of a statistic whose last digits decide nothing
 _RIVAL = 1.0  # a local minimum that is higher by less may make up for it by its critical value
 
 
@@ -73,6 +74,12 @@ def least_size(
     """Give the local minimisers that some seeds lead to, and any better points near the best."""
     region = TrustRegion(source, scaling)
     searches = descend(region, source, measure, seeds, tolerance, kept)
+    best = searches[0]
+    if source.effort.nearness and not source.effort.kicks and 0 < best.size < _FAR_OUT:
+        with while_calls_last():  # a function's slopes are reused, which stops it just short
+            region.move(best, best.point, best.model.reading)
+            best.leader = None
+            region.run([best], tolerance / 20)
     points = np.array([each.point for each in searches])
     if not source.effort.kicks or not searches[0].size:
         return points
