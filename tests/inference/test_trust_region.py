@@ -14,6 +14,7 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 
 import momineq as mi
+from momineq.inference.search.source import _root
 
 quietly = pytest.mark.filterwarnings("ignore::momineq.MomineqWarning")
 NOBS = 2500
@@ -257,3 +258,10 @@ def test_a_mean_that_overflows_and_a_far_valley_that_one_row_rules(reach):
         assert not results.test_points([[9.2, -1]])["reject"][0]
         assert results.conf_int().loc["b", "lower"] < -1
         assert not results.test({"b": -1}).reject
+
+
+def test_a_correlation_that_rounding_left_indefinite_has_a_root():
+    correlations = np.array([[[1, 1.001], [1.001, 1]], [[1, 0.5], [0.5, 1]]])
+    roots = _root(correlations)
+    errors = np.abs(roots @ roots.mT - correlations).max(axis=(1, 2))
+    assert errors == pytest.approx([0.002, 0], abs=1e-6)

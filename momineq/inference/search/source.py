@@ -171,4 +171,9 @@ class TValues(Residuals):
 
 
 def _root(correlation: Array) -> Array:
-    return np.linalg.cholesky(correlation + _RIDGE * np.eye(correlation.shape[-1]))
+    identity = np.eye(correlation.shape[-1])
+    try:
+        return np.linalg.cholesky(correlation + _RIDGE * identity)
+    except np.linalg.LinAlgError:  # far out, rounding can leave a correlation indefinite
+        lacking = np.maximum(-np.linalg.eigvalsh(correlation)[..., :1, None], 0)
+        return np.linalg.cholesky(correlation + (2 * lacking + _RIDGE) * identity)

@@ -144,6 +144,7 @@ class TrustRegion:
             return
         points = np.array([each.point for each in searches])
         distinct, first, place = np.unique(points, axis=0, return_index=True, return_inverse=True)
+        place = place.ravel()  # NumPy 2.0.0 gives it two axes
         readings = self.read(distinct)
         for search, j in zip(searches, place, strict=True):
             search.read(readings[j])
