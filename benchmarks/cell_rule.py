@@ -14,7 +14,8 @@ def outcome(seed, nobs, errors, cells):
     """The upper end of the slope's identified set is 1.1."""
     rng = np.random.default_rng(seed)
     x = rng.uniform(-1, 1, nobs)
-    y, (below, above) = x + ERRORS[errors](rng, nobs), rng.uniform(0, 0.2, (2, nobs))
+    y = x + ERRORS[errors](rng, nobs)
+    below, above = rng.uniform(0, 0.2, (2, nobs))
     data = {"x": x, "lo": y - below, "hi": y + above}
     model = formula("interval(lo, hi) ~ x", data, cells=cells, estimand="conditional_mean")
     pieces = model.fit().conf_set("x")

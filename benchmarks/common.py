@@ -135,7 +135,8 @@ def compare(label, values, published, samples, rounding=0.0005, share=False):
 
 def run_parts(description, *parts):
     """Run the parts of a study that --only selects."""
-    args, start = arguments(description), time.perf_counter()
+    args = arguments(description)
+    start = time.perf_counter()
     machine()
     for part in parts:
         if args.only in part.__name__:

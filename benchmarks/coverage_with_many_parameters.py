@@ -21,7 +21,8 @@ def covers(seed, method, nobs, size):
     """By the paper's test, and as a warning advises. The slope's set ends at 1.2."""
     rng = np.random.default_rng(seed)
     x = pd.DataFrame(rng.integers(0, 2, (nobs, size))).add_prefix("x")
-    y, (below, above) = x.sum(axis=1) + rng.normal(size=nobs), rng.uniform(0, 0.2, (2, nobs))
+    y = x.sum(axis=1) + rng.normal(size=nobs)
+    below, above = rng.uniform(0, 0.2, (2, nobs))
     model = formula(
         "interval(lo, hi) ~ " + " + ".join(x),
         x.assign(lo=y - below, hi=y + above),

@@ -62,7 +62,8 @@ def coverage(args):
 
 def power(args):
     """Ten independent inequalities. Each sample's estimates are passed as a point."""
-    count, rng = common.size(args, 2, 1000, 10_000), np.random.default_rng(0)
+    count = common.size(args, 2, 1000, 10_000)
+    rng = np.random.default_rng(0)
     names = [f"y{j}" for j in range(10)]
     model = mi.MomentInequalityModel.from_estimates(
         ";".join(f"{name} + m{name} <= 0" for name in names),
@@ -71,7 +72,8 @@ def power(args):
         bounds={f"m{name}": (-np.inf, np.inf) for name in names},
     )
     fits = {"rcc": model.fit(), "arp": model.fit("arp", rng=0)}
-    sizes, noise = np.array([0, 1, 2, 3, 4]), rng.normal(size=(count, 10))
+    sizes = np.array([0, 1, 2, 3, 4])
+    noise = rng.normal(size=(count, 10))
     print(
         f"\nRejections in per cent, {count:,} samples, by the violation in standard errors {sizes}"
     )
@@ -89,7 +91,8 @@ def power(args):
 
 def placebo(seed, panel, treated, early):
     """Draw states, and a window of years, from a real panel in which nothing was treated."""
-    rng, years = np.random.default_rng(seed), early + 3
+    rng = np.random.default_rng(seed)
+    years = early + 3
     start = rng.integers(panel.shape[1] - years + 1)
     outcomes = panel[rng.integers(len(panel), size=len(panel)), start : start + years]
     state, year = np.indices(outcomes.shape).reshape(2, -1)

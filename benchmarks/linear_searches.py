@@ -16,16 +16,20 @@ from momineq.inference.linear_form import LinearForm
 
 
 def random_model(rng):
-    nobs, count = rng.choice([300, 1000, 3000]), rng.integers(1, 4)
+    nobs = rng.choice([300, 1000, 3000])
+    count = rng.integers(1, 4)
     shares = rng.uniform(0.2, 0.8, count)
     shares[0] = 20 / nobs if rng.random() < 0.15 else shares[0]  # a thin cell
     data = pd.DataFrame(1.0 * (rng.random((nobs, count)) < shares)).add_prefix("x")
     y = data.sum(axis=1) + rng.normal(size=nobs) * (1 + data.x0 * rng.random())
     y += (rng.random() < 0.25) * 3 / np.sqrt(nobs) * data.prod(axis=1)  # misfit
     half = rng.choice([0.02, 0.2, 0.6]) * rng.uniform(0, 2, (2, nobs))
-    terms, groups = list(data), rng.integers(0, nobs // 3, nobs)
+    terms = list(data)
+    groups = rng.integers(0, nobs // 3, nobs)
     data = data.assign(y=y, lo=y - half[0], hi=y + half[1], w=rng.uniform(0.5, 2, nobs))
-    fitted, built, kind = clusters(groups) if rng.random() < 0.25 else {}, {}, rng.random()
+    fitted = clusters(groups) if rng.random() < 0.25 else {}
+    built = {}
+    kind = rng.random()
     if rng.random() < 0.3:
         built["bounds"] = {"x0": (rng.uniform(0, 1), 5)}
     if rng.random() < 0.15:
@@ -39,7 +43,8 @@ def random_model(rng):
         built["bounds"] = dict.fromkeys(["Intercept", *terms], FREE) | built.get("bounds", {})
         return formula(text, data, **built), fitted
     if kind < 0.4:  # a control that varies within the cells
-        data["c"], terms = rng.normal(size=nobs), [*terms[:2], "c"]
+        data["c"] = rng.normal(size=nobs)
+        terms = [*terms[:2], "c"]
         built |= {"cells": 2, "weights": "w" if kind < 0.3 else None}
     edges = "y, y" if kind > 0.9 else "lo, hi"
     return formula(

@@ -25,10 +25,8 @@ DESIGNS = {
 def once(seed, nobs, tau, continuous, bracketed):
     """The errors are skewed, and their spread depends on the regressors."""
     rng = np.random.default_rng(seed)
-    d, x = (
-        rng.integers(0, 2, nobs),
-        rng.uniform(0, 1, nobs) if continuous else rng.integers(0, 2, nobs),
-    )
+    d = rng.integers(0, 2, nobs)
+    x = rng.uniform(0, 1, nobs) if continuous else rng.integers(0, 2, nobs)
     y = 1 + d + x + (1 + d) * (rng.lognormal(size=nobs) - stats.lognorm.ppf(tau, 1))
     data = mi.brackets(pd.cut(y, EDGES)) if bracketed else pd.DataFrame({"lo": y, "hi": y})
     results = formula("interval(lo, hi) ~ d + x", data.assign(d=d, x=x), quantile=tau).fit(

@@ -92,7 +92,8 @@ def likelihood():
 
 def trial():
     """An experiment in villages, with a skewed outcome, attrition and an instrument."""
-    rng, nobs = np.random.default_rng(0), 600
+    rng = np.random.default_rng(0)
+    nobs = 600
     village = rng.integers(0, 40, nobs)
     z = rng.integers(0, 3, nobs)
     treated = 1 * (rng.random(nobs) < 0.3 + 0.2 * z)
@@ -221,7 +222,8 @@ def model_answers(case, method):
     if method not in ("rcc", "cc", "binomial"):
         options = options | {"n_draws": 1000 if method in ("qlr_mc", "arp") else 300}
     results = model.fit(method, rng=0, **options)
-    frame, names = results.summary_frame(), results.param_names
+    frame = results.summary_frame()
+    names = results.param_names
     numbers = frame.to_numpy().ravel().tolist()
     numbers += (
         results.conf_int(0.1, [" + ".join(f"`{each}`" for each in names[:2])]).iloc[0].tolist()
@@ -266,7 +268,8 @@ def main():
     if args.record:
         lines = (f" {json.dumps(n)}: {json.dumps(f)}" for n, f in zip(names, found, strict=True))
         RECORD.write_text("{\n" + ",\n".join(lines) + "\n}\n")
-    recorded, moved = json.loads(RECORD.read_text()), 0
+    recorded = json.loads(RECORD.read_text())
+    moved = 0
     for name, new in zip(names, found, strict=True):
         old = recorded[name]
         now, before = (np.array(each["numbers"], dtype=float) for each in (new, old))

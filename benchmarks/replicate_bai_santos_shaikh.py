@@ -19,7 +19,8 @@ USUAL_ROWS = [(40, 0), (100, 0.5), (200, 0.9)]
 
 
 def rejects(seed, model, size, correlation, as_printed=False):
-    rng, j = np.random.default_rng([seed, model, size]), np.arange(1, size + 1)
+    rng = np.random.default_rng([seed, model, size])
+    j = np.arange(1, size + 1)
     apart = np.abs(j - j[:, None])
     covariance = correlation ** (np.minimum(apart, 1) if model <= 2 else apart)
     if model <= 2 and not as_printed:  # the paper prints variances of 1, but its tables fit 1 + rho
@@ -56,7 +57,9 @@ def tables(args):
 
 def printed_design(args):
     """With unit variances, the power is that of a normal approximation and not the table's."""
-    count, size, correlation = common.size(args, 1, 500, 10_000), 200, 0.9
+    count = common.size(args, 1, 500, 10_000)
+    size = 200
+    correlation = 0.9
     common.heading(f"Table 1 with the variances as printed, p={size}, rho={correlation}")
     found = common.replicate(rejects, count, args, 1, size, correlation, True)
     published = PUBLISHED.loc[(1, size, correlation), "power RSW"] / 100

@@ -121,7 +121,8 @@ def missing_data(args, title, table, build, prior=None):
         seen = 1 - c / np.sqrt(nobs)
         design = build, [seen / 2, seen / 2, 1 - seen], nobs, [0.5, 0.5, seen]
         found = common.replicate(simulate, count, args, *design, ["mu"], n_draws, prior)
-        ends, label = found[:, 1:].reshape(count, 4, 2), f"n={nobs}, c={c}"
+        ends = found[:, 1:].reshape(count, 4, 2)
+        label = f"n={nobs}, c={c}"
         common.compare(f"{label}, procedure 1", found[:, 0], published[0], 5000, share=True)
         for j, kind in enumerate(KINDS):
             covered = covers(ends[:, j], (seen / 2, 1 - seen / 2))
@@ -154,7 +155,8 @@ def game_model(counts):
 
 def table_3(args):
     count, n_draws = common.size(args, (1, 200), (50, 1000), (1000, 10_000))
-    truth, names = [-0.5, -0.5, 0.2, 0.2, 0.5, 0.5], list(TABLE_3)[: common.size(args, 1, 2, 2)]
+    truth = [-0.5, -0.5, 0.2, 0.2, 0.5, 0.5]
+    names = list(TABLE_3)[: common.size(args, 1, 2, 2)]
     chances = np.exp(game_loglike(np.array([truth]), None))[0]
     identified = game_model(1000 * chances).fit(procedure=3, progress=False).identified_set
     found = common.replicate(

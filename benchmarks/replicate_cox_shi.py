@@ -64,10 +64,8 @@ def table_4(args):
     for (nobs, controls), published in TABLE_4.items():
         for method, ends in zip(("rcc", "cc"), published, strict=True):
             found = common.replicate(interval, count, args, nobs, controls, method)
-            empty, label = (
-                np.isnan(found[:, 0]),
-                f"n={nobs}, {2 ** (controls + 1)} inequalities, {method}",
-            )
+            empty = np.isnan(found[:, 0])
+            label = f"n={nobs}, {2 ** (controls + 1)} inequalities, {method}"
             for j, part in enumerate(["hull lower", "hull upper", "piece lower", "piece upper"]):
                 common.compare(f"{label}, {part}", found[~empty, j], ends[j % 2], 5000)
             print(f"    disconnected in {found[~empty, 4].mean():.0%}, empty in {empty.sum()}")
@@ -95,7 +93,8 @@ def table_3(args):
 
 def rejects_by_binding(seed, size, known, options):
     """Test on 100 rows, with one, half or all of the inequalities binding."""
-    noise, found = np.random.default_rng([seed, size]).normal(size=(100, size)), []
+    noise = np.random.default_rng([seed, size]).normal(size=(100, size))
+    found = []
     for binding in sorted({1, size // 2, size}):
         values = noise - 5.0 * (np.arange(size) >= binding)
         if known:

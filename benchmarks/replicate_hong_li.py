@@ -32,10 +32,8 @@ def interval(seed, nobs, root):
         modal, x, rate=1 / 3, step=nobs ** (-1 / root), vectorized=True, rng=seed, progress=False
     )
     lower, upper = results.conf_int().iloc[0]
-    above, below = (
-        results.conf_int(side="lower").iloc[0, 0],
-        results.conf_int(side="upper").iloc[0, 1],
-    )
+    above = results.conf_int(side="lower").iloc[0, 0]
+    below = results.conf_int(side="upper").iloc[0, 1]
     return lower <= 0 <= upper, upper - lower, below >= 0, above <= 0
 
 
@@ -57,7 +55,8 @@ def tables(args):
 def double_bootstrap(seed, root, n_outer, n_inner):
     x = np.sort(np.random.default_rng([seed, 1000]).normal(0, 2, 1000))
     perturbation = Perturbation(Estimator(modal, x, True), None, False, seed)
-    step, rate = perturbation.step_for(1 / root), np.array([1 / 3])
+    step = perturbation.step_for(1 / root)
+    rate = np.array([1 / 3])
     return np.mean([perturbation.covers(step, rate, 0.05, n_inner, j) for j in range(n_outer)])
 
 

@@ -17,10 +17,12 @@ def show(label, results, name, calls, quick):
 
 
 def trade(args):
-    frame, points = common.shared("trade_1986.csv"), common.shared("trade_points.csv")
+    frame = common.shared("trade_1986.csv")
+    points = common.shared("trade_points.csv")
     if frame is None or points is None:
         return
-    points, calls = points.set_index("name"), []
+    points = points.set_index("name")
+    calls = []
     for name, point in points.items():
         print(f"{name:20}{loglike(point.to_numpy(), arrays(frame)).sum():14.3f}")
     print(f"\nTable 5, for distance: {PUBLISHED}")

@@ -23,7 +23,8 @@ def misses(args):
     print(f"{count:,} models. Misses of over {TOLERANCE:.0%}, and wrong identified sets.")
     for k, kind in enumerate(KINDS):
         own = np.arange(count) % len(KINDS) == k
-        short, wrong = (missed[own] > TOLERANCE).sum(), (agrees[own] == 0).sum()
+        short = (missed[own] > TOLERANCE).sum()
+        wrong = (agrees[own] == 0).sum()
         print(f"{kind:12}{own.sum():6}{short:6}{wrong:6}")
     print(f"Intervals that miss: {np.mean(missed > TOLERANCE):.1%}")
     for seed in np.flatnonzero((missed > TOLERANCE) | (agrees == 0)):

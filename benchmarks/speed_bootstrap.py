@@ -15,7 +15,9 @@ import momineq as mi
 
 def minimum_resampling():
     data = common.entry_game()
-    model, ours, theirs = paper_entry_game(data), 0, 0
+    model = paper_entry_game(data)
+    ours = 0
+    theirs = 0
     multipliers = weights_of(model.fit("mr", rng=0))
     for t1 in (0.1, 0.2, 0.45, 0.5):
 
@@ -26,7 +28,10 @@ def minimum_resampling():
             return common.seconds(lambda: literal.entry_game_test(data, t1, block), 1)
 
         # The two take turns, 50 draws at a time, so that a busy spell slows both alike.
-        test, times, slow, draws = job(), [], 0, []
+        test = job()
+        times = []
+        slow = 0
+        draws = []
         for block in np.split(multipliers, 20):
             times += [common.seconds(job, 1)[0] for _ in range(3)]
             spent, (statistic, *found) = baseline(block)
@@ -35,7 +40,8 @@ def minimum_resampling():
             draws.append(np.minimum(*found))
         expected = [statistic, literal.quantile(np.concatenate(draws), 0.95)]
         np.testing.assert_allclose([test.statistic, test.critical_value], expected, atol=1e-3)
-        ours, theirs = ours + np.mean(times) / 4, theirs + slow / 4
+        ours = ours + np.mean(times) / 4
+        theirs = theirs + slow / 4
     common.report(
         "One mr test, entry game, 1,000 draws, mean of 4 values, against SLSQP draw by draw",
         ours,
@@ -48,10 +54,8 @@ def projection():
     markets = common.shared("product_markets.csv")
     if markets is None:
         return
-    model, parts = (
-        product_model(markets, [1, 2]),
-        [product_moments(markets, firm) for firm in (1, 2)],
-    )
+    model = product_model(markets, [1, 2])
+    parts = [product_moments(markets, firm) for firm in (1, 2)]
     ours, found = common.seconds(lambda: model.fit("cck", rng=0, progress=False).conf_int())
     counts = weights_of(model.fit("cck", rng=0)).astype(int)
     taken = np.array([np.repeat(np.arange(len(markets)), each) for each in counts])
@@ -59,7 +63,8 @@ def projection():
     def rejects(theta):
         rows = np.hstack([a + t * b for t, (a, b) in zip(theta, parts, strict=True)])
         error = rows.std(axis=0) / np.sqrt(len(rows))
-        t, draws = rows.mean(axis=0) / error, (rows[taken].mean(axis=1) - rows.mean(axis=0)) / error
+        t = rows.mean(axis=0) / error
+        draws = (rows[taken].mean(axis=1) - rows.mean(axis=0)) / error
         kept = t > -2 * literal.quantile(draws.max(axis=1), 0.999)
         return t.max() > literal.quantile(draws[:, kept].max(axis=1, initial=0), 0.952)
 
@@ -85,7 +90,8 @@ def many_moments():
     )
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6  # kilobytes on Linux
     counts = np.random.default_rng(0).multinomial(500, np.full(500, 1 / 500), 1000).astype(float)
-    block, out = np.ascontiguousarray(values[:, :2000]), np.empty((1000, 2000))
+    block = np.ascontiguousarray(values[:, :2000])
+    out = np.empty((1000, 2000))
     # The resamples' means and mean squares: two products for each of 50 blocks of moments.
     theirs, _ = common.seconds(lambda: [np.matmul(counts, block, out=out) for _ in range(100)], 1)
     common.report(

@@ -12,7 +12,8 @@ BOUNDS = [0.5, 1, 1.5, 2]
 if __name__ == "__main__":
     common.machine()
     table = pd.read_csv(common.ROOT / "tests" / "data" / "event_study_vat.csv")
-    estimates, cov = table["estimate"].to_numpy(), table.filter(like="cov_").to_numpy()
+    estimates = table["estimate"].to_numpy()
+    cov = table.filter(like="cov_").to_numpy()
 
     def peer(bounds, **options):
         return create_sensitivity_results_rm(

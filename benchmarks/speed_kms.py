@@ -18,11 +18,10 @@ if __name__ == "__main__":
     model = airline_game()
     method = model.fit("kms", n_draws=1001, rng=0)._method
     method.prepare()
-    point, asked = (
-        method.misfit.points[0],
-        Question(0.05, subject=ParameterFunction.coordinate(0, 9)),
-    )
-    drawn, kappa = method.draws.at(point[None]), np.sqrt(np.log(model.nobs))
+    point = method.misfit.points[0]
+    asked = Question(0.05, subject=ParameterFunction.coordinate(0, 9))
+    drawn = method.draws.at(point[None])
+    kappa = np.sqrt(np.log(model.nobs))
     offsets, slopes = selected_rows(
         drawn.t[:, 0, 0],
         drawn.deviation[:, 0],
@@ -31,7 +30,8 @@ if __name__ == "__main__":
         kappa,
         False,
     )
-    reach, region = method.rho * method.scale, method.problem.space
+    reach = method.rho * method.scale
+    region = method.problem.space
     box = np.c_[np.maximum(region.lower - point, -reach), np.minimum(region.upper - point, reach)]
     theirs, level = common.seconds(lambda: root_search(offsets, slopes[:, 1:], box[1:], 0.05), 1)
     ours, (_, found) = common.seconds(lambda: method.compare(point[None], asked))

@@ -94,14 +94,16 @@ def interval():
     for seed in range(5):
         data = mi.datasets.simulate_market_shares(1000, controls=4, rng=seed)
         model = formula(SHARES, data)
-        pieces, ends = model.fit().conf_set("x"), bisection(data)
+        pieces = model.fit().conf_set("x")
+        ends = bisection(data)
         time, slow = common.race(
             lambda model=model: model.fit().conf_set("x"),
             lambda data=data: bisection(data),
             (10, 1),
             3,
         )
-        ours, theirs = ours + time / 5, theirs + slow / 5
+        ours = ours + time / 5
+        theirs = theirs + slow / 5
         # Bisection stops at some end of some piece; the scan finds them all.
         assert all(np.abs(np.ravel(pieces) - end).min() < 1e-3 for end in ends), (pieces, ends)
     common.report(

@@ -49,7 +49,8 @@ def entry_game(args):
 
 def covers(seed):
     rng = np.random.default_rng(seed)
-    price, revenue = rng.normal(size=300), rng.normal(10, 2, 1000)
+    price = rng.normal(size=300)
+    revenue = rng.normal(10, 2, 1000)
     demand = sm.OLS(-2 * price + rng.normal(0, 2, 300), pd.DataFrame({"a": -price})).fit()
     data = {"lo": revenue - 0.2, "hi": revenue + 0.2}
     model = formula("E[lo] / a <= F <= E[hi] / a", data, bounds={"F": (0, 50)}, first_stage=demand)
@@ -94,7 +95,9 @@ def counterfactual(args):
     if args.quick:
         return
     rng = np.random.default_rng(0)
-    data, shocks, calls = game.markets(2000, rng), rng.normal(size=(1000, 3)), [0]
+    data = game.markets(2000, rng)
+    shocks = rng.normal(size=(1000, 3))
+    calls = [0]
     entry = partial(game.entry_without_third, shocks=shocks)
 
     def counting(*given, shocks):
@@ -107,7 +110,8 @@ def counterfactual(args):
     )
     for method in [each for each in TESTS if args.match in each]:
         for name in ("c", "entry"):
-            calls[0], model = 0, game.model(data, shocks, counting, derived={"entry": entry})
+            calls[0] = 0
+            model = game.model(data, shocks, counting, derived={"entry": entry})
             found = quick_fit(model, method).conf_int(params=name).round(3)
             print(
                 f"{method}, {name}: {found.to_numpy()[0]}, {calls[0] // 100:,} points", flush=True

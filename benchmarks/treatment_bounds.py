@@ -9,7 +9,8 @@ from scipy.stats import norm
 
 import momineq as mi
 
-ROWS, POPULATION = 1000, 4_000_000
+ROWS = 1000
+POPULATION = 4_000_000
 SLOPE = np.sqrt(3 / ROWS)
 
 

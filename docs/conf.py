@@ -6,14 +6,20 @@ from latex2mathml.converter import convert
 
 import momineq
 
-project, author, release = "momineq", "The momineq developers", momineq.__version__
+project = "momineq"
+author = "The momineq developers"
+release = momineq.__version__
 copyright = author
 extensions = ["sphinx.ext.autodoc", "sphinx.ext.napoleon"]
-html_theme, html_title = "furo", "momineq"
-html_static_path, html_css_files = ["static"], ["width.css"]
+html_theme = "furo"
+html_title = "momineq"
+html_static_path = ["static"]
+html_css_files = ["width.css"]
 default_role = "code"
-autodoc_member_order, autodoc_typehints = "bysource", "none"
-napoleon_use_ivar, napoleon_use_rtype = True, False
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"
+napoleon_use_ivar = True
+napoleon_use_rtype = False
 html_math_renderer = "mathml"  # which browsers show with no script and no network
 
 

@@ -23,7 +23,8 @@ PAGES = [DOCS.parent / "README.rst", *sorted(DOCS.rglob("*.rst"))]
 
 def with_fresh_output(page):
     """Run a page's Python blocks, and put what each prints in the text block that follows it."""
-    names, printed = {}, ""
+    names = {}
+    printed = ""
 
     def run(match):
         nonlocal printed
@@ -33,7 +34,8 @@ def with_fresh_output(page):
                 exec(textwrap.dedent(match[2]), names)
             printed = stream.getvalue().strip("\n")
             return match[0]
-        lines, printed = [f"   {line}".rstrip() for line in printed.splitlines()], ""
+        lines = [f"   {line}".rstrip() for line in printed.splitlines()]
+        printed = ""
         ending = match[2][len(match[2].rstrip("\n")) :]
         return ".. code-block:: text\n\n" + "\n".join(lines) + ending
 

@@ -43,9 +43,11 @@ def paper_entry_game(data):
 
 def product_moments(markets, firm, bound=500):
     """Intercepts and slopes in the firm's sunk cost, rows by moments."""
-    intercepts, slopes = [], []
+    intercepts = []
+    slopes = []
     for name in markets.filter(regex=f"^a_f{firm}_"):
-        a, d = markets[name].to_numpy(), markets["d" + name[1:]].to_numpy()
+        a = markets[name].to_numpy()
+        d = markets["d" + name[1:]].to_numpy()
         if not d.all():
             intercepts.append(a * (1 - d) - bound * d)
             slopes.append(d - 1.0)
@@ -78,7 +80,8 @@ def bounded_mean_model(data, bounds=FREE):
 def brackets(nobs=400, seed=0):
     """A bracketed outcome with a binary and a continuous regressor."""
     rng = np.random.default_rng(seed)
-    d, x = rng.integers(0, 2, nobs), rng.normal(size=nobs)
+    d = rng.integers(0, 2, nobs)
+    x = rng.normal(size=nobs)
     y = 1 + 2 * d + x + rng.normal(size=nobs)
     return pd.DataFrame(
         {
@@ -102,7 +105,8 @@ def grid_hull(results, first, size, rounds=2):
 
     The grid starts on the box `first` and is then laid afresh over what it accepted, with a margin.
     """
-    box, accepted = dict(first), []
+    box = dict(first)
+    accepted = []
     for _ in range(rounds):
         points = grid(**{name: np.linspace(*ends, size) for name, ends in box.items()})
         accepted.append(points[~results.test_points(points)["reject"]])
@@ -177,7 +181,8 @@ def assert_same_intervals(found, expected, method, same_draws=True):
     """
     share = {"rcc": 1e-5, "mr": 2e-3, "numboot": 2e-3, "rsw": 0.01, "qlr_mc": 0.06}[method]
     share = share if same_draws or method == "rcc" else 0.15
-    found, expected = np.asarray(found, dtype=float), np.asarray(expected, dtype=float)
+    found = np.asarray(found, dtype=float)
+    expected = np.asarray(expected, dtype=float)
     width = expected[:, 1:] - expected[:, :1]
     np.testing.assert_allclose((found - expected) / width, 0, atol=share)
 
@@ -185,7 +190,8 @@ def assert_same_intervals(found, expected, method, same_draws=True):
 def panel(nobs=1200, seed=0):
     """Workers in firms and years, with weights, an endogenous `x` and two instruments for it."""
     rng = np.random.default_rng(seed)
-    firm, year = rng.integers(0, 60, nobs), rng.integers(0, 20, nobs)
+    firm = rng.integers(0, 60, nobs)
+    year = rng.integers(0, 20, nobs)
     z1, z2, w, u = rng.normal(size=(4, nobs))
     x = z1 + 0.5 * z2 + u + rng.normal(size=60)[firm] + rng.normal(size=20)[year]
     y = 1 + x - w + u * (1 + abs(w)) + rng.normal(size=60)[firm] + x * rng.normal(size=20)[year] / 2
@@ -223,8 +229,10 @@ def standard_errors(results):
 
 def simulated_game():
     """Three firms, with simulated frequencies: the model, and a list that counts its calls."""
-    rng, nobs = np.random.default_rng(0), 400
-    presence, size = rng.random((3, nobs)), rng.normal(size=nobs)
+    rng = np.random.default_rng(0)
+    nobs = 400
+    presence = rng.random((3, nobs))
+    size = rng.normal(size=nobs)
     shocks = rng.normal(size=(3, nobs, 10))
     outcomes = np.array(list(itertools.product([0, 1], repeat=3)))
     limits = np.array(list(itertools.product(range(4), repeat=3)))  # enters against fewer rivals
@@ -240,7 +248,8 @@ def simulated_game():
 
     played = equilibria[state([-0.5, 0.3, 2, 0.5, -0.7], rng.normal(size=(3, nobs, 1)))[:, 0]]
     seen = np.eye(8)[(played * rng.random((nobs, 8))).argmax(axis=1)]
-    large, calls = (size + presence.sum(axis=0) > 1.5)[:, None], [0]
+    large = (size + presence.sum(axis=0) > 1.5)[:, None]
+    calls = [0]
     bounding = np.hstack([-1.0 * equilibria, unique])
 
     def moments(theta, _):
@@ -263,6 +272,7 @@ def wide_entry_game(seed, nobs=4000):
     rng = np.random.default_rng(seed)
     q = rng.integers(0, 4, nobs)
     dominant = rng.random((2, nobs)) > np.array([[0.4], [0.6]]) - 0.1 * q
-    first, neither = rng.random(nobs) < 0.4, ~dominant.any(axis=0)
+    first = rng.random(nobs) < 0.4
+    neither = ~dominant.any(axis=0)
     entered = dominant | neither & [first, ~first]
     return paper_entry_game(pd.DataFrame({"a1": 1 * entered[0], "a2": 1 * entered[1], "q": q}))

@@ -34,7 +34,8 @@ def markets(count, rng):
 
 
 def moments(theta, data, shocks):
-    (low, high), seen = chances(theta, shocks), np.eye(8)[data["played"]]
+    low, high = chances(theta, shocks)
+    seen = np.eye(8)[data["played"]]
     return np.hstack([low[data["kind"]] - seen, seen - high[data["kind"]]])
 
 
@@ -60,7 +61,8 @@ def model(data, shocks, function=moments, **more):
 
 def with_indicators(data, low, high):
     """The moments at known chances, multiplied by the cells' indicators by hand."""
-    seen, cell = np.eye(8)[data["played"]], np.eye(8)[data["kind"]][:, :, None]
+    seen = np.eye(8)[data["played"]]
+    cell = np.eye(8)[data["kind"]][:, :, None]
     gaps = low[data["kind"]] - seen, seen - high[data["kind"]]
     values = np.hstack([(cell * gap[:, None]).reshape(len(data), -1) for gap in gaps])
     return mi.MomentInequalityModel(

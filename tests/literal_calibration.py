@@ -6,9 +6,11 @@ from scipy.optimize import brentq, linprog
 
 def one_draw(offsets, slopes, box, walls=None, room=None):
     """The least c with offsets + slopes @ step <= c."""
-    rows, right = np.column_stack([slopes, -np.ones(len(slopes))]), -offsets
+    rows = np.column_stack([slopes, -np.ones(len(slopes))])
+    right = -offsets
     if walls is not None:
-        rows, right = np.vstack([rows, np.c_[walls, 0 * room]]), np.append(right, room)
+        rows = np.vstack([rows, np.c_[walls, 0 * room]])
+        right = np.append(right, room)
     return linprog(np.eye(len(box) + 1)[-1], rows, right, bounds=[*box, (None, None)]).fun
 
 
@@ -17,7 +19,8 @@ def root_search(offsets, slopes, box, alpha):
 
     As in their code, a draw that is feasible at one level is not solved again at a higher one.
     """
-    passes, fails = np.full(len(offsets), np.inf), np.full(len(offsets), -np.inf)
+    passes = np.full(len(offsets), np.inf)
+    fails = np.full(len(offsets), -np.inf)
 
     def shortfall(level):
         for b in np.flatnonzero((fails < level) & (level < passes)):

@@ -47,19 +47,23 @@ def chi2_test(mean, cov, A=None, b=None, C=None, refine=True):
     b = np.zeros(len(A)) if b is None else b
     if C is not None:
         H = vertices(C)
-        A, b = H @ A, H @ b
+        A = H @ A
+        b = H @ b
     values, vectors = np.linalg.eigh(cov)
     keep = values > 1e-11 * values.max()
-    G, slack = A @ (vectors[:, keep] * np.sqrt(values[keep])), b - A @ mean
+    G = A @ (vectors[:, keep] * np.sqrt(values[keep]))
+    slack = b - A @ mean
     norms = np.linalg.norm(G, axis=1)
     noisy = norms > 1e-7 * np.sqrt(values.max())
     if (slack[~noisy] < -TOL).any():
         return np.inf, 0, 0.0
-    G, slack = G[noisy] / norms[noisy, None], slack[noisy] / norms[noisy]
+    G = G[noisy] / norms[noisy, None]
+    slack = slack[noisy] / norms[noisy]
     z = nearest(G, slack)
     if z is None:
         return np.inf, 0, 0.0
-    statistic, slack = z @ z, slack - G @ z  # (17)
+    statistic = z @ z  # (17)
+    slack = slack - G @ z
     active = slack < 10 * TOL
     rank = np.linalg.matrix_rank(G[active], tol=1e-7) if active.any() else 0
     if statistic < TOL:
@@ -86,7 +90,9 @@ def discrete_variance(rows, groups):
 
 def matched_variance(residuals, indicators, z):
     """(28) for rows that share their z, and (51) averaged over ties for the rest, over n."""
-    n, weight, total = len(z), np.linalg.pinv(np.atleast_2d(np.cov(z.T))), 0
+    n = len(z)
+    weight = np.linalg.pinv(np.atleast_2d(np.cov(z.T)))
+    total = 0
     for i in range(n):
         distance = np.einsum("ij,jk,ik->i", z - z[i], weight, z - z[i])
         same = (z == z[i]).all(axis=1)

@@ -20,7 +20,8 @@ def procedure_2(profile, lowest, highest, weights, inside, reach, alpha):
 
 def bounded_mean(lo, hi, alpha=0.05, count=400_000):
     """E[lo] + s1 = mu = E[hi] - s2, with a flat prior on mu and the slacks (section 5.2.1)."""
-    means, cov = np.array([lo.mean(), hi.mean()]), np.cov(lo, hi, bias=True) / len(lo)
+    means = np.array([lo.mean(), hi.mean()])
+    cov = np.cov(lo, hi, bias=True) / len(lo)
 
     def profile(mu):
         signs = np.array([1, -1])
@@ -28,7 +29,8 @@ def bounded_mean(lo, hi, alpha=0.05, count=400_000):
 
     # The quasi-likelihood is normal in the two bounds, and mu is free between them.
     lowest, highest = np.random.default_rng(0).multivariate_normal(means, cov, count).T
-    weights, reach = np.maximum(highest - lowest, 0), means + [-9, 9] * np.sqrt(np.diag(cov))
+    weights = np.maximum(highest - lowest, 0)
+    reach = means + [-9, 9] * np.sqrt(np.diag(cov))
     return procedure_2(profile, lowest, highest, weights, means.mean(), reach, alpha)
 
 

@@ -25,18 +25,25 @@ class Small:
 
 def draw(seed):
     rng = np.random.default_rng(seed)
-    kind, size, s = KINDS[seed % 4], 1 + seed // 4 % 2, 10.0 ** int(rng.integers(-9, 10))
-    nobs, truth, half = int(rng.choice([200, 1000])), rng.uniform(-2, 2, 2), rng.uniform(0.05, 0.6)
-    x, (e, u) = rng.integers(0, 2, nobs) * (size - 1), rng.normal(size=(2, nobs))
+    kind = KINDS[seed % 4]
+    size = 1 + seed // 4 % 2
+    s = 10.0 ** int(rng.integers(-9, 10))
+    nobs = int(rng.choice([200, 1000]))
+    truth = rng.uniform(-2, 2, 2)
+    half = rng.uniform(0.05, 0.6)
+    x = rng.integers(0, 2, nobs) * (size - 1)
+    e, u = rng.normal(size=(2, nobs))
     line = np.linspace(-4, 4, 4001 if size == 1 else 161)
     a, b = (line, 0 * line) if size == 1 else (each.ravel() for each in np.meshgrid(line, line))
     cells = [x == value for value in range(size)]
     index, given, constraints = ("a", "", []) if size == 1 else ("a + b * x", " | x", [])
     y = truth[0] + truth[1] * x + e
     if kind == "steps":
-        lo, hi = np.floor(2 * y) / 2, np.floor(2 * y) / 2 + 0.5 * rng.integers(0, 3)
+        lo = np.floor(2 * y) / 2
+        hi = np.floor(2 * y) / 2 + 0.5 * rng.integers(0, 3)
         s = 2.0 ** round(np.log2(s))  # so that a sum of two edges is exactly an edge
-        a, b = np.round(a, 9), np.round(b, 9)
+        a = np.round(a, 9)
+        b = np.round(b, 9)
         text = f"E[hi < {index}{given}] <= 0.5; E[lo <= {index}{given}] >= 0.5"
         holds = [
             ((hi[c, None] < q).mean(axis=0) <= 0.5) & ((lo[c, None] <= q).mean(axis=0) >= 0.5)
@@ -44,7 +51,9 @@ def draw(seed):
         ]
     elif kind == "mirrored":
         y = y - truth[0] + truth[0] ** 2 + 1
-        lo, hi, weak = y - half, y + half, rng.uniform(0, 0.03)
+        lo = y - half
+        hi = y + half
+        weak = rng.uniform(0, 0.03)
         text = (
             f"q = a * a / {s!r}{' + b * x' * (size - 1)}\nE[lo - q{given}] <= 0 <= E[hi - q{given}]"
         )
@@ -54,12 +63,14 @@ def draw(seed):
             for c, q in zip(cells, (a * a, a * a + b), strict=False)
         ]
     else:
-        lo, hi = y - half * rng.random(nobs), y + half * rng.random(nobs)
+        lo = y - half * rng.random(nobs)
+        hi = y + half * rng.random(nobs)
         if kind == "equality" and size == 2:
             total = round(float(truth.sum()), 2)
             a = np.linspace(-4, 4, 4001)
             a = a[np.abs(total - a) < 4]
-            b, constraints = total - a, [f"a + b == {total * s!r}"]
+            b = total - a
+            constraints = [f"a + b == {total * s!r}"]
         w = 1 + 0.5 * u * (kind == "linear")  # a noisy coefficient, which rcc must project
         text = f"E[lo - w * ({index})] <= 0 <= E[hi - w * ({index})]"
         holds = [

@@ -30,7 +30,8 @@ def find(path):
 
 @pytest.mark.parametrize(("release", "path"), RELEASED)
 def test_released_names_take_the_released_arguments(release, path):
-    found, released = find(path), RELEASED[release, path]
+    found = find(path)
+    released = RELEASED[release, path]
     for base in released.get("bases", ()):
         assert base in [each.__name__ for each in found.__mro__]
     if "arguments" not in released:

@@ -22,13 +22,18 @@ def arrays(frame):
 
 
 def pieces(theta, data):
-    X, y = data["X"], data["y"]
+    X = data["X"]
+    y = data["y"]
     delta, log_sigma, twice, w1, w2 = theta[41:]
-    sigma, rho, index = np.exp(log_sigma), np.tanh(twice / 2), X @ theta[20:41]
+    sigma = np.exp(log_sigma)
+    rho = np.tanh(twice / 2)
+    index = X @ theta[20:41]
     spread = np.exp(w1 * X[:, 1] + w2 * X[:, 1] ** 2)
-    c, w = rho * sigma + delta * spread, sigma / np.cosh(twice / 2)
+    c = rho * sigma + delta * spread
+    w = sigma / np.cosh(twice / 2)
     e = np.nan_to_num(y) - X @ np.insert(theta[:20], RELIGION, 0) - delta * index
-    a, v = index / spread, np.hypot(c, w)
+    a = index / spread
+    v = np.hypot(c, w)
     return (
         sigma,
         rho,
@@ -53,7 +58,9 @@ def loglike(theta, data):
 
 def score(theta, data):
     sigma, rho, index, spread, a, c, w, v, e, z = pieces(theta, data)
-    X, trades, delta = data["X"], ~np.isnan(data["y"]), theta[41]
+    X = data["X"]
+    trades = ~np.isnan(data["y"])
+    delta = theta[41]
     mills = np.exp(-(z**2) / 2 - log_ndtr(z)) / np.sqrt(2 * np.pi)
     by_a = mills * np.where(trades, v / w, -1)
     by_e = trades * (mills * c / (v * w) - e / v**2)
@@ -91,15 +98,21 @@ def from_ridge(phi):
     They are the outcome equation's total coefficients (21), the selection equation's without
     religion (20), 1 / delta, rho sigma + delta, log w, and delta times w1 and w2.
     """
-    total, inverse, c, w = phi[:21], phi[41], phi[42], np.exp(phi[43])
+    total = phi[:21]
+    inverse = phi[41]
+    c = phi[42]
+    w = np.exp(phi[43])
     selection = np.insert(phi[21:41], RELIGION, total[RELIGION] * inverse)
-    outcome, tilt = np.delete(total - selection / inverse, RELIGION), c - 1 / inverse
+    outcome = np.delete(total - selection / inverse, RELIGION)
+    tilt = c - 1 / inverse
     scale = [np.log(tilt**2 + w**2) / 2, 2 * np.arcsinh(tilt / w)]
     return np.concatenate([outcome, selection, [1 / inverse, *scale], phi[44:] * inverse])
 
 
 def to_ridge(theta):
-    delta, sigma, half = theta[41], np.exp(theta[42]), theta[43] / 2
+    delta = theta[41]
+    sigma = np.exp(theta[42])
+    half = theta[43] / 2
     total = np.insert(theta[:20], RELIGION, 0) + delta * theta[20:41]
     rest = [1 / delta, sigma * np.tanh(half) + delta, np.log(sigma / np.cosh(half))]
     return np.concatenate([total, np.delete(theta[20:41], RELIGION), rest, delta * theta[44:]])

@@ -12,7 +12,8 @@ import momineq as mi
 
 def both_below(x, y, rho):
     """P(X <= x, Y <= y) for standard normals with a correlation from 0 to 1, by Owen's T."""
-    x, y = np.where(x == 0, 1e-100, x), np.where(y == 0, 1e-100, y)
+    x = np.where(x == 0, 1e-100, x)
+    y = np.where(y == 0, 1e-100, y)
     root = np.sqrt(np.maximum(1 - rho**2, 1e-24))
     wedges = special.owens_t(x, (y / x - rho) / root) + special.owens_t(y, (x / y - rho) / root)
     return (special.ndtr(x) + special.ndtr(y) - (x * y < 0)) / 2 - wedges
@@ -26,7 +27,8 @@ def loglike(theta, data):
     lc = lc_0 + lc_size * size + lc_own * lc_presence
     each = both_below(oa, lc, rho)  # each would profit alone
     both = both_below(oa + delta_oa, lc + delta_lc, rho)
-    oa_stays, lc_stays = both_below(oa + delta_oa, lc, rho), both_below(oa, lc + delta_lc, rho)
+    oa_stays = both_below(oa + delta_oa, lc, rho)
+    lc_stays = both_below(oa, lc + delta_lc, rho)
     either = each - oa_stays - lc_stays + both  # two equilibria
     s = theta[:, 9:]
     only_oa = special.ndtr(oa) - lc_stays - (1 - s) * either

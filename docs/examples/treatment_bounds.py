@@ -17,7 +17,8 @@ formula = mi.MomentInequalityModel.from_formula
 def trial(nobs=2000, one_sided=False, seed=0):
     """z is the assignment, x the treatment taken, and y a binary outcome."""
     rng = np.random.default_rng(seed)
-    z, u = rng.integers(0, 2, nobs), rng.normal(size=nobs)
+    z = rng.integers(0, 2, nobs)
+    u = rng.normal(size=nobs)
     x = z * (u > -0.8) if one_sided else 1 * (2 * z - 1 + u > 0)
     return pd.DataFrame(
         {"z": z, "x": x, "y": 1 * (0.7 * x + 0.5 * u + rng.normal(size=nobs) > 0.3)}

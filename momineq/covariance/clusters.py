@@ -17,7 +17,8 @@ class Clustered(Dependence):
 
     def __init__(self, layout: Layout, labels: Array, correction: Correction = False) -> None:
         super().__init__(layout, correction)
-        self._labels, self.units = labels, int(labels.max()) + 1
+        self._labels = labels
+        self.units = int(labels.max()) + 1
         self.multiplicity = np.ones(self.units)
         self.unit_name = "clusters" if self.units < self.nobs else "rows"
 
@@ -66,7 +67,8 @@ def unbiasing(clusters: float) -> float:
 _RANK_TOL = 1e-8  # a singular value of scores of length one that is smaller is rounding
 # The least share of the sum of the two one-way variances that the two-way variance may be. It is a
 # half in a population with no negative correlation in a cluster.
-_LEAST_SHARE, _LEAST_SHARE_UNCORRECTED = 0.5, 0.01
+_LEAST_SHARE = 0.5
+_LEAST_SHARE_UNCORRECTED = 0.01
 
 
 class TwoWay(Dependence):
@@ -76,7 +78,8 @@ class TwoWay(Dependence):
     intersections. Scores cannot be subtracted, so `fitted` shrinks the one-way scores to give it.
     """
 
-    unit_name, resamples = "clusters", False
+    unit_name = "clusters"
+    resamples = False
 
     def __init__(
         self, layout: Layout, labels: Sequence[Array], correction: Correction, own_factors: bool
@@ -116,7 +119,8 @@ class TwoWay(Dependence):
         lengths = nonzero(np.linalg.norm(sums, axis=1, keepdims=True))
         left, sizes, right = np.linalg.svd(sums / lengths, full_matrices=False)
         real = sizes > _RANK_TOL
-        whiten, twice = (left[:, real] / sizes[real] / lengths).T, np.zeros((real.sum(),) * 2)
+        whiten = (left[:, real] / sizes[real] / lengths).T
+        twice = np.zeros((real.sum(),) * 2)
         for block in scores_under(self._both):
             if block.size:
                 block = self._scale(self._both) * whiten @ block.reshape(len(sums), -1)

@@ -19,7 +19,8 @@ class Clusters:
     """One kind of cluster, with the correlation in it of some residuals (columns, rows)."""
 
     def __init__(self, labels: Array, rows: RowWeights, residuals: Array) -> None:
-        self._labels, self._rows = labels, rows
+        self._labels = labels
+        self._rows = rows
         self._counts = rows.counts
         self.correlation = max(map(self._correlation, residuals), default=0.0)
         self._fit: tuple[Array, Array] | None = None
@@ -29,7 +30,8 @@ class Clusters:
 
     def _correlation(self, residuals: Array) -> float:
         """Average over the clusters, so that the largest, which the fit follows, do not decide."""
-        sizes, squares = self._sums(np.ones(1)), self._sums(residuals**2)
+        sizes = self._sums(np.ones(1))
+        squares = self._sums(residuals**2)
         if not (pairs := sizes > 1).any() or not squares.any():
             return 0.0
         products = (self._sums(residuals) ** 2 - squares)[pairs] / (sizes * (sizes - 1))[pairs]
@@ -63,7 +65,9 @@ class Clusters:
         of_rows, of_clusters = self._fit
 
         # A cluster's score is its own errors' sum, less `pull` times the error of the coefficients.
-        pull, sums, squares = project(weights), self._sums(weights), self._sums(weights**2).sum()
+        pull = project(weights)
+        sums = self._sums(weights)
+        squares = self._sums(weights**2).sum()
         shared = pull * shares if self._rows.sampling is None else project(weights * shares)
         lost_rows = np.sum(2 * pull * shared - pull @ of_rows * pull)
         lost_clusters = np.sum(
@@ -78,7 +82,8 @@ class EffectiveUnits:
     """The effective units of a sample: clusters of the kind that has fewest, or else rows."""
 
     def __init__(self, labels: list[Array], rows: RowWeights, residuals: Array) -> None:
-        self.kinds, self._rows = [Clusters(each, rows, residuals) for each in labels], rows
+        self.kinds = [Clusters(each, rows, residuals) for each in labels]
+        self._rows = rows
 
     def __call__(self, weights: Array, correlated: bool = True) -> float:
         """Count those behind an estimate with these weights on the rows."""

@@ -70,10 +70,12 @@ def unseen_events(moments: Moments, probes: Array) -> Array:
     Categories whose shares sum to one in the sample need not in the population. The score is that
     of a row or two that break the relation, which gives it a small variance.
     """
-    layout, found = moments.layout, list[Array]()
+    layout = moments.layout
+    found = list[Array]()
     values = moments.values(probes[:1])[0]
     for cell in np.unique(layout.cell):
-        index, rows = np.flatnonzero(layout.cell == cell), layout.rows_in(cell)
+        index = np.flatnonzero(layout.cell == cell)
+        rows = layout.rows_in(cell)
         if not 2 <= len(index) <= _MOST_EVENTS:
             continue
         inside = values[np.ix_(layout.statement[index], rows)]
@@ -84,7 +86,8 @@ def unseen_events(moments: Moments, probes: Array) -> Array:
         }
         if len(events) < 2:
             continue
-        table, index = np.array(list(events.values())), index[list(events)]
+        table = np.array(list(events.values()))
+        index = index[list(events)]
         own = pd.factorize(pd.Series([event.tobytes() for event in table]))[0]
         first = np.unique(own, return_index=True)[1]
         if not len(relations := _relations(table[first])):
@@ -94,7 +97,8 @@ def unseen_events(moments: Moments, probes: Array) -> Array:
         )
         # How many rows each relation is from holding. One that never moves matters only if close.
         gaps = layout.nobs * moments.mean(probes[:3])[:, index] / jumps @ _relations(table).T
-        size, rounding = np.abs(gaps), _EXACT * layout.nobs
+        size = np.abs(gaps)
+        rounding = _EXACT * layout.nobs
         if (
             (np.ptp(gaps, axis=0) > rounding) | ((size[0] > rounding) & (size[0] < _HARMLESS))
         ).any():
@@ -107,7 +111,8 @@ def unseen_events(moments: Moments, probes: Array) -> Array:
 
 def _event(moments: Moments, moment: int, values: Array, rows: Array) -> Array | None:
     """Mark the rows of the event that a moment counts, if it takes just two values in its cell."""
-    middle, jump = (values.max() + values.min()) / 2, np.ptp(values)
+    middle = (values.max() + values.min()) / 2
+    jump = np.ptp(values)
     if not jump or (np.abs(np.abs(values - middle) - jump / 2) > _EXACT * jump).any():
         return None
     high = values > middle

@@ -38,7 +38,8 @@ class HAC(Dependence):
         super().__init__(layout, correction)
         if self._frequency is not None:
             self._row_of = np.repeat(self._row_of, self._frequency.astype(int))
-        self._lags, self._prewhiten = lags, prewhiten
+        self._lags = lags
+        self._prewhiten = prewhiten
         self._filter: Array | None = None  # (moments,): the AR(1) coefficients
         self._memory = 0  # lags over which the filter's dependence dies out
         self._by_name: dict[str, float] = {}
@@ -49,12 +50,15 @@ class HAC(Dependence):
 
     def scores(self, deviations: Deviations, width: int) -> Iterator[Array]:
         """Yield moving sums: rows `j` apart share ``lags + 1 - j`` of them, as the weights ask."""
-        window, length = self.window, len(self._row_of)
+        window = self.window
+        length = len(self._row_of)
         for part in chunks(length + window - 1, width):
             # The first row follows the last, so that the filtered rows still sum to zero.
             time = np.arange(part.start - window - 1, part.stop)
             rows = deviations(self._row_of[time % length])
-            before, rows, time = rows[..., :-1], rows[..., 1:], time[1:]
+            before = rows[..., :-1]
+            rows = rows[..., 1:]
+            time = time[1:]
             if self._filter is not None:
                 rows = (rows - self._filter[:, None] * before) / (1 - self._filter[:, None])
             total = np.cumsum(rows * ((time >= 0) & (time < length)), axis=-1)
@@ -69,7 +73,8 @@ class HAC(Dependence):
 
     def fitted(self, scores_under: Callable[[Dependence], Iterator[Array]]) -> Self:
         """Estimate the filters and the bandwidth, or check that the given lags are enough."""
-        found, size = copy.copy(self), self.nobs
+        found = copy.copy(self)
+        size = self.nobs
         found._use(0)
         first, second = _autocorrelations(scores_under(found))
         if self._lags is not None and not self._prewhiten:
@@ -78,7 +83,8 @@ class HAC(Dependence):
                 np.minimum(first, np.sqrt(second.clip(0))).max(), self._lags, size
             )
             return found
-        notes, left = [], first
+        notes = []
+        left = first
         if self._prewhiten:
             unbiased = first + (1 + 3 * first) / size
             found._filter = unbiased.clip(-_MOST_PERSISTENT, _MOST_PERSISTENT)

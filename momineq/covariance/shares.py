@@ -50,7 +50,8 @@ def hidden_cells(values: Array, layout: Layout) -> Layout | None:
     level = proper & (high - low <= 1e-14 * np.abs(high)).all(axis=0)
     if not level.any() or not len(varied := np.unique(support[proper & ~level], axis=0)):
         return None
-    member, found = support | ~proper[:, None], False
+    member = support | ~proper[:, None]
+    found = False
     for j in np.flatnonzero(level):
         holding = varied[(varied >= support[j]).all(axis=1)]
         apart = varied[~(varied & support[j]).any(axis=1)]

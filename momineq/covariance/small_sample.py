@@ -19,7 +19,8 @@ from ..support.notes import Note
 from .effective import EffectiveUnits
 
 FEW_EFFECTIVE = 4.99  # five equal clusters are the fewest at which the correction holds its level
-_FEW, _FEW_UNCORRECTED = 10, 30  # clusters in all
+_FEW = 10  # clusters in all
+_FEW_UNCORRECTED = 30  # clusters in all, with no small-sample correction
 _MOST_STATEMENTS = 20  # that the correlation within clusters is estimated from
 
 
@@ -41,7 +42,8 @@ def behind_name(dependence: Dependence) -> str:
 
 def design_notes(dependence: Dependence) -> list[Note]:
     """Say what correction is made, and warn if the clusters are few in all."""
-    name, corrected = dependence.unit_name, dependence.correction is True
+    name = dependence.unit_name
+    corrected = dependence.correction is True
     notes = few_clusters(dependence.units, name, corrected)
     if corrected and name != "rows":
         notes.append(
@@ -80,7 +82,8 @@ def corrected(
     freedom of the whole sample, and only a cell's further shortfall widens its errors. `residuals`
     gives the statements at some parameter value, less what the instruments explain.
     """
-    dependence, notes = vce.dependence, design_notes(vce.dependence)
+    dependence = vce.dependence
+    notes = design_notes(vce.dependence)
     if isinstance(dependence, NormalLimit) and np.isfinite(df := dependence.df(2)):
         df, wider = df_or_widening(np.full(len(layout.member), df), df, takes_df)
         return replace(vce, scale=wider, widened=wider, df=df), notes

@@ -17,7 +17,8 @@ _FEW_PSUS = 10
 class _Survey(Dependence):
     """What both kinds share: a design's degrees of freedom, and a variance that needs no factor."""
 
-    resamples, by_design = False, True
+    resamples = False
+    by_design = True
     design_df: float
     given_df: float | None = None  # the user's, which then serves every estimate
 
@@ -75,14 +76,17 @@ class Stratified(_Survey):
     ) -> None:
         super().__init__(layout, correction)
         self.given_df = df
-        self._psus, self._stratum, self._sampled = Clustered(layout, psu), stratum, sampled
+        self._psus = Clustered(layout, psu)
+        self._stratum = stratum
+        self._sampled = sampled
         self._gain = np.sqrt((1 - fraction) * sampled / np.maximum(sampled - 1, 1))
         if single in ("average", "certainty"):
             lonely = (sampled == 1) & (fraction < 1)
             self._gain *= ~lonely * (np.mean(~lonely) ** -0.5 if single == "average" else 1.0)
         used = np.bincount(stratum, minlength=len(sampled))
         self._unused = sampled - used
-        self.units, self.design_df = int(sampled.sum()), int((sampled - 1)[used > 0].sum())
+        self.units = int(sampled.sum())
+        self.design_df = int((sampled - 1)[used > 0].sum())
         self.multiplicity = np.ones(len(stratum) + len(sampled))
 
     def _totals(self, deviations: Deviations, width: int) -> Iterator[tuple[Array, Array]]:
@@ -139,7 +143,8 @@ class Replicated(_Survey):
         df: float | None = None,
     ) -> None:
         super().__init__(layout, correction)
-        self.units, self.given_df = len(replicates), df
+        self.units = len(replicates)
+        self.given_df = df
         ratios = replicates if layout.rows.sampling is None else replicates / layout.rows.sampling
         # As in R's survey, the degrees of freedom come from the rank on the rows in use.
         sizes = np.linalg.eigvalsh(ratios @ ratios.T)

@@ -24,7 +24,8 @@ UNSEEN_IN_GROUP = (
     "A rare outcome is never seen in %s, so the standard error is too small, and tests may reject "
     "far too often"
 )
-_FEW_CAPPED, _DOMINANT = 8, 0.3  # so few rows, whose widths make up this share of the variance
+_FEW_CAPPED = 8  # rows, which are too few to decide the variance
+_DOMINANT = 0.3  # the share of the variance from which their widths decide it
 
 
 def long_side(powers: Powers, equality: Array | bool) -> Array:

@@ -177,7 +177,8 @@ class Cells:
 
     def member(self, rows: Array) -> Array:
         """Say which of these rows each cell holds: (cells, rows)."""
-        member, start = np.zeros((len(self.names), len(rows)), dtype=bool), 0
+        member = np.zeros((len(self.names), len(rows)), dtype=bool)
+        start = 0
         for partition in self.partitions:
             member[start + partition.codes[rows].astype(int), np.arange(len(rows))] = True
             start += len(partition.names)
@@ -217,7 +218,8 @@ def make_cells(
 ) -> Cells:
     """Choose the cells. `needed` is how many it takes to bound the parameters."""
     varying = [each for each in instruments if len(each.levels) > 1]
-    nobs, frequency = rows.nobs, rows.frequency
+    nobs = rows.nobs
+    frequency = rows.frequency
     if labels is not None:
         _check_count(len(labels.levels))
         values = len(label_rows([each.codes for each in varying], rows.size)[1])

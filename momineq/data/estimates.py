@@ -40,7 +40,8 @@ class Estimates:
         if fitted is not None:
             if cov is not None:  # the fit's clusters and degrees of freedom belong to its own
                 fitted = replace(fitted, cov=cov, df=None, clustering=None)
-            estimates, cov = fitted.params, fitted.cov
+            estimates = fitted.params
+            cov = fitted.cov
         elif isinstance(estimates, Mapping):
             estimates = pd.Series(
                 list(estimates.values()),
@@ -55,7 +56,8 @@ class Estimates:
             )
         if cov is None:
             raise InputError("cov is needed: the covariance matrix of the estimates.")
-        fitted, labels = fitted or Fitted(estimates, cov), _texts(estimates.index, "estimates")
+        fitted = fitted or Fitted(estimates, cov)
+        labels = _texts(estimates.index, "estimates")
         if df is not None:
             if isinstance(df, bool) or not isinstance(df, Real) or not float(df) >= 1:
                 raise InputError(f"df must be a number of at least 1, or inf, not {df!r}.")
@@ -108,7 +110,8 @@ class Estimates:
                     f"The labels are {listing(self.labels, 12)}."
                 )
         index = [self.labels.index(label) for label in wanted]
-        values, cov = self.values[index], self.cov[np.ix_(index, index)]
+        values = self.values[index]
+        cov = self.cov[np.ix_(index, index)]
         bad = ~np.isfinite(values + np.diag(cov))
         bad = bad if bad.any() else ~np.isfinite(cov).all(axis=0)
         if bad.any():

@@ -40,7 +40,8 @@ class FirstStage:
         if "cov" in given:
             return cls(Estimates.read(given["estimates"], given["cov"]))
         own: Any = getattr(given["estimates"], "params", given["estimates"])
-        scores, estimates = given["scores"], Estimates.read(own, np.eye(len(own)))
+        scores = given["scores"]
+        estimates = Estimates.read(own, np.eye(len(own)))
         if hasattr(scores, "columns") or isinstance(scores, Mapping):
             scores = as_frame(scores).rename(columns=label_text)
             if absent := [each for each in estimates.labels if each not in scores]:
@@ -71,7 +72,8 @@ class FirstStage:
         whole = np.array(
             [as_numbers(sample.whole(each, "first_stage's scores"), "scores") for each in columns]
         )
-        scores, counts = whole[:, sample.rows], sample.weights.frequency
+        scores = whole[:, sample.rows]
+        counts = sample.weights.frequency
         if not np.isfinite(scores).all():
             raise InputError(
                 "first_stage's scores are missing or infinite in some rows that are in use."

@@ -70,7 +70,8 @@ def _pyfixest(results: Any) -> Fitted:
 
 
 def _statsmodels(results: Any) -> Fitted:
-    params, model = results.params, getattr(results, "model", None)
+    params = results.params
+    model = getattr(results, "model", None)
     if isinstance(params, np.ndarray) and params.ndim == 1:
         params = named_coefficients(params, model)
     collinear: tuple[Any, ...] = ()
@@ -131,14 +132,17 @@ def _clustering(groups: Any, design: Any, ways: int = 2) -> Clustering | None:
 
 def _arbitrary(results: Any, size: int) -> Array:
     """Place the coefficients that collinear regressors leave open. statsmodels drops none."""
-    model, exog = results.model, getattr(results.model, "exog", None)
+    model = results.model
+    exog = getattr(results.model, "exog", None)
     if (getattr(model, "rank", None) or 0) >= size:
         return np.zeros(0, dtype=int)
     if isinstance(exog, np.ndarray) and exog.ndim == 2 and exog.shape[1] <= size:
-        matrix, tolerance = np.asarray(np.linalg.qr(exog, mode="r")), 1e-11
+        matrix = np.asarray(np.linalg.qr(exog, mode="r"))
+        tolerance = 1e-11
     elif getattr(model, "rank", None) and results.normalized_cov_params is not None:
         # The data has been removed. The pseudo-inverse of X'X has the null space of X.
-        matrix, tolerance = np.asarray(results.normalized_cov_params), 1e-10
+        matrix = np.asarray(results.normalized_cov_params)
+        tolerance = 1e-10
     else:
         return np.zeros(0, dtype=int)
     _, sizes, directions = np.linalg.svd(matrix / nonzero(np.linalg.norm(matrix, axis=0)))

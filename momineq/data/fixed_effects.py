@@ -15,7 +15,8 @@ from ..moments.layout import RowWeights
 from ..numerics.base import Array
 
 _TOLERANCE = 1e-11  # of the solver, relative to the column
-_QUICK, _MOST = 60, 20_000  # iterations with the simple preconditioner, and with the strong one
+_QUICK = 60  # iterations with the simple preconditioner
+_MOST = 20_000  # iterations with the strong one
 
 
 # A forked process has none of its parent's threads, and within-py would wait for them for ever.
@@ -52,7 +53,8 @@ class FixedEffects:
     """Factors, each as the codes 0, 1, 2 and so on of every row, by name."""
 
     def __init__(self, factors: dict[str, Array], rows: RowWeights) -> None:
-        self.factors, self._shares = factors, rows.shares
+        self.factors = factors
+        self._shares = rows.shares
         self.levels = {name: int(codes.max()) + 1 for name, codes in factors.items()}
         self._solver: Any = None
         # A factor within whose levels another's lie, as households hold people, adds nothing.
@@ -99,7 +101,8 @@ class FixedEffects:
 
     def _demean_alone(self, column: Array) -> Array:
         """Solve the same least squares problem on this thread, by SciPy's LSMR."""
-        root, rows = np.sqrt(self._shares), np.arange(len(column))
+        root = np.sqrt(self._shares)
+        rows = np.arange(len(column))
         blocks = [
             scipy.sparse.csr_array(
                 (root / np.sqrt(np.bincount(codes, self._shares))[codes], (rows, codes))

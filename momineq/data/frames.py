@@ -108,7 +108,8 @@ class Table:
             raise InputError(
                 f"missing must be 'drop' or 'raise', or 'open' for edges, not {missing!r}."
             )
-        self.frame, self.missing = as_frame(data), missing
+        self.frame = as_frame(data)
+        self.missing = missing
         self._fitted = weights is not None  # and not just rows to predict at
         self._cleaned: dict[str, pd.Series] = {}
         self.names = [name for name in self.frame.columns if isinstance(name, str)]
@@ -181,7 +182,9 @@ class Table:
     def requiring(self, columns: dict[str, pd.Series]) -> Table:
         """Start again from the selected rows, of which those that lack these will be dropped."""
         other = copy.copy(self)
-        other.rows, other.notes, other.required = self.selected, [], columns
+        other.rows = self.selected
+        other.notes = []
+        other.required = columns
         return other
 
     def gaps(self, others: Mapping[str, pd.Series]) -> dict[str, Array]:
@@ -233,7 +236,8 @@ class Table:
         if name not in self._weights:
             return None
         column = self._weights[name].iloc[self.rows]
-        values, known = np.full(len(column), np.nan), ~is_missing(column)
+        values = np.full(len(column), np.nan)
+        known = ~is_missing(column)
         shown = self.given[name] if isinstance(self.given[name], str) else name
         found = numbers(plain(column[known], shown)) if known.any() else np.zeros(0)
         if found is None:

@@ -56,19 +56,24 @@ class Partition:
 
     def _with_neighbours(self) -> Partition:
         """Neighbours differ only along ordered instruments. The thinnest part goes first."""
-        sizes, places = self.sizes.astype(float), self.places.astype(float)
-        owner, settled = np.arange(len(sizes)), sizes >= THIN
+        sizes = self.sizes.astype(float)
+        places = self.places.astype(float)
+        owner = np.arange(len(sizes))
+        settled = sizes >= THIN
         rank = np.argsort(np.lexsort(places.T[::-1]))  # breaks ties, whatever the terms' order
         while self.joinable.any() and not settled.all() and np.count_nonzero(sizes) > 2:
             thin = int(np.lexsort([rank, np.where(settled, np.inf, sizes)])[0])
-            gaps, settled[thin] = np.abs(places - places[thin]), True
+            gaps = np.abs(places - places[thin])
+            settled[thin] = True
             near = np.flatnonzero((sizes > 0) & ~gaps[:, ~self.joinable].any(axis=1))
             if len(near := near[near != thin]):
                 other = near[np.lexsort([rank[near], sizes[near], gaps[near].sum(axis=1)])[0]]
                 share = sizes[thin] / (sizes[thin] + sizes[other])
                 places[other] += share * (places[thin] - places[other])
-                sizes[other], sizes[thin] = sizes[other] + sizes[thin], 0
-                owner[owner == thin], settled[other] = other, sizes[other] >= THIN
+                sizes[other] = sizes[other] + sizes[thin]
+                sizes[thin] = 0
+                owner[owner == thin] = other
+                settled[other] = sizes[other] >= THIN
         left, code_of = np.unique(owner, return_inverse=True)
         if len(left) == len(owner):
             return self
@@ -83,7 +88,8 @@ class Partition:
         )
 
     def _joined_name(self, parts: Array) -> str:
-        first, last = self.names[parts[0]], self.names[parts[-1]]
+        first = self.names[parts[0]]
+        last = self.names[parts[-1]]
         if len(parts) == 1:
             return first
         if len(self.joinable) == 1:

@@ -47,7 +47,8 @@ class Family:
     @property
     def missing(self) -> list[float]:
         """The periods that are omitted between the first and the last, up to ten in each gap."""
-        times, step = sorted(self.times.values()), self.step
+        times = sorted(self.times.values())
+        step = self.step
         return [
             round(low + step * j, 9)
             for low, high in pairwise(times)
@@ -149,15 +150,19 @@ def _families(labels: Sequence[str]) -> list[Family]:
     shapes: dict[tuple[str, ...], list[str]] = {}
     for label in labels:
         shapes.setdefault(tuple(_NUMBER.split(label)[::2]), []).append(label)
-    found, leads, lags = [], [], []
+    found = []
+    leads = []
+    lags = []
     for members in shapes.values():
         parts = np.array([_NUMBER.split(label) for label in members], dtype=object)
         places = range(1, parts.shape[1], 2)
         varying = [j for j in places if len(set(parts[:, j])) > 1] or places[-1:]
         if len(varying) != 1:
             continue
-        place, numbers = varying[0], [_number(each) for each in parts[:, varying[0]]]
-        head, tail = "".join(parts[0, :place]), "".join(parts[0, place + 1 :])
+        place = varying[0]
+        numbers = [_number(each) for each in parts[:, varying[0]]]
+        head = "".join(parts[0, :place])
+        tail = "".join(parts[0, place + 1 :])
         family = Family(f"{head}#{tail}", dict(zip(members, numbers, strict=True)))
         if len(set(numbers)) == len(numbers):
             unsigned = min(numbers) >= 0
@@ -291,7 +296,8 @@ def _around(
     `before` and `after` are the periods that were asked for, if any. With `starts`, the one in
     `after` is only the first.
     """
-    times, notes = sorted([*family.times.values(), reference]), []
+    times = sorted([*family.times.values(), reference])
+    notes = []
     stated = family.start if stated is None else stated
     start = min(after) if after else stated
     if start is None:
@@ -302,10 +308,8 @@ def _around(
                 "if that is right, or post=1 if period 0 is the last one before treatment."
             )
             notes.append(Note(text, warn=True))
-    early, late = (
-        [each for each in times if each < start],
-        [each for each in times if each >= start],
-    )
+    early = [each for each in times if each < start]
+    late = [each for each in times if each >= start]
     if len(early) < 2 or not late:
         raise InputError(
             f"With the reference {label_text(reference)}, the periods {span(times)} leave "
@@ -355,7 +359,8 @@ def _check(before: list[str], after: list[str], family: Family | None) -> list[N
         return []
     times = [family.times[each] for each in before + after]
     steps = np.diff(times)
-    gap, steps = steps[len(before) - 1], np.delete(steps, len(before) - 1)
+    gap = steps[len(before) - 1]
+    steps = np.delete(steps, len(before) - 1)
     usual = steps[0] if len(steps) else min(gap, 1.0) if gap < 2 else gap / 2
     if (steps < 0).any() or gap <= 0:
         text = (

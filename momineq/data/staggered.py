@@ -41,7 +41,8 @@ def read_staggered(results: Any) -> Fitted | None:
 
 def _sun_abraham(results: Any) -> Fitted:
     """Average the cohorts' estimates with their shares of the rows at each event time."""
-    fitted, data = read_fitted(results), getattr(results, "_data", None)
+    fitted = read_fitted(results)
+    data = getattr(results, "_data", None)
     if fitted is None or data is None:
         raise InputError("This fit has lost its data, which give the cohorts' shares. Fit again.")
     # Each label ends in an event time and a cohort.
@@ -79,7 +80,8 @@ def _diff_diff(results: Any) -> Fitted:
     if getattr(results, "event_study_effects", True) is None and hasattr(results, "aggregate"):
         table = results.aggregate("event_study")
     if hasattr(table, "vcov_index"):
-        effects, cov = dict(zip(table.event_time, table.att, strict=True)), table.vcov
+        effects = dict(zip(table.event_time, table.att, strict=True))
+        cov = table.vcov
         periods = table.vcov_index
     else:
         effects = {time: each["effect"] for time, each in (table.event_study_effects or {}).items()}

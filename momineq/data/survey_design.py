@@ -59,7 +59,8 @@ def _stratified(given: Mapping[str, Any], sample: Sample, correction: Correction
     single = checks.choice(
         "single_psu", given.get("single_psu", "raise"), ("raise", "center", "average", "certainty")
     )
-    stratum, labels = np.zeros(sample.size, dtype=int), pd.Index(["the whole sample"])
+    stratum = np.zeros(sample.size, dtype=int)
+    labels = pd.Index(["the whole sample"])
     if "strata" in given:
         stratum, labels = _codes(given["strata"], "strata", sample)
     if "psu" in given:
@@ -79,7 +80,9 @@ def _stratified(given: Mapping[str, Any], sample: Sample, correction: Correction
         fraction[in_use] = sampled[in_use] / _population(
             given["fpc"], sample, stratum, sampled, labels
         )
-    sampled, fraction, labels = sampled[in_use], fraction[in_use], labels[in_use]
+    sampled = sampled[in_use]
+    fraction = fraction[in_use]
+    labels = labels[in_use]
     if (fraction == 1).all():
         raise InputError(
             "fpc says that every PSU of the population is sampled, so there is no variance."
@@ -134,7 +137,8 @@ def _population(
 
 
 def _replicated(given: Mapping[str, Any], sample: Sample, correction: Correction) -> Design:
-    columns, scale = given["replicates"], checks.between("scale", given.get("scale", 1.0), 0)
+    columns = given["replicates"]
+    scale = checks.between("scale", given.get("scale", 1.0), 0)
     if isinstance(columns, pd.DataFrame):
         columns = [column for _, column in columns.items()]
     elif getattr(columns, "ndim", 1) == 2:
@@ -171,7 +175,8 @@ def _check_match(replicates: Array, sample: Sample) -> None:
     own = 1.0 if sample.weights.sampling is None else sample.weights.sampling
     ratios = replicates / own
     ratios /= np.median(ratios.mean(axis=0))
-    miss, error = np.abs(ratios.mean(axis=0) - 1), ratios.std(axis=0) / np.sqrt(len(ratios))
+    miss = np.abs(ratios.mean(axis=0) - 1)
+    error = ratios.std(axis=0) / np.sqrt(len(ratios))
     if np.mean(miss > _MISMATCH * error + _CALIBRATION) > 0.25:
         raise InputError(
             "The replicate weights do not average to the model's weights. Pass the full sample's "

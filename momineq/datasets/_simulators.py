@@ -41,7 +41,8 @@ def simulate_market_shares(nobs: int, *, controls: int = 2, rng: Any = None) -> 
     binary = generator.integers(0, 2, (whole_number("controls", controls, 2), nobs))
     error = np.clip(generator.standard_normal(nobs), -4, 4)
     x = (binary[0] + error / 2 > 0).astype(int)
-    consumers, least = 100, 0.00125
+    consumers = 100
+    least = 0.00125
     share = generator.binomial(consumers, scipy.special.expit(-x - binary[1] + error)) / consumers
     return pd.DataFrame(
         {

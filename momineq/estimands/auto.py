@@ -90,10 +90,8 @@ class AutoRegression(ConditionalMean):
                 return "too many cells"
         except InputError:  # which is raised again if the cells are ever asked for
             return "too many cells"
-        grid, used = (
-            self.grid,
-            set().union(*regression.design.variables, *regression.design.factors),
-        )
+        grid = self.grid
+        used = set().union(*regression.design.variables, *regression.design.factors)
         if regression.exogenous.all():  # cells survive weak instruments, so those keep them
             if cut := [name for name in grid.cut if name in used]:
                 return f"cells would cut {min(cut)}"
@@ -131,10 +129,8 @@ class AutoRegression(ConditionalMean):
             return _with_reason(fit, self._reason or usual)
         fit = self._other.fit(method, arguments)
         assert fit.diagnostics is not None
-        cells, index = (
-            partial(self._on_cells, method, arguments),
-            partial(self.index, arguments.cov_spec),
-        )
+        cells = partial(self._on_cells, method, arguments)
+        index = partial(self.index, arguments.cov_spec)
         diagnostics = replace(fit.diagnostics, misspecification_index=index, cells=cells)
         return _with_reason(replace(fit, diagnostics=diagnostics), against)
 

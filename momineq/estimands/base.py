@@ -159,7 +159,8 @@ class Estimand(ABC):
         self, covariance: str | None, notes: Sequence[Note], cells: int | None = None
     ) -> Heading:
         """Start the summary's heading."""
-        title, shown = "Moment Inequality Results", texts([*self.sample.notes, *notes])
+        title = "Moment Inequality Results"
+        shown = texts([*self.sample.notes, *notes])
         return Heading(
             title, self.outcome, covariance, self.nobs or np.nan, cells=cells, notes=shown
         )
@@ -167,7 +168,8 @@ class Estimand(ABC):
 
 def moment_table(relations: pd.Series, mean: Array, error: Array, alpha: float) -> pd.DataFrame:
     """Test each moment alone. `mean` is in the form ``<= 0``, and an unused `error` is NaN."""
-    t, equality = studentise(mean, np.nan_to_num(error)), (relations == "==").to_numpy()
+    t = studentise(mean, np.nan_to_num(error))
+    equality = (relations == "==").to_numpy()
     one_sided, two_sided = -scipy.special.ndtri([alpha, alpha / 2])
     violated = np.where(equality, np.abs(t) > two_sided, t > one_sided)
     cases = [np.isnan(error), violated, ~equality & (t < -one_sided)]
@@ -186,13 +188,16 @@ class RegressionEstimand(Estimand):
     """The coefficients of a regression whose outcome is seen in brackets."""
 
     def __init__(self, regression: Regression, source: Source, table: Table) -> None:
-        self.regression, self.source, self.sample = regression, source, Sample.of(table)
+        self.regression = regression
+        self.source = source
+        self.sample = Sample.of(table)
         self.text = ParameterText(
             regression.parameters.names, source.functions, regression.absorbed
         )
         constraints = self.text.constraints(source.constraints)
         self.space, self._probes = regression.parameters.restrict(constraints)
-        self.outcome, self.absorbs = regression.outcome, regression.effects is not None
+        self.outcome = regression.outcome
+        self.absorbs = regression.effects is not None
 
     def some_point(self) -> Array:
         """Give a parameter vector within the bounds and constraints."""

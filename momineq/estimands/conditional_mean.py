@@ -54,7 +54,8 @@ class ConditionalMean(RegressionEstimand, MomentEstimand):
 
 def cell_means(regression: Regression, grid: Cells) -> Array:
     """Give the regressors' means in each cell, times the root of its share: (cells, regressors)."""
-    shares, found = regression.rows.shares, []
+    shares = regression.rows.shares
+    found = []
     for partition in grid.partitions:
         sums = [
             np.bincount(partition.codes, column * shares) for column in regression.design.values
@@ -65,11 +66,15 @@ def cell_means(regression: Regression, grid: Cells) -> Array:
 
 def compile_cells(regression: Regression, grid: Cells) -> Specification:
     """Give each cell its two inequalities."""
-    pieces, design, exogenous = regression.pieces, regression.design, regression.exogenous
+    pieces = regression.pieces
+    design = regression.design
+    exogenous = regression.exogenous
     columns = [*regression.ends, *design.values, *(each.codes for each in regression.given)]
     row_of, first = distinct_rows(columns, regression.rows)
-    ends, regressors = regression.ends.take(first, 1), design.values.take(first, 1)
-    member, size = grid.member(first), len(design.names)
+    ends = regression.ends.take(first, 1)
+    regressors = design.values.take(first, 1)
+    member = grid.member(first)
+    size = len(design.names)
     # A side is void in a cell where some bracket is open, since its mean is infinite there.
     open_ = np.isinf(ends)
     void = np.array([member.compress(rows, 1).any(axis=1) for rows in open_])
@@ -92,7 +97,8 @@ def compile_cells(regression: Regression, grid: Cells) -> Specification:
     )
 
     features = np.empty((1 + size, 2, len(first)))
-    features[0], features[1:] = np.where(open_, 0.0, ends), regressors[:, None]
+    features[0] = np.where(open_, 0.0, ends)
+    features[1:] = regressors[:, None]
     for side, rows in enumerate(open_):  # these rows are in no moment, but may be neighbours
         features[0, side, rows] = _stand_in(ends, side)[rows]
     signs = np.array([1.0, -1.0])

@@ -22,7 +22,8 @@ from ..moments.layout import Layout
 from ..moments.read_off import wholly_linear
 from ..numerics.base import Array, Batched
 
-_SHORT, _LONG = 1e-5, 1.0  # steps in the first stage, in its standard errors
+_SHORT = 1e-5  # a step in the first stage, in its standard errors
+_LONG = 1.0  # the step for moments that jump
 _UNEVEN = 0.5  # by which the two steps' slopes differ if the moments step
 _MOST_NUMBERS = 50_000_000  # that the compiled rows of a linear model may hold
 
@@ -49,8 +50,10 @@ def with_first_stage(
     sample: Sample,
 ) -> Specification:
     """Count the first stage's error. `moments_at` builds the moments at other estimates."""
-    values, (root, scores) = stage.values(labels), stage.directions(labels, sample)
-    moments, parameters = specification.moments, specification.parameters
+    values = stage.values(labels)
+    root, scores = stage.directions(labels, sample)
+    moments = specification.moments
+    parameters = specification.parameters
     if not root.size:
         raise InputError(
             f"The first stage's {listing(labels)} have no variance. Pass them as plain numbers."
@@ -68,7 +71,8 @@ def with_first_stage(
     slopes: Batched = Slopes(moved(_SHORT), [moments] * root.shape[1], _SHORT)
     probes = parameters.probes(len(parameters.names) + 3)
     coarse = Slopes(moved(_LONG), moved(-_LONG), 2 * _LONG)
-    fine, long = slopes(probes[:3]), coarse(probes[:3])
+    fine = slopes(probes[:3])
+    long = coarse(probes[:3])
     if (
         np.linalg.norm(fine - long, axis=(0, 1)) > _UNEVEN * np.linalg.norm(long, axis=(0, 1))
     ).any():
@@ -84,7 +88,8 @@ def _on_the_rows(
     plain: Specification, noisy: Specification, slopes: Batched, scores: Array
 ) -> Specification:
     """Add each row's part of the first stage's error to its moments, so that clusters apply."""
-    moments, old = plain.moments, plain.moments.layout
+    moments = plain.moments
+    old = plain.moments.layout
     layout = Layout.plain(old.names.tolist(), old.equality, old.rows)
     weights = 1.0 if old.rows.sampling is None else old.rows.sampling
     influence = old.nobs * scores / weights
@@ -106,7 +111,8 @@ def _on_the_rows(
 
 def _rows(moments: Moments, slopes: Batched, influence: Array, points: Array) -> Array:
     """Give (points, moments, rows). A cell's moment is centred in it, and keeps its mean."""
-    layout, mean = moments.layout, moments.mean(points)[:, :, None]
+    layout = moments.layout
+    mean = moments.mean(points)[:, :, None]
     values = moments.values(points)[:, layout.statement] - mean / layout.shares[:, None]
     return (
         (values * layout.member[layout.cell])[..., layout.row_of]

@@ -50,7 +50,8 @@ def from_function(
     linear = read_linear(given.linear, parameters.names)
     is_linear = bool(linear.all() and given.linear)
     checks.choice("vectorized", given.vectorized, (False, True))
-    stage, keywords = FirstStage.read(given.first_stage), dict[str, Any]()
+    stage = FirstStage.read(given.first_stage)
+    keywords = dict[str, Any]()
     batches, notes = ([], []) if given.shocks is None else read_shocks(given.shocks)
     if stage:
         keywords["first_stage"] = stage.values(stage.estimates.labels)
@@ -100,7 +101,8 @@ def from_function(
         remembered=() if is_linear else (user.remembered(),),
     )
     if isinstance(signed, Simulated):
-        source, count = signed.loadings, sum(map(len, batches))
+        source = signed.loadings
+        count = sum(map(len, batches))
         probes = parameters.probes(len(parameters.names) + 3)
         found = found.with_noise(
             AffineLoadings.read_off(source, probes) if is_linear else source,
@@ -122,20 +124,16 @@ def _in_cells(
     """Make each column a moment in each cell, as ``E[... | cell]`` does."""
     if cells is None:
         return columns, None, None
-    name, labels = (
-        cells if isinstance(cells, str) else "cell",
-        sample.labels(cells, "cells").iloc[sample.rows],
-    )
+    name = cells if isinstance(cells, str) else "cell"
+    labels = sample.labels(cells, "cells").iloc[sample.rows]
     if gaps := int(labels.isna().sum()):
         raise InputError(
             f"cells is missing in {counted(gaps, 'row')}. Fill in those labels, or leave the rows "
             "out."
         )
     instrument = Instrument.of(name, plain(labels, name, as_labels=True), as_labels=True)
-    grid, every = (
-        make_cells([instrument], columns.rows, 0, labels=instrument),
-        np.arange(len(labels)),
-    )
+    grid = make_cells([instrument], columns.rows, 0, labels=instrument)
+    every = np.arange(len(labels))
     statement, cell = np.divmod(np.arange(columns.size * len(grid.names)), len(grid.names))
     names = [f"{columns.names[s]} [{grid.names[c]}]" for s, c in zip(statement, cell, strict=True)]
     layout = Layout(
@@ -158,10 +156,12 @@ def _idle(function: Batched, parameters: Parameters) -> list[str]:
     """Name the free parameters that change no value of the function."""
     # A step function may be flat over nearly all of a wide box.
     probes = np.vstack([parameters.probes(12), magnitudes(parameters.box)[[0, -1]]])
-    probes, left = np.vstack([probes, probes[:1]]), np.flatnonzero(~parameters.box.pinned).tolist()
+    probes = np.vstack([probes, probes[:1]])
+    left = np.flatnonzero(~parameters.box.pinned).tolist()
     for point, other in zip(probes, probes[::-1], strict=True):
         if left:
-            base, axes = function(point[None]), np.eye(len(point), dtype=bool)
+            base = function(point[None])
+            axes = np.eye(len(point), dtype=bool)
             moved = {j: np.where(axes[j], other, point)[None] for j in left}
             left = [j for j in left if np.array_equal(function(moved[j]), base, equal_nan=True)]
     return [parameters.names[j] for j in left]

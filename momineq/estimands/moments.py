@@ -170,7 +170,8 @@ class FormulaMoments(StatedMoments):
     """A moment formula, compiled on a table."""
 
     def __init__(self, source: Source, table: Table) -> None:
-        stage, formula = source.first_stage, source.formula
+        stage = source.first_stage
+        formula = source.formula
         labels = (
             []
             if stage is None

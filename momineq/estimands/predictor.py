@@ -33,7 +33,8 @@ from .bounds.covariance import ScoreCovariance
 from .bounds.scores import Bounds, BoundsEstimator, BoundsWithScores
 
 # A smaller share of the largest |a| is a zero, after rounding or after an iterative solver.
-_ZERO, _ZERO_ABSORBED = 1e-10, 1e-7
+_ZERO = 1e-10
+_ZERO_ABSORBED = 1e-7
 _DISAGREE = 0.01  # a p-value of the overidentifying restrictions
 _WEAK = 10.0  # Staiger and Stock's rule for the first-stage F
 _VERY_LARGE = 1e6  # a first-stage F that is shown as no more than this
@@ -83,8 +84,12 @@ class Predictor(BoundsWithScores):
         effects: FixedEffects | None,
         edges: Sequence[str],
     ) -> None:
-        self.ends, self._regressors, self.rows = ends, regressors, rows
-        self.first_stage, self.effects, self._edges = first_stage, effects, edges
+        self.ends = ends
+        self._regressors = regressors
+        self.rows = rows
+        self.first_stage = first_stage
+        self.effects = effects
+        self._edges = edges
         self.inverse = scipy.linalg.solve_triangular(factor, np.eye(len(factor)))  # from basis to b
         self._factor = factor
 
@@ -189,11 +194,10 @@ class Predictor(BoundsWithScores):
         spare = (
             np.linalg.qr(stage.loadings, mode="complete").Q[:, len(self.inverse) :].T @ stage.basis
         )
-        moments, weights = (
-            spare * self.residuals,
-            1.0 if self.rows.sampling is None else self.rows.sampling,
-        )
-        means, (factor, df) = moments @ self.rows.shares, estimator.correction(spare[0] * weights)
+        moments = spare * self.residuals
+        weights = 1.0 if self.rows.sampling is None else self.rows.sampling
+        means = moments @ self.rows.shares
+        factor, df = estimator.correction(spare[0] * weights)
         covariance = factor * estimator.covariance((moments - means[:, None]) * weights)
         return float(upper_tail(len(means), means @ np.linalg.pinv(covariance) @ means, df))
 
@@ -233,13 +237,15 @@ class Predictor(BoundsWithScores):
         # The regression is linear in y, so one more serves both bounds.
         sides = np.array([[-1.0], [1.0]])
         if self.is_exact:
-            shift, moved = np.zeros_like(coefficients), np.zeros_like(residuals)
+            shift = np.zeros_like(coefficients)
+            moved = np.zeros_like(residuals)
         else:
             shift, moved = self._regress(np.sign(a) * half)
         coefficients = coefficients + sides * shift
         scores = self._scores(direction, a, residuals + sides * moved)
 
-        values, open_rows = coefficients @ direction, np.zeros((2, 2), dtype=int)  # bounds by edges
+        values = coefficients @ direction
+        open_rows = np.zeros((2, 2), dtype=int)  # bounds by edges
         if self._open.any():
             takes_lower = np.array([a > 0, a < 0])  # for each bound
             open_rows[:, 0] = (takes_lower & self._open[0]).sum(axis=1)
@@ -269,7 +275,8 @@ class Predictor(BoundsWithScores):
 
     def variance_factor(self, estimator: ScoreCovariance, weights: Array, count: float) -> float:
         """Correct for the fitted coefficients, and with clusters for each cluster's leverage."""
-        dependence, effective = estimator.dependence, estimator.effective
+        dependence = estimator.dependence
+        effective = estimator.effective
         absorbed = self.effects.fitted(dependence) if self.effects else 0
         if dependence.correction is True and effective.kinds and not dependence.by_design:
             factor = max(kind.unbiasing(weights, self.basis) for kind in effective.kinds)
@@ -283,7 +290,8 @@ class Predictor(BoundsWithScores):
 
         With one excluded instrument it is the square of that instrument's robust t value.
         """
-        stage, found = self.first_stage, {}
+        stage = self.first_stage
+        found = {}
         for j in [] if stage is None else np.flatnonzero(~stage.exogenous).tolist():
             coefficients, scores, weights = self.relevance(j)
             noise = np.trace(estimator.covariance(scores)) * estimator.correction(weights)[0]
@@ -300,7 +308,8 @@ class Predictor(BoundsWithScores):
 
     def notes(self, estimator: BoundsEstimator, names: Sequence[str]) -> list[Note]:
         """Describe the estimand, and warn of a weak first stage."""
-        regression, dependence = "OLS" if self.first_stage is None else "2SLS", estimator.dependence
+        regression = "OLS" if self.first_stage is None else "2SLS"
+        dependence = estimator.dependence
         notes = [
             Note(f"The sets bound what {regression} would give on the exact outcome.", minor=True)
         ]
@@ -336,7 +345,8 @@ class Predictor(BoundsWithScores):
         several endogenous regressors this is Sanderson and Windmeijer's conditional first stage.
         """
         assert self.first_stage is not None
-        loadings, others = self.first_stage.loadings, np.arange(len(self.inverse)) != j
+        loadings = self.first_stage.loadings
+        others = np.arange(len(self.inverse)) != j
         rotation, factor = np.linalg.qr(loadings[:, others], mode="complete")
         used = int(others.sum())
         mix = np.ones(len(others))
@@ -352,8 +362,11 @@ def predictor_of(
     regression: Regression, evaluator: Evaluator, most_numbers: float = np.inf
 ) -> Predictor:
     """Set up OLS, or 2SLS on the terms after ``|`` and the exogenous regressors."""
-    ends, design, rows = regression.ends, regression.design, regression.rows
-    effects, exogenous = regression.effects, regression.exogenous
+    ends = regression.ends
+    design = regression.design
+    rows = regression.rows
+    effects = regression.effects
+    exogenous = regression.exogenous
     if exogenous.all():
         return Predictor(
             ends, design.values, regression.factor, rows, None, effects, regression.pieces
@@ -364,7 +377,8 @@ def predictor_of(
         listed, spreads = absorbing(listed, rows, effects)
     new = [j for j, name in enumerate(listed.names) if name not in design.names]
     columns = np.vstack([design.values[exogenous], listed.values[new]])
-    own, factor = int(exogenous.sum()), qr_factor(columns, rows.shares)
+    own = int(exogenous.sum())
+    factor = qr_factor(columns, rows.shares)
     lengths = np.linalg.norm(factor, axis=0)
     lengths[:own] *= COLLINEAR / ABSORBED  # these are known to be independent
     if effects:

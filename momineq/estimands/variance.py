@@ -111,7 +111,8 @@ def _papers_variance(
 
 def _fitting_point(system: Screened) -> Array:
     """Give a parameter vector at which to measure a time series' persistence."""
-    structure, probes = system.specification.structure, system.probes
+    structure = system.specification.structure
+    probes = system.probes
     if structure.fixed.all():
         return probes[0]
     first, last = system.residuals_at(probes[[0, -1]])

@@ -28,7 +28,9 @@ class Derived:
     def __init__(
         self, name: str, function: Callable[[Array], Any], estimate: Callable[[], Any] | None = None
     ) -> None:
-        self.name, self.function, self._estimate = name, function, estimate
+        self.name = name
+        self.function = function
+        self._estimate = estimate
         self._known: dict[bytes, float] = {}
 
     def exact(self, points: Array) -> Array:
@@ -75,7 +77,8 @@ class Derived:
         """The box, an origin and the spacings, if the function steps near the estimate."""
         if self._estimate is None or not (estimate := self._estimate()).scaling.size:
             return None
-        scaling, space = estimate.scaling, estimate.scaling.space
+        scaling = estimate.scaling
+        space = estimate.scaling.space
         noise = np.random.default_rng(0).standard_normal((12, scaling.size))
         points = space.clip(estimate.centre + 2 * noise @ scaling.basis.T)
         if (
@@ -83,10 +86,8 @@ class Derived:
             != self.exact(points)
         ).mean() > 0.5:
             return None
-        spacing, width = (
-            _SPACING * nonzero(np.linalg.norm(scaling.basis, axis=1)),
-            space.upper - space.lower,
-        )
+        spacing = _SPACING * nonzero(np.linalg.norm(scaling.basis, axis=1))
+        width = space.upper - space.lower
         bounded = np.isfinite(width) & (width > 0)  # then the lattice holds both bounds
         spacing[bounded] = width[bounded] / np.ceil(width[bounded] / spacing[bounded])
         origin = np.where(

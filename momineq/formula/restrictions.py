@@ -69,7 +69,8 @@ class ParameterText:
         self, functions: Mapping[str, Callable[[Array], Any]], estimate: Callable[[], Any]
     ) -> ParameterText:
         """Also read these names, for one fit, whose `estimate` gives the parameters' units."""
-        other, inputs = copy.copy(self), [Node("parameter", (), name, name) for name in self.names]
+        other = copy.copy(self)
+        inputs = [Node("parameter", (), name, name) for name in self.names]
         other.derived = {name: Derived(name, each, estimate) for name, each in functions.items()}
         nodes = {name: Node("call", inputs, each, name) for name, each in other.derived.items()}
         other._scope = replace(self._scope, definitions=nodes)

@@ -60,7 +60,8 @@ class Settings:
         draws = None if n_draws is None else checks.whole_number("n_draws", n_draws, 20, 10_000_000)
         starts = None if start is None else checks.starts(start, names)
         calls = np.inf if max_calls is None else checks.whole_number("max_calls", max_calls, 1)
-        level, seed = checks.level(alpha), checks.fix_seed(rng)
+        level = checks.level(alpha)
+        seed = checks.fix_seed(rng)
         return cls(level, draws, seed, tuple(names), starts=starts, max_calls=calls)
 
 

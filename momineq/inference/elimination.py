@@ -74,8 +74,10 @@ class Elimination:
         eliminated: Array,
         carried: ParameterFunction | None = None,
     ) -> None:
-        self.problem, self._space = problem, space
-        self.eliminated, self._carried = eliminated, carried
+        self.problem = problem
+        self._space = space
+        self.eliminated = eliminated
+        self._carried = carried
         self.slot = -1 if carried is None else int((eliminated & carried.uses).argmax())
         # Bounds and constraints on eliminated parameters are rows without noise.
         axes = np.eye(len(eliminated))
@@ -117,7 +119,9 @@ class Elimination:
 
     def scaling(self, seeds: Array) -> Scaling:
         """Give the space and the units of the coordinates that are left to search over."""
-        problem, space, idle = self.problem, self._space, self.eliminated.copy()
+        problem = self.problem
+        space = self._space
+        idle = self.eliminated.copy()
         lower, upper = (
             np.where(idle, problem.centre, bound) for bound in (space.lower, space.upper)
         )
@@ -129,7 +133,9 @@ class Elimination:
             problem.scaling.sensitivity,
         ).basis
         if self._carried is not None:
-            idle[self.slot], lower[self.slot], upper[self.slot] = False, -np.inf, np.inf
+            idle[self.slot] = False
+            lower[self.slot] = -np.inf
+            upper[self.slot] = np.inf
             top, bottom = self._carried.ratio or (self._carried, None)
             slope = np.asarray(top.slope)
             if bottom is not None:
@@ -155,8 +161,10 @@ class Elimination:
     def programs(self, points: Array) -> Programs:
         """Set up each point's quadratic program."""
         progress.tick()
-        problem, index = self.problem, np.flatnonzero(self.eliminated)
-        slopes, constants = self._slopes[None], self._constants[None]
+        problem = self.problem
+        index = np.flatnonzero(self.eliminated)
+        slopes = self._slopes[None]
+        constants = self._constants[None]
         if self._carried is not None:
             value = points[:, self.slot, None]
             top, bottom = self._carried.ratio or (
@@ -172,12 +180,14 @@ class Elimination:
             )
         if len(index):
             points = np.where(self.eliminated, problem.centre, points)
-        covariance, mean = problem.covariance.matrix(points), problem.moments.mean(points)
+        covariance = problem.covariance.matrix(points)
+        mean = problem.moments.mean(points)
         units = np.sqrt(covariance.diagonal(0, 1, 2))
         if not units.all():
             units = np.where(units > 0, units, problem.errors)
         root, regular = matrix_root(covariance / (units[:, :, None] * units[:, None, :]))
-        offset, free = mean / units, np.zeros((*mean.shape, 0))
+        offset = mean / units
+        free = np.zeros((*mean.shape, 0))
         if len(index):
             free = (
                 problem.moments.slopes(points, index, problem.scaling.scale[index])
@@ -185,8 +195,10 @@ class Elimination:
             )
             # A row with a tiny standard error would swamp the others' slopes in the solver.
             if (shrink := np.maximum(steepness(free[:1]) / _STEEPEST, 1)).max() > 1:
-                offset, units = offset / shrink, units * shrink
-                root, free = root / shrink[:, :, None], free / shrink[:, :, None]
+                offset = offset / shrink
+                units = units * shrink
+                root = root / shrink[:, :, None]
+                free = free / shrink[:, :, None]
         if slopes.shape[1]:
             shape = len(points), slopes.shape[1]
             offset = np.hstack([offset, constants + np.einsum("bij,bj->bi", slopes, points)])
@@ -228,7 +240,8 @@ def completed(problem: Problem, null: Sequence[Constraint], point: Array) -> Arr
 
 def eliminated_for(problem: Problem, target: ParameterFunction) -> Elimination:
     """Eliminate all that can be, for tests of one function's values."""
-    space, parts = problem.space, target.ratio or (target,)
+    space = problem.space
+    parts = target.ratio or (target,)
     linear = target.axis is None and all(part.slope is not None for part in parts)
     eliminated = eliminable(problem, space, space.pinned | (target.uses & (not linear)))
     return Elimination(

@@ -11,7 +11,8 @@ def quantile(rank: Array | int, alpha: Array | float, df: float = np.inf) -> Arr
 
     It is chi-squared, or Hotelling's T squared if the covariance has `df` degrees of freedom.
     """
-    r, alpha = np.maximum(rank, 1), np.minimum(alpha, 1.0)
+    r = np.maximum(rank, 1)
+    alpha = np.minimum(alpha, 1.0)
     if np.isinf(df):
         value = scipy.special.chdtri(r, alpha)
     else:

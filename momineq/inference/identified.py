@@ -121,7 +121,8 @@ class IdentifiedSet(SetEstimate):
     def _rows(self) -> tuple[Array, Array, Array]:
         """A linear model's set, as the rows ``low <= matrix @ step <= high`` around the centre."""
         problem = self.problem
-        scaling, centre = problem.scaling, problem.centre[None]
+        scaling = problem.scaling
+        centre = problem.centre[None]
         constraints, normals, flat = scaling.linearise(centre)
         equality = np.concatenate([problem.equality, flat])
         room = np.where(
@@ -137,9 +138,11 @@ class IdentifiedSet(SetEstimate):
         return len(rows) >= rows.shape[1] and np.linalg.eigvalsh(rows.T @ rows)[0] > _FULL_RANK
 
     def _by_linear_programs(self, target: ParameterFunction, slope: Array) -> IdentifiedInterval:
-        scaling, centre = self.problem.scaling, self.problem.centre
+        scaling = self.problem.scaling
+        centre = self.problem.centre
         program = LinearProgram(*self._rows)
-        ends, points = [], []
+        ends = []
+        points = []
         for sign in _SIGNS:
             value, step = program.minimise(-sign * slope @ scaling.basis)
             if value == np.inf:

@@ -19,10 +19,8 @@ from .search.lowest import least_size
 from .statistics import MaxStatistic, Statistic
 
 _ACCURACY = 1e-7  # of a smooth statistic's root
-_STIFF, _DEEP = (
-    300.0,
-    10.0,
-)  # the weight of a violation, and the slack past which more does not count
+_STIFF = 300.0  # the weight of a violation
+_DEEP = 10.0  # the slack past which more does not count
 _DEPTHS = (10.0, 1e4)  # standard deviations of slack, to which the index is sought in turn
 
 
@@ -117,10 +115,12 @@ def least_statistic(
     # The middle of a flat minimum has fewer moments that bind by accident than its edge.
     middle, inside = scaling.repair(best.mean(axis=0)[None])
     if inside[0] and len(points) > 1:
-        points, values = np.vstack([middle, points]), np.append(statistic.at(middle), values)
+        points = np.vstack([middle, points])
+        values = np.append(statistic.at(middle), values)
     least = float(values.min())
     distinct = spread_out(points, values, scaling, 5 + len(problem.modes), apart=0.05)
-    points, values = points[distinct], values[distinct]
+    points = points[distinct]
+    values = values[distinct]
     minimisers = points[values <= least * (1 + SAME_MINIMUM) + ZERO]
     return Minimum(least if least > ZERO else 0.0, minimisers, points, scaling, best[0])
 
@@ -153,7 +153,8 @@ def centred(statistic: Statistic, minimum: Minimum) -> Minimum:
 
 def misspecification_index(problem: Problem, nobs: int) -> float:
     """Give Andrews and Kwon's index: the minimum over theta of the largest t value, over root n."""
-    statistic, root = MaxStatistic(problem), np.sqrt(nobs)
+    statistic = MaxStatistic(problem)
+    root = np.sqrt(nobs)
     fit = least_statistic(statistic, [])
     assert fit is not None  # the parameter space is never empty
     if fit.value > 0 or problem.equality.any():

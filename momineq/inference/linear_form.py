@@ -29,19 +29,23 @@ class LinearForm:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.scaling, self.size = problem, problem.scaling, problem.scaling.size
+        self.problem = problem
+        self.scaling = problem.scaling
+        self.size = problem.scaling.size
         self.offsets = problem.weighted(problem.centre[None])[0]
         self.slopes = problem.slopes / problem.errors[:, None] @ self.scaling.basis
         values, normals, equality = self.scaling.linearise(problem.centre[None])
         bounding = ~equality & normals[0].any(axis=1)
-        self.normals, self.room = normals[0, bounding], np.maximum(-values[0, bounding], 0)
+        self.normals = normals[0, bounding]
+        self.room = np.maximum(-values[0, bounding], 0)
 
     @classmethod
     def of(cls, problem: Problem) -> LinearForm | None:
         """Build the form, if the model is linear, of moderate size and evenly scaled."""
         if not (problem.is_linear and isinstance(problem.moments, SeparableMoments)):
             return None
-        size, moments = problem.scaling.size, len(problem.equality)
+        size = problem.scaling.size
+        moments = len(problem.equality)
         if not size or moments * max((size + 1) ** 2, moments) > _MOST_NUMBERS / 10:
             return None
         exact = not problem.covariance.variance(problem.centre[None]).all()
@@ -69,7 +73,8 @@ class LinearForm:
         found = self.problem.covariance.variance(self.points(_STEP * (axes[left] + axes[right])))
         table = np.empty((len(self.offsets), self.size + 1, self.size + 1))
         table[:, left, right] = table[:, right, left] = found.T / self.problem.errors[:, None] ** 2
-        centre, once = table[:, :1, :1].copy(), table[:, :1, 1:].copy()
+        centre = table[:, :1, :1].copy()
+        once = table[:, :1, 1:].copy()
         table[:, 1:, 1:] = (table[:, 1:, 1:] - once - once.mT + centre) / (2 * _STEP**2)
         linear = (once - centre)[:, 0] / _STEP - _STEP * np.einsum("kii->ki", table[:, 1:, 1:])
         table[:, 0, 1:] = table[:, 1:, 0] = linear / 2
@@ -116,7 +121,8 @@ class LinearForm:
 
     def t_values(self, x: Array) -> tuple[Array, Array, Array]:
         """Give the t values, signed standard errors and gradients (points, sides, size)."""
-        u, (moment, sign) = np.column_stack([np.ones(len(x)), x]), self.sides
+        u = np.column_stack([np.ones(len(x)), x])
+        moment, sign = self.sides
         half = (u @ self.variances.reshape(-1, self.size + 1).T).reshape(len(u), -1, self.size + 1)
         errors = np.sqrt(np.maximum(apply(half, u), _NO_VARIANCE))
         t = (self.offsets + x @ self.slopes.T) / errors

@@ -153,7 +153,8 @@ def test_values(
     method: Method, asked: tuple[Sequence[ParameterFunction], Array], question: Question
 ) -> TestBatch:
     """Test many values of some functions. Only the two least rejected are checked for misfit."""
-    (targets, values), found = asked, method.test_values(*asked, question)
+    targets, values = asked
+    found = method.test_values(*asked, question)
 
     def again(other: Question, rows: Array) -> TestBatch:
         least = rows[np.argsort(found.statistic[rows])[:2]]

@@ -33,7 +33,8 @@ class Options:
 
     def __post_init__(self) -> None:
         for each in fields(self):
-            value, rule = getattr(self, each.name), each.metadata
+            value = getattr(self, each.name)
+            rule = each.metadata
             if rule.get("choices"):
                 checks.choice(each.name, value, rule["choices"])
             elif "below" in rule and not (value is None and each.default is None):
@@ -70,7 +71,8 @@ class Options:
 
     def describe(self) -> list[Note]:
         """Write a note on the options that are neither at their defaults nor at the paper's."""
-        values, published = self.values(), self._published() | {"as_published": True}
+        values = self.values()
+        published = self._published() | {"as_published": True}
         shown = [
             f"{each.name}={value:.6g}" if isinstance(value, float) else f"{each.name}={value}"
             for each in fields(self)

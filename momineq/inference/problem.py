@@ -58,11 +58,13 @@ ZERO = 1e-10  # a sum of squared t values no larger than this is zero
 SAME_MINIMUM = 1e-6  # minima that differ by less than this share are one
 _CLOSE_ERRORS = 0.2  # standard errors within this share of each other give the same scaling
 _SETTLED_ERRORS = 1e-6  # under misfit the weights move the best fit, so they must settle fully
-_FLAT_LINEAR, _FLAT_CURVED = 1e-11, 1e-4  # a slope below this share is rounding, or differencing
+_FLAT_LINEAR = 1e-11  # a slope below this share is rounding
+_FLAT_CURVED = 1e-4  # a slope below this share is the error of differencing
 _SAME_PLACE = 3.0  # units
 _INSIDE = 0.5  # standard errors
 _DEEP = 300.0  # standard errors of slack in every moment
-_STARTS, _FEW_STARTS = 100, 30  # of the search for other solutions; fewer if each is a call
+_STARTS = 100  # of the search for other solutions
+_FEW_STARTS = 30  # the same, where each point is a call of the user's function
 _MANY_LINEAR = 8  # parameters, from which a start that varies them costs more than it finds
 
 
@@ -194,7 +196,8 @@ class Problem(Studentised):
 
         We find one best fit, and then search the whole parameter space for other solutions.
         """
-        hints, none = self.hints, self.probes[:0]
+        hints = self.hints
+        none = self.probes[:0]
         given = none if hints.starts is None else hints.starts
         if self.is_linear:
             fit = self._settle(self.probes[:1], True)
@@ -207,7 +210,8 @@ class Problem(Studentised):
             sizes = self._size(self._over(self.errors_near(starts[0]))(starts))
             starts = starts[np.argsort(sizes, kind="stable")]
         fit = self._settle(starts, hints.corners is None)
-        smooth, corners = fit.smooth, none if hints.corners is None else hints.corners
+        smooth = fit.smooth
+        corners = none if hints.corners is None else hints.corners
         modes = np.vstack([fit.points[:1], given])
         if not fit.scaling.size:
             return fit, modes, smooth, corners
@@ -236,14 +240,18 @@ class Problem(Studentised):
 
         Continuous updating would reward going far away, where the variances are large.
         """
-        errors, linear, fit = self.errors_near(points[0]), self.is_linear, None
+        errors = self.errors_near(points[0])
+        linear = self.is_linear
+        fit = None
         scaled_for = np.full_like(errors, np.inf)
         try:
             for turn in range(30):
                 # A linear model's scaling need not follow the errors closely.
                 if not linear or np.abs(errors / scaled_for - 1).max() > _CLOSE_ERRORS:
-                    scaling, scaled_for = self._scaling(points[0], errors, self.space), errors
-                before, residuals = points[0], self._over(errors)
+                    scaling = self._scaling(points[0], errors, self.space)
+                    scaled_for = errors
+                before = points[0]
+                residuals = self._over(errors)
                 smooth = linear or (maybe_smooth and self._is_smooth(scaling, before, not turn))
                 if not scaling.size:
                     return _BestFit(
@@ -259,10 +267,8 @@ class Problem(Studentised):
                     points, values = self._search(
                         residuals, scaling, starts, smooth, wide=turn == 1, exact=turn > 0
                     )
-                fit, errors = (
-                    _BestFit(scaling, points, values, errors, smooth),
-                    self.errors_near(points[0]),
-                )
+                fit = _BestFit(scaling, points, values, errors, smooth)
+                errors = self.errors_near(points[0])
                 gone = np.linalg.norm(scaling.inverse @ (points[0] - before))
                 rough = values[0] <= ZERO or (self.hints.expensive and not smooth)
                 settled = np.abs(errors / fit.errors - 1).max() < (
@@ -278,7 +284,9 @@ class Problem(Studentised):
 
     def _valleys(self, fit: _BestFit, hints: Array, smooth: bool) -> tuple[Array, Array]:
         """Find local minima, from starts all over the space and the best fit's mirror images."""
-        scaling, residuals, best = fit.scaling, self._over(fit.errors), fit.points[0]
+        scaling = fit.scaling
+        residuals = self._over(fit.errors)
+        best = fit.points[0]
         is_sparing = self.hints.expensive and scaling.size > 2 and self.space.is_polyhedron
         starts = self._far_starts(best, _FEW_STARTS if is_sparing else _STARTS)
         starts = feasible(scaling, np.vstack([starts, self._best(residuals, hints, scaling, 8)]))
@@ -340,7 +348,9 @@ class Problem(Studentised):
 
     def _corners(self, starts: Array) -> Array:
         """Find the jumps of a step function near which the moments nearly hold."""
-        planes, free, space = self.hints.planes, ~self.space.pinned, self.space
+        planes = self.hints.planes
+        free = ~self.space.pinned
+        space = self.space
         residuals = self._over(self.largest_errors)
         if free.sum() > 1:
             if planes is None:
@@ -367,7 +377,8 @@ class Problem(Studentised):
         """Say whether the moments jump at some corners, and do not just bend."""
         if not len(corners):
             return False
-        corners, residuals = corners[:: 1 + len(corners) // 20], self._over(fit.errors)
+        corners = corners[:: 1 + len(corners) // 20]
+        residuals = self._over(fit.errors)
         tiny = 1e-9 * fit.scaling.basis.sum(axis=1) + 1e-14 * np.abs(corners)
         above, below = (residuals(self.space.clip(corners + sign * tiny)) for sign in (1, -1))
         return bool(np.abs(above - below).max() > 1e-3)
@@ -380,10 +391,12 @@ class Problem(Studentised):
 
     def _scaling(self, point: Array, errors: Array, space: ParameterSpace) -> Scaling:
         """Choose units from the slopes of the t values. A flat direction uses its bounds."""
-        size, width = len(point), self.space.upper - self.space.lower
+        size = len(point)
+        width = self.space.upper - self.space.lower
         if not size:
             return Scaling(space, np.zeros((0, 0)))
-        bounded, t = np.isfinite(width) & (width > 0), self._over(errors)
+        bounded = np.isfinite(width) & (width > 0)
+        t = self._over(errors)
         usual = np.where(bounded, width, np.maximum(1.0, np.abs(point)))
         if self.structure.is_linear:
             slopes = self.slopes / errors[:, None]
@@ -427,7 +440,8 @@ class Problem(Studentised):
 
         Unless `exact`, the points need only be good starts for another search.
         """
-        starts, low_budget = feasible(scaling, starts), self.hints.expensive and not smooth
+        starts = feasible(scaling, starts)
+        low_budget = self.hints.expensive and not smooth
         is_rationed = low_budget or (self.hints.expensive and not exact)
         if wide and not self.hints.expensive and not self._solved.any():
             more = scatter(scaling, starts, 40 * scaling.size, np.random.default_rng(0), far=False)
@@ -468,17 +482,16 @@ class Problem(Studentised):
         if self.equality.any() or not len(fitting := np.flatnonzero(values <= ZERO)):
             return points
         deep = fitting[residuals(points[fitting]).max(axis=1) < -_DEEP]
-        outside, points = starts.copy(), points.copy()
+        outside = starts.copy()
+        points = points.copy()
         deep = deep[residuals(starts[deep]).max(axis=1) > 0] if len(deep) else deep
         for _ in range(60):
             if not len(deep):
                 break
             middle = (outside[deep] + points[deep]) / 2
             worst = residuals(middle).max(axis=1)
-            outside[deep[worst > 0]], points[deep[worst <= 0]] = (
-                middle[worst > 0],
-                middle[worst <= 0],
-            )
+            outside[deep[worst > 0]] = middle[worst > 0]
+            points[deep[worst <= 0]] = middle[worst <= 0]
             deep = deep[(worst > 0) | (worst < -_DEEP / 10)]
         return points
 

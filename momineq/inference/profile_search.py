@@ -143,7 +143,8 @@ class ProfiledMethod(ProfiledTest):
         their minimisers over from the last value tested, since those give good upper bounds at this
         one.
         """
-        alpha, question = question.alpha, question.about([null])
+        alpha = question.alpha
+        question = question.about([null])
         recentring = self.recentring(question)
         minimum = self.least([null], np.inf if recentring else _CLEARLY_REJECTED)
         if minimum is None or not np.isfinite(minimum.value):
@@ -194,7 +195,8 @@ class ProfiledMethod(ProfiledTest):
         if own := self._searched(target, question):
             interval = ConfidenceSet(own.image.pieces, (), own.image, own.critical_roots)
             return self._noted(interval, target)
-        (points, reach), problem = self.starts(target, question), self.problem
+        points, reach = self.starts(target, question)
+        problem = self.problem
         seeds = target(self.misfit.points if self.recentring(question) else points)
         seeds = seeds[np.isfinite(seeds)]
         if not len(seeds):
@@ -211,11 +213,13 @@ class ProfiledMethod(ProfiledTest):
             return Evaluations(margin, margin > 1, margin[:, None])
 
         unit = problem.scaling.unit(target, problem.minimisers)
-        first, last = seeds.min(), seeds.max()
+        first = seeds.min()
+        last = seeds.max()
         others = np.append(target(problem.modes[1:]), self._outer_corners(target, question))
         others = others[np.isfinite(others)]
         seeds = np.append([first] if last - first < 0.1 * unit else [first, last], others)
-        ends, rough = limits(problem.scaling, target, problem.centre), problem.low_budget
+        ends = limits(problem.scaling, target, problem.centre)
+        rough = problem.low_budget
         accuracy = _ROUGH_ACCURACY if rough and problem.scaling.size > 1 else _END_ACCURACY
         endless = self._endless(target, question, ends, unit * np.minimum(reach, _PLATEAU))
         if all(endless):

@@ -36,7 +36,8 @@ class ProfiledDraws:
         cap: Array | float = np.inf,
         shift: Array | float = 0.0,
     ) -> None:
-        self._solve, self._shift = solve, np.broadcast_to(shift, bounds.shape)
+        self._solve = solve
+        self._shift = np.broadcast_to(shift, bounds.shape)
         self.values = np.minimum(bounds, cap) - shift
         self._floor = np.full(len(bounds), np.inf if solve else -np.inf)  # exact if above this
 
@@ -84,7 +85,8 @@ class SmallerQuantile(ProfiledDraws):
     """Combines two sets of draws so that every quantile is the smaller of their two quantiles."""
 
     def __init__(self, exact: Array, other: ProfiledDraws) -> None:
-        self._exact, self._other = np.sort(exact), other
+        self._exact = np.sort(exact)
+        self._other = other
 
     @property
     def values(self) -> Array:  # type: ignore[override]
@@ -123,7 +125,10 @@ class PenalisedDraws:
         is_exact: bool,
     ) -> None:
         self._is_exact = is_exact
-        self._statistic, self._source, self._kappa, self._width = statistic, source, kappa, width
+        self._statistic = statistic
+        self._source = source
+        self._kappa = kappa
+        self._width = width
 
     def _shifted(self, drawn: Resampled) -> Array:
         values = drawn.deviation + drawn.t / self._kappa
@@ -145,7 +150,8 @@ class PenalisedDraws:
         hard: bool = False,
     ) -> tuple[Array, Array]:
         """Minimise the draws in `index` together, each from its own start, down to `goal`."""
-        source, slopes = self._source, self._source.derivatives
+        source = self._source
+        slopes = self._source.derivatives
         return self._statistic.minimise(
             lambda at, which: self._shifted(source.paired(at, index[which])),
             starts,
@@ -205,8 +211,10 @@ class PenalisedDraws:
 
         Gives the draws' values there, and what minimises some of them down to their goals.
         """
-        source, problem = self._source, self._statistic.problem
-        bounds, scaling = self.at(minimum.others), minimum.scaling
+        source = self._source
+        problem = self._statistic.problem
+        bounds = self.at(minimum.others)
+        scaling = minimum.scaling
         if not scaling.size:
             return bounds.min(axis=0), None
         if isinstance(source, HeldDraws) and has_linearised_draws(self._statistic):
@@ -221,17 +229,16 @@ class PenalisedDraws:
 
             @cache
             def pooled() -> Array:
-                draws, radius = self.at, 3 * self._kappa
+                draws = self.at
+                radius = 3 * self._kappa
                 return minimise_together(
                     draws, scaling, minimum.others, radius, highest, problem.low_budget
                 )[1]
 
             return bounds.min(axis=0), lambda index, _: pooled()[index]
-        starts, least, moves = (
-            minimum.others[bounds.argmin(axis=0)],
-            bounds.min(axis=0),
-            minimum.moves,
-        )
+        starts = minimum.others[bounds.argmin(axis=0)]
+        least = bounds.min(axis=0)
+        moves = minimum.moves
         if moves is not None and len(known := np.flatnonzero(moves.any(axis=1))):
             points, inside = scaling.repair(minimum.anchor + moves[known])
             values = self._statistic(self._shifted(source.paired(points, known)), points)

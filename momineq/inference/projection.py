@@ -165,7 +165,8 @@ def confidence_set(
         image = ProjectionSearch(optimiser, target, scaling, seeds, reach, test.finest).run()
         return ConfidenceSet(image.pieces, (PROJECTED,) if scaling.size > 1 else (), image=image)
 
-    space, slope = scaling.space, float(np.asarray(target.slope)[axis])
+    space = scaling.space
+    slope = float(np.asarray(target.slope)[axis])
 
     def along(values: Array) -> Array:
         points = np.repeat(seeds[:1], len(values), axis=0)
@@ -174,7 +175,8 @@ def confidence_set(
 
     def read(values: Array) -> Evaluations:
         points = along(values)
-        found, inside = test.evaluate(points, alpha), space.contains(points, scaling.scale)
+        found = test.evaluate(points, alpha)
+        inside = space.contains(points, scaling.scale)
         return replace(found, margin=np.where(inside, found.margin + SAFETY, np.inf))
 
     pieces = invert_test(
@@ -230,7 +232,8 @@ def invert_after_elimination(
 
     A linear combination, or a ratio of two, is eliminated too, and its value becomes a further row.
     """
-    problem, reduced = method.problem, eliminated_for(method.problem, target)
+    problem = method.problem
+    reduced = eliminated_for(method.problem, target)
     test = test_of(reduced)
     scaling = test.statistic.restrict(problem.scaling)
     # What is eliminated, and so the test, depends on the target.

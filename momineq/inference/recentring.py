@@ -42,12 +42,14 @@ class Misfit:
     @classmethod
     def of(cls, problem: Problem, statistic: Statistic) -> Misfit:
         """Solve one quadratic program where that is enough, and search elsewhere."""
-        points, gain = problem.centre[None], 1.0
+        points = problem.centre[None]
+        gain = 1.0
         exact = isinstance(statistic, QLRStatistic)
         if exact and (found := exact_minimum(problem, problem.space, points)) is not None:
             least = found
         elif fit := least_statistic(statistic, []):
-            least, points = fit.value, fit.minimisers
+            least = fit.value
+            points = fit.minimisers
         else:
             least = np.inf
         if isinstance(statistic, MMMStatistic):  # it ignores the violated moments' correlation
@@ -72,14 +74,17 @@ def _slope_noise(problem: Problem, point: Array) -> float:
     the slopes moves it too: Hall and Inoue, "The Large Sample Behaviour of the Generalized Method
     of Moments Estimator in Misspecified Models".
     """
-    scaling, moments = problem.scaling, problem.moments
+    scaling = problem.scaling
+    moments = problem.moments
     if problem.structure.fixed.all() or not problem.smooth or not scaling.size:
         return 0.0
-    errors, t = problem.errors_near(point[0]), hinge(problem.t_values(point)[0], problem.equality)
+    errors = problem.errors_near(point[0])
+    t = hinge(problem.t_values(point)[0], problem.equality)
     points = problem.space.clip(
         point + _STEP * np.vstack([np.zeros(len(scaling.scale)), scaling.basis.T])
     )
-    values, means = moments.values(points), moments.mean(points)
+    values = moments.values(points)
+    means = moments.mean(points)
     slopes = ((means[1:] - means[0]) / errors / _STEP)[:, t != 0]  # (directions, violated moments)
     blocks = problem.vce.scores((values[1:] - values[0]) / _STEP, moments.layout)
     scores = [(t / errors) @ block / problem.nobs for block in blocks]  # (directions, units)
@@ -124,7 +129,8 @@ class Recentring:
         self, statistic: Array, plain: Callable[[Array], TestBatch], alpha: float
     ) -> TestBatch:
         """Run the recentred test. `plain` runs the ordinary test on any values of the statistic."""
-        first, excess = plain(statistic), self.excess(statistic) / (self.misfit.gain or 1.0)
+        first = plain(statistic)
+        excess = self.excess(statistic) / (self.misfit.gain or 1.0)
         pvalue = plain(excess).pvalue
         if self.misfit.gain is not None:
             pvalue = np.minimum(pvalue, upper_tail(self.restrictions, excess, self.df))

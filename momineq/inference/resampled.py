@@ -33,7 +33,9 @@ ACCEPTED = -1e-3  # the margin of a statistic of zero, whose critical value may 
 NORMAL_DRAWS = Note(
     "The draws come from the estimates' normal limit, not from resampled rows.", minor=True
 )
-_HUGE_SAMPLE, _HUGE_CELL, _MOST_IN_ONE_ROW = 200_000, 10_000, 0.002
+_HUGE_SAMPLE = 200_000
+_HUGE_CELL = 10_000
+_MOST_IN_ONE_ROW = 0.002
 _FAR_POINTS = 6  # tested beyond each end, as own standard errors can make a critical value huge
 IN_CACHE = 250_000  # numbers that fit in the processor's cache
 
@@ -111,7 +113,8 @@ class ResamplingMethod(MomentMethod):
         rows = len(problem.vce.dependence.multiplicity)
         if self.options.as_published or not self.bootstraps or rows < _HUGE_SAMPLE:
             return False
-        layout, values = problem.moments.layout, problem.moments.values(problem.probes[:1])[0]
+        layout = problem.moments.layout
+        values = problem.moments.values(problem.probes[:1])[0]
         if problem.unit_name != "rows" or layout.shares.min() * layout.nobs < _HUGE_CELL:
             return False
         squares = (
@@ -233,8 +236,11 @@ class ResampledTest(PointTest):
     finest = 2e-3  # far below the simulation error of a critical value
 
     def __init__(self, method: ProjectedMethod, question: Question) -> None:
-        self.question, self.recentring = question, method.recentring(question)
-        self.method, self.problem, self.statistic = method, method.problem, method.statistic
+        self.question = question
+        self.recentring = method.recentring(question)
+        self.method = method
+        self.problem = method.problem
+        self.statistic = method.statistic
         self.smallest_pvalue = 0.5 / method.n_draws if method.n_draws else 1e-12
 
     def decisions(self, points: Array, alpha: float) -> TestBatch:
@@ -274,7 +280,8 @@ class ResampledTest(PointTest):
         """Give each point's margin."""
         statistic, critical = self.method.compare(points, self.question.at(alpha))
         if recentring := self.recentring:
-            statistic, critical = recentring.excess(statistic), recentring.allowed(critical, alpha)
+            statistic = recentring.excess(statistic)
+            critical = recentring.allowed(critical, alpha)
         statistic, critical = map(self.method.statistic.root, (statistic, critical))
         margin = np.minimum(statistic, 1e30) - np.minimum(critical, 1e20)  # never inf - inf
         accepted = np.minimum(margin, ACCEPTED)

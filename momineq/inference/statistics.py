@@ -151,10 +151,13 @@ class MaxStatistic(Statistic):
         The least sum of squared violations above a threshold has a convex root, which reaches zero
         at the answer. We find that zero by Newton's method.
         """
-        equality, todo = self.problem.equality, np.arange(len(starts))
+        equality = self.problem.equality
+        todo = np.arange(len(starts))
         points, inside = scaling.repair(starts)
-        best, least = points.copy(), np.where(inside, self(values(points, todo), points), np.inf)
-        level, todo = np.zeros(len(starts)) + goal, todo[inside & (least > goal)]
+        best = points.copy()
+        least = np.where(inside, self(values(points, todo), points), np.inf)
+        level = np.zeros(len(starts)) + goal
+        todo = todo[inside & (least > goal)]
         for _ in range(20):
             if not len(todo):
                 break
@@ -172,7 +175,8 @@ class MaxStatistic(Statistic):
                 above.max(axis=1) + level[todo], self(values(points[todo], todo), points[todo])
             )
             better = found < least[todo]
-            best[todo[better]], least[todo[better]] = points[todo[better]], found[better]
+            best[todo[better]] = points[todo[better]]
+            least[todo[better]] = found[better]
             level[todo] += squares / nonzero(above.sum(axis=1))
             todo = todo[least[todo] - level[todo] > _LEVEL_ACCURACY]
         return best, least
@@ -218,7 +222,8 @@ class QLRStatistic(Statistic):
         equality = self.problem.equality
 
         def whitened(at: Array, index: Array) -> Array:
-            t, result = values(at, index).T, np.empty((len(at), len(equality)))
+            t = values(at, index).T
+            result = np.empty((len(at), len(equality)))
             for part in chunks(len(at), 4 * len(equality) ** 2):
                 root, regular = matrix_root(self.correlation(at[part]))
                 found = project(

@@ -70,7 +70,8 @@ class Studentised:
         self._notes = notes
         self._noise = noise
         self._find_guards = guards
-        self.nobs, self.units = moments.layout.nobs, vce.dependence.units
+        self.nobs = moments.layout.nobs
+        self.units = vce.dependence.units
         self.unit_name = vce.dependence.unit_name
         self.given = moments.layout.size  # before any is left out for lack of a variance
         self.given_equalities = int(moments.layout.equality.sum())
@@ -78,7 +79,8 @@ class Studentised:
     @cached_property
     def _usable(self) -> tuple[Moments, Covariance, list[Note], Array | slice]:
         """The moments that have a standard error, their covariance, notes and index."""
-        moments, covariance = self._all, self._all.covariance(self.vce)
+        moments = self._all
+        covariance = self._all.covariance(self.vce)
         if not self.vce.centres_in_cells and self.unit_name == "rows":
             return moments, covariance, [], slice(None)
         keep: Array = covariance.variance(self.probes[:1])[0] > 0
@@ -204,6 +206,7 @@ def is_proportional(t: Array) -> Array:
     shape (points, moments).
     """
     size = np.abs(t)
-    same, zero = size > (1 - 1e-6) * np.median(size, axis=0), size < 1e-6
+    same = size > (1 - 1e-6) * np.median(size, axis=0)
+    zero = size < 1e-6
     same &= size < (1 + 1e-6) * np.median(size, axis=0)
     return (same | zero).all(axis=0) & ((same & ~zero).sum(axis=0) > 2)

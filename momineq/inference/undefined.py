@@ -16,7 +16,8 @@ from ..support.notes import Note
 from .answers import ConfidenceSet
 from .base import Method, Question, test_anywhere
 
-_MOST_KEPT, _MOST_TESTED = 2_000, 20
+_MOST_KEPT = 2_000
+_MOST_TESTED = 20
 _PARTLY = Note(
     "The function is NaN at some parameter values that the test accepts, so its interval leaves "
     "those out",

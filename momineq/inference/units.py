@@ -25,21 +25,27 @@ def secants(t: Batched, point: Array, space: ParameterSpace, usual: Array, longe
     """
     base = t(point[None])
     steps = 0.01 * np.minimum(usual, np.maximum(np.abs(point), 1.0))  # whatever the bounds
-    short, long = np.zeros_like(steps), np.full_like(steps, np.inf)
-    slopes, before = np.zeros((base.shape[1], len(steps))), steps
+    short = np.zeros_like(steps)
+    long = np.full_like(steps, np.inf)
+    slopes = np.zeros((base.shape[1], len(steps)))
+    before = steps
     for _ in range(25):
         found = jacobian(t, point[None], base, steps, space)[0]
         change = np.linalg.norm(found, axis=0) * steps
         # Past a jump a much shorter step changes just as much, and the longer one is kept.
         jump = (steps < before / 2) & np.isclose(change, np.linalg.norm(slopes, axis=0) * before)
         jump &= change > 4
-        slopes, steps = np.where(jump, slopes, found), np.where(jump, before, steps)
-        short, before = np.where(jump, steps, short), steps
-        too_short, too_long = (change < 1) & (steps < longest) & ~space.pinned, change > 4
+        slopes = np.where(jump, slopes, found)
+        steps = np.where(jump, before, steps)
+        short = np.where(jump, steps, short)
+        before = steps
+        too_short = (change < 1) & (steps < longest) & ~space.pinned
+        too_long = change > 4
         too_long &= steps > 1.2 * short  # a jump, which no shorter step spans
         if not (too_short | too_long).any():
             break
-        short, long = np.where(too_short, steps, short), np.where(too_long, steps, long)
+        short = np.where(too_short, steps, short)
+        long = np.where(too_long, steps, long)
         guess = np.minimum(steps * np.clip(2 / np.maximum(change, 1e-9), 1e-4, 10), longest)
         between = np.sqrt(short * np.where(np.isfinite(long), long, 0.0))
         guess = np.where((guess <= short) | (guess >= long), between, guess)

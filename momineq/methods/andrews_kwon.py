@@ -76,8 +76,10 @@ class Spur(ProjectedMethod):
 
     def _relaxation(self, points: Array) -> Array:
         """Give each draw's noise in the relaxation that each point needs: (points, draws)."""
-        (t, drawn), kappa = self._resampled(points), self.kappa
-        noise, violated = drawn - t, np.maximum(t, 0)
+        t, drawn = self._resampled(points)
+        kappa = self.kappa
+        noise = drawn - t
+        violated = np.maximum(t, 0)
         tolerance = kappa * _spread(np.maximum(drawn, 0) - np.maximum(drawn.max(axis=0), 0))
         moved = t + kappa * np.where(noise <= 0, 1, -1) * _spread(drawn)
         change = np.maximum(moved + noise, 0) - np.maximum(moved, 0)
@@ -91,7 +93,9 @@ class Spur(ProjectedMethod):
     def prepare(self) -> None:
         """Step 2: find A* for each draw. The search is wide, as too high a value over-rejects."""
         super().prepare()
-        scaling, best, size = self.problem.scaling, self.misfit.points, len(self.problem.centre)
+        scaling = self.problem.scaling
+        best = self.misfit.points
+        size = len(self.problem.centre)
         edge = [best]
         for j in np.flatnonzero(~scaling.space.pinned).tolist():
             near = ProjectionSearch(
@@ -103,11 +107,10 @@ class Spur(ProjectedMethod):
                 1e-2,
             )
             edge.append(near.run(gaps=False).accepted[[0, -1]])
-        corners, rng = np.vstack(edge), np.random.default_rng(0)
-        pairs, share = (
-            rng.integers(len(corners), size=(2, _POOL * scaling.size)),
-            rng.random((_POOL * scaling.size, 1)),
-        )
+        corners = np.vstack(edge)
+        rng = np.random.default_rng(0)
+        pairs = rng.integers(len(corners), size=(2, _POOL * scaling.size))
+        share = rng.random((_POOL * scaling.size, 1))
         between, inside = scaling.repair(
             share * corners[pairs[0]] + (1 - share) * corners[pairs[1]]
         )

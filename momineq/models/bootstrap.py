@@ -102,7 +102,8 @@ def numerical_bootstrap(
             f"{name!r}.{hint or suggest(name, [*_DEFAULTS, 'rate', 'step', 'n_draws', 'rng'])}"
         )
     given: dict[str, Any] = _DEFAULTS | options
-    alpha, workers = checks.level(given["alpha"]), Workers.read(given["n_jobs"], given["progress"])
+    alpha = checks.level(given["alpha"])
+    workers = Workers.read(given["n_jobs"], given["progress"])
     n_draws = checks.whole_number("n_draws", n_draws, 20, 10_000_000)
     sizes = (
         checks.whole_number("n_outer", given["n_outer"], 20),
@@ -141,7 +142,8 @@ def numerical_bootstrap(
         if given["cov_type"] == "robust"
         else covariance_spec.cluster_codes(rows.labels(groups, "groups"), checked.nobs)
     )
-    perturbation, notes = Perturbation(checked, cluster, wild, seed), []
+    perturbation = Perturbation(checked, cluster, wild, seed)
+    notes = []
     if rate == "estimate":
         rates = perturbation.estimate_rate(n_draws, workers)
         notes.append(Note("The rate is estimated from the spread of the draws at two steps."))

@@ -83,7 +83,8 @@ def constrained_bootstrap(
     [0.6, 0.4]
     """
     given = Estimates.read(estimates, cov)
-    names, (values, covariance) = given.labels, given.take(given.labels)
+    names = given.labels
+    values, covariance = given.take(given.labels)
     if nobs is None and given.nobs is None:
         raise InputError("constrained_bootstrap needs the sample size, for its step. Pass `nobs`.")
     size = checks.whole_number("nobs", given.nobs if nobs is None else nobs, 2)
@@ -91,7 +92,8 @@ def constrained_bootstrap(
     count = checks.whole_number("n_draws", _DRAWS if n_draws is None else n_draws, 20, 10_000_000)
     require_room(count, 4 * len(names))
     stated, slopes, constants, equality = _linear_rows(names, constraints)
-    seed, noise = checks.fix_seed(rng), covariance_root(covariance)
+    seed = checks.fix_seed(rng)
+    noise = covariance_root(covariance)
     metric = noise if hessian is None else _inverse_root(hessian, names)
     allowed = ConstraintSet(slopes, constants, equality, metric)
     (estimate,), _ = call(allowed.nearest, values[None])
@@ -104,7 +106,8 @@ def constrained_bootstrap(
     notes = _warnings(stated[violated], stated[(binding.mean(axis=0) > _BINDS) & ~equality])
     announce(notes)
     shown = texts([Note(f"Constraints: {'; '.join(dict.fromkeys(stated))}."), _POINTWISE, *notes])
-    draws, rates = perturbed.tolist(), [0.5] * len(names)
+    draws = perturbed.tolist()
+    rates = [0.5] * len(names)
     run = Run(names, estimate.tolist(), draws, rates, step, size, None, "normal", 0.05, seed, shown)
     return NumericalBootstrapResults(run)
 

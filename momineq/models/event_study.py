@@ -25,7 +25,8 @@ from ..support import checks
 from ..support.notes import Note, announce, texts
 from ..support.workers import Workers, call
 
-_DRAWS, _DRAWS_WITH_SHAPE = 100_000, 10_000  # with a shape, each draw is a linear program
+_DRAWS = 100_000
+_DRAWS_WITH_SHAPE = 10_000  # with a shape, each draw is a linear program
 _RATIOS = (0.5, 1, 1.5, 2)
 
 
@@ -120,7 +121,8 @@ def event_study_bounds(
     study = replace(study, bias=BIASES.get(bias or "", 0), slope=SLOPES.get(monotone or "", 0))
     settings = Settings.read(alpha, options.pop("n_draws", None), rng, ["target"])
     analysis, label = _method(study, method, settings, options)
-    bounds, settings = _bounds(M, study), analysis.settings
+    bounds = _bounds(M, study)
+    settings = analysis.settings
     identified = [analysis.estimated_set(bound) for bound in bounds]
     notes = [
         *restriction_notes(analysis, bounds, np.array(identified)),
@@ -168,7 +170,8 @@ def _study(
             f"The estimate of {listing(np.array(periods.labels)[errors == 0])} has no variance, as "
             "for a period that was omitted. Leave the reference period out of pre and post."
         )
-    (weights, name), rebasing = _target(target, periods), periods.rebasing
+    weights, name = _target(target, periods)
+    rebasing = periods.rebasing
     root = covariance_root(rebasing @ covariance @ rebasing.T)
     study = EventStudy(rebasing @ values, root, weights, restriction, read.df)
     if study.error <= 1e-7 * np.abs(weights) @ np.linalg.norm(root[-len(weights) :], axis=1):
@@ -199,7 +202,8 @@ def _target(target: Any, periods: Periods) -> tuple[Array, str]:
                 f"As a list, target holds a weight for each of the {len(after)} periods in post, "
                 f"{listing(after, 12)}. To name some periods, use a dict of weights."
             )
-        given, several = list(zip(after, target, strict=True)), True
+        given = list(zip(after, target, strict=True))
+        several = True
     else:
         given = [(after[0] if target is None else target, 1.0)]
     weights = np.zeros(len(after))

@@ -185,11 +185,10 @@ class LikelihoodModel:
             )
         options["as_published"] = as_published
         if isinstance(start, str):
-            options["start"], start = start, None
-        settings, workers = (
-            Settings.read(alpha, n_draws, rng, self.param_names, start, max_calls),
-            Workers.read(n_jobs, progress),
-        )
+            options["start"] = start
+            start = None
+        settings = Settings.read(alpha, n_draws, rng, self.param_names, start, max_calls)
+        workers = Workers.read(n_jobs, progress)
         chosen = MonteCarlo(
             LikelihoodCriterion(self._likelihood, settings.starts),
             MonteCarloOptions.read(method, options),

@@ -112,10 +112,8 @@ class MomentInequalityModel:
         shocks: Any = None,
         derived: Mapping[str, Callable[[Array], Any]] | None = None,
     ) -> None:
-        counts, parameters = (
-            {"weights": weights, "freq_weights": freq_weights},
-            Parameters.from_bounds(bounds),
-        )
+        counts = {"weights": weights, "freq_weights": freq_weights}
+        parameters = Parameters.from_bounds(bounds)
         given = FunctionArguments(
             relation, moment_names, linear, vectorized, counts, cells, first_stage, shocks
         )
@@ -202,7 +200,8 @@ class MomentInequalityModel:
         >>> model.moment_names
         ['E[y * d] <= mu', 'mu <= E[y * d + 1 - d]']
         """
-        context, given = callers_names(formula), {"weights": weights, "freq_weights": freq_weights}
+        context = callers_names(formula)
+        given = {"weights": weights, "freq_weights": freq_weights}
         source = Source.read(
             formula, bounds, constraints, cells, functions, context, estimand, absorb, quantile
         )
@@ -402,13 +401,15 @@ class MomentInequalityModel:
             method = checks.choice("method", named, [*METHODS, "binomial"])
         options["as_published"] = as_published
         if method == "qlr_mc" and isinstance(start, str):
-            options["start"], start = start, None
+            options["start"] = start
+            start = None
         if not self._estimand.sample.is_real and (cov_type != "robust" or cov_kwds):
             raise InputError("Estimates come with their covariance, so they take no cov_type.")
         cov_type, keywords = read_keywords(cov_type, cov_kwds)
         model = self._with_groups(keywords["groups"]) if cov_type == "cluster" else self
         settings = Settings.read(alpha, n_draws, rng, self.param_names, start, max_calls)
-        workers, estimand = Workers.read(n_jobs, progress), model._estimand
+        workers = Workers.read(n_jobs, progress)
+        estimand = model._estimand
         arguments = FitArguments(options, settings, estimand.covariance(cov_type, keywords))
         fit = model._set_up(arguments, method)
         shared = {name: options[name] for name in _SHARED_OPTIONS if name in options}

@@ -68,7 +68,8 @@ def sensitivity(
     for each in given or [values]:
         if isinstance(each, bool) or not isinstance(each, Real) or not np.isfinite(float(each)):
             raise InputError(f"values must be finite numbers, not {each!r}.")
-    given, label = list(dict.fromkeys(given)), "value" if label is None else str(label)
+    given = list(dict.fromkeys(given))
+    label = "value" if label is None else str(label)
     options = {**fit_options, "rng": checks.fix_seed(fit_options.get("rng"))}
     curve = Curve(build, given, param, checks.between("null", null, -np.inf), options)
     with one_question() as raised:

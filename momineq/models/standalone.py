@@ -77,12 +77,14 @@ def conditional_chi2_test(
     means = next(
         (each.index for each in (mean, cov) if isinstance(each, pd.Series | pd.DataFrame)), None
     )
-    cov, A = in_order(in_order(cov, means, "cov"), means, "cov", 1), in_order(A, means, "A", 1)
+    cov = in_order(in_order(cov, means, "cov"), means, "cov", 1)
+    A = in_order(A, means, "A", 1)
     if isinstance(A, pd.Series):  # one inequality
         A = in_order(A, means, "A").to_numpy()
     labelled = [each.index for each in (A, b, C) if isinstance(each, pd.Series | pd.DataFrame)]
     rows = means if A is None and means is not None else next(iter(labelled), None)
-    b, C = in_order(b, rows, "b"), in_order(C, rows, "C")
+    b = in_order(b, rows, "b")
+    C = in_order(C, rows, "C")
     mean = _array("mean", mean, (None,))
     if len(mean) > MAX_INVERTED:
         raise InputError(f"The test is limited to {MAX_INVERTED:,} means and inequalities.")
@@ -102,7 +104,8 @@ def conditional_chi2_test(
     units = np.where(noisy, length, sizes)[:, None]
     arrays = (A @ mean - b) / units[:, 0], root * noisy[:, None] / units, -C / units
     offset, root, free = (each[None] for each in arrays)
-    equality, regular = np.zeros(len(A), dtype=bool), np.array([False])
+    equality = np.zeros(len(A), dtype=bool)
+    regular = np.array([False])
     programs = Programs(offset, root, free, equality, regular, np.ones_like(offset))
     decision = call(call(ChiSquared, programs, "published" if refine else None).decisions, alpha)
     announce(decision.notes)
@@ -236,7 +239,8 @@ def stepdown(
         table = results.moment_table([])[["mean", "std_err", "t"]]
     used = table["std_err"].notna().to_numpy()
     table = table.assign(critical_value=np.nan, step=0)
-    table.loc[used, "critical_value"], table.loc[used, "step"] = critical, rounds
+    table.loc[used, "critical_value"] = critical
+    table.loc[used, "step"] = rounds
     table["reject"] = table["step"] > 0
     table.attrs = {"seed": results.seed, "n_draws": results.n_draws}
     return table

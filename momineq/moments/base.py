@@ -71,18 +71,16 @@ class VarianceEstimator:
         ):
             return None
         if self.conditioning is None:
-            contrasts, owner = values, np.arange(values.shape[-1])
-            means, weights = (
-                layout.means(values) / layout.shares,
-                layout.mass / np.sqrt(layout.counts),
-            )
+            contrasts = values
+            owner = np.arange(values.shape[-1])
+            means = layout.means(values) / layout.shares
+            weights = layout.mass / np.sqrt(layout.counts)
         else:
-            contrasts, owner = self.conditioning.contrasts(values), self.conditioning.owner
+            contrasts = self.conditioning.contrasts(values)
+            owner = self.conditioning.owner
         total = np.zeros((len(values), layout.size) * 2)
-        cells, terms = (
-            np.empty(layout.member.shape[1], np.min_scalar_type(len(layout.member))),
-            np.arange(len(values)),
-        )
+        cells = np.empty(layout.member.shape[1], np.min_scalar_type(len(layout.member)))
+        terms = np.arange(len(values))
         for cell in range(len(layout.member)):
             cells[layout.rows_in(cell)] = cell
         order = np.argsort(cells[owner], kind="stable")
@@ -233,7 +231,8 @@ def varies_in_cells(values: Array, layout: Layout) -> Array:
     """Say which of (..., statements, rows) take two values in each moment's cell."""
     result = np.zeros((*values.shape[:-2], layout.size), dtype=bool)
     for cell in np.unique(layout.cell):
-        rows, moments = layout.rows_in(cell), layout.cell == cell
+        rows = layout.rows_in(cell)
+        moments = layout.cell == cell
         inside = values if len(rows) == values.shape[-1] else values.take(rows, axis=-1)
         low, high = inside.min(axis=-1), inside.max(axis=-1)
         differs = high - low > 1e-14 * np.maximum(np.abs(low), np.abs(high))
@@ -286,8 +285,10 @@ class Specification:
 
     def with_noise(self, source: Batched, name: str) -> Specification:
         """Count a further source of error. No parameter that moves it can then be eliminated."""
-        probes, size = self.parameters.probes(3), len(self.parameters.names)
-        steady, loadings = np.zeros(size, dtype=bool), source(probes[:1])
+        probes = self.parameters.probes(3)
+        size = len(self.parameters.names)
+        steady = np.zeros(size, dtype=bool)
+        loadings = source(probes[:1])
         if self.structure.affine.any():
             moved = source(np.where(np.eye(size, dtype=bool), probes[1], probes[0]))
             steady = np.abs(moved - loadings).max(axis=(1, 2)) <= 1e-6 * np.abs(loadings).max()

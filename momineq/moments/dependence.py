@@ -29,12 +29,11 @@ class Dependence(ABC):
     notes: tuple[Note, ...] = ()  # on what `fitted` found, each with no full stop
 
     def __init__(self, layout: Layout, correction: Correction = False) -> None:
-        self._row_of, self._frequency, self._counts = (
-            layout.row_of,
-            layout.rows.frequency,
-            layout.counts,
-        )
-        self.nobs, self.correction = layout.nobs, correction
+        self._row_of = layout.row_of
+        self._frequency = layout.rows.frequency
+        self._counts = layout.counts
+        self.nobs = layout.nobs
+        self.correction = correction
         self.units = layout.nobs  # rows, or clusters
         self.multiplicity = layout.counts  # how many units each score stands for
         self.window = 1  # how many successive scores share a row

@@ -28,7 +28,8 @@ class NormalLimit(Independent):
 
     def __init__(self, layout: Layout, units: int, df: float = np.inf) -> None:
         super().__init__(layout)
-        self.units, self._df = units, df
+        self.units = units
+        self._df = df
 
     def df(self, effective: float) -> float:
         """Give the covariance's own degrees of freedom."""

@@ -79,7 +79,8 @@ class AffineLoadings:
     @classmethod
     def read_off(cls, source: Batched, points: Array) -> AffineLoadings:
         """Fit loadings that are known to be affine, from their values at points that span."""
-        found, middle = source(points), points.mean(axis=0)
+        found = source(points)
+        middle = points.mean(axis=0)
         spread = nonzero(np.ptp(points, axis=0))
         slopes = np.tensordot(
             np.linalg.pinv((points - middle) / spread) / spread[:, None], found, 1

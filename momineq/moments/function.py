@@ -44,9 +44,13 @@ class UserFunction:
         if not callable(function):
             hint = " For a formula, use from_formula." if isinstance(function, str) else ""
             raise InputError(f"The {role} function must be callable as f(theta, data).{hint}")
-        self._function, self.data = function, copies.own_copy(data)
-        self._parameters, self.vectorized, self._role = parameters, vectorized, role
-        self._keywords, self.name = dict(keywords or {}), role
+        self._function = function
+        self.data = copies.own_copy(data)
+        self._parameters = parameters
+        self.vectorized = vectorized
+        self._role = role
+        self._keywords = dict(keywords or {})
+        self.name = role
         _require_keywords(function, self._keywords)
         self.columns: list[str] | None = None
         self.shape: tuple[int, ...] | None = None
@@ -82,7 +86,8 @@ class UserFunction:
     def given(self, name: str, **keywords: Any) -> UserFunction:
         """Change some keywords. `name` keeps the values apart in the fit's memory."""
         other = copy.copy(self)
-        other._keywords, other.name = self._keywords | keywords, f"{self.name} {name}"
+        other._keywords = self._keywords | keywords
+        other.name = f"{self.name} {name}"
         return other
 
     def uncounted(self, points: Array) -> Array:

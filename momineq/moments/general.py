@@ -38,7 +38,8 @@ class GeneralMoments(Moments):
 
     def varies(self, probes: Array) -> Array:
         """Say which moments vary over their cell at some probe."""
-        found, levels = np.zeros(self.layout.size, dtype=bool), []
+        found = np.zeros(self.layout.size, dtype=bool)
+        levels = []
         for part in [slice(0, 1), *chunks(len(probes), self.width)]:
             noise = self.noise(probes[part])
             found |= varies_in_cells(noise, self.layout).any(axis=0)
@@ -58,7 +59,9 @@ class GeneralCovariance(Covariance):
     """The covariance, from the rows at each point."""
 
     def __init__(self, moments: GeneralMoments, vce: VarianceEstimator) -> None:
-        self.moments, self.layout, self.vce = moments, moments.layout, vce
+        self.moments = moments
+        self.layout = moments.layout
+        self.vce = vce
 
     def _rows(self, points: Array) -> tuple[Array, Array]:
         """Give the rows that the variance comes from, and its rounding floor."""

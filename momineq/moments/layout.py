@@ -179,7 +179,8 @@ class Layout:
         if self.member.size < CHUNK or np.count_nonzero(self.member) > self.member.size / 10:
             return None
         rows = [self.rows_in(cell) for cell in range(len(self.member))]
-        index, ends = np.concatenate(rows), np.cumsum([0, *map(len, rows)])
+        index = np.concatenate(rows)
+        ends = np.cumsum([0, *map(len, rows)])
         return scipy.sparse.csr_array((self.mass[index], index, ends), self.member.shape).tocsc()
 
     def select(self, keep: Array | slice) -> Layout:
@@ -249,7 +250,8 @@ def distinct_rows(columns: Sequence[Array], rows: RowWeights) -> tuple[Array, Ar
 
 def label_rows(columns: Sequence[Array], length: int) -> tuple[Array, Array]:
     """Give equal rows equal labels. Also return the first row that carries each label."""
-    labels, count = np.zeros(length, dtype=np.int64), 1
+    labels = np.zeros(length, dtype=np.int64)
+    count = 1
     for column in columns:
         if count == length:
             break

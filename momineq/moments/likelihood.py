@@ -79,11 +79,14 @@ class Likelihood:
     def check_score(self, point: Array) -> None:
         """Compare the scores with central differences, at a point inside the box."""
         assert self.score is not None
-        space, given, base = self.space, self.score(point[None])[0], self.rows(point[None])[0]
+        space = self.space
+        given = self.score(point[None])[0]
+        base = self.rows(point[None])[0]
         seen = np.isfinite(base) & (self.weights > 0)
         room = np.minimum(point - space.lower, space.upper - point)
         for j in np.flatnonzero(room > 0) if seen.any() else ():
-            own, axis = given[j, seen], np.arange(len(point)) == j
+            own = given[j, seen]
+            axis = np.arange(len(point)) == j
             size = np.nan_to_num(np.abs(own), posinf=0.0).max()
             # The step comes from the score's size, and failing that from the parameter's.
             for step in (1e-4 / (size or 1.0), 1e-6 * (abs(point[j]) or 1.0), 1e-7 / (size or 1.0)):

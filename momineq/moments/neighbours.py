@@ -40,19 +40,22 @@ class Conditioning:
     @cached_property
     def _plan(self) -> tuple[scipy.sparse.csr_array, Array, Array, Array, Array]:
         """The matrix of group means; and each contrast's row, partner and weight."""
-        counts, size = self.counts, len(self.counts)
+        counts = self.counts
+        size = len(self.counts)
         group, first = label_rows(list(self.coordinates), size)
         sizes = np.bincount(group, counts)
         averaging = scipy.sparse.csr_array((counts / sizes[group], (group, np.arange(size))))
         shared = np.flatnonzero(sizes[group] > 1)
         # Partners index the rows, followed by the group means.
-        owner, partner = shared, size + group[shared]
+        owner = shared
+        partner = size + group[shared]
         weight = counts[shared] * sizes[group[shared]] / (sizes[group[shared]] - 1)
         alone = np.flatnonzero(sizes == 1)
         if len(alone) and len(first) > 1:
             lone, near = _nearest(self.coordinates.take(first, 1), sizes, alone)
             pairs = averaging[near].tocoo()  # every row of every tied neighbour
-            lone, mass = lone[pairs.row], counts[pairs.col]
+            lone = lone[pairs.row]
+            mass = counts[pairs.col]
             owner = np.concatenate([owner, first[lone]])
             partner = np.concatenate([partner, pairs.col])
             weight = np.concatenate([weight, mass / np.bincount(lone, mass)[lone] / 2])
@@ -138,10 +141,13 @@ def _by_tree(points: Array, asked: Array) -> tuple[Array, Array]:
     from scipy.spatial import KDTree
 
     order = np.argsort(points[:, 0])  # here and below, to keep neighbours close in memory
-    points, asked = points[order], asked[order]
+    points = points[order]
+    asked = asked[order]
     tree = KDTree(points, balanced_tree=False, compact_nodes=False)
     wanted = tree.indices[asked[tree.indices]]
-    lone, near, count = [], [], 3
+    lone = []
+    near = []
+    count = 3
     while len(wanted):
         count = min(count, len(points))
         distance, index = tree.query(points[wanted], k=count)
@@ -151,5 +157,6 @@ def _by_tree(points: Array, asked: Array) -> tuple[Array, Array]:
         row, column = np.nonzero(tied & settled[:, None])
         lone.append(wanted[row])
         near.append(index[row, column])
-        wanted, count = wanted[~settled], 4 * count
+        wanted = wanted[~settled]
+        count = 4 * count
     return order[np.concatenate(lone)], order[np.concatenate(near)]

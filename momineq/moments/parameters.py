@@ -23,7 +23,9 @@ class Parameters:
     """Names and bounds. `space` is where the moments must be finite: `restrict` narrows it."""
 
     def __init__(self, names: tuple[str, ...], box: ParameterSpace) -> None:
-        self.names, self.box, self.space = names, box, box
+        self.names = names
+        self.box = box
+        self.space = box
         self.interior = self.start()
 
     @classmethod
@@ -35,7 +37,8 @@ class Parameters:
                 f"{{'mu': (0, 1)}}, not {type(bounds).__name__}. Either end may be infinite."
             )
         names = tuple(bounds if names is None else names)
-        lower, upper = np.full(len(names), -np.inf), np.full(len(names), np.inf)
+        lower = np.full(len(names), -np.inf)
+        upper = np.full(len(names), np.inf)
         for name, pair in bounds.items():
             if not isinstance(name, str):
                 raise InputError(f"Parameter names in bounds must be text, not {name!r}.")
@@ -115,7 +118,8 @@ class Parameters:
     def _place(self, share: Array, size: Array) -> Array:
         lower, upper = self.box.lower, self.box.upper
         free = size * (2 * share - 1)
-        low, high = np.nan_to_num(lower, neginf=0.0), np.nan_to_num(upper, posinf=0.0)
+        low = np.nan_to_num(lower, neginf=0.0)
+        high = np.nan_to_num(upper, posinf=0.0)
         depth = np.where(size > 0, size * share, 1.0)
         return np.select(
             [np.isfinite(upper - lower), (lower < free) & (free < upper), np.isfinite(lower)],
@@ -146,7 +150,8 @@ def _near_zero(space: ParameterSpace) -> Array:
 
 def completed(starts: Array, space: ParameterSpace, default: Array) -> Array:
     """Fill the gaps in a user's starts, and refuse those outside the parameter space."""
-    filled, scaling = np.where(np.isnan(starts), default, starts), _rough_scaling(space, default)
+    filled = np.where(np.isnan(starts), default, starts)
+    scaling = _rough_scaling(space, default)
     moved, inside = scaling.repair(filled)
     # A start that is rounded, or incomplete, may miss a constraint.
     far = np.abs(np.nan_to_num(moved - starts)) > 0.01 * scaling.scale
@@ -171,7 +176,8 @@ def spread_over(box: ParameterSpace, point: Array, count: int) -> Array:
         np.minimum(box.upper, np.maximum(size, box.lower + size)),
     )
     whole = np.isfinite(box.upper - box.lower) & (np.arange(count) % 2 == 0)[:, None]
-    low, high = np.where(whole, box.lower, near.lower), np.where(whole, box.upper, near.upper)
+    low = np.where(whole, box.lower, near.lower)
+    high = np.where(whole, box.upper, near.upper)
     return low + share * (high - low)
 
 
@@ -252,7 +258,8 @@ class Finite:
 
     def _retreat(self, points: Array) -> tuple[Array, Array]:
         """Bisect towards the middle. Give the last finite values, and which points may use them."""
-        space, middle = self.parameters.space, self.parameters.interior
+        space = self.parameters.space
+        middle = self.parameters.interior
         ray = points - middle
         values = self.function(middle + (1 - 1e-10) * ray).copy()
         good = np.where(_sizes(values) < _LARGEST, 1 - 1e-10, 1e-20)  # shares of the ray
@@ -265,7 +272,8 @@ class Finite:
             share = np.sqrt(good[todo] * bad[todo])
             found = self.function(middle + share[:, None] * ray[todo])
             finite = _sizes(found) < _LARGEST
-            values[todo[finite]], good[todo[finite]] = found[finite], share[finite]
+            values[todo[finite]] = found[finite]
+            good[todo[finite]] = share[finite]
             bad[todo[~finite]] = share[~finite]
         beyond = middle + (1 + 1e-6) * bad[:, None] * ray
         outside = ~space.contains(beyond, 1e-3 * (1 + np.abs(middle)))

@@ -57,7 +57,8 @@ class SeparableMoments(Moments):
     def __init__(
         self, layout: Layout, features: Array, coefficients: Batched, noisy: Array
     ) -> None:
-        self.layout, self.features = layout, features
+        self.layout = layout
+        self.features = features
         self.coefficients = (
             coefficients if isinstance(coefficients, Affine) else LastCallCache(coefficients)
         )
@@ -131,7 +132,9 @@ class SeparableCovariance(Covariance):
     """
 
     def __init__(self, moments: SeparableMoments, vce: VarianceEstimator) -> None:
-        self.moments, self.layout, self.vce = moments, moments.layout, vce
+        self.moments = moments
+        self.layout = moments.layout
+        self.vce = vce
         features = moments.features
         self._terms: Array | slice = slice(None)
         if vce.conditioning is not None:
@@ -139,7 +142,8 @@ class SeparableCovariance(Covariance):
             features = features[self._terms] * moments.noisy[self._terms][:, :, None]
         self._sizes = np.maximum(features.max(axis=2), -features.min(axis=2))
         if len(features) == 1:
-            self.basis, self._mixing = features, np.ones((features.shape[1], 1, 1))
+            self.basis = features
+            self._mixing = np.ones((features.shape[1], 1, 1))
         else:
             if vce.conditioning is None and self.layout.whole.all():
                 features = features - features.mean(
@@ -165,7 +169,8 @@ class SeparableCovariance(Covariance):
 
     def _mix(self, coefficients: Array) -> tuple[Array, Array]:
         """Move coefficients to the basis. Also give the standard error that rounding may cause."""
-        raw, statement = coefficients[:, self._terms], self.layout.statement
+        raw = coefficients[:, self._terms]
+        statement = self.layout.statement
         mixed = (raw.transpose(2, 0, 1) @ self._mixing.mT).transpose(1, 2, 0)[:, :, statement]
         size = np.einsum("bts,ts->bs", np.abs(raw), self._sizes)[:, statement]
         return mixed, size * (1e-14 / self.layout.nobs**0.5)
@@ -209,7 +214,8 @@ class SeparableCovariance(Covariance):
     @cached_property
     def _by_cell(self) -> Array | None:
         """The sums for `whole`, where cells hold so small a share of the rows that it pays."""
-        rows, width = self.basis.shape[2], len(self.basis) * self.layout.size
+        rows = self.basis.shape[2]
+        width = len(self.basis) * self.layout.size
         if width**2 * rows <= _FEW or self.layout.shares.mean() > 0.2:
             return None
         return self.vce.products_by_cell(self.basis, self.layout)
@@ -239,7 +245,8 @@ class SeparableCovariance(Covariance):
 
     def matrix(self, points: Array) -> Array:
         """Give the whole matrix: (points, moments, moments)."""
-        terms, size = len(self.basis), self.layout.size
+        terms = len(self.basis)
+        size = self.layout.size
 
         def evaluate(part: Array) -> Array:
             loadings, floor = self.loadings(part)

@@ -54,7 +54,8 @@ class LastCallCache:
 
     def __call__(self, points: Array) -> Array:
         """Evaluate the function, unless the points are those of the last call."""
-        key, last = points.tobytes(), self._last
+        key = points.tobytes()
+        last = self._last
         if last is None or last[0] != key or last[1] != len(points):
             self._last = last = key, len(points), self.function(points)
         return last[2]

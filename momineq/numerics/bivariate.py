@@ -18,9 +18,14 @@ _RULES = {
 
 def bvncdf(x: Any, y: Any, rho: Any) -> Any:
     """Give P(X <= x, Y <= y) for standard normals with the correlation rho."""
-    x, y, rho = np.clip(x, -40.0, 40.0), np.clip(y, -40.0, 40.0), np.asarray(rho, dtype=float)
-    first, second, size = scipy.special.ndtr(x), scipy.special.ndtr(y), np.abs(rho)
-    lowest, highest = np.maximum(first + second - 1, 0), np.minimum(first, second)
+    x = np.clip(x, -40.0, 40.0)
+    y = np.clip(y, -40.0, 40.0)
+    rho = np.asarray(rho, dtype=float)
+    first = scipy.special.ndtr(x)
+    second = scipy.special.ndtr(y)
+    size = np.abs(rho)
+    lowest = np.maximum(first + second - 1, 0)
+    highest = np.minimum(first, second)
     extreme = ~(size <= max(_RULES))
     value = first * second + _by_quadrature(x, y, np.where(extreme, 0.0, rho))
     if extreme.any():
@@ -34,9 +39,12 @@ def _by_quadrature(x: Array, y: Array, rho: Array) -> Array:
     """Integrate the density over the correlation. Points that share one share the nodes too."""
     size = np.abs(rho).max(initial=0)
     nodes, weights = next(rule for most, rule in _RULES.items() if size <= most)
-    angle, cross, square = np.arcsin(rho) / 2, x * y, (x * x + y * y) / 2
+    angle = np.arcsin(rho) / 2
+    cross = x * y
+    square = (x * x + y * y) / 2
     sines = np.sin(np.multiply.outer(nodes + 1, angle))
-    inverses, total = 1 / (1 - sines**2), np.zeros(np.broadcast(cross, rho).shape)
+    inverses = 1 / (1 - sines**2)
+    total = np.zeros(np.broadcast(cross, rho).shape)
     term = np.empty_like(total)
     for sine, inverse, weight in zip(sines, inverses, weights, strict=True):
         np.multiply(cross, sine, out=term)
@@ -50,7 +58,8 @@ def _by_quadrature(x: Array, y: Array, rho: Array) -> Array:
 
 def _by_owen(x: Array, y: Array, rho: Array) -> Array:
     """Use Owen's (1956) T function. The formula is continuous at zero, but divides by x and y."""
-    x, y = np.where(x == 0, 1e-150, x), np.where(y == 0, 1e-150, y)
+    x = np.where(x == 0, 1e-150, x)
+    y = np.where(y == 0, 1e-150, y)
     with np.errstate(all="ignore"):
         root = np.sqrt((1 - rho) * (1 + rho))
         return (

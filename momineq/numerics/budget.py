@@ -11,7 +11,8 @@ import numpy as np
 
 from .base import Array
 
-_MOST_BYTES, _MOST_POINTS = 128e6, 100_000  # that a fit remembers
+_MOST_BYTES = 128e6  # that a fit remembers
+_MOST_POINTS = 100_000  # that a fit remembers
 
 
 class OutOfCalls(Exception):

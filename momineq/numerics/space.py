@@ -101,9 +101,12 @@ class ParameterSpace:
 
     def restrict(self, constraints: Iterable[Constraint]) -> ParameterSpace:
         """Add constraints. Those on a single coordinate become bounds."""
-        lower, upper, rest = self.lower.copy(), self.upper.copy(), list(self.constraints)
+        lower = self.lower.copy()
+        upper = self.upper.copy()
+        rest = list(self.constraints)
         for constraint in constraints:
-            value, axis = constraint.value, constraint.value.axis
+            value = constraint.value
+            axis = constraint.value.axis
             if axis is None or value.slope is None:
                 rest.append(constraint)
                 continue
@@ -224,7 +227,8 @@ class Scaling:
     STIFFNESS = 1e10  # weight of a squared constraint against a squared step
 
     def __init__(self, space: ParameterSpace, sensitivity: Array) -> None:
-        self.space, self.sensitivity = space, sensitivity
+        self.space = space
+        self.sensitivity = sensitivity
         self.scale = 1 / np.linalg.norm(sensitivity, axis=0)  # a unit step along each axis
         directions = np.diag(self.scale)[:, ~space.pinned]
         flat = [
@@ -236,7 +240,8 @@ class Scaling:
             normals /= nonzero(np.linalg.norm(normals, axis=1, keepdims=True))
             _, values, vectors = np.linalg.svd(normals)
             rank = int((values > 1e-12).sum())
-            self._across, directions = directions @ vectors[:rank].T, directions @ vectors[rank:].T
+            self._across = directions @ vectors[:rank].T
+            directions = directions @ vectors[rank:].T
         qr_factor = np.linalg.qr(sensitivity @ directions, mode="r")
         self.basis = directions @ np.linalg.inv(qr_factor)  # (dimension, size)
         self.inverse = (sensitivity @ self.basis).T @ sensitivity  # steps to coordinates
@@ -267,7 +272,8 @@ class Scaling:
         if target.slope is not None:
             return float(np.linalg.norm(target.slope @ self.basis)) or 1.0
         with np.errstate(invalid="ignore", over="ignore"):
-            values, steps = target(points)[:, None], 1e-3 * self.scale
+            values = target(points)[:, None]
+            steps = 1e-3 * self.scale
             slopes = jacobian(lambda x: target(x)[:, None], points, values, steps, self.space)
             slopes = slopes[:, 0] @ self.basis
             lengths = np.linalg.norm(slopes, axis=1)
@@ -288,18 +294,22 @@ class Scaling:
 
     def holding(self, slopes: Array) -> Scaling:
         """Keep only the directions that leave some linear functions (`slopes`) fixed."""
-        other, rows = copy.copy(self), slopes @ self.basis
+        other = copy.copy(self)
+        rows = slopes @ self.basis
         _, values, vectors = np.linalg.svd(
             rows / nonzero(np.linalg.norm(rows, axis=1, keepdims=True))
         )
         kept = vectors[int((values > 1e-10).sum()) :]
-        other.basis, other.inverse, other.size = self.basis @ kept.T, kept @ self.inverse, len(kept)
+        other.basis = self.basis @ kept.T
+        other.inverse = kept @ self.inverse
+        other.size = len(kept)
         return other
 
     @cached_property
     def _bound_rows(self) -> tuple[Array, Array]:
         """The finite bounds, as rows of ``normals @ point + constants <= 0``."""
-        space, axes = self.space, np.eye(len(self.scale))
+        space = self.space
+        axes = np.eye(len(self.scale))
         constants = np.concatenate([space.lower, -space.upper])
         keep = np.isfinite(constants) & ~np.tile(space.pinned, 2)
         return np.vstack([-axes, axes])[keep], constants[keep]
@@ -333,7 +343,8 @@ class Scaling:
         points = np.where(space.pinned, space.lower, points)
         basis = np.hstack([self.basis, self._across])
         inside = np.zeros(len(points), dtype=bool)
-        todo, held = np.arange(len(points)), None
+        todo = np.arange(len(points))
+        held = None
         for attempt in range(40):
             clipped = space.clip(points[todo])
             inside[todo] = done = space.contains(clipped, self.scale)

@@ -9,7 +9,8 @@ import numpy as np
 from .base import Array, nonzero
 from .space import ParameterFunction, Scaling
 
-_STEP, _LONG_STEP = 0.25, 3.0  # units; a simulated function shows its slope only over the second
+_STEP = 0.25  # in units
+_LONG_STEP = 3.0  # a simulated function shows its slope only over this step
 _RANDOM_DIRECTIONS = 12
 
 

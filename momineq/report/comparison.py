@@ -72,7 +72,8 @@ def summary_col(
     from .summary import Summary, exact_cells
 
     columns = as_columns(results)
-    own_rows, own_notes = _own_rows(rows, len(columns)), _own_notes(notes)
+    own_rows = _own_rows(rows, len(columns))
+    own_notes = _own_notes(notes)
     fixed = None if digits is None else f".{checks.whole_number('digits', digits, 0, 15)}f"
     records, names, labels = gather(columns, model_names, params, alpha, specification=True)
     _check_estimands(records)

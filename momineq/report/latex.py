@@ -108,7 +108,8 @@ def _latex_character(character: str) -> str:
         for mark in marks:
             letter = f"\\{_ACCENTS[mark]}{{{letter}}}"
         return _in_t1(letter) if "\u0328" in marks else letter
-    kind, plain = unicodedata.decomposition(character), unicodedata.normalize("NFKC", character)
+    kind = unicodedata.decomposition(character)
+    plain = unicodedata.normalize("NFKC", character)
     if kind.startswith("<") and plain != character:  # a subscript, a fraction, a wide form
         inner = "".join(map(_latex_character, plain))
         script = {"<sub>": "textsubscript", "<super>": "textsuperscript"}.get(kind.split()[0])
@@ -143,7 +144,8 @@ def as_latex(table: Table, escape: bool = True, label: str | None = None) -> str
     """Write the table for the booktabs package, with its notes as wide as it is."""
     if label is not None and not (isinstance(label, str) and re.fullmatch(_LABEL, label)):
         raise InputError(f"label must be a LaTeX label, such as 'tab:bounds', not {label!r}.")
-    size, cells = len(table.header), [*table.header, *(row[0] for row in table.rows)]
+    size = len(table.header)
+    cells = [*table.header, *(row[0] for row in table.rows)]
     names = sorted({each for each in cells if isinstance(each, Given) and each}, key=len)
 
     def write(text: str) -> str:
@@ -174,11 +176,14 @@ def as_latex(table: Table, escape: bool = True, label: str | None = None) -> str
     for section in table.sections:
         body += [r"\midrule", *map(row, section)]
     body += [r"\bottomrule", r"\end{tabular}%"]
-    start, end = [r"\begin{center}"], r"\end{center}"
+    start = [r"\begin{center}"]
+    end = r"\end{center}"
     title = [rf"\textbf{{{write(table.title)}}}\par\smallskip"] if table.title else []
     if label is not None:  # only a float has a number to refer to
         caption = rf"\caption{{{write(table.title)}}}\label{{{label}}}\smallskip"
-        start, end, title = [r"\begin{table}[htbp]\centering", caption], r"\end{table}", []
+        start = [r"\begin{table}[htbp]\centering", caption]
+        end = r"\end{table}"
+        title = []
     columns = list(zip(table.header, *table.rows, strict=True))[1:]
     wide = min(longest, 24) + sum(max(map(len, column)) + 2 for column in columns) > _LATEX_WIDTH
     small = r"\scriptsize" if wide else r"\footnotesize"

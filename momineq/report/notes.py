@@ -29,7 +29,8 @@ def _gaps(row: Row, gaps: list[Interval]) -> str:
 
 def _shape_notes(record: Record, row: Row, name: str, everything: bool) -> list[str]:
     """Describe the gaps that matter, and explain a test of 0 that the interval seems to deny."""
-    gaps, notes = [(left[1], right[0]) for left, right in pairwise(row.pieces)], []
+    gaps = [(left[1], right[0]) for left, right in pairwise(row.pieces)]
+    notes = []
     lower, upper = row.interval
     wide = [gap for gap in gaps if gap[1] - gap[0] >= _WIDE_GAP * (upper - lower)]
     if math.isinf(upper - lower):  # an endless set has no tenth, and any hole in it is news
@@ -88,10 +89,8 @@ def drawn(record: Record) -> str:
 
 def summary_notes(record: Record, names: Sequence[str], everything: bool = False) -> list[str]:
     """List the notes under one summary, or with `everything` also those that it leaves out."""
-    untested, routine = (
-        any(math.isnan(row.pvalue) for row in record.rows),
-        everything or record.minor is None,
-    )
+    untested = any(math.isnan(row.pvalue) for row in record.rows)
+    routine = everything or record.minor is None
     tests = "Tests are of the hypothesis that the parameter is 0"
     tests += ", and are blank where its bounds rule that out." if untested else "."
     return [

@@ -80,15 +80,18 @@ class OtherFit(Recorded):
     def _record(
         self, alpha: float | None = None, names: Sequence[str] | None = None, parts: Parts = WHOLE
     ) -> Record:
-        results, alpha = self.results, self.alpha if alpha is None else alpha
+        results = self.results
+        alpha = self.alpha if alpha is None else alpha
         details: Facts = ()
         if self._is_pyfixest:
-            ends, nobs = results.confint(alpha=alpha), results._N
+            ends = results.confint(alpha=alpha)
+            nobs = results._N
             covariance = "cluster" if results._is_clustered else results._vcov_type_detail
             details = (("Absorbed", results._fixef.replace("+", ", ")),) if results._fixef else ()
         else:
             by_alpha = hasattr(results, "cov_params")  # linearmodels takes the coverage
-            ends, nobs = results.conf_int(alpha if by_alpha else 1 - alpha), results.nobs
+            ends = results.conf_int(alpha if by_alpha else 1 - alpha)
+            nobs = results.nobs
             covariance = getattr(results, "cov_type", None) or getattr(results, "_cov_type", None)
         ends = np.asarray(ends)
         pairs = zip(self._estimates, map(tuple, ends), strict=True)

@@ -25,7 +25,8 @@ except ImportError as error:
 
 _LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 _GREY = "0.25"
-_DASHES, _MARKERS = ("-", "--", ":", "-."), "osD^vPX"  # they tell models apart without colour
+_DASHES = ("-", "--", ":", "-.")  # dashes and markers tell models apart without colour
+_MARKERS = "osD^vPX"
 
 
 def _axes(ax: Axes | None, height: float = 3.8) -> tuple[Figure, Axes]:
@@ -77,7 +78,9 @@ def intervals(
     keys = []
     for j, record in enumerate(records):
         style = 0 if by_model else j
-        colour, dashes, marker = f"C{style}", _DASHES[style % 4], _MARKERS[style % 7]
+        colour = f"C{style}"
+        dashes = _DASHES[style % 4]
+        marker = _MARKERS[style % 7]
         keys.append(Line2D([], [], color=colour, ls=dashes, marker=marker, lw=1.3))
         for place, row in enumerate(map(record.row, labels)):
             if row is None:
@@ -118,7 +121,8 @@ def intervals(
     ticks = list(labels.values())
     if by_model and names:
         ax.set_xlabel(ticks[0], **_LITERAL)
-        ticks, names = list(names), None
+        ticks = list(names)
+        names = None
     ax.set(xlim=(low, high), ylim=(len(ticks) - 0.5, -0.5))
     ax.set_yticks(range(len(ticks)), ticks, **_LITERAL)
     ax.tick_params(axis="y", length=0)
@@ -260,7 +264,8 @@ def posterior(
         ax.set_xlabel(str(name), **_LITERAL)
         ax.set_yticks([])
         ax.locator_params(axis="x", nbins=4)
-    shares, df = (np.arange(200) + 0.5) / 200, max(round(float(criterion @ weights)), 1)
+    shares = (np.arange(200) + 0.5) / 200
+    df = max(round(float(criterion @ weights)), 1)
     expected = scipy.special.chdtri(df, 1 - shares)
     figure, ax = _axes(axes[count - 1])
     ax.plot(expected, expected, color="0.6", lw=0.8)
@@ -283,19 +288,23 @@ def sensitivity(
     `breakdown` holds the breakdown value and the null that the interval reaches there.
     """
     figure, ax = _axes(ax)
-    values, (place, null) = intervals.index.to_numpy(), breakdown
+    values = intervals.index.to_numpy()
+    place, null = breakdown
     low, high = _range(np.r_[intervals.to_numpy().ravel(), sets.ravel(), ordinary or [], null])
     step = np.ptp(values) / (len(values) - 1) if len(values) > 1 else abs(values[0]) or 1.0
     ticks = np.sort(values)[:: 1 + (len(values) - 1) // 10]
-    names, entries = [f"{each:.4g}" for each in ticks], []
+    names = [f"{each:.4g}" for each in ticks]
+    entries = []
     ax.axhline(null, color=_GREY, lw=0.8, ls=":")
     if ordinary:
         left = min(values.min(), place) - step
         ax.plot([left, left], ordinary[1:], color="C1", lw=1.3, marker="_", ms=9)
         entries.append((ax.plot(left, ordinary[0], "o", color="C1", ms=5)[0], "Parallel trends"))
-        ticks, names = np.append(left, ticks), ["Ordinary", *names]
+        ticks = np.append(left, ticks)
+        names = ["Ordinary", *names]
     for value, interval, inner in zip(values, intervals.to_numpy(), sets, strict=True):
-        shown, inner = np.clip(interval, low, high), np.clip(inner, low, high)
+        shown = np.clip(interval, low, high)
+        inner = np.clip(inner, low, high)
         (line,) = ax.plot([value, value], shown, color="C0", lw=1.3)
         for end, y, arrow in zip(interval, shown, "v^", strict=True):
             ax.plot(value, y, arrow if np.isinf(end) else "_", color="C0", ms=7, clip_on=False)

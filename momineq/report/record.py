@@ -17,7 +17,8 @@ from .hypothesis_test import HypothesisTest
 from .table import Given
 
 Interval = tuple[float, float]
-AUTO_REASON, CREDIT = "Chosen as", "Bounds"  # labels of facts that a comparison leaves out
+AUTO_REASON = "Chosen as"  # the label of a fact that a comparison leaves out
+CREDIT = "Bounds"  # likewise
 Facts = tuple[tuple[str, str], ...]  # labels, each with its text
 
 

@@ -23,7 +23,8 @@ import numpy as np
 
 from ..exceptions import InputError
 
-FORMAT, VERSION = "momineq results", 1
+FORMAT = "momineq results"
+VERSION = 1
 _LARGEST = 500_000_000  # bytes; ten million draws of an estimator take less
 _HEAD = 1_000_000  # bytes that are read before it is known to be a file of results
 
@@ -43,7 +44,8 @@ def _plain(value: Any) -> Any:
 
 def _typed(value: Any, kind: Any) -> Any:
     """Rebuild a value of an annotated type, or raise TypeError."""
-    origin, inner = typing.get_origin(kind), typing.get_args(kind)
+    origin = typing.get_origin(kind)
+    inner = typing.get_args(kind)
     if origin is types.UnionType:  # always "X | None"
         return None if value is None else _typed(value, inner[0])
     if isinstance(kind, type) and dataclasses.is_dataclass(kind) and isinstance(value, dict):
@@ -129,7 +131,8 @@ def _content(source: Path) -> bytes:
 def read(path: Any, kinds: Mapping[str, type]) -> Any:
     """Read a file into the dataclass for its kind."""
     source = _path(path)
-    name, content = repr(str(source)), _content(source)
+    name = repr(str(source))
+    content = _content(source)
     try:
         document = json.loads(content)
     except (ValueError, RecursionError) as error:

@@ -35,7 +35,8 @@ class EscapedTable(SimpleTable):
             return None if cells is None else [escape(cell) for cell in cells]
 
         data, headers, stubs = self._given
-        rows, no_more = [each(row) for row in data], {"replacements": dict[str, str]()}
+        rows = [each(row) for row in data]
+        no_more = {"replacements": dict[str, str]()}
         return SimpleTable(rows, each(headers), each(stubs), escape(self.title), ltx_fmt=no_more)
 
     def as_html(self, **options: Any) -> str:
@@ -69,7 +70,8 @@ class Summary(statsmodels_summary.Summary):
 
     def __init__(self, shown: Table, exact: Table | None = None) -> None:
         super().__init__()
-        self._shown, self._exact = shown, exact or shown
+        self._shown = shown
+        self._exact = exact or shown
         self._own_notes: set[str] = {note for note in shown.notes if isinstance(note, Given)}
         if shown.facts:
             self.tables.append(EscapedTable(shown.fact_rows, title=shown.title))

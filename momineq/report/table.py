@@ -87,7 +87,8 @@ def _fact(name: str, value: str, width: int) -> list[str]:
         return []
     *above, last = _wrap(f"{name}:", width, "  ")
     if width - _width(last) - 1 < min(max(_width(value), 4), 8):
-        above, last = [*above, last], ""
+        above = [*above, last]
+        last = ""
     first, *rest = _wrap(value, width - _width(last) - 1)
     return [
         *(line + " " * (width - _width(line)) for line in above),
@@ -177,7 +178,8 @@ def _panel(
         for row in section:
             label = one_line(row[0])
             if _width(label) > room:  # a long name gets lines of its own
-                lines, label = lines + _wrap(label, width), ""
+                lines = lines + _wrap(label, width)
+                label = ""
             lines.append(line(label, [column[at] for column in columns]))
             at += 1
     return [*lines, "=" * width]
@@ -198,7 +200,8 @@ def html_text(text: str) -> str:
 def as_html(table: Table) -> str:
     """Write the table as an HTML fragment with its own styles."""
     base = "padding:0.2em 0.7em;background:none;border:none;"
-    left, right = f"{base}text-align:left;", f"{base}text-align:right;white-space:nowrap;"
+    left = f"{base}text-align:left;"
+    right = f"{base}text-align:right;white-space:nowrap;"
     frame = (
         "border-collapse:collapse;"
         "width:100%;margin:0;table-layout:auto;font-variant-numeric:tabular-nums;"

@@ -54,7 +54,8 @@ class Resampling:
         if not dependence.resamples:
             return cls.gaussian(dependence, n_draws, seed)
         kind = Subsample if len(dependence.multiplicity) <= dependence.units else BlockSubsample
-        ratio, window = dependence.units / size, dependence.window
+        ratio = dependence.units / size
+        window = dependence.window
         return cls(
             kind(dependence.multiplicity, n_draws, seed, size),
             size / window,
@@ -96,8 +97,12 @@ class Draws(ABC):
         resampling: Resampling,
         own: bool,
     ) -> None:
-        self.moments, self.covariance, self.vce = moments, covariance, vce
-        self.resampling, self.own, self.n_draws = resampling, own, resampling.weights.n_draws
+        self.moments = moments
+        self.covariance = covariance
+        self.vce = vce
+        self.resampling = resampling
+        self.own = own
+        self.n_draws = resampling.weights.n_draws
 
     @staticmethod
     def of(
@@ -151,9 +156,12 @@ class Draws(ABC):
 
         A moment that does not vary in a draw is uncorrelated with the others there.
         """
-        layout, scheme, size = self.moments.layout, self.resampling, self.moments.layout.size
+        layout = self.moments.layout
+        scheme = self.resampling
+        size = self.moments.layout.size
         error = layout.nobs * np.sqrt(self.covariance.variance(point[None])[0])
-        first, second = np.zeros((self.n_draws, size)), np.zeros((self.n_draws, size * size))
+        first = np.zeros((self.n_draws, size))
+        second = np.zeros((self.n_draws, size * size))
         for block, weights in scheme.blocks(
             self.vce.scores(self.moments.values(point[None])[0], layout)
         ):
@@ -188,8 +196,12 @@ class CompiledDraws(Draws):
     @cached_property
     def _compiled(self) -> tuple[Array, Array]:
         """The deviations (moments, terms, draws) and own covariances (moments, pairs, draws)."""
-        basis, layout, scheme = self.covariance.basis, self.moments.layout, self.resampling
-        terms, size, weights = len(basis), layout.size, scheme.weights
+        basis = self.covariance.basis
+        layout = self.moments.layout
+        scheme = self.resampling
+        terms = len(basis)
+        size = layout.size
+        weights = scheme.weights
         left, right = np.triu_indices(terms if self.own else 0)
         first = np.zeros((terms, size, self.n_draws))
         second = np.zeros((size, len(left), self.n_draws))
@@ -243,10 +255,15 @@ class CompiledDraws(Draws):
 
     def at(self, points: Array, which: Array | None = None) -> Resampled:
         """Take every draw at every point, for all moments or only `which`."""
-        (t, loadings), (first, second) = self._loadings(points), self._compiled
+        t, loadings = self._loadings(points)
+        first, second = self._compiled
         if which is not None:
-            t, loadings, first, second = t[which], loadings[which], first[which], second[which]
-        loadings, ratio = np.ascontiguousarray(loadings), None
+            t = t[which]
+            loadings = loadings[which]
+            first = first[which]
+            second = second[which]
+        loadings = np.ascontiguousarray(loadings)
+        ratio = None
         if self.own:
             ratio = _ratio(
                 np.ascontiguousarray(loadings[..., self._pairs[0]] * loadings[..., self._pairs[1]])
@@ -256,7 +273,8 @@ class CompiledDraws(Draws):
 
     def paired(self, points: Array, draws: Array) -> Resampled:
         """Take one draw at each point."""
-        (t, loadings), (first, second) = self._loadings(points), self._compiled
+        t, loadings = self._loadings(points)
+        first, second = self._compiled
         ratio = None
         if self.own:
             products = loadings[..., self._pairs[0]] * loadings[..., self._pairs[1]]
@@ -280,7 +298,8 @@ class CompiledDraws(Draws):
 
         `added` (moments, points) is further noise in each draw, which is free of the parameters.
         """
-        covariance, size = self.covariance, points.shape[1]
+        covariance = self.covariance
+        size = points.shape[1]
         loadings, floor = covariance.loadings(points)
         error = np.sqrt(covariance.variance_from(loadings, floor) + added_variance).T[:, :, None]
         inverse = (error > 0) / nonzero(error)
@@ -301,11 +320,9 @@ class RowDraws(Draws):
         """Give t values (moments, points) and studentised scores (moments, points, units)."""
         layout: Layout = self.moments.layout
         if which is None:
-            values, mean, variance = (
-                self.moments.values(points),
-                self.moments.mean(points),
-                self.covariance.variance(points),
-            )
+            values = self.moments.values(points)
+            mean = self.moments.mean(points)
+            variance = self.covariance.variance(points)
         else:
             values = self.moments.some_values(points, layout.statement[which])
             layout = replace(layout.select(which), statement=np.arange(len(which)))

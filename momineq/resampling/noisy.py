@@ -91,7 +91,8 @@ class NoisyDraws(Draws):
     @staticmethod
     def _joined(t: Array, share: Array, drawn: Resampled, added: Array) -> Resampled:
         """Add the noise, in place. A draw's own variance gains what the sample's does."""
-        deviation, ratio = drawn.deviation, drawn.ratio
+        deviation = drawn.deviation
+        ratio = drawn.ratio
         deviation *= share
         deviation += added
         if ratio is not None:

@@ -20,11 +20,13 @@ def resampled_products(
     The basis is (terms, statements, rows). It is multiplied first and centred afterwards, so that
     cells which overlap, and the two sides of a bracket, can share their products.
     """
-    terms, length = len(basis), basis.shape[2]
+    terms = len(basis)
+    length = basis.shape[2]
     left, right = np.triu_indices(terms)
     totals = np.zeros((layout.size, len(left), weights.n_draws))
     centres = layout.means(basis) / (layout.shares if vce.centres_in_cells else 1)
-    families, unit = _families(basis, layout), np.eye(terms)
+    families = _families(basis, layout)
+    unit = np.eye(terms)
     for rows in chunks(length, max(weights.n_draws, len(left)), 4 * CHUNK):
         drawn = weights.columns(rows.start, rows.stop).T.copy()
         if layout.weights is not None:
@@ -62,12 +64,14 @@ def _uncentred(
 
     With them comes the place among the products of each pair, of a constant and then the terms.
     """
-    terms, moments = len(basis), np.flatnonzero(np.isin(layout.statement, family))
+    terms = len(basis)
+    moments = np.flatnonzero(np.isin(layout.statement, family))
     features = np.vstack([np.ones(len(drawn)), basis[:-1, family[0]], basis[-1, family]])
     left, right = np.triu_indices(len(features))
     place = np.zeros((len(features),) * 2, dtype=int)
     place[left, right] = np.arange(len(left))
-    products, cells = (features[left] * features[right]).T.copy(), np.unique(layout.cell[moments])
+    products = (features[left] * features[right]).T.copy()
+    cells = np.unique(layout.cell[moments])
     for cell, sums in zip(
         cells, _by_cell(products, drawn, layout.member[cells, rows]), strict=True
     ):
@@ -83,12 +87,14 @@ def _by_cell(values: Array, drawn: Array, member: Array) -> Iterator[Array]:
     """
     start = 0
     while start < len(member):
-        stop, (pattern, first) = start + 1, label_rows([member[start]], len(values))
+        stop = start + 1
+        pattern, first = label_rows([member[start]], len(values))
         while stop < min(len(member), start + _MOST_PATTERNS):
             finer = label_rows([pattern, member[stop]], len(values))
             if len(finer[1]) > _MOST_PATTERNS:
                 break
-            stop, (pattern, first) = stop + 1, finer
+            stop = stop + 1
+            pattern, first = finer
         inside = member[start:stop, first]
         used = np.flatnonzero(inside.any(axis=0))
         sums = np.empty((len(used), values.shape[1], drawn.shape[1]))

@@ -33,7 +33,9 @@ class Weights(ABC):
     def __init__(
         self, multiplicity: Array, n_draws: int, seed: int | tuple[int, ...], size: int
     ) -> None:
-        self.multiplicity, self.n_draws, self.size = multiplicity, n_draws, size
+        self.multiplicity = multiplicity
+        self.n_draws = n_draws
+        self.size = size
         self._seed = seed
         self._pieces = list(chunks(len(multiplicity), n_draws))
         self._held: dict[int, Array] = {}
@@ -54,7 +56,8 @@ class Weights(ABC):
 
     def columns(self, start: int, stop: int) -> Array:
         """Give some of the columns. The caller must not change them."""
-        length, parts = self._pieces[0].stop, []
+        length = self._pieces[0].stop
+        parts = []
         for index in range(start // length, (stop - 1) // length + 1):
             piece = self._held.get(index)
             if piece is None:
@@ -91,8 +94,11 @@ class Multinomial(Weights):
         return self._rng(1).multinomial(self.size, sums / sums.sum(), self.n_draws)
 
     def _make(self, index: int) -> Array:
-        multiplicity, totals = self.multiplicity[self._pieces[index]], self._totals[:, index]
-        rng, width, units = self._rng(0, index), len(multiplicity), int(multiplicity.sum())
+        multiplicity = self.multiplicity[self._pieces[index]]
+        totals = self._totals[:, index]
+        rng = self._rng(0, index)
+        width = len(multiplicity)
+        units = int(multiplicity.sum())
         if units > 4 * width:
             return rng.multinomial(totals, multiplicity / units)
         taken = rng.integers(0, units, totals.sum())
@@ -108,7 +114,8 @@ class Subsample(Weights):
     @cached_property
     def _taken(self) -> Array:
         """The column of each unit that each draw takes."""
-        rng, units = self._rng(1), int(self.multiplicity.sum())
+        rng = self._rng(1)
+        units = int(self.multiplicity.sum())
         kind = np.int32 if units < 2**31 else np.int64
         taken = np.sort(rng.integers(0, units, (self.n_draws, self.size), dtype=kind), axis=1)
         while (repeated := taken[:, 1:] == taken[:, :-1]).any():

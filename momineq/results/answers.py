@@ -31,7 +31,9 @@ _BETWEEN = Note(
 Key = tuple[str, str, float]
 
 # Points in one task. They are fixed, so that n_jobs cannot change any rounding.
-_POINTS, _WHOLE_VALUES, _SEARCHED_VALUES = 2_000, 500, 20
+_POINTS = 2_000
+_WHOLE_VALUES = 500
+_SEARCHED_VALUES = 20
 
 
 class Answers:
@@ -150,9 +152,11 @@ class Answers:
             announce(about(key if kind == "set" else "the prediction", interval.notes))
         if call(getattr, self.method.estimate, "holds"):
             return identified_intervals
-        alpha, found = self.method.settings.alpha, []
+        alpha = self.method.settings.alpha
+        found = []
         for (key, target), interval in zip(asked, identified_intervals, strict=True):
-            question, ends = (kind, key, alpha), {interval.lower, interval.upper}
+            question = (kind, key, alpha)
+            ends = {interval.lower, interval.upper}
             if question in self.known or self._rejects(key, target, ends, alpha):
                 (own,) = self._ask([(question, target)], "Confidence sets")
                 if own.pieces:

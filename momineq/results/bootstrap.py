@@ -57,8 +57,11 @@ class NumericalBootstrapResults(Reporting):
     """
 
     def __init__(self, run: Run) -> None:
-        self._run, self.step, self.nobs = run, run.step, run.nobs
-        self.alpha, self.seed = run.alpha, run.seed
+        self._run = run
+        self.step = run.step
+        self.nobs = run.nobs
+        self.alpha = run.alpha
+        self.seed = run.seed
         self._estimate, self._perturbed, self._rate = map(
             np.array, (run.estimate, run.perturbed, run.rate)
         )
@@ -157,10 +160,8 @@ class NumericalBootstrapResults(Reporting):
             For one parameter a test, and for several a row of its fields for each. The statistic
             is ``n^rate (estimate - value)``, with its sign turned towards the tail that is tested.
         """
-        side, alpha = (
-            _ALTERNATIVES[checks.choice("alternative", alternative, _ALTERNATIVES)],
-            self._level(alpha),
-        )
+        side = _ALTERNATIVES[checks.choice("alternative", alternative, _ALTERNATIVES)]
+        alpha = self._level(alpha)
         checks.choice("recenter", recenter, (True, False))
         values = self._values(value)
         tests = [self._test(j, each, side, recenter, alpha) for j, each in values.items()]
@@ -203,7 +204,8 @@ class NumericalBootstrapResults(Reporting):
         shares = {sign: np.mean(sign * draws >= sign * statistic - room) for sign in (1, -1)}
         sign = side or min(shares, key=shares.__getitem__)
         critical = sign * quantile(draws, 1 - alpha / tails if sign > 0 else alpha / tails)
-        reject, pvalue = sign * statistic > critical + room, min(tails * shares[sign], 1.0)
+        reject = sign * statistic > critical + room
+        pvalue = min(tails * shares[sign], 1.0)
         return HypothesisTest(
             float(sign * statistic),
             float(critical if reject else max(critical, sign * statistic)),
@@ -218,9 +220,12 @@ class NumericalBootstrapResults(Reporting):
     def _record(
         self, alpha: float | None = None, names: Sequence[str] | None = None, parts: Parts = WHOLE
     ) -> Record:
-        run, alpha, rows = self._run, self._level(alpha), []
+        run = self._run
+        alpha = self._level(alpha)
+        rows = []
         for j, (lower, upper) in enumerate(self.conf_int(alpha).to_numpy().tolist()):
-            test, point = self._test(j, 0.0, 0, True, alpha), (run.estimate[j],) * 2
+            test = self._test(j, 0.0, 0, True, alpha)
+            point = (run.estimate[j],) * 2
             numbers = test.statistic, test.critical_value, test.pvalue
             rows.append(Row(run.names[j], point, [(lower, upper)], (-np.inf, np.inf), *numbers, ()))
         clusters = f"{run.clusters:,} clusters" if run.clusters else None

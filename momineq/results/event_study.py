@@ -80,8 +80,11 @@ class EventStudyResults(Recorded):
         sets: Callable[[float], list[list[Interval]]] | None = None,
         breakdown: Callable[[], float] | None = None,
     ) -> None:
-        self._study, self._sets, self._breakdown = study, sets, breakdown
-        self.alpha, self.seed = study.alpha, study.seed
+        self._study = study
+        self._sets = sets
+        self._breakdown = breakdown
+        self.alpha = study.alpha
+        self.seed = study.seed
         if sets is None:
             announce(Note(text, warn=True) for text in study.warnings)
 
@@ -145,7 +148,8 @@ class EventStudyResults(Recorded):
         self, alpha: float | None = None, names: Sequence[str] | None = None, parts: Parts = WHOLE
     ) -> Record:
         """Give a row for each M. The ordinary interval is known only at the analysis's level."""
-        study, level = self._study, self.alpha if alpha is None else checks.level(alpha)
+        study = self._study
+        level = self.alpha if alpha is None else checks.level(alpha)
         ends = list(zip(study.identified, self._pieces(level), strict=True))
         if study.restriction:
             estimate, lower, upper = study.ordinary
@@ -182,8 +186,10 @@ class EventStudyResults(Recorded):
         return study.notes
 
     def _breakdown_notes(self) -> list[str]:
-        study, found = self._whole, self.breakdown
-        label, null = study.label, f"{study.null:.6g}"
+        study = self._whole
+        found = self.breakdown
+        label = study.label
+        null = f"{study.null:.6g}"
         if not study.restriction and np.isinf(found):
             return [f"No interval holds {null}, so the breakdown value is beyond those tried."]
         if not study.restriction and found == min(study.bounds):
@@ -207,7 +213,8 @@ class EventStudyResults(Recorded):
         """
         from ..report.summary import Summary, exact_cells  # statsmodels takes a moment to import
 
-        study, rows = self._whole, self._record().rows
+        study = self._whole
+        rows = self._record().rows
         spec = number_format(row.interval for row in rows)
         shown = [
             [
@@ -264,7 +271,8 @@ class EventStudyResults(Recorded):
         """
         from ..report import plots  # matplotlib is optional
 
-        study, name = self._study, self._target
+        study = self._study
+        name = self._target
         name = name[0].upper() + name[1:] if study.restriction else name
         return plots.sensitivity(
             self.conf_int(),

@@ -56,13 +56,13 @@ class Results(SetResults):
     def __init__(self, model: Any, fit: Fit, workers: Workers) -> None:
         settings = fit.method.settings
         fit.method.check_level(settings.alpha)
-        self.model, self.method, self.alpha, self.seed = (
-            model,
-            fit.name,
-            settings.alpha,
-            settings.seed,
-        )
-        self._fit, self._method, self._text = fit, fit.method, fit.text
+        self.model = model
+        self.method = fit.name
+        self.alpha = settings.alpha
+        self.seed = settings.seed
+        self._fit = fit
+        self._method = fit.method
+        self._text = fit.text
         self._answers = Answers(fit, workers)
         self._corrected_sets = CorrectedSets(fit, self._answers)
         self._given: dict[tuple[str, float], HypothesisTest] = {}
@@ -265,12 +265,16 @@ class Results(SetResults):
         self, alpha: float | None = None, names: Sequence[str] | None = None, parts: Parts = WHOLE
     ) -> Record:
         """Compute what a summary shows of some parameters, and no more."""
-        alpha, method, heading = self._level(alpha), self._method, self._fit.heading
+        alpha = self._level(alpha)
+        method = self._method
+        heading = self._fit.heading
         names = self.param_names if names is None else list(names)
-        sets, identified = self._answers.sets(names, alpha), self._identified(names)
+        sets = self._answers.sets(names, alpha)
+        identified = self._identified(names)
         tests = self._zero_tests(alpha, names) if parts.tests else [None] * len(names)
         rows = [self._row(*each) for each in zip(names, identified, sets, tests, strict=True)]
-        shared, shows = self._answers.prepare(), self._shows(rows)
+        shared = self._answers.prepare()
+        shows = self._shows(rows)
         if shows == "Corrected set" and parts.corrected:
             rows, notes = self._with_corrected_sets(rows)
             shared = [*notes, *shared]
@@ -335,7 +339,8 @@ class Results(SetResults):
         if not self._fit.equalities_alone:
             biased = self._fit.biased_inwards or not call(getattr, self._method.estimate, "holds")
             return "Corrected set" if biased else "Identified set"
-        estimate, points = self._method.estimate, []
+        estimate = self._method.estimate
+        points = []
         for row in rows:
             unit = estimate.scaling.unit(self._text.target(row.name), estimate.centre[None])
             points.append(row.identified[1] - row.identified[0] <= _POINT * unit)
@@ -345,7 +350,8 @@ class Results(SetResults):
     def _contents(self) -> tuple[str, Any]:
         with one_question() as raised:
             records = [self._record(alpha) for alpha in dict.fromkeys([self.alpha, *self._levels])]
-        known, names = self._answers.known, self.param_names
+        known = self._answers.known
+        names = self.param_names
         # Where each call of the user's function is slow, only what was asked for is kept.
         slow = self._method.settings.is_black_box or self._fit.diagnostics is None
         wanted = (
@@ -436,7 +442,8 @@ def as_test(batch: TestBatch, alpha: float, hypothesis: str, method: str) -> Hyp
     statistic, critical, pvalue = (
         float(each[0]) for each in (batch.statistic, batch.critical_value, batch.pvalue)
     )
-    df, notes = None if np.isnan(batch.df[0]) else int(batch.df[0]), texts(batch.notes)
+    df = None if np.isnan(batch.df[0]) else int(batch.df[0])
+    notes = texts(batch.notes)
     return HypothesisTest(
         statistic,
         critical,

@@ -44,7 +44,8 @@ class MomentInequalityResults(Results):
     def __init__(self, model: Any, fit: Fit, workers: Workers) -> None:
         super().__init__(model, fit, workers)
         assert fit.diagnostics is not None
-        self.estimand, self._diagnostics = fit.estimand, fit.diagnostics
+        self.estimand = fit.estimand
+        self._diagnostics = fit.diagnostics
 
     @cached_property
     def _cells(self) -> MomentInequalityResults | None:
@@ -117,7 +118,8 @@ class MomentInequalityResults(Results):
         >>> model.fit().predict({"college": [0, 1]}).columns.tolist()
         ['set_lower', 'set_upper', 'lower', 'upper']
         """
-        alpha, (regressors, index) = self._level(alpha), self._diagnostics.regressors_at(frame)
+        alpha = self._level(alpha)
+        regressors, index = self._diagnostics.regressors_at(frame)
         missing = np.isnan(regressors).any(axis=1)
         asked = ~missing & regressors.any(axis=1)  # x'b is exactly 0 where x is
         distinct, place = np.unique(regressors[asked], axis=0, return_inverse=True)
@@ -127,7 +129,8 @@ class MomentInequalityResults(Results):
             for interval, found in zip(identified_intervals, sets, strict=True)
         ]
         table = np.zeros((len(regressors), 4))
-        table[missing], table[asked] = np.nan, np.reshape(ends, (-1, 4))[place.ravel()]
+        table[missing] = np.nan
+        table[asked] = np.reshape(ends, (-1, 4))[place.ravel()]
         return pd.DataFrame(
             table, index=index, columns=["set_lower", "set_upper", "lower", "upper"]
         )

@@ -39,11 +39,11 @@ def _span(
     answers: Answers, name: str, alpha: float, pad: float
 ) -> tuple[Array, list[tuple[float, float]], tuple[float, float]]:
     """Choose a range that shows a confidence set. Also return that set and the identified set."""
-    pieces, (interval,) = (
-        answers.sets([name], alpha)[0].pieces,
-        answers.identified_intervals([name]),
-    )
-    target, method, names = answers.text.target(name), answers.method, answers.text.names
+    pieces = answers.sets([name], alpha)[0].pieces
+    (interval,) = answers.identified_intervals([name])
+    target = answers.text.target(name)
+    method = answers.method
+    names = answers.text.names
     points = np.where(np.isfinite(interval.points), interval.points, method.estimate.centre)
     unit = method.estimate.scaling.unit(target, points)
     ends = np.concatenate([np.ravel(pieces), target(interval.points)])
@@ -56,7 +56,8 @@ def _span(
         ]
     )
     if name in names:
-        space, j = method.estimate.scaling.space, names.index(name)
+        space = method.estimate.scaling.space
+        j = names.index(name)
         span = span if space.pinned[j] else np.clip(span, space.lower[j], space.upper[j])
     return span, pieces, (interval.lower, interval.upper)
 
@@ -183,7 +184,8 @@ def _grid(
         if attempt == 3 or (wider == box).all() or space.pinned[index].any():
             break
         box = wider
-    unit, last = np.ptp(box, axis=0) / nodes.max(), nodes.max()
+    unit = np.ptp(box, axis=0) / nodes.max()
+    last = nodes.max()
     for step in (8, 4, 2)[: 3 if size > 13 else 2]:
         states = dict(
             zip(

@@ -80,9 +80,13 @@ class SavedResults(SetResults):
     """
 
     def __init__(self, snapshot: Snapshot) -> None:
-        self._snapshot, record = snapshot, snapshot.records[0]
-        self.method, self.alpha, self.seed = snapshot.settings["method"], record.alpha, record.seed
-        self.n_draws, self.nobs = record.n_draws, record.heading.nobs
+        self._snapshot = snapshot
+        record = snapshot.records[0]
+        self.method = snapshot.settings["method"]
+        self.alpha = record.alpha
+        self.seed = record.seed
+        self.n_draws = record.n_draws
+        self.nobs = record.heading.nobs
         self.estimand = snapshot.estimand
         if self.estimand is None and record.heading.outcome:  # saved when there was only one
             self.estimand = "conditional_mean"
@@ -114,7 +118,8 @@ class SavedResults(SetResults):
 
     def _announce(self, notes: Iterable[str] = (), subject: str = "") -> None:
         """Raise the fit's warnings, and those among an answer's notes."""
-        warned, heading = self._snapshot.warnings, self._snapshot.records[0].heading
+        warned = self._snapshot.warnings
+        heading = self._snapshot.records[0].heading
         announce(Note(text, warn=text in warned) for text in heading.notes)
         announce(Note(text, warn=text in warned, subject=subject) for text in notes)
 

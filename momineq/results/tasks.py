@@ -34,7 +34,8 @@ class Metered:
 
     def prepare(self, search: bool) -> list[Note]:
         """Give the notes on all answers. With `search`, first do the work that they share."""
-        method, limit = self.method, self._settings.max_calls
+        method = self.method
+        limit = self._settings.max_calls
         least = min(0.8 * limit, _FIRST_STAGE * (1 + len(self._settings.names)))
 
         def work() -> list[Note]:
@@ -50,7 +51,8 @@ class Metered:
 
     def answer(self, task: tuple[Callable[..., Any], Any, Question]) -> Any:
         """Call ``ask(method, subject, question)``, and add a warning if a search stopped early."""
-        (ask, subject, question), limit = task, self._settings.max_calls
+        ask, subject, question = task
+        limit = self._settings.max_calls
         method = self._copy() if limit < np.inf else self.method
         found, budget = self._run(lambda: ask(method, subject, question), limit)
         if not hasattr(found, "notes") or (budget.settled and not budget.ran_out):

@@ -104,7 +104,9 @@ def _sentence(text: str, subjects: list[str]) -> str:
 
 def _callers_level() -> int:
     """Count the frames from `announce` to the first one outside the package."""
-    frame, level = inspect.currentframe(), 0
+    frame = inspect.currentframe()
+    level = 0
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in _OWN_FRAMES:
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     return level

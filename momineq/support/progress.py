@@ -20,9 +20,13 @@ class _Bar:
     """The count of finished tasks, and its drawing."""
 
     def __init__(self, total: int, title: str, patience: float) -> None:
-        self._total, self._title, self._due = total, title, time.monotonic() + patience
+        self._total = total
+        self._title = title
+        self._due = time.monotonic() + patience
         self._drawing = threading.Lock()
-        self.done, self.rounds, self.stopped = 0, 0, threading.Event()
+        self.done = 0
+        self.rounds = 0
+        self.stopped = threading.Event()
 
     def draw(self) -> None:
         """Show the bar from when it is due until the work stops. It is redrawn when it moves."""
@@ -63,7 +67,8 @@ class _Timer:
     def add(self, bar: _Bar) -> None:
         """Put a bar with the others that began at about the same time."""
         if (now := time.monotonic()) > self._closes:
-            self._closes, self._batch = now + _TICK / 2, []
+            self._closes = now + _TICK / 2
+            self._batch = []
             start_new_thread(self._wake, (self._batch,))
         self._batch.append(bar)
 

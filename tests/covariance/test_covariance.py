@@ -98,7 +98,8 @@ def test_nearest_neighbours(instruments, chunked):
 def test_conditional_sums_use_residuals_centred_in_their_cell(cov_type, chunked):
     data = brackets()
     model = formula("interval(lo, hi) ~ x", data, cells=3)
-    cells, noise = indicators(model, 2), residuals(np.column_stack([data.lo, -data.hi]), data.x)
+    cells = indicators(model, 2)
+    noise = residuals(np.column_stack([data.lo, -data.hi]), data.x)
     rows = np.hstack(
         [cells * (side[:, None] - side @ cells / cells.sum(axis=0)) for side in noise.T]
     )
@@ -112,7 +113,8 @@ def test_conditional_sums_use_residuals_centred_in_their_cell(cov_type, chunked)
 
 
 def test_general_moments_have_the_same_conditional_covariance():
-    data, bounds = brackets(), {"a": FREE, "b": (-5, 5)}
+    data = brackets()
+    bounds = {"a": FREE, "b": (-5, 5)}
     models = [
         formula(f"E[lo - {term} | x] <= a * x <= E[hi - {term} | x]", data, bounds=bounds)
         for term in ("b * d", "log(exp(b * d))")
@@ -132,7 +134,8 @@ def test_three_ways_to_state_a_model_agree():
     bounds = {"Intercept": FREE, "d": FREE}
 
     def moments(theta, frame):
-        fitted, d = theta[0] + theta[1] * frame["d"], frame["d"]
+        fitted = theta[0] + theta[1] * frame["d"]
+        d = frame["d"]
         return np.column_stack(
             [
                 side * cell

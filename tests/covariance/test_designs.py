@@ -167,7 +167,8 @@ def test_equal_clusters_give_the_t_test_of_their_means():
 
 
 def treated(count, total, seed=0):
-    rng, g = np.random.default_rng(seed), np.arange(10 * total) // 10
+    rng = np.random.default_rng(seed)
+    g = np.arange(10 * total) // 10
     return pd.DataFrame(
         {"g": g, "y": rng.normal(size=total)[g] + rng.normal(size=len(g)), "t": 1 * (g < count)}
     )
@@ -228,8 +229,10 @@ def test_a_cell_inside_one_cluster_is_left_out_and_spoils_no_other(method):
 
 
 def test_two_regressors_and_fifty_clusters_give_an_interval():
-    rng, g = np.random.default_rng(0), np.arange(5000) // 100
-    x, educ = rng.integers(0, 2, 5000), rng.integers(8, 19, 5000)
+    rng = np.random.default_rng(0)
+    g = np.arange(5000) // 100
+    x = rng.integers(0, 2, 5000)
+    educ = rng.integers(8, 19, 5000)
     lo = np.floor(0.5 * x + 0.1 * educ + rng.normal(size=50)[g] + rng.normal(size=5000))
     model = formula("interval(lo, lo + 1) ~ x + educ", {"lo": lo, "x": x, "educ": educ, "g": g})
     found = model.fit(**clusters("g")).conf_int()[1:]

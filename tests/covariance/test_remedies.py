@@ -53,7 +53,8 @@ def test_a_weighted_tail_quantile_has_no_upper_end():
 
 
 def test_a_stratified_jackknife_equals_its_design():
-    sizes, rng = [2, 3, 10], np.random.default_rng(0)
+    sizes = [2, 3, 10]
+    rng = np.random.default_rng(0)
     stratum_of = np.repeat(np.arange(3), sizes)
     psu = np.repeat(np.arange(15), 20)
     data = pd.DataFrame({"psu": psu, "stratum": stratum_of[psu], "y": rng.normal(size=15)[psu]})

@@ -89,7 +89,8 @@ def test_a_cell_that_missed_the_tail_takes_the_pooled_j():
 
 def test_it_fades_in_smoothly_from_two_per_cent_of_a_standard_error():
     symmetric = norm.ppf((np.arange(400) + 0.5) / 400)
-    moves, sizes = [], []
+    moves = []
+    sizes = []
     for bend in np.linspace(0, 0.2, 41):
         y = symmetric + bend * symmetric**2
         model = formula("mu <= E[y]", {"y": y}, bounds={"mu": FREE})

@@ -11,7 +11,8 @@ from scipy.signal import lfilter
 
 import momineq as mi
 
-CLUSTERS, SIZE = 10, 20
+CLUSTERS = 10
+SIZE = 20
 
 
 @pytest.fixture(scope="module")

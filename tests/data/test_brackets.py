@@ -117,7 +117,8 @@ def test_columns_keep_their_index_and_gaps():
 
 
 def test_codes_and_ordered_categories():
-    edges, table = [0, 5, 10, INF], np.array([[0, 5], [5, 10], [10, INF]])
+    edges = [0, 5, 10, INF]
+    table = np.array([[0, 5], [5, 10], [10, INF]])
     for codes, rows in [
         ([3, 1, 2], [2, 0, 1]),
         ([30, 10, 20], [2, 0, 1]),
@@ -258,7 +259,8 @@ def test_a_mistyped_edge_warns():
 
 
 def test_categories_that_contradict_the_edges_are_refused():
-    labels, edges = ["Under 5k", "5k-10k", "10k+"], np.array([0, 5e3, 1e4, INF])
+    labels = ["Under 5k", "5k-10k", "10k+"]
+    edges = np.array([0, 5e3, 1e4, INF])
     with pytest.raises(mi.InputError, match="sorted as text"):
         mi.brackets(pd.Categorical(labels, ordered=True), edges=edges)
     ordered = pd.Categorical(labels, labels, ordered=True)

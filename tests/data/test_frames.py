@@ -206,7 +206,8 @@ FILES = {
 
 @pytest.mark.parametrize("name", FILES)
 def test_files_as_spreadsheets_save_them(name):
-    (content, cause), text = FILES[name], next(iter(FORMULAS))
+    content, cause = FILES[name]
+    text = next(iter(FORMULAS))
     data = pd.read_csv(io.BytesIO(content))
     if cause is None:
         assert_allclose(fingerprint(data, text), fingerprint(clean(), text))

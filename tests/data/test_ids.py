@@ -49,7 +49,8 @@ def forms(ids):
     ids=["clusters", "strata", "PSUs", "effects", "combined effects", "cells"],
 )
 def test_every_kind_of_label_column_gives_one_answer(built, fitted):
-    codes, text = DATA.year.tolist()[1:], "interval(lo - 2, hi + 2) ~ x"
+    codes = DATA.year.tolist()[1:]
+    text = "interval(lo - 2, hi + 2) ~ x"
     expected = (
         formula(text, DATA.assign(g=[np.nan, *codes]), **built).fit(**fitted).conf_int(params="x")
     )
@@ -90,7 +91,8 @@ def test_absorbed_terms_are_dropped_with_a_note(terms, full):
 
 
 def test_a_question_about_an_absorbed_term_is_refused():
-    text, absorb = "interval(y, y) ~ treated * post", ["firm", "year"]
+    text = "interval(y, y) ~ treated * post"
+    absorb = ["firm", "year"]
     results = formula(text, PANEL, absorb=absorb).fit()
     assert results.test("treated:post = 0").reject
     for ask in (
@@ -167,7 +169,8 @@ def test_a_polars_covariance_is_read_by_label():
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("kind", ["glm", "rlm", "gee", "quantreg", "removed"])
 def test_collinear_results_of_any_kind_are_refused(kind):
-    text, data = "y ~ x + twice + d", DATA.assign(twice=2 * DATA.x)
+    text = "y ~ x + twice + d"
+    data = DATA.assign(twice=2 * DATA.x)
     if kind == "removed":
         fit = smf.ols(text, data).fit()
         fit.cov_params()

@@ -26,7 +26,8 @@ def best(text, data=DATA, **options):
 
 def assert_wald(results, estimates, errors):
     names = results.param_names
-    estimates, errors = estimates[names].to_numpy(), errors[names].to_numpy()
+    estimates = estimates[names].to_numpy()
+    errors = errors[names].to_numpy()
     assert_allclose(results.identified_set, np.c_[estimates, estimates], rtol=1e-8)
     assert_allclose(standard_errors(results), np.repeat(errors, 2), rtol=1e-8)
     reach = (results.conf_int() - estimates[:, None]) / errors[:, None]
@@ -112,7 +113,8 @@ def two_stage(data, y, weights, dummies):
     """2SLS of x's coefficient, with the fixed effects written out."""
     controls = pd.get_dummies(data.firm % 3).to_numpy(float) if dummies else np.ones((len(data), 1))
     root = np.sqrt(weights)[:, None]
-    x, z = root * np.c_[data.x, controls], root * np.c_[data.z1, data.z2, controls]
+    x = root * np.c_[data.x, controls]
+    z = root * np.c_[data.z1, data.z2, controls]
     fit = z @ np.linalg.lstsq(z, x)[0]
     return np.linalg.lstsq(fit, root * y)[0][0]
 
@@ -162,7 +164,8 @@ def test_joint_and_linear_hypotheses_are_wald_tests():
     expected = smf.ols("y ~ x + w + d", DATA).fit(cov_type="HC0")
     results = best("interval(y, y) ~ x + w + d").fit()
     for text in ("x + w = 0.2", "x = 1.2, d = 0", "2 * x - d = 2, w = -1, d = 0.1"):
-        wald, test = expected.wald_test(text, scalar=True), results.test(text)
+        wald = expected.wald_test(text, scalar=True)
+        test = results.test(text)
         assert (test.statistic, test.pvalue) == pytest.approx(
             (wald.statistic, wald.pvalue), rel=1e-6
         )
@@ -179,7 +182,8 @@ def test_joint_and_linear_hypotheses_are_wald_tests():
 
 def test_a_ratio_gets_fiellers_interval_and_other_functions_are_projected():
     fit = smf.ols("y ~ x + w", DATA).fit(cov_type="HC0")
-    (a, b), v = fit.params[1:], fit.cov_params().to_numpy()[1:, 1:] * Z**2
+    a, b = fit.params[1:]
+    v = fit.cov_params().to_numpy()[1:, 1:] * Z**2
     results = best("interval(y, y) ~ x + w").fit()
     fieller = np.sort(np.roots([b**2 - v[1, 1], 2 * (v[0, 1] - a * b), a**2 - v[0, 0]]))
     assert_allclose(results.conf_int(params="x / w").iloc[0], fieller, rtol=1e-5)

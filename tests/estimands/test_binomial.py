@@ -11,7 +11,8 @@ import momineq as mi
 
 UNCAPPED = mi.datasets.anes_income.load_pandas().data
 MEDIAN_SET = [[37, 40], [10, 13], [-18, -15], [-20, -15]]
-DATA, INF = panel(400), np.inf
+DATA = panel(400)
+INF = np.inf
 
 
 def test_anes_known_answers(tmp_path):
@@ -53,7 +54,8 @@ def literal_pvalue(data, line, cells, tau):
     counts = data.assign(reached=data.lo <= line, above=data.hi < line).groupby(cells)[
         ["reached", "above"]
     ]
-    size, counts = counts.size(), counts.sum()
+    size = counts.size()
+    counts = counts.sum()
     tail = min(
         stats.binom.cdf(counts.reached, size, tau).min(),
         stats.binom.sf(counts.above - 1, size, tau).min(),

@@ -79,7 +79,8 @@ def test_under_auto_the_cells_still_answer_when_asked():
     )
     assert (auto.moment_names, auto.relations) == (cells.moment_names, cells.relations)
     assert_frame_equal(auto.moments([1, -1]), cells.moments([1, -1]))
-    first, second = auto.fit(), cells.fit()
+    first = auto.fit()
+    second = cells.fit()
     assert first.estimand == "best_linear"
     assert first.spec_test().pvalue == second.spec_test().pvalue
     assert_frame_equal(first.moment_table([1, -1]), second.moment_table([1, -1]))

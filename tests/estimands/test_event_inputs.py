@@ -22,7 +22,8 @@ PANEL = pd.DataFrame(
 )
 PANEL["y"] = 0.1 * PANEL.treated * (PANEL.year - 2000) + RNG.normal(size=len(PANEL))
 PANEL["rel"] = np.where(PANEL.treated, PANEL.year - 2004, -1)
-TREND, COV = 0.1 * np.array([-3, -2, -1, 1, 2]), 0.02**2 * (np.eye(5) + 1)
+TREND = 0.1 * np.array([-3, -2, -1, 1, 2])
+COV = 0.02**2 * (np.eye(5) + 1)
 QUICK = {"M": 1, "variant": "conditional"}
 
 
@@ -49,7 +50,8 @@ def clustered(formula, data=PANEL):
     ],
 )
 def test_periods_are_read_in_any_order(labels):
-    labels, order = labels.split(), [2, 4, 0, 3, 1]
+    labels = labels.split()
+    order = [2, 4, 0, 3, 1]
     known = ends(TREND, COV, pre=range(3), post=range(3, 5), target=[1, 2], **QUICK)
     given = pd.Series(TREND, labels).iloc[order], COV
     assert_allclose(ends(*given, target=[1, 2], **QUICK), known)

@@ -41,7 +41,8 @@ def test_the_vat_cut_has_no_end_at_a_grid():
 
 def test_medicaid():
     table = shared_data("event_study_medicaid.csv")
-    hybrid, conditional = bounds(table, M=[1, 2]), bounds(table, M=1, variant="conditional")
+    hybrid = bounds(table, M=[1, 2])
+    conditional = bounds(table, M=1, variant="conditional")
     assert_allclose(hybrid.conf_int(), [[0.0168, 0.0722], [-0.0010, 0.0883]], atol=2e-4)
     assert_allclose(conditional.conf_int(), [[0.01708, 0.07203]], atol=1e-5)
     fixed = bounds(table, restriction="smoothness", M=[0, 0.01])
@@ -113,7 +114,8 @@ def test_few_and_many_periods(restriction, before, after):
         target="mean",
         rng=0,
     )
-    (lower, upper), inner = results.conf_int().to_numpy().T, results.identified_set
+    lower, upper = results.conf_int().to_numpy().T
+    inner = results.identified_set
     assert np.isfinite([lower, upper]).all()
     assert upper[1] - lower[1] > upper[0] - lower[0]
     assert (lower < inner["lower"]).all() and (inner["upper"] < upper).all()

@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose
 import momineq as mi
 
 build = mi.MomentInequalityModel.from_estimates
-ESTIMATES, COV = {"a": 1.0, "b": 4.0}, np.array([[0.04, 0.01], [0.01, 0.09]])
+ESTIMATES = {"a": 1.0, "b": 4.0}
+COV = np.array([[0.04, 0.01], [0.01, 0.09]])
 BETWEEN = {"formula": "a <= mu <= b", "bounds": {"mu": FREE}}
 
 
@@ -38,7 +39,8 @@ def test_methods_that_need_more_say_so(tmp_path):
 
 @pytest.mark.parametrize("text", ["mu == b / a", "log(mu / b) + log(a) == 0"])
 def test_the_delta_method(text):
-    gradient, bounds = np.array([-4.0, 1.0]), {"mu": (1, 9)}
+    gradient = np.array([-4.0, 1.0])
+    bounds = {"mu": (1, 9)}
     ends = build(text, ESTIMATES, COV / 1e4, bounds=bounds).fit().conf_int().loc["mu"]
     assert_allclose(
         ends - 4, np.array([-1.96, 1.96]) * np.sqrt(gradient @ COV @ gradient) / 100, rtol=3e-3

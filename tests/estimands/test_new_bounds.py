@@ -19,11 +19,13 @@ DATA = pd.DataFrame(np.random.default_rng(0).normal([0, 0.05, 1], size=(900, 3))
 
 class ThreeMeans(BoundsWithScores):
     def __init__(self, table):
-        self.columns, self.rows = table.frame.to_numpy().T, table.weights
+        self.columns = table.frame.to_numpy().T
+        self.rows = table.weights
         self.centre, self.scale, self.residuals = np.array([0.5]), np.array([0.03]), self.columns[0]
 
     def bounds(self, direction):
-        means, upper = self.columns.mean(axis=1), np.array([False, False, True])
+        means = self.columns.mean(axis=1)
+        upper = np.array([False, False, True])
         return Bounds(means, upper, self.columns - means[:, None], np.ones((1, self.rows.size)))
 
     def relations(self, parameter):
@@ -32,8 +34,10 @@ class ThreeMeans(BoundsWithScores):
 
 class Between(BoundsEstimand):
     def __init__(self, table):
-        self.text, self.sample = ParameterText(["mu"]), Sample.of(table)
-        self.source_of_bounds, self.space = ThreeMeans(table), ParameterSpace(*np.c_[list(FREE)])
+        self.text = ParameterText(["mu"])
+        self.sample = Sample.of(table)
+        self.source_of_bounds = ThreeMeans(table)
+        self.space = ParameterSpace(*np.c_[list(FREE)])
 
 
 @pytest.mark.filterwarnings("ignore:Inequalities tie")

@@ -60,7 +60,8 @@ def test_job_corps():
 
 
 def test_close_response_rates():
-    data, text = shared_data("polarization.csv"), "polarization ~ treat"
+    data = shared_data("polarization.csv")
+    text = "polarization ~ treat"
     assert_known(ours := lee(text, data).fit(), [0.075839, 0.162612], [-0.11328, 0.35884])
     assert_known(
         paper := lee(text, data).fit(as_published=True), [0.075839, 0.162612], [-0.09212, 0.31966]
@@ -107,7 +108,8 @@ def test_returns_to_schooling():
 
 
 def test_cereal():
-    data, controls = shared_data("cereal.csv"), "advertising + sf + C(brand) + C(quarter)"
+    data = shared_data("cereal.csv")
+    controls = "advertising + sf + C(brand) + C(quarter)"
     text = f"y ~ price + {controls} | region_price + I(other_price - region_price) + {controls}"
     assert_known(
         imperfect(text, data, correlation="positive").fit(),
@@ -231,10 +233,8 @@ def test_every_method_and_covariance(name, method, tmp_path):
     for fitted in (clusters("firm"), survey(strata="group", psu="firm")):
         results = quick_fit(model, method, **fitted)
         effect = results.param_names[0]
-        (lower, upper), (low, high) = (
-            results.conf_int(params=effect).iloc[0],
-            results.identified_set.loc[effect],
-        )
+        lower, upper = results.conf_int(params=effect).iloc[0]
+        low, high = results.identified_set.loc[effect]
         assert lower < low <= high < upper
     results.save(tmp_path / "fit.json")
     assert str(mi.load(tmp_path / "fit.json").summary()) == str(results.summary())

@@ -9,7 +9,10 @@ from scipy import special, stats
 import momineq as mi
 
 DATA = brackets(300).assign(town=["a#1", "b~2", "c"] * 100).rename(columns={"g": "my g"})
-X, Y, D, MU = DATA["x"].to_numpy(), DATA["y"].to_numpy(), DATA["d"].to_numpy(), 0.3
+X = DATA["x"].to_numpy()
+Y = DATA["y"].to_numpy()
+D = DATA["d"].to_numpy()
+MU = 0.3
 
 
 @pytest.mark.parametrize(
@@ -100,7 +103,8 @@ def cell_sizes(instruments, **arguments):
 
 def test_cells():
     rng = np.random.default_rng(1)
-    x, binary = rng.normal(size=1000), rng.integers(0, 2, (10, 1000))
+    x = rng.normal(size=1000)
+    binary = rng.integers(0, 2, (10, 1000))
     assert cell_sizes([x]) == [100] * 10  # the cube root of the rows
     assert cell_sizes([x], cells=4) == [250] * 4
     assert cell_sizes([x], cells=np.arange(1000) < 300) == [700, 300]
@@ -143,7 +147,8 @@ def test_simulators_have_the_papers_identified_sets(simulate, text, name, expect
 
 @pytest.mark.parametrize("rho", [-0.95, -0.85, -0.8, 0.2, 0.6, 0.92])
 def test_several_bvncdf_on_repeated_rows(rho):
-    x, y = np.arange(12) % 3 - 1.0, np.arange(12.0)
+    x = np.arange(12) % 3 - 1.0
+    y = np.arange(12.0)
     text = "E[y * bvncdf(x, r, r) + bvncdf(-x, bvncdf(r, 0.3, r), r) + bvncdf(r, x, r)] == 0"
     cdf = stats.multivariate_normal([0, 0], [[1, rho], [rho, 1]]).cdf
     expected = (y + 1) * cdf(np.c_[x, rho + 0 * x]) + cdf(np.c_[-x, cdf([rho, 0.3]) + 0 * x])

@@ -17,7 +17,8 @@ def one(text, data=DATA, **more):
 
 
 def test_a_comparison_after_the_bar_is_an_event():
-    ones, zeros = DATA[DATA.d == 1], DATA[DATA.d == 0]
+    ones = DATA[DATA.d == 1]
+    zeros = DATA[DATA.d == 0]
     model = one("E[lo | d == 1] - E[hi | d == 0] <= t <= E[hi | d == 1] - E[lo | d == 0]")
     expected = [ones.lo.mean() - zeros.hi.mean(), ones.hi.mean() - zeros.lo.mean()]
     assert_allclose(model.fit().identified_set.loc["t"], expected)

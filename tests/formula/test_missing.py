@@ -146,7 +146,8 @@ def test_one_missing_edge_is_an_open_bracket_or_a_warning():
 @pytest.mark.parametrize("code", [StataMissingValue(102), ".a", ".z", "b"], ids=str)
 @pytest.mark.parametrize("text", ["interval(lo, hi) ~ d", "E[lo | d] <= mu * d + 3; E[hi] >= mu"])
 def test_statas_missing_values(code, text):
-    data, bounds = DATA.astype({"d": object}), None if "~" in text else {"mu": FREE}
+    data = DATA.astype({"d": object})
+    bounds = None if "~" in text else {"mu": FREE}
     data.loc[::10, "d"] = code
     expected = formula(text, DATA[DATA.index % 10 > 0], bounds=bounds).fit().conf_int()
     assert_frame_equal(formula(text, data, bounds=bounds).fit().conf_int(), expected)
@@ -266,7 +267,8 @@ def test_a_covariance_aligns_by_label_and_may_be_rounded():
     mean = pd.Series({"a": 2.5, "b": -0.5})
     cov = pd.DataFrame(np.diag([100.0, 1]), list("ba"), list("ba"))
     assert mi.conditional_chi2_test(mean, cov).statistic == pytest.approx(6.25)
-    A, b = pd.DataFrame({"b": [0, 1], "a": [1, 0]}, list("pq")), pd.Series({"q": 0, "p": 0.5})
+    A = pd.DataFrame({"b": [0, 1], "a": [1, 0]}, list("pq"))
+    b = pd.Series({"q": 0, "p": 0.5})
     assert mi.conditional_chi2_test(mean, cov, A, b).statistic == pytest.approx(4)
     with pytest.raises(mi.InputError, match="cov has the labels"):
         mi.conditional_chi2_test(mean, cov.rename(index={"a": "c"}))

@@ -57,7 +57,9 @@ def frame(seed, nobs=300):
 def test_the_design_matrix_is_statsmodels(terms, intercept, seed):
     """Equal fits of an outcome, on equal rows, mean that the columns span the same space."""
     data = frame(seed)
-    other, outside, x = data.copy(), np.arange(300.0) % 7, "a decoy"  # noqa: F841
+    other = data.copy()  # noqa: F841
+    outside = np.arange(300.0) % 7  # noqa: F841
+    x = "a decoy"  # noqa: F841
     right = " + ".join(terms) + ("" if intercept else " - 1")
     theirs = smf.ols(f"y ~ {right}", data.astype({"flag": int}))  # a boolean is a number here
     if np.linalg.matrix_rank(theirs.exog) < theirs.exog.shape[1]:

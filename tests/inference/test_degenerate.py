@@ -150,7 +150,8 @@ def test_few_clusters(method):
 def test_only_equalities_give_the_difference_of_means(method):
     data = brackets()
     groups = data.groupby("d")["y"]
-    gap, error = groups.mean().diff()[1], np.hypot(*groups.sem())
+    gap = groups.mean().diff()[1]
+    error = np.hypot(*groups.sem())
     model = formula("E[y | d] == a + b * d", data, bounds={"a": FREE, "b": FREE})
     found = reach(interval(model, method)[1], gap, gap, error)
     # Projecting the max statistic's square gives its corner: 2.236 times the root of 2.

@@ -41,7 +41,8 @@ def test_skewed_outcomes():
 @pytest.mark.parametrize("method", ["rcc", "qlr_mc"])
 @pytest.mark.parametrize("as_function", [False, True])
 def test_an_unseen_category_may_have_a_probability_of_about_three_over_n(as_function, method):
-    y, bounds = np.arange(600) % 3, dict.fromkeys("pqs", (0, 1))
+    y = np.arange(600) % 3
+    bounds = dict.fromkeys("pqs", (0, 1))
     model = formula(
         "E[y == 0] == p; E[y == 1] == q; E[y == 2] == 1 - p - q - s", {"y": y}, bounds=bounds
     )

@@ -21,8 +21,10 @@ def general():
 
 def test_hinges_match_scipy():
     rng = np.random.default_rng(0)
-    slopes, offsets = rng.normal(size=(12, 3)), rng.normal(size=(20, 12))
-    weights, held = rng.uniform(0.5, 2, (20, 12)), np.tile([0.6, 0.8, 0], (20, 1))
+    slopes = rng.normal(size=(12, 3))
+    offsets = rng.normal(size=(20, 12))
+    weights = rng.uniform(0.5, 2, (20, 12))
+    held = np.tile([0.6, 0.8, 0], (20, 1))
     found = least_hinges(slopes, weights, offsets, held, np.zeros(20), np.zeros((20, 3)))[0]
     free = slopes @ np.array([[0.8, 0], [-0.6, 0], [0, 1]])
     for value, offset, weight in zip(found, offsets, weights, strict=True):
@@ -38,7 +40,8 @@ def test_hinges_match_scipy():
 @pytest.mark.parametrize("method", METHODS)
 def test_ends_match_the_general_search_and_the_tests(anes, method, built):
     model = formula(ANES, anes, **built)
-    results, asked = quick_fit(model, method), ["young", "college + senior"]
+    results = quick_fit(model, method)
+    asked = ["young", "college + senior"]
     found = results.conf_int(params=asked)
     with general():
         expected = quick_fit(model, method).conf_int(params=asked)
@@ -87,7 +90,8 @@ def test_projecting_over_many_parameters_warns_before_the_search():
 
 
 def test_the_models_side_is_evaluated_once_a_cell():
-    rng, lengths = np.random.default_rng(0), set()
+    rng = np.random.default_rng(0)
+    lengths = set()
 
     def model_side(a, n):
         lengths.add(np.broadcast(a, n).shape[-1])

@@ -140,7 +140,8 @@ def test_the_set_shown_lies_in_its_own_interval(method):
     a, b = NOISE.T * np.sqrt(NOBS)
     data = {"u": a + 2.6 * ERROR, "v": 2 * a + 0.3 * b + 4.9 * ERROR}
     results = quick_fit(formula("E[u] == mu; E[v] == mu", data, bounds={"mu": FREE}), method)
-    shown, table = results.identified_set, results.summary_frame().iloc[0]
+    shown = results.identified_set
+    table = results.summary_frame().iloc[0]
     assert shown.iloc[0].tolist() == table.iloc[:2].tolist()
     assert table["lower"] <= table["set_lower"] <= table["set_upper"] <= table["upper"]
 

@@ -11,7 +11,8 @@ import momineq as mi
 
 
 def assert_matches_grid(results, box, size):
-    found, expected = results.conf_int(), grid_hull(results, box, size)
+    found = results.conf_int()
+    expected = grid_hull(results, box, size)
     width = (expected["upper"] - expected["lower"]).to_numpy()[:, None]
     outward = (found - expected).to_numpy() * [-1, 1] / width
     assert (outward > -1e-3).all(), "the grid accepts a point outside the interval"
@@ -66,9 +67,11 @@ def test_projection_of_an_ellipse():
         bounds=dict.fromkeys("abc", FREE),
         relation="==",
     )
-    results, cov = model.fit(), np.cov(data[["u", "v", "w"]].T, bias=True) / len(data)
+    results = model.fit()
+    cov = np.cov(data[["u", "v", "w"]].T, bias=True) / len(data)
     for text, weights in {"a": [1, 0, 0], "a + 2 * b - c": [1, 2, -1]}.items():
-        centre, error = data.mean()[:3] @ weights, np.sqrt(weights @ cov @ weights)
+        centre = data.mean()[:3] @ weights
+        error = np.sqrt(weights @ cov @ weights)
         radius = np.sqrt(stats.chi2.isf(0.05, 3)) * error
         assert_allclose(
             results.conf_set(text), [[centre - radius, centre + radius]], atol=1e-3 * radius
@@ -130,7 +133,8 @@ def test_scan_finds_every_piece_that_a_grid_finds(seed):
 @pytest.mark.filterwarnings("ignore:RCC must project")
 def test_entry_game_summary(entry):
     results = conditional_entry_game(entry).fit(progress=False)
-    frame, text = results.summary_frame(), str(results.summary())
+    frame = results.summary_frame()
+    text = str(results.summary())
     assert frame.notna().all(axis=None)
     assert (frame["lower"] <= frame["set_lower"]).all()
     assert (frame["set_upper"] <= frame["upper"]).all()

@@ -89,7 +89,8 @@ def test_a_moment_with_a_tiny_standard_error(method, size, level):
 
 def test_a_shift_of_a_regressor_moves_no_slope():
     rng = np.random.default_rng(0)
-    x, w = rng.integers(0, 3, 600), rng.integers(0, 2, 600)
+    x = rng.integers(0, 3, 600)
+    w = rng.integers(0, 2, 600)
     lo = np.floor(1 + x + 0.5 * w + rng.normal(size=600))
     near, far = (
         quick_fit(
@@ -103,7 +104,8 @@ def test_a_shift_of_a_regressor_moves_no_slope():
 @quietly
 @pytest.mark.parametrize("method", ["mr", "numboot"])
 def test_one_treated_cluster_bounds_nothing(method):
-    rng, g = np.random.default_rng(3), np.repeat(np.arange(50), 20)
+    rng = np.random.default_rng(3)
+    g = np.repeat(np.arange(50), 20)
     data = {"g": g, "y": rng.normal(size=50)[g] + rng.normal(size=1000), "tr": 1 * (g == 0)}
     model = formula("interval(y - .05, y + .05) ~ tr", data)
     results = quick_fit(model, method, cov_type="cluster", cov_kwds={"groups": "g"})
@@ -119,7 +121,9 @@ def test_rows_that_are_parallel_but_for_rounding():
 
 def test_the_sampler_takes_a_very_wide_set_and_eight_shares():
     rng = np.random.default_rng(1)
-    y, v, p = rng.normal(size=500), rng.integers(0, 8, 1000), [f"p{j}" for j in range(8)]
+    y = rng.normal(size=500)
+    v = rng.integers(0, 8, 1000)
+    p = [f"p{j}" for j in range(8)]
     wide = formula("E[y] - 1e9 <= mu <= E[y] + 1e9", {"y": y}, bounds={"mu": (-np.inf, np.inf)})
     ends = quick_fit(wide, "qlr_mc").conf_int().loc["mu"] - y.mean()
     assert_allclose(ends + [1e9, -1e9], np.array([-1.96, 1.96]) * y.std() / 500**0.5, atol=0.02)
@@ -146,7 +150,8 @@ def test_an_inequality_far_away_raises_the_critical_value(markets):
 
 
 def test_a_linear_program_takes_rows_of_any_size_and_refuses_nan():
-    rows, low = np.array([[1e18, 0], [1e-14, 1e-14]]), np.full(2, -np.inf)
+    rows = np.array([[1e18, 0], [1e-14, 1e-14]])
+    low = np.full(2, -np.inf)
     program = LinearProgram(rows, low, np.array([1e18, 3e-14]), np.zeros(2), np.full(2, 9.0))
     assert program.minimise(np.array([-2.0, -1.0]))[0] == pytest.approx(-4)
     with pytest.raises(NumericalFailure, match="refused"):
@@ -176,7 +181,8 @@ def monotone_instrument(data):
 def test_worst_case_and_monotone_bounds_match_their_closed_forms():
     data = treatment.trial()
     edges = data.eval("lo1 = y * x\nhi1 = y * x + 1 - x\nlo0 = y * (1 - x)\nhi0 = y * (1 - x) + x")
-    by_z, shares = edges.groupby("z").mean(), data["z"].value_counts(normalize=True).sort_index()
+    by_z = edges.groupby("z").mean()
+    shares = data["z"].value_counts(normalize=True).sort_index()
     # Under monotonicity a lower bound holds at every higher z, and an upper at every lower.
     tight = shares @ by_z.filter(like="lo").cummax().join(by_z.filter(like="hi")[::-1].cummin())
     for model, m in [(worst_case, edges.mean()), (monotone_instrument, tight)]:

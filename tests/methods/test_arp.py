@@ -32,7 +32,9 @@ def test_known_answers(y, x, eta, pvalue):
 
 
 def test_the_hybrid_and_the_least_favourable_test():
-    y, x, draws = [2.3, 1, -0.5], [0, 0, 0], {"n_draws": 400_000}
+    y = [2.3, 1, -0.5]
+    x = [0, 0, 0]
+    draws = {"n_draws": 400_000}
     assert fit(y, x, **draws).test("mu = 0").pvalue == pytest.approx(
         0.005 + 0.995 * 0.05768, abs=6e-4
     )
@@ -46,11 +48,11 @@ def test_the_simplex_loop_equals_a_list_of_all_vertices(seed):
     rng = np.random.default_rng(seed)
     slopes = rng.integers(-1, 2, (7, 2)) * 1.0 if seed % 2 else rng.normal(size=(7, 2))
     slopes[-1] = -slopes[0]
-    root, y, noise = rng.normal(size=(7, 7)), rng.normal(2, 2, (5, 7)), rng.normal(size=(50, 7))
-    listed, solved = (
-        ListedVertices(extreme_rays(slopes), root, noise),
-        SimplexVertices(slopes, root, noise),
-    )
+    root = rng.normal(size=(7, 7))
+    y = rng.normal(2, 2, (5, 7))
+    noise = rng.normal(size=(50, 7))
+    listed = ListedVertices(extreme_rays(slopes), root, noise)
+    solved = SimplexVertices(slopes, root, noise)
     assert_allclose(solved.draws, listed.draws, atol=1e-7)
     for variant in ("conditional", "hybrid"):
         ours, theirs = (each.test(y, 0.25, variant)[0] for each in (solved, listed))
@@ -61,7 +63,8 @@ def test_rows_with_a_nuisance_parameter():
     """At an end one sum of two cells' edges binds, so the conditional test is nearly one-sided."""
     data = brackets(4000)
     cells = data.groupby("d")[["lo", "hi"]]
-    mean, variance = cells.mean(), cells.var() / cells.count()
+    mean = cells.mean()
+    variance = cells.var() / cells.count()
     ends = np.array([mean.lo[1] - mean.hi[0], mean.hi[1] - mean.lo[0]])
     errors = np.sqrt([variance.lo[1] + variance.hi[0], variance.hi[1] + variance.lo[0]])
     results = formula("interval(lo, hi) ~ d", data).fit("arp", variant="conditional")

@@ -27,11 +27,13 @@ GROUP = RNG.integers(0, 2, 240)
 LOW = RNG.lognormal(0, 1.2, 240) + GROUP  # skewed enough for the default to depart
 DATA = pd.DataFrame({"lo": LOW, "hi": LOW + RNG.exponential(0.5, 240), "x": GROUP})
 MODEL = formula("interval(lo, hi) ~ x", DATA, estimand="conditional_mean")
-NONE, SLOPE = np.zeros(4, dtype=bool), 2.6
+NONE = np.zeros(4, dtype=bool)
+SLOPE = 2.6
 
 
 def rows(a, b=SLOPE):
-    cells, line = np.c_[1 - GROUP, GROUP], (a + b * GROUP)[:, None]
+    cells = np.c_[1 - GROUP, GROUP]
+    line = (a + b * GROUP)[:, None]
     return np.hstack(
         [(DATA[["lo"]].to_numpy() - line) * cells, (line - DATA[["hi"]].to_numpy()) * cells]
     )
@@ -49,7 +51,8 @@ def published(method):
 def test_rcc():
     test = MODEL.fit(as_published=True).test({"x": SLOPE})
     cells = np.c_[1 - GROUP, GROUP].astype(float)
-    mean, cov = rows(0).mean(axis=0), literal_cox_shi.discrete_variance(rows(0), GROUP)
+    mean = rows(0).mean(axis=0)
+    cov = literal_cox_shi.discrete_variance(rows(0), GROUP)
     slopes = np.append(cells.mean(axis=0), -cells.mean(axis=0))[:, None]
     statistic, _, pvalue = literal_cox_shi.chi2_test(mean, cov, C=slopes)
     assert_allclose([test.statistic, test.pvalue], [statistic, pvalue], rtol=1e-6)
@@ -58,7 +61,8 @@ def test_rcc():
 
 
 def test_mr():
-    (results, weights), kappa = published("mr"), np.sqrt(np.log(len(DATA)))
+    results, weights = published("mr")
+    kappa = np.sqrt(np.log(len(DATA)))
     statistic, a = least(lambda at: literal.statistic(literal.t_values(at), NONE, "mmm"))
     draws = [
         min(
@@ -80,8 +84,10 @@ def test_rsw():
 
 
 def test_numboot():
-    (results, counts), nobs = published("numboot"), len(DATA)
-    step, even = nobs**-0.25, np.full(nobs, 1 / nobs)
+    results, counts = published("numboot")
+    nobs = len(DATA)
+    step = nobs**-0.25
+    even = np.full(nobs, 1 / nobs)
 
     def profiled(weights):
         return least(

@@ -39,7 +39,8 @@ def step_model():
 def simulated_model():
     """Simulated frequencies, as in entry models, from a function."""
     rng = np.random.default_rng(1)
-    x, shocks = rng.integers(0, 2, 500), np.sort(rng.normal(size=200))
+    x = rng.integers(0, 2, 500)
+    shocks = np.sort(rng.normal(size=200))
     entered = x + rng.normal(size=500) > 0
 
     def moments(theta, _):
@@ -61,7 +62,8 @@ def test_projection_of_steps_agrees_with_a_grid(build, method):
         method, progress=False, **({} if method == "rcc" else {"n_draws": 200, "rng": 0})
     )
     assert not results._method.problem.smooth
-    found, expected = results.conf_int(), grid_hull(results, BOX, 160)
+    found = results.conf_int()
+    expected = grid_hull(results, BOX, 160)
     assert_allclose(found, expected, atol=0.015 * (expected["upper"] - expected["lower"]).min())
 
 
@@ -70,11 +72,13 @@ def test_projection_of_steps_agrees_with_a_grid(build, method):
 def test_profile_of_steps_agrees_with_a_grid(build, method):
     options = {"as_published": True} | ({"approximation": "penalize"} if method == "mr" else {})
     results = build().fit(method, n_draws=200, rng=0, progress=False, **options)
-    (low, high), weights = results.conf_int(params=["b"]).iloc[0], weights_of(results)
+    low, high = results.conf_int(params=["b"]).iloc[0]
+    weights = weights_of(results)
     damping = np.sqrt(np.log(results.nobs)) if method == "mr" else results.nobs**0.25
 
     def rejects(b):
-        statistics, draws = [], []
+        statistics = []
+        draws = []
         for point in grid(a=np.linspace(-1.2, 1.2, 481), b=[b]).to_numpy():
             rows = results.model.moments(point).to_numpy()
             statistics.append((np.maximum(literal.t_values(rows), 0) ** 2).sum())
@@ -143,10 +147,8 @@ def test_functions_of_the_parameters_match_the_delta_method(two_means, text, fun
 
 def test_one_sided_hypothesis(two_means):
     data, model = two_means
-    results, error = (
-        model.fit("mr", n_draws=20_000, rng=0, approximation="discard"),
-        data.x.std(ddof=0) / np.sqrt(2000),
-    )
+    results = model.fit("mr", n_draws=20_000, rng=0, approximation="discard")
+    error = data.x.std(ddof=0) / np.sqrt(2000)
     below, above = (
         results.test(f"a {symbol} {data.x.mean() - 2.5 * error}") for symbol in ("<=", ">=")
     )

@@ -72,7 +72,8 @@ def test_section_3_holds_its_level_where_the_naive_method_does_not():
         results = section_3_model(seed, 400).fit(
             "mr", alpha=0.1, n_draws=300, rng=seed, as_published=True
         )
-        test, rows = results.test("t1 = 0"), results.model.moments([0, 0]).to_numpy()
+        test = results.test("t1 = 0")
+        rows = results.model.moments([0, 0]).to_numpy()
         # (3.1): moving t2 lets either inequality be dropped.
         naive = np.maximum(-literal.deviation(rows, weights_of(results)), 0).min(axis=1) ** 2
         rejections.append([test.reject, test.statistic > literal.quantile(naive, 0.9)])

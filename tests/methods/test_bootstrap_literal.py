@@ -21,7 +21,8 @@ DATA = pd.DataFrame(np.random.default_rng(5).normal(1, 1, (NOBS, 5)), columns=li
 
 def rows(theta, data=DATA):
     """Both parameters move the variances."""
-    (a, b), (v, w, x, y, z) = theta, data.to_numpy().T
+    a, b = theta
+    v, w, x, y, z = data.to_numpy().T
     return np.column_stack([a * v + b * w - 2.1, 0.9 * z - b**2 * x, z - 3 - a, x * b - y])
 
 
@@ -79,7 +80,8 @@ def test_minimum_resampling(model, kind):
     statistic, b = over_b(
         lambda at: literal.statistic(literal.t_values(at), EQUALITY, kind, at), 1.6
     )
-    kappa, weights = np.sqrt(np.log(NOBS)), weights_of(fits["min"])
+    kappa = np.sqrt(np.log(NOBS))
+    weights = weights_of(fits["min"])
     discard = np.array([literal.discard(rows([1.6, b]), z, EQUALITY, kappa, kind) for z in weights])
     penalize = np.array(
         [
@@ -99,7 +101,9 @@ def test_default_minimum_resampling(model):
     """The noise and standard errors stay at the minimiser, and the quantiles are compared."""
     results = model.fit("mr", alpha=0.1, n_draws=30, rng=1, guard=False)
     statistic, b = over_b(lambda at: literal.statistic(literal.t_values(at), EQUALITY, "mmm"), 1.6)
-    kappa, weights, held = np.sqrt(np.log(NOBS)), weights_of(results), rows([1.6, b])
+    kappa = np.sqrt(np.log(NOBS))
+    weights = weights_of(results)
+    held = rows([1.6, b])
     errors = held.std(axis=0) / np.sqrt(NOBS)
     discard = [literal.discard(held, z, EQUALITY, kappa, "mmm") for z in weights]
     penalize = [
@@ -271,7 +275,8 @@ def test_stepdown():
     model = mi.MomentInequalityModel(
         lambda t, x: x - t, values, bounds={"a": (0, 0)}, relation="<="
     )
-    counts, steps = weights_of(model.fit("rsw", n_draws=500, rng=1)), np.zeros(30, dtype=int)
+    counts = weights_of(model.fit("rsw", n_draws=500, rng=1))
+    steps = np.zeros(30, dtype=int)
     for step in range(1, 30):
         critical = literal.rsw(values[:, steps == 0], counts, 0.05)[1]
         steps[(steps == 0) & (literal.t_values(values) > critical)] = step

@@ -11,8 +11,10 @@ import momineq as mi
 from momineq.methods.kaido_molinari_stoye.calibration import default_radius
 from momineq.numerics.solvers import lp
 
-NOBS, BOX = 4000, {"a": (-5, 5), "b": (-5, 5)}
-WEDGE, POINT = "a + b <= E[x]; a - b <= E[y]", "a == E[x]; b == E[y]"
+NOBS = 4000
+BOX = {"a": (-5, 5), "b": (-5, 5)}
+WEDGE = "a + b <= E[x]; a - b <= E[y]"
+POINT = "a == E[x]; b == E[y]"
 ERROR = 0.065  # three simulation errors of a 95% quantile of 10,000 draws
 
 
@@ -91,14 +93,16 @@ def test_the_default_radius():
 @pytest.mark.parametrize("seed", range(4))
 def test_the_batch_equals_one_program_a_draw(seed, pivots, monkeypatch):
     monkeypatch.setattr(lp, "_PIVOTS", pivots)  # with none, every draw goes to the fallback
-    rng, size = np.random.default_rng(seed), 2 + 2 * seed
-    slopes, offsets = (
-        rng.normal(size=(12, size)) * (rng.random((12, size)) < 0.6),
-        rng.normal(size=(40, 12)),
-    )
-    slopes, offsets = np.vstack([slopes, -slopes[:5]]), np.hstack([offsets, -offsets[:, :5]])
-    box, walls = np.c_[-rng.random(size), rng.random(size)], rng.normal(size=(2, size))
-    walls, room = np.vstack([walls, -walls[0]]), np.array([0, 0.2, 0])
+    rng = np.random.default_rng(seed)
+    size = 2 + 2 * seed
+    slopes = rng.normal(size=(12, size)) * (rng.random((12, size)) < 0.6)
+    offsets = rng.normal(size=(40, 12))
+    slopes = np.vstack([slopes, -slopes[:5]])
+    offsets = np.hstack([offsets, -offsets[:, :5]])
+    box = np.c_[-rng.random(size), rng.random(size)]
+    walls = rng.normal(size=(2, size))
+    walls = np.vstack([walls, -walls[0]])
+    room = np.array([0, 0.2, 0])
     expected = [one_draw(each, slopes, box, walls, room) for each in offsets]
     assert_allclose(lp.least_maxima(offsets, slopes, *box.T, walls, room), expected, atol=1e-7)
 

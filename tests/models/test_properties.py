@@ -18,7 +18,8 @@ each_method = pytest.mark.parametrize("method", METHODS)
 
 def sample(seed):
     """Brackets of a random width, so that the set may be wide or nearly a point."""
-    data, width = brackets(200, seed), [0.01, 0.3, 2][seed % 3]
+    data = brackets(200, seed)
+    width = [0.01, 0.3, 2][seed % 3]
     return data.eval(f"lo = y + {width} * (lo - y)\nhi = y + {width} * (hi - y)")
 
 
@@ -52,7 +53,8 @@ def test_order_changes_nothing_for_rcc(seed, order):
     lines = np.array(
         ["E[lo | x] <= a + b * x", "a + b * x <= E[hi + d | x]", "E[lo - d | x] <= a + b * x"]
     )
-    data, bounds = brackets(600, seed).round({"x": 2}), {"a": FREE, "b": FREE}
+    data = brackets(600, seed).round({"x": 2})
+    bounds = {"a": FREE, "b": FREE}
     found, expected = (
         formula("\n".join(text), frame, bounds=bounds).fit().conf_int()
         for text, frame in [
@@ -68,7 +70,8 @@ def test_order_changes_nothing_for_rcc(seed, order):
 @given(seed=seeds, alpha=st.sampled_from([0.02, 0.05, 0.3]), place=st.floats(0, 1))
 def test_tests_agree_with_the_sets(method, seed, alpha, place):
     results = fit(sample(seed), method)
-    pieces, (lower, upper) = results.conf_set("d", alpha), results.conf_int(alpha, "d").iloc[0]
+    pieces = results.conf_set("d", alpha)
+    lower, upper = results.conf_int(alpha, "d").iloc[0]
     assert (lower, upper) == (pieces[0][0], pieces[-1][1])
     beyond = (upper - lower) * (0.01 + place)
     inside = [(1 - share) * a + share * b for a, b in pieces for share in (0, place, 1)]

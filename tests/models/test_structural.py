@@ -24,7 +24,8 @@ X = RNG.normal(size=500)
 
 @pytest.mark.parametrize("method", ["rcc", "mr", "rsw", "kms"])
 def test_an_unseen_outcome_is_left_out_however_it_is_written(method):
-    given, one_hot = {"bounds": {"p": (0, 1)}}, np.eye(8)[RARE.x]
+    given = {"bounds": {"p": (0, 1)}}
+    one_hot = np.eye(8)[RARE.x]
     builds = [
         lambda: formula("p <= E[y | x]", RARE, **given),
         lambda: Model(lambda t, d: t[0] - d.y, RARE, relation="<=", cells="x", **given),

@@ -35,7 +35,8 @@ def test_outcome_far_from_zero(method):
 
 @pytest.mark.parametrize("name", ["d", "x"])
 def test_regressor_in_other_units(method, name):
-    text, data = f"interval(lo, hi) ~ {name}", brackets().eval(f"{name} = {name} * 1e6")
+    text = f"interval(lo, hi) ~ {name}"
+    data = brackets().eval(f"{name} = {name} * 1e6")
     assert_same_intervals(intervals(method, data, text) * [[1], [1e6]], usual(method, text), method)
 
 
@@ -46,7 +47,8 @@ def test_calendar_year(method):
 
 
 def test_endogenous_regressor_in_other_units_and_origin(method):
-    text, data = "interval(lo, hi) ~ x | z", brackets().eval("z = x > 0")
+    text = "interval(lo, hi) ~ x | z"
+    data = brackets().eval("z = x > 0")
     moved = data.eval("lo = lo + 1e8\nhi = hi + 1e8\nx = 1e6 * x")
     found = intervals(method, moved, text) * [[1], [1e6]] - [[1e8], [0]]
     assert_same_intervals(found, intervals(method, data, text), method)
@@ -77,7 +79,8 @@ def test_moments_in_other_units(method, way, factor, shift):
 
 
 def test_order_of_rows(method):
-    text, data = "interval(lo, hi) ~ x", brackets().sample(frac=1, random_state=1)
+    text = "interval(lo, hi) ~ x"
+    data = brackets().sample(frac=1, random_state=1)
     assert_same_intervals(
         intervals(method, data, text), usual(method, text), method, same_draws=False
     )

@@ -79,7 +79,8 @@ def test_weighted_quantile():
 
 @pytest.mark.parametrize("correlation", [0.5, -0.6, -0.98, -1.0, 1.0])
 def test_truncated_normal_against_rejection_sampling(correlation):
-    rng, floor = np.random.default_rng(0), np.array([-0.2, -0.9, 0.3])
+    rng = np.random.default_rng(0)
+    floor = np.array([-0.2, -0.9, 0.3])
     root = np.array(
         [[1, 0, 0], [correlation, np.sqrt(1 - correlation**2), 0], [0.3, 0, np.sqrt(0.91)]]
     )
@@ -105,7 +106,8 @@ def test_truncated_normal_against_rejection_sampling(correlation):
     [(-1, 2), (-9, 9), (0.5, 0.5001), (-26, -25), (12, 40), (-50, -8), (20, np.inf)],
 )
 def test_a_truncated_normal_is_scipys(low, high):
-    uniform, ones = np.array([1e-9, 0.3, 0.9]), np.ones(3)
+    uniform = np.array([1e-9, 0.3, 0.9])
+    ones = np.ones(3)
     z, log_mass = _truncated(low * ones, None if high == np.inf else high * ones, uniform)
     expected = stats.truncnorm(low, high)
     assert_allclose(expected.sf(z), uniform, atol=1e-9)

@@ -125,8 +125,10 @@ def test_latex_writes_what_it_can_and_warns_of_the_rest(tmp_path):
 
 
 def test_plots_tell_models_apart_without_colour():
-    fits, names = [OLS, bounds(), bounds(method="rsw", rng=0)], ["OLS", "A", "$B"]
-    one, both = mi.plot_conf_int(fits, names, params="treat"), mi.plot_conf_int(fits, names)
+    fits = [OLS, bounds(), bounds(method="rsw", rng=0)]
+    names = ["OLS", "A", "$B"]
+    one = mi.plot_conf_int(fits, names, params="treat")
+    both = mi.plot_conf_int(fits, names)
     assert [each.get_text() for each in one.axes[0].get_yticklabels()] == names
     keys = both.axes[0].get_legend().legend_handles[:3]
     assert len({key.get_marker() for key in keys}) == len({key.get_ls() for key in keys}) == 3

@@ -46,7 +46,8 @@ def test_labels_stay_text(plot):
 
 
 def test_intervals_show_each_piece_and_the_identified_set(anes):
-    results, ax = formula(ANES, anes).fit(), plt.subplots()[1]
+    results = formula(ANES, anes).fit()
+    ax = plt.subplots()[1]
     assert results.plot_conf_int(params=["Intercept"], ax=ax) is ax.figure
     segments = [tuple(line.get_xdata()) for line in ax.lines if len(line.get_xdata()) == 2]
     assert segments == [

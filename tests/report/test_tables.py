@@ -30,7 +30,8 @@ NAMES = ["a<b & c_1 %", "x^2~{y}", "=SUM(A1)", "größe, netto", "<script>$a$ \\
 class Page(HTMLParser):
     def __init__(self, text):
         super().__init__()
-        self.tags, self.texts = set(), [""]
+        self.tags = set()
+        self.texts = [""]
         self.feed(text)
 
     def handle_starttag(self, tag, attrs):

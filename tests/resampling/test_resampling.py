@@ -31,10 +31,8 @@ def test_draws_have_the_estimated_covariance(method, cov_type, nobs, rounded):
     results = model(nobs, rounded).fit(
         method, cov_type=cov_type, cov_kwds=COVARIANCES[cov_type], n_draws=8000, rng=0
     )
-    drawn, cov = (
-        results._method.draws.at(POINT),
-        results._method.problem.covariance.matrix(POINT)[0],
-    )
+    drawn = results._method.draws.at(POINT)
+    cov = results._method.problem.covariance.matrix(POINT)[0]
     error = np.sqrt(np.diag(cov))
     assert_allclose(
         np.cov(drawn.deviation[:, 0]), cov / np.outer(error, error), atol=4 * np.sqrt(2 / 8000)
@@ -60,7 +58,8 @@ def test_subsamples_have_t_values_of_about_unit_variance(cov_type):
 def test_compiled_draws_equal_those_from_the_rows(method, cov_type, monkeypatch):
     monkeypatch.setattr(base.chunks, "__defaults__", (3000,))
     monkeypatch.setattr(weights_module, "_KEPT", 0)
-    points, found = np.array([[0.3], [-2.0], [5.0]]), []
+    points = np.array([[0.3], [-2.0], [5.0]])
+    found = []
     for limit in (10**9, 0):
         monkeypatch.setattr(draws_module, "_COMPILED", limit)
         draws = (
@@ -68,7 +67,8 @@ def test_compiled_draws_equal_those_from_the_rows(method, cov_type, monkeypatch)
             .fit(method, cov_type=cov_type, cov_kwds=COVARIANCES[cov_type], n_draws=100, rng=0)
             ._method.draws
         )
-        every, some = draws.at(points), draws.paired(points, np.array([7, 0, 99]))
+        every = draws.at(points)
+        some = draws.paired(points, np.array([7, 0, 99]))
         assert_allclose(every.deviation[:, [0, 1, 2], [7, 0, 99]], some.deviation, atol=1e-10)
         found.append([type(getattr(draws, "_rest", draws)), *every, *some])
     assert found[0][0] is not found[1][0]
@@ -101,7 +101,8 @@ def test_the_derivatives_of_draws_equal_central_differences(offset):
     low = offset + x + rng.normal(size=300)
     fitted = formula("interval(lo, hi) ~ x", {"x": x, "lo": low, "hi": low + rng.random(300)})
     method = fitted.fit("mr", n_draws=50, rng=0)._method
-    points, which = rng.normal([offset, 1], 1, (4, 2)), np.array([3, 0, 49, 3])
+    points = rng.normal([offset, 1], 1, (4, 2))
+    which = np.array([3, 0, 49, 3])
     above, below = (
         np.array(
             [
@@ -134,9 +135,11 @@ def test_a_huge_sample_draws_from_the_normal_limit_unless_few_rows_hold_the_vari
 @pytest.mark.parametrize("method", ["rsw", "subsampling"])
 def test_draws_of_many_regressors_equal_those_from_the_rows(method, weights, offset, monkeypatch):
     monkeypatch.setattr(base.chunks, "__defaults__", (50_000,))
-    rng, found = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    found = []
     data = pd.DataFrame(rng.integers(0, 2, (500, 10))).add_prefix("x")
-    text, y = "interval(lo, hi) ~ " + " + ".join(data), rng.integers(0, 2, 500) + offset
+    text = "interval(lo, hi) ~ " + " + ".join(data)
+    y = rng.integers(0, 2, 500) + offset
     data = data.assign(lo=y, hi=y + 1 + data.x0 * (y > offset), w=rng.integers(1, 3, 500))
     points = rng.normal(size=(3, 11)) + offset * np.eye(11)[0]
     for limit in (10**9, 0):

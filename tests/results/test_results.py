@@ -56,11 +56,9 @@ def test_fit_computes_nothing_and_answers_are_kept(method):
 @pytest.mark.parametrize("method", [*EVERY, "kms", "spur"])
 def test_same_numbers_for_any_order_and_any_n_jobs(regression, method):
     points = np.random.default_rng(0).normal([1, 2], 0.5, (2500, 2))
-    first, second, parallel = (
-        fit(regression, method),
-        fit(regression, method),
-        fit(regression, method, n_jobs=2),
-    )
+    first = fit(regression, method)
+    second = fit(regression, method)
+    parallel = fit(regression, method, n_jobs=2)
     expected = first.summary_frame()
     second.test("d <= 1"), second.conf_int(0.1, ["d"]), second.pvalues, second.conf_set("d")
     for other in (second, parallel, pickle.loads(pickle.dumps(fit(regression, method)))):
@@ -79,7 +77,8 @@ def test_a_null_that_no_parameters_satisfy_is_rejected(method, null):
 
 @pytest.mark.parametrize("method", ["mr", "rsw", "numboot"])
 def test_workers_do_not_repeat_a_search_that_gives_all_intervals(regression, method, monkeypatch):
-    sent, run = {}, Workers.run
+    sent = {}
+    run = Workers.run
 
     def counting(self, function, shared, tasks, title):
         sent[title] = sent.get(title, 0) + len(tasks)
@@ -182,8 +181,10 @@ def test_moment_table():
 
 @pytest.mark.parametrize("method", ["rcc", "mr", "rsw"])
 def test_after_an_interrupt_the_finished_answers_are_kept(regression, method, monkeypatch):
-    expected, results = fit(regression, method).conf_int(), fit(regression, method)
-    original, asked = type(results._method).conf_set, []
+    expected = fit(regression, method).conf_int()
+    results = fit(regression, method)
+    original = type(results._method).conf_set
+    asked = []
 
     def interrupted(self, target, question):
         asked.append(target.axis)
@@ -220,7 +221,8 @@ def test_progress_bar(progress, patience, terminal, shown, monkeypatch, capsys):
 def test_a_slow_job_gets_its_bar_right_after_quick_ones(monkeypatch, capsys):
     monkeypatch.setattr(progress_module, "_PATIENCE", 0.01)
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
-    workers, printed = Workers(), []
+    workers = Workers()
+    printed = []
 
     def until_shown(_, title):
         for _ in range(600):

@@ -49,7 +49,8 @@ def path(tmp_path):
 def test_round_trip(name, path):
     results = FITS[name]()
     results.save(path)
-    first, loaded = path.read_text(), mi.load(str(path))
+    first = path.read_text()
+    loaded = mi.load(str(path))
     json.loads(first, parse_constant=lambda constant: pytest.fail(f"{constant} is not JSON"))
     for form in ("as_text", "as_html", "as_latex", "as_csv"):
         assert getattr(loaded.summary(), form)() == getattr(results.summary(), form)()
@@ -69,11 +70,9 @@ def test_round_trip(name, path):
 
 def test_other_answers_are_kept_and_new_questions_need_the_data(path):
     results = FITS["rcc"]()
-    test, pieces, other = (
-        results.test("d <= 1"),
-        results.conf_set("Intercept + d", 0.1),
-        results.summary_frame(0.01),
-    )
+    test = results.test("d <= 1")
+    pieces = results.conf_set("Intercept + d", 0.1)
+    other = results.summary_frame(0.01)
     results.save(path)
     loaded = mi.load(path)
     assert loaded.test("d<=1") == test

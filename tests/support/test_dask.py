@@ -37,8 +37,11 @@ class Watched:
     """Data that records each time it is packed to be sent, and each worker that uses it."""
 
     def __init__(self, folder, fatal=False):
-        self.values, self.folder, self.fatal = brackets(50)[["x", "y"]].to_numpy(), folder, fatal
-        self.home, self.packed = os.getpid(), []
+        self.values = brackets(50)[["x", "y"]].to_numpy()
+        self.folder = folder
+        self.fatal = fatal
+        self.home = os.getpid()
+        self.packed = []
         self.waits = 0 if fatal else 20
 
     def __deepcopy__(self, _):
@@ -77,7 +80,8 @@ def test_summaries_are_equal(client, method):
 
 
 def event_study(**options):
-    estimates, cov = {-3: 0.1, -2: -0.1, 0: 0.8, 1: 0.9}, 0.01 * (np.eye(4) + 0.3)
+    estimates = {-3: 0.1, -2: -0.1, 0: 0.8, 1: 0.9}
+    cov = 0.01 * (np.eye(4) + 0.3)
     return mi.event_study_bounds(estimates, cov, pre=[-3, -2], post=[0, 1], rng=0, **options)
 
 

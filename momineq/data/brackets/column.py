@@ -63,7 +63,8 @@ def brackets(
             raise InputError(f"{name} must be a number, not {end!r}.")
     column = without_blanks(cleaned(_as_column(values)))
     if isinstance(column.dtype, pd.CategoricalDtype) and edges is not None and column.cat.ordered:
-        codes, levels = column.cat.codes.to_numpy(), list(column.cat.categories)
+        codes = column.cat.codes.to_numpy()
+        levels = list(column.cat.categories)
         table = _between(_read_edges(edges), levels)
     else:
         codes, found = pd.factorize(column)
@@ -158,7 +159,8 @@ def _check_against_labels(table: Array, levels: list[Any]) -> None:
             "`edges`."
         )
     inner = known[(known > 0) & (own[known, 0] > 1)]
-    written, given = own[inner, 0], table[inner, 0]
+    written = own[inner, 0]
+    given = table[inner, 0]
     if len(inner) < 2:
         return
     rescaled = np.abs(given - np.median(given / written) * written) <= 0.02 * np.abs(given)
@@ -179,7 +181,8 @@ def _of_codes(levels: list[Any], table: Array) -> Array:
             f"{listing(levels)}. "
             "Use pd.Categorical(values, categories=[...], ordered=True)."
         )
-    codes, count = np.array(levels, dtype=np.int64), len(table)
+    codes = np.array(levels, dtype=np.int64)
+    count = len(table)
     if not len(codes):
         return table[:0]
     if len(codes) == count and len(set(np.diff(np.sort(codes)))) <= 1:

@@ -138,10 +138,12 @@ def read_label(text: str, elsewhere: set[str]) -> Reading:
         (Decimal(end), 0) if part is None else _amount(part, marks, money)
         for part, end in zip(parts, ("-inf", "inf"), strict=True)
     )
-    lower, upper = float(low.scaleb(low_scale)), float(high.scaleb(high_scale))
+    lower = float(low.scaleb(low_scale))
+    upper = float(high.scaleb(high_scale))
     shared = () if low_scale or bare else _shared(low, high, high_scale)
     if shared and lower > upper:
-        lower, shared = shared[0], ()
+        lower = shared[0]
+        shared = ()
     if not lower <= upper or lower == float("inf") or upper == -float("inf"):
         raise Unreadable("its lower edge would be above its upper one")
     closed = low.is_finite() and high.is_finite() and lower < upper

@@ -74,7 +74,8 @@ def _without_numbering(texts: dict[int, str]) -> tuple[dict[int, str], Faults]:
 
 def _under(levels: Sequence[Any], texts: dict[int, str], marks: set[str]) -> tuple[Array, Faults]:
     """Read the labels with these decimal marks."""
-    readings, faults = {}, {}
+    readings = {}
+    faults = {}
     for j, level in enumerate(levels):
         if j in texts:
             try:
@@ -181,7 +182,8 @@ def overlapping(levels: Sequence[Any], table: Array) -> list[Any]:
     for j in np.lexsort(table.T[::-1]):
         if np.isfinite(table[j]).all() and isinstance(levels[j], str):
             style = re.sub(r"\d+(?:[.,]\d+)*", "#", levels[j])
-            before, last[style] = last.get(style, j), j
+            before = last.get(style, j)
+            last[style] = j
             if table[j, 0] < table[before, 1] and (table[j] != table[before]).any():
                 return [levels[before], levels[j]]
     return []

@@ -54,8 +54,10 @@ OVER = (
     r"over|above|(?:more|greater|higher|older) than|at least|not? less than|from|gt|ge|uber|ab"
     r"|mehr als|mindestens|plus d[e']|a partir de|au moins|mas de|mayor(?:es)? de|desde|>=?|≥"
 )
-FROM, TO = r"von|de", r"-|to|through|thru|~|bis|a"
-BETWEEN, AND = r"between|zwischen|entre", r"and|und|et|y"
+FROM = r"von|de"
+TO = r"-|to|through|thru|~|bis|a"
+BETWEEN = r"between|zwischen|entre"
+AND = r"and|und|et|y"
 OR_LESS = (
     r"(?:or|and|&) (?:less|under|below|fewer|lower|younger)|(?:oder|und) (?:weniger|junger)"
     r"|(?:ou|et) moins|[oy] menos"

@@ -29,7 +29,8 @@ class ScoreCovariance:
     def __init__(
         self, rows: RowWeights, residuals: Callable[[], Array], cov_spec: CovarianceSpec
     ) -> None:
-        self._rows, self._residuals = rows, residuals
+        self._rows = rows
+        self._residuals = residuals
         self.dependence = cov_spec.on(Layout.plain([], np.zeros(0, dtype=bool), rows))
 
     def covariance(self, scores: Array) -> Array:
@@ -42,7 +43,8 @@ class ScoreCovariance:
         def sums(dependence: Dependence) -> Iterator[Array]:
             return dependence.scores(lambda rows: scores[:, rows].copy(), len(scores))
 
-        total, fitted = np.zeros((len(scores), len(scores))), self.dependence.fitted(sums)
+        total = np.zeros((len(scores), len(scores)))
+        fitted = self.dependence.fitted(sums)
         for block in sums(fitted):
             total += block @ block.T
         real = np.diag(total) > _CANCELLED * np.einsum("kn,kn->k", scores, scores)

@@ -37,7 +37,8 @@ class BoundsEstimand(Estimand):
 
     def observations(self, point: Array) -> Array:
         """Evaluate each inequality with its bound plus a row's influence: (rows, moments)."""
-        source, found = self.source_of_bounds, []
+        source = self.source_of_bounds
+        found = []
         weights = 1.0 if source.rows.sampling is None else source.rows.sampling
         for direction, value in zip(np.eye(len(point)), point, strict=True):
             bounds = source.bounds(direction)
@@ -55,7 +56,9 @@ class BoundsEstimand(Estimand):
 
     def fit(self, method: str | None, arguments: FitArguments) -> Fit:
         """Set up the named method, or RCC, on the bounds that each question needs."""
-        name, cov_spec, settings = method or "rcc", arguments.cov_spec, arguments.settings
+        name = method or "rcc"
+        cov_spec = arguments.cov_spec
+        settings = arguments.settings
         kind, options = choose(name, arguments.options)
         estimator = BoundsEstimator(self.source_for(cov_spec, options.guard), cov_spec)
         estimate = BoundedSet(estimator, self.space, kind.info)

@@ -52,7 +52,9 @@ class BoundedSet(SetEstimate):
     """The parameter values between the estimated bounds."""
 
     def __init__(self, estimator: BoundsEstimator, space: ParameterSpace, info: MethodInfo) -> None:
-        self.estimator, self._space, self._takes_df = estimator, space, info.takes_df
+        self.estimator = estimator
+        self._space = space
+        self._takes_df = info.takes_df
 
     @cached_property
     def scaling(self) -> Scaling:
@@ -152,10 +154,14 @@ class BoundsMethod(Method):
         self._joint = joint
         self._if_cut = if_cut
         self._recent: dict[tuple[bytes, bool], tuple[MomentMethod | None, list[Note]]] = {}
-        self.estimate, self._kind, self.options, self.settings = estimate, kind, options, settings
+        self.estimate = estimate
+        self._kind = kind
+        self.options = options
+        self.settings = settings
         require_room(settings.n_draws or 0, _PER_DRAW)
         # A stand-in problem lets the method check its options before any data is read.
-        ends, zeros = np.array([0.0, 1.0]), np.zeros(2, dtype=int)
+        ends = np.array([0.0, 1.0])
+        zeros = np.zeros(2, dtype=int)
         one = EstimatedBounds(ends, ends > 0, zeros, np.eye(2), zeros + np.inf, ends[None], [], [])
         problem = one.problem(_free(1), estimate.estimator.dependence.units, kind.info.takes_df)
         assert problem is not None
@@ -345,7 +351,8 @@ class BoundsMethod(Method):
         return Correction.joined(each for each in corrections if each).notes(self.info.departure)
 
     def _cut(self) -> list[Note]:
-        space, cut = self.estimate.space, []
+        space = self.estimate.space
+        cut = []
         for j in np.flatnonzero(
             np.isfinite([space.lower, space.upper]).any(axis=0) & bool(self._if_cut)
         ):

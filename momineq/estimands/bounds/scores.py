@@ -193,7 +193,8 @@ class BoundsEstimator(ScoreCovariance):
         if (np.isfinite(values) & (errors == 0)).any():
             notes.append(_CONSTANT)
 
-        correction, tails = None, []
+        correction = None
+        tails = []
         if self.source.may_be_skewed:
             signs = np.where(upper, -1.0, 1.0)
             far = self._far(each_function, scores, fitted)

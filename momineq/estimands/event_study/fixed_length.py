@@ -42,10 +42,12 @@ class FixedLength:
 
     def estimator(self, bound: float, alpha: float) -> Estimator:
         """Choose the weights, and allow for having fitted them to an estimated covariance."""
-        study, (_, after, mix) = self.study, self.study.differences
+        study = self.study
+        _, after, mix = self.study.differences
         found = []
         for multiples in (np.zeros(len(self.early)), self._shortest(bound, alpha)):
-            weights, fitted = mix @ after + multiples @ self.early, np.count_nonzero(multiples)
+            weights = mix @ after + multiples @ self.early
+            fitted = np.count_nonzero(multiples)
             if fitted and fitted + 2 > study.df:
                 continue
             spread = max(float(np.linalg.norm(weights @ study.root)), 1e-12 * study.error)
@@ -64,10 +66,12 @@ class FixedLength:
 
     def _shortest(self, bound: float, alpha: float) -> Array:
         """Minimise the half-length over the positive and the negative parts of w."""
-        study, (_, after, mix) = self.study, self.study.differences
+        study = self.study
+        _, after, mix = self.study.differences
         if not len(self.early):
             return np.zeros(0)
-        own, others = mix @ after @ study.root, self.early @ study.root
+        own = mix @ after @ study.root
+        others = self.early @ study.root
 
         def half_length(parts: Array) -> tuple[float, Array]:
             loading = own + np.subtract(*parts.reshape(2, -1)) @ others
@@ -107,10 +111,12 @@ class FixedLength:
             return study.estimated_set(bound)
         # The least change of the standardised noise that moves the early changes by a given amount.
         noise = np.linalg.pinv(self.early @ study.root / study.error)
-        allowed, binding = np.zeros(len(changes)), len(changes)
+        allowed = np.zeros(len(changes))
+        binding = len(changes)
         if limit := bound / study.error:
             nearest = scipy.optimize.lsq_linear(noise, noise @ changes, (-limit, limit), "bvls")
-            allowed, binding = nearest.x, int(np.count_nonzero(nearest.active_mask))
+            allowed = nearest.x
+            binding = int(np.count_nonzero(nearest.active_mask))
         step = noise @ (allowed - changes)
         if upper_tail(binding, step @ step, study.df) < _CONTRADICTED:
             return np.nan, np.nan

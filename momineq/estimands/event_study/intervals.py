@@ -80,21 +80,26 @@ class Sensitivity:
 
     def _rcc(self, rows: Polyhedron) -> RefinedConditional:
         """Set RCC up, with the other effects eliminated where step 3 does that."""
-        y, root, slopes = rows.y, rows.root, np.vstack([-rows.shift, rows.nuisance.T])
+        y = rows.y
+        root = rows.root
+        slopes = np.vstack([-rows.shift, rows.nuisance.T])
         start = np.zeros(len(slopes))
         start[0] = self.study.ordinary(0.5)[0]
         if not self.study.has_shape:
             vertices = self.study.vertices[:3]
             noisy = np.abs(vertices[2] @ root).max() > 1e-12 * self.study.error
-            y, root = vertices[: 2 + noisy] @ y, vertices[: 2 + noisy] @ root
-            slopes, start = np.array([[-1.0, 1.0, 0.0][: len(y)]]), y[:1]
+            y = vertices[: 2 + noisy] @ y
+            root = vertices[: 2 + noisy] @ root
+            slopes = np.array([[-1.0, 1.0, 0.0][: len(y)]])
+            start = y[:1]
         moments = normal_moments(
             ["row"] * len(y),
             np.zeros(len(y), bool),
             np.vstack([y, slopes]),
             covariance_root(root @ root.T)[None],
         )
-        known, endless = np.ones(len(start), dtype=bool), np.full(len(start), np.inf)
+        known = np.ones(len(start), dtype=bool)
+        endless = np.full(len(start), np.inf)
         vce = VarianceEstimator(NormalLimit(moments.layout, 10**6))
         space = ParameterSpace(-endless, endless)
         problem = Problem(moments, Structure.linear(known, known), space, start[None], vce)
@@ -126,7 +131,8 @@ class Sensitivity:
         return bool((self._dual(rows).test(y, alpha, "conditional")[0].pvalue > 0.9 * alpha).any())
 
     def _arp_set(self, rows: Polyhedron, seeds: Array, alpha: float) -> Pieces:
-        dual, error = self._dual(rows), self.study.error
+        dual = self._dual(rows)
+        error = self.study.error
 
         def read(values: Array) -> Evaluations:
             found = dual.test(rows.at(values) / error, alpha, self.variant)[0]

@@ -15,7 +15,8 @@ _MEANINGS = {
     "relative_smoothness": "the trend's slope changes by at most M times its largest past change",
 }
 # Placebo tests reject over 8% with 10 treated states of 51, which are worth 15 equal clusters.
-_FEW, _FEW_IF_UNEQUAL = 10, 20
+_FEW = 10
+_FEW_IF_UNEQUAL = 20
 _MANY_WEIGHTS = 10  # fitted to a covariance from 50 clusters, they take coverage under 90%
 
 
@@ -60,7 +61,8 @@ def covariance_notes(
     repaired: bool,
 ) -> list[Note]:
     """Warn where the covariance is too noisy for the intervals to hold their level."""
-    study, notes = analysis.study, []
+    study = analysis.study
+    notes = []
     used = np.append(np.zeros(len(periods.before)), study.weights)
     if study.is_singular:
         cause = (

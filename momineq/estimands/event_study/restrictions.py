@@ -70,7 +70,8 @@ class EventStudy:
     @cached_property
     def differences(self) -> tuple[Array, Array, Array]:
         """Steps 1 and 3: B, P and L."""
-        after, size = len(self.weights), len(self.estimates)
+        after = len(self.weights)
+        size = len(self.estimates)
         rows = np.diff(np.eye(size + 1), RESTRICTIONS[self.restriction][0], axis=0)
         rows = np.delete(rows, size - after, axis=1)
         return rows[:-after], rows[-after:], np.linalg.solve(rows[-after:, -after:].T, self.weights)
@@ -105,9 +106,11 @@ class EventStudy:
         before, after, mix = self.differences
         largest = bound * (np.abs(before @ self.estimates).max() if self.relative else 1.0)
         if not self.has_shape:
-            centre, reach = mix @ after @ self.estimates, largest * np.abs(mix).sum()
+            centre = mix @ after @ self.estimates
+            reach = largest * np.abs(mix).sum()
             return float(centre - reach), float(centre + reach)
-        count, limits = len(after), largest * self._bounded
+        count = len(after)
+        limits = largest * self._bounded
         room = (limits - self.rows @ self.estimates) / self.error
         effects = LinearProgram(-self.rows[:, -count:], np.full(len(room), -np.inf), room)
         lower, upper = (sign * effects.minimise(sign * self.weights)[0] for sign in (1, -1))
@@ -122,7 +125,8 @@ class EventStudy:
     def vertices(self) -> Array:
         """Step 3: the weights on the rows of P and -P. Only the first two involve the target."""
         mix = self.differences[2]
-        above, below = np.maximum(mix, 0), np.maximum(-mix, 0)
+        above = np.maximum(mix, 0)
+        below = np.maximum(-mix, 0)
         return np.vstack([[*above, *below], [*below, *above], np.tile(np.eye(len(mix)), 2)])
 
     @cached_property
@@ -141,7 +145,8 @@ class EventStudy:
     @cached_property
     def _effects(self) -> tuple[Array, Array]:
         """Split the effects' slopes in the rows into the target's and the others'."""
-        slopes, weights = self.rows[:, -len(self.weights) :], self.weights
+        slopes = self.rows[:, -len(self.weights) :]
+        weights = self.weights
         others = scipy.linalg.null_space(weights[None])
         return slopes @ weights / (weights @ weights), -slopes @ others
 
@@ -161,7 +166,8 @@ class EventStudy:
         There is a lower and an upper end for each polyhedron, which are NaN if there are none.
         """
         _, after, mix = self.differences
-        own, largest = self._roots[0][: 2 * len(mix)], bound * self._roots[1]
+        own = self._roots[0][: 2 * len(mix)]
+        largest = bound * self._roots[1]
         variances = np.vecdot(own, own) - 2 * largest @ own.T + np.vecdot(largest, largest)[:, None]
         slack = reach * np.sqrt(variances.clip(min=0)) + self._limits(bound)[:, None]
         slack = slack @ self.vertices.T

@@ -54,13 +54,15 @@ class Binomial(Method):
     def __init__(self, lines: QuantileBranchAndBound, options: Options, settings: Settings) -> None:
         if settings.n_draws is not None:
             raise InputError("Method 'binomial' draws nothing, so it takes no n_draws.")
-        self.lines, self._model = lines, lines.model
+        self.lines = lines
+        self._model = lines.model
         self.options, self.settings, self.estimate = options, settings, _PassingLines(self)
 
     @cached_property
     def _tails(self) -> list[tuple[int, Array, Array]]:
         """Step 1: each cell's first count, and from there on ``P(X <= j)`` and ``P(X >= j)``."""
-        tau, tables = self._model.tau, []
+        tau = self._model.tau
+        tables = []
         for size in self._model.sizes.astype(np.int64):
             reach = 40 * np.sqrt(size * tau * (1 - tau)) + 200  # beyond it the tails underflow
             counts = np.arange(
@@ -87,7 +89,8 @@ class Binomial(Method):
 
     def _pvalue(self, tail: Array) -> Array:
         """Invert `tail`."""
-        cells, both = len(self._model.cells), np.minimum(2 * tail, 1.0)
+        cells = len(self._model.cells)
+        both = np.minimum(2 * tail, 1.0)
         with np.errstate(divide="ignore"):
             return (
                 -np.expm1(cells * np.log1p(-both))
@@ -108,7 +111,8 @@ class Binomial(Method):
         return -scipy.special.ndtri(self.best[2]) if question.recenter else 0.0
 
     def _least_tail(self, question: Question) -> float:
-        tail, misfit = self.tail(question.alpha), self._misfit(question)
+        tail = self.tail(question.alpha)
+        misfit = self._misfit(question)
         return (
             max(scipy.special.ndtr(scipy.special.ndtri(tail) - misfit), _SMALLEST)
             if misfit
@@ -128,9 +132,12 @@ class Binomial(Method):
 
     def test_points(self, points: Array, question: Question) -> TestBatch:
         """Count the edges on either side of each line."""
-        model, tails, room = self._model, np.ones(len(points)), TOUCHES * self._model.spread
+        model = self._model
+        tails = np.ones(len(points))
+        room = TOUCHES * self._model.spread
         for rows, (first, below, above) in zip(model.cells, self._tails, strict=True):
-            (lo, hi), mass = model.ends[:, rows], model.mass[rows]
+            lo, hi = model.ends[:, rows]
+            mass = model.mass[rows]
             for part in chunks(len(points), len(rows)):
                 line = points[part] @ model.regressors[:, rows]
                 for table, counts in (
@@ -152,7 +159,8 @@ class Binomial(Method):
 
     def test(self, null: Sequence[Constraint], question: Question) -> TestBatch:
         """Test the line that suits the null best."""
-        alpha, hints = question.alpha, question.hints
+        alpha = question.alpha
+        hints = question.hints
         if not self.estimate.allows(null):
             return TestBatch.impossible()
         scaling = self.lines.scaling.within(null)
@@ -201,8 +209,11 @@ class Binomial(Method):
         the decision is certain. Where a search is cut short, the null gets the benefit of the
         doubt.
         """
-        levels, nothing = self._levels, np.zeros(len(self.lines.scaling.scale))
-        low, high, settled = 0, len(levels) - 1, True
+        levels = self._levels
+        nothing = np.zeros(len(self.lines.scaling.scale))
+        low = 0
+        high = len(levels) - 1
+        settled = True
         first = [int(np.searchsorted(levels, decisive, "right")), high]
         for turn in range(len(levels) if self.lines.is_polyhedron else _HALVINGS + 2):
             if low == high:
@@ -219,7 +230,8 @@ class Binomial(Method):
     @cached_property
     def best(self) -> tuple[Ranks, bool, float]:
         """The identified set's ranks, whether the moments hold there, and its least tail."""
-        nothing, ranks = np.zeros(len(self.lines.scaling.scale)), self.lines.sample_ranks
+        nothing = np.zeros(len(self.lines.scaling.scale))
+        ranks = self.lines.sample_ranks
         if self.lines.least(nothing, ranks).value < np.inf:
             return ranks, True, 0.5
         (_, low), ranks, _ = self._greatest_tail([], 0.25)
@@ -263,7 +275,9 @@ class _Passing(PointTest):
     smallest_pvalue = 1e-12
 
     def __init__(self, method: Binomial, question: Question, ranks: Ranks | None = None) -> None:
-        self._method, self._question, self._ranks = method, question, ranks
+        self._method = method
+        self._question = question
+        self._ranks = ranks
 
     def critical_value(self, alpha: float) -> None:
         return None
@@ -282,7 +296,8 @@ class _PassingLines(SetEstimate):
     """The lines at which the sample moments hold, or else those with the greatest p-value."""
 
     def __init__(self, method: Binomial) -> None:
-        self._method, self.lines = method, method.lines
+        self._method = method
+        self.lines = method.lines
 
     @property
     def holds(self) -> bool:

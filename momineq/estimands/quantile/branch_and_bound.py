@@ -28,7 +28,9 @@ from .cells import TOUCHES, QuantileCells
 from .many_boxes import bound_boxes, dual_vertices, least_over_boxes
 
 _ACCURACY = 1e-4  # of an end, in about standard errors
-_WORK, _PER_PROGRAM, _LEAST_PROGRAMS = 3e7, 4_000, 300  # a search's budget, counted in rows read
+_WORK = 3e7  # a search's budget, counted in rows read
+_PER_PROGRAM = 4_000  # what one linear program costs of that budget
+_LEAST_PROGRAMS = 300
 _BOXES = (
     20.0,
     1e3,
@@ -36,7 +38,8 @@ _BOXES = (
 )  # half-widths to search in turn, in the outcome's spread over a regressor's
 _AROUND = (1.0, 2.0, 3.0)  # standard errors of a count, at which other methods' searches start
 _WHOLE = 1e-9  # rounding in a count
-_GAP, _TOGETHER = 0.01, 6  # with many boxes at once: the accuracy, and the budget's multiple
+_GAP = 0.01  # the accuracy with many boxes at once
+_TOGETHER = 6  # the budget's multiple with many boxes at once
 _DIGITS = 11  # of an end, beyond which the solver's rounding begins
 
 
@@ -60,8 +63,10 @@ class QuantileBranchAndBound:
     """Minimises linear functions of the coefficients over the lines that pass."""
 
     def __init__(self, model: QuantileCells, space: ParameterSpace) -> None:
-        self.model, self.space = model, space
-        x, self._spread = model.regressors, model.spread
+        self.model = model
+        self.space = space
+        x = model.regressors
+        self._spread = model.spread
         self.means = (
             np.array([x[:, rows] @ model.mass[rows] for rows in model.cells]) / model.sizes[:, None]
         )
@@ -107,10 +112,13 @@ class QuantileBranchAndBound:
 
     def _limits(self, ranks: Ranks, low: Array, high: Array) -> Array:
         """Bound the line at each cell's mean, over a box of the varying coefficients."""
-        limits, middle, half = np.empty((2, len(self._ends))), (low + high) / 2, (high - low) / 2
+        limits = np.empty((2, len(self._ends)))
+        middle = (low + high) / 2
+        half = (high - low) / 2
         for cell, ((lo, hi), within) in enumerate(zip(self._ends, self._within, strict=True)):
             if len(middle):
-                moved, room = middle @ within, half @ np.abs(within)
+                moved = middle @ within
+                room = half @ np.abs(within)
                 lo, hi = lo - moved - room, hi - moved + room
             limits[0, cell] = self._order(lo, cell, ranks.least[cell], beyond=False)
             limits[1, cell] = self._order(hi, cell, ranks.most[cell], beyond=True)
@@ -133,7 +141,8 @@ class QuantileBranchAndBound:
         space = self.space.restrict(null)
         if (space.lower > space.upper).any():
             return LowerBound(np.inf, None)
-        program, varying = _Program(self, space, slope), self.varying
+        program = _Program(self, space, slope)
+        varying = self.varying
         if self.is_polyhedron:
             return LowerBound(*program.solve(self._limits(ranks, np.zeros(0), np.zeros(0))))
         centre = space.clip(self.model.level)[varying]
@@ -171,10 +180,8 @@ class QuantileBranchAndBound:
         ]
 
         def bound(middle: Array, half: Array) -> Array:
-            u, limits = (
-                np.column_stack([np.ones(len(middle)), middle, half]),
-                np.empty((len(middle), 2, len(tables))),
-            )
+            u = np.column_stack([np.ones(len(middle)), middle, half])
+            limits = np.empty((len(middle), 2, len(tables)))
             for (side, cell), place in np.ndenumerate(places):
                 edges = u @ tables[cell][side]
                 edges.partition(place, axis=1)
@@ -255,7 +262,8 @@ class QuantileBranchAndBound:
 
     def corners(self, every: Sequence[Ranks]) -> Array:
         """Give the lines that take each coefficient furthest, at each of some ranks."""
-        size, found = len(self.scale), [np.zeros((0, len(self.scale)))]
+        size = len(self.scale)
+        found = [np.zeros((0, len(self.scale)))]
         for ranks in every:
             for j in range(size):
                 if interval := self.interval(
@@ -267,8 +275,10 @@ class QuantileBranchAndBound:
 
 def search_hints(lines: QuantileBranchAndBound, probes: Array) -> tuple[Array, SearchHints]:
     """Give starting points for the other methods: the corners of the set, and of wider sets."""
-    model, scaling = lines.model, lines.scaling
-    middle, error = model.sizes * model.tau, np.sqrt(model.sizes * model.tau * (1 - model.tau))
+    model = lines.model
+    scaling = lines.scaling
+    middle = model.sizes * model.tau
+    error = np.sqrt(model.sizes * model.tau * (1 - model.tau))
     wider = [Ranks(middle - z * error, middle + z * error) for z in _AROUND]
     corners = lines.corners([lines.sample_ranks, *wider])
     inner = corners[: 2 * len(scaling.scale)]
@@ -292,8 +302,12 @@ class _Program:
     """The linear program of one search, in units of the outcome's spread around a flat line."""
 
     def __init__(self, lines: QuantileBranchAndBound, space: ParameterSpace, slope: Array) -> None:
-        self.slope, self._space, self._varying = slope, space, lines.varying
-        self._origin, self._scale, self._spread = lines.model.level, lines.scale, lines.model.spread
+        self.slope = slope
+        self._space = space
+        self._varying = lines.varying
+        self._origin = lines.model.level
+        self._scale = lines.scale
+        self._spread = lines.model.spread
         self._heights = lines.means @ self._origin
         flat = [each for each in space.constraints if each.value.slope is not None]
         rows = np.array([each.value.slope for each in flat]).reshape(-1, len(slope)) * self._scale
@@ -340,7 +354,8 @@ class _Program:
     def bounds(self, limits: Array, low: Array, high: Array) -> Array:
         """Give what `solve` would for many boxes, whose `limits` are (boxes, 2, cells)."""
         box = np.tile([self._space.lower, self._space.upper], (len(low), 1, 1))
-        box[:, 0, self._varying], box[:, 1, self._varying] = low, high
+        box[:, 0, self._varying] = low
+        box[:, 1, self._varying] = high
         parts = (
             (limits - self._heights) / self._spread,
             np.tile(self._fixed, (len(low), 1, 1)),

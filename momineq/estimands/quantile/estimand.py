@@ -85,7 +85,8 @@ class ConditionalQuantile(RegressionEstimand, MomentEstimand):
             self.lines, Options.read("binomial", arguments.options), arguments.settings
         )
         heading = self.heading(None, self.grid.remarks, len(self.grid.names))
-        table, index = partial(self._by_moments, arguments), partial(self.index, arguments.cov_spec)
+        table = partial(self._by_moments, arguments)
+        index = partial(self.index, arguments.cov_spec)
         diagnostics = Diagnostics(table, index, self.regressors_at)
         return Fit("binomial", chosen, self.text, heading, diagnostics, self.name, self.facts)
 
@@ -104,7 +105,8 @@ class ConditionalQuantile(RegressionEstimand, MomentEstimand):
 
 def quantile_grid(regression: Regression) -> Cells:
     """Cut the instruments into cells. Continuous ones get few bins, as each cell costs level."""
-    size, bins = len(regression.design.names), regression.bins
+    size = len(regression.design.names)
+    bins = regression.bins
     continuous = sum(each.continuous for each in regression.instruments)
     if bins is None and continuous and regression.labelled is None:
         varying = sum(bool(variables) for variables in regression.design.variables)
@@ -130,7 +132,8 @@ def quantile_cells(regression: Regression, grid: Cells, tau: float) -> QuantileC
             np.argsort(partition.codes, kind="stable"), np.cumsum(np.bincount(partition.codes))[:-1]
         )
     ]
-    design, disjoint = regression.design, len(grid.partitions) == 1
+    design = regression.design
+    disjoint = len(grid.partitions) == 1
     return QuantileCells(
         tau, regression.ends, design.values, regression.factor, regression.rows, cells, disjoint
     )
@@ -140,7 +143,8 @@ def compile_quantile(regression: Regression, grid: Cells, model: QuantileCells) 
     """Give each cell its two inequalities."""
     codes = [partition.codes for partition in grid.partitions]
     row_of, first = distinct_rows([*model.ends, *model.regressors, *codes], regression.rows)
-    ends, member = model.ends[:, first], grid.member(first)
+    ends = model.ends[:, first]
+    member = grid.member(first)
     # A side whose edges are all open in a cell holds at every line.
     statement, cell = np.nonzero(
         [member[:, np.isfinite(edges)].any(axis=1) for edges in ends[::-1]]
@@ -185,7 +189,8 @@ class Crossings:
     def __call__(self, points: Array) -> Array:
         """Evaluate: (points, statements, rows)."""
         line = points @ self.regressors
-        above, reached = self.ends[1] + self.room < line, self.ends[0] - self.room <= line
+        above = self.ends[1] + self.room < line
+        reached = self.ends[0] - self.room <= line
         return np.stack([above - self.tau, self.tau - reached], axis=1)
 
 

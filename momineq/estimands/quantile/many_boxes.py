@@ -31,8 +31,10 @@ def dual_vertices(rows: Array, cost: Array) -> tuple[Array, Array] | None:
     bases = np.array(list(combinations(range(count), size))).reshape(-1, size)
     if not len(bases := bases[np.linalg.cond(rows[bases]) < 1e9]):
         return None
-    inverse, every = np.linalg.inv(rows[bases]), np.arange(len(bases))[:, None]
-    vertices, rays = np.zeros((len(bases), count)), np.zeros((len(bases), count, count))
+    inverse = np.linalg.inv(rows[bases])
+    every = np.arange(len(bases))[:, None]
+    vertices = np.zeros((len(bases), count))
+    rays = np.zeros((len(bases), count, count))
     vertices[every, bases] = cost @ inverse
     rays[every[:, :, None], np.arange(count)[:, None], bases[:, None]] = -rows @ inverse
     rays = (rays + np.eye(count))[np.arange(count) > bases.max(axis=1)[:, None]]
@@ -67,35 +69,41 @@ def least_over_boxes(
     ``bound(middles, halves)`` bounds some boxes, and a box counts as a point once its widths times
     `reach` are under `narrow`. Returns the bound, the best box, and whether the gap was closed.
     """
-    middle, half = ((low + high) / 2)[None], ((high - low) / 2)[None]
-    value, best, floor, box = bound(middle, half), np.inf, np.inf, (low, high)
+    middle = ((low + high) / 2)[None]
+    half = ((high - low) / 2)[None]
+    value = bound(middle, half)
+    best = np.inf
+    floor = np.inf
+    box = (low, high)
     while True:
         live = value < best - gap
         floor = min(floor, value[~live].min(initial=np.inf))
-        middle, half, value = middle[live], half[live], value[live]
+        middle = middle[live]
+        half = half[live]
+        value = value[live]
         if not len(value) or budget <= 0:
             break
         order = np.lexsort([half @ reach, np.floor(value / gap)])  # the narrowest among equals
-        top, rest = order[:_BATCH], order[_BATCH:]
+        top = order[:_BATCH]
+        rest = order[_BATCH:]
         if 2 * half[top[0]] @ reach <= narrow:
-            best, box = (
-                value[top[0]],
-                (middle[top[0]] - half[top[0]], middle[top[0]] + half[top[0]]),
-            )
+            best = value[top[0]]
+            box = (middle[top[0]] - half[top[0]], middle[top[0]] + half[top[0]])
             continue
         move = half[top] * (np.arange(len(low)) == (half[top] * reach).argmax(axis=1)[:, None]) / 2
-        middles, halves = (
-            np.vstack([middle[top] - move, middle[top] + move]),
-            np.tile(half[top] - move, (2, 1)),
-        )
+        middles = np.vstack([middle[top] - move, middle[top] + move])
+        halves = np.tile(half[top] - move, (2, 1))
         centres = middle[top[:: 1 + len(top) // 16]]  # lines that pass bound the answer from inside
         found, inner = np.split(
             bound(np.vstack([middles, centres]), np.vstack([halves, 0 * centres])), [len(middles)]
         )
         if inner.min() < best:
-            best, box = inner.min(), (centres[inner.argmin()],) * 2
-        middle, half = np.vstack([middle[rest], middles]), np.vstack([half[rest], halves])
-        value, budget = np.append(value[rest], found), budget - len(middles)
+            best = inner.min()
+            box = (centres[inner.argmin()],) * 2
+        middle = np.vstack([middle[rest], middles])
+        half = np.vstack([half[rest], halves])
+        value = np.append(value[rest], found)
+        budget = budget - len(middles)
     if np.isinf(best) and len(value):
         box = (
             middle[value.argmin()] - half[value.argmin()],

@@ -56,11 +56,11 @@ class ImperfectInstruments(ScoredEstimand):
         regression, evaluator = read_regression(
             "interval({0}, {0}) ~ {1} | {2}".format(*pieces), table, None, None, absorb, context
         )
-        design, rows, self._effects = regression.design, table.weights, regression.effects
-        endogenous, listed = (
-            [design.names[j] for j in np.flatnonzero(~regression.exogenous)],
-            evaluator.design(pieces[2]),
-        )
+        design = regression.design
+        rows = table.weights
+        self._effects = regression.effects
+        endogenous = [design.names[j] for j in np.flatnonzero(~regression.exogenous)]
+        listed = evaluator.design(pieces[2])
         own = evaluator.design(pieces[1]) if absorb else design
         self._names = [
             name for name in listed.names if name not in own.names and name != "Intercept"
@@ -71,11 +71,11 @@ class ImperfectInstruments(ScoredEstimand):
                 f"formula has {len(endogenous)} endogenous ({listing(endogenous) or 'none'}) and "
                 f"{len(self._names)} excluded. List the controls after | too."
             )
-        self.sample, self.outcome, self.absorbs = Sample.of(table), pieces[0], bool(absorb)
-        self.text, self.bounds = (
-            ParameterText(endogenous, unestimated=regression.absorbed),
-            {endogenous[0]: (-np.inf, np.inf)},
-        )
+        self.sample = Sample.of(table)
+        self.outcome = pieces[0]
+        self.absorbs = bool(absorb)
+        self.text = ParameterText(endogenous, unestimated=regression.absorbed)
+        self.bounds = {endogenous[0]: (-np.inf, np.inf)}
         # The regressor and then the instruments, as they are, and the outcome.
         self._raw = np.array(
             [
@@ -86,21 +86,17 @@ class ImperfectInstruments(ScoredEstimand):
         for name, values in zip(self._names, self._raw[1:], strict=True):
             if not np.ptp(values) and (absorb or "Intercept" in design.names or correlation):
                 raise InputError(f"The instrument {name!r} has only one value.")
-        columns, controls = (
-            np.vstack([self._raw, regression.ends[:1]]),
-            design.values[regression.exogenous],
-        )
+        columns = np.vstack([self._raw, regression.ends[:1]])
+        controls = design.values[regression.exogenous]
         if self._effects:
             columns = np.array([self._effects.demean(each) for each in columns])
         if len(controls):
             basis = orthonormal(controls, qr_factor(controls, rows.shares))
             columns = columns - (columns * rows.shares) @ basis.T @ basis
-        self._x, self._z, self._y, self._fitted = (
-            columns[0],
-            columns[1:-1],
-            columns[-1],
-            len(design.names),
-        )
+        self._x = columns[0]
+        self._z = columns[1:-1]
+        self._y = columns[-1]
+        self._fitted = len(design.names)
         spreads = np.sqrt(
             np.square(self._raw[1:] - (self._raw[1:] @ rows.shares)[:, None]) @ rows.shares
         )
@@ -144,7 +140,8 @@ class ImperfectInstruments(ScoredEstimand):
 
     def correction(self, estimator: ScoreCovariance) -> tuple[float, float]:
         """Also allow for the absorbed levels, as a regression does."""
-        dependence, (factor, df) = estimator.dependence, estimator.correction(self.contrast)
+        dependence = estimator.dependence
+        factor, df = estimator.correction(self.contrast)
         absorbed = self._effects.fitted(dependence) if self._effects else 0
         if dependence.correction == "standard" or absorbed:
             factor = max(
@@ -157,18 +154,17 @@ class ImperfectInstruments(ScoredEstimand):
 
     def _direct(self, given: Any) -> tuple[Inequalities, str]:
         """State ``low <= reduced form - b * first stage <= high`` for each instrument."""
-        shares, count, ends = (
-            self.sample.weights.shares,
-            len(self._names),
-            _ranges(given, self._names),
-        )
-        influence, both = (
-            np.linalg.solve(self._z * shares @ self._z.T, self._z),
-            np.array([self._y, self._x]),
-        )
+        shares = self.sample.weights.shares
+        count = len(self._names)
+        ends = _ranges(given, self._names)
+        influence = np.linalg.solve(self._z * shares @ self._z.T, self._z)
+        both = np.array([self._y, self._x])
         coefficients = both * shares @ influence.T  # (2, instruments)
         scores = (both - coefficients @ self._z)[:, None] * influence * self._weights
-        names, values, loadings, equality = [], [], [], []
+        names = []
+        values = []
+        loadings = []
+        equality = []
         for (j, name), (side, sign) in product(enumerate(self._names), enumerate((-1, 1))):
             point = ends[j, 0] == ends[j, 1]
             if np.isfinite(ends[j, side]) and not (point and side == 0):
@@ -197,7 +193,9 @@ class ImperfectInstruments(ScoredEstimand):
 
     def _signed(self, correlation: str, less_endogenous: bool) -> tuple[Inequalities, str]:
         """State ``0 <= c(z) <= c(x)``, or the reverse, with ``c(v) = cov(v, y - b x) / sd(v)``."""
-        shares, count, x = self.sample.weights.shares, len(self._raw), self.text.names[0]
+        shares = self.sample.weights.shares
+        count = len(self._raw)
+        x = self.text.names[0]
         squares = np.square(self._raw - (self._raw @ shares)[:, None])
         squares /= (variances := squares @ shares)[:, None]
         products = (
@@ -207,7 +205,8 @@ class ImperfectInstruments(ScoredEstimand):
         )
         values = products @ shares  # (2, variables): the constant of each c(v), and its slope in b
         scores = (products - values[:, :, None] * (1 + squares) / 2) * self._weights
-        axes, symbol = np.eye(count), ">=" if correlation == "positive" else "<="
+        axes = np.eye(count)
+        symbol = ">=" if correlation == "positive" else "<="
         rows = {
             f"corr({name}, error) {symbol} 0": -axes[1 + j] for j, name in enumerate(self._names)
         }

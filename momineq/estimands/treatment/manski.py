@@ -64,22 +64,22 @@ class Manski(ScoredEstimand):
         self, formula: Any, cells: Any, given: Assumptions, context: Mapping[str, Any], table: Table
     ) -> None:
         data = read_experiment(formula, table, cells, context, "y ~ college | afqt")
-        self.sample, self.outcome, self._given, rows = (
-            Sample.of(table),
-            data.names[0],
-            given,
-            table.weights,
-        )
+        self.sample = Sample.of(table)
+        self.outcome = data.names[0]
+        self._given = given
+        rows = table.weights
         check_experiment(data, given, table)
         if given.instrument == "independent":
             self._given = given = replace(given, support=(0.0, 1.0))
-        self._support, treatment = given.support or (-np.inf, np.inf), data.treatment
+        self._support = given.support or (-np.inf, np.inf)
+        treatment = data.treatment
         self._arms = contrasted(treatment, given.contrast)
         names = [
             treatment.name,
             *(f"E[{self.outcome}({label_text(treatment.levels[arm])})]" for arm in self._arms),
         ]
-        reach, higher = self._support[1] - self._support[0], self._arms[0] > self._arms[1]
+        reach = self._support[1] - self._support[0]
+        higher = self._arms[0] > self._arms[1]
         effect = (
             (-reach, reach)
             if not given.response
@@ -99,10 +99,8 @@ class Manski(ScoredEstimand):
         place = np.searchsorted([low - 0.5, low + 0.5, high - 0.5, high + 0.5], treatment.codes)
         self._shape = strata.max() + 1, values.max() + 1, 5
         _require_room(self._shape, given.instrument, rows.size)
-        self._group, unseen = (
-            np.ravel_multi_index((strata, values, place), self._shape),
-            np.isnan(data.outcome),
-        )
+        self._group = np.ravel_multi_index((strata, values, place), self._shape)
+        unseen = np.isnan(data.outcome)
         self._groups = np.arange(np.prod(self._shape)).reshape(self._shape)
         self._features = np.array([~unseen, unseen, np.where(unseen, 0.0, data.outcome)])
         self._means = np.array(
@@ -166,7 +164,8 @@ class Manski(ScoredEstimand):
 
     def _in_cell(self, arm: int, sign: int, stratum: int, value: int) -> Smooth:
         """Bound a mean potential outcome in one cell: below, or with a negative `sign` above."""
-        own, given = 1 + 2 * (arm == max(self._arms)), self._given
+        own = 1 + 2 * (arm == max(self._arms))
+        given = self._given
         places = {_BELOW: slice(0, own), _AT: slice(own, own + 1), _ABOVE: slice(own + 1, 5)}
         share = {where: self._mean([0, 1], stratum, value, each) for where, each in places.items()}
 
@@ -216,7 +215,8 @@ class Manski(ScoredEstimand):
                 ones if outcome else self._mean([0], stratum, value, place) - ones
             ) / self._mean([0], stratum, value)
 
-        found, j = [], int(sign < 0)
+        found = []
+        j = int(sign < 0)
         for a, b in itertools.permutations(values, 2):
             g = chance(a, own, j) + chance(a, other, 0) + chance(b, own, j) + chance(b, other, 1)
             found.append((f"cells {a + 1} and {b + 1}", g if j else Smooth(1.0, {}) - g))

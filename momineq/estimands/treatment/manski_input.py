@@ -19,7 +19,8 @@ from .reading import Experiment
 DIRECTIONS = ("increasing", "decreasing")
 
 
-_BINS, _FEW_VALUES = 5, 12  # an instrument's bins, and the most values that a plain one keeps
+_BINS = 5  # of an instrument with many values
+_FEW_VALUES = 12  # the most values that an instrument keeps without bins
 
 
 _WORDS = {"increasing": "worse", "decreasing": "better"}
@@ -67,7 +68,9 @@ class Assumptions:
 
 def check_experiment(data: Experiment, given: Assumptions, table: Table) -> None:
     """Refuse data that the assumptions cannot apply to."""
-    outcome, treatment, instrument = data.outcome, data.treatment, data.instrument
+    outcome = data.outcome
+    treatment = data.treatment
+    instrument = data.instrument
     if (instrument is None) != (given.instrument is None):
         raise InputError(
             "An instrument goes after | in the formula, as in 'y ~ d | z', and `instrument` says "
@@ -132,7 +135,9 @@ def strata_and_values(
     data: Experiment, kind: str | None, rows: RowWeights
 ) -> tuple[Array, Array, list[Note]]:
     """Code each row's stratum of covariates, and its value or bin of the instrument."""
-    none, instrument, cells = np.zeros(rows.size, dtype=int), data.instrument, data.cells
+    none = np.zeros(rows.size, dtype=int)
+    instrument = data.instrument
+    cells = data.cells
     if instrument is None:
         if data.bins:
             raise InputError("A number as `cells` cuts the instrument, and the formula has none.")
@@ -147,7 +152,8 @@ def strata_and_values(
                 runs[instrument.codes] if kind in DIRECTIONS else cells.codes,
                 [Note(f"`cells` groups the values of {instrument.name}.")],
             )
-    strata, bins = none if cells is None else cells.codes, data.bins or _BINS
+    strata = none if cells is None else cells.codes
+    bins = data.bins or _BINS
     most = data.bins or (_BINS if kind in DIRECTIONS else _FEW_VALUES)
     if len(instrument.levels) <= most or not instrument.ordered:
         return strata, instrument.codes, []

@@ -90,7 +90,8 @@ def _linearised(values: Array) -> Array:
 
 def _bends(moments: Moments, further: Array, point: Array) -> list[Note]:
     """Warn of moments that leave their tangent within two standard errors of the estimates."""
-    rows, layout = moments.values(point)[0], moments.layout
+    rows = moments.values(point)[0]
+    layout = moments.layout
     tangent = rows[:, :1] + (rows - rows[:, :1]) * 2 * np.sqrt(2) / rows.shape[1]
     errors = np.sqrt(moments.covariance(VarianceEstimator(Independent(layout))).variance(point)[0])
     room = _BENT * errors + 1e-9 * np.abs(rows).max(axis=1)

@@ -63,9 +63,14 @@ class Linearised:
         rows: RowWeights,
         parameters: Parameters,
     ) -> None:
-        self._old, self._grid, self._data, self._rows = statement, grid, columns, rows
-        self._parameters, self._text = parameters, statement.relation.text
-        self._cell, self.defined = grid.partitions[0].codes, np.ones(len(grid.names), dtype=bool)
+        self._old = statement
+        self._grid = grid
+        self._data = columns
+        self._rows = rows
+        self._parameters = parameters
+        self._text = statement.relation.text
+        self._cell = grid.partitions[0].codes
+        self.defined = np.ones(len(grid.names), dtype=bool)
         self.columns: dict[str, Array] = {}
         self.events: list[Array] = []
         self.notes: list[Note] = []
@@ -121,7 +126,9 @@ class Linearised:
         return Node("expect", [integrand, *self._old.instruments.values()], Given(), node.text)
 
     def _estimate(self, node: Node) -> _Mean:
-        rows, cell, integrand = self._rows, self._cell, node.args[0]
+        rows = self._rows
+        cell = self._cell
+        integrand = node.args[0]
         chosen = integrand.args[0] if node.value.event else ONE
         values, inside = (
             np.broadcast_to(each, rows.size)
@@ -132,7 +139,8 @@ class Linearised:
                 f"In {self._text!r}, {node.text} is not finite in "
                 f"{counted(int((~np.isfinite(values)).sum()), 'row')}. Drop or recode them."
             )
-        whole, share = np.bincount(cell, rows.shares), np.bincount(cell, rows.shares * inside)
+        whole = np.bincount(cell, rows.shares)
+        share = np.bincount(cell, rows.shares * inside)
         estimate = np.bincount(cell, rows.shares * values) / nonzero(share)
         influence = inside * (values - estimate[cell]) * (whole / nonzero(share))[cell]
         copies = np.ones(rows.size) if rows.frequency is None else rows.frequency
@@ -156,7 +164,8 @@ class Linearised:
 
     def _check(self, node: Node, means: dict[Node, _Mean]) -> None:
         """Find the cells in which the function is not finite, and warn where it bends."""
-        count, point = len(self.defined), self._parameters.probes(3)[1:2]
+        count = len(self.defined)
+        point = self._parameters.probes(3)[1:2]
         first = np.unique(self._cell, return_index=True)[1]
         given = {name: self._data[name][first] for name in self._old.given}
         names = {each: Node("column", value=f"\0{j}") for j, each in enumerate(means)}
@@ -171,7 +180,8 @@ class Linearised:
                 Program([tree], self._parameters.names, given | values)(point)[0], (1, count)
             )[0]
 
-        centre, far = at(None, 0), np.array([[at(each, -2), at(each, 2)] for each in means])
+        centre = at(None, 0)
+        far = np.array([[at(each, -2), at(each, 2)] for each in means])
         if not node.parameters:
             self.defined &= np.isfinite(centre)
         with np.errstate(invalid="ignore"):

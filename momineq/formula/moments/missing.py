@@ -28,7 +28,8 @@ def settle(
     as_arrays: Callable[[dict[str, pd.Series]], dict[str, Array]],
 ) -> tuple[dict[str, pd.Series], dict[str, Array]]:
     """Drop the rows that use a missing value. Give the columns without gaps, and isna's values."""
-    names, before = sorted(whole.columns), table.rows
+    names = sorted(whole.columns)
+    before = table.rows
     missing = {name: is_missing(table.used(table.whole(name))) for name in names}
     uses = {name: np.ones(len(before), dtype=bool) for name in names}
     flags = {flag: np.zeros(len(before)) for node in walk([whole]) if (flag := missing_flag(node))}
@@ -71,7 +72,8 @@ def _trace(
 ) -> tuple[Uses, dict[str, Array]]:
     """Work up the tree, finding where each column matters, and the value of each ``isna``."""
     size = len(next(iter(missing.values())))
-    nowhere, everywhere = np.zeros(size, dtype=bool), np.ones(size, dtype=bool)
+    nowhere = np.zeros(size, dtype=bool)
+    everywhere = np.ones(size, dtype=bool)
     uses: dict[Node, Uses] = {}
     values: dict[Node, Any] = {}  # of the nodes that are free of parameters
     zero: dict[Node, Array] = {}  # where a node is known to be exactly zero
@@ -83,7 +85,8 @@ def _trace(
         )
 
     for node in walk([whole]):
-        args, matters = node.args, [everywhere] * len(node.args)
+        args = node.args
+        matters = [everywhere] * len(node.args)
         zero[node] = nowhere
         if node.op == "multiply":
             zero[node] = np.any([zero[arg] for arg in args], axis=0)
@@ -92,10 +95,12 @@ def _trace(
             zero[node] = zero[args[0]]
             matters = [~zero[node]] * len(args)
         elif node.op == "call" and node.value is _WHERE and args[0] in values:
-            chosen, undecided = np.broadcast_to(values[args[0]] != 0, size), unknown(args[0])
+            chosen = np.broadcast_to(values[args[0]] != 0, size)
+            undecided = unknown(args[0])
             matters = [everywhere, chosen | undecided, ~chosen | undecided]
         elif flag := missing_flag(node):
-            flags[flag], matters = unknown(args[0]).astype(float), [nowhere]
+            flags[flag] = unknown(args[0]).astype(float)
+            matters = [nowhere]
 
         uses[node] = {node.value: everywhere} if node.op == "column" else {}
         for arg, rows in zip(args, matters, strict=True):

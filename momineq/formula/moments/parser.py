@@ -106,8 +106,12 @@ class Parser:
             raise InputError(
                 f"The {what} has {len(text):,} characters; the limit is {MAX_LENGTH:,}."
             )
-        self._text, self._scope, self._what = text, scope, what
-        self._tokens, self._at, self._nesting = self._split(), 0, 0
+        self._text = text
+        self._scope = scope
+        self._what = what
+        self._tokens = self._split()
+        self._at = 0
+        self._nesting = 0
         self.notes: list[Note] = []  # on text that has two readings
 
     def statements(self) -> list[Relation]:
@@ -148,7 +152,9 @@ class Parser:
         odd.sort(key=len, reverse=True)
         whole = re.compile("(?:" + "|".join(map(_spaced, odd)) + r")(?!\w)") if odd else None
         squeezed = {"".join(name.split()): name for name in odd}
-        tokens, at, depth = [], 0, 0
+        tokens = []
+        at = 0
+        depth = 0
         while at < len(self._text):
             match = (whole and whole.match(self._text, at)) or _TOKEN.match(self._text, at)
             if match is None:
@@ -157,7 +163,8 @@ class Parser:
                     f"{symbol!r} is not allowed. {_HINTS.get(symbol, '')}".strip(),
                     Token("symbol", symbol, at, at + 1),
                 )
-            kind, piece = match.lastgroup or "name", match.group()
+            kind = match.lastgroup or "name"
+            piece = match.group()
             if match.re is whole and piece not in known:
                 piece = squeezed["".join(piece.split())]
             depth += (piece in ("(", "[")) - (piece in (")", "]"))
@@ -256,13 +263,16 @@ class Parser:
             left = right
 
     def _side(self) -> Node:
-        first, node = self._next, self._sum()
+        first = self._next
+        node = self._sum()
         if node.op == "text":
             self._fail("text in quotes cannot be one side of a relation.", first)
         return node
 
     def _comparison(self) -> Node:
-        first, left, parts = self._next, self._sum(), []
+        first = self._next
+        left = self._sum()
+        parts = []
         while symbol := self._take(*COMPARISONS):
             right = self._sum()
             parts.append(self._node("compare", [left, right], first, symbol))
@@ -272,14 +282,17 @@ class Parser:
         )
 
     def _sum(self) -> Node:
-        first, terms = self._next, [self._product()]
+        first = self._next
+        terms = [self._product()]
         while symbol := self._take("+", "-"):
-            sign, term = self._tokens[self._at - 1], self._product()
+            sign = self._tokens[self._at - 1]
+            term = self._product()
             terms.append(term if symbol == "+" else self._node("negate", [term], sign))
         return terms[0] if len(terms) == 1 else self._node("add", terms, first)
 
     def _product(self) -> Node:
-        first, factors = self._next, [self._signed()]
+        first = self._next
+        factors = [self._signed()]
         divisors: list[Node] = []
         while symbol := self._take("*", "/"):
             (factors if symbol == "*" else divisors).append(self._signed())
@@ -337,12 +350,10 @@ class Parser:
     def _expectation(self, first: Token) -> Node:
         if not self._scope.has_data:
             self._fail("E[...] cannot be used: only the parameters may appear here.", first)
-        integrand, events, instruments, labels = (
-            self._comparison(),
-            list[Node](),
-            list[Node](),
-            set(),
-        )
+        integrand = self._comparison()
+        events = list[Node]()
+        instruments = list[Node]()
+        labels = set()
         while self._take("," if events or instruments else "|"):
             start = self._at
             as_labels = "C" not in self._scope.functions and self._take_call("C")
@@ -354,7 +365,8 @@ class Parser:
                 self._fail(
                     f"the instrument {given.text!r} must use columns, and no parameter.", first
                 )
-            compares, named = _is_comparison(given) and not as_labels, self._at == start + 1
+            compares = _is_comparison(given) and not as_labels
+            named = self._at == start + 1
             if compares and not named and not integrand.parameters:
                 events.append(given)
                 continue
@@ -377,7 +389,8 @@ class Parser:
         return found
 
     def _call(self, token: Token) -> Node:
-        name, scope = token.text, self._scope
+        name = token.text
+        scope = self._scope
         if name not in scope.functions and name not in FUNCTIONS:
             hint = suggest(_SHORT.get(name, name), [*FUNCTIONS, *scope.functions])
             if name == "E":
@@ -404,7 +417,8 @@ class Parser:
         return self._node("call", args, token, function)
 
     def _name(self, token: Token) -> Node:
-        name, scope = token.text.strip("`"), self._scope
+        name = token.text.strip("`")
+        scope = self._scope
         kinds = scope.meanings(name) + (["function"] if name in scope.functions else [])
         if len(kinds) > 1:
             self._fail(
@@ -434,9 +448,11 @@ def _is_comparison(node: Node) -> bool:
 
 
 def _two_readings(text: str, named: bool) -> Note:
-    why, event = "the mean holds a parameter", f"multiply the expression by ({text}) instead"
+    why = "the mean holds a parameter"
+    event = f"multiply the expression by ({text}) instead"
     if named:
-        why, event = "it is a defined name", "write the comparison itself after the bar"
+        why = "it is a defined name"
+        event = "write the comparison itself after the bar"
     warning = (
         f"After the bar, {text} is taken as an instrument, since {why}: the statement must hold "
         f"both where it is true and where it is false. If that is meant, write C({text}). For just "

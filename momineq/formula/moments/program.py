@@ -173,7 +173,9 @@ class Stacked:
     """Evaluates expressions into one array of shape (points, *shape)."""
 
     def __init__(self, program: Program, shape: tuple[int, ...], rows: int = 1) -> None:
-        self._program, self._shape, self._rows = program, shape, rows
+        self._program = program
+        self._shape = shape
+        self._rows = rows
 
     def __call__(self, points: Any) -> Any:
         """Evaluate at each row of `points`."""

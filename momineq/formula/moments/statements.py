@@ -99,10 +99,8 @@ def compile_statements(
         Linearised(each, grids[tuple(each.instruments)], columns, table.weights, parameters)
         for each in statements
     ]
-    statements, nodes = (
-        [each.statement for each in linear],
-        [each.statement.node for each in linear],
-    )
+    statements = [each.statement for each in linear]
+    nodes = [each.statement.node for each in linear]
     columns |= {name: values for each in linear for name, values in each.columns.items()}
     columns = {name: values[first] for name, values in columns.items()}
     layout = _layout(statements, grids, first, row_of, table.weights)
@@ -129,10 +127,8 @@ def compile_statements(
         given = [instruments[text] for text in key] + ([] if labelled is None else [labelled])
         conditioning = Conditioning(coordinates(given, first), exogenous, layout.counts)
     used = [grid for key, grid in grids.items() if key]
-    structure, binned = (
-        structure_of(statements, parameters.names),
-        any(grid.binned for grid in used),
-    )
+    structure = structure_of(statements, parameters.names)
+    binned = any(grid.binned for grid in used)
     noted: list[Any] = [parser, *used, *linear]
     return Specification(
         parameters,
@@ -223,7 +219,9 @@ def _layout(
 ) -> Layout:
     sizes = [len(grid.names) for grid in grids.values()]
     starts = dict(zip(grids, np.cumsum([0, *sizes]), strict=False))
-    names, statement, cell = [], [], []
+    names = []
+    statement = []
+    cell = []
     for index, each in enumerate(statements):
         key = tuple(each.instruments)
         for j, label in enumerate(grids[key].names):

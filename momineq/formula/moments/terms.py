@@ -34,7 +34,8 @@ class Statement:
     @classmethod
     def of(cls, relation: Relation) -> Statement:
         """Check a relation's use of E[...]."""
-        node, text = relation.node, relation.text
+        node = relation.node
+        text = relation.text
         for place in walk([node]):
             if not algebra.is_linear_in_means(place):
                 _require_smooth(place, text)
@@ -94,7 +95,8 @@ def as_constraint(moments: Moments, index: int, node: Node, parameters: Paramete
     uses = np.array([name in node.parameters for name in parameters.names], dtype=bool)
     value = ParameterFunction(uses, function=partial(_only_mean, one))
     if algebra.is_affine(node):
-        start, slope = parameters.start()[None], np.zeros(len(uses))
+        start = parameters.start()[None]
+        slope = np.zeros(len(uses))
         slope[uses] = one.slopes(start, np.flatnonzero(uses), np.ones(uses.sum()))[0, 0]
         value = ParameterFunction.linear(slope, float(value(start)[0] - start[0] @ slope))
     return Constraint(value, bool(one.layout.equality[0]))
@@ -111,7 +113,8 @@ def structure_of(statements: list[Statement], names: tuple[str, ...]) -> Structu
     needs = np.zeros((size, size), dtype=bool)
     for each in statements:
         for name in each.node.parameters:
-            j, found = names.index(name), algebra.coefficient_names(each.node, name)
+            j = names.index(name)
+            found = algebra.coefficient_names(each.node, name)
             affine[j] &= found is not None
             found = each.node.parameters if found is None else found
             needs[j] |= [other in found for other in names]
@@ -154,7 +157,8 @@ class Terms:
             ), exogenous
 
         shape = max(1, *map(len, merged)), len(merged)
-        features, flags = np.zeros((*shape, self.size)), np.zeros(shape, dtype=bool)
+        features = np.zeros((*shape, self.size))
+        flags = np.zeros(shape, dtype=bool)
         grid = [[add([])] * shape[1] for _ in range(shape[0])]
         for s, parts in enumerate(merged):
             for t, part in enumerate(sorted(parts, key=lambda part: not part[2])):

@@ -27,7 +27,10 @@ class Node:
     def __init__(
         self, op: str, args: Sequence[Node] = (), value: Any = None, text: str = ""
     ) -> None:
-        self.op, self.args, self.value, self.text = op, tuple(args), value, text
+        self.op = op
+        self.args = tuple(args)
+        self.value = value
+        self.text = text
         empty: frozenset[str] = frozenset()
         self.parameters: frozenset[str] = empty.union(
             [value] if op == "parameter" else (), *(arg.parameters for arg in args)

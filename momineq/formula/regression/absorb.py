@@ -21,7 +21,8 @@ from .design import Design
 from .python import MAX_TERMS
 
 # A column that adds a smaller share of its length is collinear: by rounding, or after absorbing.
-COLLINEAR, ABSORBED = 1e-11, 1e-7
+COLLINEAR = 1e-11
+ABSORBED = 1e-7
 _BASE = re.compile(r"(?:Treatment|treatment)\((?:(?:reference|base) ?= ?)?['\"]?(.+?)['\"]?\)")
 
 
@@ -76,11 +77,13 @@ def _columns(design: Design, kept: list[int]) -> Design:
 def absorbing(design: Design, rows: RowWeights, effects: FixedEffects) -> tuple[Design, Array]:
     """Take the fixed effects, and with them the intercept, out. Also give the columns' spreads."""
     design = _columns(design, [j for j, factors in enumerate(design.factors) if factors != ["1"]])
-    values, spreads = np.empty_like(design.values), np.empty(len(design.names))
+    values = np.empty_like(design.values)
+    spreads = np.empty(len(design.names))
     for j, own in enumerate(design.values):
         column = own - own[0]
         column -= column @ rows.shares
-        values[j], spreads[j] = effects.demean(column), np.sqrt(column**2 @ rows.shares)
+        values[j] = effects.demean(column)
+        spreads[j] = np.sqrt(column**2 @ rows.shares)
     return replace(design, values=values), spreads
 
 

@@ -39,7 +39,8 @@ class Evaluator:
     """One formula's pieces. Read them all, drop the missing rows, and then code them."""
 
     def __init__(self, table: Table, context: Mapping[str, Any], state: dict[str, Any]) -> None:
-        self._table, self._python = table, Interpreter(table, context, state)
+        self._table = table
+        self._python = Interpreter(table, context, state)
         self._found: dict[str, Evaluated] = {}  # by the expression's text
         self._plain: dict[str, Any] = {}  # the same at the rows in use
 
@@ -94,7 +95,8 @@ class Evaluator:
 
     def drop(self, gaps: dict[str, Array], others: Mapping[str, pd.Series]) -> None:
         """Leave out the rows that `gaps` marks, and those in which one of `others` is missing."""
-        table, gaps = self._table, gaps | self._table.gaps(others)
+        table = self._table
+        gaps = gaps | self._table.gaps(others)
         columns = sorted(set().union(*(each.columns for each in self._found.values())))
         for name in columns:
             using = [each for each in self._found.values() if name in each.columns]
@@ -105,7 +107,8 @@ class Evaluator:
 
     def _is_partly_used(self, name: str, using: list[Evaluated], gaps: dict[str, Array]) -> bool:
         """Say whether a column's gaps, and nothing else, drop some of their rows and not others."""
-        table, dropped = self._table, np.any(list(gaps.values()), axis=0)
+        table = self._table
+        dropped = np.any(list(gaps.values()), axis=0)
         beside = set().union(*(each.columns for each in using)) - {name}
         causes = [is_missing(table.used(table.whole(other))) for other in beside]
         causes += [
@@ -136,11 +139,13 @@ class Evaluator:
 
     def edge(self, text: str) -> Array:
         """Give one side of the interval as numbers, with NaN where it is missing."""
-        found, table = self._found[text], self._table
+        found = self._found[text]
+        table = self._table
         if not isinstance(found.values, pd.Series):
             raise InputError(f"{text!r} must give one number for each row.")
         places = np.searchsorted(table.selected, table.rows)
-        column, known = found.values.iloc[places], ~rowwise.gaps(found.values)[places]
+        column = found.values.iloc[places]
+        known = ~rowwise.gaps(found.values)[places]
         present = (
             numbers(plain(column[known], text, as_labels=True)) if known.any() else np.zeros(0)
         )
@@ -158,7 +163,8 @@ class Evaluator:
 
     def _looked_up(self, text: str) -> tuple[Formula, pd.DataFrame, dict[str, Any]]:
         """Give formulaic a formula whose factors it only has to look up, and their values."""
-        formula, values = Formula(with_chains_whole(text)), {}
+        formula = Formula(with_chains_whole(text))
+        values = {}
         for factor in (each for term in formula for each in term.factors):
             if factor.eval_method.value != "literal":
                 factor.eval_method, value = "lookup", self._at_rows(factor.expr)
@@ -231,7 +237,8 @@ class Evaluator:
         ]
         for text, name in alone:
             if name not in found and sum(other == name for _, other in alone) > 1:
-                own, values = self._variable(name), self._at_rows(text)
+                own = self._variable(name)
+                values = self._at_rows(text)
                 if (
                     own.ordered
                     and type(values) is pd.Series
@@ -239,7 +246,8 @@ class Evaluator:
                 ):
                     found[name] = own
         for text in factors:
-            variables, values = self.variables_of([text]), self._at_rows(text)
+            variables = self.variables_of([text])
+            values = self._at_rows(text)
             if variables and variables <= found.keys():
                 continue
             columns = rowwise.arrays(values)

@@ -63,19 +63,24 @@ class Interpreter:
     """Evaluates expressions. `state` holds what transformations such as ``center`` have learnt."""
 
     def __init__(self, table: Table, context: Mapping[str, Any], state: dict[str, Any]) -> None:
-        self._table, self._context, self._state = table, context, state
+        self._table = table
+        self._context = context
+        self._state = state
         self.index = table.frame.index[table.selected]
-        self._found, self._aliases = Evaluated(), dict[str, str]()
+        self._found = Evaluated()
+        self._aliases = dict[str, str]()
 
     def variable(self, name: str, as_labels: bool = False) -> Evaluated:
         """Look up a name."""
-        self._found, self._aliases = Evaluated(), {}
+        self._found = Evaluated()
+        self._aliases = {}
         self._found.values = self._on_rows(self._name(name, as_labels), name)
         return self._found
 
     def expression(self, text: str) -> Evaluated:
         """Evaluate some Python, in which names may be in backquotes."""
-        self._found, self._aliases = Evaluated(), {}
+        self._found = Evaluated()
+        self._aliases = {}
 
         def alias(match: re.Match[str]) -> str:
             if match[1] is None:
@@ -250,9 +255,11 @@ class Interpreter:
         if name in _BASES and not users:
             _check_degree(self._text(node), args, keywords)
         if name in _LOOKING_UP:  # only the first argument has rows
-            function, args = _with_rest(function, args[1:], keywords), args[:1]
+            function = _with_rest(function, args[1:], keywords)
+            args = args[:1]
         elif keywords:
-            function, args = _with_keywords(function, list(keywords)), [*args, *keywords.values()]
+            function = _with_keywords(function, list(keywords))
+            args = [*args, *keywords.values()]
 
         if name in ("C", "I") or (name in _TAKING_GAPS | _CHOOSING and not users):
             args = [self._on_rows(each, self._text(node)) for each in args]

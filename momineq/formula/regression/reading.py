@@ -65,7 +65,8 @@ class Regression:
 
     def regressors_at(self, data: Any, context: Mapping[str, Any]) -> tuple[Array, pd.Index]:
         """Evaluate the regressors on other rows: (rows, regressors), NaN where one is missing."""
-        table, recipe = Table(data), self.design.recipe
+        table = Table(data)
+        recipe = self.design.recipe
         evaluator = Evaluator(table, context, copy.deepcopy(self.state))
         evaluator.drop(evaluator.read_terms(self.pieces[2]), {})
         values = evaluator.repeat(self.pieces[2], recipe)
@@ -96,7 +97,8 @@ def read_regression(
     evaluator = Evaluator(table, context, state)
     edges = [evaluator.read_edge(piece) for piece in pieces[:2]]
     terms = [evaluator.read_terms(piece) for piece in pieces[2:]]
-    listed, gaps = list(terms[-1]), terms[0] | terms[-1]
+    listed = list(terms[-1])
+    gaps = terms[0] | terms[-1]
     evaluator.drop(edge_gaps(edges, pieces, table, gaps, "outcome") | gaps, labels | absorbed)
     effects = read_effects(absorbed, table) if absorb else None
     ends = np.array([evaluator.edge(piece) for piece in pieces[:2]])
@@ -106,7 +108,8 @@ def read_regression(
         f"formula, such as {_as_moments(pieces)!r}, and name its parameters in `bounds`."
     )
     check_brackets(ends, pieces, table, advice)
-    design, dropped = evaluator.design(pieces[2]), list[str]()
+    design = evaluator.design(pieces[2])
+    dropped = list[str]()
     if effects:
         design, dropped = without_absorbed(design, table.weights, effects)
     if dropped:
@@ -184,7 +187,8 @@ def _fixest_style(bare: list[Instrument], text: str) -> list[Note]:
             return len(each.levels) > 2
         if each.column.dtype.kind == "f" and (each.column % 1).any():
             return False
-        count, runs = len(each.levels), 1 + np.count_nonzero(np.diff(each.codes))
+        count = len(each.levels)
+        runs = 1 + np.count_nonzero(np.diff(each.codes))
         return count > 25 or (count > 4 and (runs == count or not np.ptp(np.bincount(each.codes))))
 
     if not (groups := [each.name for each in bare if names_groups(each)]):

@@ -33,7 +33,9 @@ def is_regression(formula: str) -> bool:
 
 def _split(text: str, symbol: str) -> list[str]:
     """Split at a symbol that is outside quotes and brackets."""
-    pieces, depth, start = [], 0, 0
+    pieces = []
+    depth = 0
+    start = 0
     for at, character in enumerate(_masked(text)):
         depth += (character in "([{") - (character in ")]}")
         if depth > MAX_NESTING:
@@ -46,7 +48,10 @@ def _split(text: str, symbol: str) -> list[str]:
 
 def with_chains_whole(text: str) -> str:
     """Put braces round a term like ``x.gt(0).astype(int)``, which formulaic would cut in two."""
-    masked, depth, start, spans = _masked(text), 0, 0, list[tuple[int, int]]()
+    masked = _masked(text)
+    depth = 0
+    start = 0
+    spans = list[tuple[int, int]]()
     for match in re.finditer(r"[^\W\d][\w.]*[(\[]|[(\[{]|[)\]}](?:\.[^\W\d][\w.]*\(?|\[)?", masked):
         token = match[0]
         if token[0] in ")]}" and depth:
@@ -57,7 +62,8 @@ def with_chains_whole(text: str) -> str:
                 spans[-1] = start, match.end()
             depth -= not opens
         elif token[0] not in ")]}" and (depth or token != "("):  # a bare bracket only groups terms
-            start, depth = start if depth else match.start(), depth + 1
+            start = start if depth else match.start()
+            depth = depth + 1
     for start, stop in reversed(spans):
         text = f"{text[:start]}{{{text[start:stop]}}}{text[stop:]}"
     return text
@@ -77,7 +83,8 @@ def split_formula(formula: str) -> list[str]:
     """Give lo, hi, the regressors, and the instruments if there are any."""
     sides = _sides(formula)
     outcome = re.fullmatch(r"\s*interval\s*\((.*)\)\s*", sides[0])
-    ends, right = _split(outcome[1], ",") if outcome else [], _split(sides[-1], "|")
+    ends = _split(outcome[1], ",") if outcome else []
+    right = _split(sides[-1], "|")
     if len(sides) != 2 or len(ends) != 2 or len(right) > 2 or not all(map(str.strip, ends + right)):
         raise InputError(
             "A regression formula reads 'interval(lo, hi) ~ regressors', or '... ~ regressors | "

@@ -64,7 +64,8 @@ class Ends:
         """Keep the points at which these searches stand, if they are accepted and farther out."""
         gain = np.vecdot(self.x[index] - self.best[index], self.directions[index])
         better = (size <= critical) & ~(gain <= 0)
-        self.best[index[better]], self.sizes[index[better]] = self.x[index[better]], size[better]
+        self.best[index[better]] = self.x[index[better]]
+        self.sizes[index[better]] = size[better]
 
     def move_to_critical_values(
         self,
@@ -80,12 +81,11 @@ class Ends:
         values. A critical value changes slowly with the level, so a few secant steps suffice. An
         end that does not settle is left as NaN.
         """
-        index, level = np.arange(len(level)), level.copy()
-        low, high, last = (
-            np.zeros(len(level)),
-            np.full(len(level), np.inf),
-            np.full((2, len(level)), np.nan),
-        )
+        index = np.arange(len(level))
+        level = level.copy()
+        low = np.zeros(len(level))
+        high = np.full(len(level), np.inf)
+        last = np.full((2, len(level)), np.nan)
         for _ in range(_MOST_READINGS):
             arrived = push(index, level[index])
             self.best[index[~arrived]] = np.nan
@@ -93,11 +93,11 @@ class Ends:
                 return
             size, critical = read(index)
             self.record(index, size, critical)
-            accepted, gap, now = size <= critical, size - critical + tolerance / 2, level[index]
-            low[index], high[index] = (
-                np.where(accepted, now, low[index]),
-                np.where(accepted, high[index], now),
-            )
+            accepted = size <= critical
+            gap = size - critical + tolerance / 2
+            now = level[index]
+            low[index] = np.where(accepted, now, low[index])
+            high[index] = np.where(accepted, high[index], now)
             slope = (gap - last[1, index]) / nonzero(now - last[0, index])
             last[:, index] = now, gap
             new = np.minimum(now, size + tolerance) - gap / np.clip(
@@ -132,7 +132,8 @@ class LinearSearch(ABC):
     """
 
     def __init__(self, form: LinearForm, estimate: SetEstimate) -> None:
-        self.form, self.estimate = form, estimate
+        self.form = form
+        self.estimate = estimate
         self._ends: dict[Hashable, Ends] = {}
 
     @abstractmethod
@@ -192,7 +193,8 @@ class LinearSearch(ABC):
         """Read a null that gives one served function a value inside the parameter space."""
         if len(null) != 1 or not null[0].equality or (slope := null[0].value.slope) is None:
             return None
-        target, value = ParameterFunction.linear(slope), -null[0].value.constant + 0.0
+        target = ParameterFunction.linear(slope)
+        value = -null[0].value.constant + 0.0
         if not is_bounded(self.form, self.estimate, target):
             return None
         lower, upper = limits(self.form.scaling, target, self.form.problem.centre)

@@ -26,7 +26,8 @@ _ACCURACY = 0.01  # of an end, in standard errors; the critical value is rough o
 _ROUNDS = 3
 _OVERSHOOT = 0.25  # standard errors past the critical value, from which there is still a way back
 _STEPS = (6.0, 0.0), (2.0, 0.0), (0.7, 0.0), (3.0, 0.15), (1.0, 0.15)  # a radius, and a jitter
-_FAR_TILTS, _FAR = 3, 10.0  # further steps, and their radius
+_FAR_TILTS = 3  # further steps
+_FAR = 10.0  # the radius of those steps
 _TILTED = 9  # parameters, with more of which tilting gains nothing
 _ROUGH = 1.5  # cells whose t values level off below so many critical values give local maxima
 _THIN = 5.0  # and so do those that level off below this, as with about 25 rows
@@ -66,7 +67,8 @@ class LinearProjection(LinearSearch):
         self, x: Array, cost: Array, rows: Array, room: Array, radius: float, held: Array
     ) -> Array | None:
         """Solve for a step from `x`, and any further variables, in the box and the space."""
-        form, more = self.form, len(cost) - len(x)
+        form = self.form
+        more = len(cost) - len(x)
         limiting = np.vstack([np.eye(len(x)), held, form.normals])
         rows = np.vstack([np.hstack([limiting, np.zeros((len(limiting), more))]), rows])
         high = np.concatenate([np.full(len(x), radius), [0], form.room - form.normals @ x, room])
@@ -82,11 +84,9 @@ class LinearProjection(LinearSearch):
         tilts: Array | None = None,
         radius: float = 100.0,
     ) -> Array:
-        start, steps, arrived = (
-            ends.x[index],
-            np.zeros((len(index), self.form.size)),
-            np.ones(len(index), dtype=bool),
-        )
+        start = ends.x[index]
+        steps = np.zeros((len(index), self.form.size))
+        arrived = np.ones(len(index), dtype=bool)
         for _ in range(2):  # the standard errors move a little, so linearise again
             t, _, gradients = self.form.t_values(start + steps)
             room = level[:, None] - t + apply(gradients, steps)
@@ -98,19 +98,19 @@ class LinearProjection(LinearSearch):
                     )
                     if step is not None:
                         break
-                arrived[j], steps[j] = step is not None, 0 if step is None else step
+                arrived[j] = step is not None
+                steps[j] = 0 if step is None else step
         ends.x[index] = start + steps
         return arrived
 
     def search(self, ends: Ends, alpha: float) -> None:
         """Move the ends to their critical values."""
-        every, rough = np.arange(len(ends.x)), np.zeros(len(ends.x), dtype=bool)
+        every = np.arange(len(ends.x))
+        rough = np.zeros(len(ends.x), dtype=bool)
 
         def read(index: Array) -> tuple[Array, Array]:
-            size, critical = (
-                self.form.t_values(ends.x[index])[0].max(axis=1),
-                self._critical(ends.x[index], alpha),
-            )
+            size = self.form.t_values(ends.x[index])[0].max(axis=1)
+            critical = self._critical(ends.x[index], alpha)
             rough[index] |= ~self.form.rejects_far_values(np.maximum(_ROUGH * critical, _THIN))
             ends.record(index, size, critical)
             return size, critical
@@ -190,7 +190,8 @@ class LinearProjection(LinearSearch):
             solved := self.ends(asked[0], question.alpha)
         ) is None:
             return None
-        (x, held), (ends, place) = self.start_at(*asked), solved
+        x, held = self.start_at(*asked)
+        ends, place = solved
         # The line from the estimated set to an end's point is accepted, or very nearly.
         outer = ends.best[
             2 * place + int(held @ x > held @ ends.best[2 * place : 2 * place + 2].mean(axis=0))
@@ -199,7 +200,8 @@ class LinearProjection(LinearSearch):
         line = inner + (outer - inner) * (held @ (x - inner)) / ((held @ (outer - inner)) or 1.0)
         tried = [line] if (self.form.normals @ line <= self.form.room + 1e-9).all() else []
         for _ in range(6 * (self.form.t_values(x[None])[0].max() > 0 or bool(len(self.form.room)))):
-            before, x = x, self._lowest(x, held, 0.0, 30.0)
+            before = x
+            x = self._lowest(x, held, 0.0, 30.0)
             if np.abs(x - before).max() < 0.05:
                 break
         best = self._best([x, *tried], question)

@@ -28,9 +28,11 @@ from .ends import Ends, LinearSearch
 _STIFF = 1e3  # the weight of the parameter space's constraints, beside that of a t value
 _ACCURACY = 2e-3  # of an end, in standard errors
 _NEAR_THE_END = 0.5  # in standard errors: such a test is compared with the interval
-_MANY, _CHEAP_STEPS = 6, 12  # with more parameters, so many cheap steps come first
+_MANY = 6  # parameters, above which cheap steps come first
+_CHEAP_STEPS = 12  # the number of those steps
 _DEEP = 10.0  # standard errors of slack, past which more does not count towards the middle
-_MIDDLE_STEPS, _MIDDLE_ACCURACY = 5, 0.2  # the latter in standard errors
+_MIDDLE_STEPS = 5
+_MIDDLE_ACCURACY = 0.2  # in standard errors
 _SPARE = 15  # draws that are minimised at first, beyond those above the quantile
 
 
@@ -39,7 +41,8 @@ class LinearProfile(LinearSearch):
 
     def __init__(self, form: LinearForm, method: ProfiledTest, noise: Array) -> None:
         super().__init__(form, method.estimate)
-        self._method, self._noise = method, noise
+        self._method = method
+        self._noise = noise
         self._slopes = np.vstack([form.slopes[form.sides[0]], form.normals])
         self._equality = form.problem.equality[form.sides[0]]
         self._zero_tests: dict[float, TestBatch] = {}
@@ -61,13 +64,15 @@ class LinearProfile(LinearSearch):
         value, step = least_hinges(
             gradients, np.ones_like(t), t, held, np.full(len(x), 1e-14), 0 * x
         )
-        violated, root = np.maximum(t + apply(gradients, step), 0), np.sqrt(value)
+        violated = np.maximum(t + apply(gradients, step), 0)
+        root = np.sqrt(value)
         return step, root, np.vecdot(violated, apply(gradients, held)) / np.maximum(root, 1e-100)
 
     def _push(self, ends: Ends, index: Array, level: Array) -> Array:
         todo = np.arange(len(index))
         for turn in range(40):
-            own, held = index[todo], ends.directions[index[todo]]
+            own = index[todo]
+            held = ends.directions[index[todo]]
             step, root, slope = self._step(ends.x[own], held)
             move = np.where(
                 root > 1e-4, np.clip((level[todo] - root) / np.maximum(slope, 1e-3), -3, 3), 1.0
@@ -128,18 +133,17 @@ class LinearProfile(LinearSearch):
         statistic. `moves` (points, draws, size) holds each draw's last minimiser, which gives a
         good upper bound. It is updated, and is NaN at first.
         """
-        (t, errors, _), kappa, count = (
-            self.form.t_values(x),
-            self._method.kappa,
-            self._noise.shape[1],
-        )
+        t, errors, _ = self.form.t_values(x)
+        kappa = self._method.kappa
+        count = self._noise.shape[1]
         statistic = np.square(np.maximum(t, 0)).sum(axis=1)
         statistic[statistic <= ZERO] = 0.0
         noise = np.tensordot(np.column_stack([np.ones(len(x)), x]), self._noise, 1)
         noise /= errors[:, None]
         other, shift = self._method.linear_terms(statistic, t, noise, self._equality)
         noise += t[:, None] / kappa
-        weights, outside = 1 / (kappa * errors), self._outside(x)
+        weights = 1 / (kappa * errors)
+        outside = self._outside(x)
         if np.isnan(moves).any():
             moves[:] = self._first_moves(noise, weights * (t > -kappa / 2), held)
             for j in range(len(x) if self.form.size > _MANY and not outside.size else 0):
@@ -159,7 +163,8 @@ class LinearProfile(LinearSearch):
 
         def solve(end: Array, draw: Array, goal: Array) -> None:
             for part in chunks(len(end), self.form.size**2 + len(self._slopes), IN_CACHE):
-                e, b = end[part], draw[part]
+                e = end[part]
+                b = draw[part]
                 values[e, b], moves[e, b] = least_hinges(
                     self._slopes, weights[e], noise[e, b], held[e], goal[e] + 1e-12, moves[e, b]
                 )
@@ -201,7 +206,8 @@ class LinearProfile(LinearSearch):
             residuals = ahead @ rows.T
             residuals += offsets
             new = ahead - 1.3 * np.maximum(residuals, 0, out=residuals) @ descent
-            ahead, moves[:] = new + turn / (turn + 3) * (new - moves), new
+            ahead = new + turn / (turn + 3) * (new - moves)
+            moves[:] = new
 
     def _no_moves(self, count: int) -> Array:
         return np.full((count, self._noise.shape[1], self.form.size), np.nan)
@@ -240,7 +246,8 @@ class LinearProfile(LinearSearch):
                 self._slopes, weights, offsets * weights, held, np.full(len(x), 1e-14), 0 * x
             )[1]
         )
-        least, lengths = self._root(x), np.array([2, 1, 0.3, 0.05, 0])[:, None, None]
+        least = self._root(x)
+        lengths = np.array([2, 1, 0.3, 0.05, 0])[:, None, None]
         todo = np.flatnonzero(least > 1e-6)
         for _ in range(40):
             if not len(todo):
@@ -248,10 +255,8 @@ class LinearProfile(LinearSearch):
             tried = x[todo] + lengths * self._step(x[todo], held[todo])[0]
             found = self._root(tried.reshape(-1, x.shape[1])).reshape(len(tried), -1)
             going = found.min(axis=0) < least[todo] * (1 - 1e-7)
-            x[todo], least[todo] = (
-                tried[found.argmin(axis=0), np.arange(len(todo))],
-                found.min(axis=0),
-            )
+            x[todo] = tried[found.argmin(axis=0), np.arange(len(todo))]
+            least[todo] = found.min(axis=0)
             todo = todo[going]
         return x
 
@@ -279,7 +284,8 @@ class LinearProfile(LinearSearch):
             )
         if (asked := self.one_value(null)) is None:
             return None
-        (target, value), (group, place) = asked, self.group(asked[0])
+        target, value = asked
+        group, place = self.group(asked[0])
         if value or group is not self.parameters or question.with_draws:
             found = self._tests([self.start_at(target, value)], question)
         else:
@@ -305,7 +311,8 @@ class LinearProfile(LinearSearch):
         the end's own is tried, and failing that the end's critical value is taken.
         """
         alpha = question.alpha
-        (statistic,), (critical,) = found.statistic, found.critical_value
+        (statistic,) = found.statistic
+        (critical,) = found.critical_value
         if not statistic or abs(np.sqrt(statistic) - np.sqrt(critical)) > _NEAR_THE_END:
             return found
         if (solved := self.ends(target, alpha)) is None:

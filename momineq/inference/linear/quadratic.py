@@ -30,7 +30,8 @@ class Stretch(NamedTuple):
 
     def within(self, size: float) -> tuple[float, float]:
         """Give the values on the stretch's line at which the statistic's root is at most `size`."""
-        speed, excess = self.slope @ self.slope, self.z @ self.z - size**2
+        speed = self.slope @ self.slope
+        excess = self.z @ self.z - size**2
         if speed < 1e-14:
             return (-np.inf, np.inf) if excess <= 0 else (np.inf, -np.inf)
         middle = -(self.z @ self.slope) / speed
@@ -45,7 +46,8 @@ class QuadraticPath:
     def __init__(self, form: LinearForm, direction: Array) -> None:
         slopes = np.vstack([form.slopes, form.normals])
         self._root = np.vstack([form.root, np.zeros((len(form.room), form.root.shape[1]))])
-        self._offsets, self._along = np.append(form.offsets, -form.room), slopes @ direction
+        self._offsets = np.append(form.offsets, -form.room)
+        self._along = slopes @ direction
         self._free = slopes @ np.linalg.svd(direction[None])[2][1:].T
         self._equality = np.append(form.problem.equality, np.zeros(len(form.room), dtype=bool))
         self._rows = np.hstack([self._root, self._free])
@@ -102,7 +104,8 @@ class QuadraticPath:
             fixed = int((sizes > 1e-8).sum())
             sums = left[:, fixed:]
             noise, values, _ = np.linalg.svd(sums.T @ self._root[rows], full_matrices=False)
-            sums, values = sums @ noise[:, values > 1e-7], values[values > 1e-7]
+            sums = sums @ noise[:, values > 1e-7]
+            values = values[values > 1e-7]
             change = sums @ (self._along[rows] @ sums / values**2)  # of the multipliers
             slope = -change @ self._root[rows]
             falling = (change < 0) & ~self._equality[rows]
@@ -129,10 +132,8 @@ class QuadraticPath:
         if not free.size:
             return min(most, float((slack[rate > 0] / rate[rate > 0]).min(initial=np.inf)))
         last = np.eye(free.shape[1] + 1)[-1]
-        rows, high = (
-            np.vstack([np.column_stack([free, rate]), last]),
-            np.append(slack + 1e-10, most),
-        )
+        rows = np.vstack([np.column_stack([free, rate]), last])
+        high = np.append(slack + 1e-10, most)
         found = small_program(
             -last, rows, np.full(len(rows), -np.inf), high, 1e-7 * np.eye(len(last))
         )

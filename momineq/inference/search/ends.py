@@ -33,15 +33,18 @@ from ...numerics.space import ParameterFunction, Scaling
 from .critical import CriticalValue
 from .lowest import most_accepted
 
-_MOST_READINGS, _DETOUR_READINGS = 12, 4  # of the critical value, for one search
+_MOST_READINGS = 12  # of the critical value, in one search
+_DETOUR_READINGS = 4  # of the critical value, in one detour
 _DETOURS = 3
 _PATIENCE = 12  # rounds of kicks without a gain
 _INFLATED = 1.4  # times the guess at the critical value
-_RIDGES, _PLATEAU = 60, 10.0  # far points that are tried, within so many critical values
+_RIDGES = 60  # far points that are tried
+_PLATEAU = 10.0  # critical values, within which a far point is worth trying
 _LOOKS = 3  # for further parts of the set
 _GAP = 0.005  # narrower gaps, as a share of the whole range, are filled
 _RIVAL = 0.3  # standard errors: a search that is behind by less may yet win by a detour
-_WORTH, _BORROWED_RADIUS = 0.05, 3.0  # units: the least gain of a borrowed detour, and its reach
+_WORTH = 0.05  # units: the least gain of a borrowed detour
+_BORROWED_RADIUS = 3.0  # units: the reach of a borrowed detour
 _ON_THE_WAY = np.array([0.19, 0.5, 0.83])  # places on a line between two valleys
 _WELL_WITHIN = 1.3  # standard errors below the guess at the critical value
 _RAYS = np.array([2.0, 2.0**22, 8.0, 64.0, 4096.0, 1.3])  # times an end's distance from its start

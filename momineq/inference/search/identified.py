@@ -20,7 +20,8 @@ from .ends import EndsSearch
 from .source import Residuals
 
 # In standard errors. Each level is followed by the search's tolerance there.
-_LOOSE, _TIGHT = (0.05, 5e-3), (1e-4, 1e-6)
+_LOOSE = (0.05, 5e-3)
+_TIGHT = (1e-4, 1e-6)
 _SPARING = 1e-3  # the tolerance at the tight level, where each point is a call
 _FURTHER_RUNS = 4
 _LONG = 100.0  # units

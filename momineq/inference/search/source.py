@@ -15,7 +15,8 @@ from ...numerics.space import Scaling
 from ...support import progress
 from ..studentised import Studentised
 
-SMOOTH_STEP, NONSMOOTH_STEP = 1e-4, 2.0  # of a finite difference, in standard errors
+SMOOTH_STEP = 1e-4  # of a finite difference, in standard errors
+NONSMOOTH_STEP = 2.0  # the same, for moments that jump
 _HUGE = 1e8  # a t value beyond this says no more than this one
 _RIDGE = 1e-8  # gives a singular correlation a root, which moves smoothly with the point
 

@@ -43,7 +43,9 @@ class Dual(ABC):
     """
 
     def __init__(self, root: Array, noise: Array) -> None:
-        self.root, self.errors, self._noise = root, np.linalg.norm(root, axis=1), noise
+        self.root = root
+        self.errors = np.linalg.norm(root, axis=1)
+        self._noise = noise
 
     @abstractmethod
     def solve(self, y: Array) -> Array:
@@ -73,12 +75,14 @@ class Dual(ABC):
         if variant != "conditional":
             above = 1 - np.searchsorted(self.draws, eta - TIE) / len(self.draws)
         if variant == "least_favorable":
-            critical, pvalue = np.full(len(eta), self.least_favourable(alpha)), above
+            critical = np.full(len(eta), self.least_favourable(alpha))
+            pvalue = above
         elif variant == "conditional":
             critical, pvalue = truncated(eta, spread, low, high, alpha)
         else:
             kappa = _FIRST_STAGE * alpha
-            cap, level = self.cap(alpha), (alpha - kappa) / (1 - kappa)
+            cap = self.cap(alpha)
+            level = (alpha - kappa) / (1 - kappa)
             critical, pvalue = truncated(
                 eta, spread, np.minimum(low, cap), np.minimum(high, cap), level
             )
@@ -96,11 +100,13 @@ def truncated(
         scipy.special.log_ndtr(-np.clip(each / nonzero(spread), -1e100, 1e100))
         for each in (eta, low, high)
     )
-    own, gap = np.clip(own, last, first), np.minimum(last - first, -1e-300)
+    own = np.clip(own, last, first)
+    gap = np.minimum(last - first, -1e-300)
     critical = -spread * scipy.special.ndtri_exp(first + np.log(level + (1 - level) * np.exp(gap)))
     pvalue = np.exp(own - first) * np.expm1(np.minimum(last - own, 0)) / np.expm1(gap)
     tied = (high - low < TIE) & (eta <= high + TIE)  # eta could have had no other value
-    critical, pvalue = np.where(tied, high, np.clip(critical, low, high)), np.where(tied, 1, pvalue)
+    critical = np.where(tied, high, np.clip(critical, low, high))
+    pvalue = np.where(tied, 1, pvalue)
     return np.where(noisy, critical, 0.0), np.where(noisy, pvalue, 0.0)
 
 
@@ -119,7 +125,8 @@ class ListedVertices(Dual):
     def solve(self, y: Array) -> Array:
         """Find the best vertex, and the values of eta at which another would overtake it."""
         values = y @ self._vertices.T
-        best, eta = values.argmax(axis=1), values.max(axis=1)
+        best = values.argmax(axis=1)
+        eta = values.max(axis=1)
         variance = np.vecdot(self._loadings, self._loadings)[best]
         slope = self._loadings[best] @ self._loadings.T / nonzero(variance)[:, None]
         room = 1 - slope
@@ -134,16 +141,21 @@ class SimplexVertices(Dual):
 
     def __init__(self, slopes: Array, root: Array, noise: Array) -> None:
         super().__init__(root, noise)
-        self._slopes, right = slopes, np.append(np.zeros(slopes.shape[1]), 1.0)
-        matrix, size = np.vstack([slopes.T, self.errors]), len(slopes)
+        self._slopes = slopes
+        right = np.append(np.zeros(slopes.shape[1]), 1.0)
+        matrix = np.vstack([slopes.T, self.errors])
+        size = len(slopes)
         self._program = LinearProgram(matrix, right, right, np.zeros(size), np.full(size, np.inf))
 
     def _etas(self, noise: Array) -> Array:
-        noisy, box = self.errors > 0, np.full(self._slopes.shape[1], _BOX)
+        noisy = self.errors > 0
+        box = np.full(self._slopes.shape[1], _BOX)
         if not noisy.any():  # as at values so far away that the noise is lost to rounding
             return np.zeros(len(noise))
-        errors, constraints = self.errors[noisy, None], self._slopes[~noisy]
-        offsets, slopes = noise @ (self.root[noisy] / errors).T, self._slopes[noisy] / errors
+        errors = self.errors[noisy, None]
+        constraints = self._slopes[~noisy]
+        offsets = noise @ (self.root[noisy] / errors).T
+        slopes = self._slopes[noisy] / errors
         return least_maxima(offsets, slopes, -box, box, constraints, np.zeros(len(constraints)))
 
     def solve(self, y: Array) -> Array:
@@ -155,11 +167,10 @@ class SimplexVertices(Dual):
         if vertex is None:  # no vertex accepts, and exact rows that conflict reject
             eta = np.inf if value < 0 or self._conflict(y) else -np.inf
             return eta, 0.0, -np.inf, np.inf, -1.0
-        eta, loading = -value, vertex @ self.root
-        variance, mark = (
-            loading @ loading,
-            float(np.log(np.flatnonzero(vertex > TIE) + np.pi).sum()),
-        )
+        eta = -value
+        loading = vertex @ self.root
+        variance = loading @ loading
+        mark = float(np.log(np.flatnonzero(vertex > TIE) + np.pi).sum())
         if eta <= TIE or variance <= _NO_NOISE:
             return eta, np.sqrt(variance), -np.inf, np.inf, mark
         slope = self.root @ loading / variance
@@ -169,7 +180,8 @@ class SimplexVertices(Dual):
 
     def _conflict(self, y: Array) -> bool:
         """Say whether no nuisance parameter satisfies the rows with no noise."""
-        slopes, y = self._slopes[self.errors == 0], y[self.errors == 0]
+        slopes = self._slopes[self.errors == 0]
+        y = y[self.errors == 0]
         if not slopes.size:
             return bool((y > TIE).any())
         program = LinearProgram(slopes, np.full(len(y), -np.inf), -y)

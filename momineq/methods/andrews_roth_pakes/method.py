@@ -37,7 +37,8 @@ class AndrewsRothPakes(MomentMethod):
     def __init__(self, problem: Problem, options: HybridOptions, settings: Settings) -> None:
         super().__init__(problem, options, settings)
         require_invertible(problem, "Method 'arp'", inverts=False)
-        self.statistic, space = MaxStatistic(problem), problem.space
+        self.statistic = MaxStatistic(problem)
+        space = problem.space
         linear = bool((eliminable(problem, space, space.pinned) | space.pinned).all())
         self.info = replace(self.info, label=_LABELS[options.variant], has_spec_test=linear)
         if options.variant != "conditional":
@@ -75,7 +76,8 @@ class AndrewsRothPakes(MomentMethod):
         Also returns (points, 2): the label of the best vertex, and a statistic that is clearly
         rejected.
         """
-        found, alpha = [], question.alpha
+        found = []
+        alpha = question.alpha
         least = self.misfit.least if self.recentring(question) else 0.0
         for point in points:
             rows = reduced.programs(point[None]).balanced()
@@ -116,7 +118,8 @@ class AndrewsRothPakes(MomentMethod):
         """Test the constraints, as further rows with no noise."""
         if not self.estimate.allows(null):
             return TestBatch.impossible()
-        problem, space = self.problem, self.problem.space.restrict(null)
+        problem = self.problem
+        space = self.problem.space.restrict(null)
         reduced = Elimination(problem, space, eliminable(problem, space, space.pinned))
         self._require_eliminated(~reduced.eliminated & ~space.pinned, np.zeros_like(space.pinned))
         duals: dict[bytes, Dual] = {}
@@ -151,8 +154,10 @@ class _Inversion(PointTest):
     """Presents the test to a search. A short piece may pass where the best vertex changes."""
 
     def __init__(self, method: AndrewsRothPakes, reduced: Elimination, question: Question) -> None:
-        self.problem, self.statistic = method.problem, method.statistic
-        self._tests, self._question = partial(method.tests, reduced, duals={}), question
+        self.problem = method.problem
+        self.statistic = method.statistic
+        self._tests = partial(method.tests, reduced, duals={})
+        self._question = question
         self.guide = self if method.options.variant != "least_favorable" else None
 
     def decisions(self, points: Array, alpha: float) -> TestBatch:

@@ -44,10 +44,13 @@ def chunked_max(
     between its values at the levels 0 and `beta_ratio`. An inequality that binds even at the lower
     one is finished in the first pass, and the others are read again.
     """
-    t, n_draws = test.inequalities(point)[0], test.draws.n_draws
+    t = test.inequalities(point)[0]
+    n_draws = test.draws.n_draws
     order = np.arange(len(t)) if among is None else among
     order = order[np.argsort(-t[order], kind="stable")]
-    first, floor, again = np.full((1, n_draws), -np.inf), np.zeros(n_draws), []
+    first = np.full((1, n_draws), -np.inf)
+    floor = np.zeros(n_draws)
+    again = []
     for part in chunks(len(order), n_draws, _PART):
         z = test.drawn(point, order[part]).deviation
         first = np.maximum(first, test.first_step(z))
@@ -55,7 +58,8 @@ def chunked_max(
             again.append(order[part])
         else:
             floor = np.maximum(floor, z.max(axis=0)[0])
-    low, high = upper_quantile(first, beta_ratio), first.max(axis=1)
+    low = upper_quantile(first, beta_ratio)
+    high = first.max(axis=1)
     # Each entry is a draw, a t value, a deviation and a ratio. The floor covers the rest.
     entries = [np.zeros((4, 0))]
     for index in again:
@@ -69,6 +73,8 @@ def chunked_max(
     draw = kept[0].astype(int)
     place = np.arange(len(draw)) - np.searchsorted(draw, draw)
     packed = np.zeros((3, place.max(initial=-1) + 2, 1, n_draws))
-    packed[0], packed[1], packed[2] = -DROPPED, floor, 1.0
+    packed[0] = -DROPPED
+    packed[1] = floor
+    packed[2] = 1.0
     packed[:, place, 0, draw] = kept[1:]
     return first, Resampled(*packed)

@@ -20,7 +20,9 @@ from ...support.notes import Note
 
 _FAR = 1e4  # standard errors
 _INFLATED = 1.3  # times Bonferroni's critical value
-_TRIED, _KEPT, _ROUNDS = 60, 6, 8  # directions in each round, the best of them, and rounds
+_TRIED = 60  # directions in each round
+_KEPT = 6  # the best of them, which go on to the next round
+_ROUNDS = 8
 _NO_VARIANCE = Note(
     "The test accepts values without end, because some resamples of a cell with few rows, or few "
     "unusual rows, have almost no variance. Join thin cells with `cells`, or use studentize=False",
@@ -38,9 +40,11 @@ def with_far_region(
     """Search the directions for endless accepted values, extend the set to them, and warn."""
     if not found.pieces or target.slope is None or len(form.room) >= 2 * form.size:
         return found
-    rng, bonferroni = np.random.default_rng(0), -scipy.special.ndtri(alpha / len(form.sides[0]))
+    rng = np.random.default_rng(0)
+    bonferroni = -scipy.special.ndtri(alpha / len(form.sides[0]))
     tried = rng.standard_normal((20 * _TRIED, form.size))
-    pieces, inflated = found.pieces, compare(form.problem.centre[None])[1][0] > 2 * bonferroni
+    pieces = found.pieces
+    inflated = compare(form.problem.centre[None])[1][0] > 2 * bonferroni
     for turn in range(_ROUNDS):
         tried = _FAR * tried / np.linalg.norm(tried, axis=1, keepdims=True)
         if not len(tried := tried[(tried @ form.normals.T <= form.room).all(axis=1)]):
@@ -65,7 +69,8 @@ def _extended(
     pieces: list[tuple[float, float]], values: Array, unit: float
 ) -> list[tuple[float, float]]:
     """Open each end beyond which far values are accepted. Where those begin is not sought."""
-    pieces, room = list(pieces), 1e-3 * _FAR * unit
+    pieces = list(pieces)
+    room = 1e-3 * _FAR * unit
     if values.min() < pieces[0][0] - room:
         pieces[0] = -np.inf, pieces[0][1]
     if values.max() > pieces[-1][1] + room:

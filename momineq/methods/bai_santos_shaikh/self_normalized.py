@@ -66,7 +66,8 @@ class SelfNormalized(ChernozhukovChetverikovKato):
 
     def test_points(self, points: Array, question: Question) -> TestBatch:
         """Test each point."""
-        t, alpha = self.inequalities(points), question.alpha
+        t = self.inequalities(points)
+        alpha = question.alpha
         return decide_recentred(
             self.recentring(question),
             np.maximum(t.max(axis=1), 0),
@@ -76,11 +77,13 @@ class SelfNormalized(ChernozhukovChetverikovKato):
 
     def _by_bound(self, t: Array, alpha: float, statistic: Array) -> TestBatch:
         """Find the p-value by bisection on its logarithm."""
-        low, high = np.full(len(t), _LEAST_LOG_LEVEL), np.zeros(len(t))
+        low = np.full(len(t), _LEAST_LOG_LEVEL)
+        high = np.zeros(len(t))
         for _ in range(50):
             middle = (low + high) / 2
             rejects = statistic > self._critical(t, np.exp(middle)) + TIE
-            low, high = np.where(rejects, low, middle), np.where(rejects, middle, high)
+            low = np.where(rejects, low, middle)
+            high = np.where(rejects, middle, high)
         return TestBatch.decide(statistic, self._critical(t, alpha), np.exp(high), alpha)
 
     def critical_values_among(self, points: Array, among: Array, alpha: float) -> Array:

@@ -38,7 +38,8 @@ from ...resampling.draws import Resampled
 from .chunked import chunked_max
 from .far_region import with_far_region
 
-_NEARBY_ROWS, _NEARBY_DRAWS = 60, 4  # inequalities, and draws for each one above the quantile
+_NEARBY_ROWS = 60  # inequalities
+_NEARBY_DRAWS = 4  # draws for each one above the quantile
 
 
 @dataclass(frozen=True)
@@ -90,26 +91,33 @@ class TwoStep(ProjectedMethod):
 
     def test_points(self, points: Array, question: Question) -> TestBatch:
         """Step 4: test each point."""
-        statistic, alpha, found = self.statistic.at(points), question.alpha, []
+        statistic = self.statistic.at(points)
+        alpha = question.alpha
+        found = []
         for part in self.parts(points):
             plain = partial(self._decide, self.steps(points[part]), alpha)
             found.append(decide_recentred(self.recentring(question), statistic[part], plain, alpha))
         return TestBatch.join(found)
 
     def _decide(self, steps: Steps, alpha: float, statistic: Array) -> TestBatch:
-        critical, pvalue = self.critical_values(steps, alpha), self._pvalues(steps, statistic)
+        critical = self.critical_values(steps, alpha)
+        pvalue = self._pvalues(steps, statistic)
         return TestBatch.decide(statistic, critical, pvalue, alpha)
 
     def _pvalues(self, steps: Steps, statistic: Array) -> Array:
         """Find the smallest level that rejects, by bisection on the first step's quantile."""
-        ratio, n_draws = self.options.beta_ratio, self.draws.n_draws
-        ordered, every = np.sort(steps.first, axis=1)[:, ::-1], np.arange(len(statistic))
-        low, high = np.zeros_like(every), np.full_like(every, allowed_above(n_draws, ratio))
+        ratio = self.options.beta_ratio
+        n_draws = self.draws.n_draws
+        ordered = np.sort(steps.first, axis=1)[:, ::-1]
+        every = np.arange(len(statistic))
+        low = np.zeros_like(every)
+        high = np.full_like(every, allowed_above(n_draws, ratio))
         pvalue = np.ones(len(statistic))
         while (low <= high).any():
             above = np.clip((low + high) // 2, 0, n_draws - 1)
             share = (steps.second(ordered[every, above]) >= statistic[:, None] - TIE).mean(axis=1)
-            for_first, for_second = above / (n_draws * ratio), share / (1 - self.spent * ratio)
+            for_first = above / (n_draws * ratio)
+            for_second = share / (1 - self.spent * ratio)
             pvalue = np.minimum(pvalue, np.maximum(for_first, for_second))
             rising = for_first < for_second
             low = np.where(rising, above + 1, low)
@@ -123,8 +131,10 @@ class TwoStep(ProjectedMethod):
 
         Returns the last critical value that each moment met, and the round that rejected it, or 0.
         """
-        (moment, sign), t = self.sides, self.problem.t_values(point)[0]
-        left, critical = np.arange(len(moment)), np.zeros(len(t))
+        moment, sign = self.sides
+        t = self.problem.t_values(point)[0]
+        left = np.arange(len(moment))
+        critical = np.zeros(len(t))
         rounds = np.zeros(len(t), dtype=int)
         while len(left):
             critical[moment[left]] = value = self.critical_values_among(point, left, alpha)[0]
@@ -180,7 +190,8 @@ class TwoStep(ProjectedMethod):
         plain = among is None and not self.problem.equality.any()
         t, z, ratio = self.draws.at(points, None if plain else moment)
         if (sign < 0).any():
-            t, z = t * sign[:, None, None], z * sign[:, None, None]
+            t = t * sign[:, None, None]
+            z = z * sign[:, None, None]
         if ratio is not None:
             z *= ratio
         return Resampled(t, z, ratio)
@@ -198,7 +209,8 @@ class TwoStep(ProjectedMethod):
         self, points: Array, drawn: Resampled, statistic: QLRStatistic
     ) -> Callable[[Array], Array]:
         """Prepare the QLR statistic, with each draw's own correlation if it is studentised."""
-        (moment, sign), n_draws = self.sides, self.draws.n_draws
+        moment, sign = self.sides
+        n_draws = self.draws.n_draws
         if self.own_errors:
             root, regular = matrix_root(
                 np.concatenate([self.draws.own_correlations(point) for point in points])
@@ -206,7 +218,8 @@ class TwoStep(ProjectedMethod):
         else:
             root, regular = matrix_root(statistic.correlation(points))
         owner = np.arange(len(points) * n_draws) // (1 if self.own_errors else n_draws)
-        root, regular = root[:, moment] * sign[:, None], regular & (sign > 0).all()
+        root = root[:, moment] * sign[:, None]
+        regular = regular & (sign > 0).all()
 
         def second(critical: Array) -> Array:
             moved = self.moved(drawn, critical).reshape(len(moment), -1).T

@@ -28,7 +28,8 @@ class MomentSelection(ProjectedMethod):
 
     def statistic_and_draws(self, points: Array, question: Question) -> tuple[Array, Array]:
         """Give the statistics, and their draws without the inequalities that are clearly slack."""
-        drawn, kappa = self.draws.at(points), self.options.kappa or default_kappa(self.problem)
+        drawn = self.draws.at(points)
+        kappa = self.options.kappa or default_kappa(self.problem)
         statistic = self.statistic(drawn.t[..., 0].copy(), points)
         return statistic, without_slack(self.statistic, drawn, points, kappa)
 

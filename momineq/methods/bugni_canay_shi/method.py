@@ -44,7 +44,8 @@ class MinimumResampling(MinimumResamplingTest):
 
     def departures(self) -> list[Note]:
         """Name the two changes that keep the test from rejecting too often."""
-        kind, changes = self.options.approximation, []
+        kind = self.options.approximation
+        changes = []
         if kind == "quantiles":
             changes.append("the critical value is the smaller of two quantiles")
         if kind != "discard" and self.held_noise_matters:

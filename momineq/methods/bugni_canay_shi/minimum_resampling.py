@@ -112,7 +112,8 @@ class MinimumResamplingTest(ProfiledMethod):
 
     def statistic_and_draws(self, points: Array, question: Question) -> tuple[Array, Array]:
         """Run the same steps on nulls that are single points, which leaves nothing to minimise."""
-        drawn, kind = self.draws.at(points), self.options.approximation
+        drawn = self.draws.at(points)
+        kind = self.options.approximation
         discard = (
             np.inf
             if kind == "penalize"
@@ -124,5 +125,6 @@ class MinimumResamplingTest(ProfiledMethod):
             else self.statistic(drawn.deviation + drawn.t / self.kappa, points)
         )
         if kind == "quantiles":
-            discard, penalised = np.sort(discard, axis=1), np.sort(penalised, axis=1)
+            discard = np.sort(discard, axis=1)
+            penalised = np.sort(penalised, axis=1)
         return self.statistic.at(points), np.minimum(discard, penalised)

@@ -20,7 +20,8 @@ _NODES = (-5, -2.8, -2.3, -1.95, -1.65, -1.2, -0.6, 0)  # normal quantiles, dens
 # Errors of this many standard errors move a quantile by their square, which is well below its
 # simulation error.
 _PREDICTED = 0.1
-_PARTICLES, _FEW_PARTICLES = 2_000, 400  # that a vector's critical value uses; fewer if expensive
+_PARTICLES = 2_000  # that a vector's critical value uses
+_FEW_PARTICLES = 400  # the same, where the moments are expensive
 _HUGE = 1e150  # an end whose square is still finite
 _RULED_OUT = 1e12  # stands for an infinite ratio, which cannot be interpolated
 
@@ -40,7 +41,9 @@ class EquivalenceSets:
         affine: bool = False,
     ) -> None:
         self._affine = affine
-        self.criterion, self.posterior, self._profile = criterion, posterior, profile
+        self.criterion = criterion
+        self.posterior = posterior
+        self._profile = profile
         self._highest: dict[Hashable, Array] = {}
 
     @cached_property
@@ -49,8 +52,10 @@ class EquivalenceSets:
 
     def _loose(self, points: Array) -> Array:
         """Mark the particles whose equivalence set holds more than the particle itself."""
-        criterion, scaling = self.criterion, self.posterior.scaling
-        equality, step = criterion.equality, 1e-5 if criterion.smooth else 1.0
+        criterion = self.criterion
+        scaling = self.posterior.scaling
+        equality = criterion.equality
+        step = 1e-5 if criterion.smooth else 1.0
         if equality.sum() < scaling.size:
             return np.ones(len(points), dtype=bool)
 
@@ -67,9 +72,11 @@ class EquivalenceSets:
 
     def _extremes(self, targets: Sequence[ParameterFunction], index: Array) -> tuple[Array, Array]:
         """Maximise each function over some particles' sets. Also say which sets are not points."""
-        criterion, points = self.criterion, self.posterior.points[index]
+        criterion = self.criterion
+        points = self.posterior.points[index]
         loose = self._loose(points) if criterion.expensive else self._all_loose[index]
-        found, own = np.repeat(points[None], len(targets), axis=0), self._forms[index][loose]
+        found = np.repeat(points[None], len(targets), axis=0)
+        own = self._forms[index][loose]
         for tops, target in zip(found, targets, strict=True) if loose.any() else ():
             tops[loose] = gradient_projection(
                 lambda at, index: criterion.features(at) - own[index],
@@ -88,12 +95,16 @@ class EquivalenceSets:
 
     def _on_a_line(self, target: ParameterFunction) -> Array:
         """Give `ranges` in closed form, for one free parameter and affine inequalities."""
-        points, scaling = self.posterior.points, self.posterior.scaling
-        step, features = scaling.basis[:, 0], self.criterion.features(points)
+        points = self.posterior.points
+        scaling = self.posterior.scaling
+        step = scaling.basis[:, 0]
+        features = self.criterion.features(points)
         # A step as long as the set is wide, so that rounding in the slopes cannot move its ends.
         length = max(1.0, np.ptp(points, axis=0).max() / np.abs(step).max())
         slopes = (self.criterion.features(points[:1] + length * step)[0] - features[0]) / length
-        room, up, down = self._forms - features, slopes > 1e-9, slopes < -1e-9
+        room = self._forms - features
+        up = slopes > 1e-9
+        down = slopes < -1e-9
         steps = np.column_stack(
             [
                 (room[:, down] / slopes[down]).max(axis=1, initial=-np.inf),
@@ -109,7 +120,8 @@ class EquivalenceSets:
         It depends only on the reduced form. So where points are expensive, it is solved for some
         particles, and regressed on that form once the regression predicts the next ones.
         """
-        count, scaling = len(self.posterior.points), self.posterior.scaling
+        count = len(self.posterior.points)
+        scaling = self.posterior.scaling
         line = self._affine and scaling.size == 1 and not self.criterion.equality.any()
         if line and target.slope is not None and scaling.basis[:, 0] @ target.slope:
             return self._on_a_line(target)
@@ -170,7 +182,8 @@ class EquivalenceSets:
             [np.asarray(each.slope) / np.asarray(each.slope)[each.uses][0] for each in targets]
         )
         slopes = np.unique(slopes + 0.0, axis=0)
-        count, scaling = len(self.posterior.points), self.criterion.scaling
+        count = len(self.posterior.points)
+        scaling = self.criterion.scaling
         index = np.arange(count)[
             :: -(-count // (_FEW_PARTICLES if self.criterion.expensive else _PARTICLES))
         ]
@@ -184,7 +197,8 @@ class EquivalenceSets:
             ]
             tops, loose = self._extremes(directions, index)
             wanted = loose | (np.arange(len(tops)) == 0)[:, None]
-            values, held = np.full(wanted.shape, -np.inf), scaling.holding(slopes)
+            values = np.full(wanted.shape, -np.inf)
+            held = scaling.holding(slopes)
             values[wanted] = np.concatenate(
                 [
                     self.criterion.lowest_from(tops[wanted][part], held)
@@ -197,13 +211,15 @@ class EquivalenceSets:
 
     def _read_off_curve(self, target: ParameterFunction) -> Array:
         ranges = np.clip(np.nan_to_num(self.ranges(target)), -_HUGE, _HUGE)
-        interval, shares = self.criterion.interval(target), scipy.special.ndtr(np.array(_NODES))
+        interval = self.criterion.interval(target)
+        shares = scipy.special.ndtr(np.array(_NODES))
         ordered = ranges[np.argsort(ranges[:, 0], kind="stable")]
         gaps = ordered[1:, 0] - np.maximum.accumulate(ordered[:-1, 1])
         unit = self.posterior.scaling.unit(target, self.posterior.points[:20])
         places = [np.array([interval.lower, interval.upper])]
         for part in np.split(ordered, np.flatnonzero(gaps > 3 * unit)[:20] + 1):  # each solution
-            lower, upper = np.quantile(part[:, 0], shares), np.quantile(part[:, 1], 1 - shares)
+            lower = np.quantile(part[:, 0], shares)
+            upper = np.quantile(part[:, 1], 1 - shares)
             places += [lower, upper, np.linspace(lower[-1], upper[-1], 7)]
         nodes = np.concatenate(places)
         nodes = np.unique(np.clip(nodes, ranges.min(), ranges.max()))

@@ -26,7 +26,8 @@ from .likelihood_ratio import LIFT, LikelihoodRatio
 
 _LOWEST = -50.0  # log-likelihoods below this all stand for a probability of zero
 _FAR = 1e5  # standard errors that stand in for infinity
-_ROUNDS, _STEPS = 40, 12  # of a local search, and in each
+_ROUNDS = 40  # of a local search
+_STEPS = 12  # in each round
 _FLOORS = 0.0, 1e-3  # on the singular values of the scaled scores
 _MANY = 8  # parameters, past which a likelihood with scores is searched only locally
 _FLAT = 1e-7  # a singular value of the scaled scores that is rounding
@@ -44,7 +45,8 @@ class LikelihoodCriterion(Criterion):
     """Minus twice the log-likelihood."""
 
     def __init__(self, likelihood: Likelihood, starts: Array | None) -> None:
-        self._likelihood, self.expensive = likelihood, likelihood.expensive
+        self._likelihood = likelihood
+        self.expensive = likelihood.expensive
         self.derivative = likelihood.gradient if likelihood.score else None
         size = (~likelihood.space.pinned).sum()
         self.local = bool(
@@ -62,7 +64,8 @@ class LikelihoodCriterion(Criterion):
 
     def _information(self, point: Array, scaling: Scaling) -> Array:
         """Give a root of the outer product of the scores."""
-        likelihood, at = self._likelihood, point[None]
+        likelihood = self._likelihood
+        at = point[None]
         scores = (
             likelihood.scores(at)
             if likelihood.score
@@ -72,7 +75,8 @@ class LikelihoodCriterion(Criterion):
 
     def _scaling_at(self, point: Array) -> Scaling:
         """Measure steps by the outer product of the scores."""
-        space, exact = self._likelihood.space, self._likelihood.score is not None
+        space = self._likelihood.space
+        exact = self._likelihood.score is not None
         width = space.upper - space.lower
         usual = np.where(np.isfinite(width) & (width > 0), width, np.maximum(1.0, np.abs(point)))
         scaling = Scaling(space, np.diag(10 / usual))
@@ -110,9 +114,11 @@ class LikelihoodCriterion(Criterion):
 
         It gives up once its pace cannot bring it down to `enough`.
         """
-        value, promised = float(self.value(point[None])[0]), 0.0
+        value = float(self.value(point[None])[0])
+        promised = 0.0
         for _ in range(_ROUNDS if np.isfinite(value) else 0):
-            scaling, before = self._scaling_at(point).within(null), value
+            scaling = self._scaling_at(point).within(null)
+            before = value
             if (promised := self._promised(point, scaling)) < _SETTLED:
                 break
             for floor in _FLOORS:  # along a curved ridge, short steps may gain more than long ones
@@ -124,7 +130,8 @@ class LikelihoodCriterion(Criterion):
                     self.derivative,
                     True,
                 )
-                point, value = points[0], float(values[0])
+                point = points[0]
+                value = float(values[0])
                 if before - value > 0.3 * promised:
                     break
             if before - value < _SETTLED or value - 3 * (before - value) > enough:
@@ -136,7 +143,8 @@ class LikelihoodCriterion(Criterion):
 
     def _promised(self, point: Array, scaling: Scaling) -> float:
         """Predict the gain of one BHHH step, whose curvature is the scores' outer product."""
-        at, size = point[None], scaling.size
+        at = point[None]
+        size = scaling.size
         if self.derivative:
             slope = self.derivative(at) @ scaling.basis
         else:
@@ -149,7 +157,8 @@ class LikelihoodCriterion(Criterion):
 
     def _local_fit(self) -> tuple[Scaling, Array, bool]:
         """Descend from each of the user's starts, or else from the best probe."""
-        starts, probes = self._starts, self._likelihood.probes
+        starts = self._starts
+        probes = self._likelihood.probes
         starts = starts if len(starts) else probes[[self.value(probes).argmin()]]
         points, values = map(np.array, zip(*map(self._descend, starts), strict=True))
         if not np.isfinite(values.min()):
@@ -162,7 +171,8 @@ class LikelihoodCriterion(Criterion):
     def _fit(self) -> tuple[Scaling, Array, bool]:
         if self.local:
             return self._local_fit()
-        likelihood, rng = self._likelihood, np.random.default_rng(0)
+        likelihood = self._likelihood
+        rng = np.random.default_rng(0)
         points = likelihood.probes
         rough = Scaling(
             likelihood.space,
@@ -291,10 +301,8 @@ class LikelihoodCriterion(Criterion):
         """Minimise under the null, starting from each local maximum moved onto it."""
         if self.local:
             return self._least_nearby(null, self.modes if hints is None else hints)
-        scaling, starts = (
-            self.scaling.within(null),
-            self.modes if hints is None else np.vstack([self.modes, hints]),
-        )
+        scaling = self.scaling.within(null)
+        starts = self.modes if hints is None else np.vstack([self.modes, hints])
         starts = feasible(
             scaling, np.vstack([self.scaling.towards(starts, null), starts]) if null else starts
         )
@@ -334,7 +342,8 @@ class LikelihoodCriterion(Criterion):
         )
         if not len(starts):
             return np.inf, starts
-        values, least = self.value(starts), self.value(self.modes[:1])[0]
+        values = self.value(starts)
+        least = self.value(self.modes[:1])[0]
         point = starts[values.argmin()]
         if values.min() == least or values.min() > least + _CLEARLY_REJECTED:
             return float(values.min()), point[None]
@@ -358,14 +367,17 @@ class LikelihoodCriterion(Criterion):
             value = float(target(self.modes)[0])
             return IdentifiedInterval(value, value, self.modes[[0, 0]])
         values = self.value(self.modes)
-        best, scaling = self.modes[values < values.min() + _SAME_MAXIMUM], self.scaling
+        best = self.modes[values < values.min() + _SAME_MAXIMUM]
+        scaling = self.scaling
         far = _FAR * np.linalg.norm(scaling.basis, axis=1)
         box = ParameterSpace(
             np.where(np.isinf(scaling.space.lower), best[0] - far, scaling.space.lower),
             np.where(np.isinf(scaling.space.upper), best[0] + far, scaling.space.upper),
             scaling.space.constraints,
         )
-        own, ends, points = self.features(best), [], []
+        own = self.features(best)
+        ends = []
+        points = []
         for sign, signed in ((-1, -target), (1, target)):
             found = gradient_projection(
                 lambda at, index: self.features(at) - own[index],
@@ -395,7 +407,8 @@ class LikelihoodCriterion(Criterion):
 
         With many rows it is a random projection, which keeps different distributions apart.
         """
-        weights, size = self._likelihood.weights, 4 * len(self.scaling.scale) + 20
+        weights = self._likelihood.weights
+        size = 4 * len(self.scaling.scale) + 20
         root = np.sqrt(np.where(weights > 0, weights, min(1.0, weights[weights > 0].min())))
         if len(root) <= size:
             return np.diag(root)

@@ -109,7 +109,8 @@ class MomentMonteCarlo(MonteCarlo, MomentMethod):
             or edge < 0.01
         ):
             return None
-        ends, size = Ends.of(form, self.criterion, [target]), np.sqrt(self.least + edge**2) - 1e-6
+        ends = Ends.of(form, self.criterion, [target])
+        size = np.sqrt(self.least + edge**2) - 1e-6
         for j, direction in enumerate(ends.directions):
             reach = QuadraticPath(form, direction).reach(
                 ends.x[j] @ direction, size, ends.farthest[j]
@@ -173,7 +174,8 @@ class MomentMonteCarlo(MonteCarlo, MomentMethod):
 
     @cached_property
     def _variance_moves(self) -> bool:
-        problem, size = self.problem, len(self.problem.centre)
+        problem = self.problem
+        size = len(self.problem.centre)
         axes = (ParameterFunction.coordinate(j, size) for j in range(size))
         points = np.vstack(
             [problem.centre, *(self.estimate.interval(each).points for each in axes)]

@@ -19,13 +19,15 @@ from .moment_criterion import MomentCriterion, Readings
 from .posterior import Posterior
 
 PILOT = 600  # particles
-_MOST_MOMENTS, _MOST_PARAMETERS = 40, 10
+_MOST_MOMENTS = 40
+_MOST_PARAMETERS = 10
 _MANY_NUMBERS = 200  # in the rows of a formula that must be evaluated at each point
 _SIMULATED = 4.0  # times the errors below, which the wrinkles of a simulated moment may add
 _ROUNDS = 8
 _CHECKED = 4  # particles for each parameter, in one round
 # Errors of this size move a critical value by about their square, well below its simulation error.
-_LENGTH_ERROR, _DENSITY_ERROR = 0.1, 0.25  # in standard errors, and in the log density
+_LENGTH_ERROR = 0.1  # in standard errors
+_DENSITY_ERROR = 0.25  # in the log density
 
 
 class InterpolatedCriterion(MomentCriterion):

@@ -39,7 +39,8 @@ class MomentCriterion(IdentifiedSet, Criterion):
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        self._statistic, self.one_valley = QLRStatistic(problem), problem.is_linear
+        self._statistic = QLRStatistic(problem)
+        self.one_valley = problem.is_linear
 
     @cached_property
     def scaling(self) -> Scaling:
@@ -77,7 +78,8 @@ class MomentCriterion(IdentifiedSet, Criterion):
 
     def least(self, null: Sequence[Constraint], hints: Array | None = None) -> tuple[float, Array]:
         """Solve one quadratic program if the free parameters are linear, and search if not."""
-        problem, scaling = self.problem, self.scaling.within(null)
+        problem = self.problem
+        scaling = self.scaling.within(null)
         points = feasible(scaling, problem.centre[None])
         if len(points) and (least := exact_minimum(problem, scaling.space, points)) is not None:
             return least if least > ZERO else 0.0, points[:0]
@@ -202,7 +204,8 @@ class MomentCriterion(IdentifiedSet, Criterion):
 
     def has_ties(self, target: ParameterFunction) -> bool:
         """Say whether more inequalities nearly bind at an end than their gradients' rank allows."""
-        problem, scaling = self.problem, self.scaling
+        problem = self.problem
+        scaling = self.scaling
         interval = self.interval(target)
         points = interval.points[np.isfinite([interval.lower, interval.upper])]
         if not len(points) or not scaling.size:

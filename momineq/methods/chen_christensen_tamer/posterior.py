@@ -15,7 +15,8 @@ from ...numerics.space import ParameterFunction, ParameterSpace, Scaling
 from .criterion import Criterion
 
 _OUTSIDE = 1e-4  # the box holds the confidence set at this level
-_MANY, _SCOUTS = 8, 2000  # with so many parameters, so many particles go through the tempering
+_MANY = 8  # parameters, from which only some particles go through the tempering
+_SCOUTS = 2000  # the number of those particles
 
 
 @dataclass(frozen=True)
@@ -38,12 +39,15 @@ def choose_box(criterion: Criterion, least: float) -> tuple[ParameterSpace, Arra
 
     Also returns points that span the identified set.
     """
-    scaling, size = criterion.scaling, len(criterion.scaling.scale)
-    bounds, spanning = np.array([scaling.space.lower, scaling.space.upper]), [criterion.modes]
+    scaling = criterion.scaling
+    size = len(criterion.scaling.scale)
+    bounds = np.array([scaling.space.lower, scaling.space.upper])
+    spanning = [criterion.modes]
     level = float(scipy.special.chdtri(max(criterion.degrees_of_freedom, 1), _OUTSIDE))
     for j in np.flatnonzero(~scaling.space.pinned).tolist():
         target = ParameterFunction.coordinate(j, size)
-        interval, unit = criterion.interval(target), scaling.unit(target, criterion.modes)
+        interval = criterion.interval(target)
+        unit = scaling.unit(target, criterion.modes)
         spanning.append(interval.points)
         for side, (sign, end) in enumerate([(-1, interval.lower), (1, interval.upper)]):
             if np.isinf(bounds[side, j]):
@@ -62,7 +66,8 @@ def sample_posterior(
 ) -> Posterior:
     """Draw particles, starting from a normal approximation (A.5) or from the prior (A.1)."""
     box, spanning = choose_box(criterion, least)
-    scaling, rng = Scaling(box, criterion.scaling.sensitivity), np.random.default_rng(seed)
+    scaling = Scaling(box, criterion.scaling.sensitivity)
+    rng = np.random.default_rng(seed)
     origin = spanning[0]
     curved = any(each.equality and each.value.slope is None for each in box.constraints)
 
@@ -76,7 +81,8 @@ def sample_posterior(
             points = moved
         else:
             points = np.where(box.pinned, origin, points)
-            inside, log_prior = box.contains(points, scaling.scale), np.zeros(len(x))
+            inside = box.contains(points, scaling.scale)
+            log_prior = np.zeros(len(x))
         for j, distribution in prior.items():
             log_prior += distribution.logpdf(points[:, j])
         return points, np.where(inside & (log_prior < np.inf), log_prior, -np.inf)
@@ -89,7 +95,8 @@ def sample_posterior(
 
     def densities(x: Array, latent: Array) -> Array:
         points, log_prior = place(x)
-        found, inside = np.full((len(x), 3), -np.inf), np.isfinite(log_prior)
+        found = np.full((len(x), 3), -np.inf)
+        inside = np.isfinite(log_prior)
         if inside.any():
             log_likelihood, value = criterion.draw(points[inside], latent[inside])
             found[inside] = np.column_stack(
@@ -130,7 +137,9 @@ def sample_one_mode(criterion: Criterion, count: int, seed: int, repeats: int) -
     The identified set must be bounded, so that the quasi-posterior needs no box. Each parameter
     value is drawn with `repeats` sets of slacks.
     """
-    scaling, origin, size = criterion.scaling, criterion.modes[0], len(criterion.scaling.scale)
+    scaling = criterion.scaling
+    origin = criterion.modes[0]
+    size = len(criterion.scaling.scale)
     sets = [criterion.interval(ParameterFunction.coordinate(j, size)) for j in range(size)]
     if not np.isfinite([each.upper - each.lower for each in sets]).all():
         return None
@@ -141,7 +150,8 @@ def sample_one_mode(criterion: Criterion, count: int, seed: int, repeats: int) -
         return np.where(scaling.space.pinned, origin, origin + x @ scaling.basis.T)
 
     def densities(x: Array, latent: Array) -> Array:
-        points, found = place(x), np.full((len(x), 2), -np.inf)
+        points = place(x)
+        found = np.full((len(x), 2), -np.inf)
         if (inside := scaling.space.contains(points, scaling.scale)).any():
             found[inside] = np.column_stack(criterion.draw(points[inside], latent[inside]))
         return found

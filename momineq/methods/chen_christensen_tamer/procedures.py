@@ -56,7 +56,9 @@ _END_SAFETY = 1e-6  # an end must stay accepted when it is solved again
 _END_ACCURACY = 1e-4
 _LEAST_EDGE = 0.1  # a set with a lower edge is the identified set, or nearly
 # A sampler is poor past any of these.
-_MOST_MEMORY, _LEAST_SIZE, _LEAST_ACCEPTANCE = 0.5, 200, 0.05
+_MOST_MEMORY = 0.5
+_LEAST_SIZE = 200
+_LEAST_ACCEPTANCE = 0.05
 
 
 class MonteCarlo(Method):
@@ -138,7 +140,8 @@ class MonteCarlo(Method):
             if self._samples:
                 self._sample()
         except OutOfCalls:
-            self.options, self.n_draws = replace(self.options, procedure=3), None
+            self.options = replace(self.options, procedure=3)
+            self.n_draws = None
             self._cut_short = True
 
     def _sample(self) -> None:
@@ -157,7 +160,8 @@ class MonteCarlo(Method):
 
     def _procedure(self, targets: Sequence[ParameterFunction]) -> tuple[int, list[Note]]:
         """Choose the procedure for some functions of the parameters, or for none, with notes."""
-        asked, target = self.options.procedure, targets[0] if len(targets) == 1 else None
+        asked = self.options.procedure
+        target = targets[0] if len(targets) == 1 else None
         fault = None if asked == 1 else next(filter(None, map(self._fault, targets)), None)
         if not targets or (fault and asked == "auto") or (asked == 3 and target is None):
             chosen = 1
@@ -197,10 +201,8 @@ class MonteCarlo(Method):
             return True
         (target,) = targets
         # A set that fills the parameter's range needs no critical value.
-        interval, ends = (
-            self.criterion.interval(target),
-            limits(self.criterion.scaling, target, self.criterion.centre),
-        )
+        interval = self.criterion.interval(target)
+        ends = limits(self.criterion.scaling, target, self.criterion.centre)
         room = _AT_BOTTOM * self.criterion.scaling.unit(target, self.criterion.modes)
         return not np.allclose([interval.lower, interval.upper], ends, rtol=0, atol=room)
 
@@ -232,7 +234,8 @@ class MonteCarlo(Method):
             return TestBatch.decide(statistic, np.zeros_like(statistic), statistic * 0 + 1, alpha)
         procedure, notes = self._procedure(targets)
         if procedure == 3:
-            critical, pvalue = scipy.special.chdtri(1, alpha), scipy.special.chdtrc(1, statistic)
+            critical = scipy.special.chdtri(1, alpha)
+            pvalue = scipy.special.chdtrc(1, statistic)
         else:
             draws, weights = self._draws(procedure, targets)
             order = np.argsort(draws, kind="stable")
@@ -313,10 +316,8 @@ class MonteCarlo(Method):
             margin[np.abs(height**2 - edge**2) < TIE / 2] = -TIE  # a step at the critical value
             return Evaluations(margin, margin > 1, margin[:, None])
 
-        modes, unit = (
-            self.criterion.modes,
-            self.criterion.scaling.unit(target, self.criterion.modes),
-        )
+        modes = self.criterion.modes
+        unit = self.criterion.scaling.unit(target, self.criterion.modes)
         others = np.unique(target(self.criterion.others))
         others = others if len(others) <= 30 else np.append(others[:15], others[-15:])
         seeds = np.append(target(np.vstack([interval.points, modes[:6]])), others)
@@ -328,7 +329,8 @@ class MonteCarlo(Method):
         if not len(seeds):
             return ConfidenceSet([], decision.notes)
         ends = limits(self.criterion.scaling, target, modes[0])
-        accuracy, reach = _END_ACCURACY * (50 if self.criterion.local else 1), interval.reach
+        accuracy = _END_ACCURACY * (50 if self.criterion.local else 1)
+        reach = interval.reach
         pieces = invert_test(
             read, seeds, unit, *ends, density=2, tolerance=accuracy, reach=reach, low_budget=True
         )
@@ -376,11 +378,9 @@ class MonteCarlo(Method):
         if not self.posterior.particles.acceptance:  # no particle was moved
             size = f"effective sample size {self.posterior.particles.effective_size:,.0f}"
             return [*notes, Note(f"Sampler: adaptive importance sampling, {size}.", minor=True)]
-        particles, box, space = (
-            self.posterior.particles,
-            self.posterior.scaling.space,
-            self.criterion.scaling.space,
-        )
+        particles = self.posterior.particles
+        box = self.posterior.scaling.space
+        space = self.criterion.scaling.space
         rates = ", ".join(f"{kind} {rate:.0%}" for kind, rate in particles.acceptance.items())
         stages = "1 stage" if particles.stages == 1 else f"{particles.stages} stages"
         size = f"effective sample size {particles.effective_size:,.0f}"

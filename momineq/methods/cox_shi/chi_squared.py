@@ -69,7 +69,9 @@ class ChiSquared:
         self.solution = project(self.problems)
         distance = self.solution.squared_distance
         self.statistic = np.where(distance > ZERO, distance, 0.0)
-        self._free, self._units, self._refinement = programs.free, programs.units, refinement
+        self._free = programs.free
+        self._units = programs.units
+        self._refinement = refinement
         self.notes: tuple[Note, ...] = ()
 
     def rank(self, index: Array, roots: Array | None = None) -> Array:
@@ -79,7 +81,8 @@ class ChiSquared:
         slack. A linear program settles it where those differ, unless the decision against the
         table of critical values `roots` is the same either way.
         """
-        support, active = self.solution.support[index], self.solution.active[index]
+        support = self.solution.support[index]
+        active = self.solution.active[index]
         rank = self.rank_of(support, index)
         unsure = np.flatnonzero((support != active).any(axis=1))
         if not len(unsure):
@@ -106,7 +109,8 @@ class ChiSquared:
 
     def level_factor(self, index: Array) -> Array:
         """Step 3: give ``2 Phi(tau)`` for problems of rank one with a positive statistic."""
-        problems, solution = self.problems, self.solution
+        problems = self.problems
+        solution = self.solution
         factor = np.ones(len(index))
         if not self._refinement or not len(index):
             return factor
@@ -115,7 +119,8 @@ class ChiSquared:
         wanted = np.flatnonzero(self.rank_of(equalities, index) == 0)
         index = index[wanted]
         normal = -solution.z[index] / np.sqrt(solution.squared_distance[index])[:, None]
-        root, slack = problems.root[index], solution.slack[index]
+        root = problems.root[index]
+        slack = solution.slack[index]
         if not problems.free.shape[2]:
             factor[wanted] = 2 * scipy.special.ndtr(_tau(root, slack, normal))
             return factor
@@ -134,14 +139,16 @@ class ChiSquared:
     ) -> TestBatch:
         """Step 4: give each problem's statistic, critical value, p-value and rank."""
         statistic = self.statistic
-        rank, factor = np.zeros(len(statistic), dtype=int), np.ones(len(statistic))
+        rank = np.zeros(len(statistic), dtype=int)
+        factor = np.ones(len(statistic))
         finite = np.flatnonzero(np.isfinite(statistic))
         rank[finite] = self.rank(finite)
         single = np.flatnonzero((rank == 1) & (statistic > 0))
         factor[single] = self.level_factor(single)
 
         def plain(value: Array) -> TestBatch:
-            critical, tail = quantile(rank, alpha * factor, df), upper_tail(rank, value, df)
+            critical = quantile(rank, alpha * factor, df)
+            tail = upper_tail(rank, value, df)
             pvalue = np.where(value > 0, tail / factor, 1.0)
             return TestBatch.decide(value, critical, pvalue, alpha, rank.astype(float))
 
@@ -151,7 +158,8 @@ class ChiSquared:
     def rank_of(self, rows: Array, index: Array) -> Array:
         """Give the rank, once `u` is eliminated, of some rows that all bind."""
         problems = self.problems
-        noisy, free = problems.noisy[index], problems.free[index] * rows[:, :, None]
+        noisy = problems.noisy[index]
+        free = problems.free[index] * rows[:, :, None]
         total = (rows & noisy).sum(axis=1)
         if not noisy.all():
             total += _matrix_rank(free * ~noisy[:, :, None])
@@ -183,8 +191,11 @@ class ChiSquared:
         row's own. So tau is at least any t for which ``slack - free @ u >= t w`` has a solution u.
         We choose M so that w is zero on the active rows.
         """
-        root, free, equality = self.problems.root[i], self.problems.free[i], self.problems.equality
-        active, slack = self.solution.support[i], np.maximum(self.solution.slack[i], 0)
+        root = self.problems.root[i]
+        free = self.problems.free[i]
+        equality = self.problems.equality
+        active = self.solution.support[i]
+        slack = np.maximum(self.solution.slack[i], 0)
         root = root - free @ np.linalg.pinv(free[equality], _RANK_TOL) @ root[equality]
         if equality.any():
             free = free @ scipy.linalg.null_space(free[equality], _RANK_TOL)
@@ -228,7 +239,8 @@ def _matrix_rank(matrices: Array) -> Array:
 @lru_cache(maxsize=8)
 def _vertices(key: bytes, shape: tuple[int, int], signed: bytes, most: int) -> Array | None:
     """Enumerate the vertices for one matrix of slopes. An equality's weight may be negative."""
-    free, equality = np.frombuffer(key).reshape(shape), np.frombuffer(signed, dtype=bool)
+    free = np.frombuffer(key).reshape(shape)
+    equality = np.frombuffer(signed, dtype=bool)
     basis, values, _ = np.linalg.svd(free, full_matrices=False)
     free = basis[:, values > _SPAN_TOL * values.max(initial=0)] * np.any(
         free, axis=1, keepdims=True

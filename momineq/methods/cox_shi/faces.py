@@ -45,7 +45,8 @@ class Faces:
     def __init__(
         self, form: LinearForm, eliminated: Array, x: Array, multipliers: Array | None = None
     ) -> None:
-        problem, self._x = form.problem, x
+        problem = form.problem
+        self._x = x
         covariance = problem.covariance.matrix(form.points(x[None]))[0] / np.outer(
             problem.errors, problem.errors
         )
@@ -59,9 +60,11 @@ class Faces:
         self.may_bind = (np.arange(len(self.offsets)) < len(errors)) | (
             np.abs(self._free) > 1e-9
         ).any(axis=1)
-        self._errors, self._tilt = errors, np.zeros(len(x))
+        self._errors = errors
+        self._tilt = np.zeros(len(x))
         if multipliers is not None:  # by the envelope theorem the statistic falls at this rate
-            scaled, moved = multipliers / problem.errors, form.points(x + 0.01 * np.eye(len(x)))
+            scaled = multipliers / problem.errors
+            moved = form.points(x + 0.01 * np.eye(len(x)))
             self._tilt = (
                 problem.covariance.matrix(moved) @ scaled @ scaled
                 - multipliers @ covariance @ multipliers
@@ -86,12 +89,16 @@ class Faces:
         With no price, the point moves by just `step` along it. The variables are the move in x and
         the binding rows' multipliers.
         """
-        size, count, free = len(direction), int(rows.sum()), self._free[rows].T
+        size = len(direction)
+        count = int(rows.sum())
+        free = self._free[rows].T
         matrix = np.zeros((size + count + len(rows) + len(free) + 1, size + count))
         matrix[: size + count] = np.eye(size + count)
         moments = matrix[size + count : size + count + len(rows)]
-        moments[:, :size], moments[:, size:] = self._slopes, -self._correlation[:, rows]
-        matrix[size + count + len(rows) : -1, size:], matrix[-1, :size] = free, direction
+        moments[:, :size] = self._slopes
+        moments[:, size:] = -self._correlation[:, rows]
+        matrix[size + count + len(rows) : -1, size:] = free
+        matrix[-1, :size] = direction
         along = (step, step) if price is None else (-np.inf, np.inf)
         floor = np.where(self.equality[rows], -np.inf, _LEAST_MULTIPLIER)
         low = np.concatenate(
@@ -118,7 +125,8 @@ class Faces:
         if (found := small_program(cost, matrix, low, high, curvature)) is None:
             return None
         solution, dual = found
-        multipliers, forced = solution[size:], np.zeros_like(rows)
+        multipliers = solution[size:]
+        forced = np.zeros_like(rows)
         forced[rows] = (multipliers < 2 * _LEAST_MULTIPLIER) & ~self.equality[rows]
         root = np.sqrt(
             np.maximum(
@@ -141,7 +149,10 @@ class Faces:
         self, rows: Array, direction: Array, size: float, price: float, beat: float = -np.inf
     ) -> Face | None:
         """Find the farthest point whose statistic's root is at most `size`, if it passes `beat`."""
-        low, high, last, found = 0.0, np.inf, (0.0, 0.0), None
+        low = 0.0
+        high = np.inf
+        last = (0.0, 0.0)
+        found = None
         for _ in range(12):
             if (face := self.best(rows, direction, price)) is None:
                 return None
@@ -150,17 +161,20 @@ class Faces:
             if bound < beat:
                 return None
             if face.size <= size:
-                low, found = price, face
+                low = price
+                found = face
                 if bound - face.x @ direction < MARGIN:
                     break
             else:
                 high = price
             # While the same constraints hold, the statistic is linear in the price's square.
-            square, slope = face.size**2, (face.size**2 - last[1]) / (price**2 - last[0] ** 2)
+            square = face.size**2
+            slope = (face.size**2 - last[1]) / (price**2 - last[0] ** 2)
             wanted = (
                 price**2 + ((size - MARGIN / 10) ** 2 - square) / slope if slope > 1e-9 else np.nan
             )
-            last, new = (price, square), np.sqrt(wanted) if wanted > 0 else np.nan
+            last = (price, square)
+            new = np.sqrt(wanted) if wanted > 0 else np.nan
             price = (
                 new
                 if low < new < high
@@ -179,11 +193,9 @@ class Faces:
         """
         if (first := judge(rows, -np.inf)) is None:
             return None
-        best, seen, queue = (
-            (first[0], rows, first[1]),
-            {rows.tobytes()},
-            [(-first[0], 0, rows, first[1])],
-        )
+        best = (first[0], rows, first[1])
+        seen = {rows.tobytes()}
+        queue = [(-first[0], 0, rows, first[1])]
         while queue and len(seen) < _MOST_SETS:
             score, _, rows, face = heapq.heappop(queue)
             if -score < best[0] - _WORSE:
@@ -206,7 +218,8 @@ class Faces:
     def binding(self, direction: Array, step: float) -> tuple[Array, Array] | None:
         """Give the rows that bind where the statistic is least after a step, and that point."""
         root = matrix_root(self._correlation[None])[0][0]
-        root, size = root[:, root.any(axis=0)], len(direction)
+        root = root[:, root.any(axis=0)]
+        size = len(direction)
         matrix = np.vstack(
             [np.hstack([self._slopes, root]), np.append(direction, np.zeros(root.shape[1]))]
         )

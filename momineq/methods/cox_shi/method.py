@@ -30,7 +30,8 @@ from .projection import FaceSearch
 from .search import Inversion
 
 _SLOW = 3  # nuisance parameters that are projected
-_MANY_MOMENTS, _UNITS_PER_MOMENT = 10, 18  # table 3 over-rejects with 10 moments and 100 rows
+_MANY_MOMENTS = 10  # table 3 over-rejects with 10 moments and 100 rows
+_UNITS_PER_MOMENT = 18
 
 
 class RefinedConditional(MomentMethod):
@@ -62,7 +63,8 @@ class RefinedConditional(MomentMethod):
         """Test a null hypothesis. It adds rows to the quadratic program, or limits the search."""
         if not self.estimate.allows(null):
             return TestBatch.impossible()
-        problem, scaling = self.problem, self.problem.scaling.within(null)
+        problem = self.problem
+        scaling = self.problem.scaling.within(null)
         eliminated = eliminable(problem, scaling.space, scaling.space.pinned)
         alpha = question.alpha
         recentring = self.recentring(question.about(null))
@@ -136,7 +138,8 @@ class RefinedConditional(MomentMethod):
         """Take a fast search, if the model is linear and one of them serves."""
         if (form := self.form) is None or target.slope is None:
             return None
-        problem, space = self.problem, self.problem.space
+        problem = self.problem
+        space = self.problem.space
         if not (eliminable(problem, space, space.pinned) | space.pinned).all():
             if self._faces is None or target.axis is None or self._projected(target) < 1:
                 return None
@@ -150,7 +153,8 @@ class RefinedConditional(MomentMethod):
                 return None
             ends.x[:] = start
         reduced = eliminated_for(problem, target)
-        test, df = test_of(reduced), problem.vce.df
+        test = test_of(reduced)
+        df = problem.vce.df
 
         def margins(values: Array) -> Array:
             points = np.repeat(reduced.outer(problem.centre[None]), len(values), axis=0)
@@ -169,7 +173,8 @@ class RefinedConditional(MomentMethod):
 
     def _projected(self, target: ParameterFunction) -> int:
         """Count the nuisance parameters that cannot be eliminated."""
-        problem, space = self.problem, self.problem.space
+        problem = self.problem
+        space = self.problem.space
         held = space.pinned | target.uses
         return int((~eliminable(problem, space, held) & ~held).sum())
 
@@ -191,7 +196,8 @@ class RefinedConditional(MomentMethod):
         """Bound the least statistic by its value at the best fit, which takes no search."""
         if target.axis is None or self._projected(target):
             return True
-        problem, reduced = self.problem, eliminated_for(self.problem, target)
+        problem = self.problem
+        reduced = eliminated_for(self.problem, target)
         points = np.repeat(reduced.outer(problem.centre[None]), 1 + len(values), axis=0)
         points[1:, target.axis] = (values - target.constant) / np.asarray(target.slope)[target.axis]
         least, *others = ChiSquared(reduced.programs(problem.space.clip(points)), None).statistic
@@ -200,8 +206,11 @@ class RefinedConditional(MomentMethod):
 
     def notes(self) -> list[Note]:
         """Also warn where the paper's table 3 finds that the test rejects too often."""
-        notes, size, units = (super().notes(), self.problem.given, self.problem.units)
-        df, name = self.problem.vce.df, self.problem.unit_name
+        notes = super().notes()
+        size = self.problem.given
+        units = self.problem.units
+        df = self.problem.vce.df
+        name = self.problem.unit_name
         if isinstance(self.problem.vce.dependence, NormalLimit):
             return notes  # the rows are stand-ins, and their model says what is unreliable
         if df < size:

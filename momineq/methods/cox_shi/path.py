@@ -39,7 +39,8 @@ def along_the_path(
         The root of the critical value for each rank, and the least that refinement can make it.
     """
     starts = np.vecdot(ends.x, ends.directions)
-    pieces, searched = [(-starts[0], starts[1])] if starts.sum() > 1e-9 else [], []
+    pieces = [(-starts[0], starts[1])] if starts.sum() > 1e-9 else []
+    searched = []
 
     def read(values: Array) -> Array:
         return margins(np.clip(ends.origins[1] + ends.units[1] * values, *ends.limits))
@@ -72,7 +73,8 @@ def along_the_path(
     joined = _joined(table)
     if not len(joined):
         return None
-    outwards, edges = np.tile([-1.0, 1.0], len(joined)), joined.ravel()
+    outwards = np.tile([-1.0, 1.0], len(joined))
+    edges = joined.ravel()
     at_limit = outwards * edges > np.tile(ends.farthest, len(joined)) - _AT_LIMIT
     known = np.isin(edges, np.asarray(crossings))
     edges = edges - outwards * _INSIDE * ~known
@@ -94,16 +96,17 @@ def _crossings(
 
     The statistic's root grows by `rise` from `inner`, which is accepted, to `outer`.
     """
-    low, high = np.zeros(len(inner)), np.full(len(inner), rise)  # along that root
-    at, last, todo = low + _ACCURACY / 2, np.full((2, len(inner)), np.nan), np.arange(len(inner))
+    low = np.zeros(len(inner))  # along that root
+    high = np.full(len(inner), rise)
+    at = low + _ACCURACY / 2
+    last = np.full((2, len(inner)), np.nan)
+    todo = np.arange(len(inner))
     for _ in range(40):
         now = at[todo]
         gap = read(inner[todo] + (outer - inner)[todo] * now / rise) + _ACCURACY / 2
         accepted = gap <= _ACCURACY / 2
-        low[todo], high[todo] = (
-            np.where(accepted, now, low[todo]),
-            np.where(accepted, high[todo], now),
-        )
+        low[todo] = np.where(accepted, now, low[todo])
+        high[todo] = np.where(accepted, high[todo], now)
         secant = (gap - last[1, todo]) / nonzero(now - last[0, todo])
         last[:, todo] = now, gap
         new = np.minimum(now - gap / np.where(secant > 0.1, secant, 1.0), rise - _ACCURACY / 2)

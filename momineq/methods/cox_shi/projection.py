@@ -48,13 +48,12 @@ class FaceSearch(LinearSearch):
         self, direction: Array, recentring: Recentring | None = None
     ) -> tuple[Array, Callable[[Array, float], TestBatch]]:
         """Give the eliminated directions (size, count), and the test of points in x."""
-        form, problem = self.form, self.form.problem
+        form = self.form
+        problem = self.form.problem
         uses = np.abs(direction @ form.scaling.inverse) * form.scaling.scale > 1e-9
         eliminated = eliminable(problem, problem.space, problem.space.pinned | uses)
-        test, directions = (
-            self._test_of(eliminated, recentring),
-            form.scaling.inverse[:, eliminated],
-        )
+        test = self._test_of(eliminated, recentring)
+        directions = form.scaling.inverse[:, eliminated]
         return directions / np.linalg.norm(directions, axis=0), lambda x, alpha: test(
             problem.space.clip(form.points(x[None])), alpha
         )
@@ -68,9 +67,13 @@ class FaceSearch(LinearSearch):
     def _end(
         self, x: Array, direction: Array, limit: float, alpha: float
     ) -> tuple[Array, float] | None:
-        (eliminated, test), form = self._prepared(direction), self.form
+        eliminated, test = self._prepared(direction)
+        form = self.form
         roots = root_quantiles(len(form.offsets), alpha, form.problem.vce.df) - MARGIN
-        faces, price, best, duals = Faces(form, eliminated, x), 2.0, None, None
+        faces = Faces(form, eliminated, x)
+        price = 2.0
+        best = None
+        duals = None
         if (start := faces.binding(direction, min(1.5, limit - x @ direction))) is None:
             return None
         rows, x = start
@@ -85,9 +88,14 @@ class FaceSearch(LinearSearch):
             faces = Faces(form, eliminated, x, duals)
             if not rows.any() or (found := faces.search(rows, judge)) is None:
                 return None
-            (rows, face), allowed, held_at = found, roots[faces.rank(found[0])], x
+            rows, face = found
+            allowed = roots[faces.rank(found[0])]
+            held_at = x
             for _ in range(6):  # update the covariance, until the test itself accepts the point
-                x, price, duals, own = face.x, face.price, face.multipliers, test(face.x, alpha)
+                x = face.x
+                price = face.price
+                duals = face.multipliers
+                own = test(face.x, alpha)
                 size, critical = np.sqrt([own.statistic[0], own.critical_value[0]])
                 if size <= critical and abs(size - face.size) < 5 * MARGIN:
                     break
@@ -116,7 +124,8 @@ class FaceSearch(LinearSearch):
                 if start is None:
                     return None
                 if (own := test(start[1], alpha)).pvalue[0] > alpha:
-                    (rows, x), best = start, (start[1], float(np.sqrt(own.statistic[0])))
+                    rows, x = start
+                    best = (start[1], float(np.sqrt(own.statistic[0])))
                     break
             else:
                 return best
@@ -128,12 +137,11 @@ class FaceSearch(LinearSearch):
         """Test one value of a parameter, at the point with the largest p-value."""
         if (asked := self.one_value(null)) is None or asked[0].axis is None:
             return None
-        (x, direction), form = self.start_at(*asked), self.form
-        (eliminated, test), df, tried = (
-            self._prepared(direction, recentring),
-            form.problem.vce.df,
-            [],
-        )
+        x, direction = self.start_at(*asked)
+        form = self.form
+        eliminated, test = self._prepared(direction, recentring)
+        df = form.problem.vce.df
+        tried = []
 
         def judge(rows: Array, _: float) -> tuple[float, Face] | None:
             if (face := faces.best(rows, direction, None)) is None:
@@ -157,7 +165,8 @@ class FaceSearch(LinearSearch):
                     Faces(form, eliminated, last.x, last.multipliers).best(rows, direction, None)
                     or last
                 )
-            x, duals = last.x, last.multipliers
+            x = last.x
+            duals = last.multipliers
             tried.append(test(x, alpha))
         best = max(tried, key=lambda each: each.pvalue[0])
         if not form.rejects_far_values(np.sqrt(best.critical_value[0])):
@@ -168,7 +177,8 @@ class FaceSearch(LinearSearch):
             if (solved := self.ends(asked[0], alpha)) is None:
                 return None
             for end in solved[0].best:
-                step, near = (x - end) @ direction, Faces(form, eliminated, end)
+                step = (x - end) @ direction
+                near = Faces(form, eliminated, end)
                 own = near.binding_here()
                 if face := near.best(own, direction, None, step):
                     face = (

@@ -24,10 +24,13 @@ from ...numerics.space import Scaling
 _RADIUS = 8.0
 _BINDS = 1e-6  # a multiplier
 _RANK_TOL = 1e-5  # of an eigenvalue of a correlation, or a singular value of the slopes
-_MOST_FACES, _MANY_MOMENTS = 40, 50  # with so many moments, half as many faces are tried
-_NEAREST, _FARTHEST = 4, 6.0  # slack inequalities that are tried, and their distance in units
+_MOST_FACES = 40  # that are tried
+_MANY_MOMENTS = 50  # with so many moments, half as many faces are tried
+_NEAREST = 4  # slack inequalities that are tried
+_FARTHEST = 6.0  # their greatest distance, in units
 _SETBACK = 0.4  # standard errors that a face may lose on the way to a better one
-_WORTH, _HELD_BACK = 0.005, 0.05  # gains, in units
+_WORTH = 0.005  # a gain, in units
+_HELD_BACK = 0.05  # a gain, in units
 
 
 class _Face(NamedTuple):

@@ -35,9 +35,13 @@ class Inversion(PointTest):
         recentring: Recentring | None,
     ) -> None:
         self._recentring = recentring
-        self._elimination, self._refinement, self._alpha = elimination, refinement, alpha
-        self._equality, self._df = elimination.equality, elimination.problem.vce.df
-        self.guide, self.problem = self, elimination.problem
+        self._elimination = elimination
+        self._refinement = refinement
+        self._alpha = alpha
+        self._equality = elimination.equality
+        self._df = elimination.problem.vce.df
+        self.guide = self
+        self.problem = elimination.problem
         self.statistic = QLRStatistic(self.problem)
         self._typical: tuple[ChiSquared, int] | None = None  # a problem whose ranks stand for all
 
@@ -69,7 +73,8 @@ class Inversion(PointTest):
         """Give the root of the statistic, the rank and the margin, with no needless work."""
         solved = ChiSquared(self._elimination.programs(points), self._refinement)
         excess = self._recentring.excess(solved.statistic) if self._recentring else solved.statistic
-        roots, size = self._roots(alpha), np.sqrt(excess)
+        roots = self._roots(alpha)
+        size = np.sqrt(excess)
         rank = np.minimum(
             solved.solution.support.sum(axis=1), self._elimination.problem.moments.layout.size
         )
@@ -99,7 +104,8 @@ class Inversion(PointTest):
 
     def evaluate(self, points: Array, alpha: float) -> Evaluations:
         """Say how far each point is from being accepted, and which rows bind there."""
-        margins, states = [], []
+        margins = []
+        states = []
         for part in self._elimination.parts(points):
             size, _, margin, solved = self._read(points[part], alpha)
             margins.append(margin)
@@ -120,10 +126,13 @@ class Inversion(PointTest):
         The rank in between is at least that of the rows that bind at both, and at most that of the
         rows that bind at either.
         """
-        roots, sizes = self._roots(self._alpha), (left[:, 0], right[:, 0])
-        left, right = left[:, 1:] > 0, right[:, 1:] > 0
+        roots = self._roots(self._alpha)
+        sizes = (left[:, 0], right[:, 0])
+        left = left[:, 1:] > 0
+        right = right[:, 1:] > 0
         at = np.flatnonzero((left != right).any(axis=1) & (np.minimum(*sizes) <= roots[-1]))
-        doubtful, accepted = np.zeros(len(left), dtype=bool), accepted[at]
+        doubtful = np.zeros(len(left), dtype=bool)
+        accepted = accepted[at]
         if len(at) and self._typical:
             rows = np.where(accepted[:, None], left[at] & right[at], left[at] | right[at])
             rank = self._typical[0].rank_of(rows, np.full(len(at), self._typical[1]))
@@ -136,7 +145,8 @@ class Inversion(PointTest):
     def jumps(self, values: Array, state: Array, gaps: Array) -> Array:
         """Predict where the rank drops in each gap, by extrapolating a multiplier to zero."""
         near, other = np.array([[gaps, gaps + 1], [gaps + 1, gaps]])  # from either side
-        far, dual = np.clip(2 * near - other, 0, len(values) - 1), state[:, 1:]
+        far = np.clip(2 * near - other, 0, len(values) - 1)
+        dual = state[:, 1:]
         leaving = (dual[near] > 0) & (dual[other] == 0)
         steps = dual[near] / np.maximum(dual[far] - dual[near], 1e-100)
         least = steps.min(axis=2, where=leaving, initial=1e200)
@@ -150,7 +160,8 @@ class Inversion(PointTest):
         The critical value is higher there, so such a point may be accepted though its neighbours
         are not.
         """
-        roots, margins = self._roots(alpha), []
+        roots = self._roots(alpha)
+        margins = []
         for part in self._elimination.parts(points):
             size, rank, margin, solved = self._read(points[part], alpha)
             slack = np.sort(

@@ -25,8 +25,10 @@ class ConstraintSet:
         # Only the moves that change some constraint matter, and those may be far fewer.
         rotation, factor = np.linalg.qr((slopes @ root).T)
         lengths = nonzero(np.linalg.norm(factor, axis=0))
-        self._rows, self._moves = factor.T / lengths[:, None], root @ rotation
-        self._slopes, self._constants = slopes / lengths[:, None], constants / lengths
+        self._rows = factor.T / lengths[:, None]
+        self._moves = root @ rotation
+        self._slopes = slopes / lengths[:, None]
+        self._constants = constants / lengths
         self._equality = equality
 
     def nearest(self, points: Array) -> tuple[Array, Array]:
@@ -35,11 +37,14 @@ class ConstraintSet:
         The shapes are (points, parameters) and (points, constraints). If the set cannot be reached,
         the members are NaN.
         """
-        rows, members, binding = self._rows, [], []
+        rows = self._rows
+        members = []
+        binding = []
         regular = np.linalg.matrix_rank(rows, tol=1e-4) == len(rows)
         for part in chunks(len(points), 4 * len(rows) ** 2):
             offset = points[part] @ self._slopes.T + self._constants
-            roots, flags = np.tile(rows, (len(offset), 1, 1)), np.full(len(offset), regular)
+            roots = np.tile(rows, (len(offset), 1, 1))
+            flags = np.full(len(offset), regular)
             found = project(
                 Polyhedra.balanced(offset, roots, roots[:, :, :0], self._equality, flags)
             )

@@ -63,7 +63,9 @@ class Estimator:
         if not callable(function):
             raise InputError("estimator must be callable as estimator(data, weights).")
         self.nobs = count_rows(data)
-        self._function, self._data, self._vectorized = function, copies.own_copy(data), vectorized
+        self._function = function
+        self._data = copies.own_copy(data)
+        self._vectorized = vectorized
         try:
             self._takes_size = "size" in inspect.signature(function).parameters
         except ValueError:  # a built-in without a signature declares nothing
@@ -239,7 +241,8 @@ class Perturbation:
 
     def estimate_rate(self, n_draws: int, workers: Workers) -> Array:
         """Compare the draws' spread at two steps (supplement, section 8), for each parameter."""
-        steps, spreads = [self.step_for(1 / 4), self.step_for(1 / 8)], []
+        steps = [self.step_for(1 / 4), self.step_for(1 / 8)]
+        spreads = []
         for step in steps:
             draws = self.run(step, n_draws, workers, "Estimating the rate")
             spreads.append(quantile(draws, 0.95) - quantile(draws, 0.05))
@@ -267,7 +270,8 @@ class Perturbation:
         errors = (self.estimates(step, self.blocks(n_inner), counts, outer) - centre) / (
             step**2 * estimator.nobs
         ) ** rate
-        error, room = centre - estimator.estimate, ROUNDING * np.abs(errors).max(axis=0)
+        error = centre - estimator.estimate
+        room = ROUNDING * np.abs(errors).max(axis=0)
         return (quantile(errors, alpha / 2) - room <= error) & (
             error <= quantile(errors, 1 - alpha / 2) + room
         )

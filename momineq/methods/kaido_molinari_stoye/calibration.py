@@ -20,7 +20,8 @@ _PAIRED = -0.98  # the correlation of a lower and an upper bound on one mean
 
 def default_radius(moments: int, size: int) -> float:
     """Solve ``1 - (1 - 2 Phi(-rho))^d = 0.01 / C(J, d)``. With under d moments, C is one."""
-    moments, size = max(moments, size, 1), max(size, 1)
+    moments = max(moments, size, 1)
+    size = max(size, 1)
     log_share = (
         np.log(_BIAS)
         - scipy.special.gammaln(moments + 1)
@@ -37,11 +38,13 @@ def selected_rows(
     """Step 1: give ``G + phi`` (draws, rows) and D (rows, parameters). An equality is two rows."""
     phi = np.where(t < -kappa, -np.inf, 0.0) if hard else np.minimum(t / kappa, 0)
     phi[equality] = 0.0
-    noise, slopes = noise.copy(), slopes.copy()
+    noise = noise.copy()
+    slopes = slopes.copy()
     near = np.flatnonzero((phi == 0) & ~equality & noise.any(axis=1))
     if len(near) > 1:  # two bounds on one mean that both bind are that mean's equality
         for first, second in near[np.argwhere(np.triu(np.corrcoef(noise[near]) < _PAIRED))]:
-            noise[second], slopes[second] = -noise[first], -slopes[first]
+            noise[second] = -noise[first]
+            slopes[second] = -slopes[first]
     offsets = np.vstack([noise + phi[:, None], -noise[equality]])
     return offsets.T, np.vstack([slopes, -slopes[equality]])
 

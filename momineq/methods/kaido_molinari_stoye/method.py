@@ -28,7 +28,8 @@ from ...support import checks
 from ...support.notes import Note
 from .calibration import calibrated_draws, default_radius, selected_rows
 
-_BEYOND, _RADIUS = 0.18, 5.0  # standard errors: of a detour's level, and of its first step
+_BEYOND = 0.18  # a detour's level, in standard errors
+_RADIUS = 5.0  # a detour's first step, in standard errors
 _SLACK = 20.0  # standard errors, beyond which an inequality's bend does not matter
 _BEND = 0.1  # standard errors by which the t values may leave their tangent along the default box
 
@@ -67,7 +68,8 @@ class CalibratedProjection(ProjectedMethod):
         return default_radius(len(self.problem.equality), self.problem.scaling.size)
 
     def _slopes(self, point: Array, step: float = 1e-5) -> Array:
-        problem, at = self.problem, point[None]
+        problem = self.problem
+        at = point[None]
         steps = step * self.problem.scaling.scale
         return jacobian(problem.t_values, at, problem.t_values(at), steps, problem.space)[0]
 
@@ -77,7 +79,9 @@ class CalibratedProjection(ProjectedMethod):
 
         Where the moments bend, it is shortened until their gradient describes them over the box.
         """
-        problem, centre, space = self.problem, self.problem.centre, self.problem.space
+        problem = self.problem
+        centre = self.problem.centre
+        space = self.problem.space
         if not self.options.rescale:  # the paper steps by lambda / sqrt(n)
             return np.full(len(centre), problem.units**-0.5)
         slopes = self._slopes(centre, 0.5)
@@ -128,7 +132,8 @@ class CalibratedProjection(ProjectedMethod):
         self, point: Array, subject: Sequence[Constraint] | ParameterFunction | None
     ) -> Array:
         """Give the draws (draws,) at one point. With no `subject` the parameters take no step."""
-        problem, drawn = self.problem, self.draws.at(point[None])
+        problem = self.problem
+        drawn = self.draws.at(point[None])
         slopes = np.zeros((len(drawn.t), len(point))) if subject is None else self._slopes(point)
         kappa = self.options.kappa or default_kappa(problem)
         offsets, slopes = selected_rows(

@@ -54,7 +54,9 @@ class GHKSimulator:
                 self._weights[j, pivots] = weights
         self._fixed = int(equality[pivots].sum())  # they come first
         self._order = pivots[: self._fixed] + innovations + pivots[self._fixed :]
-        self._pivots, self._free, self._equality = pivots, innovations, equality
+        self._pivots = pivots
+        self._free = innovations
+        self._equality = equality
         self._transform = (np.eye(size) - self._weights)[self._order]
         self._limits = {j: np.array(rows) for j, rows in limits.items()}
         self.rank = len(self._order)
@@ -80,11 +82,17 @@ class GHKSimulator:
         The weights are for the density ``exp(-length / 2)`` over ``y / scale``. `root` holds one
         matrix for each point, or one for all. Without `rows` the draws have no columns.
         """
-        count, free, start = len(floor), self._free, self._fixed
-        floor, uniform = floor.T.copy(), iter(latent[:, len(free) :].T.copy())
-        z, drawn = np.zeros((self.rank, count)), np.zeros((len(self._pivots), count))
-        centres, known = np.zeros_like(z), 0  # what the first `known` of z add to each row
-        log_weight, innovations = np.zeros(count), z[:0]
+        count = len(floor)
+        free = self._free
+        start = self._fixed
+        floor = floor.T.copy()
+        uniform = iter(latent[:, len(free) :].T.copy())
+        z = np.zeros((self.rank, count))
+        drawn = np.zeros((len(self._pivots), count))
+        centres = np.zeros_like(z)  # what the first `known` of z add to each row
+        known = 0
+        log_weight = np.zeros(count)
+        innovations = z[:0]
         for place, j in enumerate(self._order):
             if start <= place < start + len(free):
                 if place == start:  # no limit binds an innovation, so all are drawn at once
@@ -96,7 +104,8 @@ class GHKSimulator:
                     innovations = centres[start:known]
                     floor[free] -= innovations
                 continue
-            spread, pivot = root[:, place, place], place - len(innovations)
+            spread = root[:, place, place]
+            pivot = place - len(innovations)
             centre = centres[place] + _times(root[:, [place], known:place], z[known:place])[0]
             low, high = self._interval(j, floor, drawn[:pivot])
             if self._equality[j]:
@@ -113,7 +122,8 @@ class GHKSimulator:
             drawn[pivot] = centre + spread * z[place]
         y = np.zeros((len(floor) * rows, count))
         if rows:
-            y[self._pivots], y[free] = drawn, innovations
+            y[self._pivots] = drawn
+            y[free] = innovations
             y += self._weights @ y
         return y.T, np.einsum("ib,ib->b", z, z), log_weight
 
@@ -150,7 +160,8 @@ def _upper_tail(low: Array, width: Array | None, uniform: Array) -> tuple[Array,
     near = np.minimum(low, _FARTHEST)
     above = 0.0 if width is None else scipy.special.ndtr(-near - width)
     mass = scipy.special.ndtr(-near) - above
-    z, log_mass = -scipy.special.ndtri(above + mass * uniform), np.log(mass)
+    z = -scipy.special.ndtri(above + mass * uniform)
+    log_mass = np.log(mass)
     if low.max() <= _FARTHEST:
         return z, log_mass
     beyond = low - near  # the far tail is flat against its edge

@@ -16,11 +16,10 @@ from .smc import Latent, Particles
 
 _LARGEST = 14  # dimensions, past which the weights are too uneven
 _PILOT = 1_500
-_MOST_DRAWS, _LEAST_PRECISION = (
-    32,
-    4,
-)  # for each particle, after which a quarter of the precision will do
-_MOST_STAGES, _MOST_BATCHES = 25, 20
+_MOST_DRAWS = 32  # for each particle
+_LEAST_PRECISION = 4  # after those draws, a quarter of the precision will do
+_MOST_STAGES = 25
+_MOST_BATCHES = 20
 _TAIL = 0.05  # the quantile whose precision decides when to stop
 
 
@@ -39,12 +38,15 @@ def importance_sample(
     statistic's upper quantile is as precise as from `count` independent particles. Each position
     comes `repeats` times in a row, with fresh latent variables.
     """
-    size, wide, settled = len(mean), 1 + 3 / len(mean), 0
+    size = len(mean)
+    wide = 1 + 3 / len(mean)
+    settled = 0
     if size > _LARGEST:
         return None
 
     def draw(number: int) -> tuple[Array, Array, Array, Array]:
-        z, root = rng.standard_normal((number, size)), np.linalg.cholesky(covariance)
+        z = rng.standard_normal((number, size))
+        root = np.linalg.cholesky(covariance)
         z[: number // 4] *= wide
         half = np.repeat(np.vecdot(z, z) / 2, repeats)
         x = np.repeat(mean + z @ root.T, repeats, axis=0)
@@ -69,8 +71,10 @@ def importance_sample(
         log = np.logaddexp.reduce(log.reshape(-1, repeats), axis=1)
         while (weights := scipy.special.softmax(power * log)) @ weights > 0.01 and power > 1e-9:
             power /= 2
-        (mean, covariance), settled = refitted(x, weights), settled + (power == 1)
-    batches, number = [], max(count // 2, _PILOT)
+        mean, covariance = refitted(x, weights)
+        settled = settled + (power == 1)
+    batches = []
+    number = max(count // 2, _PILOT)
     for _ in range(_MOST_BATCHES):
         batches.append(draw(number))
         x, log, values = (np.concatenate([each[j] for each in batches]) for j in (0, 2, 3))

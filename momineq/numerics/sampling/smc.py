@@ -24,7 +24,9 @@ _ACCEPTANCE = 0.35
 _BLOCK = 6  # coordinates that one random-walk move changes
 _MOST_STAGES = 300
 # The correlation with its start at which a stage ends: on the way, at the last, and there if dear.
-_STAGE_MEMORY, _LEAST_MEMORY, _SPARING_MEMORY = 0.5, 0.05, 0.3
+_STAGE_MEMORY = 0.5
+_LEAST_MEMORY = 0.05
+_SPARING_MEMORY = 0.3
 _SCORES, _SPACING = np.linspace(-3, 3, 25, retstep=True)
 
 
@@ -65,7 +67,8 @@ def sample(
     """
     latent = draw_latent(len(x), rng)
     particles = Particles(x, latent, densities(x, latent), np.full(len(x), 1 / len(x)))
-    mover, temperature = _Mover(densities, draw_latent, particles, rng, 3 if count else 1), 0.0
+    mover = _Mover(densities, draw_latent, particles, rng, 3 if count else 1)
+    temperature = 0.0
     while temperature < 1:
         gain = particles.found[:, 1] - particles.found[:, 0]
         if particles.stages == _MOST_STAGES or np.isfinite(gain).sum() <= 2 * x.shape[1]:
@@ -107,7 +110,8 @@ def confined(
     """
     centre = propose(50 * len(x)).mean(axis=0)
     for _ in range(20 + 2 * x.shape[1] ** 2):
-        other, todo = propose(len(x)) - centre, np.arange(len(x))
+        other = propose(len(x)) - centre
+        todo = np.arange(len(x))
         high = rng.uniform(0, 2 * np.pi, len(x))
         low = high - 2 * np.pi
         for _ in range(25):
@@ -119,10 +123,8 @@ def confined(
             )
             good = allowed(new)
             x[todo[good]] = new[good]
-            low, high = (
-                np.where(angle < 0, angle, low)[~good],
-                np.where(angle < 0, high, angle)[~good],
-            )
+            low = np.where(angle < 0, angle, low)[~good]
+            high = np.where(angle < 0, high, angle)[~good]
             if not len(todo := todo[~good]):
                 break
     return x
@@ -157,27 +159,32 @@ class _Mover:
         rng: np.random.Generator,
         walk_every: int,
     ) -> None:
-        self._densities, self._draw_latent = densities, draw_latent
-        self._particles, self._rng = particles, rng
+        self._densities = densities
+        self._draw_latent = draw_latent
+        self._particles = particles
+        self._rng = rng
         self._walk_every = walk_every  # sweeps: with one mode, the other moves mix faster
-        self._scale, self._refresh, self._share = 1.0, 1.0, 0.5
+        self._scale = 1.0
+        self._refresh = 1.0
+        self._share = 0.5
 
     def mutate(self, temperature: float, memory: float) -> None:
         """Run Metropolis-Hastings sweeps until the correlation with the start is below `memory`."""
-        particles, rng = self._particles, self._rng
-        (count, size), last = particles.x.shape, temperature == 1
-        before, rates = self._marks(), dict[str, list[float]]()
+        particles = self._particles
+        rng = self._rng
+        count, size = particles.x.shape
+        last = temperature == 1
+        before = self._marks()
+        rates = dict[str, list[float]]()
 
         def move(kind: str, x: Array, latent: Array, correction: Array | float = 0.0) -> float:
             found = self._densities(x, latent)
             with np.errstate(invalid="ignore"):  # outside the support both densities are zero
                 change = (found[:, :2] - particles.found[:, :2]) @ [1 - temperature, temperature]
             taken = np.flatnonzero(change + correction > -rng.standard_exponential(count))
-            particles.x[taken], particles.latent[taken], particles.found[taken] = (
-                x[taken],
-                latent[taken],
-                found[taken],
-            )
+            particles.x[taken] = x[taken]
+            particles.latent[taken] = latent[taken]
+            particles.found[taken] = found[taken]
             rates.setdefault(kind, []).append(len(taken) / count)
             return rates[kind][-1]
 
@@ -244,13 +251,15 @@ def _fitted_proposal(x: Array, share: float, rng: np.random.Generator) -> tuple[
     halves = np.array_split(x.T, 2, axis=1)
     fits = [_Marginals(half) for half in halves[::-1]]
     scored = [fit.scores(half) for fit, half in zip(fits, halves, strict=True)]
-    fresh, correction = [], []
+    fresh = []
+    correction = []
     for fit, (scores, old_slopes), (others, _) in zip(fits, scored, scored[::-1], strict=True):
         others = np.clip(others, -4, 4)
         root = np.linalg.cholesky(
             1.1 * others @ others.T / others.shape[1] + 1e-6 * np.eye(len(others))
         )
-        white, noise = np.linalg.inv(root) @ scores, rng.standard_normal(scores.shape)
+        white = np.linalg.inv(root) @ scores
+        noise = rng.standard_normal(scores.shape)
         noise = np.sqrt(1 - share**2) * white + share * noise
         positions, new_slopes = fit.positions(root @ noise)
         fresh.append(positions)

@@ -49,14 +49,13 @@ class _Line:
     """
 
     def __init__(self, read: Callable[[Array], Evaluations], first: Array, singly: bool) -> None:
-        self._read, self._singly = read, singly
+        self._read = read
+        self._singly = singly
         self.values = np.unique(first)
         found = read(self.values)
-        self.margin, self.clearly_rejected, self.state = (
-            found.margin,
-            found.clearly_rejected,
-            found.state,
-        )
+        self.margin = found.margin
+        self.clearly_rejected = found.clearly_rejected
+        self.state = found.state
 
     def add(self, values: Array) -> bool:
         """Read the values that are new, and say whether there were any."""
@@ -113,7 +112,8 @@ def invert_test(
         Read as few values as possible, at the price of more calls.
     """
     seeds = np.clip(seeds, lower, upper)
-    left, right = seeds.min(), seeds.max()
+    left = seeds.min()
+    right = seeds.max()
     near = np.array([2.0, 4.0] if low_budget else [2.0, 4.0, 8.0, 16.0]) * step
     inside = (
         np.linspace(left, right, 2 + max(density // 2, 1)) if right - left > 0.1 * step else [left]
@@ -133,7 +133,8 @@ def invert_test(
             if not filled and (
                 line.clearly_rejected[[0, -1]].all() or np.isin(more, line.values).all()
             ):
-                more, filled = np.append(more, _fill(line, left, right, step, density)), True
+                more = np.append(more, _fill(line, left, right, step, density))
+                filled = True
             if not line.add(np.clip(more, lower, upper)):
                 break
         looked = True
@@ -156,7 +157,8 @@ def invert_test(
     values = line.values.copy()
     values[0] = values[0] if np.isfinite(lower) or not looked else -np.inf
     values[-1] = values[-1] if np.isfinite(upper) or not looked else np.inf
-    starts, stops = accepted[1:-1] & ~accepted[:-2], accepted[1:-1] & ~accepted[2:]
+    starts = accepted[1:-1] & ~accepted[:-2]
+    stops = accepted[1:-1] & ~accepted[2:]
     return list(zip(values[starts].tolist(), values[stops].tolist(), strict=True))
 
 
@@ -199,11 +201,14 @@ class _Gaps:
         tolerance: float,
         low_budget: bool,
     ) -> None:
-        self._line, self._guide, self._low_budget = line, guide, low_budget
+        self._line = line
+        self._guide = guide
+        self._low_budget = low_budget
         self._values, self._margin = values, margin = line.values, np.minimum(line.margin, 1e30)
         self._smooth = np.minimum(guide.smooth(line.state), 1e30) if guide else margin
         self._accepted = accepted = margin <= 0
-        self._width, self._rise = values[1:] - values[:-1], margin[1:] - margin[:-1]
+        self._width = values[1:] - values[:-1]
+        self._rise = margin[1:] - margin[:-1]
         self._change = accepted[1:] != accepted[:-1]
         self._away = np.maximum(np.maximum(left - values[1:], values[:-1] - right), 0)
         self._unit = unit = step + 0.05 * self._away
@@ -265,7 +270,9 @@ class _Gaps:
         guess is NaN if only a jump can explain the change.
         """
         near = slice(max(gap - 1, 0), gap + 3)
-        x, y, first = self._values[near].tolist(), self._margin[near].tolist(), gap - near.start
+        x = self._values[near].tolist()
+        y = self._margin[near].tolist()
+        first = gap - near.start
         if self._guide:
             smooth = self._smooth[near]
             shifts = smooth - self._margin[near]
@@ -295,7 +302,8 @@ class _Gaps:
         """Look at the jumps in gaps whose decision changes, or may change and change back."""
         if not (guide := self._guide):
             return np.zeros(0)
-        state, same = self._line.state, self._wider((~self._change).nonzero()[0], 1e-4)
+        state = self._line.state
+        same = self._wider((~self._change).nonzero()[0], 1e-4)
         same = same[guide.may_cross(state[same], state[same + 1], self._accepted[same])]
         gaps = np.append(same, (self._change & self._open).nonzero()[0])
         places = guide.jumps(self._values, state, gaps)
@@ -306,7 +314,8 @@ class _Gaps:
 
     def valleys(self) -> Array:
         """Look for accepted values beside each local minimum of the margin among rejected ones."""
-        clearly_rejected, width = self._line.clearly_rejected, self._width
+        clearly_rejected = self._line.clearly_rejected
+        width = self._width
         rise = self._smooth[1:] - self._smooth[:-1]  # a guide sees to the valleys that jumps make
         edge = (clearly_rejected[1:] != clearly_rejected[:-1]) & ~self._change
         edge &= width > self._unit + 0.2 * self._away
@@ -321,7 +330,8 @@ class _Gaps:
         """Look for rejected values beside a local maximum, as a weak instrument may leave them."""
         if not self._weak:
             return np.zeros(0)
-        up, down = self._rise[:-1], -self._rise[1:]
+        up = self._rise[:-1]
+        down = -self._rise[1:]
         peak = (np.minimum(up, down) > 0) & (np.maximum(up, down) > 0.01) & self._accepted[1:-1]
         at = peak.nonzero()[0]
         return self._cut(self._wider(np.append(at, at + 1), 1e-4), 2 if self._low_budget else 4)

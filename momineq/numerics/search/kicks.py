@@ -18,9 +18,11 @@ Room = Callable[[Reading], float]
 # The same for some points, from their readings or else from the test itself.
 Rooms = Callable[[Array, Sequence[Reading]], Array]
 
-_GENERATIONS, _TRIES = 4, 8  # in one round of kicks, and in each generation
+_GENERATIONS = 4  # in one round of kicks
+_TRIES = 8  # in each generation
 _LENGTHS = (0.2, 0.5, 1.0, 2.0)  # in standard errors
-_RADIUS, _CURVATURE = 5.0, 0.01  # of the planned step
+_RADIUS = 5.0  # of the planned step
+_CURVATURE = 0.01  # of the planned step
 _FLATTEST = 0.25  # so a step in a flat direction is at most four times as long
 _SETBACK = 0.1  # of the room, which a generation may lose so that the search keeps moving
 _DEBT = 1.5  # room that is lacking counts this many times

@@ -26,15 +26,16 @@ class SearchState:
         reach: tuple[float, float],
         tolerance: float,
     ) -> None:
-        self.target, self.scaling, self.tolerance = target, scaling, tolerance
-        self.rng, self.unit, self.centre = (
-            np.random.default_rng(0),
-            scaling.unit(target, seeds),
-            seeds[0],
-        )
+        self.target = target
+        self.scaling = scaling
+        self.tolerance = tolerance
+        self.rng = np.random.default_rng(0)
+        self.unit = scaling.unit(target, seeds)
+        self.centre = seeds[0]
         distances = np.where(np.isfinite(box_limits(scaling.space, target)), np.inf, reach)
         self.far = dict(zip((-1.0, 1.0), distances * self.unit, strict=True))
-        self._points, self._margins = [seeds[:0]], [np.zeros(0)]
+        self._points = [seeds[:0]]
+        self._margins = [np.zeros(0)]
 
     def add(self, points: Array, margins: Array) -> Array:
         """Remember some margins. A point at which the target is undefined counts as rejected."""
@@ -111,14 +112,16 @@ class EvolutionStrategy:
         populations = CMAES(scaling, starts, 0.5 + 0.01 * distance, state.rng)
         record = np.array([records[sign] for sign in signs])
         to_beat = record.copy() if rival else np.minimum(signs * state.target(starts), record)
-        tops, waited = starts.copy(), np.zeros(len(starts))
+        tops = starts.copy()
+        waited = np.zeros(len(starts))
         far = signs * state.target(state.centre[None]) + [state.far[sign] for sign in signs]
         patience = 20 + 6 * scaling.size
         for _ in range(
             min(100 + 80 * scaling.size, _MOST_READ // (len(starts) * populations.population) + 200)
         ):
             points, read, moved = populations.sample()
-            label, margins = populations.label, np.full(read.shape, np.inf)
+            label = populations.label
+            margins = np.full(read.shape, np.inf)
             values = state.target(points.reshape(-1, points.shape[2])).reshape(read.shape)
             height = signs[label, None] * np.clip(np.nan_to_num(values), -1e150, 1e150)
             unit = np.maximum(state.unit, height.std(axis=1))

@@ -18,7 +18,8 @@ from .starts import box_limits, feasible, scatter, spread_out
 
 _GAP = 0.005  # narrower gaps, as a share of the whole range, are not looked for
 _BEYOND = 0.01  # an end is checked this share of the range beyond it
-_ROUNDS, _ATTEMPTS = 2, 12  # the fewest climbs for each end, and the most
+_ROUNDS = 2  # the fewest climbs for each end
+_ATTEMPTS = 12  # the most climbs for each end
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,9 @@ class ProjectionSearch:
     @np.errstate(over="ignore")  # a function such as exp is huge at a far point
     def run(self, gaps: bool = True) -> ProjectedRange:
         """Find the range of the target, and with `gaps` also the rejected intervals within it."""
-        lower, upper, holes = np.inf, -np.inf, []
+        lower = np.inf
+        upper = -np.inf
+        holes = []
         self._try(self._seeds)
         with while_calls_last():
             if self._find_one():
@@ -78,7 +81,8 @@ class ProjectionSearch:
         if not len(self._state.accepted()[0]):
             return ProjectedRange([], self._seeds[:0], np.zeros(0))
         points, values = self._state.accepted()
-        lower, upper = min(lower, values.min()), max(upper, values.max())
+        lower = min(lower, values.min())
+        upper = max(upper, values.max())
         edges = [lower, *(edge for hole in sorted(holes) for edge in hole), upper]
         order = np.argsort(values)
         marks = np.concatenate(
@@ -99,7 +103,8 @@ class ProjectionSearch:
     def _find_one(self) -> bool:
         """Search for an accepted point, and say whether one was found."""
         state = self._state
-        scaling, count = state.scaling, 150 * max(state.scaling.size, 1)
+        scaling = state.scaling
+        count = 150 * max(state.scaling.size, 1)
         self._optimiser.evaluate(scatter(scaling, self._seeds, count, state.rng))
         if not len(state.accepted()[0]) and len(state.points):
             starts = spread_out(state.points, state.margins, scaling, 6)
@@ -135,17 +140,21 @@ class ProjectionSearch:
         state = self._state
         best = np.full(len(signs), -np.inf)
         origin = state.target(state.centre[None])[0]
-        open_, worth = np.ones(len(signs), dtype=bool), max(0.01, 5 * state.tolerance) * state.unit
+        open_ = np.ones(len(signs), dtype=bool)
+        worth = max(0.01, 5 * state.tolerance) * state.unit
         ceiling = signs * box_limits(scaling.space, state.target)[(signs > 0).astype(int)]
         for attempt in range(_ATTEMPTS):
             inside = scaling.space.contains(state.points, scaling.scale)
-            points, margins = state.points[inside], state.margins[inside]
+            points = state.points[inside]
+            margins = state.margins[inside]
             values = np.clip(np.nan_to_num(state.target(points)), -1e300, 1e300)
-            starts, directions = [], []
+            starts = []
+            directions = []
             for side, sign in enumerate(signs):
                 height = np.where(margins <= 0, sign * values, -np.inf)
                 top = int(height.argmax())
-                gain, best[side] = height[top] - best[side], height[top]
+                gain = height[top] - best[side]
+                best[side] = height[top]
                 endless = best[side] - sign * origin > state.far[sign]
                 open_[side] &= best[side] < ceiling[side]
                 open_[side] &= not endless and (attempt < _ROUNDS or gain > worth)
@@ -199,7 +208,8 @@ class ProjectionSearch:
         for _ in range(60):
             points, values = state.accepted()
             order = np.argsort(values)
-            points, values = points[order], values[order]
+            points = points[order]
+            values = values[order]
             # Unbounded ranges are compared on a scale that shrinks far values.
             marks = (
                 values
@@ -218,7 +228,8 @@ class ProjectionSearch:
             self._join(
                 points[wide], points[wide + 1], 2 * width[wide] / (_GAP * (marks[-1] - marks[0]))
             )
-            start, stop = values[at], values[at + 1]
+            start = values[at]
+            stop = values[at + 1]
             found = state.accepted()[1]
             inner = np.sort(
                 np.concatenate([[start, stop], found[(found > start) & (found < stop)]])
@@ -242,7 +253,8 @@ class ProjectionSearch:
         state = self._state
         level = state.target.minus(value)
         section = state.scaling.within([state.target.equals(value)])
-        points, margins = state.points, state.margins
+        points = state.points
+        margins = state.margins
         score = np.nan_to_num(np.abs(level(points)) / state.unit, nan=np.inf) + np.maximum(
             margins, 0
         )
@@ -259,5 +271,6 @@ class ProjectionSearch:
             self._optimiser.evaluate(scatter(half, near, 400 * half.size, state.rng, far=False))
             self._ends(half, np.array([sign]))
         found = state.accepted()[1]
-        start, stop = found[found <= value].max(), found[found >= value].min()
+        start = found[found <= value].max()
+        stop = found[found >= value].min()
         return [(start, stop)] if min(value - start, stop - value) > 1e-3 * state.unit else []

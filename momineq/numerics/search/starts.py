@@ -52,7 +52,8 @@ def spread_out(
 
 def far_apart(points: Array, scaling: Scaling, count: int, apart: float = 1.0) -> Array:
     """Keep the first point, and then each time the one farthest from those kept."""
-    chosen, distance = [0], np.full(len(points), np.inf)
+    chosen = [0]
+    distance = np.full(len(points), np.inf)
     while len(chosen) < count:
         steps = (points - points[chosen[-1]]) @ scaling.inverse.T
         distance = np.minimum(distance, np.linalg.norm(steps, axis=1))
@@ -68,7 +69,8 @@ def separate_valleys(score: Batched, points: Array, scaling: Scaling, room: floa
     Two points belong to different minima if the score rises on the line between them.
     """
     points = far_apart(points, scaling, 30)
-    values, kept = score(points), [0]
+    values = score(points)
+    kept = [0]
     for i in np.flatnonzero(values <= values.min() + room):
         if i:
             j = kept[
@@ -120,10 +122,8 @@ def _crossings(scaling: Scaling, points: Array) -> Array:
     curved = [each for each in space.constraints if each.equality and each.value.slope is None]
     if len(curved) != 1:
         return points[:0]
-    value, others = (
-        curved[0].value,
-        tuple(each for each in space.constraints if each is not curved[0]),
-    )
+    value = curved[0].value
+    others = tuple(each for each in space.constraints if each is not curved[0])
     around = scatter(
         Scaling(replace(space, constraints=others), scaling.sensitivity),
         points,
@@ -137,7 +137,8 @@ def _crossings(scaling: Scaling, points: Array) -> Array:
     for _ in range(30 * bool(len(far))):
         middle = (near + far) / 2
         crossed = (sign * value(middle) <= 0)[:, None]
-        near, far = np.where(crossed, near, middle), np.where(crossed, middle, far)
+        near = np.where(crossed, near, middle)
+        far = np.where(crossed, middle, far)
     moved, inside = scaling.repair(far)
     return moved[inside]
 

@@ -14,8 +14,10 @@ from ..base import Array, Batched, nonzero, solve
 from ..space import ParameterSpace
 
 _MOST_DIRECTIONS = 200  # with more, the steps are so many and so small that none stands out
-_WALKERS, _MOST_KEPT = 600, 2_500
-_BINS, _EACH = 40, 6  # of each coordinate, and the vertices kept in each
+_WALKERS = 600
+_MOST_KEPT = 2_500
+_BINS = 40  # of each coordinate
+_EACH = 6  # vertices that are kept in each bin
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,9 +54,11 @@ class JumpPlanes:
 
     def vertices_near(self, points: Array, rng: np.random.Generator) -> Array:
         """Move each point to where some planes meet. One of them is a few levels away."""
-        (count, size), every = points.shape, np.arange(len(points))
+        count, size = points.shape
+        every = np.arange(len(points))
         chosen = rng.random((count, len(self.normals))).argsort(axis=1)[:, :size]
-        heights, jump = points @ self.normals.T, rng.standard_normal(count)
+        heights = points @ self.normals.T
+        jump = rng.standard_normal(count)
         for k, levels in enumerate(self.levels):
             place = np.interp(heights[:, k], levels, np.arange(len(levels)))
             place += (chosen[:, 0] == k) * jump * len(levels) ** rng.random(count)
@@ -71,8 +75,11 @@ def good_vertices(
 
     A few are kept for each value of each coordinate, so that they cover the whole good region.
     """
-    rng, known = np.random.default_rng(0), set[bytes]()
-    points, values, parents = starts[:0], np.zeros(0), starts
+    rng = np.random.default_rng(0)
+    known = set[bytes]()
+    points = starts[:0]
+    values = np.zeros(0)
+    parents = starts
     for _ in range(8 + 8 * starts.shape[1]):
         found = np.unique(planes.vertices_near(rng.choice(parents, _WALKERS), rng) + 0.0, axis=0)
         new = [each.tobytes() not in known for each in found]
@@ -80,7 +87,8 @@ def good_vertices(
         if not len(found):
             continue
         known.update(each.tobytes() for each in found)
-        points, values = np.vstack([points, found]), np.append(values, score(found))
+        points = np.vstack([points, found])
+        values = np.append(values, score(found))
         order = np.argsort(values, kind="stable")[: (values <= values.min() + room).sum()]
         kept = np.zeros(len(order), dtype=bool)
         for column in points[order].T:
@@ -127,7 +135,8 @@ def jumps_on_a_line(features: Batched, score: Batched, values: Array, room: floa
         place = np.flatnonzero(wanted) + 1
         values = np.insert(values, place, middle[wanted])
         found = np.insert(found, place, features(middle[wanted]), axis=0)
-    good, changes = score(found) <= score(found).min() + room, np.diff(found, axis=0).any(axis=1)
+    good = score(found) <= score(found).min() + room
+    changes = np.diff(found, axis=0).any(axis=1)
     return values[good & (np.append(changes, False) | np.append(False, changes))]
 
 

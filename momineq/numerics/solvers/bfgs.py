@@ -36,7 +36,8 @@ def minimise_smooth(
     """
     points, inside = scaling.repair(starts)
     values = np.where(inside, function(points), np.inf)
-    todo, size = np.flatnonzero(np.isfinite(values)), scaling.size
+    todo = np.flatnonzero(np.isfinite(values))
+    size = scaling.size
     if not size or not len(todo):
         return points, values
 
@@ -49,12 +50,11 @@ def minimise_smooth(
         return found[:, 0] @ scaling.basis
 
     half = np.tile(np.eye(size), (len(points), 1, 1))  # of the Hessian
-    slope, damping = np.zeros((len(points), size)), np.full(len(points), 1e-8)
+    slope = np.zeros((len(points), size))
+    damping = np.full(len(points), 1e-8)
     slope[todo] = gradient(todo)
-    lengths, enough = (
-        np.array([1.0] if low_budget else [1.0, 3.0, 0.3, 0.03]),
-        1e-4 if low_budget else 1e-8,
-    )
+    lengths = np.array([1.0] if low_budget else [1.0, 3.0, 0.3, 0.03])
+    enough = 1e-4 if low_budget else 1e-8
     with while_calls_last():
         for _ in range(iterations):
             root = np.linalg.cholesky(
@@ -76,7 +76,8 @@ def minimise_smooth(
             found = np.where(inside, function(trials), np.inf).reshape(len(lengths), -1)
             best = found.argmin(axis=0) * len(todo) + np.arange(len(todo))
             gained = values[todo] - found.ravel()[best]
-            moved, best = todo[gained > 0], best[gained > 0]
+            moved = todo[gained > 0]
+            best = best[gained > 0]
             damping[todo] = np.where(
                 gained > 0,
                 np.maximum(damping[todo] / (3 if low_budget else 10), 1e-8),
@@ -84,8 +85,10 @@ def minimise_smooth(
             )
             if len(moved):
                 step = (trials[best] - points[moved]) @ scaling.inverse.T
-                points[moved], values[moved] = trials[best], found.ravel()[best]
-                change, slope[moved] = -slope[moved], gradient(moved)
+                points[moved] = trials[best]
+                values[moved] = found.ravel()[best]
+                change = -slope[moved]
+                slope[moved] = gradient(moved)
                 half[moved] = _update(half[moved], step, (change + slope[moved]) / 2)
             todo = todo[(np.maximum(promised, gained) > enough) & (damping[todo] < 1e12)]
             if not len(todo):
@@ -96,7 +99,8 @@ def minimise_smooth(
 def _update(matrix: Array, step: Array, change: Array) -> Array:
     """Apply the BFGS update, with Powell's damping to keep the matrix positive definite."""
     image = apply(matrix, step)
-    expected, seen = np.maximum(np.vecdot(step, image), 1e-30), np.vecdot(step, change)
+    expected = np.maximum(np.vecdot(step, image), 1e-30)
+    seen = np.vecdot(step, change)
     share = (0.8 * expected / np.maximum(expected - seen, 0.8 * expected))[:, None]
     change = share * change + (1 - share) * image
     updated = (

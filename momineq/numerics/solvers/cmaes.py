@@ -34,8 +34,10 @@ class CMAES:
     def __init__(
         self, scaling: Scaling, starts: Array, spread: float | Array, rng: np.random.Generator
     ) -> None:
-        count, size = len(starts), scaling.size
-        self.scaling, self._rng = scaling, rng
+        count = len(starts)
+        size = scaling.size
+        self.scaling = scaling
+        self._rng = rng
         self.population = 8 + 2 * size
         self.label = np.arange(count)  # which of the first populations each remaining one is
         self._centre = starts.copy()
@@ -67,11 +69,13 @@ class CMAES:
 
     def update(self, fitness: Array) -> None:
         """Move each population towards its points of lowest fitness."""
-        weights, size = self._weights, self.scaling.size
+        weights = self._weights
+        size = self.scaling.size
         mass = 1 / (weights @ weights)
         best = np.argsort(fitness, axis=1, kind="stable")[:, : len(weights), None]
         steps = np.take_along_axis(self._steps, best, axis=1)
-        step, white = weights @ steps, weights @ np.take_along_axis(self._white, best, axis=1)
+        step = weights @ steps
+        white = weights @ np.take_along_axis(self._white, best, axis=1)
         self._centre += apply(self.scaling.basis, self._sigma[:, None] * step)
 
         c_sigma = (mass + 2) / (size + mass + 5)
@@ -119,7 +123,8 @@ def minimise(
     if not scaling.size:
         return best, least
     populations = CMAES(scaling, best, spread, np.random.default_rng(0))
-    patience, waited = 15 + 5 * scaling.size, np.zeros(len(best))
+    patience = 15 + 5 * scaling.size
+    waited = np.zeros(len(best))
     with while_calls_last():
         for _ in range(100 + 60 * scaling.size):
             if shared and least.min() <= goal:

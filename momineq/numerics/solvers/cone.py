@@ -20,7 +20,8 @@ def widest_support(free: Array, signed: Array) -> Array:
     # The signed rows balance whatever they span, so only the rest of the space constrains h.
     rest = scipy.linalg.null_space(free[signed], 1e-7) if signed.any() else np.eye(free.shape[1])
     free = free[~signed] @ rest
-    (size, width), free = free.shape, np.where(np.abs(free) > _ZERO, free, 0.0)
+    size, width = free.shape
+    free = np.where(np.abs(free) > _ZERO, free, 0.0)
     if not size or not width:
         return np.ones_like(signed)
     upper = np.concatenate([np.ones(size), np.full(size, 1e7)])
@@ -42,10 +43,12 @@ def extreme_rays(free: Array, most: int | None = None) -> Array | None:
     """
     length = nonzero(np.linalg.norm(free, axis=1))
     free = free / length[:, None]
-    rays, most = np.eye(len(free)), min(most or MAX_RAYS, MAX_RAYS)
+    rays = np.eye(len(free))
+    most = min(most or MAX_RAYS, MAX_RAYS)
     for done in range(free.shape[1]):
         side = rays @ free[:, done]
-        above, below = side > _ZERO, side < -_ZERO
+        above = side > _ZERO
+        below = side < -_ZERO
         pairs = _adjacent(rays[above] > 0, rays[below] > 0, free[:, :done])
         if pairs is None:
             return None
@@ -67,8 +70,11 @@ def _adjacent(above: Array, below: Array, cuts: Array) -> tuple[Array, Array] | 
     if len(above) * len(below) > _MAX_PAIRS:
         return None
     most = cuts.shape[1] + 2
-    left, right = above.astype(np.float32), below.astype(np.float32)
-    firsts, seconds, total = [], [], 0
+    left = above.astype(np.float32)
+    right = below.astype(np.float32)
+    firsts = []
+    seconds = []
+    total = 0
     for part in chunks(len(left), len(right)):
         size = left[part].sum(axis=1)[:, None] + right.sum(axis=1) - left[part] @ right.T
         first, second = np.nonzero(size <= most)
@@ -82,7 +88,8 @@ def _adjacent(above: Array, below: Array, cuts: Array) -> tuple[Array, Array] | 
             block = cuts[index] * np.take_along_axis(union, index, axis=1)[:, :, None]
             rank = (np.linalg.svd(block, compute_uv=False) > 1e-9).sum(axis=1)
             keep = rank == union.sum(axis=1) - 2
-            first, second = first[keep], second[keep]
+            first = first[keep]
+            second = second[keep]
         firsts.append(first)
         seconds.append(second)
     return np.concatenate(firsts), np.concatenate(seconds)

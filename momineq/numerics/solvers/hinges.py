@@ -28,9 +28,13 @@ def least_hinges(
     start : ndarray
         Shape (problems, size).
     """
-    size, shared, x = start.shape[1], slopes.ndim == 2, start.copy()
+    size = start.shape[1]
+    shared = slopes.ndim == 2
+    x = start.copy()
     outer = (slopes[:, :, None] * slopes[:, None]).reshape(len(slopes), -1) if shared else slopes
-    todo, values, going = np.arange(len(x)), np.empty(len(x)), np.ones(len(x), dtype=bool)
+    todo = np.arange(len(x))
+    values = np.empty(len(x))
+    going = np.ones(len(x), dtype=bool)
 
     def times(steps: Array) -> Array:
         return steps @ slopes.T if shared else apply(slopes[todo], steps)
@@ -45,12 +49,16 @@ def least_hinges(
             todo, residuals, weights, violated, now = (
                 each[going] for each in (todo, residuals, weights, violated, now)
             )
-        squares, pull, fixed = (violated > 0) * weights**2, violated * weights, held[todo]
+        squares = (violated > 0) * weights**2
+        pull = violated * weights
+        fixed = held[todo]
         if shared:
-            hessian, gradient = (squares @ outer).reshape(-1, size, size), pull @ slopes
+            hessian = (squares @ outer).reshape(-1, size, size)
+            gradient = pull @ slopes
         else:
             own = slopes[todo]
-            hessian, gradient = (own.mT * squares[:, None]) @ own, apply(own.mT, pull)
+            hessian = (own.mT * squares[:, None]) @ own
+            gradient = apply(own.mT, pull)
         diagonal = np.einsum("bii->bi", hessian)
         diagonal += _RIDGE + 1e-14 * diagonal.sum(axis=1, keepdims=True)
         free, across = np.linalg.solve(hessian, np.stack([-gradient, fixed], axis=2)).transpose(
@@ -58,7 +66,8 @@ def least_hinges(
         )
         step = free - across * (np.vecdot(free, fixed) / nonzero(np.vecdot(across, fixed)))[:, None]
         step -= fixed * np.vecdot(step, fixed)[:, None]
-        change, length = weights * times(step), np.ones(len(todo))
+        change = weights * times(step)
+        length = np.ones(len(todo))
         # The step is exact if the same rows stay violated.
         going = ((residuals + change > 0) != (violated > 0)).any(axis=1)
         length[going] = _line_search(residuals[going], change[going])
@@ -70,21 +79,27 @@ def least_hinges(
 
 def _line_search(residuals: Array, change: Array) -> Array:
     """Take a few safeguarded Newton steps on the derivative, which is piecewise linear."""
-    length, low, high = np.ones(len(change)), np.zeros(len(change)), np.full(len(change), 1e300)
-    before, todo = np.square(np.maximum(residuals, 0)).sum(axis=1), np.arange(len(change))
+    length = np.ones(len(change))
+    low = np.zeros(len(change))
+    high = np.full(len(change), 1e300)
+    before = np.square(np.maximum(residuals, 0)).sum(axis=1)
+    todo = np.arange(len(change))
     for turn in range(40):
-        own, now = change[todo], length[todo]
+        own = change[todo]
+        now = length[todo]
         violated = np.maximum(residuals[todo] + now[:, None] * own, 0)
         if turn >= 2:  # go on only where the value has not yet fallen
             worse = np.vecdot(violated, violated) > before[todo]
-            todo, own, now, violated = todo[worse], own[worse], now[worse], violated[worse]
+            todo = todo[worse]
+            own = own[worse]
+            now = now[worse]
+            violated = violated[worse]
         if not len(todo):
             break
-        first, second = np.vecdot(violated, own), np.vecdot((violated > 0) * own, own) + 1e-300
-        low[todo], high[todo] = (
-            np.where(first > 0, low[todo], now),
-            np.where(first > 0, now, high[todo]),
-        )
+        first = np.vecdot(violated, own)
+        second = np.vecdot((violated > 0) * own, own) + 1e-300
+        low[todo] = np.where(first > 0, low[todo], now)
+        high[todo] = np.where(first > 0, now, high[todo])
         new = now - first / second
         length[todo] = np.where(
             (new < low[todo]) | (new > high[todo]), (low[todo] + high[todo]) / 2, new

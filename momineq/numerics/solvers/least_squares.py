@@ -52,7 +52,8 @@ def minimise_squares(
     points, inside = scaling.repair(starts)
     current = residuals(points, np.arange(len(points)))
     values = np.where(inside, sum_of_squares(current, equality), np.inf)
-    damping, last = np.full(len(points), 1e-6), np.full(len(points), 1e-100)
+    damping = np.full(len(points), 1e-6)
+    last = np.full(len(points), 1e-100)
     goal = np.broadcast_to(goal + 1e-20, len(points))
     todo = np.flatnonzero(inside & (values > goal))
 
@@ -62,15 +63,19 @@ def minimise_squares(
         found = residuals(trial, index)
         reached = np.where(inside, sum_of_squares(found, equality), np.inf)
         gained = values[index] - reached
-        better, moved = gained > 0, index[gained > 0]
-        points[moved], current[moved], values[moved] = trial[better], found[better], reached[better]
+        better = gained > 0
+        moved = index[gained > 0]
+        points[moved] = trial[better]
+        current[moved] = found[better]
+        values[moved] = reached[better]
         return gained
 
     with while_calls_last():
         for _ in range(iterations if scaling.size else 0):
             if not len(todo):
                 break
-            here, now = points[todo], current[todo]
+            here = points[todo]
+            now = current[todo]
 
             def own(moved: Array, todo: Array = todo) -> Array:
                 return residuals(moved, np.tile(todo, len(moved) // len(todo)))
@@ -124,7 +129,8 @@ def minimise_affine(
     that is violated. The answer stands once a further step gains nothing. Unless `exact`, it need
     only be a start for another search.
     """
-    now, lengths = residuals(point), np.vecdot(slopes, slopes)
+    now = residuals(point)
+    lengths = np.vecdot(slopes, slopes)
     value = sum_of_squares(now, equality)[0]
     for _ in range(40):
         violated = (np.abs(hinge(now[0], equality)) > 1e-9) & (lengths > 0)
@@ -175,19 +181,25 @@ def minimise_linear(offset: Array, slopes: Array, equality: Array, damping: Arra
 
     Newton's method. After a few full steps it searches each line exactly, which makes it finite.
     """
-    count, (rows, size) = len(offset), slopes.shape[1:]
-    result, products = np.zeros((count, size)), None
+    count = len(offset)
+    rows, size = slopes.shape[1:]
+    result = np.zeros((count, size))
+    products = None
     if count > max(size, 1) and (slopes[1] == slopes[0]).all() and (slopes == slopes[0]).all():
         slopes = slopes[0]  # shared, so that one product of matrices serves every problem
         products = (slopes[:, :, None] * slopes[:, None]).reshape(rows, -1)
-    todo, x, value = np.arange(count), result.copy(), offset
+    todo = np.arange(count)
+    x = result.copy()
+    value = offset
     for turn in range(_BOLD + 10 + 4 * size):
         active = (value > -1e-9) | equality
         if products is None:
             pulled = (slopes * active[:, :, None]).mT
-            system, gradient = pulled @ slopes, apply(pulled, value)
+            system = pulled @ slopes
+            gradient = apply(pulled, value)
         else:
-            system, gradient = (active @ products).reshape(-1, size, size), active * value @ slopes
+            system = (active @ products).reshape(-1, size, size)
+            gradient = active * value @ slopes
         diagonal = np.einsum("bii->bi", system)
         diagonal += damping[:, None] + 1e-15 * diagonal.max(axis=1, keepdims=True)
         direction = -solve(system, gradient + damping[:, None] * x)
@@ -199,7 +211,9 @@ def minimise_linear(offset: Array, slopes: Array, equality: Array, damping: Arra
             break
         slopes = slopes[open_] if products is None else slopes
         if turn < _BOLD:
-            todo, value, damping = todo[open_], after[open_], damping[open_]
+            todo = todo[open_]
+            value = after[open_]
+            damping = damping[open_]
             x = result[todo]
             continue
         todo, x, value, damping, direction, change = (
@@ -228,8 +242,11 @@ def _line_search(value: Array, change: Array, equality: Array, slope: Array, cur
     on = change * ((value > 0) | ((value == 0) & (change > 0)) | equality)
     signed = np.abs(change) * switches  # a rising row switches on, and a falling one off
     level, rate = np.empty((2, count, rows + 1))
-    level[:, 0], level[:, 1:] = slope + np.vecdot(on, value), (signed * value).take(order)
-    rate[:, 0], rate[:, 1:] = curve + np.vecdot(on, change), (signed * change).take(order)
-    level, rate = level.cumsum(axis=1), np.maximum(rate.cumsum(axis=1), curve[:, None] + 1e-300)
+    level[:, 0] = slope + np.vecdot(on, value)
+    level[:, 1:] = (signed * value).take(order)
+    rate[:, 0] = curve + np.vecdot(on, change)
+    rate[:, 1:] = (signed * change).take(order)
+    level = level.cumsum(axis=1)
+    rate = np.maximum(rate.cumsum(axis=1), curve[:, None] + 1e-300)
     piece = np.arange(count), (level + rate * kinks >= 0).argmax(axis=1)
     return np.minimum(np.maximum(-level[piece] / rate[piece], 0.0), kinks[piece])

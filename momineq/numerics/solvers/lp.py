@@ -59,7 +59,8 @@ class LinearProgram:
         The value is ``inf`` if the set is empty and ``-inf`` if there is no least value; the
         minimiser is then None.
         """
-        highs, known = self._highs, highspy.HighsModelStatus
+        highs = self._highs
+        known = highspy.HighsModelStatus
         length = np.abs(cost).max(initial=0) or 1.0
         highs.changeColsCost(self._size, np.arange(self._size, dtype=np.int32), cost / length)
         for strategy in (1, 4):  # the dual simplex method, then the primal
@@ -76,12 +77,14 @@ class LinearProgram:
         raise NumericalFailure(f"HiGHS ended a linear program with status {status.name}")
 
     def _holds(self, x: Array) -> bool:
-        values, (low, high) = self._matrix @ x, self._limits
+        values = self._matrix @ x
+        low, high = self._limits
         room = 1e-7 * (1 + np.abs(self._matrix) @ np.abs(x)) + 10 * _SMALLEST * np.abs(x).sum()
         return bool(((low - room <= values) & (values <= high + room)).all())
 
 
-_TOLERANCE, _LEAST_PIVOT = 1e-9, 1e-7
+_TOLERANCE = 1e-9
+_LEAST_PIVOT = 1e-7
 _PIVOTS = 15  # for each variable, after which a program that cycles goes to HiGHS
 
 
@@ -93,8 +96,10 @@ def least_maxima(
     Each is ``minimise c`` over ``(step, c)``, subject to ``offset + slopes @ step <= c``,
     ``constraints @ step <= room`` and ``low <= step <= high``. A step of zero must be feasible.
     """
-    (count, rows), size = offsets.shape, slopes.shape[1]
-    axes, length = np.eye(size), nonzero(np.linalg.norm(constraints, axis=1))
+    count, rows = offsets.shape
+    size = slopes.shape[1]
+    axes = np.eye(size)
+    length = nonzero(np.linalg.norm(constraints, axis=1))
     matrix = np.vstack([slopes, -axes, axes, constraints / length[:, None]])
     matrix = np.column_stack([matrix, -1.0 * (np.arange(len(matrix)) < rows)])
     fixed = np.concatenate([-low, high, room / length])
@@ -104,19 +109,23 @@ def least_maxima(
     top = offsets.argmax(axis=1)
     sign = np.where(slopes[top] > 0, -1.0, 1.0)
     inverse = np.zeros((count, size + 1, size + 1))  # of the basis, transposed
-    inverse[:, np.arange(size), np.arange(size)], inverse[:, size, size] = sign, -1.0
+    inverse[:, np.arange(size), np.arange(size)] = sign
+    inverse[:, size, size] = -1.0
     inverse[:, :size, size] = slopes[top] * sign
     x = np.where(sign < 0, low, high)
     x = np.column_stack([x, offsets.max(axis=1) + np.vecdot(slopes[top], x)])
 
-    found, todo, whole = np.full(count, np.nan), np.arange(count), right
+    found = np.full(count, np.nan)
+    todo = np.arange(count)
+    whole = right
     for _ in range(_PIVOTS * (size + 1)):
         excess = x @ matrix.T
         excess -= right
         entering = excess.argmax(axis=1)
         worst = excess[np.arange(len(todo)), entering]
         weights = apply(inverse, matrix[entering])
-        solved, steady = worst <= _TOLERANCE, weights > _LEAST_PIVOT
+        solved = worst <= _TOLERANCE
+        steady = weights > _LEAST_PIVOT
         found[todo[solved]] = x[solved, -1]
         if not (open_ := ~solved & steady.any(axis=1)).all():
             todo, x, right, inverse, worst, weights, steady = (
@@ -125,7 +134,8 @@ def least_maxima(
         if not len(todo):
             break
         ratios = np.where(steady, -inverse[:, :, -1] / np.maximum(weights, _LEAST_PIVOT), np.inf)
-        every, leaving = np.arange(len(todo)), ratios.argmin(axis=1)
+        every = np.arange(len(todo))
+        leaving = ratios.argmin(axis=1)
         edge = inverse[every, leaving] / weights[every, leaving, None]
         inverse -= np.einsum("bi,bj->bij", weights, edge)
         inverse[every, leaving] = edge

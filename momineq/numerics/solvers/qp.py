@@ -34,7 +34,8 @@ def matrix_root(correlation: Array) -> tuple[Array, Array]:
     Returns the roots, whose columns beyond the rank are zero, and which matrices are regular.
     A row with a zero diagonal gets a zero row in the root, and does not count as singular.
     """
-    size, count = correlation.shape[-1], len(correlation)
+    size = correlation.shape[-1]
+    count = len(correlation)
     if (
         count > 1
         and (correlation[-1] == correlation[0]).all()
@@ -94,7 +95,8 @@ class Polyhedra:
             offset = offset - apply(free, apply(free.mT, offset * noisy))
             if not noisy.all():
                 row_scale = 1 / np.where(noisy, 1.0, nonzero(np.linalg.norm(free, axis=2)))
-                offset, free = offset * row_scale, free * row_scale[:, :, None]
+                offset = offset * row_scale
+                free = free * row_scale[:, :, None]
         return cls(offset, root, free, equality, regular, noisy, row_scale)
 
 
@@ -137,8 +139,10 @@ def project(problems: Polyhedra) -> Projection:
     scale = np.maximum(1.0, violation / 1e3)
     offset = problems.offset / scale[:, None]
     matrix = np.concatenate([problems.root, problems.free], axis=2)
-    x, dual = np.zeros((count, matrix.shape[2])), np.zeros((count, rows))
-    relaxed, empty = np.zeros(count), np.zeros(count, dtype=bool)
+    x = np.zeros((count, matrix.shape[2]))
+    dual = np.zeros((count, rows))
+    relaxed = np.zeros(count)
+    empty = np.zeros(count, dtype=bool)
 
     def failing(index: Array) -> Array:
         good = _optimal(
@@ -179,7 +183,8 @@ def project(problems: Polyhedra) -> Projection:
     if len(todo):
         raise NumericalFailure("neither DAQP nor OSQP solved a quadratic program to tolerance")
 
-    x[empty], dual[empty] = 0.0, 0.0
+    x[empty] = 0.0
+    dual[empty] = 0.0
     slack = -(offset + apply(matrix, x))
     tolerance = (_ACTIVE_TOL * (1 + np.abs(x).max(axis=1, initial=0)) + 3 * relaxed)[:, None]
     support = equality | (dual > _ACTIVE_TOL * (1 + dual.max(axis=1, initial=0, keepdims=True)))
@@ -215,12 +220,15 @@ def _optimal(
 
 def _pivot(offset: Array, root: Array, equality: Array) -> tuple[Array, Array]:
     """Block principal pivoting on the dual. The few problems that cycle fail the later check."""
-    gram, identity = root @ root.mT, np.eye(offset.shape[1])
+    gram = root @ root.mT
+    identity = np.eye(offset.shape[1])
     basic = (offset > 0) | equality
     dual = np.zeros_like(offset)
     todo = np.arange(len(offset))
     for _ in range(10):
-        chosen, block, right = basic[todo], gram[todo], offset[todo]
+        chosen = basic[todo]
+        block = gram[todo]
+        right = offset[todo]
         system = np.where(chosen[:, :, None] & chosen[:, None, :], block, identity)
         dual[todo] = found = solve(system, right * chosen)
         wrong = np.where(chosen, found < 0, right - apply(block, found) > 1e-12) & ~equality
@@ -235,13 +243,15 @@ def _daqp(
     offset: Array, matrix: Array, equality: Array, width: int, room: float
 ) -> tuple[Array, Array]:
     count, rows, size = matrix.shape
-    hessian, linear = np.diag((np.arange(size) < width).astype(float)), np.zeros(size)
+    hessian = np.diag((np.arange(size) < width).astype(float))
+    linear = np.zeros(size)
     upper = room - offset
     # Equalities go in as two-sided rows, which may be dependent; DAQP's own may not.
     lower = np.where(equality, -room - offset, -_FAR)
     sense = np.zeros(rows, dtype=np.intc)
     proximal = -1e-6 if size > width else 0.0
-    x, dual = np.full((count, size), np.nan), np.zeros((count, rows))
+    x = np.full((count, size), np.nan)
+    dual = np.zeros((count, rows))
     for i in range(count):
         found, _, status, info = daqp.solve(
             hessian,
@@ -255,7 +265,8 @@ def _daqp(
             primal_tol=1e-10,
         )
         if status > 0:
-            x[i], dual[i] = found, info["lam"]
+            x[i] = found
+            dual[i] = info["lam"]
     return x, dual
 
 
@@ -266,7 +277,8 @@ def _nnls(
     count, rows, size = matrix.shape
     stretch = _stretch(size, width)
     target = np.append(np.zeros(size), 1.0)
-    x, dual = np.zeros((count, size)), np.zeros((count, rows))
+    x = np.zeros((count, size))
+    dual = np.zeros((count, rows))
     for i in range(count):
         both = np.concatenate([matrix[i], -matrix[i][equality]]) * stretch
         length = 1.0
@@ -306,7 +318,8 @@ def _osqp(
 
     count, rows, size = matrix.shape
     hessian = scipy.sparse.csc_matrix(np.diag((np.arange(size) < width).astype(float)))
-    x, dual = np.full((count, size), np.nan), np.zeros((count, rows))
+    x = np.full((count, size), np.nan)
+    dual = np.zeros((count, rows))
     for i in range(count):
         solver = osqp.OSQP()
         # Looser tolerances give the wrong set of active rows.
@@ -324,7 +337,8 @@ def _osqp(
         )
         result = solver.solve(raise_error=False)
         if result.x is not None and "infeasible" not in result.info.status:
-            x[i], dual[i] = result.x, result.y
+            x[i] = result.x
+            dual[i] = result.y
     return x, dual
 
 

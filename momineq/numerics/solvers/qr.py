@@ -45,7 +45,8 @@ def independent(factor: Array, lengths: Array, tolerance: float) -> list[int]:
     """Pick, in order, the columns that add more than a share of their length to those before."""
     if (np.abs(np.diag(factor)) > tolerance * lengths).all():
         return list(range(len(factor)))
-    chosen, basis = [], np.zeros((0, len(factor)))
+    chosen = []
+    basis = np.zeros((0, len(factor)))
     for j, column in enumerate(factor.T):
         for _ in range(2):  # once more removes the rounding of the first pass
             column = column - (basis @ column) @ basis

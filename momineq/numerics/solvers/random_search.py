@@ -21,8 +21,10 @@ def minimise_together(
     `functions` gives (points, functions). Each round scatters points, ever more closely, around
     the best points of the functions that `focus` picks, given the values so far.
     """
-    rng, values = np.random.default_rng(0), functions(starts)
-    best, least = starts[values.argmin(axis=0)], values.min(axis=0)
+    rng = np.random.default_rng(0)
+    values = functions(starts)
+    best = starts[values.argmin(axis=0)]
+    least = values.min(axis=0)
     count = (12 if low_budget else 40) * (1 + scaling.size)
     for spread in radius * np.geomspace(1, 0.01, 3 + 2 * scaling.size) if scaling.size else ():
         centres = best[focus(least)]

@@ -14,7 +14,8 @@ import momineq as mi
 
 
 def logit(size, calls=None, wrong=1.0, vectorized=False):
-    rng, calls = np.random.default_rng(0), [] if calls is None else calls
+    rng = np.random.default_rng(0)
+    calls = [] if calls is None else calls
     x = rng.normal(size=(5000, size)) * np.geomspace(0.01, 100, size)
     y = rng.random(5000) < expit(x @ (0.2 / x.std(axis=0)))
 
@@ -56,7 +57,8 @@ def test_a_wrong_score_is_refused():
 
 
 def test_the_trade_flows():
-    frame, points = shared_data("trade_1986.csv"), shared_data("trade_points.csv").set_index("name")
+    frame = shared_data("trade_1986.csv")
+    points = shared_data("trade_points.csv").set_index("name")
     found = [loglike(point.to_numpy(), arrays(frame)).sum() for _, point in points.items()]
     assert_allclose(found, [-41466.678, -41462.505, -41441.323, -41482.038], atol=1e-3, rtol=0)
     calls = []

@@ -29,7 +29,9 @@ def test_closed_forms(mean, cov, refine, statistic, df, pvalue):
 @pytest.mark.parametrize("correlation", [-0.3, 0.0, 0.7])
 def test_size_is_exact_when_every_inequality_binds(correlation):
     # With the sample mean at zero, testing the point t is testing the normal mean t.
-    rng, nobs, count = np.random.default_rng(1), 100, 100_000
+    rng = np.random.default_rng(1)
+    nobs = 100
+    count = 100_000
     cov = np.full((3, 3), correlation) + (1 - correlation) * np.eye(3)
     noise = rng.normal(size=(nobs, 3))
     white = np.linalg.qr(noise - noise.mean(axis=0))[0] * nobs

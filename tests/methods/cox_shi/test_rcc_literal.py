@@ -24,11 +24,15 @@ def random_problem(kind, rng):
     size = rng.integers(2, 5)
     root = rng.normal(size=(size, size - ("singular" in kind)))
     A = rng.normal(size=(rng.integers(3, 7), size))
-    b, C = rng.random(len(A)), rng.normal(size=(len(A), rng.integers(1, 3)))
+    b = rng.random(len(A))
+    C = rng.normal(size=(len(A), rng.integers(1, 3)))
     if "degenerate" in kind:
         # Small whole numbers through one point give repeated, opposite, redundant and zero rows.
-        A, C = rng.integers(-1, 2, A.shape) * 1.0, rng.integers(-1, 2, C.shape) * 1.0
-        A[-1], C[-1], b = -A[0], -C[0] * rng.integers(0, 2), b * (rng.random(len(b)) < 0.2)
+        A = rng.integers(-1, 2, A.shape) * 1.0
+        C = rng.integers(-1, 2, C.shape) * 1.0
+        A[-1] = -A[0]
+        C[-1] = -C[0] * rng.integers(0, 2)
+        b = b * (rng.random(len(b)) < 0.2)
     return 1.5 * rng.normal(size=size), root @ root.T, A, b, C if "nuisance" in kind else None
 
 
@@ -42,7 +46,8 @@ def assert_agrees(test, expected):
 @pytest.mark.parametrize("refine", [True, False])
 @pytest.mark.parametrize("kind", KINDS)
 def test_normal_means(kind, refine):
-    rng, ranks = np.random.default_rng(KINDS.index(kind)), set()
+    rng = np.random.default_rng(KINDS.index(kind))
+    ranks = set()
     for _ in range(150):
         problem = random_problem(kind, rng)
         expected = literal.chi2_test(*problem, refine=refine)
@@ -149,7 +154,8 @@ def test_a_free_slope_is_eliminated_without_instruments():
 def test_vertices(seed):
     rng = np.random.default_rng(seed)
     C = rng.integers(-1, 2, (10, 3)) * 1.0 if seed % 2 else rng.normal(size=(10, 3))
-    rays, expected = cone.extreme_rays(C), literal.vertices(C)
+    rays = cone.extreme_rays(C)
+    expected = literal.vertices(C)
     found = np.unique(np.round(rays / rays.sum(axis=1, keepdims=True), 9), axis=0)
     assert len(rays) == len(expected)
     assert_allclose(found, np.unique(np.round(expected, 9), axis=0), atol=1e-8)
@@ -159,7 +165,8 @@ def test_vertices(seed):
 def test_past_the_limit_on_vertices_the_refinement_is_bounded(seed, monkeypatch):
     """The p-value lies between those of the literal RCC and CC tests."""
     rng = np.random.default_rng(seed)
-    C, root = rng.normal(size=(7, 1 + seed % 3)), np.eye(7) + 0.3 * rng.normal(size=(7, 7))
+    C = rng.normal(size=(7, 1 + seed % 3))
+    root = np.eye(7) + 0.3 * rng.normal(size=(7, 7))
     problem = (
         np.append([2.5] * (2 + seed % 3), -4 * rng.random(5 - seed % 3)),
         root @ root.T,

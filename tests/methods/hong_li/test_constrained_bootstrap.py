@@ -7,7 +7,8 @@ from scipy import optimize
 
 import momineq as mi
 
-NOBS, DRAWS = 625, 40_000
+NOBS = 625
+DRAWS = 40_000
 ROOM = 3 * np.sqrt(0.025 * 0.975 / DRAWS) / 0.058  # three errors of a normal's 97.5% quantile
 NEAR = "near the boundary.*from_estimates with constraints"
 
@@ -51,7 +52,9 @@ def test_far_from_the_constraints_it_is_the_usual_interval(fitted, tmp_path):
 
 
 def test_the_hessian_gives_constrained_least_squares(fitted):
-    x, y, cap = fitted.model.exog, fitted.model.endog, fitted.params["w"] - 0.05
+    x = fitted.model.exog
+    y = fitted.model.endog
+    cap = fitted.params["w"] - 0.05
     hessian = pd.DataFrame(x.T @ x, fitted.params.index, fitted.params.index).iloc[::-1, ::-1]
     with pytest.warns(mi.MomineqWarning, match=NEAR):
         results = mi.constrained_bootstrap(

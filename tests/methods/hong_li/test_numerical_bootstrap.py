@@ -52,7 +52,8 @@ def moved_means(resamples, step):
 
 
 def test_negative_part_of_a_mean(resamples):
-    results, step = run(lambda y, w: max(-w @ y, 0)), N**-0.25
+    results = run(lambda y, w: max(-w @ y, 0))
+    step = N**-0.25
     expected = (np.maximum(-moved_means(resamples, step), 0) - max(-Y.mean(), 0)) / step
     assert_allclose(results.draws["theta"], expected, atol=1e-10)
     assert results.step == step
@@ -83,10 +84,13 @@ def test_rate_scales_draws_and_intervals(resamples):
 
 @pytest.mark.parametrize("recenter", [True, False])
 def test_tests(resamples, recenter):
-    results, step, value = run(mean), N**-0.25, -0.08
+    results = run(mean)
+    step = N**-0.25
+    value = -0.08
     draws = (moved_means(resamples, step) - (Y.mean() if recenter else value)) / step
     statistic = np.sqrt(N) * (Y.mean() - value)
-    greater, less = np.mean(draws >= statistic), np.mean(draws <= statistic)
+    greater = np.mean(draws >= statistic)
+    less = np.mean(draws <= statistic)
     for alternative, expected in {
         "greater": greater,
         "less": less,

@@ -36,7 +36,8 @@ class Arm:
 
     def quantile(self, sign: int, share: float) -> float:
         """Give the respondents' quantile of ``sign * outcome``, with no interpolation."""
-        values, weights = sign * self.outcome[self.seen], self.weights[self.seen]
+        values = sign * self.outcome[self.seen]
+        weights = self.weights[self.seen]
         weighted = {"weights": weights} if np.ptp(weights) else {}
         return float(
             np.quantile(values, np.clip(share - 1e-12, 0, 1), method="inverted_cdf", **weighted)
@@ -78,7 +79,9 @@ class Cell:
         self, high: int, sign: int, deepest: float = 0.0, cut: float | None = None
     ) -> tuple[float, list[Array]]:
         """Bound ``sign * effect`` from below, by trimming at least `deepest` of one arm."""
-        first, second, own = self.arms[high], self.arms[1 - high], sign if high else -sign
+        first = self.arms[high]
+        second = self.arms[1 - high]
+        own = sign if high else -sign
         if cut is None:
             cut = first.quantile(own, 1 - max(first.rate - second.rate, deepest) / first.rate)
         value, *influence = trimmed(first, second, own, cut)
