@@ -51,7 +51,7 @@ def ranges_from(
     return search.run(seeds, feasible(scaling, valleys))
 
 
-def own_range(
+def range_in_group(
     method: Method,
     target: ParameterFunction,
     group: Sequence[ParameterFunction],
@@ -109,4 +109,4 @@ def searched_range(
     search = partial(
         ranges_from, critical, scaling, starts, problem.modes, question.alpha, find=find
     )
-    return own_range(method, target, group, terms, search, may_give_up)
+    return range_in_group(method, target, group, terms, search, may_give_up)

@@ -16,8 +16,8 @@ from ...numerics.space import Constraint, ParameterFunction, Scaling
 class Criterion(SetEstimate):
     """Minus twice n times the paper's L, as a function of the parameters that users see."""
 
-    derivative: Batched | None = None  # of `value`, where there is a formula
-    local = False  # searches go only downhill from known points
+    derivative: Batched | None = None  # the gradient of `value`, if the user gave scores
+    local = False  # the parameters are so many that searches only go downhill from known points
     one_valley = False  # the quasi-posterior is known to have one mode
     expensive = False  # each point is a call of the user's function
 
@@ -90,7 +90,7 @@ class Criterion(SetEstimate):
 
     @abstractmethod
     def starts(self, target: ParameterFunction) -> tuple[Array, tuple[float, float]]:
-        """Give points from which that search starts, and how far to search beyond them."""
+        """Give starts for that search, and how many standard errors away counts as infinite."""
 
     def lowest_from(self, starts: Array, scaling: Scaling) -> Array:
         """Minimise the criterion from each start, moving only in the directions of `scaling`."""

@@ -15,13 +15,15 @@ from ...numerics.space import ParameterFunction
 from .criterion import Criterion
 from .posterior import Posterior
 
-_FLAT_DIRECTION = 0.01  # standard errors that a unit step moves the reduced form by, at most
-_NODES = (-5, -2.8, -2.3, -1.95, -1.65, -1.2, -0.6, 0)  # normal quantiles, dense near usual levels
-# Errors of this many standard errors move a quantile by their square, which is well below its
-# simulation error.
+# A direction is unidentified if a unit step moves the reduced form by fewer standard errors.
+_FLAT_DIRECTION = 0.01
+# The normal quantiles, dense near the usual levels, at which the profile is evaluated.
+_NODES = (-5, -2.8, -2.3, -1.95, -1.65, -1.2, -0.6, 0)
+# The error allowed in a predicted range, in standard errors. It moves a quantile by its square,
+# which is well below the simulation error.
 _PREDICTED = 0.1
-_PARTICLES = 2_000  # that a vector's critical value uses
-_FEW_PARTICLES = 400  # the same, where the moments are expensive
+_PARTICLES = 2_000  # the most particles behind the critical value of a vector
+_FEW_PARTICLES = 400  # the same, where each point calls the user's function
 _HUGE = 1e150  # an end whose square is still finite
 _RULED_OUT = 1e12  # stands for an infinite ratio, which cannot be interpolated
 
@@ -47,10 +49,10 @@ class EquivalenceSets:
         self._highest: dict[Hashable, Array] = {}
 
     @cached_property
-    def _forms(self) -> Array:
+    def _reduced_forms(self) -> Array:
         return self.criterion.reduced_form(self.posterior.points, self.posterior.particles.latent)
 
-    def _loose(self, points: Array) -> Array:
+    def _is_unidentified(self, points: Array) -> Array:
         """Mark the particles whose equivalence set holds more than the particle itself."""
         criterion = self.criterion
         scaling = self.posterior.scaling
@@ -60,37 +62,46 @@ class EquivalenceSets:
             return np.ones(len(points), dtype=bool)
 
         def flat(part: Array) -> Array:
-            own = criterion.features(part)
-            slopes = slopes_where_finite(criterion.features, part, own, scaling, step)[:, equality]
+            features = criterion.features(part)
+            slopes = slopes_where_finite(criterion.features, part, features, scaling, step)[
+                :, equality
+            ]
             return np.linalg.svd(slopes @ scaling.basis, compute_uv=False)[:, -1] < _FLAT_DIRECTION
 
         return in_chunks(flat, points, 4 * len(equality) * len(scaling.scale))
 
     @cached_property
-    def _all_loose(self) -> Array:
-        return self._loose(self.posterior.points)
+    def _all_unidentified(self) -> Array:
+        return self._is_unidentified(self.posterior.points)
 
     def _extremes(self, targets: Sequence[ParameterFunction], index: Array) -> tuple[Array, Array]:
-        """Maximise each function over some particles' sets. Also say which sets are not points."""
+        """Maximise each function over the equivalence sets of the particles in `index`.
+
+        Returns the maximisers (functions, particles, parameters), and marks the particles whose set
+        is more than a point.
+        """
         criterion = self.criterion
         points = self.posterior.points[index]
-        loose = self._loose(points) if criterion.expensive else self._all_loose[index]
-        found = np.repeat(points[None], len(targets), axis=0)
-        own = self._forms[index][loose]
-        for tops, target in zip(found, targets, strict=True) if loose.any() else ():
-            tops[loose] = gradient_projection(
-                lambda at, index: criterion.features(at) - own[index],
+        unidentified = (
+            self._is_unidentified(points) if criterion.expensive else self._all_unidentified[index]
+        )
+        maximisers = np.repeat(points[None], len(targets), axis=0)
+        forms = self._reduced_forms[index][unidentified]
+        for tops, target in zip(maximisers, targets, strict=True) if unidentified.any() else ():
+            tops[unidentified] = gradient_projection(
+                lambda at, index: criterion.features(at) - forms[index],
                 criterion.equality,
-                points[loose],
+                points[unidentified],
                 target,
                 self.posterior.scaling,
                 criterion.smooth,
             )
-        return found, loose
+        return maximisers, unidentified
 
     def _solved(self, target: ParameterFunction, index: Array) -> Array:
+        """Give `ranges` for some particles, by solving for both ends."""
         return np.column_stack(
-            [target(each) for each in self._extremes([-target, target], index)[0]]
+            [target(extremes) for extremes in self._extremes([-target, target], index)[0]]
         )
 
     def _on_a_line(self, target: ParameterFunction) -> Array:
@@ -102,7 +113,7 @@ class EquivalenceSets:
         # A step as long as the set is wide, so that rounding in the slopes cannot move its ends.
         length = max(1.0, np.ptp(points, axis=0).max() / np.abs(step).max())
         slopes = (self.criterion.features(points[:1] + length * step)[0] - features[0]) / length
-        room = self._forms - features
+        room = self._reduced_forms - features
         up = slopes > 1e-9
         down = slopes < -1e-9
         steps = np.column_stack(
@@ -140,8 +151,8 @@ class EquivalenceSets:
     def _predicted(self, target: ParameterFunction, limit: float) -> Array:
         """Give a function's greatest value over each particle's set, mostly by regression."""
         points = self.posterior.points
-        own = target(points)
-        terms = _quadratic_terms(self._forms)
+        at_particle = target(points)
+        terms = _quadratic_terms(self._reduced_forms)
         order = np.random.default_rng(0).permutation(len(points))
         unit = self.posterior.scaling.unit(target, points[:20])
         tops = np.empty(len(points))
@@ -150,12 +161,13 @@ class EquivalenceSets:
             reached = target(self._extremes([target], index)[0][0])
             tops[index] = np.clip(np.nan_to_num(reached), -_HUGE, _HUGE)
 
+        # Solve a first batch. Then add half as many again, until the regression predicts them.
         done = order[: 20 + 2 * terms.shape[1]]
         solve(done)
-        if (tops[done] == own[done]).all():  # it is identified
-            return own
+        if (tops[done] == at_particle[done]).all():  # it is identified
+            return at_particle
         while len(more := order[len(done) : len(done) * 3 // 2]):
-            guess = np.clip(terms @ np.linalg.lstsq(terms[done], tops[done])[0], own, limit)
+            guess = np.clip(terms @ np.linalg.lstsq(terms[done], tops[done])[0], at_particle, limit)
             solve(more)
             done = np.append(done, more)
             error = max(scipy.stats.iqr(tops[done], scale="normal"), unit)
@@ -173,13 +185,17 @@ class EquivalenceSets:
         return self._highest[target.key]
 
     def highest_of_vector(self, targets: Sequence[ParameterFunction]) -> tuple[Array, Array]:
-        """Give (10) for several linear functions, at some of the particles, and their index.
+        """Give (11) for several linear functions, in the criterion's units, for some particles.
 
-        The profile is highest at an extreme point of a particle's set, so it is read at those
-        along each function and each diagonal. A profile left too high raises the critical value.
+        Returns those particles' index, and their values. The profile is highest at an extreme point
+        of a particle's set, so it is evaluated at the extreme points along each function and along
+        up to six diagonals. A profile that is left too high only raises the critical value.
         """
         slopes = np.array(
-            [np.asarray(each.slope) / np.asarray(each.slope)[each.uses][0] for each in targets]
+            [
+                np.asarray(vector.slope) / np.asarray(vector.slope)[vector.uses][0]
+                for vector in targets
+            ]
         )
         slopes = np.unique(slopes + 0.0, axis=0)
         count = len(self.posterior.points)
@@ -191,12 +207,12 @@ class EquivalenceSets:
             units = slopes / nonzero(np.linalg.norm(slopes @ scaling.basis, axis=1, keepdims=True))
             pairs = [a + sign * b for a, b in combinations(units, 2) for sign in (1, -1)]
             directions = [
-                ParameterFunction.linear(sign * each)
-                for each in [*units, *pairs[:6]]
+                ParameterFunction.linear(sign * vector)
+                for vector in [*units, *pairs[:6]]
                 for sign in (1, -1)
             ]
-            tops, loose = self._extremes(directions, index)
-            wanted = loose | (np.arange(len(tops)) == 0)[:, None]
+            tops, unidentified = self._extremes(directions, index)
+            wanted = unidentified | (np.arange(len(tops)) == 0)[:, None]
             values = np.full(wanted.shape, -np.inf)
             held = scaling.holding(slopes)
             values[wanted] = np.concatenate(
@@ -210,8 +226,10 @@ class EquivalenceSets:
         return index, self._highest[key]
 
     def _read_off_curve(self, target: ParameterFunction) -> Array:
+        """Evaluate the profile Q on a grid, and take its maximum over each particle's range."""
         ranges = np.clip(np.nan_to_num(self.ranges(target)), -_HUGE, _HUGE)
         interval = self.criterion.interval(target)
+        # The grid follows the quantiles of the ranges' ends, in each separate cluster of them.
         shares = scipy.special.ndtr(np.array(_NODES))
         ordered = ranges[np.argsort(ranges[:, 0], kind="stable")]
         gaps = ordered[1:, 0] - np.maximum.accumulate(ordered[:-1, 1])

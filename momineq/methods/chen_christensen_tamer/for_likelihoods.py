@@ -26,15 +26,15 @@ from .likelihood_ratio import LIFT, LikelihoodRatio
 
 _LOWEST = -50.0  # log-likelihoods below this all stand for a probability of zero
 _FAR = 1e5  # standard errors that stand in for infinity
-_ROUNDS = 40  # of a local search
-_STEPS = 12  # in each round
-_FLOORS = 0.0, 1e-3  # on the singular values of the scaled scores
+_ROUNDS = 40  # the most rounds of a local search
+_STEPS = 12  # BFGS steps in each round
+_FLOORS = 0.0, 1e-3  # floors on the singular values of the scaled scores, which are tried in turn
 _MANY = 8  # parameters, past which a likelihood with scores is searched only locally
-_FLAT = 1e-7  # a singular value of the scaled scores that is rounding
+_FLAT = 1e-7  # a smaller singular value of the scaled scores is rounding
 _ACCURACY = 1e-6  # of the root of a profile likelihood ratio
 # In the criterion, which is on the scale of a chi-squared:
 _NO_GAIN = 1e-6  # a round that gains less ends the search for the maximum
-_SAME_MAXIMUM = 1e-5
+_SAME_MAXIMUM = 1e-5  # maxima that differ by less both belong to the identified set
 _CLEARLY_REJECTED = 1e4  # a start that is worse by more is not improved
 _UNSETTLED = 0.3  # a local search that stops with more to gain has not converged
 _SETTLED = 2e-3  # a round of a local search that gains less ends it
@@ -87,6 +87,7 @@ class LikelihoodCriterion(Criterion):
         return scaling
 
     def _minimise(self, starts: Array, scaling: Scaling, smooth: bool) -> tuple[Array, Array]:
+        """Minimise from each start, by BFGS if `smooth` and else by CMA-ES. Sort the results."""
         points, values = (
             minimise_smooth(self.value, starts, scaling, derivative=self.derivative)
             if smooth
@@ -96,7 +97,7 @@ class LikelihoodCriterion(Criterion):
         return points[order], values[order]
 
     def _minimise_sparingly(self, starts: Array, scaling: Scaling, _: bool) -> tuple[Array, Array]:
-        """Descend from the first start, and then from each that a ridge keeps from those before."""
+        """Minimise from the first start, and then only from those that lie beyond a ridge."""
         points = starts[:0]
         while len(starts):
             bottom = self._minimise(starts[:1], scaling, True)[0]
@@ -115,11 +116,11 @@ class LikelihoodCriterion(Criterion):
         It gives up once its pace cannot bring it down to `enough`.
         """
         value = float(self.value(point[None])[0])
-        promised = 0.0
+        predicted = 0.0
         for _ in range(_ROUNDS if np.isfinite(value) else 0):
             scaling = self._scaling_at(point).within(null)
             before = value
-            if (promised := self._promised(point, scaling)) < _SETTLED:
+            if (predicted := self._predicted_gain(point, scaling)) < _SETTLED:
                 break
             for floor in _FLOORS:  # along a curved ridge, short steps may gain more than long ones
                 points, values = minimise_smooth(
@@ -132,24 +133,24 @@ class LikelihoodCriterion(Criterion):
                 )
                 point = points[0]
                 value = float(values[0])
-                if before - value > 0.3 * promised:
+                if before - value > 0.3 * predicted:
                     break
             if before - value < _SETTLED or value - 3 * (before - value) > enough:
-                promised -= before - value
+                predicted -= before - value
                 break
-        if promised > _UNSETTLED and value < enough - _NEARLY_AS_GOOD / 2:
+        if predicted > _UNSETTLED and value < enough - _NEARLY_AS_GOOD / 2:
             record_nonconvergence()
         return point, value
 
-    def _promised(self, point: Array, scaling: Scaling) -> float:
+    def _predicted_gain(self, point: Array, scaling: Scaling) -> float:
         """Predict the gain of one BHHH step, whose curvature is the scores' outer product."""
         at = point[None]
         size = scaling.size
         if self.derivative:
             slope = self.derivative(at) @ scaling.basis
         else:
-            found = self.value(at)[None]
-            slope = scaling.slopes(lambda each: self.value(each)[:, None], at, found, 1e-5)[0]
+            value = self.value(at)[None]
+            slope = scaling.slopes(lambda points: self.value(points)[:, None], at, value, 1e-5)[0]
         move = constrained_step(
             slope / 2, np.eye(size)[None], np.ones(size, bool), scaling, at, np.zeros(1)
         )
@@ -169,6 +170,7 @@ class LikelihoodCriterion(Criterion):
 
     @cached_property
     def _fit(self) -> tuple[Scaling, Array, bool]:
+        """The search units, the local maximisers (best first), and whether it is smooth."""
         if self.local:
             return self._local_fit()
         likelihood = self._likelihood
@@ -178,6 +180,7 @@ class LikelihoodCriterion(Criterion):
             likelihood.space,
             np.diag(1 / np.maximum(points.std(axis=0), 1e-3 * np.abs(points[0]) + 1e-12)),
         )
+        # Keep the user's starts, and the best of many points spread over the space.
         is_sparing = self.expensive and rough.size > 2
         count = 60 * points.shape[1]
         points = np.vstack([self._starts, points, scatter(rough, points, count, rng, far=False)])
@@ -202,6 +205,7 @@ class LikelihoodCriterion(Criterion):
                 likelihood.space, np.sqrt(likelihood.weights.sum()) * rough.sensitivity / 3
             )
         best = values.min()
+        # Minimise, add fresh starts around the best points, and repeat until nothing is gained.
         for turn in range(12):
             minimise = self._minimise_sparingly if is_sparing and smooth else self._minimise
             points, values = minimise(points, scaling, smooth)
@@ -251,7 +255,7 @@ class LikelihoodCriterion(Criterion):
 
     @property
     def valleys(self) -> Array:
-        """One of those from each separate valley of the criterion."""
+        """One local maximiser from each separate valley of the criterion."""
         if "_valleys" not in vars(self):
             least = self.value(self.modes[:1])[0]
 
@@ -273,7 +277,7 @@ class LikelihoodCriterion(Criterion):
 
     @property
     def has_slopes(self) -> bool:
-        """Whether the trust-region search serves. With many parameters, BFGS takes fewer calls."""
+        """Whether the trust-region search is used. With many parameters, BFGS takes fewer calls."""
         return self.smooth and not self.local
 
     def _ratio(self) -> tuple[Residuals, Size, float]:
@@ -335,7 +339,10 @@ class LikelihoodCriterion(Criterion):
         starts = feasible(
             scaling,
             np.vstack(
-                [_regularised_scaling(self.scaling, each).towards(known, null) for each in _FLOORS]
+                [
+                    _regularised_scaling(self.scaling, floor).towards(known, null)
+                    for floor in _FLOORS
+                ]
             )
             if null
             else known,
@@ -363,6 +370,7 @@ class LikelihoodCriterion(Criterion):
         return self._intervals[target.key]
 
     def _equivalent_values(self, target: ParameterFunction) -> IdentifiedInterval:
+        """Push the function down and up, while each row keeps its log-likelihood at a maximiser."""
         if self.local and self._is_point:
             value = float(target(self.modes)[0])
             return IdentifiedInterval(value, value, self.modes[[0, 0]])
@@ -375,25 +383,27 @@ class LikelihoodCriterion(Criterion):
             np.where(np.isinf(scaling.space.upper), best[0] + far, scaling.space.upper),
             scaling.space.constraints,
         )
-        own = self.features(best)
+        best_features = self.features(best)
         ends = []
         points = []
         for sign, signed in ((-1, -target), (1, target)):
-            found = gradient_projection(
-                lambda at, index: self.features(at) - own[index],
+            extremes = gradient_projection(
+                lambda at, index: self.features(at) - best_features[index],
                 self.equality,
                 best,
                 signed,
                 Scaling(box, scaling.sensitivity),
                 self.smooth,
             )
-            top = found[np.nan_to_num(signed(found), nan=-np.inf).argmax()][None]
-            endless = (signed(top) - signed(best[:1]))[0] > 1e3 * scaling.unit(target, best) and (
+            top = extremes[np.nan_to_num(signed(extremes), nan=-np.inf).argmax()][None]
+            is_unbounded = (signed(top) - signed(best[:1]))[0] > 1e3 * scaling.unit(
+                target, best
+            ) and (
                 np.isinf(scaling.space.upper - scaling.space.lower)
                 & (np.abs(top[0] - best[0]) > far / 2)
             ).any()
-            ends.append(sign * np.inf if endless else float(target(top)[0]))
-            points.append(best[0] if endless else top[0])
+            ends.append(sign * np.inf if is_unbounded else float(target(top)[0]))
+            points.append(best[0] if is_unbounded else top[0])
         return IdentifiedInterval(ends[0], ends[1], np.array(points))
 
     def draw(self, points: Array, latent: Array) -> tuple[Array, Array]:
@@ -425,6 +435,7 @@ class LikelihoodCriterion(Criterion):
 
     @cached_property
     def _floor(self) -> Array:
+        """Each row's least log-likelihood: a lower one stands for a probability of zero."""
         return (
             np.minimum(np.nan_to_num(self._likelihood.rows(self.modes[:1])[0], neginf=0.0), 0)
             + _LOWEST

@@ -1,4 +1,4 @@
-"""The procedures for a moment inequality model."""
+"""The procedures for a moment inequality model, with the fast paths that only moments allow."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -30,12 +30,12 @@ from .options import MomentOptions
 from .posterior import Posterior, sample_one_mode
 from .procedures import MonteCarlo
 
-_REPEATS = 4  # slacks cost no point, so each parameter value of a nonlinear model gets so many
-_MOVING_ERRORS = 0.1  # standard errors that change by a larger share are not fixed
+_REPEATS = 4  # sets of slacks for each parameter value of a nonlinear model, as they are cheap
+_MOVING_ERRORS = 0.1  # weighting="optimal" warns if standard errors change by a larger share
 
 
 class MomentMonteCarlo(MonteCarlo, MomentMethod):
-    """The criterion is recentred, so its sets are never empty."""
+    """The procedures on a GMM criterion. Q is zero at the best fit, so no set is empty."""
 
     info = replace(
         MonteCarlo.info,
@@ -74,24 +74,26 @@ class MomentMonteCarlo(MonteCarlo, MomentMethod):
     @cached_property
     def equivalence(self) -> EquivalenceSets:
         """The particles' equivalence sets."""
-        return EquivalenceSets(self.sampled, self.posterior, self.profile, bool(self._convex))
+        return EquivalenceSets(
+            self.sampled_criterion, self.posterior, self.profile, bool(self._convex)
+        )
 
     @cached_property
-    def sampled(self) -> MomentCriterion:
-        """A smooth function's particles read an interpolation, if that proves accurate."""
+    def sampled_criterion(self) -> MomentCriterion:
+        """What the sampler evaluates: a spline, if the moments are slow and it fits them."""
         if self.options.as_published:
             return self.criterion
-        return interpolated(self.criterion, partial(self._sample_of, count=PILOT))
+        return interpolated(self.criterion, partial(self._sample, count=PILOT))
 
-    def _sample_of(self, criterion: Criterion, count: int) -> Posterior:
-        """Take importance sampling, which is quicker, where it serves."""
+    def _sample(self, criterion: Criterion, count: int) -> Posterior:
+        """Try importance sampling, which is quicker, before the sampler of appendix A."""
         repeats = self._repeats
-        quick = repeats and sample_one_mode(criterion, count, self.settings.seed, repeats)
-        return quick or super()._sample_of(criterion, count)
+        posterior = repeats and sample_one_mode(criterion, count, self.settings.seed, repeats)
+        return posterior or super()._sample(criterion, count)
 
     @property
     def _repeats(self) -> int | None:
-        """The sets of slacks for each parameter value, or None unless there is just one mode."""
+        """The sets of slacks for each parameter value, or None if importance sampling is unfit."""
         problem = self.problem
         if self.options.prior or self.options.start != "normal":
             return None
@@ -102,18 +104,21 @@ class MomentMonteCarlo(MonteCarlo, MomentMethod):
             return None
         return 1 if problem.equality.all() else _REPEATS
 
-    def _quick_interval(self, target: ParameterFunction, edge: float) -> tuple[float, float] | None:
+    def _convex_interval(
+        self, target: ParameterFunction, critical_root: float
+    ) -> tuple[float, float] | None:
+        """Find step 3's endpoints by Newton's method, if the criterion is convex."""
         if (
             not (form := self._convex)
             or not is_bounded(form, self.criterion, target)
-            or edge < 0.01
+            or critical_root < 0.01
         ):
             return None
         ends = Ends.of(form, self.criterion, [target])
-        size = np.sqrt(self.least + edge**2) - 1e-6
+        criterion_root = np.sqrt(self.least + critical_root**2) - 1e-6
         for j, direction in enumerate(ends.directions):
             reach = QuadraticPath(form, direction).reach(
-                ends.x[j] @ direction, size, ends.farthest[j]
+                ends.x[j] @ direction, criterion_root, ends.farthest[j]
             )
             if reach is None:
                 return None
@@ -149,8 +154,8 @@ class MomentMonteCarlo(MonteCarlo, MomentMethod):
         notes.append(
             Note(f"The specification test is {self.specification_test.info.label}'s.", minor=True)
         )
-        if self._samples and isinstance(self.sampled, InterpolatedCriterion):
-            count = len(self.sampled.spline.points)
+        if self._has_particles and isinstance(self.sampled_criterion, InterpolatedCriterion):
+            count = len(self.sampled_criterion.spline.points)
             text = f"the sampler reads the moments from a spline through {count} of their values"
             notes.append(Note(f"{self.info.departure(text)}."))
         if not self.estimate.holds and self._spec_pvalue <= self.settings.alpha:
@@ -174,11 +179,12 @@ class MomentMonteCarlo(MonteCarlo, MomentMethod):
 
     @cached_property
     def _variance_moves(self) -> bool:
+        """Whether the standard errors differ between the best fit and the identified set's ends."""
         problem = self.problem
         size = len(self.problem.centre)
         axes = (ParameterFunction.coordinate(j, size) for j in range(size))
         points = np.vstack(
-            [problem.centre, *(self.estimate.interval(each).points for each in axes)]
+            [problem.centre, *(self.estimate.interval(axis).points for axis in axes)]
         )
         errors = np.sqrt(problem.covariance.variance(points))
         return bool((np.abs(errors - errors[0]) > _MOVING_ERRORS * errors[0]).any())

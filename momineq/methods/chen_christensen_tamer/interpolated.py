@@ -18,16 +18,16 @@ from ...numerics.space import ParameterFunction
 from .moment_criterion import MomentCriterion, Readings
 from .posterior import Posterior
 
-PILOT = 600  # particles
-_MOST_MOMENTS = 40
-_MOST_PARAMETERS = 10
-_MANY_NUMBERS = 200  # in the rows of a formula that must be evaluated at each point
-_SIMULATED = 4.0  # times the errors below, which the wrinkles of a simulated moment may add
-_ROUNDS = 8
-_CHECKED = 4  # particles for each parameter, in one round
+PILOT = 600  # particles in each pilot run
+_MOST_MOMENTS = 40  # with more moments, no spline is tried
+_MOST_PARAMETERS = 10  # nor is one with more parameters
+_MANY_NUMBERS = 200  # a formula that evaluates more numbers at each point is worth a spline
+_SIMULATED = 4.0  # a simulated moment is rough, so it is allowed this multiple of the errors below
+_ROUNDS = 8  # the most pilot runs
+_CHECKED = 4  # particles for each parameter at which a pilot run checks the spline
 # Errors of this size move a critical value by about their square, well below its simulation error.
-_LENGTH_ERROR = 0.1  # in standard errors
-_DENSITY_ERROR = 0.25  # in the log density
+_LENGTH_ERROR = 0.1  # allowed in the criterion's root, in standard errors
+_DENSITY_ERROR = 0.25  # allowed in the log density
 
 
 class InterpolatedCriterion(MomentCriterion):
@@ -45,7 +45,7 @@ class InterpolatedCriterion(MomentCriterion):
         return 3 * len(self.equality) ** 2
 
     def read(self, points: Array) -> Readings:
-        """Undo `_packed`."""
+        """Evaluate the spline, and unpack the columns that `_packed` made."""
         size = len(self.equality)
         rank = self.degrees_of_freedom
         t, log_errors, log_spreads, below = np.split(
@@ -63,7 +63,10 @@ class InterpolatedCriterion(MomentCriterion):
 
 
 def _packed(criterion: MomentCriterion, points: Array) -> Array:
-    """Give t values and logs, which move gently even where a mean and its error explode."""
+    """Give the columns to interpolate: t values, log standard errors and the covariance's root.
+
+    These change slowly even where a mean and its standard error explode.
+    """
     means, root, errors = criterion.read(points)
     root = np.broadcast_to(root, (len(points), *root.shape[1:]))
     errors = np.broadcast_to(errors, means.shape)

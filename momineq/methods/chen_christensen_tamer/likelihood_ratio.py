@@ -34,8 +34,8 @@ class LikelihoodRatio:
     def _residuals(self, points: Array) -> Array:
         features, criterion = self._read(points)
         squares = np.clip(criterion - self.least + LIFT, 0, _RULED_OUT)
-        direction = np.column_stack([features - self._origin, np.ones(len(points))])
-        return direction * np.sqrt(squares / np.vecdot(direction, direction))[:, None]
+        change = np.column_stack([features - self._origin, np.ones(len(points))])
+        return change * np.sqrt(squares / np.vecdot(change, change))[:, None]
 
     def __call__(self, points: Array) -> Array:
         """Evaluate: (points, features + 1)."""

@@ -21,13 +21,13 @@ from .criterion import Criterion
 
 # An inequality within this many times sqrt(log n) standard errors of binding counts towards a tie.
 TIE_WIDTH = 1.5
-_DEPENDENT = 0.1  # estimated unit gradients of tied moments are nearly, not exactly, dependent
-_REPEATED = 1 - 1e-10  # the correlation of a moment with its copy
+_DEPENDENT = 0.1  # unit gradients count as dependent below this singular value, as they are noisy
+_REPEATED = 1 - 1e-10  # a moment with a higher correlation with another is a copy of it
 _CONSTANT = 1e-12  # covariances on the scale of correlations that differ by less are equal
 
 
 class Readings(NamedTuple):
-    """The moments at some points, over their standard errors at the centre."""
+    """The moments at some points, each divided by its standard error at the best fit."""
 
     means: Array
     root: Array  # of their covariance, in the simulator's order: one for each point, or one for all
@@ -121,7 +121,7 @@ class MomentCriterion(IdentifiedSet, Criterion):
         )
 
     @cached_property
-    def _nearby(self) -> Array:
+    def _nearby_covariances(self) -> Array:
         """Covariances at a few points in general position."""
         rng = np.random.default_rng(0)
         points = scatter(self.scaling, self.problem.minimisers, 12, rng, far=False)[-4:]
@@ -143,7 +143,9 @@ class MomentCriterion(IdentifiedSet, Criterion):
     @cached_property
     def _simulator(self) -> GHKSimulator:
         return GHKSimulator(
-            self._nearby.mean(axis=0), self.equality, self.problem.weighted(self.modes).mean(axis=0)
+            self._nearby_covariances.mean(axis=0),
+            self.equality,
+            self.problem.weighted(self.modes).mean(axis=0),
         )
 
     def latent(self, count: int, rng: np.random.Generator) -> Array:
@@ -156,8 +158,11 @@ class MomentCriterion(IdentifiedSet, Criterion):
 
     @cached_property
     def _constant_factors(self) -> tuple[Array, Array] | None:
-        constant = len(self._nearby) > 1 and np.ptp(self._nearby, axis=0).max() < _CONSTANT
-        return self._factors(self._nearby[:1]) if constant else None
+        constant = (
+            len(self._nearby_covariances) > 1
+            and np.ptp(self._nearby_covariances, axis=0).max() < _CONSTANT
+        )
+        return self._factors(self._nearby_covariances[:1]) if constant else None
 
     @property
     def _width(self) -> int:
@@ -172,9 +177,13 @@ class MomentCriterion(IdentifiedSet, Criterion):
     def _slacks(
         self, points: Array, latent: Array, rows: bool = True
     ) -> tuple[Array, Array, Array]:
-        """Draw t plus slack, which given the parameters is truncated normal."""
+        """Draw t plus slack, which given the parameters is truncated normal.
+
+        Returns those sums (if `rows`), the criterion with those slacks, and the log weights.
+        """
         parts = []
         for part in chunks(len(points), self._width):
+            # Consecutive particles may share a parameter value, which is then evaluated once.
             is_new = np.append(True, np.diff(points[part], axis=0).any(axis=1))
             place = slice(None) if is_new.all() else np.cumsum(is_new) - 1
             floor, root, error = self.read(points[part][is_new])

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
-from ...exceptions import InputError
+from ...exceptions import InputError, suggest
 from ...inference.options import Options, SharedOptions, option
 from ...support import checks
 
@@ -24,16 +24,29 @@ class MonteCarloOptions(Options):
         )
         if self.prior is not None and not (
             isinstance(self.prior, Mapping)
-            and all(hasattr(each, "logpdf") and not callable(each) for each in self.prior.values())
+            and all(
+                hasattr(prior, "logpdf") and not callable(prior) for prior in self.prior.values()
+            )
         ):
             raise InputError(
                 "prior must map parameters' names to frozen continuous scipy distributions, "
                 "such as {'mu': scipy.stats.norm(0, 1)}."
             )
 
+    def prior_by_position(self, names: Sequence[str]) -> dict[int, Any]:
+        """Key the priors by their parameters' positions, refusing a name that is not one."""
+        priors = self.prior or {}
+        for name in priors.keys() - set(names):
+            raise InputError(
+                f"prior names {name!r}, which is not a parameter.{suggest(name, names)}"
+            )
+        return {names.index(name): prior for name, prior in priors.items()}
+
     def only_for(self, names: Sequence[str]) -> Self:
         """Keep the priors of these parameters."""
-        prior = {name: each for name, each in (self.prior or {}).items() if name in names}
+        prior = {
+            name: distribution for name, distribution in (self.prior or {}).items() if name in names
+        }
         return replace(self, prior=prior or None)
 
     def values(self) -> dict[str, Any]:
@@ -41,7 +54,7 @@ class MonteCarloOptions(Options):
         values = super().values()
         if self.prior:
             values["prior"] = "; ".join(
-                f"{name} ~ {_describe(each)}" for name, each in self.prior.items()
+                f"{name} ~ {_describe(prior)}" for name, prior in self.prior.items()
             )
         return values
 

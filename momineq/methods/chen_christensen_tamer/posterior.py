@@ -14,14 +14,15 @@ from ...numerics.sampling.importance import importance_sample
 from ...numerics.space import ParameterFunction, ParameterSpace, Scaling
 from .criterion import Criterion
 
-_OUTSIDE = 1e-4  # the box holds the confidence set at this level
-_MANY = 8  # parameters, from which only some particles go through the tempering
-_SCOUTS = 2000  # the number of those particles
+_OUTSIDE = 1e-4  # the prior's box holds the chi-squared confidence set at this significance level
+_MANY = 8  # with this many parameters, only some particles go through the tempering
+_SCOUTS = 2000  # the least number of those particles
+_BETTER_FIT = 1e-3  # a particle must beat the least criterion by this much, or it is rounding
 
 
 @dataclass(frozen=True)
 class Posterior:
-    """Weighted particles."""
+    """Weighted particles. `points` has the shape (particles, parameters)."""
 
     points: Array
     criterion: Array  # with the slacks, and before its least value is subtracted
@@ -32,6 +33,16 @@ class Posterior:
     def weights(self) -> Array:
         """The weights, which sum to one."""
         return self.particles.weights
+
+
+def better_starts(posterior: Posterior, criterion: Criterion, least: float) -> Array | None:
+    """Give the best particles if they fit better than `least`, which is then not the minimum."""
+    best = posterior.points[np.argsort(posterior.criterion, kind="stable")[:4]]
+    if posterior.criterion.min() > least - _BETTER_FIT:
+        return None
+    if criterion.value(best).min() > least - _BETTER_FIT:
+        return None  # only an interpolation was lower
+    return best
 
 
 def choose_box(criterion: Criterion, least: float) -> tuple[ParameterSpace, Array]:
@@ -69,12 +80,14 @@ def sample_posterior(
     scaling = Scaling(box, criterion.scaling.sensitivity)
     rng = np.random.default_rng(seed)
     origin = spanning[0]
-    curved = any(each.equality and each.value.slope is None for each in box.constraints)
+    has_curved_equality = any(
+        constraint.equality and constraint.value.slope is None for constraint in box.constraints
+    )
 
     def place(x: Array) -> tuple[Array, Array]:
         """Give the parameters at some coordinates, and the log prior there."""
         points = origin + x @ scaling.basis.T
-        if curved:  # the density sits on a surface: spread it evenly to either side
+        if has_curved_equality:  # the density sits on a surface: spread it evenly to either side
             moved, inside = scaling.repair(points)
             log_prior = -(((moved - points) @ scaling.inverse.T) ** 2).sum(axis=1) / 2
             inside &= np.all((points >= box.lower) & (points <= box.upper), axis=1)
@@ -94,19 +107,21 @@ def sample_posterior(
     )
 
     def densities(x: Array, latent: Array) -> Array:
+        """Give (particles, 3): the log start density, the log posterior, and the criterion."""
         points, log_prior = place(x)
-        found = np.full((len(x), 3), -np.inf)
+        table = np.full((len(x), 3), -np.inf)
         inside = np.isfinite(log_prior)
         if inside.any():
             log_likelihood, value = criterion.draw(points[inside], latent[inside])
-            found[inside] = np.column_stack(
+            table[inside] = np.column_stack(
                 [log_start(x[inside], log_prior[inside]), log_prior[inside] + log_likelihood, value]
             )
-        return found
+        return table
 
     def allowed(x: Array) -> Array:
         return np.isfinite(place(x)[1])
 
+    # Draw starting particles until enough of them satisfy the constraints.
     x = np.zeros((0, scaling.size))
     for _ in range(300 if start == "prior" else 30):
         more = propose(count)
@@ -121,6 +136,7 @@ def sample_posterior(
                 "and the prior allow. Check that the prior covers the values that fit the data."
             )
         x = smc.confined(propose, allowed, rng.choice(inside, count), rng)
+    # Temper them towards the quasi-posterior.
     scouts = max(_SCOUTS, 100 * scaling.size)
     if criterion.one_valley and not prior and scaling.size >= _MANY and count >= 2 * scouts:
         particles = smc.sample(densities, x[:scouts], rng, count, criterion.latent)
@@ -140,25 +156,28 @@ def sample_one_mode(criterion: Criterion, count: int, seed: int, repeats: int) -
     scaling = criterion.scaling
     origin = criterion.modes[0]
     size = len(criterion.scaling.scale)
-    sets = [criterion.interval(ParameterFunction.coordinate(j, size)) for j in range(size)]
-    if not np.isfinite([each.upper - each.lower for each in sets]).all():
+    intervals = [criterion.interval(ParameterFunction.coordinate(j, size)) for j in range(size)]
+    if not np.isfinite([interval.upper - interval.lower for interval in intervals]).all():
         return None
-    known = (np.vstack([each.points for each in sets]) - origin) @ scaling.inverse.T
-    spread = 2 * np.eye(scaling.size) + np.atleast_2d(np.cov(known.T)) / 2
+    endpoints = (
+        np.vstack([interval.points for interval in intervals]) - origin
+    ) @ scaling.inverse.T
+    spread = 2 * np.eye(scaling.size) + np.atleast_2d(np.cov(endpoints.T)) / 2
 
     def place(x: Array) -> Array:
         return np.where(scaling.space.pinned, origin, origin + x @ scaling.basis.T)
 
     def densities(x: Array, latent: Array) -> Array:
+        """Give (particles, 2): the log quasi-likelihood, and the criterion."""
         points = place(x)
-        found = np.full((len(x), 2), -np.inf)
+        table = np.full((len(x), 2), -np.inf)
         if (inside := scaling.space.contains(points, scaling.scale)).any():
-            found[inside] = np.column_stack(criterion.draw(points[inside], latent[inside]))
-        return found
+            table[inside] = np.column_stack(criterion.draw(points[inside], latent[inside]))
+        return table
 
     rng = np.random.default_rng(seed)
     particles = importance_sample(
-        densities, known.mean(axis=0), spread, criterion.latent, count, rng, repeats
+        densities, endpoints.mean(axis=0), spread, criterion.latent, count, rng, repeats
     )
     return (
         None
@@ -167,6 +186,7 @@ def sample_one_mode(criterion: Criterion, count: int, seed: int, repeats: int) -
     )
 
 
+# A function that draws starting particles, and one that gives their log density.
 _Start = tuple[Callable[[int], Array], Callable[[Array, Array], Array]]
 
 
@@ -188,6 +208,7 @@ def _normal_start(scaling: Scaling, spanning: Array, rng: np.random.Generator) -
 def _prior_start(
     scaling: Scaling, origin: Array, prior: Mapping[int, Any], rng: np.random.Generator
 ) -> _Start:
+    """Give the prior itself, cut to the box, as the starting distribution."""
     box = scaling.space
     if box.equality.any():
         raise InputError(
