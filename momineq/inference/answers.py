@@ -79,7 +79,7 @@ class TestBatch:
         return replace(self, label=label)
 
     def against(self, critical: float, alpha: float) -> TestBatch:
-        """Decide a single test again, by another critical value."""
+        """Decide a single test again, with another critical value."""
         moved = self.decide(self.statistic, np.array([critical]), self.pvalue, alpha)
         return replace(self, critical_value=moved.critical_value, pvalue=moved.pvalue)
 

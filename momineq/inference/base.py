@@ -28,8 +28,8 @@ from .requirements import require_draws
 from .search.ends import Range
 from .statistics import Statistic
 
-_NOISY_SLOPES = 0.2  # added variance at which a 5% test that ignores it rejects about 7%
-_FITS_NOTED = 4
+_NOISY_SLOPES = 0.2  # the share of added variance at which a 5% test that ignores it rejects 7%
+_FITS_NOTED = 4  # the most best fits at which the correction for skewness is reported
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +41,7 @@ class Settings:
     seed: int
     names: tuple[str, ...]
     remedy: str = "recenter=True"  # what warnings of misfit advise
-    is_black_box: bool = False  # it is a user's function, each call of which may be expensive
+    is_black_box: bool = False  # the model is a user's function, whose calls may be expensive
     starts: Array | None = None  # the user's, with NaN for a value that is not given
     max_calls: float = np.inf
     memory: EvaluationCache = field(default_factory=EvaluationCache)
@@ -138,7 +138,7 @@ class Method(ABC):
     settings: Settings
     estimate: SetEstimate
     n_draws: int | None = None  # None for a method that draws nothing
-    ranges: dict[Hashable, list[Range]]  # of the searches that answers share
+    ranges: dict[Hashable, list[Range]]  # the results of searches that several intervals share
 
     @abstractmethod
     def test(self, null: Sequence[Constraint], question: Question) -> TestBatch:
@@ -169,12 +169,12 @@ class Method(ABC):
     def solves_together(
         self, subject: Sequence[Constraint] | ParameterFunction, question: Question
     ) -> bool:
-        """Say whether one search answers this and its like, so that workers would repeat it."""
+        """Say whether one search answers this and similar questions, so workers would repeat it."""
         return False
 
     @property
     def has_dear_intervals(self) -> bool:
-        """Whether an interval costs too much to serve as a check on a clear rejection."""
+        """Whether a clear rejection is left unchecked against the interval, to save time."""
         return self.settings.max_calls < np.inf
 
     def projects_one_test(self, targets: Sequence[ParameterFunction]) -> bool:
@@ -182,15 +182,15 @@ class Method(ABC):
         return False
 
     def notes(self) -> list[Note]:
-        """Say what bears on all the answers. Every question raises the warnings among these."""
+        """Give the notes that apply to all answers. Every question raises their warnings."""
         return []
 
     def notes_at(self, points: Array | None = None) -> list[Note]:
-        """Say what bears on the answers at some parameter vectors: by default, the best fits."""
+        """Give the notes that apply at some parameter vectors: by default, the best fits."""
         return []
 
     def advice(self, subject: Sequence[Constraint] | ParameterFunction) -> list[Note]:
-        """Say what a user should hear before the search for a test or an interval begins."""
+        """Give the notes to show before the search for a test or an interval begins."""
         return []
 
     def check_level(self, alpha: float) -> None:
@@ -214,14 +214,16 @@ class Method(ABC):
     ) -> TestBatch:
         """Test that some functions of the parameters equal each row of `values`."""
         axes = [target.axis for target in targets]
-        plain = all(
-            each.slope is not None and each.slope.sum() == 1 and not each.constant
-            for each in targets
+        are_parameters = all(
+            function.slope is not None and function.slope.sum() == 1 and not function.constant
+            for function in targets
         )
-        if plain and None not in axes and len(set(axes)) == len(self.settings.names):
+        # If the functions are all the parameters, each row is a whole vector.
+        if are_parameters and None not in axes and len(set(axes)) == len(self.settings.names):
             return test_anywhere(self, values[:, np.argsort(np.array(axes))], question)
         nulls = (
-            [each.equals(value) for each, value in zip(targets, row, strict=True)] for row in values
+            [function.equals(value) for function, value in zip(targets, row, strict=True)]
+            for row in values
         )
         return TestBatch.join([self.test(canonical(null), question) for null in nulls])
 
@@ -275,13 +277,13 @@ class MomentMethod(Method):
 
     @property
     def has_dear_intervals(self) -> bool:
-        """Whether the moments step. Those of a linear model need no check."""
+        """Also true of step functions, which are slow, and linear models, which need no check."""
         problem = self.problem
         return super().has_dear_intervals or not problem.smooth or problem.structure.is_linear
 
     @property
     def is_recentred(self) -> bool:
-        """Whether the option `recenter` acts."""
+        """Whether `recenter` is on and has an effect, which needs the sample moments to fail."""
         return self.options.recenter and not (self.info.recentred or self.estimate.holds)
 
     def recentring(self, question: Question) -> Recentring | None:
@@ -301,12 +303,17 @@ class MomentMethod(Method):
         """
         problem = self.problem
         if not problem.hints.expensive or (problem.smooth and self.settings.max_calls == np.inf):
-            found = self.estimate.interval(target)
+            identified = self.estimate.interval(target)
         else:
-            found = IdentifiedInterval.of(target, problem.minimisers)
+            identified = IdentifiedInterval.of(target, problem.minimisers)
         best = [self.misfit.points] if self.recentring(question) else []
-        near = [found.points.mean(axis=0), found.points, problem.minimisers[:6], problem.modes]
-        return np.vstack([*best, *near]), found.reach
+        near = [
+            identified.points.mean(axis=0),
+            identified.points,
+            problem.minimisers[:6],
+            problem.modes,
+        ]
+        return np.vstack([*best, *near]), identified.reach
 
     def notes(self) -> list[Note]:
         """Give the notes on the moments, on departures from the paper, and on the options."""

@@ -18,7 +18,7 @@ from .problem import Problem
 from .statistics import with_hidden_equalities
 from .units import steepness
 
-_STEEPEST = 1e3
+_STEEPEST = 1e3  # a row whose slopes exceed this multiple of the median is scaled down
 
 
 def eliminable(problem: Problem, space: ParameterSpace, held: Array) -> Array:
@@ -35,6 +35,7 @@ def eliminable(problem: Problem, space: ParameterSpace, held: Array) -> Array:
 
 
 def _linear(problem: Problem, space: ParameterSpace, held: Array) -> Array:
+    """Mark the parameters that enter linearly with a known slope, once the `held` are fixed."""
     structure = problem.structure
     known = structure.fixed if problem.vce.conditioning is None else structure.exogenous
     return structure.linear_among(known & ~held & ~space.curved)
@@ -81,18 +82,22 @@ class Elimination:
         self.slot = -1 if carried is None else int((eliminated & carried.uses).argmax())
         # Bounds and constraints on eliminated parameters are rows without noise.
         axes = np.eye(len(eliminated))
-        rows = [each for each in space.constraints if (each.value.uses & eliminated).any()]
+        rows = [
+            constraint
+            for constraint in space.constraints
+            if (constraint.value.uses & eliminated).any()
+        ]
         for j in np.flatnonzero(eliminated):
             rows += [
                 Constraint(ParameterFunction.linear(sign * axes[j], -sign * bound))
                 for sign, bound in ((-1, space.lower[j]), (1, space.upper[j]))
                 if np.isfinite(bound)
             ]
-        self._slopes = np.array([each.value.slope for each in rows]).reshape(
+        self._slopes = np.array([constraint.value.slope for constraint in rows]).reshape(
             len(rows), len(eliminated)
         )
-        self._constants = np.array([each.value.constant for each in rows])
-        equality = [*problem.equality, *(each.equality for each in rows)]
+        self._constants = np.array([constraint.value.constant for constraint in rows])
+        equality = [*problem.equality, *(constraint.equality for constraint in rows)]
         if carried is not None:
             equality.append(True)
         self.equality = np.array(equality, dtype=bool)
@@ -151,7 +156,9 @@ class Elimination:
                 np.linalg.qr(moves[moving].T, mode="r")
             ).T
         kept = tuple(
-            each for each in space.constraints if not (each.value.uses & self.eliminated).any()
+            constraint
+            for constraint in space.constraints
+            if not (constraint.value.uses & self.eliminated).any()
         )
         scaling = Scaling(ParameterSpace(lower, upper, kept), sensitivity)
         if self._carried is not None:
@@ -159,13 +166,14 @@ class Elimination:
         return with_hidden_equalities(problem, scaling, seeds, np.flatnonzero(self.eliminated))
 
     def programs(self, points: Array) -> Programs:
-        """Set up each point's quadratic program."""
+        """Set up each point's quadratic program. Its rows are the moments, then the constraints."""
         progress.tick()
         problem = self.problem
         index = np.flatnonzero(self.eliminated)
         slopes = self._slopes[None]
         constants = self._constants[None]
         if self._carried is not None:
+            # ``top / bottom == value`` is the linear row ``top - value * bottom == 0``.
             value = points[:, self.slot, None]
             top, bottom = self._carried.ratio or (
                 self._carried,
@@ -180,6 +188,7 @@ class Elimination:
             )
         if len(index):
             points = np.where(self.eliminated, problem.centre, points)
+        # The moments' rows, each divided by its standard error.
         covariance = problem.covariance.matrix(points)
         mean = problem.moments.mean(points)
         units = np.sqrt(covariance.diagonal(0, 1, 2))
@@ -199,6 +208,7 @@ class Elimination:
                 units = units * shrink
                 root = root / shrink[:, :, None]
                 free = free / shrink[:, :, None]
+        # The constraints' rows, which have no noise.
         if slopes.shape[1]:
             shape = len(points), slopes.shape[1]
             offset = np.hstack([offset, constants + np.einsum("bij,bj->bi", slopes, points)])
@@ -220,9 +230,8 @@ class Elimination:
         units = self.problem.scaling.scale[self.eliminated]
         slopes = programs.free[0] * units
         lengths = nonzero(np.linalg.norm(slopes, axis=1))
-        steps = np.linalg.lstsq(slopes / lengths[:, None], (moved - programs.offset[0]) / lengths)[
-            0
-        ]
+        needed = (moved - programs.offset[0]) / lengths
+        steps = np.linalg.lstsq(slopes / lengths[:, None], needed)[0]
         point[self.eliminated] += steps * units
         return point
 

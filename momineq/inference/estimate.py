@@ -83,7 +83,7 @@ class IdentifiedInterval:
     upper: float
     points: Array
     notes: tuple[Note, ...] = ()
-    stretch: float = 1.0  # on the reach, where a steep inequality makes the units short
+    stretch: float = 1.0  # multiplies `reach`, where a steep inequality makes the units short
 
     @classmethod
     def of(cls, target: ParameterFunction, points: Array) -> IdentifiedInterval:

@@ -16,15 +16,19 @@ def quantile(rank: Array | int, alpha: Array | float, df: float = np.inf) -> Arr
     if np.isinf(df):
         value = scipy.special.chdtri(r, alpha)
     else:
-        left = np.maximum(df - r + 1, 1)
-        value = (left + r - 1) * (1 / scipy.special.betaincinv(left / 2, r / 2, alpha) - 1)
+        denominator_df = np.maximum(df - r + 1, 1)
+        value = (denominator_df + r - 1) * (
+            1 / scipy.special.betaincinv(denominator_df / 2, r / 2, alpha) - 1
+        )
     return np.where(np.greater(rank, 0), value, 0.0)
 
 
 def upper_tail(rank: Array | int, statistic: Array, df: float) -> Array:
-    """Invert `quantile`."""
+    """Give the p-value of a statistic, which inverts `quantile`."""
     r = np.maximum(rank, 1)
     if np.isinf(df):
         return scipy.special.chdtrc(r, statistic)
-    left = np.maximum(df - r + 1, 1)
-    return scipy.special.fdtrc(r, left, statistic * left / ((left + r - 1) * r))
+    denominator_df = np.maximum(df - r + 1, 1)
+    return scipy.special.fdtrc(
+        r, denominator_df, statistic * denominator_df / ((denominator_df + r - 1) * r)
+    )

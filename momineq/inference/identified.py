@@ -16,21 +16,23 @@ from ..numerics.solvers.least_squares import hinge, minimise_squares, sum_of_squ
 from ..numerics.solvers.lp import LinearProgram
 from ..numerics.space import ParameterFunction, ParameterSpace, Scaling
 from ..support.notes import Note
+from .best_fit import ZERO
 from .estimate import IdentifiedInterval, SetEstimate
-from .problem import ZERO, Problem
+from .problem import Problem
 from .search.identified import rough_ranges, smooth_ranges
 from .search.source import NONSMOOTH_STEP, SMOOTH_STEP, Residuals
 
+# The note for a model whose sample moments cannot all hold.
 _NOWHERE = Note(
     "The sample moments hold at no parameter value, so identified_set is where their squared "
     "violations, in standard errors, are least, or else the nearest value in the interval.",
     minor=True,
 )
-_SIGNS = np.array([-1.0, 1.0])
-_FULL_RANK = 1e-6  # least eigenvalue of rows that fix a point
-_MOST_SHRUNK = 100.0  # times by which a standard error may fall below that at the centre
+_SIGNS = np.array([-1.0, 1.0])  # of a lower and an upper end
+_FULL_RANK = 1e-6  # the violated moments fix a point if their slopes' least eigenvalue is larger
+_MOST_SHRUNK = 100.0  # the most by which `_in_own_errors` scales a moment up
 # The rest are in standard errors.
-_VIOLATED = 1e-4  # less is the solver's error
+_VIOLATED = 1e-4  # a smaller violation is the solver's error
 _REACHED = 1e-9  # a violation that counts as none
 
 
@@ -109,6 +111,7 @@ class IdentifiedSet(SetEstimate):
         return IdentifiedInterval.of(target, problem.minimisers)
 
     def _excess(self, points: Array) -> Array:
+        """Give each mean less its violation at the best fit, in standard errors at the best fit."""
         return self.problem.weighted(points) - self.violations
 
     def _in_own_errors(self, points: Array) -> Array:
@@ -138,6 +141,7 @@ class IdentifiedSet(SetEstimate):
         return len(rows) >= rows.shape[1] and np.linalg.eigvalsh(rows.T @ rows)[0] > _FULL_RANK
 
     def _by_linear_programs(self, target: ParameterFunction, slope: Array) -> IdentifiedInterval:
+        """Find a linear function's range in a linear model, and check both ends."""
         scaling = self.problem.scaling
         centre = self.problem.centre
         program = LinearProgram(*self._rows)
@@ -151,11 +155,11 @@ class IdentifiedSet(SetEstimate):
                 centre if step is None else scaling.space.clip(centre + scaling.basis @ step)
             )
             ends.append(sign * np.inf if step is None else float(target(points[-1][None])[0]))
-        found = np.array(points)
-        worst = hinge(self._excess(found), self.problem.equality) / self._rounding(found)
+        extremes = np.array(points)
+        worst = hinge(self._excess(extremes), self.problem.equality) / self._rounding(extremes)
         if np.abs(worst).max() > 1:
             raise NumericalFailure("an end of the identified set failed its check")
-        return IdentifiedInterval(min(ends), max(ends), found, stretch=self.problem.stretch)
+        return IdentifiedInterval(min(ends), max(ends), extremes, stretch=self.problem.stretch)
 
     def _rounding(self, points: Array) -> Array:
         """Give the violation of each linear moment that the solver's rounding can explain."""
@@ -204,28 +208,33 @@ class IdentifiedSet(SetEstimate):
         return bool(np.linalg.eigvalsh(rows.mT @ rows).min() > _FULL_RANK)
 
     def _by_trust_region(self, target: ParameterFunction) -> IdentifiedInterval:
-        """Search for the ends of all parameters at once, unless calls are counted for each."""
+        """Search for the ends of all parameters at once, unless `max_calls` limits each answer."""
         problem = self.problem
         if self._is_isolated:
             return IdentifiedInterval.of(target, problem.minimisers)
         parameters = problem.space.free_parameters
-        keys = [each.key for each in parameters]
+        keys = [function.key for function in parameters]
         is_counted = (budget := current()) is not None and budget.limit < np.inf
         group = parameters if target.key in keys and not is_counted else [target]
         members = problem.minimisers if problem.hints.expensive else self.members
         if target.key not in keys and not is_counted:
-            members = np.vstack([members, *(self.interval(e).points for e in parameters)])
+            members = np.vstack(
+                [members, *(self.interval(parameter).points for parameter in parameters)]
+            )
         search = smooth_ranges if problem.smooth else rough_ranges
         is_scaled = problem.hints.expensive and problem.smooth and not problem.holds_errors
         excess = self._in_own_errors if is_scaled and self.holds else self._excess
         source = Residuals(excess, problem.effort)
         intervals = search(source, problem.equality, problem.scaling, group, members)
-        known = {each.key: own for each, own in zip(group, intervals, strict=True)}
+        known = {
+            function.key: interval for function, interval in zip(group, intervals, strict=True)
+        }
         if target.slope is not None and not is_counted:
             self._known.update(known)
         return known[target.key]
 
     def _by_evolution(self, target: ParameterFunction) -> IdentifiedInterval:
+        """Search for the ends by CMA-ES, which needs no slopes."""
         problem = self.problem
         allowed = np.abs(self.violations) + _REACHED
 
@@ -238,6 +247,7 @@ class IdentifiedSet(SetEstimate):
             problem.scaling,
             self.members,
         ).run(gaps=False)
-        lower, upper = image.pieces[0][0], image.pieces[-1][1]
+        lower = image.pieces[0][0]
+        upper = image.pieces[-1][1]
         points = np.where(np.isfinite([[lower], [upper]]), image.accepted[[0, -1]], problem.centre)
         return IdentifiedInterval(lower, upper, points)

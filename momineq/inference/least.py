@@ -13,14 +13,15 @@ from ..numerics.solvers.least_squares import hinge, minimise_squares
 from ..numerics.solvers.qp import project
 from ..numerics.solvers.random_search import minimise_one
 from ..numerics.space import Constraint, ParameterSpace, Scaling
+from .best_fit import ZERO
 from .elimination import Elimination, eliminable
-from .problem import SAME_MINIMUM, ZERO, Problem
+from .problem import SAME_MINIMUM, Problem
 from .search.lowest import least_size
 from .statistics import MaxStatistic, Statistic
 
-_ACCURACY = 1e-7  # of a smooth statistic's root
-_STIFF = 300.0  # the weight of a violation
-_DEEP = 10.0  # the slack past which more does not count
+_ACCURACY = 1e-7  # of the minimum of a smooth statistic's root
+_STIFF = 300.0  # in `centred`, the weight of a violation beside that of slack
+_DEEP = 10.0  # in `centred`, the standard errors of slack past which more does not count
 _DEPTHS = (10.0, 1e4)  # standard deviations of slack, to which the index is sought in turn
 
 
@@ -33,18 +34,19 @@ class Minimum:
     others: Array  # the best points found, minimisers or not
     scaling: Scaling
     anchor: Array  # a minimiser that moves steadily with the null, even where they are many
-    moves: Array | None = None  # (draws, parameters): each one's way from a nearby null's minimiser
+    # (draws, parameters): each draw's minimiser less the anchor, at a nearby null. A warm start.
+    moves: Array | None = None
     flat: Minimum | None = None  # the same on the null's tangent plane, if the null bends
 
     def within(self, scaling: Scaling) -> Minimum:
-        """Start from the anchor in another space, which holds it, or very nearly."""
+        """Move the anchor into another space. If it does not fit there, allow the anchor alone."""
         moved, inside = scaling.repair(self.anchor[None])
         if not inside[0]:
             return self.pinned()
         return Minimum(self.value, moved, moved, scaling, self.anchor)
 
     def pinned(self) -> Minimum:
-        """Allow the anchor alone."""
+        """Give the minimum over a space whose only point is the anchor."""
         point = self.anchor[None]
         scaling = Scaling(ParameterSpace(self.anchor, self.anchor), self.scaling.sensitivity)
         return Minimum(self.value, point, point, scaling, self.anchor)
@@ -69,6 +71,7 @@ def search_minimum(
     """
     problem = statistic.problem
     hints = problem.probes[:0] if hints is None else feasible(scaling, hints)
+    # A nonlinear model with slopes takes the trust-region search.
     if problem.has_slopes and not problem.structure.is_linear:
         points = np.vstack([problem.starts_within(scaling), hints])
         if len(points) and scaling.size:
@@ -77,6 +80,7 @@ def search_minimum(
             kept = len(problem.modes)
             points = least_size(source, statistic.size, scaling, points, tolerance, kept)
         return points, statistic.at(points) if len(points) else np.zeros(0), scaling
+    # The others start from the best fits. A step formula then takes a random search.
     points = problem.best_fits(scaling)
     values = statistic.at(points) if len(points) else np.zeros(0)
     if not len(points) or not scaling.size or values.min() <= ZERO:
@@ -126,7 +130,7 @@ def least_statistic(
 
 
 def centred(statistic: Statistic, minimum: Minimum) -> Minimum:
-    """Take the middle of a flat minimum as its only minimiser, so that the way there is no matter.
+    """Replace the minimisers of a flat minimum by its middle, which no search path affects.
 
     The middle is where the inequalities are as slack as they can be, with no violation larger.
     """
@@ -135,6 +139,7 @@ def centred(statistic: Statistic, minimum: Minimum) -> Minimum:
     point = minimum.anchor[None]
     t = problem.t_values(point)[0]
     walls = scaling.linearise(point)[0][0] > -1e-6
+    # The minimum can be flat only if few moments and bounds hold it in place.
     if ((t > 1e-3) | problem.equality).sum() + walls.sum() <= scaling.size:
         violations = hinge(t, problem.equality)
 
@@ -167,9 +172,10 @@ def misspecification_index(problem: Problem, nobs: int) -> float:
         if problem.smooth and fit.scaling.size:
             least = statistic.minimise(lifted, fit.others, fit.scaling)[1].min()
         else:
-            least = minimise_one(lambda at: lifted(at).max(axis=0), fit.scaling, fit.others, 0.0)[
-                1
-            ][0]
+            _, values = minimise_one(
+                lambda at: lifted(at).max(axis=0), fit.scaling, fit.others, 0.0
+            )
+            least = values[0]
         if least > SAME_MINIMUM * root:
             return float(least / root - depth)
     return -np.inf

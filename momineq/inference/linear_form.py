@@ -18,7 +18,7 @@ _STEP = 32.0  # standard errors over which the variances' quadratic form is read
 _FIXED = 1e-11  # variances that change by less over that step are constant
 _NO_VARIANCE = 1e-20  # a floor, so that rounding in a mean never looks like a t value
 _MOST_NUMBERS = 20_000_000  # that the form, or its draws, may hold
-_ROOM = 1.3  # by which the slopes' squared t values must exceed the critical value
+_ROOM = 1.3  # far values count as rejected if their squared t exceeds this times the critical value
 
 
 class LinearForm:
@@ -68,11 +68,14 @@ class LinearForm:
     @cached_property
     def variances(self) -> Array:
         """The variances' quadratic forms: (moments, 1 + size, 1 + size)."""
+        # Evaluate at the sum of each pair of axes, and take differences for the coefficients.
         left, right = np.triu_indices(self.size + 1)
         axes = np.eye(self.size + 1, self.size, -1)  # the origin, and then each axis
-        found = self.problem.covariance.variance(self.points(_STEP * (axes[left] + axes[right])))
+        sampled = self.problem.covariance.variance(self.points(_STEP * (axes[left] + axes[right])))
         table = np.empty((len(self.offsets), self.size + 1, self.size + 1))
-        table[:, left, right] = table[:, right, left] = found.T / self.problem.errors[:, None] ** 2
+        table[:, left, right] = table[:, right, left] = (
+            sampled.T / self.problem.errors[:, None] ** 2
+        )
         centre = table[:, :1, :1].copy()
         once = table[:, :1, 1:].copy()
         table[:, 1:, 1:] = (table[:, 1:, 1:] - once - once.mT + centre) / (2 * _STEP**2)
@@ -120,7 +123,10 @@ class LinearForm:
         return moment, np.where(np.arange(len(moment)) < len(equality), 1.0, -1.0)
 
     def t_values(self, x: Array) -> tuple[Array, Array, Array]:
-        """Give the t values, signed standard errors and gradients (points, sides, size)."""
+        """Give the t values, signed standard errors and gradients.
+
+        The first two have the shape (points, sides), and the last (points, sides, size).
+        """
         u = np.column_stack([np.ones(len(x)), x])
         moment, sign = self.sides
         half = (u @ self.variances.reshape(-1, self.size + 1).T).reshape(len(u), -1, self.size + 1)
@@ -137,6 +143,6 @@ class LinearForm:
             return None
         points = self.points(np.eye(self.size + 1, self.size, -1))
         errors = np.sqrt(self.problem.covariance.variance(points)) / self.problem.errors
-        found = draws.at(points).deviation.transpose(1, 2, 0) * errors[:, None]
-        found[1:] -= found[0]
-        return np.ascontiguousarray(found[:, :, self.sides[0]])
+        at_axes = draws.at(points).deviation.transpose(1, 2, 0) * errors[:, None]
+        at_axes[1:] -= at_axes[0]
+        return np.ascontiguousarray(at_axes[:, :, self.sides[0]])

@@ -19,15 +19,15 @@ from ..numerics.space import Scaling
 from ..resampling.draws import HeldDraws
 from .problem import Problem
 
-_STIFF = 300.0  # the weight of the parameter space's walls, beside that of a t value
+_STIFF = 300.0  # the weight of a bound or constraint (a wall), beside that of a t value
 _REACH = 8.0  # standard errors, before the multiplication by kappa, that a draw may move
 _CURVED = 1.25  # the linear model is taken to understate a draw by at most this factor, at first
-_CORRECTIONS = 4
-_MOST_CORRECTED = 130  # draws, above which only a sample is corrected
+_CORRECTIONS = 4  # the most evaluations of the means for one draw
+_MOST_CORRECTED = 130  # if more draws need correcting, only a sample of them is corrected
 _SAMPLED = 70  # the size of that sample
 _SETTLED = 0.01  # a correction that promises a smaller share of the draw is not made
-_DESIGN = 100  # draws, among whose minimisers the quadratic model's points are chosen
-_HUGE = 1e8
+_DESIGN = 100  # the quadratic model is fitted at points among the minimisers of so many draws
+_HUGE = 1e8  # t values are clipped to this size
 
 
 class LinearisedDraws:
@@ -79,6 +79,7 @@ class LinearisedDraws:
         )
 
     def _minimise(self, offsets: Array, goal: Array, start: Array) -> tuple[Array, Array]:
+        """Minimise draws on the linear model. Give their values and their moves."""
         slopes, walls = self._linear
         offsets = np.hstack([offsets, np.broadcast_to(walls, (len(offsets), len(walls)))])
         return least_hinges(slopes, np.ones_like(offsets), offsets, 0 * start, goal, start)
@@ -97,11 +98,12 @@ class LinearisedDraws:
         return moves / np.maximum(rise.max(axis=1, keepdims=True), 1)
 
     def _placed(self, moves: Array) -> tuple[Array, Array]:
+        """Turn moves into parameter vectors, and say which of those lie in the space."""
         return self._scaling.repair(self._anchor + self._kappa * moves @ self._scaling.basis.T)
 
     @cached_property
     def _means(self) -> Batched:
-        """What gives each inequality's ``t / kappa``: the model itself, or a quadratic model."""
+        """A function for each inequality's ``t / kappa``: the model, or a quadratic fit to it."""
         if self._is_exact or not self._problem.hints.expensive:
             return self._exact
         scaling = self._scaling
@@ -111,6 +113,7 @@ class LinearisedDraws:
             return (at - self._anchor) @ scaling.inverse.T / self._kappa
 
         offsets = self._noise + self._t
+        # Evaluate the means where the largest draws have their minimisers.
         top = np.argsort(-_squares(offsets), kind="stable")[:_DESIGN]
         moves = self._minimise(offsets[top], np.zeros(len(top)), self._moves[top])[1]
         points, inside = self._placed(moves)
@@ -120,6 +123,7 @@ class LinearisedDraws:
         def terms(x: Array) -> Array:
             return x[:, left] * x[:, right]
 
+        # Regress what the linear model misses there on the products of the steps.
         x = steps(points)
         missed = self._exact(points) - self._t - x @ slopes.T if len(x) else offsets[:0]
         weights = 1 / nonzero(np.vecdot(x, x))[:, None]  # so that near points count as much
@@ -138,13 +142,16 @@ class LinearisedDraws:
         linear = np.zeros(len(index))
         is_corrected = np.zeros(len(index), dtype=bool)
         understated = 0.0
+        # Correct each draw that could reach its goal, if the linear model understates it.
         while self._understated > 1.1 * understated and not is_corrected.all():
             understated = self._understated
-            rest = np.flatnonzero(~is_corrected)
-            own = index[rest]
-            limit = goal[rest] / understated
-            linear[rest], self._moves[own] = self._minimise(offsets[rest], limit, self._moves[own])
-            if len(chosen := rest[linear[rest] > limit]):
+            uncorrected = np.flatnonzero(~is_corrected)
+            draws = index[uncorrected]
+            limit = goal[uncorrected] / understated
+            linear[uncorrected], self._moves[draws] = self._minimise(
+                offsets[uncorrected], limit, self._moves[draws]
+            )
+            if len(chosen := uncorrected[linear[uncorrected] > limit]):
                 least[chosen] = self._adjusted(
                     index[chosen], linear[chosen], goal[chosen], least[chosen]
                 )
@@ -197,15 +204,16 @@ class LinearisedDraws:
                 break
             todo = todo[going]
             shifted = offsets[going] - moves[todo] @ slopes.T
-            promised, further = self._minimise(shifted, np.zeros(len(todo)), moves[todo])
+            predicted, further = self._minimise(shifted, np.zeros(len(todo)), moves[todo])
             halfway = (moves[todo] + best[todo]) / 2
             moves[todo] = np.where(is_better[going, None], further, halfway)
-            todo = todo[~is_better[going] | (promised < (1 - _SETTLED) * least[todo])]
+            todo = todo[~is_better[going] | (predicted < (1 - _SETTLED) * least[todo])]
             if not len(todo):
                 break
         return least
 
 
 def _squares(values: Array) -> Array:
+    """Give each row's sum of squared violations."""
     violations = np.maximum(values, 0)
     return np.vecdot(violations, violations)

@@ -10,10 +10,11 @@ import numpy as np
 from ..numerics.base import Array
 from ..numerics.space import ParameterFunction, ParameterSpace
 
-_GRID = np.geomspace(0.05, 1e4, 60)  # standard errors from the centre
-_FAR = np.geomspace(1e4, 1e14, 11)
-_ROUNDING = 1e-12
-_SETTLED = 1e-9  # share of its range by which a function that has a limit still moves
+# Where a link is checked, in standard errors to either side of the centre.
+_GRID = np.geomspace(0.05, 1e4, 60)
+_FAR = np.geomspace(1e4, 1e14, 11)  # the same, for finding a link's limit at an infinite end
+_ROUNDING = 1e-12  # a monotone link may move the wrong way by this share of its value
+_SETTLED = 1e-9  # a link has a finite limit if its last change is below this share of its range
 
 
 class Link(ABC):
@@ -44,7 +45,7 @@ class AffineLink(Link):
 
     def image(self, lower: float, upper: float) -> tuple[float, float]:
         """Transform an interval."""
-        first, second = sorted(self.constant + self.slope * each for each in (lower, upper))
+        first, second = sorted(self.constant + self.slope * end for end in (lower, upper))
         return first, second
 
     def inverse(self, value: float) -> float:

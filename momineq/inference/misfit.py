@@ -17,12 +17,12 @@ from .answers import ConfidenceSet, TestBatch
 from .base import Method, MomentMethod, Question, test_anywhere
 from .undefined import Undefined
 
+# For one whole vector of a user's function, where the check would need a search.
 _UNCHECKED = Note(
-    "Whether the model's misfit decides this test is not checked, as that needs a search. "
-    "recenter=True allows for it"
+    "Not checked: whether misspecification caused this rejection. recenter=True allows for it"
 )
 
-_CLEAR = 1.0  # standard errors: no other point of a null has a critical value that much higher
+_CLEAR = 1.0  # standard errors past the recentred critical value, beyond which no check is needed
 
 
 def _may_recentre(method: Method) -> bool:
@@ -40,7 +40,7 @@ def _recentred(method: Method, question: Question) -> Question | None:
 
 
 def _lifted(method: MomentMethod, roots: Array, question: Question) -> Array:
-    """Bound the roots of the recentred test's critical values, given the plain test's."""
+    """Give upper bounds on the roots of the recentred critical values, from the plain ones."""
     if (recentring := method.recentring(question)) is None:  # it recentres in a way of its own
         return np.full_like(roots, np.inf)
     statistic = method.statistic
@@ -65,26 +65,26 @@ def of_rejection(method: Method, pvalue: float, alpha: float) -> list[Note]:
 
 def _checked(
     method: Method,
-    found: TestBatch,
+    tests: TestBatch,
     again: Callable[[Question, Array], TestBatch],
     question: Question,
 ) -> TestBatch:
     """Test the rejected hypotheses `again` with recentring, and warn if any is then accepted."""
-    rejected = np.flatnonzero((found.pvalue <= question.alpha) & np.isfinite(found.statistic))
-    if not len(rejected) or (other := _recentred(method, question)) is None:
-        return found
-    if found.searched and isinstance(method, MomentMethod):
-        roots = method.statistic.root(found.statistic[rejected])
-        critical = method.statistic.root(found.critical_value[rejected])
-        if (roots > _lifted(method, critical, other) + _CLEAR).all():
-            return found
-    if not (again(other, rejected).pvalue > question.alpha).any():
-        return found
+    rejected = np.flatnonzero((tests.pvalue <= question.alpha) & np.isfinite(tests.statistic))
+    if not len(rejected) or (recentred := _recentred(method, question)) is None:
+        return tests
+    if tests.searched and isinstance(method, MomentMethod):
+        roots = method.statistic.root(tests.statistic[rejected])
+        critical = method.statistic.root(tests.critical_value[rejected])
+        if (roots > _lifted(method, critical, recentred) + _CLEAR).all():
+            return tests
+    if not (again(recentred, rejected).pvalue > question.alpha).any():
+        return tests
     text = (
         "The model's misfit, and not the value tested, decides this rejection, which recentring "
         f"would not make. Use {method.settings.remedy}"
     )
-    return found.noting(Note(text, warn=True))
+    return tests.noting(Note(text, warn=True))
 
 
 def tests_directly(method: Method) -> bool:
@@ -96,8 +96,10 @@ def direct_point(method: Method, null: Sequence[Constraint]) -> Array | None:
     """Give the one vector that a hypothesis names, if it is to be tested with no search."""
     if not tests_directly(method):
         return None
-    own = method.estimate.space
-    named = ParameterSpace(*np.where(own.pinned, own.lower, [[-np.inf], [np.inf]])).restrict(null)
+    space = method.estimate.space
+    named = ParameterSpace(*np.where(space.pinned, space.lower, [[-np.inf], [np.inf]])).restrict(
+        null
+    )
     return named.lower[None] if null and named.pinned.all() and not named.constraints else None
 
 
@@ -105,16 +107,19 @@ def test(method: Method, null: Sequence[Constraint], question: Question) -> Test
     """Test a hypothesis."""
     if (point := direct_point(method, null)) is not None:
         return test_points(method, point, question).at(point)
-    found = method.test(null, question)
+    decision = method.test(null, question)
     if not null or question.recenter:
-        return found
+        return decision
     if method.settings.is_black_box and not method.estimate.scaling.within(null).size:
-        return found.noting(_UNCHECKED)
+        return decision.noting(_UNCHECKED)
     with while_calls_last():
         return _checked(
-            method, found, lambda other, _: method.test(null, other), question.about(null)
+            method,
+            decision,
+            lambda recentred, _: method.test(null, recentred),
+            question.about(null),
         )
-    return found
+    return decision
 
 
 def deciding_point(
@@ -139,13 +144,16 @@ def draws_behind(
 
 def test_points(method: Method, points: Array, question: Question) -> TestBatch:
     """Test whole parameter vectors."""
-    found = test_anywhere(method, points, question)
+    tests = test_anywhere(method, points, question)
     if method.settings.is_black_box and len(points) == 1:
-        is_tested = tests_directly(method) and np.isfinite(found.statistic[0])
+        is_tested = tests_directly(method) and np.isfinite(tests.statistic[0])
         notes = method.notes_at(points) if is_tested else []
-        return found.noting(*of_one_answer(notes), _UNCHECKED)
+        return tests.noting(*of_one_answer(notes), _UNCHECKED)
     return _checked(
-        method, found, lambda other, rows: test_anywhere(method, points[rows], other), question
+        method,
+        tests,
+        lambda recentred, rows: test_anywhere(method, points[rows], recentred),
+        question,
     )
 
 
@@ -154,61 +162,66 @@ def test_values(
 ) -> TestBatch:
     """Test many values of some functions. Only the two least rejected are checked for misfit."""
     targets, values = asked
-    found = method.test_values(*asked, question)
+    tests = method.test_values(*asked, question)
 
-    def again(other: Question, rows: Array) -> TestBatch:
-        least = rows[np.argsort(found.statistic[rows])[:2]]
-        return method.test_values(targets, values[least], other)
+    def again(recentred: Question, rows: Array) -> TestBatch:
+        least = rows[np.argsort(tests.statistic[rows])[:2]]
+        return method.test_values(targets, values[least], recentred)
 
-    return _checked(method, found, again, question)
+    return _checked(method, tests, again, question)
 
 
 def conf_set(method: Method, target: ParameterFunction, question: Question) -> ConfidenceSet:
     """Find a confidence set. Tests beyond its ends show if the recentred one is much longer."""
     watch = Undefined(target)
     try:
-        found = watch.checked(method.conf_set(watch.target, question), method, question)
+        interval = watch.checked(method.conf_set(watch.target, question), method, question)
     except OutOfCalls:  # before any value was judged: only the best fit is known
         best = method.estimate.centre[None]
         values = target(best)[method.test_points(best, question).pvalue > question.alpha].tolist()
         return ConfidenceSet([(value, value) for value in values])
     with while_calls_last():
-        return _checked_length(method, found, target, question)
-    return found
+        return _checked_length(method, interval, target, question)
+    return interval
 
 
 def _checked_length(
-    method: Method, found: ConfidenceSet, target: ParameterFunction, question: Question
+    method: Method, interval: ConfidenceSet, target: ParameterFunction, question: Question
 ) -> ConfidenceSet:
-    if not found.pieces or not _may_recentre(method):
-        return found
-    ends = found.pieces[0][0], found.pieces[-1][1]
-    more = (ends[1] - ends[0]) * (1 / method.info.short_share - 1)
-    if not np.isfinite(more):
-        return found
-    beyond = np.array(ends) + np.array([-0.5, 0.5]) * more
+    """Warn if the interval is shorter than `short_share` of the recentred one.
+
+    To save a search, we run recentred tests at a few values beyond its ends. It is short if both
+    ends could move out by half the extra length, or one by all of it.
+    """
+    if not interval.pieces or not _may_recentre(method):
+        return interval
+    ends = interval.pieces[0][0], interval.pieces[-1][1]
+    extra_length = (ends[1] - ends[0]) * (1 / method.info.short_share - 1)
+    if not np.isfinite(extra_length):
+        return interval
+    beyond = np.array(ends) + np.array([-0.5, 0.5]) * extra_length
     if (
         not method.may_recentre_to(target, beyond, question)
-        or (other := _recentred(method, question)) is None
+        or (recentred := _recentred(method, question)) is None
     ):
-        return found
-    if found.critical_roots and isinstance(method, MomentMethod):
+        return interval
+    if interval.critical_roots and isinstance(method, MomentMethod):
         # Beyond an end, the statistic's root rises at least as fast as on the way to it.
-        roots = np.array(found.critical_roots)
+        roots = np.array(interval.critical_roots)
         lowest = method.statistic.root(np.array(method.misfit.least))
         halfway_out = roots + (roots - lowest) * (1 / method.info.short_share - 1) / 2
-        if (halfway_out > _lifted(method, roots, other.about(target))).all():
-            return found
+        if (halfway_out > _lifted(method, roots, recentred.about(target))).all():
+            return interval
 
     def reaches(side: int, share: float) -> bool:
-        value = ends[side] + (2 * side - 1) * share * more
-        return method.accepts(target.equals(value), other)
+        value = ends[side] + (2 * side - 1) * share * extra_length
+        return method.accepts(target.equals(value), recentred)
 
     halfway = [side for side in (0, 1) if reaches(side, 0.5)]
     if len(halfway) < 2 and not any(reaches(side, 1.0) for side in halfway):
-        return found
+        return interval
     text = (
         "The model's misfit, and not precision, makes this interval short: the recentred one is "
         f"much longer. Use {method.settings.remedy}"
     )
-    return found.noting(Note(text, warn=True))
+    return interval.noting(Note(text, warn=True))

@@ -10,6 +10,7 @@ from ..exceptions import InputError, suggest
 from ..support import checks
 from ..support.notes import Note
 
+# The other keywords of `fit`, which a mistyped option may have meant.
 _FIT_KEYWORDS = "alpha cov_type cov_kwds n_draws rng n_jobs progress start max_calls"
 
 
@@ -41,17 +42,17 @@ class Options:
                 checks.between(each.name, value, 0, rule["below"])
 
     @classmethod
-    def read(cls, method: str, given: dict[str, Any]) -> Self:
+    def read(cls, method: str, keywords: dict[str, Any]) -> Self:
         """Build the options from keywords, refusing unknown ones. Those that are given win."""
-        names = [each.name for each in fields(cls)]
-        for name in given.keys() - names:
+        names = [option_field.name for option_field in fields(cls)]
+        for name in keywords.keys() - names:
             raise InputError(
                 f"Method {method!r} has no option {name!r}."
                 f"{suggest(name, [*names, *_FIT_KEYWORDS.split()])} Its options are "
                 f"{', '.join(names)}."
             )
-        published = cls._published() if given.get("as_published") else {}
-        return cls(**published | given)
+        published = cls._published() if keywords.get("as_published") else {}
+        return cls(**published | keywords)
 
     @classmethod
     def _published(cls) -> dict[str, Any]:

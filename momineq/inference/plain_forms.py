@@ -22,50 +22,60 @@ from .base import Method
 from .estimate import IdentifiedInterval, SetEstimate
 from .links import AffineLink, CurvedLink, Link
 
-_RADII = 1.0, 300.0  # standard errors, between which a function is probed
-_PROBES = 16
-_AGREES = 1e-7  # share of a function's change
+_RADII = 1.0, 300.0  # the least and the greatest distance of a probe, in standard errors
+_PROBES = 16  # points at which a candidate form is compared with the function
+_AGREES = 1e-7  # the error allowed at a probe, as a share of the function's change
 _ROUGHLY_AGREES = 1e-4  # the same, for a function that steps, as one that rounds its result does
-_DIGITS = 10  # that a slope keeps, so that one such as 12 is exact
+_DIGITS = 10  # significant digits that a slope keeps, so that one such as 12 is exact
 
 
 @dataclass(frozen=True, eq=False)
 class PlainForm:
-    """A function `given`, as a `link` of the function `plain`. With no link the two are equal."""
+    """The user's function `given`, as a `link` of the function `plain`. No link means equal."""
 
     given: ParameterFunction
     plain: ParameterFunction
     link: Link | None = None
 
-    def interval(self, own: IdentifiedInterval) -> IdentifiedInterval | None:
-        """Transform the plain function's range. None if the link does not serve there."""
+    def interval(self, plain_range: IdentifiedInterval) -> IdentifiedInterval | None:
+        """Transform the plain function's range. None if the link is not monotone on it."""
         if self.link is None:
-            return own
-        if (ends := self.link.image(own.lower, own.upper)) is None:
+            return plain_range
+        if (ends := self.link.image(plain_range.lower, plain_range.upper)) is None:
             return None
-        points = own.points if self.link.is_rising else own.points[::-1]
-        return replace(own, lower=ends[0], upper=ends[1], points=points)
+        points = plain_range.points if self.link.is_rising else plain_range.points[::-1]
+        return replace(plain_range, lower=ends[0], upper=ends[1], points=points)
 
-    def conf_set(self, own: ConfidenceSet) -> ConfidenceSet | None:
-        """Transform the plain function's confidence set. None if the link does not serve there."""
+    def conf_set(self, plain_set: ConfidenceSet) -> ConfidenceSet | None:
+        """Transform the plain function's confidence set. None if the link is not monotone on it."""
         if self.link is None:
-            return own
-        pieces = [piece for each in own.pieces if (piece := self.link.image(*each))]
-        if len(pieces) < len(own.pieces):
+            return plain_set
+        pieces = [
+            piece for plain_piece in plain_set.pieces if (piece := self.link.image(*plain_piece))
+        ]
+        if len(pieces) < len(plain_set.pieces):
             return None
         with np.errstate(all="ignore"):
-            image = own.image and replace(own.image, values=self.given(own.image.accepted))
-        return ConfidenceSet(sorted(pieces), own.notes, image)
+            image = plain_set.image and replace(
+                plain_set.image, values=self.given(plain_set.image.accepted)
+            )
+        return ConfidenceSet(sorted(pieces), plain_set.notes, image)
 
     def equals(self, value: float) -> Constraint:
         """State that the given function has a value."""
-        own = value if self.link is None else self.link.inverse(value)
-        return self.given.equals(value) if own is None else self.plain.equals(own)
+        plain_value = value if self.link is None else self.link.inverse(value)
+        return self.given.equals(value) if plain_value is None else self.plain.equals(plain_value)
 
     def of_values(self, values: Array) -> tuple[ParameterFunction, Array]:
         """Give the plain function and its values, if the link takes all those of the given one."""
-        own = values.tolist() if self.link is None else list(map(self.link.inverse, values))
-        return (self.given, values) if None in own else (self.plain, np.array(own, dtype=float))
+        plain_values = (
+            values.tolist() if self.link is None else list(map(self.link.inverse, values))
+        )
+        return (
+            (self.given, values)
+            if None in plain_values
+            else (self.plain, np.array(plain_values, dtype=float))
+        )
 
 
 def plain_form(target: ParameterFunction, method: Method) -> PlainForm:
@@ -129,12 +139,15 @@ def _where_defined(function: ParameterFunction, points: Array) -> Array:
         return np.concatenate([_where_defined(function, point[None]) for point in points])
 
 
-def _of_linear(given: ParameterFunction, line: ParameterFunction) -> PlainForm:
+def _of_linear(function: ParameterFunction, line: ParameterFunction) -> PlainForm:
+    """Write a function that equals `line` as a multiple and shift of one with first slope 1."""
     slope = np.asarray(line.slope)
     lead = float(slope[line.uses][0]) if line.uses.any() else 1.0
     if lead == 1 and not line.constant:
-        return PlainForm(given, line)
-    return PlainForm(given, ParameterFunction.linear(slope / lead), AffineLink(lead, line.constant))
+        return PlainForm(function, line)
+    return PlainForm(
+        function, ParameterFunction.linear(slope / lead), AffineLink(lead, line.constant)
+    )
 
 
 def _rounded(values: Array) -> Array:
@@ -146,7 +159,7 @@ class _Probed:
 
     def __init__(self, target: ParameterFunction, estimate: SetEstimate) -> None:
         space = estimate.space
-        self._given = target
+        self._original = target
         self._target = ParameterFunction(target.uses, function=partial(_where_defined, target))
         self._tolerance = _ROUGHLY_AGREES if target.is_rough() else _AGREES
         self._scaling = estimate.scaling
@@ -169,8 +182,8 @@ class _Probed:
         self._values = self._target(self._probes)
 
     def form(self) -> PlainForm:
-        """Try each form in turn."""
-        target = self._given
+        """Try a linear form, then a ratio, and then a monotone function of a linear one."""
+        target = self._original
         uses = target.uses & (self._steps > 0) if target.is_rough() else self._uses()
         if not uses.any() or not np.isfinite(self._here):
             return PlainForm(target, target)
@@ -238,7 +251,11 @@ class _Probed:
         return (top, bottom) if self._agrees(guesses, changes) else None
 
     def _monotone(self, changes: Array) -> PlainForm | None:
-        """Find the step along the steepest axis that matches a step along each other one."""
+        """Try a monotone function of a linear one.
+
+        The line's slopes come from the step along the steepest axis that changes the function as
+        much as a step along each other axis does.
+        """
         lead = int(np.abs(changes).argmax())
         way = np.diag(self._steps)[lead]
         slope = np.zeros(len(changes))
@@ -254,7 +271,7 @@ class _Probed:
         link = CurvedLink(self._target, line, self._box, self._origin, unit)
         if not (link.is_monotone and self._agrees(link(line(self._probes)), changes)):
             return None
-        return PlainForm(self._given, line, link)
+        return PlainForm(self._original, line, link)
 
     def _gap(self, way: Array, change: float, length: float) -> float:
         return float(self._target((self._origin + length * way)[None])[0]) - self._here - change

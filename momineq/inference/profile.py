@@ -80,7 +80,7 @@ class ProfiledTest(ResamplingMethod):
 
     @property
     def takes_the_middle(self) -> bool:
-        """Whether the middle of a flat minimum stands for all its points, as in the fast search."""
+        """Whether only the middle of a flat minimum is used as its minimiser."""
         is_squares = isinstance(self.statistic, MMMStatistic)
         return self.holds_noise and is_squares and self.problem.smooth
 
@@ -103,20 +103,22 @@ class ProfiledTest(ResamplingMethod):
             minimum = centred(self.statistic, minimum)
         if not self.flattens:
             return minimum
-        if not 0 < minimum.value < np.inf or all(each.value.slope is not None for each in null):
+        if not 0 < minimum.value < np.inf or all(
+            constraint.value.slope is not None for constraint in null
+        ):
             return minimum
         scaling = self.problem.scaling
         planes = []
         bends = False
-        for each in null:
-            if each.value.slope is not None:
-                planes.append(each)
-            elif (tangent := Tangent.at(each.value, scaling, minimum.anchor)) is None:
+        for constraint in null:
+            if constraint.value.slope is not None:
+                planes.append(constraint)
+            elif (tangent := Tangent.at(constraint.value, scaling, minimum.anchor)) is None:
                 return replace(minimum, flat=minimum.pinned())
             else:
-                planes.append(Constraint(tangent.line, each.equality))
+                planes.append(Constraint(tangent.line, constraint.equality))
                 bends |= tangent.largest_departure(2 * self.kappa) > _BENT
-        is_rough = any(each.value.is_rough() for each in null)
+        is_rough = any(constraint.value.is_rough() for constraint in null)
         if not bends and not is_rough:
             return minimum
         flat = minimum.within(self.statistic.restrict(scaling.within(planes)))
@@ -124,7 +126,7 @@ class ProfiledTest(ResamplingMethod):
         return replace(flat if is_rough else minimum, flat=flat)
 
     def notes_on(self, minimum: Minimum | None) -> list[Note]:
-        """Disclose the tangent plane."""
+        """Say so if the draws were also minimised over the null's tangent plane."""
         text = "the null is curved, so no draw is less than it would be on the null's tangent"
         return [Note(self.info.departure(text))] if minimum and minimum.flat else []
 

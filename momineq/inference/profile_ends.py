@@ -20,8 +20,8 @@ from .profile import ProfiledTest
 from .search.critical import CriticalValue
 
 _BEYOND = 0.2  # standard errors: about the most that one more inequality adds to a critical value
-_RADIUS = 5.0
-_SAFETY = 1e-6  # keeps an end accepted when it is solved again
+_RADIUS = 5.0  # the longest first step of a detour, in search units
+_SAFETY = 1e-6  # raises the statistic's root by this share, so that an end stays accepted
 
 
 class ProfiledCriticalValue(CriticalValue):
@@ -46,6 +46,7 @@ class ProfiledCriticalValue(CriticalValue):
         return np.sqrt(statistics) * (1 + _SAFETY), np.sqrt(np.maximum(critical, 0))
 
     def _critical(self, point: Array, target: ParameterFunction, value: float) -> float:
+        """Give the critical value at a point, on the scale of its statistic `value`."""
         method = self._method
         if not np.isfinite(height := float(target(point[None])[0])):
             return 0.0

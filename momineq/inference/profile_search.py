@@ -27,10 +27,10 @@ from .statistics import MMMStatistic
 
 _CLEARLY_REJECTED = 10.0  # the root of a statistic that is far above most critical values
 _PLATEAU = 1e4  # standard errors, at which a thin cell's t value has long stopped rising
-_END_SAFETY = 1e-6  # in standard errors: an end must stay accepted when it is solved again
-_END_ACCURACY = 2e-3  # in standard errors, far below the simulation error
+_END_SAFETY = 1e-6  # standard errors that keep an end accepted when it is solved again
+_END_ACCURACY = 2e-3  # of an end, in standard errors: far below the simulation error
 _ROUGH_ACCURACY = 0.06  # the same, where each point calls a user's step function
-_NEAR_THE_END = 0.3  # in standard errors: such a test is compared with the interval
+_NEAR_THE_END = 0.3  # a test within so many standard errors of its critical value is checked
 
 
 class ProfiledMethod(ProfiledTest):
@@ -38,6 +38,7 @@ class ProfiledMethod(ProfiledTest):
 
     @cached_property
     def _linear(self) -> LinearProfile | None:
+        """The fast search of a linear model, if it applies to this test."""
         held = self.holds_noise or self.problem.structure.fixed.all()
         form = (
             self.form
@@ -48,12 +49,13 @@ class ProfiledMethod(ProfiledTest):
         return None if form is None or noise is None else LinearProfile(form, self, noise)
 
     def _fast(self, question: Question) -> LinearProfile | None:
+        """Give the linear search, unless the question is recentred."""
         return None if question.recenter and not self.estimate.holds else self._linear
 
     def solves_together(
         self, subject: Sequence[Constraint] | ParameterFunction, question: Question
     ) -> bool:
-        """Say whether the fast search serves, or else the shared one."""
+        """Say whether the linear or the trust-region search answers this in a batch."""
         if fast := self._fast(question):
             return fast.serves(subject, question.alpha)
         if not isinstance(subject, ParameterFunction):
@@ -67,6 +69,7 @@ class ProfiledMethod(ProfiledTest):
         return is_held and self.problem.scaling.size > 1
 
     def _searched(self, target: ParameterFunction, question: Question) -> Range | None:
+        """Find an interval by the trust-region search, or give None if that is unfit or fails."""
         if not self._is_searched:
             return None
         question = replace(question, subject=None, hints=None)
@@ -76,13 +79,13 @@ class ProfiledMethod(ProfiledTest):
         if is_cheap and target.is_rough():
             return None
         find = critical.accepted_point
-        own = searched_range(
+        interval = searched_range(
             self, critical, scaling, target, question, may_give_up=is_cheap, find=find
         )
-        return own if own and own.is_complete else None
+        return interval if interval and interval.is_complete else None
 
     def test(self, null: Sequence[Constraint], question: Question) -> TestBatch:
-        """Take the fast search where it serves."""
+        """Take the fast search of a linear model if it applies, and else the general test."""
         fast = self._fast(question)
         if fast and (decision := fast.test(null, question)):
             return decision
@@ -103,15 +106,15 @@ class ProfiledMethod(ProfiledTest):
         (critical,) = decision.critical_value
         if not statistic or abs(np.sqrt(statistic) - np.sqrt(critical)) > _NEAR_THE_END:
             return decision
-        if (own := self._searched(target, question)) is None or null.level is None:
+        if (interval := self._searched(target, question)) is None or null.level is None:
             return decision
-        is_inside = any(lower <= null.level <= upper for lower, upper in own.image.pieces)
+        is_inside = any(lower <= null.level <= upper for lower, upper in interval.image.pieces)
         if is_inside == (statistic <= critical):
             return decision
-        distances = np.abs(own.image.values - null.level)
+        distances = np.abs(interval.image.values - null.level)
         unit = self.problem.scaling.unit(target, self.problem.centre[None])
         if is_inside and distances.min() < _END_ACCURACY * unit:
-            minimum = self.minimum_at(own.image.accepted[distances.argmin()], [null])
+            minimum = self.minimum_at(interval.image.accepted[distances.argmin()], [null])
             again = self.test_at(minimum, question.about([null]))
             if again.pvalue[0] > question.alpha:
                 return again
@@ -121,7 +124,10 @@ class ProfiledMethod(ProfiledTest):
     def _endless(
         self, target: ParameterFunction, question: Question, ends: tuple[float, float], reach: Array
     ) -> list[bool]:
-        """Test the far limits first, since a thin cell's t value levels off."""
+        """Say whether each end is infinite, by testing a far value on its side.
+
+        That is done only in a linear model with thin cells, whose t values level off.
+        """
         problem = self.problem
         if (
             not (self.form and problem.structure.exogenous.all())
@@ -164,6 +170,7 @@ class ProfiledMethod(ProfiledTest):
         def margin(critical: float) -> float:
             return size - float(self.statistic.root(np.array(critical)))
 
+        # The draws start as upper bounds, so a clear rejection needs no minimising.
         least = margin(draws.quantile(alpha))
         if size == 0 or least > 0.5:
             return least if size else min(least, ACCEPTED)
@@ -190,11 +197,14 @@ class ProfiledMethod(ProfiledTest):
 
     def conf_set(self, target: ParameterFunction, question: Question) -> ConfidenceSet:
         """Invert the test of ``target == value`` (Bugni, Canay and Shi, remark 4.5)."""
-        if (fast := self._fast(question)) and (found := fast.conf_set(target, question.alpha)):
-            return found
-        if own := self._searched(target, question):
-            interval = ConfidenceSet(own.image.pieces, (), own.image, own.critical_roots)
+        if (fast := self._fast(question)) and (linear_set := fast.conf_set(target, question.alpha)):
+            return linear_set
+        if searched := self._searched(target, question):
+            interval = ConfidenceSet(
+                searched.image.pieces, (), searched.image, searched.critical_roots
+            )
             return self._noted(interval, target)
+        # Neither fast path applies, so test value by value, outwards from the identified set.
         points, reach = self.starts(target, question)
         problem = self.problem
         seeds = target(self.misfit.points if self.recentring(question) else points)
@@ -202,14 +212,14 @@ class ProfiledMethod(ProfiledTest):
         if not len(seeds):
             return ConfidenceSet([])
 
-        carries = self.holds_noise and isinstance(self.statistic, MMMStatistic)
+        warm_starts = self.holds_noise and isinstance(self.statistic, MMMStatistic)
         moves = np.zeros((2, self.draws.n_draws, len(problem.centre)))  # for each end
 
         def read(values: Array) -> Evaluations:
             margin = np.zeros(len(values))
             for j, value in enumerate(values):
-                own = moves[int(value > seeds.mean())] if carries else None
-                margin[j] = self._margin(target.equals(value), question, own)
+                end_moves = moves[int(value > seeds.mean())] if warm_starts else None
+                margin[j] = self._margin(target.equals(value), question, end_moves)
             return Evaluations(margin, margin > 1, margin[:, None])
 
         unit = problem.scaling.unit(target, problem.minimisers)
@@ -235,9 +245,11 @@ class ProfiledMethod(ProfiledTest):
         return self._noted(ConfidenceSet(pieces), target)
 
     def _noted(self, interval: ConfidenceSet, target: ParameterFunction) -> ConfidenceSet:
-        """Disclose the tangent plane, if the null bends at an end."""
+        """Add the note on the tangent plane, if the null is curved at an end of the interval."""
         is_curved = self.flattens and target.equals(0.0).value.slope is None
-        for end in np.ravel(interval.pieces) if is_curved else ():
+        if not is_curved:
+            return interval
+        for end in np.ravel(interval.pieces):
             if np.isfinite(end) and not interval.notes:
                 minimum = self.least([target.equals(end)], hints=interval.accepted_near(end))
                 interval = interval.noting(*self.notes_on(minimum))

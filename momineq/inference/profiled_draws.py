@@ -26,7 +26,8 @@ class ProfiledDraws:
     """The draws ``min(cap, minimum over the null) - shift`` of a profiled statistic: (draws,).
 
     `values` starts as upper bounds. A draw is minimised only when it could affect a quantile, and
-    only until it is clearly below that.
+    only until it is clearly below that. ``solve(index, goal)`` minimises the draws in `index`, and
+    may stop each once it is below its goal.
     """
 
     def __init__(
@@ -47,8 +48,8 @@ class ProfiledDraws:
         index = np.flatnonzero(wanted) if among is None else among[wanted[among]]
         if len(index) and self._solve:
             goal = np.maximum(threshold + self._shift[index] - _UNDERSHOOT, 0)
-            found = self._solve(index, goal)
-            self.values[index] = np.minimum(self.values[index], found - self._shift[index])
+            minima = self._solve(index, goal)
+            self.values[index] = np.minimum(self.values[index], minima - self._shift[index])
             stopped = self.values[index] < threshold
             self._floor[index] = np.where(stopped, threshold, -np.inf)
 
@@ -99,8 +100,12 @@ class SmallerQuantile(ProfiledDraws):
 
     def lower_quantile(self, alpha: float, floor: float = 0.0) -> float:
         """Bound the quantile from below, or give zero for a bound under `floor`."""
-        own = float(upper_quantile(self._exact, alpha))
-        return min(own, self._other.lower_quantile(alpha, floor)) if own >= floor else 0.0
+        exact_quantile = float(upper_quantile(self._exact, alpha))
+        return (
+            min(exact_quantile, self._other.lower_quantile(alpha, floor))
+            if exact_quantile >= floor
+            else 0.0
+        )
 
 
 def has_linearised_draws(statistic: Statistic) -> bool:
@@ -113,7 +118,7 @@ def has_linearised_draws(statistic: Statistic) -> bool:
 class PenalisedDraws:
     """Evaluates and minimises the statistic of each draw's ``deviation + t / kappa``.
 
-    `is_exact` is as in `LinearisedDraws`.
+    `is_exact` is as in `LinearisedDraws`, and `width` is how many numbers one point's draws take.
     """
 
     def __init__(
@@ -138,7 +143,7 @@ class PenalisedDraws:
         """Evaluate every draw at every point: (points, draws)."""
         batches = (points[part] for part in chunks(len(points), self._width, IN_CACHE))
         return np.concatenate(
-            [self._statistic(self._shifted(self._source.at(each)), each) for each in batches]
+            [self._statistic(self._shifted(self._source.at(batch)), batch) for batch in batches]
         )
 
     def solve(
@@ -164,7 +169,11 @@ class PenalisedDraws:
     def minimised(
         self, minimum: Minimum, cap: Array | float = np.inf, shift: Array | float = 0.0
     ) -> ProfiledDraws:
-        """Set up each draw's minimisation. On a null that bends, take the larger of two minima."""
+        """Set up each draw's minimisation over the null.
+
+        A curved null also has a minimum over its tangent plane, and each draw is the larger of the
+        two.
+        """
         bounds, solve = self._search(minimum, cap, shift)
         if minimum.flat is None or minimum.flat.scaling is minimum.scaling:
             return ProfiledDraws(bounds, solve, cap, shift)
@@ -172,15 +181,15 @@ class PenalisedDraws:
 
         def larger(index: Array, goal: Array) -> Array:
             least = np.array([bounds[index] for bounds, _ in searches])
-            for own, (_, solve) in zip(least, searches, strict=True):
-                if solve and (todo := own > goal).any():
-                    own[todo] = np.minimum(own[todo], solve(index[todo], goal[todo]))
+            for minima, (_, solve) in zip(least, searches, strict=True):
+                if solve and (todo := minima > goal).any():
+                    minima[todo] = np.minimum(minima[todo], solve(index[todo], goal[todo]))
             return least.max(axis=0)
 
         return ProfiledDraws(np.maximum(bounds, searches[1][0]), larger, cap, shift)
 
     def least_of_each(self, minimum: Minimum) -> Array:
-        """Minimise every draw to the end, from each separate fit.
+        """Minimise every draw fully, from each separate local minimum of the sample: (draws,).
 
         A test that subtracts these would reject too often if they were too large.
         """
@@ -207,9 +216,10 @@ class PenalisedDraws:
     def _search(
         self, minimum: Minimum, cap: Array | float, shift: Array | float
     ) -> tuple[Array, Callable[[Array, Array], Array] | None]:
-        """Start each draw from the sample's point that suits it best.
+        """Start each draw from the one of the sample's minimisers at which it is lowest.
 
-        Gives the draws' values there, and what minimises some of them down to their goals.
+        Returns the draws' values there, which are upper bounds, and the `solve` of `ProfiledDraws`.
+        That is None if the null is a single point.
         """
         source = self._source
         problem = self._statistic.problem
@@ -223,7 +233,7 @@ class PenalisedDraws:
             )
             return bounds.min(axis=0), draws.solve
         if not problem.smooth:
-
+            # Step functions have no slopes, so the draws share one random search.
             def highest(least: Array) -> Array:
                 return np.argsort(shift - np.minimum(least, cap), kind="stable")[: len(least) // 4]
 
@@ -239,6 +249,7 @@ class PenalisedDraws:
         starts = minimum.others[bounds.argmin(axis=0)]
         least = bounds.min(axis=0)
         moves = minimum.moves
+        # Also try each draw's minimiser from the last null that was tested.
         if moves is not None and len(known := np.flatnonzero(moves.any(axis=1))):
             points, inside = scaling.repair(minimum.anchor + moves[known])
             values = self._statistic(self._shifted(source.paired(points, known)), points)

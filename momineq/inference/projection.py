@@ -30,9 +30,10 @@ from .search.lowest import most_accepted
 from .searched_sets import searched_range
 from .statistics import Statistic
 
+# The note on every answer that projects a test of whole vectors.
 PROJECTED = Note("Obtained by projection, which is conservative")
 SAFETY = 1e-8  # keeps an end accepted when it is tested again with different rounding
-_ROUNDS = 5  # of the search for a null's largest p-value
+_ROUNDS = 5  # the most rounds of the search for a null's largest p-value
 
 
 class PointTest(ABC):
@@ -112,7 +113,7 @@ def searched_set(
     question: Question,
     alone: bool = False,
 ) -> ConfidenceSet | None:
-    """Find a projection by the trust-region search, where that serves.
+    """Find a projection by the trust-region search, or give None if it does not apply.
 
     A formula with one free parameter is left to `confidence_set`, which finds every gap there.
     """
@@ -123,7 +124,7 @@ def searched_set(
         return None
     if not scaling.size or (critical := test.critical_value(question.alpha)) is None:
         return None
-    own = searched_range(
+    interval = searched_range(
         method,
         critical,
         scaling,
@@ -132,10 +133,10 @@ def searched_set(
         alone=alone or test.is_dear,
         may_give_up=is_cheap,
     )
-    if own is None:
+    if interval is None:
         return None
     notes = (PROJECTED,) if scaling.size > 1 else ()
-    return ConfidenceSet(own.image.pieces, notes, own.image, own.critical_roots)
+    return ConfidenceSet(interval.image.pieces, notes, interval.image, interval.critical_roots)
 
 
 def _is_a_line(scaling: Scaling, target: ParameterFunction) -> bool:
@@ -175,9 +176,9 @@ def confidence_set(
 
     def read(values: Array) -> Evaluations:
         points = along(values)
-        found = test.evaluate(points, alpha)
+        evaluations = test.evaluate(points, alpha)
         inside = space.contains(points, scaling.scale)
-        return replace(found, margin=np.where(inside, found.margin + SAFETY, np.inf))
+        return replace(evaluations, margin=np.where(inside, evaluations.margin + SAFETY, np.inf))
 
     pieces = invert_test(
         read,
@@ -219,6 +220,7 @@ def test_by_projection(test: PointTest, scaling: Scaling, seeds: Array, alpha: f
 
 
 def _best(decisions: TestBatch) -> TestBatch:
+    """Pick the test with the largest p-value, and among those the least statistic."""
     return decisions.take([int(np.lexsort([decisions.statistic, -decisions.pvalue])[0])])
 
 
@@ -245,11 +247,13 @@ def invert_after_elimination(
     searched = (
         target if reduced.slot < 0 else ParameterFunction.coordinate(reduced.slot, len(target.uses))
     )
-    found = confidence_set(test, searched, reduced.scaling(seeds), seeds, question.alpha, reach)
+    interval = confidence_set(test, searched, reduced.scaling(seeds), seeds, question.alpha, reach)
     if reduced.slot >= 0 and target.slope is not None:  # the program's tolerance blurs its limits
         low, high = limits(problem.scaling, target, problem.centre)
-        found = replace(
-            found,
-            pieces=[(max(a, low), min(b, high)) for a, b in found.pieces if a <= high and b >= low],
+        interval = replace(
+            interval,
+            pieces=[
+                (max(a, low), min(b, high)) for a, b in interval.pieces if a <= high and b >= low
+            ],
         )
-    return found.noting(*test.notes)
+    return interval.noting(*test.notes)

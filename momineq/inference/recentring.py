@@ -25,7 +25,7 @@ from .statistics import MMMStatistic, QLRStatistic, Statistic
 # Under misfit the estimated weights move the best fit too. With normal data that adds least / n to
 # the variance of its error, and three times that leaves room for heavier tails.
 _WEIGHTS_NOISE = 3.0
-_STEP = 0.01  # of a finite difference, in standard errors
+_STEP = 0.01  # the step of a finite difference, in standard errors
 
 
 @dataclass(frozen=True)
@@ -33,11 +33,9 @@ class Misfit:
     """A statistic's least value over all parameters, and how much noisier that makes the test."""
 
     least: float
-    points: Array  # that reach it, if they are known
-    gain: float | None  # on a chi-squared; None for the largest violation
-    slope_noise: float = (
-        0.0  # the share by which noise in the slopes raises the best fit's variance
-    )
+    points: Array  # the minimisers if a search found them, and else the best fit
+    gain: float | None  # multiplies the chi-squared margin; None for the largest violation
+    slope_noise: float = 0.0  # the share by which noisy slopes raise the best fit's variance
 
     @classmethod
     def of(cls, problem: Problem, statistic: Statistic) -> Misfit:
@@ -45,8 +43,8 @@ class Misfit:
         points = problem.centre[None]
         gain = 1.0
         exact = isinstance(statistic, QLRStatistic)
-        if exact and (found := exact_minimum(problem, problem.space, points)) is not None:
-            least = found
+        if exact and (solved := exact_minimum(problem, problem.space, points)) is not None:
+            least = solved
         elif fit := least_statistic(statistic, []):
             least = fit.value
             points = fit.minimisers
@@ -88,7 +86,7 @@ def _slope_noise(problem: Problem, point: Array) -> float:
     slopes = ((means[1:] - means[0]) / errors / _STEP)[:, t != 0]  # (directions, violated moments)
     blocks = problem.vce.scores((values[1:] - values[0]) / _STEP, moments.layout)
     scores = [(t / errors) @ block / problem.nobs for block in blocks]  # (directions, units)
-    added = sum(each @ each.T for each in scores)
+    added = sum(block_scores @ block_scores.T for block_scores in scores)
     sizes, vectors = np.linalg.eigh(slopes @ slopes.T)
     whiten = vectors[:, sizes > 1e-4] / np.sqrt(sizes[sizes > 1e-4])
     noise = float(np.linalg.eigvalsh(whiten.T @ added @ whiten).max(initial=0))
@@ -129,16 +127,16 @@ class Recentring:
         self, statistic: Array, plain: Callable[[Array], TestBatch], alpha: float
     ) -> TestBatch:
         """Run the recentred test. `plain` runs the ordinary test on any values of the statistic."""
-        first = plain(statistic)
+        uncentred = plain(statistic)
         excess = self.excess(statistic) / (self.misfit.gain or 1.0)
         pvalue = plain(excess).pvalue
         if self.misfit.gain is not None:
             pvalue = np.minimum(pvalue, upper_tail(self.restrictions, excess, self.df))
-        critical = self.misfit.least + self.allowed(first.critical_value, alpha)
-        found = TestBatch.decide(
-            statistic, critical, np.maximum(first.pvalue, pvalue), alpha, first.df
+        critical = self.misfit.least + self.allowed(uncentred.critical_value, alpha)
+        tests = TestBatch.decide(
+            statistic, critical, np.maximum(uncentred.pvalue, pvalue), alpha, uncentred.df
         )
-        return found.noting(*first.notes)
+        return tests.noting(*uncentred.notes)
 
 
 def decide_recentred(

@@ -7,9 +7,9 @@ from ..moments.estimates import NormalLimit
 from .answers import TIE
 from .problem import Problem
 
-MAX_INVERTED = 2_000  # moments whose whole covariance matrix may be formed
+MAX_INVERTED = 2_000  # the most moments whose whole covariance matrix may be formed
 _MOST_DRAWN = 1e8  # numbers (800 MB) that one set of draws may hold
-_ALWAYS_ALLOWED = 20_000  # draws; with very many moments, these are read in parts
+_ALWAYS_ALLOWED = 20_000  # so many draws are never refused: if need be, they are read in parts
 
 
 def require_draws(n_draws: int | None, alpha: float, noun: str = "draws") -> None:

@@ -28,15 +28,17 @@ from .search.largest import LargestCriticalValue, NearbyCriticalValues
 from .searched_sets import group_of
 from .statistics import STATISTICS
 
-DEFAULT_DRAWS = 1_000
+DEFAULT_DRAWS = 1_000  # bootstrap draws, unless the user gives `n_draws`
 ACCEPTED = -1e-3  # the margin of a statistic of zero, whose critical value may be zero too
+# The note for a model that has estimates, and no rows to resample.
 NORMAL_DRAWS = Note(
     "The draws come from the estimates' normal limit, not from resampled rows.", minor=True
 )
-_HUGE_SAMPLE = 200_000
-_HUGE_CELL = 10_000
-_MOST_IN_ONE_ROW = 0.002
-_FAR_POINTS = 6  # tested beyond each end, as own standard errors can make a critical value huge
+# Normal draws replace the bootstrap's if all three of these limits are met.
+_HUGE_SAMPLE = 200_000  # the least number of distinct rows
+_HUGE_CELL = 10_000  # the least number of observations in a cell
+_MOST_IN_ONE_ROW = 0.002  # the largest share of a moment's variance that one row may hold
+_FAR_POINTS = 6  # tested past each end, as studentised draws can make a far critical value huge
 IN_CACHE = 250_000  # numbers that fit in the processor's cache
 
 
@@ -89,8 +91,9 @@ class ResamplingMethod(MomentMethod):
 
     def test_points(self, points: Array, question: Question) -> TestBatch:
         """Reject where the statistic exceeds the quantile of its draws."""
-        found = (self.statistic_and_draws(points[part], question) for part in self.parts(points))
-        return TestBatch.join([self.decide(*each, question) for each in found])
+        batches = (self.statistic_and_draws(points[part], question) for part in self.parts(points))
+        tests = [self.decide(statistic, draws, question) for statistic, draws in batches]
+        return TestBatch.join(tests)
 
     def draws_behind(
         self, null: Sequence[Constraint], question: Question, decision: TestBatch
@@ -117,9 +120,7 @@ class ResamplingMethod(MomentMethod):
         values = problem.moments.values(problem.probes[:1])[0]
         if problem.unit_name != "rows" or layout.shares.min() * layout.nobs < _HUGE_CELL:
             return False
-        squares = (
-            values - values.mean(axis=1, keepdims=True)
-        ) ** 2  # no few rows may hold the variance
+        squares = (values - values.mean(axis=1, keepdims=True)) ** 2
         return bool((squares.max(axis=1) <= _MOST_IN_ONE_ROW * squares.sum(axis=1)).all())
 
     def resampling(self, n_draws: int) -> Resampling:
@@ -147,7 +148,7 @@ class ResamplingMethod(MomentMethod):
         return decide_recentred(self.recentring(question), statistic, plain, question.alpha)
 
     def parts(self, points: Array) -> list[slice]:
-        """Cut points into batches that fit in the cache, unless each reads far more anyway."""
+        """Cut points into batches that fit in the cache, or larger ones if the draws are large."""
         return list(chunks(len(points), self.draws.width, max(IN_CACHE, self.draws.stored // 8)))
 
     def prepare(self) -> None:
@@ -166,8 +167,10 @@ class ResamplingMethod(MomentMethod):
 
     def tuning(self) -> dict[str, Any]:
         """Give kappa, for the methods that select moments."""
-        given = self.options.values()
-        return {"kappa": given["kappa"] or default_kappa(self.problem)} if "kappa" in given else {}
+        values = self.options.values()
+        return (
+            {"kappa": values["kappa"] or default_kappa(self.problem)} if "kappa" in values else {}
+        )
 
 
 class ProjectedMethod(ResamplingMethod):
@@ -186,7 +189,7 @@ class ProjectedMethod(ResamplingMethod):
 
     @property
     def has_nearby_critical_values(self) -> bool:
-        """Whether the statistic is the largest t value, and `nearby_critical_values` serves."""
+        """Whether the statistic is the largest t value, with `nearby_critical_values`."""
         return False
 
     def nearby_critical_values(self, point: Array, alpha: float) -> NearbyCriticalValues | None:
@@ -208,7 +211,7 @@ class ProjectedMethod(ResamplingMethod):
         return self.statistic.degree == 1 or not self.is_recentred
 
     def point_test(self, question: Question) -> PointTest:
-        """Present the test to a search."""
+        """Wrap the test in the form that a search needs."""
         return ResampledTest(self, question)
 
     def test(self, null: Sequence[Constraint], question: Question) -> TestBatch:

@@ -15,7 +15,7 @@ from .base import Method, MomentMethod, Question
 from .search.critical import CriticalValue
 from .search.ends import EndsSearch, Finder, Range
 
-_FEW_VALUES = 3
+_FEW_VALUES = 3  # a step function with fewer distinct values at its starts gets more starts
 
 # Gives points near a function's set, and how many units to search below and above them.
 Starts = Callable[[ParameterFunction], tuple[Array, tuple[float, float]]]
@@ -28,7 +28,7 @@ def group_of(method: Method, target: ParameterFunction) -> list[ParameterFunctio
     the calls of one answer, so under it nothing is shared.
     """
     parameters = method.estimate.space.free_parameters
-    is_shared = target.key in [each.key for each in parameters]
+    is_shared = target.key in [parameter.key for parameter in parameters]
     return parameters if is_shared and method.settings.max_calls == np.inf else [target]
 
 
@@ -59,24 +59,25 @@ def range_in_group(
     search: Callable[[Sequence[ParameterFunction]], list[Range]],
     may_give_up: bool,
 ) -> Range | None:
-    """Give one function's part of a group's search, which is run only once on the same `terms`.
+    """Give one function's result from its group's search, which is cached under `terms`.
 
-    If a slower search is affordable it `may_give_up`, and gives None where it is in doubt.
+    With `may_give_up`, the caller has a slower search to fall back on, so a doubtful result is
+    None.
     """
-    keys = [each.key for each in group]
+    keys = [function.key for function in group]
     if (ranges := method.ranges.get((terms, *keys))) is None:
         ranges = search(group)
         if target.slope is not None:
             method.ranges[terms, *keys] = ranges
     if not ranges:
         return None
-    own = ranges[keys.index(target.key)]
+    interval = ranges[keys.index(target.key)]
     if may_give_up:
-        may_have_poles = target.slope is None and np.isinf(own.image.pieces).any()
-        return own if own.has_converged and not may_have_poles else None
-    if not own.has_converged:
+        may_have_poles = target.slope is None and np.isinf(interval.image.pieces).any()
+        return interval if interval.has_converged and not may_have_poles else None
+    if not interval.has_converged:
         record_nonconvergence()
-    return own
+    return interval
 
 
 def searched_range(
@@ -99,11 +100,11 @@ def searched_range(
         points, reach = method.starts(function, question)
         if function.is_rough() and not alone and len(np.unique(function(points))) < _FEW_VALUES:
             # Such a function has no slope to follow, so it starts from the parameters' ends.
-            for each in problem.space.free_parameters:
-                if own := searched_range(
-                    method, critical, scaling, each, question, may_give_up=False, find=find
+            for parameter in problem.space.free_parameters:
+                if interval := searched_range(
+                    method, critical, scaling, parameter, question, may_give_up=False, find=find
                 ):
-                    points = np.vstack([points, own.image.accepted])
+                    points = np.vstack([points, interval.image.accepted])
         return points, reach
 
     search = partial(

@@ -26,7 +26,8 @@ DROPPED = -1e4  # added to a t value, it takes that inequality out of any statis
 _LEVEL_ACCURACY = 1e-6  # of the least largest violation, in standard errors
 _INFEASIBLE = 1e4  # the residual, in standard errors, that stands for an infinite statistic
 _NO_VARIANCE = 1e-12  # an eigenvalue below this share of the largest is rounding
-_RESTRICTS = 1e-5  # an exact sum of moments that moves by less, in standard errors, is zero
+# A sum of moments with no variance is a constraint only if it is larger somewhere.
+_RESTRICTS = 1e-5
 
 
 def _stopping_rule(hard: bool) -> dict[str, Any]:
@@ -81,7 +82,7 @@ class Statistic(ABC):
 
     @cached_property
     def source(self) -> TValues:
-        """What gives that search the t values."""
+        """The t values and their slopes, as that search reads them."""
         problem = self.problem
         return TValues(problem, problem.effort, self.size_kind is Distance, problem.holds_errors)
 
@@ -90,6 +91,7 @@ class Statistic(ABC):
         return scaling
 
     def _violations(self, t: Array) -> Array:
+        """Replace the equalities' t values by their absolute values, in place."""
         equality = self.problem.equality
         if equality.any():
             t[equality] = np.abs(t[equality])
@@ -156,7 +158,7 @@ class MaxStatistic(Statistic):
         points, inside = scaling.repair(starts)
         best = points.copy()
         least = np.where(inside, self(values(points, todo), points), np.inf)
-        level = np.zeros(len(starts)) + goal
+        threshold = np.zeros(len(starts)) + goal
         todo = todo[inside & (least > goal)]
         for _ in range(20):
             if not len(todo):
@@ -164,21 +166,22 @@ class MaxStatistic(Statistic):
 
             def excess(at: Array, index: Array, todo: Array = todo) -> Array:
                 t = values(at, todo[index])
-                return (np.concatenate([t, -t[equality]]) - level[todo[index]]).T
+                return (np.concatenate([t, -t[equality]]) - threshold[todo[index]]).T
 
-            no = np.zeros(len(equality) + equality.sum(), dtype=bool)
+            no_equalities = np.zeros(len(equality) + equality.sum(), dtype=bool)
             points[todo], squares = minimise_squares(
-                excess, points[todo], no, scaling, goal=1e-16, **_stopping_rule(hard)
+                excess, points[todo], no_equalities, scaling, goal=1e-16, **_stopping_rule(hard)
             )
             above = np.maximum(excess(points[todo], np.arange(len(todo))), 0)
-            found = np.minimum(
-                above.max(axis=1) + level[todo], self(values(points[todo], todo), points[todo])
+            largest = np.minimum(
+                above.max(axis=1) + threshold[todo], self(values(points[todo], todo), points[todo])
             )
-            better = found < least[todo]
+            better = largest < least[todo]
             best[todo[better]] = points[todo[better]]
-            least[todo[better]] = found[better]
-            level[todo] += squares / nonzero(above.sum(axis=1))
-            todo = todo[least[todo] - level[todo] > _LEVEL_ACCURACY]
+            least[todo[better]] = largest[better]
+            # Newton's step on the root of the sum of squares.
+            threshold[todo] += squares / nonzero(above.sum(axis=1))
+            todo = todo[least[todo] - threshold[todo] > _LEVEL_ACCURACY]
         return best, least
 
 
@@ -226,14 +229,14 @@ class QLRStatistic(Statistic):
             result = np.empty((len(at), len(equality)))
             for part in chunks(len(at), 4 * len(equality) ** 2):
                 root, regular = matrix_root(self.correlation(at[part]))
-                found = project(
+                projection = project(
                     Polyhedra.balanced(t[part], root, root[:, :, :0], equality, regular)
                 )
-                z = found.z
+                z = projection.z
                 if not regular.all():  # only the symmetric root moves continuously with the point
                     left, _, right = np.linalg.svd(root)
                     z = apply(left @ right, z)
-                empty = np.isinf(found.squared_distance)[:, None]
+                empty = np.isinf(projection.squared_distance)[:, None]
                 result[part] = np.where(
                     empty, _INFEASIBLE * (1 + np.abs(hinge(t[part], equality))), z
                 )
@@ -296,8 +299,10 @@ def with_hidden_equalities(
         slopes = slopes[:, equality] / errors[:, None]
         slopes = slopes / nonzero(np.linalg.norm(slopes, axis=1, keepdims=True))
         total += (slopes @ slopes.mT).sum(axis=0)
+    # Find the combinations that have no variance at any of these points.
     values, vectors = np.linalg.eigh(total)
     weights = vectors[:, values < _NO_VARIANCE * values[-1]]
+    # Leave out those whose mean is zero everywhere, since they restrict nothing.
     _, sizes, mixes = np.linalg.svd(
         problem.weighted(points)[:, equality] @ weights, full_matrices=False
     )

@@ -135,12 +135,12 @@ class Studentised:
     @property
     def notes(self) -> list[Note]:
         """What the user should know about the moments in use."""
-        guards = [each for each in (self._guards.padding, self._guards.skew) if each is not None]
-        return [*self._usable[2], *self._notes, *(note for each in guards for note in each.notes)]
+        guards = [guard for guard in (self._guards.padding, self._guards.skew) if guard is not None]
+        return [*self._usable[2], *self._notes, *(note for guard in guards for note in guard.notes)]
 
     @property
     def kept(self) -> Array | slice:
-        """Which of the given moments are in use."""
+        """Which of the model's moments are in use, as an index into all of them."""
         return self._usable[3]
 
     @property
@@ -186,11 +186,9 @@ class Studentised:
         faint = errors < 1e-9 * np.sqrt(self.covariance.variance(self.probes[:1])[0])
         if faint.any():
             faint &= is_proportional(self.t_values(self.probes))
-        return (
-            np.where((errors > 0) & ~faint, errors, self.largest_errors)
-            if (faint | (errors == 0)).any()
-            else errors
-        )
+        if (faint | (errors == 0)).any():
+            return np.where((errors > 0) & ~faint, errors, self.largest_errors)
+        return errors
 
     @cached_property
     def largest_errors(self) -> Array:

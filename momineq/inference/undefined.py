@@ -16,8 +16,9 @@ from ..support.notes import Note
 from .answers import ConfidenceSet
 from .base import Method, Question, test_anywhere
 
-_MOST_KEPT = 2_000
-_MOST_TESTED = 20
+_MOST_KEPT = 2_000  # undefined points are no longer recorded once there are so many
+_MOST_TESTED = 20  # how many of them are tested, the nearest to the best fit first
+# The warning for a function that is NaN on a part of the confidence set.
 _PARTLY = Note(
     "The function is NaN at some parameter values that the test accepts, so its interval leaves "
     "those out",

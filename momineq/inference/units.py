@@ -5,7 +5,7 @@ import numpy as np
 from ..numerics.base import Array, Batched, nonzero
 from ..numerics.space import ParameterSpace, Scaling, jacobian
 
-STEEP = 30.0  # times the usual slope, past which one moment must not set the units
+STEEP = 30.0  # a moment whose slopes exceed this multiple of the median must not set the units
 
 
 def steepness(slopes: Array) -> Array:
@@ -29,13 +29,14 @@ def secants(t: Batched, point: Array, space: ParameterSpace, usual: Array, longe
     long = np.full_like(steps, np.inf)
     slopes = np.zeros((base.shape[1], len(steps)))
     before = steps
+    # For each parameter, bracket a good step between one too `short` and one too `long`.
     for _ in range(25):
-        found = jacobian(t, point[None], base, steps, space)[0]
-        change = np.linalg.norm(found, axis=0) * steps
+        trial_slopes = jacobian(t, point[None], base, steps, space)[0]
+        change = np.linalg.norm(trial_slopes, axis=0) * steps
         # Past a jump a much shorter step changes just as much, and the longer one is kept.
         jump = (steps < before / 2) & np.isclose(change, np.linalg.norm(slopes, axis=0) * before)
         jump &= change > 4
-        slopes = np.where(jump, slopes, found)
+        slopes = np.where(jump, slopes, trial_slopes)
         steps = np.where(jump, before, steps)
         short = np.where(jump, steps, short)
         before = steps

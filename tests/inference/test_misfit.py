@@ -130,7 +130,7 @@ def test_one_whole_vector_of_a_function_skips_the_check():
     )
     test = model.fit().test({"mu": 0})
     assert test.reject
-    assert "misfit decides this test is not checked" in str(test)
+    assert "Not checked: whether misspecification caused this rejection" in str(test)
 
 
 @pytest.mark.filterwarnings("ignore::momineq.MomineqWarning")

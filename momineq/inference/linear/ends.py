@@ -16,7 +16,7 @@ from ..answers import ConfidenceSet
 from ..estimate import SetEstimate
 from ..linear_form import LinearForm
 
-_MOST_READINGS = 16
+_MOST_READINGS = 16  # evaluations of its critical value, after which an unsettled end is given up
 
 
 @dataclass
@@ -29,7 +29,7 @@ class Ends:
     directions: Array  # (ends, size)
     origins: Array  # (ends,): the function at the centre
     units: Array  # (ends,): its change over a unit step, which is negative for a lower end
-    limits: Array  # (ends,): its limit in the parameter space
+    limits: Array  # (ends,): its bound in the parameter space
     x: Array  # (ends, size): where each search stands, at first in the identified set
     best: Array  # (ends, size): the farthest accepted point, or NaN
     sizes: Array  # (ends,): the statistic's root there
@@ -95,16 +95,17 @@ class Ends:
             self.record(index, size, critical)
             accepted = size <= critical
             gap = size - critical + tolerance / 2
-            now = level[index]
-            low[index] = np.where(accepted, now, low[index])
-            high[index] = np.where(accepted, high[index], now)
-            slope = (gap - last[1, index]) / nonzero(now - last[0, index])
-            last[:, index] = now, gap
-            new = np.minimum(now, size + tolerance) - gap / np.clip(
+            current = level[index]
+            # Take a secant step in the level, or bisect if that leaves the bracket.
+            low[index] = np.where(accepted, current, low[index])
+            high[index] = np.where(accepted, high[index], current)
+            slope = (gap - last[1, index]) / nonzero(current - last[0, index])
+            last[:, index] = current, gap
+            secant = np.minimum(current, size + tolerance) - gap / np.clip(
                 np.nan_to_num(slope, nan=1.0), 0.5, 3
             )
             middle = np.minimum((low[index] + high[index]) / 2, low[index] + 0.5)
-            level[index] = np.where((new > low[index]) & (new < high[index]), new, middle)
+            level[index] = np.where((secant > low[index]) & (secant < high[index]), secant, middle)
             at_limit = (
                 np.vecdot(self.x[index], self.directions[index]) > self.farthest[index] - 1e-6
             )
@@ -145,9 +146,11 @@ class LinearSearch(ABC):
         """The parameters that are solved together."""
         size = len(self.form.problem.centre)
         return [
-            each
+            parameter
             for j in range(size)
-            if is_bounded(self.form, self.estimate, each := ParameterFunction.coordinate(j, size))
+            if is_bounded(
+                self.form, self.estimate, parameter := ParameterFunction.coordinate(j, size)
+            )
         ]
 
     def group(self, target: ParameterFunction) -> tuple[list[ParameterFunction], int]:
@@ -170,13 +173,14 @@ class LinearSearch(ABC):
 
     def conf_set(self, target: ParameterFunction, alpha: float) -> ConfidenceSet | None:
         """Give a function's confidence interval. Gaps are not sought."""
-        if (found := self.ends(target, alpha)) is None:
+        if (solved := self.ends(target, alpha)) is None:
             return None
-        lower, upper = found[0].intervals[found[1]].tolist()
+        ends, place = solved
+        lower, upper = ends.intervals[place].tolist()
         return ConfidenceSet([(lower, upper)])
 
     def serves(self, subject: Sequence[Constraint] | ParameterFunction, alpha: float) -> bool:
-        """Say whether this search gives a function's interval with others, or can take a null."""
+        """Say whether this search finds a function's interval in a batch, or can test a null."""
         if isinstance(subject, ParameterFunction):
             return len(self.group(subject)[0]) > 1 and self.ends(subject, alpha) is not None
         return self.one_value(subject) is not None
@@ -190,7 +194,7 @@ class LinearSearch(ABC):
         return x + direction * ((value - origin) / unit - direction @ x), direction
 
     def one_value(self, null: Sequence[Constraint]) -> tuple[ParameterFunction, float] | None:
-        """Read a null that gives one served function a value inside the parameter space."""
+        """Read a null as ``target == value``, or give None if this search cannot test it."""
         if len(null) != 1 or not null[0].equality or (slope := null[0].value.slope) is None:
             return None
         target = ParameterFunction.linear(slope)

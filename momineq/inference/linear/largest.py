@@ -23,14 +23,16 @@ from ..search.largest import slack_weights
 from .ends import Ends, LinearSearch
 
 _ACCURACY = 0.01  # of an end, in standard errors; the critical value is rough on a finer scale
-_ROUNDS = 3
+_ROUNDS = 3  # of climbing towards higher critical values
 _OVERSHOOT = 0.25  # standard errors past the critical value, from which there is still a way back
-_STEPS = (6.0, 0.0), (2.0, 0.0), (0.7, 0.0), (3.0, 0.15), (1.0, 0.15)  # a radius, and a jitter
-_FAR_TILTS = 3  # further steps
+# The radius, and the jitter in the tilt, of each step that a round tries.
+_STEPS = (6.0, 0.0), (2.0, 0.0), (0.7, 0.0), (3.0, 0.15), (1.0, 0.15)
+_FAR_TILTS = 3  # further steps, towards places where a slack inequality binds
 _FAR = 10.0  # the radius of those steps
-_TILTED = 9  # parameters, with more of which tilting gains nothing
-_ROUGH = 1.5  # cells whose t values level off below so many critical values give local maxima
-_THIN = 5.0  # and so do those that level off below this, as with about 25 rows
+_TILTED = 9  # with more parameters, tilting gains nothing
+# Thin cells give an end local maxima, so the general search takes over if the t values level off
+_ROUGH = 1.5  # below this multiple of the critical value,
+_THIN = 5.0  # or below this, as with about 25 rows.
 
 
 class LinearProjection(LinearSearch):
@@ -59,8 +61,8 @@ class LinearProjection(LinearSearch):
         for j, point in enumerate(self.form.points(x)):
             if nearby := self._method.nearby_critical_values(point, alpha):
                 weights = list(slack_weights(nearby, t[j], nearby.at(t[j][None])[0]))
-                for tilt, own in zip(tilts, weights[1:], strict=False):
-                    tilt[j] = own @ gradients[j]
+                for tilt, row_weights in zip(tilts, weights[1:], strict=False):
+                    tilt[j] = row_weights @ gradients[j]
         return tilts
 
     def _program(
@@ -73,8 +75,8 @@ class LinearProjection(LinearSearch):
         rows = np.vstack([np.hstack([limiting, np.zeros((len(limiting), more))]), rows])
         high = np.concatenate([np.full(len(x), radius), [0], form.room - form.normals @ x, room])
         low = np.where(np.arange(len(high)) <= len(x), -high, -np.inf)
-        found = small_program(cost, rows, low, high, 1e-5 * np.eye(len(cost)))
-        return None if found is None else found[0][: len(x)]
+        solution = small_program(cost, rows, low, high, 1e-5 * np.eye(len(cost)))
+        return None if solution is None else solution[0][: len(x)]
 
     def _push(
         self,
@@ -84,6 +86,11 @@ class LinearProjection(LinearSearch):
         tilts: Array | None = None,
         radius: float = 100.0,
     ) -> Array:
+        """Move some ends until the largest t value is `level`, and say which arrived.
+
+        Each step is a linear program. With `tilts`, the level is taken to change at those slopes as
+        the point moves.
+        """
         start = ends.x[index]
         steps = np.zeros((len(index), self.form.size))
         arrived = np.ones(len(index), dtype=bool)
@@ -148,7 +155,7 @@ class LinearProjection(LinearSearch):
         # How far an end moves for each unit of its critical value.
         moved = pushed(level + 0.2, None, 2.0) - pushed(level - 0.2, None, 2.0)
         rate = np.clip(np.vecdot(moved, ends.directions) / 0.4, 0.3, 30)
-        promise = np.full(len(every), -np.inf)
+        best_reach = np.full(len(every), -np.inf)
         tried = [best.copy()]
         rng = np.random.default_rng(0)
         for turn in range(_ROUNDS):
@@ -169,10 +176,10 @@ class LinearProjection(LinearSearch):
                 room = critical - self.form.t_values(x)[0].max(axis=1)
                 # Only half of any room is counted on, since the critical value may fall again.
                 reach = np.vecdot(x, ends.directions) + rate * np.minimum(room, room / 2)
-                better = (reach > promise) & ((room > -_OVERSHOOT) | np.isinf(promise))
+                better = (reach > best_reach) & ((room > -_OVERSHOOT) | np.isinf(best_reach))
                 best[better] = x[better]
                 level = np.where(better, critical, level)
-                promise = np.where(better, reach, promise)
+                best_reach = np.where(better, reach, best_reach)
             tried = []
         ends.x[:] = best
         return level
@@ -199,20 +206,25 @@ class LinearProjection(LinearSearch):
         inner = self.form.coordinates(self.estimate.interval(asked[0]).points).mean(axis=0)
         line = inner + (outer - inner) * (held @ (x - inner)) / ((held @ (outer - inner)) or 1.0)
         tried = [line] if (self.form.normals @ line <= self.form.room + 1e-9).all() else []
-        for _ in range(6 * (self.form.t_values(x[None])[0].max() > 0 or bool(len(self.form.room)))):
-            before = x
-            x = self._lowest(x, held, 0.0, 30.0)
-            if np.abs(x - before).max() < 0.05:
-                break
+        # Minimise the largest t value, unless the start is known to be in the estimated set.
+        if self.form.t_values(x[None])[0].max() > 0 or len(self.form.room):
+            for _ in range(6):
+                before = x
+                x = self._lowest(x, held, 0.0, 30.0)
+                if np.abs(x - before).max() < 0.05:
+                    break
         best = self._best([x, *tried], question)
-        for radius in self._radii if 0.002 < best.pvalue[0] < 0.99 else ():
-            level = float(best.pvalue[0])
-            tilt = self._tilts(x[None], self._critical(x[None], level), level)[0]
-            x = self._lowest(self._lowest(x, held, tilt, radius), held, tilt, 0.1)
-            best = max(best, self._best([x], question), key=lambda each: each.pvalue[0])
+        # Unless the p-value is extreme, step towards higher critical values.
+        if 0.002 < best.pvalue[0] < 0.99:
+            for radius in self._radii:
+                level = float(best.pvalue[0])
+                tilt = self._tilts(x[None], self._critical(x[None], level), level)[0]
+                x = self._lowest(self._lowest(x, held, tilt, radius), held, tilt, 0.1)
+                best = max(best, self._best([x], question), key=lambda each: each.pvalue[0])
         return best.noting(PROJECTED)
 
     def _best(self, tried: list[Array], question: Question) -> TestBatch:
+        """Test some points, and give the test with the largest p-value."""
         points = self._points(np.array(tried))
         tests = self._method.test_points(points, question).at(points)
         return tests.take([int(np.lexsort([tests.statistic, -tests.pvalue])[0])])

@@ -1,7 +1,10 @@
 """A profiled sum of squares with held noise, as in `mr` and `numboot`, for a linear model.
 
-Each draw is then a small convex problem. All the ends, and all the tests of zero, go in step, and
-only the draws that can reach the quantile are minimised.
+Each draw is then a small convex problem. All endpoints, and all tests that a coefficient is zero,
+are solved in one batch, and only the draws that can reach the quantile are minimised.
+
+Throughout, `x` (points, size) is in the coordinates of `LinearForm`, and `held` (points, size) is
+the direction in which each point's null keeps it from moving.
 """
 
 from __future__ import annotations
@@ -19,20 +22,20 @@ from ...numerics.solvers.hinges import least_hinges
 from ...numerics.space import Constraint, ParameterFunction
 from ..answers import TIE, TestBatch
 from ..base import Question
+from ..best_fit import ZERO
 from ..linear_form import LinearForm
-from ..problem import ZERO
 from ..profile import ProfiledTest
 from ..resampled import IN_CACHE, allowed_above, compare_with_draws
 from .ends import Ends, LinearSearch
 
 _STIFF = 1e3  # the weight of the parameter space's constraints, beside that of a t value
 _ACCURACY = 2e-3  # of an end, in standard errors
-_NEAR_THE_END = 0.5  # in standard errors: such a test is compared with the interval
-_MANY = 6  # parameters, above which cheap steps come first
+_NEAR_THE_END = 0.5  # a test within so many standard errors of its critical value is checked
+_MANY = 6  # with more parameters, Nesterov's cheap steps come before Newton's
 _CHEAP_STEPS = 12  # the number of those steps
 _DEEP = 10.0  # standard errors of slack, past which more does not count towards the middle
-_MIDDLE_STEPS = 5
-_MIDDLE_ACCURACY = 0.2  # in standard errors
+_MIDDLE_STEPS = 5  # the most steps towards the middle of a flat minimum
+_MIDDLE_ACCURACY = 0.2  # a shorter step towards it is the last, in standard errors
 _SPARE = 15  # draws that are minimised at first, beyond those above the quantile
 
 
@@ -48,6 +51,7 @@ class LinearProfile(LinearSearch):
         self._zero_tests: dict[float, TestBatch] = {}
 
     def _outside(self, x: Array) -> Array:
+        """Give the constraints' violations, weighted so heavily that they act as walls."""
         return _STIFF * (x @ self.form.normals.T - self.form.room)
 
     def _residuals(self, x: Array) -> tuple[Array, Array]:
@@ -69,28 +73,29 @@ class LinearProfile(LinearSearch):
         return step, root, np.vecdot(violated, apply(gradients, held)) / np.maximum(root, 1e-100)
 
     def _push(self, ends: Ends, index: Array, level: Array) -> Array:
+        """Move some ends until the profiled statistic's root is `level`. Say which arrived."""
         todo = np.arange(len(index))
         for turn in range(40):
-            own = index[todo]
+            moving = index[todo]
             held = ends.directions[index[todo]]
-            step, root, slope = self._step(ends.x[own], held)
+            step, root, slope = self._step(ends.x[moving], held)
             move = np.where(
                 root > 1e-4, np.clip((level[todo] - root) / np.maximum(slope, 1e-3), -3, 3), 1.0
             )
-            move = np.minimum(move, ends.farthest[own] - np.vecdot(ends.x[own], held))
+            move = np.minimum(move, ends.farthest[moving] - np.vecdot(ends.x[moving], held))
             # Along a flat minimum the steps need not shrink, and they change nothing.
             done = (np.abs(move * np.maximum(slope, 1e-3)) < 2e-4) & (
-                np.abs(root - self._root(ends.x[own])) < 2e-4
+                np.abs(root - self._root(ends.x[moving])) < 2e-4
             )
             done &= (root > 1e-4) | (move < 1e-9)
-            ends.x[own] += (step * (1 if turn < 10 else 0.5) + move[:, None] * held) * ~done[
-                :, None
-            ]
+            damping = 1 if turn < 10 else 0.5
+            ends.x[moving] += (step * damping + move[:, None] * held) * ~done[:, None]
             if not len(todo := todo[~done]):
                 break
         return ~np.isin(np.arange(len(index)), todo)
 
     def _root(self, x: Array) -> Array:
+        """Give the statistic's root, with the constraints' violations added."""
         return np.linalg.norm(np.maximum(self._residuals(x)[0], 0), axis=1)
 
     def _central(self, x: Array, held: Array) -> Array:
@@ -138,24 +143,26 @@ class LinearProfile(LinearSearch):
         count = self._noise.shape[1]
         statistic = np.square(np.maximum(t, 0)).sum(axis=1)
         statistic[statistic <= ZERO] = 0.0
+        # Each draw's t values at x, ``deviation + t / kappa``: (points, draws, sides).
         noise = np.tensordot(np.column_stack([np.ones(len(x)), x]), self._noise, 1)
         noise /= errors[:, None]
-        other, shift = self._method.linear_terms(statistic, t, noise, self._equality)
+        other_draws, shift = self._method.linear_terms(statistic, t, noise, self._equality)
         noise += t[:, None] / kappa
         weights = 1 / (kappa * errors)
         outside = self._outside(x)
         if np.isnan(moves).any():
             moves[:] = self._first_moves(noise, weights * (t > -kappa / 2), held)
-            for j in range(len(x) if self.form.size > _MANY and not outside.size else 0):
-                self._improve(moves[j], noise[j], weights[j], held[j])
+            if self.form.size > _MANY and not outside.size:
+                for j in range(len(x)):
+                    self._improve(moves[j], noise[j], weights[j], held[j])
         if outside.size:
             noise = np.concatenate([noise, np.repeat(outside[:, None], count, axis=1)], axis=2)
             weights = np.hstack([weights, np.full_like(outside, _STIFF)])
             # A move that leaves the parameter space is no bound, so it is shortened.
             rise = _STIFF * moves @ self.form.normals.T
-            moves /= np.maximum((rise / np.maximum(-outside, 1e-3)[:, None]).max(axis=2), 1)[
-                :, :, None
-            ]
+            overshoot = (rise / np.maximum(-outside, 1e-3)[:, None]).max(axis=2)
+            moves /= np.maximum(overshoot, 1)[:, :, None]
+        # Each draw's value after its move is an upper bound on its minimum.
         moved = moves @ (weights[:, :, None] * self._slopes).mT
         moved += noise
         np.maximum(moved, 0, out=moved)
@@ -169,19 +176,24 @@ class LinearProfile(LinearSearch):
                     self._slopes, weights[e], noise[e, b], held[e], goal[e] + 1e-12, moves[e, b]
                 )
 
+        # Minimise the draws with the highest bounds, which gives a floor under the quantile.
         above = allowed_above(count, question.alpha)
         top = np.argpartition(-values, (size := min(above + _SPARE, count)) - 1, axis=1)[:, :size]
         solve(np.repeat(np.arange(len(x)), size), top.ravel(), np.zeros(len(x)))
         floor = np.sort(np.take_along_axis(values, top, 1), axis=1)[:, -1 - above]
         if pvalues:
             floor = np.where(statistic > 0, np.minimum(floor, statistic + shift - 1e-7), floor)
-        floor *= not question.with_draws
+        if question.with_draws:  # every draw must be exact
+            floor *= 0
+        # Minimise the other draws only until they are below that floor.
         todo = values > floor[:, None] + 1e-12
         np.put_along_axis(todo, top, False, 1)
         end, draw = np.nonzero(todo)
         solve(end, draw, floor)
-        found = np.sort(values, axis=1) - shift[:, None]
-        return statistic, found if other is None else np.minimum(found, np.sort(other, axis=1))
+        ordered = np.sort(values, axis=1) - shift[:, None]
+        return statistic, ordered if other_draws is None else np.minimum(
+            ordered, np.sort(other_draws, axis=1)
+        )
 
     def _first_moves(self, offsets: Array, weights: Array, held: Array) -> Array:
         """Guess every draw's minimiser by one regression, on the rows that nearly bind."""
@@ -217,11 +229,11 @@ class LinearProfile(LinearSearch):
         moves = self._no_moves(len(ends.x))
 
         def read(index: Array) -> tuple[Array, Array]:
-            own = moves[index]
+            their_moves = moves[index]
             held = ends.directions[index]
             x = self._central(ends.x[index], held)
-            statistic, draws = self._draws(x, held, Question(alpha), own)
-            moves[index] = own
+            statistic, draws = self._draws(x, held, Question(alpha), their_moves)
+            moves[index] = their_moves
             return np.sqrt(statistic), np.sqrt(
                 np.maximum(draws[:, -1 - allowed_above(draws.shape[1], alpha)], 0)
             )
@@ -246,6 +258,7 @@ class LinearProfile(LinearSearch):
                 self._slopes, weights, offsets * weights, held, np.full(len(x), 1e-14), 0 * x
             )[1]
         )
+        # Then take Gauss-Newton steps, each with a line search.
         least = self._root(x)
         lengths = np.array([2, 1, 0.3, 0.05, 0])[:, None, None]
         todo = np.flatnonzero(least > 1e-6)
@@ -253,10 +266,10 @@ class LinearProfile(LinearSearch):
             if not len(todo):
                 break
             tried = x[todo] + lengths * self._step(x[todo], held[todo])[0]
-            found = self._root(tried.reshape(-1, x.shape[1])).reshape(len(tried), -1)
-            going = found.min(axis=0) < least[todo] * (1 - 1e-7)
-            x[todo] = tried[found.argmin(axis=0), np.arange(len(todo))]
-            least[todo] = found.min(axis=0)
+            roots = self._root(tried.reshape(-1, x.shape[1])).reshape(len(tried), -1)
+            going = roots.min(axis=0) < least[todo] * (1 - 1e-7)
+            x[todo] = tried[roots.argmin(axis=0), np.arange(len(todo))]
+            least[todo] = roots.min(axis=0)
             todo = todo[going]
         return x
 
@@ -277,7 +290,8 @@ class LinearProfile(LinearSearch):
             if not self.parameters or not self.estimate.holds:
                 return None
             middle = np.mean(
-                [self.estimate.interval(each).points for each in self.parameters], axis=(0, 1)
+                [self.estimate.interval(parameter).points for parameter in self.parameters],
+                axis=(0, 1),
             )
             return self._tests(
                 [(self.form.coordinates(middle), np.zeros(self.form.size))], question
@@ -285,42 +299,43 @@ class LinearProfile(LinearSearch):
         if (asked := self.one_value(null)) is None:
             return None
         target, value = asked
-        group, place = self.group(asked[0])
+        group, place = self.group(target)
         if value or group is not self.parameters or question.with_draws:
-            found = self._tests([self.start_at(target, value)], question)
-        else:
+            decision = self._tests([self.start_at(target, value)], question)
+        else:  # a table tests every parameter against zero, so those tests share one batch
             if alpha not in self._zero_tests:
                 values = [
-                    np.clip(0, *limits(self.form.scaling, each, self.form.problem.centre))
-                    for each in group
+                    np.clip(0, *limits(self.form.scaling, parameter, self.form.problem.centre))
+                    for parameter in group
                 ]
                 self._zero_tests[alpha] = self._tests(
                     list(map(self.start_at, group, values)), question
                 )
-            found = self._zero_tests[alpha].take([place])
-        if not self.form.rejects_far_values(np.sqrt(found.critical_value[0])):
+            decision = self._zero_tests[alpha].take([place])
+        if not self.form.rejects_far_values(np.sqrt(decision.critical_value[0])):
             return None
-        return self._like_the_interval(found, target, value, question)
+        return self._like_the_interval(decision, target, value, question)
 
     def _like_the_interval(
-        self, found: TestBatch, target: ParameterFunction, value: float, question: Question
+        self, decision: TestBatch, target: ParameterFunction, value: float, question: Question
     ) -> TestBatch | None:
         """Near an end, keep the test from contradicting the interval.
 
         Where the statistic's minimum is flat, the two may have drawn at different minimisers. So
-        the end's own is tried, and failing that the end's critical value is taken.
+        the test is run again from the end's minimiser. If they still disagree, the end's critical
+        value is taken.
         """
         alpha = question.alpha
-        (statistic,) = found.statistic
-        (critical,) = found.critical_value
+        (statistic,) = decision.statistic
+        (critical,) = decision.critical_value
         if not statistic or abs(np.sqrt(statistic) - np.sqrt(critical)) > _NEAR_THE_END:
-            return found
+            return decision
         if (solved := self.ends(target, alpha)) is None:
             return None
         ends, place = solved
         lower, upper = ends.intervals[place]
         if (inside := lower <= value <= upper) == (statistic <= critical):
-            return found
+            return decision
         end = 2 * place + int(value > (lower + upper) / 2)
         held = ends.directions[[end]]
         distance = (value - ends.origins[end]) / ends.units[end] - ends.best[end] @ held[0]
@@ -330,6 +345,8 @@ class LinearProfile(LinearSearch):
         )
         if inside == (again.pvalue[0] > alpha):
             return again
-        own = ends.sizes[end] ** 2
-        own = max(own, statistic) if inside else min(own, statistic - 2 * TIE)
-        return found.against(own, alpha)
+        end_critical = ends.sizes[end] ** 2
+        end_critical = (
+            max(end_critical, statistic) if inside else min(end_critical, statistic - 2 * TIE)
+        )
+        return decision.against(end_critical, alpha)

@@ -12,8 +12,8 @@ import numpy as np
 
 from ...numerics.base import Array
 from ...numerics.solvers.lp import small_program
+from ..best_fit import ZERO
 from ..linear_form import LinearForm
-from ..problem import ZERO
 
 _AHEAD = 1e-4  # standard errors past a stretch's start, at which its binding rows are read
 _ENDLESS = 1e3  # standard errors: a longer stretch is left to the general search
@@ -56,20 +56,18 @@ class QuadraticPath:
     def solve(self, value: float) -> tuple[Array, Array, Array] | None:
         """Give z, the multipliers and the slack at one value, or None if the solver fails."""
         high = -self._offsets - self._along * value
-        found = small_program(
+        solved = small_program(
             np.zeros(self._rows.shape[1]),
             self._rows,
             np.where(self._equality, high, -np.inf),
             high,
             self._curvature,
         )
-        if found is None:
+        if solved is None:
             return None
-        return (
-            found[0][: self._root.shape[1]],
-            found[1],
-            np.maximum(high - self._rows @ found[0], 0),
-        )
+        solution, multipliers = solved
+        slack = np.maximum(high - self._rows @ solution, 0)
+        return solution[: self._root.shape[1]], multipliers, slack
 
     def reach(self, start: float, size: float, limit: float) -> float | None:
         """Find where the statistic's root, which is less at `start`, rises to `size`.
@@ -78,14 +76,15 @@ class QuadraticPath:
         """
         value = min(start + size, limit)
         for _ in range(30):
-            if (found := self.solve(value)) is None:
+            if (solved := self.solve(value)) is None:
                 return None
-            now = float(np.linalg.norm(found[0]))
-            if abs(now - size) < 1e-7 or (value == limit and now < size):
+            z, multipliers, _ = solved
+            root = float(np.linalg.norm(z))
+            if abs(root - size) < 1e-7 or (value == limit and root < size):
                 return value
-            slope = float(found[1] @ self._along) / max(now, 1e-100)
+            slope = float(multipliers @ self._along) / max(root, 1e-100)
             value = min(
-                value + ((size - now) / slope if slope > 1e-3 else 1 + value - start), limit
+                value + ((size - root) / slope if slope > 1e-3 else 1 + value - start), limit
             )
             if not start <= value < start + _ENDLESS:
                 return None
@@ -93,9 +92,9 @@ class QuadraticPath:
 
     def stretches(self, value: float, largest: float, limit: float) -> list[Stretch] | None:
         """Walk upwards from `value`, until the statistic's root passes `largest`, or to `limit`."""
-        found = list[Stretch]()
+        stretches = list[Stretch]()
         while value + _AHEAD < limit:
-            if (solved := self.solve(value + _AHEAD)) is None or len(found) > 300:
+            if (solved := self.solve(value + _AHEAD)) is None or len(stretches) > 300:
                 return None
             z, dual, slack = solved
             rows = self._equality | ((dual > 1e-6 * np.abs(dual).max()) & (z @ z > ZERO))
@@ -108,6 +107,7 @@ class QuadraticPath:
             values = values[values > 1e-7]
             change = sums @ (self._along[rows] @ sums / values**2)  # of the multipliers
             slope = -change @ self._root[rows]
+            # The stretch ends where a multiplier reaches zero, or a slack row starts to bind.
             falling = (change < 0) & ~self._equality[rows]
             length = min((dual[rows][falling] / -change[falling]).min(initial=np.inf), _ENDLESS)
             rate = self._along + self._root @ slope
@@ -118,13 +118,13 @@ class QuadraticPath:
             stretch = Stretch(
                 value, min(value + _AHEAD + length, limit), z - _AHEAD * slope, slope, len(values)
             )
-            found.append(stretch)
+            stretches.append(stretch)
             if stretch.within(largest)[1] < stretch.stop and z @ slope >= 0:
-                return found
+                return stretches
             if not length < _ENDLESS * (1 - 1e-6):
                 return None
             value = stretch.stop
-        return found
+        return stretches
 
     @staticmethod
     def _room(slack: Array, rate: Array, free: Array, most: float) -> float:
@@ -134,10 +134,10 @@ class QuadraticPath:
         last = np.eye(free.shape[1] + 1)[-1]
         rows = np.vstack([np.column_stack([free, rate]), last])
         high = np.append(slack + 1e-10, most)
-        found = small_program(
+        solved = small_program(
             -last, rows, np.full(len(rows), -np.inf), high, 1e-7 * np.eye(len(last))
         )
-        return np.nan if found is None else max(float(found[0][-1]), 0.0)
+        return np.nan if solved is None else max(float(solved[0][-1]), 0.0)
 
 
 def least_point(form: LinearForm) -> Array | None:
@@ -146,7 +146,7 @@ def least_point(form: LinearForm) -> Array | None:
     rows = np.block([[form.root, form.slopes], [np.zeros((len(form.room), rank)), form.normals]])
     high = np.append(-form.offsets, form.room)
     low = np.where(np.pad(form.problem.equality, (0, len(form.room))), high, -np.inf)
-    found = small_program(
+    solved = small_program(
         np.zeros(rows.shape[1]), rows, low, high, np.diag(1.0 * (np.arange(rows.shape[1]) < rank))
     )
-    return None if found is None else found[0][rank:]
+    return None if solved is None else solved[0][rank:]

@@ -14,7 +14,7 @@ from ...numerics.search.trust_region import Search
 from ...numerics.space import ParameterFunction, Scaling
 from .source import Residuals
 
-FINE = 0.02
+FINE = 0.02  # the `fineness` of a test whose critical value has no simulation error
 
 # Gives the statistic and the critical value at each of some points.
 Roots = Callable[[Array], tuple[Array, Array]]
@@ -26,8 +26,8 @@ class CriticalValue(ABC):
     # A joint test is of whole vectors, so a point that it accepts serves every function.
     is_joint = True
     fineness = 1.0  # multiplies the tolerance, so that an exact critical value gives exact ends
-    lucky = True  # single moments decide the test, so that kicks gain much
-    far_points = 1  # that are tested beyond each end, of those with the least statistic
+    lucky = True  # single moments decide the test, so that random steps (kicks) gain much
+    far_points = 1  # how many far points, of those with the least statistic, are tested past an end
 
     def __init__(self, source: Residuals, measure: Size, first_level: float) -> None:
         self.source = source
@@ -43,7 +43,7 @@ class CriticalValue(ABC):
         return None
 
     def rooms(self, search: Search, critical: float) -> Rooms:
-        """Give the critical value less the statistic: exactly, if that takes no further calls."""
+        """Give a function for the critical value less the statistic, exact if that is cheap."""
         if self.source.holds_errors or not self.is_joint:
             return by_reading(self.room(search, critical))
 
@@ -76,7 +76,7 @@ def fixed_critical_value(
     """Give a critical value that is the same everywhere. `sizes` is the exact statistic."""
 
     def measured(points: Array) -> Array:
-        return np.array([measure.measure(each)[0] for each in source.read(points)])
+        return np.array([measure.measure(reading)[0] for reading in source.read(points)])
 
     def roots(points: Array) -> tuple[Array, Array]:
         return (sizes or measured)(points), np.full(len(points), value)

@@ -19,12 +19,14 @@ from .critical import fixed_critical_value
 from .ends import EndsSearch
 from .source import Residuals
 
-# In standard errors. Each level is followed by the search's tolerance there.
-_LOOSE = (0.05, 5e-3)
-_TIGHT = (1e-4, 1e-6)
-_SPARING = 1e-3  # the tolerance at the tight level, where each point is a call
-_FURTHER_RUNS = 4
-_LONG = 100.0  # units
+# The search first allows loose violations, and then tight ones. These are in standard errors.
+_LOOSE = 0.05  # the violation that is allowed at first
+_LOOSE_TOLERANCE = 5e-3  # of the search at that level
+_TIGHT = 1e-4  # the violation that is allowed in the end
+_TIGHT_TOLERANCE = 1e-6  # of the search at that level
+_SPARING = 1e-3  # the same, where each point calls the user's function
+_FURTHER_RUNS = 4  # the most extra runs of a search that is still gaining
+_LONG = 100.0  # search units: a set that reaches farther is checked for having no end
 _INSIDE = 1e-11  # a sum of squared violations that counts as none
 _RIVAL = 0.2  # a search that is behind by less at the loose level goes on to the tight one
 
@@ -36,7 +38,11 @@ def smooth_ranges(
     targets: Sequence[ParameterFunction],
     members: Array,
 ) -> list[IdentifiedInterval]:
-    """Go out to a level near zero, from the farthest `members`, and then step into the set."""
+    """Find each function's range over the set where smooth residuals hold.
+
+    Each end starts from the farthest of the set's known `members`. It moves out while small
+    violations are allowed, and then steps back into the set.
+    """
     region = TrustRegion(source, scaling)
     measure = SumOfSquares(equality)
     signed = [each for target in targets for each in (-target, target)]
@@ -52,7 +58,7 @@ def smooth_ranges(
         depth = -_values(signed[j], points)
         chosen = spread_out(points, depth, scaling, count, apart)
         starts = points[chosen[np.isfinite(depth[chosen])]]
-        searches = [Search(each, measure, signed[j], _LOOSE[0], units[j]) for each in starts]
+        searches = [Search(each, measure, signed[j], _LOOSE, units[j]) for each in starts]
         for search in searches:
             search.ceiling = endless[j]
         return searches
@@ -63,53 +69,56 @@ def smooth_ranges(
             region.start(searches)
         region.run(searches, tolerance)
 
-    loose_tolerance = _LOOSE[0] if source.nearness else _LOOSE[1]
-    reached = members
+    loose_tolerance = _LOOSE if source.nearness else _LOOSE_TOLERANCE
+    in_set = members
     is_improving = False
     with while_calls_last():
+        # Go out at the loose level: from the farthest member, and again from distant points.
         first = [begin(j, members, 1, 0.0) for j in range(len(signed))]
         run(first, loose_tolerance, is_new=True)
         others = np.vstack([members, *(each.point for group in first for each in group)])
-        again: list[list[Search]] = [[] for _ in signed]
+        restarts: list[list[Search]] = [[] for _ in signed]
         for j, group in enumerate(first):
             if not group or group[0].height > min(bounds[j] - 1e-9 * units[j], endless[j]):
                 continue
             apart = np.linalg.norm((others - group[0].point) @ scaling.inverse.T, axis=1)
             least = max(np.median(apart) / 2, 1.0)
-            again[j] = begin(j, others[apart > least], source.effort.starts - 1, least)
-            for search in again[j]:
+            restarts[j] = begin(j, others[apart > least], source.effort.starts - 1, least)
+            for search in restarts[j]:
                 region.follow(search, group[0])
-        run(again, loose_tolerance, is_new=True)
+        run(restarts, loose_tolerance, is_new=True)
 
-        best = [_rivals(region, [*one, *more]) for one, more in zip(first, again, strict=True)]
+        # Take the best searches on to the tight level.
+        best = [_rivals(region, [*one, *more]) for one, more in zip(first, restarts, strict=True)]
         searches = [each for group in best for each in group]
         for search in searches:
-            search.level = _TIGHT[0]
-            search.price *= _TIGHT[0] / _LOOSE[0]
+            search.level = _TIGHT
+            search.price *= _TIGHT / _LOOSE
             search.radius = max(search.radius, 1.0)
             search.leader = None
         before = np.array([each.height for each in searches])
-        run(best, _TIGHT[1] if not source.nearness else _SPARING, is_new=False)
+        run(best, _TIGHT_TOLERANCE if not source.nearness else _SPARING, is_new=False)
         for _ in range(_FURTHER_RUNS):  # a set with no end may take many steps to show it
-            region.run([each for each in searches if each.is_improving], _TIGHT[1])
+            region.run([each for each in searches if each.is_improving], _TIGHT_TOLERANCE)
         if searches:
-            reached = np.vstack([members, _into_the_set(region, source, equality, searches)])
+            in_set = np.vstack([members, _into_the_set(region, source, equality, searches)])
             gains = (np.array([each.height for each in searches]) - before) / [
                 each.unit for each in searches
             ]
             is_improving = any(gains[[each.is_improving for each in searches]] > 1)
+        # Check whether the ends that no bound limits are infinite.
         for j in np.flatnonzero(bounds == np.inf).tolist():
-            point = reached[_values(signed[j], reached).argmax()]
+            point = in_set[_values(signed[j], in_set).argmax()]
             leaps = _leaps(source, equality, scaling, signed[j], point, usual[j], endless[j])
-            reached = np.vstack([reached, *leaps])
+            in_set = np.vstack([in_set, *leaps])
     if is_improving:
         record_nonconvergence()
 
     ends = []
     for j, target in enumerate(signed):
-        values = _values(target, reached)
+        values = _values(target, in_set)
         height = values.max()
-        point = reached[values.argmax()]
+        point = in_set[values.argmax()]
         if height > endless[j]:
             height = np.inf
             point = members[0]
@@ -156,13 +165,14 @@ def _leaps(
 
 
 def _values(target: ParameterFunction, points: Array) -> Array:
+    """Evaluate a function that is to be maximised, with minus infinity in place of NaN."""
     with np.errstate(all="ignore"):
         return np.nan_to_num(target(points), nan=-np.inf, neginf=-np.inf).clip(max=1e100)
 
 
 def _rivals(region: TrustRegion, searches: Sequence[Search]) -> list[Search]:
     """Keep the searches for one end that are about the highest, and apart from each other."""
-    inside = [each for each in searches if each.size < 2 * _LOOSE[0]] or list(searches[:1])
+    inside = [each for each in searches if each.size < 2 * _LOOSE] or list(searches[:1])
     kept: list[Search] = []
     for search in sorted(inside, key=lambda each: -each.height):
         is_new = not any(region.has_met(search, each) for each in kept)
@@ -189,7 +199,7 @@ def _into_the_set(
     )
     # Rounding leaves violations at a point so far away that it shows the set to have no end.
     is_endless = heights(searches, points) > [each.ceiling for each in searches]
-    return points[(values < _INSIDE) | (is_endless & (values < _LOOSE[0] ** 2))]
+    return points[(values < _INSIDE) | (is_endless & (values < _LOOSE**2))]
 
 
 def rough_ranges(
@@ -199,7 +209,10 @@ def rough_ranges(
     targets: Sequence[ParameterFunction],
     members: Array,
 ) -> list[IdentifiedInterval]:
-    """Search where the residuals step, as for a confidence set of the largest one plus one."""
+    """Find each function's range over the set where step-function residuals hold.
+
+    That is the confidence set of a test that compares one plus the largest residual with one.
+    """
 
     def lifted(points: Array) -> Array:
         values = source.values(points)
@@ -212,9 +225,9 @@ def rough_ranges(
         critical, scaling, targets, np.full((len(targets), 2), FAR), is_estimate=True
     )
     intervals = []
-    for target, own in zip(targets, search.run(members, members[:1]), strict=True):
-        known = IdentifiedInterval.of(target, np.vstack([members, own.image.accepted]))
-        ends = [known.lower, known.upper, *np.ravel(own.image.pieces).tolist()]
+    for target, searched in zip(targets, search.run(members, members[:1]), strict=True):
+        known = IdentifiedInterval.of(target, np.vstack([members, searched.image.accepted]))
+        ends = [known.lower, known.upper, *np.ravel(searched.image.pieces).tolist()]
         points = np.where(np.isinf([[min(ends)], [max(ends)]]), members[0], known.points)
         intervals.append(IdentifiedInterval(min(ends), max(ends), points))
     return intervals

@@ -19,14 +19,14 @@ from ...numerics.space import Scaling
 from .critical import JointCriticalValue, Roots
 from .source import Residuals
 
-_RADIUS = 10.0
-_FINENESS = 0.25  # of a formula's ends
-_ROUNDS = 3
-_MOST_ROWS = 30  # that get a weight
+_RADIUS = 10.0  # the longest first step of a detour, in search units
+_FINENESS = 0.25  # multiplies the search's tolerance, for a formula
+_ROUNDS = 3  # times that the weights are renewed within one detour
+_MOST_ROWS = 30  # the most inequalities that get a weight
 _SINGLES = 3  # inequalities that are raised one at a time
 _NEARBY = 0.4  # standard errors, over which a slope is taken
-_HEAVIEST = 0.5
-_WORTH = 0.01  # standard errors
+_HEAVIEST = 0.5  # the largest weight
+_WORTH = 0.01  # the least gain that is worth a detour, in standard errors
 
 
 class NearbyCriticalValues(NamedTuple):
@@ -56,7 +56,7 @@ class LargestCriticalValue(JointCriticalValue):
         self.far_points = far_points
 
     def room(self, search: Search, critical: float) -> Room:
-        """Estimate the room with the noise held."""
+        """Estimate the critical value less the statistic, with the draws' noise held fixed."""
         if (nearby := self._nearby(search.point)) is None:
             return super().room(search, critical)
         sides = self.measure.sides
@@ -89,12 +89,12 @@ class LargestCriticalValue(JointCriticalValue):
                 if (step := branch.plan()) is None:
                     continue
                 moved = self.measure.sides(model.reading.t + model.slopes @ step.move)
-                own = nearby.at(moved[None])[0]
-                room = own - moved.max()
+                moved_critical = nearby.at(moved[None])[0]
+                room = moved_critical - moved.max()
                 if (gain := model.gradient @ step.move + rate * min(room, 10.0)) > score:
                     branch.level = max(step.size + room - _WORTH / 2, _WORTH)
                     score = gain + rate * _WORTH / 5
-                    best = branch, moved, own
+                    best = branch, moved, moved_critical
             if best is before or best is None:
                 break
             _, t, critical = best
@@ -102,7 +102,11 @@ class LargestCriticalValue(JointCriticalValue):
 
 
 def slack_weights(nearby: NearbyCriticalValues, t: Array, critical: float) -> Iterator[Array]:
-    """Give slopes over a short step, and over the whole way up to the floor, for all or for one."""
+    """Yield weights for the slack inequalities: slopes of the critical value in their t values.
+
+    The first takes the slopes over a short step, and the second over the whole way up to the floor.
+    The rest take the long slope for one inequality at a time.
+    """
     rows = np.argsort(np.abs(t - nearby.floor), kind="stable")[:_MOST_ROWS]
     rows = rows[t[rows] < nearby.floor + 4 * _NEARBY]
     count = len(rows)

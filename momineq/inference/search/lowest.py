@@ -14,8 +14,8 @@ from ...numerics.space import Scaling
 from .critical import CriticalValue
 from .source import Residuals
 
-_DETOURS = 3
-_FAR_OUT = 10.0  # the root of a statistic whose last digits decide nothing
+_DETOURS = 3  # the most detours in a row
+_FAR_OUT = 10.0  # a statistic whose root is above this need not be minimised precisely
 _RIVAL = 1.0  # a local minimum that is higher by less may make up for it by its critical value
 
 
@@ -47,8 +47,8 @@ def descend(
         seeds = np.vstack([seeds, more])
         sizes = np.append(sizes, sizes_at(more))
         chosen = spread_out(seeds, sizes, scaling, effort.starts, apart=2.0)
-        own = np.arange(min(kept, 2 * effort.starts, len(seeds)))
-        chosen = np.union1d(chosen[: max(effort.starts - len(own), 1)], own)
+        required = np.arange(min(kept, 2 * effort.starts, len(seeds)))
+        chosen = np.union1d(chosen[: max(effort.starts - len(required), 1)], required)
     else:
         chosen = np.flatnonzero(sizes == 0)[: effort.starts]
     searches = [Search(seeds[j], measure) for j in chosen[np.argsort(sizes[chosen], kind="stable")]]
@@ -86,8 +86,8 @@ def least_size(
     with while_calls_last():
         rng = np.random.default_rng(0)
         rooms = by_reading(lambda at: -measure.measure(at)[0])
-        (lucky,) = kick(region, searches[:1], [rooms], rng)
-        return np.vstack([lucky, points])
+        (kicked,) = kick(region, searches[:1], [rooms], rng)
+        return np.vstack([kicked, points])
     return points
 
 
@@ -103,6 +103,7 @@ def most_accepted(critical: CriticalValue, scaling: Scaling, seeds: Array, kept:
     sizes = np.array([each.size for each in searches])
     rivals = [searches[j] for j in spread_out(points, sizes, scaling, 3)]
     rivals = [each for each in rivals if each.size < sizes[0] + _RIVAL]
+    # From the lowest minima, take detours to higher critical values.
     reached = list(rivals)
     with while_calls_last():
         for _ in range(_DETOURS):
@@ -117,6 +118,6 @@ def most_accepted(critical: CriticalValue, scaling: Scaling, seeds: Array, kept:
             best = (sizes - values).argmin()
             if sizes[best] < values[best] + 3 * _RIVAL:
                 room = critical.rooms(reached[best], values[best])
-                (lucky,) = kick(region, [reached[best]], [room], np.random.default_rng(0))
-                return np.vstack([points, lucky])
+                (kicked,) = kick(region, [reached[best]], [room], np.random.default_rng(0))
+                return np.vstack([points, kicked])
     return points

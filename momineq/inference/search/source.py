@@ -15,9 +15,9 @@ from ...numerics.space import Scaling
 from ...support import progress
 from ..studentised import Studentised
 
-SMOOTH_STEP = 1e-4  # of a finite difference, in standard errors
+SMOOTH_STEP = 1e-4  # the step of a finite difference, in standard errors
 NONSMOOTH_STEP = 2.0  # the same, for moments that jump
-_HUGE = 1e8  # a t value beyond this says no more than this one
+_HUGE = 1e8  # t values are clipped to this size
 _RIDGE = 1e-8  # gives a singular correlation a root, which moves smoothly with the point
 
 
@@ -36,6 +36,8 @@ class Effort:
     nearness: float = 0.0  # a search has met its leader at this share of their first distance
 
 
+# The effort for each kind of model: a formula, one with many linear parameters, and a user's smooth
+# or step function. A formula's points are cheap, and a function's are not.
 FORMULA = Effort(SMOOTH_STEP, 0.05, 60, 2e-3, starts=4, scattered=20)
 MOSTLY_LINEAR = replace(FORMULA, starts=2, scattered=1)
 SMOOTH_FUNCTION = Effort(SMOOTH_STEP, 0.4, 40, 4e-3, starts=2, scattered=3, rays=2, nearness=0.5)
@@ -63,7 +65,7 @@ class Residuals:
         return self._function(points).clip(-_HUGE, _HUGE)
 
     def read(self, points: Array, like: Sequence[Reading] | None = None) -> list[Reading]:
-        """Evaluate at each point."""
+        """Evaluate at each point. `like` matters only to `TValues`."""
         return [Reading(t) for t in self.values(points)]
 
     def slopes(
@@ -96,13 +98,13 @@ class TValues(Residuals):
     def read(self, points: Array, like: Sequence[Reading] | None = None) -> list[Reading]:
         """Evaluate at each point."""
         if like is not None and self.holds_errors:
-            t = self._over(points, np.array([each.errors for each in like]))
-            return [replace(each, t=own) for each, own in zip(like, t, strict=True)]
+            t = self._over(points, np.array([reading.errors for reading in like]))
+            return [replace(reading, t=values) for reading, values in zip(like, t, strict=True)]
         t, errors, correlation = self._exact(points, self._correlated and self._fixed is None)
         if not self._correlated:
             return list(map(Reading, t, errors))
         if self._fixed is not None:
-            return [Reading(*each, *self._fixed) for each in zip(t, errors, strict=True)]
+            return [Reading(*pair, *self._fixed) for pair in zip(t, errors, strict=True)]
         return list(map(Reading, t, errors, correlation, _root(correlation)))
 
     def slopes(
@@ -137,6 +139,7 @@ class TValues(Residuals):
         return scaling.slopes(moved, points, here, step)
 
     def _over(self, points: Array, errors: Array) -> Array:
+        """Divide the means by given standard errors."""
         progress.tick()
         return (self._problem.moments.mean(points) / errors).clip(-_HUGE, _HUGE)
 
@@ -172,6 +175,7 @@ class TValues(Residuals):
 
 
 def _root(correlation: Array) -> Array:
+    """Give the Cholesky factors of some correlation matrices, with a small ridge added."""
     identity = np.eye(correlation.shape[-1])
     try:
         return np.linalg.cholesky(correlation + _RIDGE * identity)

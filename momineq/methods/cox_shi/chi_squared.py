@@ -6,6 +6,9 @@
 3. If that rank is one, RCC raises the level by how inactive the others are: (36) to (38).
 4. The test rejects if the statistic exceeds that quantile of the chi-squared. With few clusters,
    which the paper does not treat, Hotelling's distribution takes its place.
+
+Every test runs through these steps. The searches for an interval's ends have fast paths, which the
+steps name, and which check their ends with this test.
 """
 
 from functools import lru_cache
@@ -15,9 +18,9 @@ import numpy as np
 import scipy
 
 from ...inference.answers import TestBatch
+from ...inference.best_fit import ZERO
 from ...inference.elimination import Elimination, Programs
 from ...inference.hotelling import quantile, upper_tail
-from ...inference.problem import ZERO
 from ...inference.recentring import Recentring, decide_recentred
 from ...numerics.base import Array, nonzero
 from ...numerics.solvers import cone
@@ -25,7 +28,8 @@ from ...numerics.solvers.lp import LinearProgram
 from ...numerics.solvers.qp import project
 from ...support.notes import Note
 
-QUICK_VERTICES = 3_000  # more take longer to list than the rest of the test
+QUICK_VERTICES = 3_000  # the most vertices listed by default, as more take longer than the test
+# The note on a bounded refinement, keyed by whether the paper's exact one was asked for.
 BOUNDED = {
     False: Note(
         "Unlike in Cox and Shi, the refinement is bounded by a linear program, which is slightly "
@@ -38,7 +42,7 @@ BOUNDED = {
 }
 # None is the plain test. Both others are RCC, and differ in how many vertices they will list.
 Refinement = Literal["quick", "published"] | None
-_FAR_TAU = 10.0  # the normal distribution function is one beyond this
+_FAR_TAU = 10.0  # a cap on tau, beyond which the normal distribution function is one
 _RANK_TOL = 1e-7  # a singular value of rows of length one that is smaller is rounding
 _PARALLEL = 1e-9  # a row whose cosine with the active one is this close to one is that row
 _SPAN_TOL = 1e-11  # a direction of the slopes below this share of the largest is rounding
@@ -64,7 +68,11 @@ class ChiSquared:
     """The tests of a batch of programs. With a `refinement` they are RCC, and otherwise CC."""
 
     def __init__(self, programs: Programs, refinement: Refinement) -> None:
-        """Step 1: find the statistic."""
+        """Step 1: find the statistic.
+
+        To find the ends of a linear model's interval, `inference.linear.quadratic` follows it along
+        a line, and `faces` minimises it for given active inequalities.
+        """
         self.problems = programs.balanced()
         self.solution = project(self.problems)
         distance = self.solution.squared_distance
@@ -78,8 +86,10 @@ class ChiSquared:
         """Step 2: give the rank of the active inequalities, (34) and (43).
 
         It lies between the ranks of the rows with a positive multiplier and of the rows with no
-        slack. A linear program settles it where those differ, unless the decision against the
-        table of critical values `roots` is the same either way.
+        slack. A linear program settles it where those differ, unless the decision against the table
+        of critical values `roots` is the same either way.
+
+        The fast searches predict the rank in `QuadraticPath.stretches`, `Faces.rank` and `ranks`.
         """
         support = self.solution.support[index]
         active = self.solution.active[index]
@@ -91,15 +101,15 @@ class ChiSquared:
         if not self.problems.free.shape[2]:
             rank[unsure] = most
             return rank
-        open_ = most > rank[unsure]
+        undecided = most > rank[unsure]
         if roots is not None:
             size = np.sqrt(self.statistic[index[unsure]])
-            open_ &= (
+            undecided &= (
                 (size > 0)
                 & (size <= roots[most])
                 & ((size > roots[rank[unsure]]) | (rank[unsure] == 1))
             )
-        for i in unsure[open_]:
+        for i in unsure[undecided]:
             rows = active[i].copy()
             rows[active[i]] = cone.widest_support(
                 self.problems.free[index[i]][active[i]], support[i][active[i]]
@@ -108,7 +118,10 @@ class ChiSquared:
         return rank
 
     def level_factor(self, index: Array) -> Array:
-        """Step 3: give ``2 Phi(tau)`` for problems of rank one with a positive statistic."""
+        """Step 3: give ``2 Phi(tau)`` for problems of rank one with a positive statistic.
+
+        Where the vertices are too many to list, `_least_tau` is a fast path that bounds tau.
+        """
         problems = self.problems
         solution = self.solution
         factor = np.ones(len(index))
@@ -137,7 +150,10 @@ class ChiSquared:
     def decisions(
         self, alpha: float, df: float = np.inf, recentring: Recentring | None = None
     ) -> TestBatch:
-        """Step 4: give each problem's statistic, critical value, p-value and rank."""
+        """Step 4: give each problem's statistic, critical value, p-value and rank.
+
+        A search needs only the decision, which `search.Inversion._read` makes without p-values.
+        """
         statistic = self.statistic
         rank = np.zeros(len(statistic), dtype=int)
         factor = np.ones(len(statistic))
@@ -152,8 +168,8 @@ class ChiSquared:
             pvalue = np.where(value > 0, tail / factor, 1.0)
             return TestBatch.decide(value, critical, pvalue, alpha, rank.astype(float))
 
-        found = decide_recentred(recentring, statistic, plain, alpha)
-        return found.noting(*self.notes)
+        tests = decide_recentred(recentring, statistic, plain, alpha)
+        return tests.noting(*self.notes)
 
     def rank_of(self, rows: Array, index: Array) -> Array:
         """Give the rank, once `u` is eliminated, of some rows that all bind."""
