@@ -25,7 +25,7 @@ from ..numerics.space import ParameterFunction
 from ..support import checks
 from ..support.notes import Note
 
-_LEAST_SPREAD = 1e-6  # of the draws
+_LEAST_SPREAD = 1e-6  # a floor on the standard deviation of a moment's draws
 _POOL = 150  # points for each parameter, at which every draw's relaxation is tried
 
 
@@ -47,6 +47,7 @@ class SpurOptions(SharedOptions):
 
 
 def _spread(draws: Array) -> Array:
+    """Give the standard deviation over the draws, which are on the last axis."""
     return np.maximum(draws.std(axis=-1, keepdims=True), _LEAST_SPREAD)
 
 
@@ -64,7 +65,10 @@ class Spur(ProjectedMethod):
         return self.options.kappa or default_kappa(self.problem)
 
     def _resampled(self, points: Array) -> tuple[Array, Array]:
-        """Give the sample's and the resamples' t values, with an equality as two inequalities."""
+        """Give the sample's and the resamples' t values, with an equality as two inequalities.
+
+        The shapes are (inequalities, points, 1) and (inequalities, points, draws).
+        """
         t, deviation, ratio = self.draws.at(points)
         drawn = t + deviation if ratio is None else (t + deviation) * ratio
         twice = self.problem.equality
@@ -85,17 +89,22 @@ class Spur(ProjectedMethod):
         change = np.maximum(moved + noise, 0) - np.maximum(moved, 0)
         behind = violated - self.misfit.least - tolerance
         candidate = (behind <= 0) & (violated >= violated.max(axis=0) - tolerance)
-        found = np.maximum(
+        relaxation = np.maximum(
             np.where(candidate, change, np.inf).min(axis=0), (change + behind).max(axis=0)
         )
-        return np.where(self._statistic(points)[:, None] <= kappa, found, np.inf)
+        return np.where(self._statistic(points)[:, None] <= kappa, relaxation, np.inf)
 
     def prepare(self) -> None:
-        """Step 2: find A* for each draw. The search is wide, as too high a value over-rejects."""
+        """Step 2: find A* for each draw. The search is wide, as too high a value over-rejects.
+
+        There is no grid of parameter values. All the draws share one random search, which starts
+        from a pool of points where the statistic is at most kappa.
+        """
         super().prepare()
         scaling = self.problem.scaling
         best = self.misfit.points
         size = len(self.problem.centre)
+        # Find each parameter's extremes in the set where the statistic is at most kappa.
         edge = [best]
         for j in np.flatnonzero(~scaling.space.pinned).tolist():
             near = ProjectionSearch(
@@ -108,6 +117,7 @@ class Spur(ProjectedMethod):
             )
             edge.append(near.run(gaps=False).accepted[[0, -1]])
         corners = np.vstack(edge)
+        # Fill that set with random points on the lines between those extremes.
         rng = np.random.default_rng(0)
         pairs = rng.integers(len(corners), size=(2, _POOL * scaling.size))
         share = rng.random((_POOL * scaling.size, 1))
@@ -126,9 +136,9 @@ class Spur(ProjectedMethod):
         """Give the statistics and their draws: steps 3 and 4."""
         t, drawn = self._resampled(points)
         if question.restrictions == 0:
-            return np.maximum(t.max(axis=0)[:, 0], 0), np.where(t >= -self.kappa, drawn - t, 0).max(
-                axis=0
-            )
+            # The specification test is not recentred: it is plain moment selection.
+            selected = np.where(t >= -self.kappa, drawn - t, 0)
+            return np.maximum(t.max(axis=0)[:, 0], 0), selected.max(axis=0)
         spread = np.minimum(
             _spread(drawn - np.maximum(drawn.max(axis=0), 0)), self.options.most_spread
         )
@@ -148,4 +158,5 @@ class Spur(ProjectedMethod):
         drawn = self._resampled(self.misfit.points[:1])[1]
         capped = _spread(drawn - np.maximum(drawn.max(axis=0), 0)).max() > self.options.most_spread
         text = self.info.departure("the threshold for keeping a slack inequality is capped")
-        return [Note(f"{text}.")] * bool(capped) + super().departures()
+        notes = [Note(f"{text}.")] if capped else []
+        return notes + super().departures()

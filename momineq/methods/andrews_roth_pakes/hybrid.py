@@ -20,12 +20,12 @@ from ...inference.resampled import allowed_above
 from ...numerics.base import Array, NumericalFailure, nonzero
 from ...numerics.solvers.lp import LinearProgram, least_maxima
 
-_FIRST_STAGE = 0.1  # kappa over alpha
+_FIRST_STAGE = 0.1  # the hybrid's kappa, as a share of alpha
 _FAR = 40.0  # standard deviations, beyond which a truncation changes nothing
 _PARALLEL = 1e-9  # a vertex whose slope in eta is this close to one never crosses the winner
-_NO_NOISE = 1e-14  # a variance of eta that is rounding
+_NO_NOISE = 1e-14  # a smaller variance of eta is rounding
 _SOLVED = 1e-6  # the relative error that a linear program may leave
-_BOX = 1e4  # on the nuisance parameters of a draw, in standard errors
+_BOX = 1e4  # the bound on a draw's nuisance parameters, in standard errors
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,11 @@ class Dual(ABC):
 
     @abstractmethod
     def solve(self, y: Array) -> Array:
-        """Give eta, its standard deviation, Vlo, Vup and the best vertex's label: (5, points)."""
+        """Step 1: give eta, its standard deviation, Vlo, Vup and the best vertex's label.
+
+        The shape is (5, points). `SimplexVertices` solves the linear program. Where there is no
+        nuisance parameter and every row has noise, `ListedVertices` is the fast path.
+        """
 
     @abstractmethod
     def _etas(self, noise: Array) -> Array:
@@ -57,7 +61,10 @@ class Dual(ABC):
 
     @cached_property
     def draws(self) -> Array:
-        """Step 2: eta's least favourable draws, in order."""
+        """Step 2: eta's least favourable draws, in order.
+
+        `SimplexVertices` solves all the draws' linear programs at once, with `least_maxima`.
+        """
         return np.sort(self._etas(self._noise[:, : self.root.shape[1]]).clip(min=0))
 
     def least_favourable(self, level: float) -> float:
@@ -70,7 +77,7 @@ class Dual(ABC):
 
     def test(self, y: Array, alpha: float, variant: str) -> tuple[TestBatch, Array]:
         """Test each row of `y` (points, rows). Also returns the label of each one's best vertex."""
-        eta, spread, low, high, mark = self.solve(y)
+        eta, spread, low, high, label = self.solve(y)
         eta = np.where(eta > TIE, eta, 0.0)
         if variant != "conditional":
             above = 1 - np.searchsorted(self.draws, eta - TIE) / len(self.draws)
@@ -88,7 +95,7 @@ class Dual(ABC):
             )
             pvalue = np.where(eta > cap, above, kappa + (1 - kappa) * pvalue)
         pvalue = np.where(eta > 0, pvalue, 1.0)
-        return TestBatch.decide(eta, np.maximum(critical, 0), pvalue, alpha), mark
+        return TestBatch.decide(eta, np.maximum(critical, 0), pvalue, alpha), label
 
 
 def truncated(
@@ -96,14 +103,15 @@ def truncated(
 ) -> tuple[Array, Array]:
     """Step 3: give the critical values and p-values, from logs of the normal's upper tail."""
     noisy = (spread**2 > _NO_NOISE) & np.isfinite(eta)
-    own, first, last = (
-        scipy.special.log_ndtr(-np.clip(each / nonzero(spread), -1e100, 1e100))
-        for each in (eta, low, high)
+    # The logs of the normal's upper tail at eta, Vlo and Vup.
+    at_eta, at_low, at_high = (
+        scipy.special.log_ndtr(-np.clip(value / nonzero(spread), -1e100, 1e100))
+        for value in (eta, low, high)
     )
-    own = np.clip(own, last, first)
-    gap = np.minimum(last - first, -1e-300)
-    critical = -spread * scipy.special.ndtri_exp(first + np.log(level + (1 - level) * np.exp(gap)))
-    pvalue = np.exp(own - first) * np.expm1(np.minimum(last - own, 0)) / np.expm1(gap)
+    at_eta = np.clip(at_eta, at_high, at_low)
+    gap = np.minimum(at_high - at_low, -1e-300)
+    critical = -spread * scipy.special.ndtri_exp(at_low + np.log(level + (1 - level) * np.exp(gap)))
+    pvalue = np.exp(at_eta - at_low) * np.expm1(np.minimum(at_high - at_eta, 0)) / np.expm1(gap)
     tied = (high - low < TIE) & (eta <= high + TIE)  # eta could have had no other value
     critical = np.where(tied, high, np.clip(critical, low, high))
     pvalue = np.where(tied, 1, pvalue)
@@ -160,9 +168,10 @@ class SimplexVertices(Dual):
 
     def solve(self, y: Array) -> Array:
         """Solve each row."""
-        return np.array([self._one(each) for each in y]).T
+        return np.array([self._one(row) for row in y]).T
 
     def _one(self, y: Array) -> tuple[float, ...]:
+        """Give the five numbers of `solve` for one vector y."""
         value, vertex = self._program.minimise(-y)
         if vertex is None:  # no vertex accepts, and exact rows that conflict reject
             eta = np.inf if value < 0 or self._conflict(y) else -np.inf
@@ -170,13 +179,14 @@ class SimplexVertices(Dual):
         eta = -value
         loading = vertex @ self.root
         variance = loading @ loading
-        mark = float(np.log(np.flatnonzero(vertex > TIE) + np.pi).sum())
+        # A number that identifies the rows with a positive weight.
+        label = float(np.log(np.flatnonzero(vertex > TIE) + np.pi).sum())
         if eta <= TIE or variance <= _NO_NOISE:
-            return eta, np.sqrt(variance), -np.inf, np.inf, mark
+            return eta, np.sqrt(variance), -np.inf, np.inf, label
         slope = self.root @ loading / variance
         reach = _FAR * np.sqrt(variance)
         low, high = (self._crossing(y - slope * eta, slope, eta, end) for end in (-reach, reach))
-        return eta, np.sqrt(variance), low, high, mark
+        return eta, np.sqrt(variance), low, high, label
 
     def _conflict(self, y: Array) -> bool:
         """Say whether no nuisance parameter satisfies the rows with no noise."""

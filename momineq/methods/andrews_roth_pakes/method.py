@@ -19,13 +19,14 @@ from ...numerics.search.inversion import Evaluations
 from ...numerics.space import Constraint, ParameterFunction
 from .hybrid import Dual, HybridOptions, ListedVertices, SimplexVertices
 
-_DRAWS = 10_000
+_DRAWS = 10_000  # the default number of least favourable draws
+# Each variant's name in a summary.
 _LABELS = {
     "hybrid": "ARP hybrid",
     "conditional": "ARP conditional",
     "least_favorable": "ARP least favourable",
 }
-_CLEARLY_REJECTED = 8.0  # a statistic that only a tie between two vertices could let pass
+_CLEARLY_REJECTED = 8.0  # a larger statistic could pass only at a tie between two vertices
 
 
 class AndrewsRothPakes(MomentMethod):
@@ -73,29 +74,31 @@ class AndrewsRothPakes(MomentMethod):
     ) -> tuple[TestBatch, Array]:
         """Test some points. `duals` caches the last dual program, with its draws.
 
-        Also returns (points, 2): the label of the best vertex, and a statistic that is clearly
-        rejected.
+        Also returns (points, 2), for a search: the label of the best vertex, and the statistic
+        above which a point is clearly rejected.
         """
-        found = []
+        decisions = []
+        guides = []
         alpha = question.alpha
         least = self.misfit.least if self.recentring(question) else 0.0
         for point in points:
             rows = reduced.programs(point[None]).balanced()
+            # An equality is two inequalities.
             y, root, slopes = (
-                np.concatenate([each, -each[rows.equality]])
-                for each in (rows.offset[0], _symmetric(rows.root[0]), rows.free[0])
+                np.concatenate([array, -array[rows.equality]])
+                for array in (rows.offset[0], _symmetric(rows.root[0]), rows.free[0])
             )
             key = (np.round(np.hstack([root, slopes]), 10) + 0.0).tobytes()
             if key not in duals:
                 duals.clear()
-                plain = not slopes.shape[1] and root.any(axis=1).all()
+                has_no_nuisance = not slopes.shape[1] and root.any(axis=1).all()
                 duals[key] = (
                     ListedVertices(np.eye(len(y)), root, self._noise)
-                    if plain
+                    if has_no_nuisance
                     else SimplexVertices(slopes, root, self._noise)
                 )
             dual = duals[key]
-            decision, mark = dual.test(y[None], alpha, self.options.variant)
+            decision, label = dual.test(y[None], alpha, self.options.variant)
             if least and decision.pvalue[0] <= alpha:  # recentred, every inequality is relaxed
                 relaxed = dual.test((y - least * dual.errors)[None], alpha, self.options.variant)[0]
                 critical = relaxed.critical_value + least
@@ -105,9 +108,9 @@ class AndrewsRothPakes(MomentMethod):
             clearly_rejected = (
                 dual.cap(alpha) + 1 if self.options.variant == "hybrid" else _CLEARLY_REJECTED
             )
-            found.append((decision, [mark[0], clearly_rejected + least]))
-        decisions, marks = zip(*found, strict=True)
-        return TestBatch.join(decisions), np.array(marks)
+            decisions.append(decision)
+            guides.append([label[0], clearly_rejected + least])
+        return TestBatch.join(decisions), np.array(guides)
 
     def test_points(self, points: Array, question: Question) -> TestBatch:
         """Test whole parameter vectors, which leaves no nuisance parameter."""
@@ -164,15 +167,16 @@ class _Inversion(PointTest):
         return self._tests(points, self._question.at(alpha))[0]
 
     def evaluate(self, points: Array, alpha: float) -> Evaluations:
-        found, marks = self._tests(points, self._question.at(alpha))
-        size = np.minimum(found.statistic, 1e30)
-        margin = np.where(size > 0, size - found.critical_value, -1.0)
-        return Evaluations(margin, size > marks[:, 1], np.column_stack([size, marks]))
+        tests, guides = self._tests(points, self._question.at(alpha))
+        size = np.minimum(tests.statistic, 1e30)
+        margin = np.where(size > 0, size - tests.critical_value, -1.0)
+        return Evaluations(margin, size > guides[:, 1], np.column_stack([size, guides]))
 
     def smooth(self, state: Array) -> Array:
         return state[:, 0]
 
     def may_cross(self, left: Array, right: Array, accepted: Array) -> Array:
+        """Mark the neighbours between which the best vertex changes, and the decision could."""
         lowest, highest = np.sort([left[:, 0], right[:, 0]], axis=0)
         near_accepted = lowest < np.maximum(left[:, 2], right[:, 2])
         return (left[:, 1] != right[:, 1]) & np.where(accepted, highest > 1, near_accepted)

@@ -51,6 +51,7 @@ def chunked_max(
     first = np.full((1, n_draws), -np.inf)
     floor = np.zeros(n_draws)
     again = []
+    # First pass: the first step's draws, and each draw's maximum over the inequalities that bind.
     for part in chunks(len(order), n_draws, _PART):
         z = test.drawn(point, order[part]).deviation
         first = np.maximum(first, test.first_step(z))
@@ -68,6 +69,7 @@ def chunked_max(
         j, draw = np.nonzero(test.moved(drawn, high)[:, 0] > floor)
         ratio = np.ones(len(j)) if drawn.ratio is None else drawn.ratio[j, 0, draw]
         entries.append(np.array([draw, drawn.t[j, 0, 0], drawn.deviation[j, 0, draw], ratio]))
+    # Pack each draw's entries into a few rows, padded with its floor.
     kept = np.hstack(entries)
     kept = kept[:, np.argsort(kept[0], kind="stable")]
     draw = kept[0].astype(int)

@@ -49,6 +49,7 @@ class SelfNormalized(ChernozhukovChetverikovKato):
             )
 
     def _critical(self, t: Array, alpha: Array | float) -> Array:
+        """Give the second step's critical values, from t values (points, inequalities)."""
         beta = self.options.beta_ratio * np.asarray(alpha)
         kept = (t > -2 * self._bound(t.shape[1], beta)[..., None]).sum(axis=1)
         return self._bound(kept, alpha - 2 * beta)

@@ -5,6 +5,10 @@
 3. The second takes the statistic's quantile, with each inequality as slack as that bound shows it
    to be: (7), or (11).
 4. The test rejects if the statistic exceeds that quantile: (8).
+
+The searches for intervals have two fast paths for the max statistic: `inference.linear.largest`
+projects a linear model, and `nearby_critical_values` guides a search. Both check their points with
+these steps.
 """
 
 from abc import abstractmethod
@@ -38,8 +42,8 @@ from ...resampling.draws import Resampled
 from .chunked import chunked_max
 from .far_region import with_far_region
 
-_NEARBY_ROWS = 60  # inequalities
-_NEARBY_DRAWS = 4  # draws for each one above the quantile
+_NEARBY_ROWS = 60  # the most inequalities whose t values `nearby_critical_values` lets move
+_NEARBY_DRAWS = 4  # the draws that it keeps, for each one above the quantile
 
 
 @dataclass(frozen=True)
@@ -77,7 +81,10 @@ class TwoStep(ProjectedMethod):
 
     @abstractmethod
     def first_step(self, deviations: Array) -> Array:
-        """Step 2: give each draw's worst deviation, whose quantile bounds all the means."""
+        """Step 2: give each draw's worst deviation, whose quantile bounds all the means.
+
+        With very many inequalities, `chunked_max` applies this and `slack` to a few at a time.
+        """
 
     @abstractmethod
     def slack(self, t: Array, critical: Array) -> Array:
@@ -93,11 +100,11 @@ class TwoStep(ProjectedMethod):
         """Step 4: test each point."""
         statistic = self.statistic.at(points)
         alpha = question.alpha
-        found = []
+        tests = []
         for part in self.parts(points):
             plain = partial(self._decide, self.steps(points[part]), alpha)
-            found.append(decide_recentred(self.recentring(question), statistic[part], plain, alpha))
-        return TestBatch.join(found)
+            tests.append(decide_recentred(self.recentring(question), statistic[part], plain, alpha))
+        return TestBatch.join(tests)
 
     def _decide(self, steps: Steps, alpha: float, statistic: Array) -> TestBatch:
         critical = self.critical_values(steps, alpha)
@@ -166,7 +173,11 @@ class TwoStep(ProjectedMethod):
         return t[:, self.sides[0]] * self.sides[1] if self.problem.equality.any() else t
 
     def steps(self, points: Array, among: Array | None = None) -> Steps:
-        """Set up both steps for all inequalities, or only `among`."""
+        """Set up the draws of steps 2 and 3, for all inequalities or only those `among`.
+
+        For the max statistic at one point, `chunked_max` is a fast path where the draws are too
+        large to hold at once.
+        """
         largest = isinstance(self.statistic, MaxStatistic)
         if largest and len(points) == 1 and self.draws.width > CHUNK:
             first, drawn = chunked_max(self, points, among, self.options.beta_ratio)
@@ -186,7 +197,7 @@ class TwoStep(ProjectedMethod):
 
     def drawn(self, points: Array, among: Array | None) -> Resampled:
         """Give the draws of all inequalities, or of those `among`, each studentised as asked."""
-        moment, sign = self.sides if among is None else (each[among] for each in self.sides)
+        moment, sign = self.sides if among is None else (array[among] for array in self.sides)
         plain = among is None and not self.problem.equality.any()
         t, z, ratio = self.draws.at(points, None if plain else moment)
         if (sign < 0).any():
@@ -241,7 +252,7 @@ class TwoStep(ProjectedMethod):
 
     @property
     def has_nearby_critical_values(self) -> bool:
-        """The max statistic has."""
+        """Whether the statistic is the largest t value."""
         return isinstance(self.statistic, MaxStatistic)
 
     def nearby_critical_values(self, point: Array, alpha: float) -> NearbyCriticalValues | None:
@@ -276,13 +287,14 @@ class TwoStep(ProjectedMethod):
 
     @cached_property
     def _linear(self) -> LinearProjection | None:
-        serves = (
+        """The fast search of a linear model, if it applies to this test."""
+        applies = (
             self.n_draws
             and isinstance(self.statistic, MaxStatistic)
             and self.form
             and self.form.size > 1
         )
-        return LinearProjection(self.form, self) if serves and self.form else None
+        return LinearProjection(self.form, self) if applies and self.form else None
 
     def _fast(self, question: Question) -> LinearProjection | None:
         return None if self.recentring(question) else self._linear
@@ -290,28 +302,28 @@ class TwoStep(ProjectedMethod):
     def solves_together(
         self, subject: Sequence[Constraint] | ParameterFunction, question: Question
     ) -> bool:
-        """Say whether the fast search serves, or else the shared one."""
+        """Say whether the linear or the trust-region search answers this in a batch."""
         fast = self._fast(question.about(subject))
         if fast is not None and fast.serves(subject, question.alpha):
             return True
         return super().solves_together(subject, question)
 
     def test(self, null: Sequence[Constraint], question: Question) -> TestBatch:
-        """Take the fast search of a linear model where it serves."""
+        """Take the fast search of a linear model if it applies, and else the general one."""
         fast = self._fast(question.about(null))
         return (fast.test(null, question) if fast else None) or super().test(null, question)
 
     def conf_set(self, target: ParameterFunction, question: Question) -> ConfidenceSet:
-        """Take the fast search of a linear model where it serves."""
+        """Take the fast search of a linear model if it applies, and else the general one."""
         fast = self._fast(question.about(target))
-        found = fast.conf_set(target, question.alpha) if fast else None
-        if found:
-            return found.noting(PROJECTED)
-        found = super().conf_set(target, question)
+        interval = fast.conf_set(target, question.alpha) if fast else None
+        if interval:
+            return interval.noting(PROJECTED)
+        interval = super().conf_set(target, question)
         if not (self.form and self.own_errors and isinstance(self.statistic, MaxStatistic)):
-            return found
+            return interval
         return with_far_region(
-            found, target, self.form, partial(self.compare, question=question), question.alpha
+            interval, target, self.form, partial(self.compare, question=question), question.alpha
         )
 
 

@@ -34,7 +34,7 @@ class MomentSelection(ProjectedMethod):
         return statistic, without_slack(self.statistic, drawn, points, kappa)
 
 
-_MOST_TAKEN = 500_000_000  # units in all the subsamples together
+_MOST_TAKEN = 500_000_000  # the most rows or clusters in all the subsamples together
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,10 @@ class Subsampling(ProfiledMethod):
         )
 
     def profiled_draws(self, minimum: Minimum, question: Question) -> tuple[float, ProfiledDraws]:
-        """Minimise each subsample's statistic over the null."""
+        """Minimise each subsample's statistic over the null.
+
+        `ProfiledDraws` finishes only the subsamples that can affect the answer.
+        """
         return minimum.value, self.penalised(minimum).minimised(minimum)
 
     def statistic_and_draws(self, points: Array, question: Question) -> tuple[Array, Array]:

@@ -15,18 +15,20 @@ from ...numerics.space import Constraint, ParameterFunction
 from ...support.notes import Note
 from .minimum_resampling import MinimumResamplingOptions, MinimumResamplingTest
 
+# The warning for approximation="min" where both ends of an interval can miss.
 _NEAR_A_POINT = Note(
     "The identified set is nearly a point, where MR covers too rarely (about 92% at a nominal 95%; "
     "the default approximation is safe)",
     warn=True,
 )
-_MISSES = 1.3, 2.6  # times alpha: the rates of missing that a set near a point gives
+# Warn if the estimated rate of missing an end is between these multiples of alpha.
+_MISSES = 1.3, 2.6
 _WIDE = 6.0  # standard errors: only one end of a set this wide can be missed
-_OVERFITTING = 0.6  # the bias of the draws past which coverage falls below 93%, by simulation
+_OVERFITTING = 0.6  # the draws' bias past which simulated coverage falls below 93%
 
 
 class MinimumResampling(MinimumResamplingTest):
-    """Nothing here changes a number."""
+    """The MR test, with warnings where it covers too rarely."""
 
     info = MethodInfo("MR", "Bugni, Canay and Shi", MinimumResamplingOptions)
 
@@ -50,52 +52,51 @@ class MinimumResampling(MinimumResamplingTest):
             changes.append("the critical value is the smaller of two quantiles")
         if kind != "discard" and self.held_noise_matters:
             changes.append("each draw's noise is held at the estimate")
-        own = [Note(self.info.departure(" and ".join(changes)) + ".")] if changes else []
-        return own + super().departures()
+        notes = [Note(self.info.departure(" and ".join(changes)) + ".")] if changes else []
+        return notes + super().departures()
 
     def conf_set(self, target: ParameterFunction, question: Question) -> ConfidenceSet:
         """Also warn where the critical value is nearly one-sided, but both ends can miss."""
         if self.options.approximation != "min" or question.recenter:
             return super().conf_set(target, question)
         if (key := (target.key, question.alpha)) not in self._sets:
-            found = super().conf_set(target, question)
-            near = self._misses_both_ends(target, found, question.alpha)
-            self._sets[key] = found.noting(_NEAR_A_POINT) if near else found
+            interval = super().conf_set(target, question)
+            near = self._misses_both_ends(target, interval, question.alpha)
+            self._sets[key] = interval.noting(_NEAR_A_POINT) if near else interval
         return self._sets[key]
 
     def test(self, null: Sequence[Constraint], question: Question) -> TestBatch:
         """Give a test of one value the warning that its interval would get."""
-        found = super().test(null, question)
+        decision = super().test(null, question)
         if len(null) != 1 or not null[0].equality:
-            return found
-        return self._warned(found, null[0].source or null[0].value, question)
+            return decision
+        return self._warned(decision, null[0].source or null[0].value, question)
 
     def test_points(self, points: Array, question: Question) -> TestBatch:
         """Do the same for the values of a model's only parameter."""
-        found = super().test_points(points, question)
+        tests = super().test_points(points, question)
         if points.shape[1] != 1:
-            return found
-        return self._warned(found, ParameterFunction.coordinate(0, 1), question)
+            return tests
+        return self._warned(tests, ParameterFunction.coordinate(0, 1), question)
 
-    def _warned(self, found: TestBatch, target: ParameterFunction, question: Question) -> TestBatch:
-        """Look at the interval, unless the critical value or the set's width clears the test."""
+    def _warned(self, tests: TestBatch, target: ParameterFunction, question: Question) -> TestBatch:
+        """Add the interval's notes, unless a high critical value or a wide set rules them out."""
         if self.options.approximation != "min":
-            return found
-        if self.statistic.root(found.critical_value.min()) > 0.5 - scipy.special.ndtri(
-            question.alpha / 2
-        ):
-            return found
+            return tests
+        two_sided = -scipy.special.ndtri(question.alpha / 2)
+        if self.statistic.root(tests.critical_value.min()) > 0.5 + two_sided:
+            return tests
         interval = self.estimate.interval(target)
-        if not interval.upper - interval.lower < _WIDE * self.problem.scaling.unit(
-            target, self.problem.minimisers
-        ):
-            return found
-        return found.noting(*self.conf_set(target, replace(question, subject=None)).notes)
+        unit = self.problem.scaling.unit(target, self.problem.minimisers)
+        if not interval.upper - interval.lower < _WIDE * unit:
+            return tests
+        return tests.noting(*self.conf_set(target, replace(question, subject=None)).notes)
 
     def _misses_both_ends(
-        self, target: ParameterFunction, found: ConfidenceSet, alpha: float
+        self, target: ParameterFunction, conf_set: ConfidenceSet, alpha: float
     ) -> bool:
-        if len(found.pieces) != 1 or not np.isfinite(ends := found.pieces[0]).all():
+        """Say whether the identified set is so short that the interval can miss on both sides."""
+        if len(conf_set.pieces) != 1 or not np.isfinite(ends := conf_set.pieces[0]).all():
             return False
         interval = self.estimate.interval(target)
         width = interval.upper - interval.lower

@@ -8,6 +8,8 @@
 
 By default step 4 holds the noise at the minimiser, and step 5 takes the smaller of the two
 quantiles, which is never below the paper's value. `as_published` gives the paper's test.
+
+For a linear model, `inference.linear.profiled` is a fast path for the default test.
 """
 
 from dataclasses import dataclass
@@ -75,20 +77,31 @@ class MinimumResamplingTest(ProfiledMethod):
     def discard(self, minimum: Minimum) -> Array:
         """Step 3: give each draw's least value at the sample's minimisers: (draws,).
 
-        No other points may be used (remark 4.1). That would be the naive method of section 3.
+        No other points may be used (remark 4.1). That would be the naive method of section 3. The
+        fast path of a linear model uses `linear_terms` instead.
         """
         batches = (minimum.minimisers[part] for part in self.parts(minimum.minimisers))
-        found = [
-            without_slack(self.statistic, self.draws.at(each), each, self.kappa) for each in batches
+        values = [
+            without_slack(self.statistic, self.draws.at(batch), batch, self.kappa)
+            for batch in batches
         ]
-        return np.concatenate(found).min(axis=0)
+        return np.concatenate(values).min(axis=0)
 
     def penalize(self, minimum: Minimum, cap: Array | float = np.inf) -> ProfiledDraws:
-        """Step 4: give each draw's least value over the whole null, or `cap` if that is less."""
+        """Step 4: give each draw's least value over the whole null, or `cap` if that is less.
+
+        Only the draws that can affect the answer are minimised fully: see
+        `inference.profiled_draws`. With held noise there are two fast paths:
+        `inference.linear.profiled` for a linear model, and `inference.linearised_draws` for a
+        nonlinear one.
+        """
         return self.penalised(minimum).minimised(minimum, cap)
 
     def profiled_draws(self, minimum: Minimum, question: Question) -> tuple[float, ProfiledDraws]:
-        """Step 5: take the smaller of the two approximations, or the one that was asked for."""
+        """Step 5: take the smaller of the two approximations, or the one that was asked for.
+
+        The fast path of a linear model takes the smaller quantile in `LinearProfile._draws`.
+        """
         match self.options.approximation:
             case "min":
                 return minimum.value, self.penalize(minimum, cap=self.discard(minimum))
@@ -100,13 +113,13 @@ class MinimumResamplingTest(ProfiledMethod):
 
     @property
     def has_linear_terms(self) -> bool:
-        """The fast search of a linear model serves the default approximation."""
+        """Whether the fast path of a linear model applies: only to the default approximation."""
         return self.options.approximation == "quantiles"
 
     def linear_terms(
         self, statistic: Array, t: Array, noise: Array, equality: Array
     ) -> tuple[Array | None, Array]:
-        """Restate step 3, at one minimiser for each point."""
+        """Restate step 3 for the fast path of a linear model, at one minimiser for each point."""
         kept = (t >= -self.kappa) | equality
         return apply(np.square(np.maximum(noise, 0)), 1.0 * kept), np.zeros(len(t))
 

@@ -87,15 +87,16 @@ class EquivalenceSets:
         )
         maximisers = np.repeat(points[None], len(targets), axis=0)
         forms = self._reduced_forms[index][unidentified]
-        for tops, target in zip(maximisers, targets, strict=True) if unidentified.any() else ():
-            tops[unidentified] = gradient_projection(
-                lambda at, index: criterion.features(at) - forms[index],
-                criterion.equality,
-                points[unidentified],
-                target,
-                self.posterior.scaling,
-                criterion.smooth,
-            )
+        if unidentified.any():
+            for tops, target in zip(maximisers, targets, strict=True):
+                tops[unidentified] = gradient_projection(
+                    lambda at, index: criterion.features(at) - forms[index],
+                    criterion.equality,
+                    points[unidentified],
+                    target,
+                    self.posterior.scaling,
+                    criterion.smooth,
+                )
         return maximisers, unidentified
 
     def _solved(self, target: ParameterFunction, index: Array) -> Array:

@@ -7,8 +7,8 @@ The default is procedure 2, which covers too rarely in three cases:
 - The criterion is so flat that the prior sets the quantile. For one function, the default is then
   procedure 3.
 
-A procedure that the user names is run as asked, with a warning in those cases. Only procedure 1
-serves a whole vector, and procedure 3 serves only a scalar.
+If the user names a procedure, those cases give a warning instead. Procedure 1 is always taken for a
+whole vector, and in place of procedure 3 for anything but a scalar.
 """
 
 from collections.abc import Callable, Hashable, Sequence
@@ -29,11 +29,13 @@ _REACH = 2.0  # search units, over which a function's curvature is measured
 _BIASED = 0.25  # the most bias allowed, in standard errors; a 5% test rejects 7% at 0.4
 _LEAST_QUANTILE = 2.71  # the 95% quantile of Q with one binding inequality; more give more
 _AT_LIMIT = 1e-3  # standard errors within which the identified set reaches a bound
+# The note that names each procedure.
 _DESCRIPTIONS = {
     1: "Procedure 1, the projection of the joint set, which is conservative",
     2: "Procedure 2, the profile set",
     3: "Procedure 3, the profile set with a chi-squared critical value",
 }
+# The warning of a flat criterion, and the default's note where it falls back on procedure 3.
 _FLAT = "The criterion is too flat for the simulation to give a critical value"
 _FOR_FLAT = "procedure 3 replaces procedure 2, since the criterion is too flat for it"
 
@@ -48,6 +50,7 @@ class Fault(NamedTuple):
     where: str
 
 
+# The two faults.
 _TIES = Fault(
     "inequalities tie at an end of the set",
     "Inequalities tie, or nearly, at an end of the identified set",

@@ -116,8 +116,10 @@ class LikelihoodCriterion(Criterion):
         It gives up once its pace cannot bring it down to `enough`.
         """
         value = float(self.value(point[None])[0])
+        if not np.isfinite(value):
+            return point, value
         predicted = 0.0
-        for _ in range(_ROUNDS if np.isfinite(value) else 0):
+        for _ in range(_ROUNDS):
             scaling = self._scaling_at(point).within(null)
             before = value
             if (predicted := self._predicted_gain(point, scaling)) < _SETTLED:

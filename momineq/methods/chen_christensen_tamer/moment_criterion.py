@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...inference.best_fit import ZERO
 from ...inference.identified import IdentifiedSet
 from ...inference.least import exact_minimum, search_minimum
-from ...inference.problem import ZERO, Problem
+from ...inference.problem import Problem
 from ...inference.resampled import default_kappa
 from ...inference.search.critical import CriticalValue, fixed_critical_value
 from ...inference.search.source import NONSMOOTH_STEP, SMOOTH_STEP

@@ -64,10 +64,11 @@ def choose_box(criterion: Criterion, least: float) -> tuple[ParameterSpace, Arra
             if np.isinf(bounds[side, j]):
                 edge = sign * (sign * np.vstack(spanning)[:, j]).max()
                 room = unit * (2 * np.sqrt(level) if np.isfinite(end) else 100)
-                for _ in range(4 if np.isfinite(end) else 0):  # widen while the set reaches it
-                    if criterion.least([target.equals(edge + sign * room)])[0] - least > level:
-                        break
-                    room *= 3
+                if np.isfinite(end):
+                    for _ in range(4):  # widen while the set reaches it
+                        if criterion.least([target.equals(edge + sign * room)])[0] - least > level:
+                            break
+                        room *= 3
                 bounds[side, j] = edge + sign * room
     return ParameterSpace(bounds[0], bounds[1], scaling.space.constraints), np.vstack(spanning)
 

@@ -9,6 +9,7 @@ from ...numerics.space import ParameterSpace
 from ...support.notes import Note
 from .posterior import Posterior
 
+# The notes on a whole fit.
 COVERS_THE_SET = Note(
     "These sets cover the whole identified set, not just the true value.", minor=True
 )

@@ -18,10 +18,10 @@ from ...numerics.solvers.lp import small_program
 from ...numerics.solvers.qp import matrix_root
 
 _LEAST_MULTIPLIER = 1e-3  # so that a row still binds once the covariance is updated
-_NEIGHBOURS = 12  # of the least slack rows, each of which is tried
+_NEIGHBOURS = 12  # how many of the least slack rows are tried as further binding ones
 _WORSE = 0.4  # standard errors: a set that falls further behind the best is not pursued
-_MOST_SETS = 250
-MARGIN = 1e-3  # by which the statistic's root stays under the critical value's
+_MOST_SETS = 250  # the most sets of binding rows that one search tries
+MARGIN = 1e-3  # standard errors by which the statistic's root stays under the critical value's
 _RADIUS = 50.0  # standard errors that one search may move
 
 
@@ -92,6 +92,8 @@ class Faces:
         size = len(direction)
         count = int(rows.sum())
         free = self._free[rows].T
+        # The constraints, in order: bounds on the variables; every row holds, and the binding ones
+        # with equality; the multipliers are orthogonal to the eliminated slopes; the step.
         matrix = np.zeros((size + count + len(rows) + len(free) + 1, size + count))
         matrix[: size + count] = np.eye(size + count)
         moments = matrix[size + count : size + count + len(rows)]
@@ -122,9 +124,9 @@ class Faces:
         curvature = 1e-7 * np.eye(size + count)
         curvature[size:, size:] += self._correlation[np.ix_(rows, rows)]
         cost = np.append(-(price or 0.0) * direction - self._tilt / 2, np.zeros(count))
-        if (found := small_program(cost, matrix, low, high, curvature)) is None:
+        if (solved := small_program(cost, matrix, low, high, curvature)) is None:
             return None
-        solution, dual = found
+        solution, dual = solved
         multipliers = solution[size:]
         forced = np.zeros_like(rows)
         forced[rows] = (multipliers < 2 * _LEAST_MULTIPLIER) & ~self.equality[rows]
@@ -148,11 +150,14 @@ class Faces:
     def farthest(
         self, rows: Array, direction: Array, size: float, price: float, beat: float = -np.inf
     ) -> Face | None:
-        """Find the farthest point whose statistic's root is at most `size`, if it passes `beat`."""
+        """Find the farthest point whose statistic's root is at most `size`, if it passes `beat`.
+
+        It searches for the `price` at which `best` gives a point with just that root.
+        """
         low = 0.0
         high = np.inf
         last = (0.0, 0.0)
-        found = None
+        best = None
         for _ in range(12):
             if (face := self.best(rows, direction, price)) is None:
                 return None
@@ -162,7 +167,7 @@ class Faces:
                 return None
             if face.size <= size:
                 low = price
-                found = face
+                best = face
                 if bound - face.x @ direction < MARGIN:
                     break
             else:
@@ -175,14 +180,13 @@ class Faces:
             )
             last = (price, square)
             new = np.sqrt(wanted) if wanted > 0 else np.nan
-            price = (
-                new
-                if low < new < high
-                else 8 * low
-                if high == np.inf
-                else np.sqrt(max(low, high / 64) * high)
-            )
-        return found
+            if low < new < high:
+                price = new
+            elif high == np.inf:
+                price = 8 * low
+            else:
+                price = np.sqrt(max(low, high / 64) * high)
+        return best
 
     def search(
         self, rows: Array, judge: Callable[[Array, float], tuple[float, Face] | None]
@@ -200,6 +204,7 @@ class Faces:
             score, _, rows, face = heapq.heappop(queue)
             if -score < best[0] - _WORSE:
                 break
+            # A neighbour adds one nearly binding row, or drops one that is forced to bind.
             nearest = np.argsort(
                 np.where(rows | ~self.may_bind, np.inf, face.slack), kind="stable"
             )[: _NEIGHBOURS if len(rows) <= 2 * _NEIGHBOURS else _NEIGHBOURS // 2]
@@ -210,9 +215,11 @@ class Faces:
                 other = rows ^ (np.arange(len(rows)) == j)
                 if other.any() and other.tobytes() not in seen:
                     seen.add(other.tobytes())
-                    if found := judge(other, best[0] - _WORSE):
-                        heapq.heappush(queue, (-found[0], len(seen), other, found[1]))
-                        best = (found[0], other, found[1]) if found[0] > best[0] else best
+                    if judged := judge(other, best[0] - _WORSE):
+                        other_score, other_face = judged
+                        heapq.heappush(queue, (-other_score, len(seen), other, other_face))
+                        if other_score > best[0]:
+                            best = (other_score, other, other_face)
         return best[1], best[2]
 
     def binding(self, direction: Array, step: float) -> tuple[Array, Array] | None:
@@ -225,16 +232,18 @@ class Faces:
         )
         high = np.append(-self.offsets, step)
         curvature = np.diag(np.where(np.arange(matrix.shape[1]) < size, 1e-8, 1.0))
-        found = small_program(
+        solved = small_program(
             np.zeros(len(curvature)),
             matrix,
             np.where(np.append(self.equality, True), high, -np.inf),
             high,
             curvature,
         )
-        if found is None:
+        if solved is None:
             return None
-        return ((found[1][:-1] > 1e-5) | self.equality) & self.may_bind, self._x + found[0][:size]
+        solution, multipliers = solved
+        rows = ((multipliers[:-1] > 1e-5) | self.equality) & self.may_bind
+        return rows, self._x + solution[:size]
 
     def binding_here(self) -> Array:
         """Give the rows that bind at the point itself, with only the eliminated directions free."""
@@ -242,11 +251,11 @@ class Faces:
         matrix = np.hstack([self._free, root])
         curvature = np.diag(np.where(np.arange(matrix.shape[1]) < self._free.shape[1], 1e-8, 1.0))
         high = np.where(self.may_bind, -self.offsets, np.inf)
-        found = small_program(
+        solved = small_program(
             np.zeros(len(curvature)),
             matrix,
             np.where(self.equality, high, -np.inf),
             high,
             curvature,
         )
-        return self.equality | (found[1] > 1e-5 if found else False)
+        return self.equality | (solved[1] > 1e-5 if solved else False)

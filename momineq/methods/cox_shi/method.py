@@ -29,9 +29,9 @@ from .path import along_the_path
 from .projection import FaceSearch
 from .search import Inversion
 
-_SLOW = 3  # nuisance parameters that are projected
-_MANY_MOMENTS = 10  # table 3 over-rejects with 10 moments and 100 rows
-_UNITS_PER_MOMENT = 18
+_SLOW = 3  # a projection over more nuisance parameters is slow, and gets a warning
+_MANY_MOMENTS = 10  # from so many moments a small sample gets a warning: see the paper's table 3
+_UNITS_PER_MOMENT = 18  # a sample is small if it has fewer rows or clusters for each moment
 
 
 class RefinedConditional(MomentMethod):
@@ -101,13 +101,13 @@ class RefinedConditional(MomentMethod):
         )
 
     def conf_set(self, target: ParameterFunction, question: Question) -> ConfidenceSet:
-        """Invert the test of ``target == value``."""
+        """Invert the test of ``target == value``. A linear model first tries `_linear_set`."""
         recentring = self.recentring(question.about(target))
         test = partial(
             Inversion, refinement=self.refinement, alpha=question.alpha, recentring=recentring
         )
-        found = None if recentring else self._linear_set(target, question.alpha, test)
-        return found or invert_after_elimination(self, target, question, test)
+        interval = None if recentring else self._linear_set(target, question.alpha, test)
+        return interval or invert_after_elimination(self, target, question, test)
 
     def projects_one_test(self, targets: Sequence[ParameterFunction]) -> bool:
         """Say yes if nothing is eliminated."""
@@ -135,7 +135,11 @@ class RefinedConditional(MomentMethod):
     def _linear_set(
         self, target: ParameterFunction, alpha: float, test_of: Callable[[Elimination], Inversion]
     ) -> ConfidenceSet | None:
-        """Take a fast search, if the model is linear and one of them serves."""
+        """Find a linear model's interval by a fast path, or give None if neither applies.
+
+        `FaceSearch` projects over parameters that cannot be eliminated. If all can be, and the
+        covariance is fixed, `along_the_path` follows the statistic.
+        """
         if (form := self.form) is None or target.slope is None:
             return None
         problem = self.problem
@@ -143,8 +147,8 @@ class RefinedConditional(MomentMethod):
         if not (eliminable(problem, space, space.pinned) | space.pinned).all():
             if self._faces is None or target.axis is None or self._projected(target) < 1:
                 return None
-            found = self._faces.conf_set(target, alpha)
-            return found and found.noting(PROJECTED)
+            interval = self._faces.conf_set(target, alpha)
+            return interval and interval.noting(PROJECTED)
         if not form.is_fixed or not is_bounded(form, self.estimate, target):
             return None
         ends = Ends.of(form, self.estimate, [target])
@@ -161,9 +165,8 @@ class RefinedConditional(MomentMethod):
             if target.axis is None:
                 points[:, reduced.slot] = values
             else:
-                points[:, target.axis] = (values - target.constant) / np.asarray(target.slope)[
-                    target.axis
-                ]
+                slope = np.asarray(target.slope)[target.axis]
+                points[:, target.axis] = (values - target.constant) / slope
             return test.evaluate(points, alpha).margin + SAFETY
 
         roots = root_quantiles(len(form.offsets), alpha, df)
@@ -180,6 +183,7 @@ class RefinedConditional(MomentMethod):
 
     @cached_property
     def _faces(self) -> FaceSearch | None:
+        """The fast projection of a linear model, if it applies."""
         if self.form is None or self.problem.space.equality.any() or self.problem.equality.all():
             return None
         if self.problem.equality.any() and self.form.size <= _SLOW + 1:
@@ -193,7 +197,10 @@ class RefinedConditional(MomentMethod):
         return partial(test_each, reduced, refinement=self.refinement, recentring=recentring)
 
     def may_recentre_to(self, target: ParameterFunction, values: Array, question: Question) -> bool:
-        """Bound the least statistic by its value at the best fit, which takes no search."""
+        """Say whether recentring might accept these values, with no search.
+
+        The statistic at the best fit serves as an upper bound on its least value.
+        """
         if target.axis is None or self._projected(target):
             return True
         problem = self.problem

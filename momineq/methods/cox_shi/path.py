@@ -16,7 +16,7 @@ from ...inference.linear_form import LinearForm
 from ...numerics.base import Array, nonzero
 
 _INSIDE = 2e-7  # standard errors by which an end is moved in, so that it stays accepted
-_ACCURACY = 2e-6  # of an end that the refinement decides
+_ACCURACY = 2e-6  # of an end that the refinement decides, in standard errors
 _AT_LIMIT = 2e-4  # an end this close to the parameter space's edge is that edge
 _BEYOND = 2e-3  # a value this far past an end must be rejected
 
@@ -45,6 +45,7 @@ def along_the_path(
     def read(values: Array) -> Array:
         return margins(np.clip(ends.origins[1] + ends.units[1] * values, *ends.limits))
 
+    # Walk outwards on each side, and keep the accepted part of each stretch.
     for side, sign in enumerate((-1.0, 1.0)):
         path = QuadraticPath(form, ends.directions[side])
         stretches = path.stretches(
@@ -52,17 +53,19 @@ def along_the_path(
         )
         if stretches is None:
             return None
-        for each in stretches:
-            low, high = each.within(roots[each.rank] if each.rank else np.inf)
-            low, high = max(low, each.start), min(high, each.stop)
-            if each.rank == 1 and least < roots[1] and low < high:
-                sure = each.within(least)
-                if sure[0] > low or (sure[1] < high and (sure[1] < low or high == each.stop)):
+        for stretch in stretches:
+            low, high = stretch.within(roots[stretch.rank] if stretch.rank else np.inf)
+            low = max(low, stretch.start)
+            high = min(high, stretch.stop)
+            if stretch.rank == 1 and least < roots[1] and low < high:
+                sure = stretch.within(least)
+                if sure[0] > low or (sure[1] < high and (sure[1] < low or high == stretch.stop)):
                     return None  # the refinement decides at a stretch's edge, where it changes fast
                 if sure[1] < high:
                     searched.append((len(pieces), side, sign * sure[1], sign * high))
             if low < high:
                 pieces.append((min(sign * low, sign * high), max(sign * low, sign * high)))
+    # Solve for the ends that the refinement decides.
     table = np.array(pieces).reshape(-1, 2)
     crossings: Array | None = np.zeros(0)
     if searched:
@@ -73,6 +76,7 @@ def along_the_path(
     joined = _joined(table)
     if not len(joined):
         return None
+    # Check with the test itself that the other ends are accepted, and values beyond them rejected.
     outwards = np.tile([-1.0, 1.0], len(joined))
     edges = joined.ravel()
     at_limit = outwards * edges > np.tile(ends.farthest, len(joined)) - _AT_LIMIT
@@ -80,8 +84,8 @@ def along_the_path(
     edges = edges - outwards * _INSIDE * ~known
     beyond = (edges + outwards * _BEYOND)[[0, -1]][~(at_limit | known)[[0, -1]]]
     if not known.all():
-        found = read(np.append(edges[~known], beyond))
-        if (found[: (~known).sum()] > 0).any() or (found[(~known).sum() :] <= 0).any():
+        checked = read(np.append(edges[~known], beyond))
+        if (checked[: (~known).sum()] > 0).any() or (checked[(~known).sum() :] <= 0).any():
             return None
     values = np.where(
         at_limit, np.tile(ends.limits, len(joined)), ends.origins[1] + ends.units[1] * edges
@@ -121,10 +125,11 @@ def _crossings(
 
 
 def _joined(pieces: Array) -> Array:
+    """Merge the intervals (pieces, 2) that touch, and drop those of no length."""
     joined: list[list[float]] = []
     for low, high in sorted(pieces.tolist()):
         if joined and low <= joined[-1][1] + _INSIDE:
             joined[-1][1] = max(high, joined[-1][1])
         else:
             joined.append([low, high])
-    return np.array([each for each in joined if each[1] - each[0] > 2 * _INSIDE])
+    return np.array([piece for piece in joined if piece[1] - piece[0] > 2 * _INSIDE])

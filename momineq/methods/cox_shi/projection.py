@@ -29,7 +29,7 @@ _NEAR = 3.0  # standard errors: a covariance held this near picks the same rows
 
 
 class FaceSearch(LinearSearch):
-    """Projects the test over the parameters that are not `eliminated`."""
+    """Projects the test over the parameters that cannot be eliminated."""
 
     def __init__(
         self,
@@ -61,12 +61,17 @@ class FaceSearch(LinearSearch):
     def search(self, ends: Ends, alpha: float) -> None:
         """Find each end, and the test's root there."""
         for j, direction in enumerate(ends.directions):
-            if found := self._end(ends.x[j], direction, ends.farthest[j], alpha):
-                ends.best[j], ends.sizes[j] = found
+            if end := self._end(ends.x[j], direction, ends.farthest[j], alpha):
+                ends.best[j], ends.sizes[j] = end
 
     def _end(
         self, x: Array, direction: Array, limit: float, alpha: float
     ) -> tuple[Array, float] | None:
+        """Find the farthest accepted point along a direction, and the statistic's root there.
+
+        Each round holds the covariance at the last point, finds the best set of binding rows, and
+        checks its farthest point with the test. Gives None if that fails.
+        """
         eliminated, test = self._prepared(direction)
         form = self.form
         roots = root_quantiles(len(form.offsets), alpha, form.problem.vce.df) - MARGIN
@@ -77,8 +82,8 @@ class FaceSearch(LinearSearch):
         if (start := faces.binding(direction, min(1.5, limit - x @ direction))) is None:
             return None
         rows, x = start
-        if x @ direction > limit - 1e-7 and (own := test(x, alpha)).pvalue[0] > alpha:
-            return x, float(np.sqrt(own.statistic[0]))
+        if x @ direction > limit - 1e-7 and (decision := test(x, alpha)).pvalue[0] > alpha:
+            return x, float(np.sqrt(decision.statistic[0]))
 
         def judge(rows: Array, beat: float) -> tuple[float, Face] | None:
             face = faces.farthest(rows, direction, roots[faces.rank(rows)], price, beat)
@@ -86,31 +91,31 @@ class FaceSearch(LinearSearch):
 
         for _ in range(12):
             faces = Faces(form, eliminated, x, duals)
-            if not rows.any() or (found := faces.search(rows, judge)) is None:
+            if not rows.any() or (searched := faces.search(rows, judge)) is None:
                 return None
-            rows, face = found
-            allowed = roots[faces.rank(found[0])]
+            rows, face = searched
+            allowed = roots[faces.rank(searched[0])]
             held_at = x
             for _ in range(6):  # update the covariance, until the test itself accepts the point
                 x = face.x
                 price = face.price
                 duals = face.multipliers
-                own = test(face.x, alpha)
-                size, critical = np.sqrt([own.statistic[0], own.critical_value[0]])
+                decision = test(face.x, alpha)
+                size, critical = np.sqrt([decision.statistic[0], decision.critical_value[0]])
                 if size <= critical and abs(size - face.size) < 5 * MARGIN:
                     break
                 allowed = (
                     min(allowed, critical - MARGIN)
-                    if own.df[0] == 1 == faces.rank(rows)
+                    if decision.df[0] == 1 == faces.rank(rows)
                     else allowed
                 )
                 if (
-                    again := Faces(form, eliminated, x, duals).farthest(
+                    updated := Faces(form, eliminated, x, duals).farthest(
                         rows, direction, allowed - MARGIN, price
                     )
                 ) is None:
                     break
-                face = again
+                face = updated
             gain = np.inf if best is None else (x - best[0]) @ direction
             if size <= critical and gain > 0:
                 best = x, float(size)
@@ -123,9 +128,9 @@ class FaceSearch(LinearSearch):
                 start = Faces(form, eliminated, best[0]).binding(direction, min(step, room))
                 if start is None:
                     return None
-                if (own := test(start[1], alpha)).pvalue[0] > alpha:
+                if (decision := test(start[1], alpha)).pvalue[0] > alpha:
                     rows, x = start
-                    best = (start[1], float(np.sqrt(own.statistic[0])))
+                    best = (start[1], float(np.sqrt(decision.statistic[0])))
                     break
             else:
                 return best
@@ -149,41 +154,43 @@ class FaceSearch(LinearSearch):
             tail = max(float(upper_tail(faces.rank(rows), np.array(face.size**2), df)), 1e-300)
             return float(scipy.special.ndtri(min(tail, 0.999))), face
 
+        # Minimise the statistic on the null, and update the covariance each time.
         for _ in range(3):
             if (start := Faces(form, eliminated, x).binding(direction, 0.0)) is None:
                 return None
             rows, x = start
         tried.append(test(x, alpha))
         duals = None
-        for _ in range(3 if 1e-8 < tried[0].pvalue[0] < 1 and rows.any() else 0):
-            faces = Faces(form, eliminated, x, duals)
-            if (found := faces.search(rows, judge)) is None:
-                break
-            rows, last = found
-            for _ in range(2):
-                last = (
-                    Faces(form, eliminated, last.x, last.multipliers).best(rows, direction, None)
-                    or last
-                )
-            x = last.x
-            duals = last.multipliers
-            tried.append(test(x, alpha))
+        # Unless the p-value is extreme, look for binding rows that raise it.
+        if 1e-8 < tried[0].pvalue[0] < 1 and rows.any():
+            for _ in range(3):
+                faces = Faces(form, eliminated, x, duals)
+                if (searched := faces.search(rows, judge)) is None:
+                    break
+                rows, last = searched
+                for _ in range(2):
+                    last = (
+                        Faces(form, eliminated, last.x, last.multipliers).best(
+                            rows, direction, None
+                        )
+                        or last
+                    )
+                x = last.x
+                duals = last.multipliers
+                tried.append(test(x, alpha))
         best = max(tried, key=lambda each: each.pvalue[0])
         if not form.rejects_far_values(np.sqrt(best.critical_value[0])):
             return None
-        if (
-            not recentring and alpha / 20 < best.pvalue[0] <= alpha
-        ):  # the interval's search may have found a better point
+        # Just outside the interval, its search may have reached a better point.
+        if not recentring and alpha / 20 < best.pvalue[0] <= alpha:
             if (solved := self.ends(asked[0], alpha)) is None:
                 return None
             for end in solved[0].best:
                 step = (x - end) @ direction
                 near = Faces(form, eliminated, end)
-                own = near.binding_here()
-                if face := near.best(own, direction, None, step):
-                    face = (
-                        Faces(form, eliminated, face.x, face.multipliers).best(own, direction, None)
-                        or face
-                    )
+                binding = near.binding_here()
+                if face := near.best(binding, direction, None, step):
+                    updated = Faces(form, eliminated, face.x, face.multipliers)
+                    face = updated.best(binding, direction, None) or face
                     tried.append(test(face.x, alpha))
         return max(tried, key=lambda each: each.pvalue[0]).noting(PROJECTED)

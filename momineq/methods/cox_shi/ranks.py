@@ -21,19 +21,21 @@ from ...numerics.search.step import Step
 from ...numerics.search.trust_region import Search
 from ...numerics.space import Scaling
 
-_RADIUS = 8.0
-_BINDS = 1e-6  # a multiplier
-_RANK_TOL = 1e-5  # of an eigenvalue of a correlation, or a singular value of the slopes
-_MOST_FACES = 40  # that are tried
-_MANY_MOMENTS = 50  # with so many moments, half as many faces are tried
-_NEAREST = 4  # slack inequalities that are tried
-_FARTHEST = 6.0  # their greatest distance, in units
+_RADIUS = 8.0  # the longest first step of a detour, in search units
+_BINDS = 1e-6  # an inequality binds if its multiplier is larger
+_RANK_TOL = 1e-5  # a smaller eigenvalue does not count towards a rank
+_MOST_FACES = 40  # the most faces, or sets of binding rows, that one detour tries
+_MANY_MOMENTS = 50  # with more moments, half as many faces are tried
+_NEAREST = 4  # how many slack inequalities are tried as further binding ones
+_FARTHEST = 6.0  # their greatest distance from binding, in search units
 _SETBACK = 0.4  # standard errors that a face may lose on the way to a better one
-_WORTH = 0.005  # a gain, in units
-_HELD_BACK = 0.05  # a gain, in units
+_WORTH = 0.005  # the least gain for which another face is preferred, in search units
+_HELD_BACK = 0.05  # a larger gain on the search's own face shows that it stopped early
 
 
 class _Face(NamedTuple):
+    """A set of binding rows, with the step that it allows and that step's predicted gain."""
+
     rows: Array
     score: float
     step: Step
@@ -144,11 +146,11 @@ class RankCriticalValue(JointCriticalValue):
         rows = face.rows
         assert model.reading.correlation is not None
         cross = model.reading.correlation[:, rows]
-        own = cross[rows] + 1e-7 * np.eye(rows.sum())
+        among_binding = cross[rows] + 1e-7 * np.eye(rows.sum())
         moved = model.reading.t + model.slopes @ face.step.move
-        multipliers = np.linalg.solve(own, moved[rows])
+        multipliers = np.linalg.solve(among_binding, moved[rows])
         slack = cross @ multipliers - moved
-        slopes = model.slopes - cross @ np.linalg.solve(own, model.slopes[rows])
+        slopes = model.slopes - cross @ np.linalg.solve(among_binding, model.slopes[rows])
         away = np.where(rows, np.inf, slack / np.linalg.norm(slopes, axis=1).clip(1e-9))
         nearest = np.argsort(away, kind="stable")[:_NEAREST]
         is_forced = ~self.measure.equality[rows] & (multipliers < 1.05 * LEAST_MULTIPLIER)

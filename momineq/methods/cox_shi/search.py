@@ -1,6 +1,7 @@
 """What a search needs in order to invert the test, whose critical value jumps with the rank.
 
-Nothing here changes a decision. It only says where to look, and skips work that cannot matter.
+The decisions are those of `chi_squared`. This module tells a search where to look, and skips the
+ranks and refinements that cannot change a decision.
 """
 
 from functools import partial
@@ -91,6 +92,7 @@ class Inversion(PointTest):
         return size, rank, size - critical, solved
 
     def _roots(self, alpha: float) -> Array:
+        """Give the roots of the critical values, for each rank from zero up."""
         return self._lifted(root_quantiles(len(self._equality), alpha, self._df), alpha)
 
     def _lifted(self, roots: Array, alpha: float) -> Array:
@@ -103,15 +105,15 @@ class Inversion(PointTest):
         return float(self._lifted(root_quantiles(1, level, self._df), alpha)[1])
 
     def evaluate(self, points: Array, alpha: float) -> Evaluations:
-        """Say how far each point is from being accepted, and which rows bind there."""
+        """Give each point's margin. Its state is the statistic's root and the rows' multipliers."""
         margins = []
         states = []
         for part in self._elimination.parts(points):
             size, _, margin, solved = self._read(points[part], alpha)
             margins.append(margin)
-            found = solved.solution
+            solution = solved.solution
             self._typical = self._typical or (solved, int(size.argmin()))
-            binding = np.where(self._equality, 1.0, found.dual * found.support)
+            binding = np.where(self._equality, 1.0, solution.dual * solution.support)
             states.append(np.column_stack([size, binding]))
         state = np.concatenate(states)
         return Evaluations(np.concatenate(margins), state[:, 0] > self._roots(alpha)[-1], state)

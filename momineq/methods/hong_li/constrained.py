@@ -45,10 +45,10 @@ class ConstraintSet:
             offset = points[part] @ self._slopes.T + self._constants
             roots = np.tile(rows, (len(offset), 1, 1))
             flags = np.full(len(offset), regular)
-            found = project(
+            projection = project(
                 Polyhedra.balanced(offset, roots, roots[:, :, :0], self._equality, flags)
             )
-            moved = points[part] + found.z @ self._moves.T
-            members.append(np.where(np.isinf(found.squared_distance)[:, None], np.nan, moved))
-            binding.append(found.support)
+            moved = points[part] + projection.z @ self._moves.T
+            members.append(np.where(np.isinf(projection.squared_distance)[:, None], np.nan, moved))
+            binding.append(projection.support)
         return np.vstack(members), np.vstack(binding)

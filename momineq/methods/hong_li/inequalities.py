@@ -28,9 +28,10 @@ from ...inference.statistics import STATISTICS
 from ...numerics.base import Array, NumericalFailure
 from ...support.notes import Note
 
-_OVERFITTING = 0.4  # the bias of the draws past which coverage falls below 93%, by simulation
+_OVERFITTING = 0.4  # the draws' bias past which simulated coverage falls below 93%
 _SAME_VALUE = 1e-7  # a statistic within this share of the least one is the least
 _HUGE = 1e300  # stands for infinity where that would be subtracted from itself
+# The one departure from the paper that `as_published` keeps.
 _STUDENTISED = Note(
     "Each moment is divided by its standard error, which Hong and Li do not do.", minor=True
 )
@@ -70,14 +71,20 @@ class NumericalBootstrap(ProfiledMethod):
         return float((self.options.step or units**-0.25) * np.sqrt(units))
 
     def profiled_draws(self, minimum: Minimum, question: Question) -> tuple[float, ProfiledDraws]:
-        """Step 3: subtract the sample's term. Recentred, the specification test would be 0."""
+        """Step 3: minimise each draw over the null, and subtract the sample's term.
+
+        The specification test is never recentred, as its statistic would then be zero. Only the
+        draws that can affect the answer are minimised fully: see `inference.profiled_draws`. With
+        held noise there are two fast paths: `inference.linear.profiled` for a linear model, through
+        `linear_terms`, and `inference.linearised_draws` for a nonlinear one.
+        """
         recenter = question.recenter and question.restrictions != 0
         value, shift = self._centred(np.array([minimum.value]), recenter)
         return float(value[0]), self.penalised(minimum).minimised(minimum, shift=shift[0])
 
     @property
     def has_linear_terms(self) -> bool:
-        """The fast search of a linear model serves the test (15)."""
+        """Whether the fast path of a linear model applies: only to the test (15)."""
         return not self.options.recenter
 
     def linear_terms(
@@ -92,12 +99,12 @@ class NumericalBootstrap(ProfiledMethod):
         return value, np.minimum(self.penalised().at(points), _HUGE) - shift
 
     def _centred(self, value: Array, recenter: bool) -> tuple[Array, Array]:
-        """Give the statistics (points,), and what their draws lose (points, draws)."""
+        """Give the statistics (points,), and what is subtracted from their draws."""
         least, draws = self._unrestricted if recenter else (0.0, np.zeros(1))
         value = np.where(value > least * (1 + _SAME_VALUE), value - least, 0.0)
         # The statistic is homogeneous, so T(P / step) needs no search of its own.
-        own = np.minimum(value, _HUGE)[:, None] / self.kappa**self.statistic.degree
-        return value, own + draws
+        sample_term = np.minimum(value, _HUGE)[:, None] / self.kappa**self.statistic.degree
+        return value, sample_term + draws
 
     @cached_property
     def _unrestricted(self) -> tuple[float, Array]:

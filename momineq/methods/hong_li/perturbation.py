@@ -104,8 +104,9 @@ class Estimator:
                     self._data, weights.copy(), **({"size": size} if self._takes_size else {})
                 )
         except Exception as error:
-            for j in range(count if count > 1 else 0):  # find the draw at fault
-                self._call(weights[j : j + 1], size, name, first + j)
+            if count > 1:
+                for j in range(count):  # find the draw at fault
+                    self._call(weights[j : j + 1], size, name, first + j)
             where = name(first) + (f" and the {count - 1} after it" if count > 1 else "")
             raise InputError(
                 f"The estimator failed on {where}: {type(error).__name__}: {error}.{_hint(weights)}"
@@ -113,6 +114,7 @@ class Estimator:
         return self._read(answer, count, name(first))
 
     def _read(self, answer: Any, count: int, where: str) -> Array:
+        """Check the estimator's result, and give it as (count, parameters) in the names' order."""
         if isinstance(answer, Mapping):
             answer = pd.DataFrame(answer) if self._vectorized else pd.Series(answer)
         labels = getattr(answer, "columns" if self._vectorized else "index", None)
@@ -148,6 +150,7 @@ class Estimator:
 
 
 def _hint(weights: Array) -> str:
+    """Explain a failure that negative weights may have caused."""
     if weights.min() >= 0:
         return ""
     return " Some of its weights are negative, as is usual here: the estimator must allow that."
@@ -155,9 +158,9 @@ def _hint(weights: Array) -> str:
 
 # Each use of the seed has its own stream.
 _MAIN, _OUTER, _INNER = range(3)
-_MOST_TASKS = 40
-ROUNDING = 1e-9  # in a count of draws, or as a share of the largest draw
-EXACT = 1e-12  # in a share of the sample, or of its resamples
+_MOST_TASKS = 40  # the most tasks into which the draws are cut for the workers
+ROUNDING = 1e-9  # the error allowed in a count of draws, or as a share of the largest draw
+EXACT = 1e-12  # the error allowed in a share of the sample, or of its resamples
 
 
 def quantile(draws: Array, share: float) -> Array:
@@ -188,6 +191,7 @@ class Perturbation:
         return list(chunks(n_draws, max(self.estimator.nobs, 40_000)))
 
     def _measure(self, counts: Array) -> Array:
+        """Turn each row's or cluster's count into row weights that sum to one."""
         rows = counts if self.cluster is None else counts[..., self.cluster]
         return rows / rows.sum(axis=-1, keepdims=True)
 
@@ -214,7 +218,7 @@ class Perturbation:
     ) -> Array:
         """Evaluate the estimator on some blocks of draws, around the sample or a resample of it."""
         counts = np.ones(self.units) if counts is None else counts
-        found = []
+        values = []
         within = "" if outer is None else f" within resample {outer + 1} of the double bootstrap"
         for block in blocks:
             key = (_MAIN, block.start) if outer is None else (_INNER, outer, block.start)
@@ -228,8 +232,8 @@ class Perturbation:
             def name(j: int, start: int = block.start) -> str:
                 return f"draw {start + j + 1}{within}"
 
-            found.append(self.estimator(weights, 1 / step**2, name))
-        return np.vstack(found)
+            values.append(self.estimator(weights, 1 / step**2, name))
+        return np.vstack(values)
 
     def run(self, step: float, n_draws: int, workers: Workers, title: str = "Draws") -> Array:
         """Evaluate the estimator on every draw: (draws, parameters)."""

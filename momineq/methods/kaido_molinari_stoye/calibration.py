@@ -14,8 +14,8 @@ from ...numerics.base import Array
 from ...numerics.solvers.lp import least_maxima
 from ...numerics.space import ParameterSpace
 
-_BIAS = 0.01  # the chance that the box cuts off a draw's best step
-_PAIRED = -0.98  # the correlation of a lower and an upper bound on one mean
+_BIAS = 0.01  # the chance allowed that the default box cuts off a draw's best step
+_PAIRED = -0.98  # two inequalities with a lower correlation are the two bounds of one mean
 
 
 def default_radius(moments: int, size: int) -> float:
@@ -52,7 +52,11 @@ def selected_rows(
 def calibrated_draws(
     offsets: Array, slopes: Array, point: Array, space: ParameterSpace, reach: Array
 ) -> Array:
-    """Give each draw's least c (steps 2 and 3), for moves of at most `reach` on each axis."""
+    """Give each draw's least c (steps 2 and 3), for moves of at most `reach` on each axis.
+
+    There is no bisection on c. `least_maxima` solves one linear program for each draw, all at once,
+    without the rows that no step could make positive.
+    """
     free = ~space.pinned & (reach > 0)
     slopes = slopes[:, free] * reach[free]
     low = np.maximum((space.lower - point)[free] / reach[free], -1).clip(max=0)

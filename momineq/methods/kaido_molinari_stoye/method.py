@@ -1,7 +1,8 @@
 """Calibrated projection, applied to a model.
 
 A value of a function of the parameters is accepted if, at some parameter vector that gives it, the
-largest t value is at most that vector's calibrated critical value.
+largest t value is at most that vector's calibrated critical value. The shared searches of
+`inference.projection` find the ends, in place of the paper's E-A-M algorithm.
 """
 
 from collections.abc import Sequence
@@ -28,7 +29,7 @@ from ...support import checks
 from ...support.notes import Note
 from .calibration import calibrated_draws, default_radius, selected_rows
 
-_BEYOND = 0.18  # a detour's level, in standard errors
+_BEYOND = 0.18  # how far a detour raises the level, in standard errors
 _RADIUS = 5.0  # a detour's first step, in standard errors
 _SLACK = 20.0  # standard errors, beyond which an inequality's bend does not matter
 _BEND = 0.1  # standard errors by which the t values may leave their tangent along the default box
@@ -91,6 +92,7 @@ class CalibratedProjection(ProjectedMethod):
         scale = 1 / np.maximum(
             np.linalg.norm(rising, axis=2).max(axis=0), 0.1 / self.problem.scaling.scale
         )
+        # Measure each t value's second difference across the default box.
         reach = default_radius(len(weights), self.problem.scaling.size) * scale
         way = np.where(space.upper - centre > centre - space.lower, 1, -1)
         steps = space.clip(centre + way * reach) - centre
@@ -152,13 +154,13 @@ class CalibratedProjection(ProjectedMethod):
 
     def test(self, null: Sequence[Constraint], question: Question) -> TestBatch:
         """Test the point of the null with the largest p-value."""
-        found = super().test(null, question)
-        return replace(found, notes=tuple(each for each in found.notes if each != PROJECTED))
+        decision = super().test(null, question)
+        return replace(decision, notes=tuple(note for note in decision.notes if note != PROJECTED))
 
     def conf_set(self, target: ParameterFunction, question: Question) -> ConfidenceSet:
         """Find the range of a function over the points that their own critical value accepts."""
-        found = super().conf_set(target, question)
-        return replace(found, notes=tuple(each for each in found.notes if each != PROJECTED))
+        interval = super().conf_set(target, question)
+        return replace(interval, notes=tuple(note for note in interval.notes if note != PROJECTED))
 
     def projects_one_test(self, targets: Sequence[ParameterFunction]) -> bool:
         """Each function's level is calibrated for it alone."""
@@ -185,8 +187,8 @@ class CalibratedProjection(ProjectedMethod):
             changes.append("slack moments are discounted smoothly")
         if self.options.rescale and (~self.problem.space.pinned).sum() > 1:
             changes.append("the box is measured in standard errors")
-        own = [Note(self.info.departure(" and ".join(changes)) + ".")] if changes else []
-        return own + super().departures()
+        notes = [Note(self.info.departure(" and ".join(changes)) + ".")] if changes else []
+        return notes + super().departures()
 
     # For a search.
 
@@ -204,7 +206,7 @@ class CalibratedProjection(ProjectedMethod):
         return False
 
     def point_test(self, question: Question) -> PointTest:
-        """Present the test to a search that reads few levels."""
+        """Wrap the test for a search that evaluates few critical values, as they are costly."""
         return _CalibratedTest(self, question)
 
 

@@ -122,7 +122,7 @@ def test_ranges_are_two_linear_programs():
     results = formula("interval(lo, hi) ~ d + w", data).fit("qlr_mc", n_draws=300, rng=0)
     method = results._method
     sets = method.equivalence
-    forms = sets._forms
+    forms = sets._reduced_forms
     ranges = sets.ranges(results._text.target("d"))
     cells = np.array([[1, d, w] for d in (0, 1) for w in (0, 1)])
     groups = data.groupby(["d", "w"])[["lo", "hi"]]
