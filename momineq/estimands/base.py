@@ -38,12 +38,13 @@ class FitArguments:
 
 @dataclass(frozen=True, eq=False)
 class Diagnostics:
-    """How a fit answers the questions that are no test or interval. Each may refuse."""
+    """The functions behind a fit's diagnostics and predictions. Each may raise `InputError`."""
 
     moment_table: Callable[[Array], pd.DataFrame]  # at one parameter vector
     misspecification_index: Callable[[], float]
     regressors_at: Callable[[Any], tuple[Array, pd.Index]]  # for predictions
-    # Where "auto" passed the cells over, their fit answers the questions about the whole model.
+    # If "auto" chose the best linear predictor: the conditional mean's fit, which answers the
+    # questions about the whole model.
     cells: Callable[[], Fit] | None = None
 
 
@@ -59,10 +60,10 @@ class Fit:
     estimand: str | None = None
     facts: Facts = ()  # further lines of the summary's heading
     settings: dict[str, Any] = field(default_factory=dict)  # those of the covariance
-    equalities_alone: bool = False
-    biased_inwards: bool = False  # so much that tables always show the corrected set
-    remembered: tuple[Remembered, ...] = ()  # of the user's functions that answers will call
-    if_misfit: tuple[Note, ...] = ()  # for all answers, if the sample moments hold nowhere
+    equalities_alone: bool = False  # the model has no inequality
+    biased_inwards: bool = False  # the estimated set is, so tables always show the corrected one
+    remembered: tuple[Remembered, ...] = ()  # values of the user's functions, to detect a change
+    if_misfit: tuple[Note, ...] = ()  # added to every answer if the sample moments hold nowhere
     # Gives the fit by a named method, or the default, with no options or seed of the user's choice.
     by_method: Callable[[str | None], Fit] | None = None
 
@@ -70,7 +71,7 @@ class Fit:
 def with_derived(
     fit: Fit, functions: Mapping[str, Callable[[Array], Any]], point: Callable[[], Array]
 ) -> Fit:
-    """Let a fit answer for some functions of the parameters, as it does for a parameter.
+    """Add named functions of the parameters to a fit, so that they can be used like parameters.
 
     `point` gives a parameter vector at which they are defined.
     """
@@ -167,7 +168,11 @@ class Estimand(ABC):
 
 
 def moment_table(relations: pd.Series, mean: Array, error: Array, alpha: float) -> pd.DataFrame:
-    """Test each moment alone. `mean` is in the form ``<= 0``, and an unused `error` is NaN."""
+    """Tabulate a t test of each moment on its own.
+
+    `mean` is signed so that the moment says ``mean <= 0``, and the table restores the user's signs.
+    `error` is the standard error, or NaN for a moment that is left out.
+    """
     t = studentise(mean, np.nan_to_num(error))
     equality = (relations == "==").to_numpy()
     one_sided, two_sided = -scipy.special.ndtri([alpha, alpha / 2])

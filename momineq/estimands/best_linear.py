@@ -10,6 +10,7 @@ from .bounds.scores import BoundsEstimator
 from .joint_wald import JointTest
 from .predictor import Predictor
 
+# A warning, with a place for the names of the coefficients.
 _CUT = (
     "The bounds on %s cut the estimated set. Under the best linear predictor, which 'auto' took, "
     "that does not tighten the other coefficients. For that, use estimand='conditional_mean'."
@@ -17,7 +18,10 @@ _CUT = (
 
 
 class BestLinear(RegressionEstimand, BoundsEstimand):
-    """The coefficients that OLS or 2SLS would give on the exact outcome."""
+    """The coefficients that OLS or 2SLS would give on the exact outcome.
+
+    `chosen` says that ``estimand="auto"`` chose this estimand, and not the user.
+    """
 
     name = "best_linear"
 
@@ -34,7 +38,7 @@ class BestLinear(RegressionEstimand, BoundsEstimand):
         self.if_cut = _CUT if chosen and len(self.text.names) > 1 else ""
 
     def joint_test(self, estimator: BoundsEstimator, guard: bool) -> JointTest:
-        """Give the test of several equalities, which sees the whole set."""
+        """Give the joint Wald test, which uses the whole set and not each restriction's bounds."""
         return JointTest(self.predictor, estimator, guard)
 
     @property

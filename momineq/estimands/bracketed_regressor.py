@@ -42,19 +42,19 @@ from .bounds.inequalities import Inequalities, ScoredEstimand
 from .bounds.scores import Bounds, BoundsWithScores
 from .predictor import Predictor
 
-_WIDE = 0.5  # a rho at which the set's far end is three times its near one
-_COARSENESS = "Coarseness of brackets"
+_WIDE = 0.5  # warn above this rho, at which the set's far end is three times its near one
+_COARSENESS = "Coarseness of brackets"  # the label of rho in the summary's heading
 
 
 def bracketed_regressor(source: Source, table: Table) -> Estimand:
-    """Compile the formula on a table."""
+    """Read the formula, and build the slope's estimand for closed or for open brackets."""
     regression = read_bracketed(source.formula, table, source.absorb, source.names)
     kind = OpenSlope if np.isinf(regression.ends).any() else BoundedSlope
     return kind(regression, source, table)
 
 
 class _Slope(Estimand):
-    """What the model is, whether or not the data bound it."""
+    """What the models with closed and with open brackets share: the parameter, rows and notes."""
 
     name = "bracketed regressor"
 
@@ -111,7 +111,8 @@ class BoundedSlope(_Slope, ScoredEstimand):
         rows = table.weights
         self._midpoints = midpoints = _on_midpoints(regression, rows)
         slope = np.eye(len(midpoints.inverse))[-1:]
-        (z,) = midpoints.weights(slope)  # over E[z z]
+        (z,) = midpoints.weights(slope)  # step 1's z, divided by E[z z]
+        # Step 2: the deviation from the midpoint that raises E[z v] most.
         worst = np.sign(z) * np.diff(regression.ends, axis=0)[0] / 2
         self._slope = float(midpoints.centre[-1])
         self._rho = float(z * worst @ rows.shares)
@@ -119,8 +120,8 @@ class BoundedSlope(_Slope, ScoredEstimand):
         self.contrast = z if rows.sampling is None else z * rows.sampling
         self.residuals = midpoints.residuals
         self.described += sentences(unseen_in_a_group(z, midpoints.ends, rows.counts))
-        self.described += self._of_wide_brackets()
-        _ = self.system
+        self.described += self._wide_bracket_warnings()
+        _ = self.system  # screen the moments now, so that a fault shows early
 
     def inequalities(self, estimator: ScoreCovariance, guard: bool) -> Inequalities:
         """Step 3: state the two inequalities, in the terms b and ``|b|``."""
@@ -136,7 +137,7 @@ class BoundedSlope(_Slope, ScoredEstimand):
         loadings[0, :, 0] = signs
         loadings[2, :, 1] = -1.0
         names = [f"lower bound <= {b}", f"{b} <= upper bound"]
-        return Inequalities(names, values, loadings, self._scores, terms=_and_its_size)
+        return Inequalities(names, values, loadings, self._scores, terms=_with_absolute_value)
 
     def correction(self, estimator: ScoreCovariance) -> tuple[float, float]:
         """Correct for a small sample as the regression on midpoints would."""
@@ -154,7 +155,7 @@ class BoundedSlope(_Slope, ScoredEstimand):
         """Also give rho."""
         return (*super().facts, (_COARSENESS, f"{self._rho:.2f}"))
 
-    def _of_wide_brackets(self) -> list[Note]:
+    def _wide_bracket_warnings(self) -> list[Note]:
         if self._rho <= _WIDE:
             return []
         if self._rho < 1:
@@ -168,18 +169,19 @@ class BoundedSlope(_Slope, ScoredEstimand):
             f"The brackets are so wide (coarseness {self._rho:.2f}) that {cause}. If one bracket "
             "is far wider than the others, leave it out with `subset`, or lower its cap if you can "
             "defend that."
-            + " If you know the slope's sign, state it in `bounds`."
-            * (self._rho >= 1)
         )
+        if self._rho >= 1:
+            text += " If you know the slope's sign, state it in `bounds`."
         return [Note(text, warn=True)]
 
 
-def _and_its_size(points: Array) -> Array:
+def _with_absolute_value(points: Array) -> Array:
+    """Give the terms b and ``|b|``, in which the inequalities are linear: (points, 2)."""
     return np.hstack([points, np.abs(points)])
 
 
 def _on_midpoints(regression: BracketedRegression, rows: RowWeights) -> Predictor:
-    """Step 1: regress the outcome on the controls, and last on the midpoints."""
+    """Step 1: regress the outcome on the controls and the midpoints, which come last."""
     effects = regression.effects
     middle = regression.ends.mean(axis=0)
     if effects:
@@ -202,7 +204,7 @@ def _on_midpoints(regression: BracketedRegression, rows: RowWeights) -> Predicto
 
 
 class OpenSlope(_Slope, BoundsEstimand):
-    """The slope, where some bracket is open. No inequality bears on it."""
+    """The slope, where some bracket is open. The data then do not bound it."""
 
     def __init__(self, regression: BracketedRegression, source: Source, table: Table) -> None:
         super().__init__(regression, source, table)
@@ -226,6 +228,8 @@ class OpenSlope(_Slope, BoundsEstimand):
 
 
 class _NoBounds(BoundsWithScores):
+    """Infinite bounds on one parameter."""
+
     may_be_skewed = False
 
     def __init__(self, rows: RowWeights, outcome: Array, notes: list[Note]) -> None:

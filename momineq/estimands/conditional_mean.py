@@ -18,8 +18,8 @@ from .base import Fit, FitArguments, RegressionEstimand
 from .moments import MomentEstimand
 from .screening import Screened, screen
 
-_FLAT = 1e-9  # the cells' means miss a direction if they have less of the regressors' spread in it
-_MOVES = 1e-6  # a coefficient moves along such a direction if it has more of its own spread there
+_FLAT = 1e-9  # a singular value of the cells' mean regressors below this counts as zero
+_MOVES = 1e-6  # a coefficient is unbounded if more than this share of it lies in such a direction
 
 
 class ConditionalMean(RegressionEstimand, MomentEstimand):
@@ -30,9 +30,13 @@ class ConditionalMean(RegressionEstimand, MomentEstimand):
     @cached_property
     def grid(self) -> Cells:
         """The cells that the instruments are cut into."""
-        each = self.regression
+        regression = self.regression
         return make_cells(
-            each.instruments, each.rows, len(self.text.names), each.bins, each.labelled
+            regression.instruments,
+            regression.rows,
+            len(self.text.names),
+            regression.bins,
+            regression.labelled,
         )
 
     def screened(self, as_published: bool) -> Screened:
@@ -55,20 +59,23 @@ class ConditionalMean(RegressionEstimand, MomentEstimand):
 def cell_means(regression: Regression, grid: Cells) -> Array:
     """Give the regressors' means in each cell, times the root of its share: (cells, regressors)."""
     shares = regression.rows.shares
-    found = []
+    by_partition = []
     for partition in grid.partitions:
         sums = [
             np.bincount(partition.codes, column * shares) for column in regression.design.values
         ]
-        found.append(np.array(sums).T / np.sqrt(np.bincount(partition.codes, shares))[:, None])
-    return np.vstack(found)
+        by_partition.append(
+            np.array(sums).T / np.sqrt(np.bincount(partition.codes, shares))[:, None]
+        )
+    return np.vstack(by_partition)
 
 
 def compile_cells(regression: Regression, grid: Cells) -> Specification:
-    """Give each cell its two inequalities."""
+    """State ``E[lower edge] <= E[x]'b <= E[upper edge]`` in each cell, as two moments."""
     pieces = regression.pieces
     design = regression.design
     exogenous = regression.exogenous
+    # Identical rows are stored once, and `first` picks one of each.
     columns = [*regression.ends, *design.values, *(each.codes for each in regression.given)]
     row_of, first = distinct_rows(columns, regression.rows)
     ends = regression.ends.take(first, 1)
@@ -76,8 +83,8 @@ def compile_cells(regression: Regression, grid: Cells) -> Specification:
     member = grid.member(first)
     size = len(design.names)
     # A side is void in a cell where some bracket is open, since its mean is infinite there.
-    open_ = np.isinf(ends)
-    void = np.array([member.compress(rows, 1).any(axis=1) for rows in open_])
+    is_open = np.isinf(ends)
+    void = np.array([member.compress(rows, 1).any(axis=1) for rows in is_open])
     statement, cell = np.nonzero(~void)
     if not len(cell):
         raise InputError(
@@ -96,15 +103,17 @@ def compile_cells(regression: Regression, grid: Cells) -> Specification:
         regression.rows,
     )
 
+    # Each moment is ``sign * (edge - x'b)``: the features (edge, x) times ``sign * (1, -b)``.
     features = np.empty((1 + size, 2, len(first)))
-    features[0] = np.where(open_, 0.0, ends)
+    features[0] = np.where(is_open, 0.0, ends)
     features[1:] = regressors[:, None]
-    for side, rows in enumerate(open_):  # these rows are in no moment, but may be neighbours
+    for side, rows in enumerate(is_open):  # these rows are in no moment, but may be neighbours
         features[0, side, rows] = _stand_in(ends, side)[rows]
     signs = np.array([1.0, -1.0])
     coefficients = Affine(
         np.eye(1 + size)[0][:, None] * signs, -np.eye(1 + size)[1:, :, None] * signs
     )
+    # Given the instruments, only the edges and the endogenous regressors are random.
     noisy = np.repeat(np.append(True, ~exogenous)[:, None], 2, axis=1)
     constant = (np.ptp(regressors, axis=1) == 0) & member.all()
     conditioning = Conditioning(
@@ -114,7 +123,7 @@ def compile_cells(regression: Regression, grid: Cells) -> Specification:
     for side in np.flatnonzero(void.any(axis=1)).tolist():
         text = (
             f"{pieces[side]} is infinite (an open bracket) in "
-            f"{int(layout.counts[open_[side]].sum()):,} rows, which voids its inequality in "
+            f"{int(layout.counts[is_open[side]].sum()):,} rows, which voids its inequality in "
             f"{void[side].sum()} of {len(member)} cells. To use it there, state a cap."
         )
         notes.append(Note(text, warn=True))
@@ -147,8 +156,8 @@ def _unbounded_by_cells(regression: Regression, grid: Cells) -> list[Note]:
     if not grid.binned:
         return []
     inverse = np.linalg.inv(regression.factor)
-    _, sizes, directions = np.linalg.svd(cell_means(regression, grid) @ inverse)
-    free = inverse @ directions[np.count_nonzero(sizes > _FLAT) :].T
+    _, singular_values, directions = np.linalg.svd(cell_means(regression, grid) @ inverse)
+    free = inverse @ directions[np.count_nonzero(singular_values > _FLAT) :].T
     moving = np.linalg.norm(free, axis=1) > _MOVES * np.linalg.norm(inverse, axis=1)
     if not moving.any():
         return []

@@ -44,50 +44,61 @@ class FunctionArguments:
 
 
 def from_function(
-    function: Callable[..., Any], data: Any, parameters: Parameters, given: FunctionArguments
+    function: Callable[..., Any], data: Any, parameters: Parameters, arguments: FunctionArguments
 ) -> tuple[Specification, Sample]:
-    """Compile the user's function, on the model's own copy of the data."""
-    linear = read_linear(given.linear, parameters.names)
-    is_linear = bool(linear.all() and given.linear)
-    checks.choice("vectorized", given.vectorized, (False, True))
-    stage = FirstStage.read(given.first_stage)
+    """Turn the user's function into moments, on the model's own copy of the data."""
+    linear = read_linear(arguments.linear, parameters.names)
+    is_linear = bool(linear.all() and arguments.linear)
+    checks.choice("vectorized", arguments.vectorized, (False, True))
+    stage = FirstStage.read(arguments.first_stage)
     keywords = dict[str, Any]()
-    batches, notes = ([], []) if given.shocks is None else read_shocks(given.shocks)
+    batches: list[Any] = []
+    notes: list[Note] = []
+    if arguments.shocks is not None:
+        batches, notes = read_shocks(arguments.shocks)
     if stage:
         keywords["first_stage"] = stage.values(stage.estimates.labels)
     if batches:
         keywords["shocks"] = batches[0]
-    user = UserFunction(function, data, parameters, given.vectorized, keywords=keywords)
+    # The shape of the function's value gives the numbers of rows and of moments.
+    user = UserFunction(function, data, parameters, arguments.vectorized, keywords=keywords)
     assert user.shape is not None
-    rows, kept = read_weights(user.data, user.shape[0], given.weights)
-    sample = Sample.on_rows(user.data, kept, rows, given.weights)
+    rows, kept = read_weights(user.data, user.shape[0], arguments.weights)
+    sample = Sample.on_rows(user.data, kept, rows, arguments.weights)
     columns, relations = plain_layout(
-        rows, user.shape[1], given.relation, user.columns if given.names is None else given.names
+        rows,
+        user.shape[1],
+        arguments.relation,
+        user.columns if arguments.names is None else arguments.names,
     )
-    layout, conditioning, grid = _in_cells(columns, given.cells, sample)
+    layout, conditioning, grid = _in_cells(columns, arguments.cells, sample)
     signs = np.where(relations == ">=", -1.0, 1.0)
 
     def build(user: UserFunction) -> tuple[Moments, Structure, Batched]:
+        """Give the moments, how the parameters enter them, and the function signed as ``<= 0``."""
         signed = (
             Simulated(user, batches, layout, signs, kept) if batches else _Signed(user, signs, kept)
         )
-        guarded = Finite(signed, parameters, columns.names.tolist(), 1, columns.equality)
+        finite = Finite(signed, parameters, columns.names.tolist(), 1, columns.equality)
         if is_linear:
-            return *wholly_linear(guarded, columns, layout, parameters), signed
+            return *wholly_linear(finite, columns, layout, parameters), signed
         if linear.any():
-            return *partly_linear(guarded, columns, layout, parameters, linear), signed
-        return GeneralMoments(layout, guarded), Structure.unknown(len(parameters.names)), signed
+            return *partly_linear(finite, columns, layout, parameters, linear), signed
+        return GeneralMoments(layout, finite), Structure.unknown(len(parameters.names)), signed
 
     moments, structure, signed = build(user)
-    if (idle := listing(_idle(signed if batches else user, parameters))) and is_linear:
-        raise InputError(f"bounds names {idle}, which no moment uses. Remove it from bounds.")
-    if idle:
+    if (
+        unused := listing(_unused_parameters(signed if batches else user, parameters))
+    ) and is_linear:
+        raise InputError(f"bounds names {unused}, which no moment uses. Remove it from bounds.")
+    if unused:
         notes.append(
             Note(
-                f"No moment changes with {idle} at the values tried. Check the function.", warn=True
+                f"No moment changes with {unused} at the values tried. Check the function.",
+                warn=True,
             )
         )
-    found = Specification(
+    specification = Specification(
         parameters,
         moments,
         structure,
@@ -96,26 +107,29 @@ def from_function(
         cells=len(layout.member) if grid else None,
         cellwise=structure.exogenous,
         may_hide_cells=grid is None,
-        expensive=not (is_linear or given.vectorized),
+        expensive=not (is_linear or arguments.vectorized),
         notes=notes + (grid.notes if grid else []),
         remembered=() if is_linear else (user.remembered(),),
     )
+    # Add the noise that is not in the rows: that of the simulation draws, and of a first stage.
     if isinstance(signed, Simulated):
         source = signed.loadings
         count = sum(map(len, batches))
         probes = parameters.probes(len(parameters.names) + 3)
-        found = found.with_noise(
+        specification = specification.with_noise(
             AffineLoadings.read_off(source, probes) if is_linear else source,
             f"simulation ({count:,} draws)",
         )
-        found = replace(found, shocks=count)
+        specification = replace(specification, shocks=count)
     if stage:
 
         def moments_at(values: pd.Series) -> Moments:
             return build(user.given(repr(values.tolist()), first_stage=values))[0]
 
-        found = with_first_stage(found, moments_at, stage, stage.estimates.labels, sample)
-    return found, sample
+        specification = with_first_stage(
+            specification, moments_at, stage, stage.estimates.labels, sample
+        )
+    return specification, sample
 
 
 def _in_cells(
@@ -152,19 +166,19 @@ def _in_cells(
     )
 
 
-def _idle(function: Batched, parameters: Parameters) -> list[str]:
+def _unused_parameters(function: Batched, parameters: Parameters) -> list[str]:
     """Name the free parameters that change no value of the function."""
     # A step function may be flat over nearly all of a wide box.
     probes = np.vstack([parameters.probes(12), magnitudes(parameters.box)[[0, -1]]])
     probes = np.vstack([probes, probes[:1]])
-    left = np.flatnonzero(~parameters.box.pinned).tolist()
+    unused = np.flatnonzero(~parameters.box.pinned).tolist()
     for point, other in zip(probes, probes[::-1], strict=True):
-        if left:
+        if unused:
             base = function(point[None])
             axes = np.eye(len(point), dtype=bool)
-            moved = {j: np.where(axes[j], other, point)[None] for j in left}
-            left = [j for j in left if np.array_equal(function(moved[j]), base, equal_nan=True)]
-    return [parameters.names[j] for j in left]
+            moved = {j: np.where(axes[j], other, point)[None] for j in unused}
+            unused = [j for j in unused if np.array_equal(function(moved[j]), base, equal_nan=True)]
+    return [parameters.names[j] for j in unused]
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""The joint test of ``R b = r`` for the best linear predictor. No spelling of the null changes it.
+"""The joint test of ``R b = r`` for the best linear predictor, whichever way the null is written.
 
 ``R b`` is a weighted sum ``A y`` of the outcomes, and each outcome lies somewhere in its bracket.
 
@@ -28,24 +28,28 @@ from ..support.notes import Note
 from .bounds.scores import BoundsEstimator
 from .predictor import Predictor
 
-LABEL = "Joint Wald"
+LABEL = "Joint Wald"  # the test's name in the results
+# Names the test for an exact outcome.
 _EXACT = Note("Under best_linear, every method runs the robust Wald test on a joint hypothesis")
+# Names the test for a bracketed outcome.
 _BRACKETED = Note(
     "Under best_linear, every method tests a joint hypothesis by the least Wald statistic over the "
     "brackets, with Cox and Shi's degrees of freedom"
 )
-_SKEWED = Note("The test is corrected for skewness (guard=False removes that)")
+_SKEWED = Note("The test is corrected for skewness (guard=False removes that)")  # discloses step 4
+# The warning for a covariance that lacks full rank.
 _SINGULAR = Note(
     "Some combinations of the restrictions have no standard error, as with too few clusters or a "
     "constant outcome, so they are not tested",
     warn=True,
 )
+# The warning that `_is_oversized` decides.
 _FEW_ROWS = Note(
     "The joint test may reject far too often, as it has many restrictions for the rows behind each "
     "one. Join small groups, or test fewer restrictions.",
     warn=True,
 )
-_NO_VARIANCE = 1e-10  # share of the largest variance
+_NO_VARIANCE = 1e-10  # an eigenvalue below this share of the largest counts as zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +61,7 @@ class _Restrictions:
     weights: Array  # (restrictions, rows): each row's part in A y
     factors: Array  # (restrictions,): for a small sample, on each variance
     df: float
-    first_covariance: Array
+    first_covariance: Array  # V for the first solution of step 2
     notes: tuple[Note, ...]
 
 
@@ -78,7 +82,8 @@ class JointTest:
             whiten = _whitener(restrictions.first_covariance)
             statistics = np.square(gaps @ whiten.T).sum(axis=1)
             ranks = np.full(len(gaps), len(whiten))
-            notes += [_SINGULAR] * (len(whiten) < len(directions))
+            if len(whiten) < len(directions):
+                notes.append(_SINGULAR)
         else:
             solved = [self._least_wald(restrictions, gap, notes) for gap in gaps]
             statistics, ranks = np.reshape(solved, (-1, 2)).T
@@ -88,15 +93,18 @@ class JointTest:
         return tests.noting(*notes).by(LABEL)
 
     def _restrictions(self, directions: Array) -> _Restrictions:
-        """Take the basis in which both the weights' and the scores' covariances are diagonal.
+        """Rewrite the restrictions so that the weights' and the scores' covariances are diagonal.
 
-        The small-sample factors and any bandwidth are chosen in a basis, so that must be unique.
+        The small-sample factors and any bandwidth depend on the basis of the restrictions. This
+        basis depends only on the space that they span, so the way that the null is written cannot
+        matter.
         """
         predictor = self._predictor
         estimator = self._estimator
         rows = predictor.rows
         sampling = 1.0 if rows.sampling is None else rows.sampling
         middle, half = predictor.outcome
+        # Make the restrictions orthonormal, and then rotate them to diagonalise the scores too.
         on_basis = directions @ predictor.inverse
         basis = np.linalg.inv(np.linalg.qr(on_basis.T, mode="r")).T
         weights = predictor.weights(basis @ directions) * sampling
@@ -112,6 +120,7 @@ class JointTest:
         if estimator.dependence.correction and not predictor.is_exact:
             # The test's level was simulated with at least HC1's factor.
             factors = np.maximum(factors, rows.nobs / max(rows.nobs - len(predictor.inverse), 1))
+        # Step 2's first V: the midpoints' covariance, plus the half-widths as noise.
         scores = predictor.scores(directions, middle)
         covariance, fitted = estimator.corrected_covariance(scores, factors)
         covariance += (weights * half**2 * rows.counts) @ weights.T / rows.nobs**2
@@ -125,7 +134,10 @@ class JointTest:
     def _least_wald(
         self, restrictions: _Restrictions, gap: Array, notes: list[Note]
     ) -> tuple[float, int]:
-        """Take steps 1 to 4, from the midpoints' ``A y - r``. Any notes are added to `notes`."""
+        """Give the statistic and its degrees of freedom, by steps 1 to 4.
+
+        `gap` is ``A y - r`` at the midpoints. Any notes are appended to `notes`.
+        """
         predictor = self._predictor
         whiten = _whitener(restrictions.first_covariance)
         nearest, outcome = self._nearest(restrictions, gap, whiten)
@@ -134,14 +146,17 @@ class JointTest:
             covariance, _ = self._estimator.corrected_covariance(scores, restrictions.factors)
             whiten = _whitener(covariance)
             nearest, _ = self._nearest(restrictions, gap, whiten)
-        notes += [_SINGULAR] * (len(whiten) < len(gap))
+        if len(whiten) < len(gap):
+            notes.append(_SINGULAR)
         distance = float(np.linalg.norm(nearest.point))
         if distance and self._guard:
             # The null lies below this function's lower bound, whose standard error is one.
             direction = nearest.point / distance @ whiten @ restrictions.directions
             correction, tails = self._estimator.of_lower_bound(direction, 1.0)
             distance = max(distance + correction.shift[0], 0) / np.hypot(1, correction.spread[0])
-            notes += [*tails, *[_SKEWED] * correction.acts]
+            notes += tails
+            if correction.acts:
+                notes.append(_SKEWED)
         return distance**2, nearest.codimension
 
     def _nearest(
@@ -150,13 +165,13 @@ class JointTest:
         """Step 1: give the solution, and the outcomes that reach it."""
         middle, half = self._predictor.outcome
         weights = whiten @ restrictions.weights
+        # An open bracket lets A y move without limit along a ray.
         side, row = np.nonzero(np.isinf(self._predictor.ends))
         signs = 2.0 * side - 1
         rays = weights[:, row] * signs
-        # A row that has no part in the restrictions keeps a weight of rounding.
-        rays *= np.abs(rays).max(axis=0, initial=0) > self._predictor.zero * np.abs(weights).max(
-            initial=0
-        )
+        # Drop the rays of rows whose weight in the restrictions is only rounding.
+        rounding = self._predictor.zero * np.abs(weights).max(initial=0)
+        rays *= np.abs(rays).max(axis=0, initial=0) > rounding
         is_wide = half > 0
         nearest = nearest_point(whiten @ gap, weights[:, is_wide] * half[is_wide], rays)
         outcome = middle.copy()

@@ -75,10 +75,9 @@ class MomentEstimand(Estimand):
     def facts(self) -> Facts:
         """Also say which sources of error are counted, if there are several."""
         errors = self.system.specification.errors
-        return (
-            *super().facts,
-            *[("Errors counted", ", ".join(["sampling", *errors]))] * bool(errors),
-        )
+        if not errors:
+            return super().facts
+        return (*super().facts, ("Errors counted", ", ".join(["sampling", *errors])))
 
     @property
     def warnings(self) -> list[Note]:
@@ -98,6 +97,7 @@ class MomentEstimand(Estimand):
         arguments: FitArguments,
         influence: Influence | None = None,
     ) -> Fit:
+        """Set up a method on screened moments. `influence` has the real scores of stand-in rows."""
         name = method or "rcc"
         kind, options = choose(name, arguments.options)
         if name == "subsampling" and (errors := system.specification.errors):
@@ -142,6 +142,7 @@ def _moment_table(system: Screened, problem: Problem, alpha: float, point: Array
     error = np.full(len(system.used), np.nan)
     used = np.flatnonzero(system.used)[problem.kept]
     error[used] = np.sqrt(problem.covariance.variance(point[None])[0])
+    # Show the standard errors as they were before any widening for few degrees of freedom.
     if problem.vce.widened is not None:
         error[used] /= problem.vce.widened[problem.moments.layout.cell]
     error[list(specification.exact)] = 0.0
@@ -172,11 +173,9 @@ class FormulaMoments(StatedMoments):
     def __init__(self, source: Source, table: Table) -> None:
         stage = source.first_stage
         formula = source.formula
-        labels = (
-            []
-            if stage is None
-            else [each for each in stage.estimates.labels if _names(formula, each)]
-        )
+        labels = []
+        if stage is not None:
+            labels = [each for each in stage.estimates.labels if _uses_label(formula, each)]
         if stage and not labels:
             raise InputError(
                 "The formula uses none of first_stage's labels, "
@@ -210,21 +209,21 @@ class FormulaMoments(StatedMoments):
         super().__init__(specification, text, source.constraints, sample)
         self._remembered: tuple[Remembered, ...] = ()
         if source.functions and not specification.structure.is_linear:
-            values = partial(_afresh, self.system.moments, self.system.probes)
+            values = partial(_uncached_values, self.system.moments, self.system.probes)
             self._remembered = (Remembered("One of `functions`", values),)
 
     def fit(self, method: str | None, arguments: FitArguments) -> Fit:
-        """Also watch the user's `functions`, if answers will call them."""
+        """Also record values of the user's `functions`, so that a later change is detected."""
         return replace(super().fit(method, arguments), remembered=self._remembered)
 
 
-def _afresh(moments: Moments, probes: Array) -> Array:
+def _uncached_values(moments: Moments, probes: Array) -> Array:
     """Evaluate at the last probe. The first is evaluated before it, so that no cache answers."""
     moments.values(probes[:1])
     return moments.values(probes[-1:])
 
 
-def _names(formula: str, label: str) -> bool:
+def _uses_label(formula: str, label: str) -> bool:
     """Say whether a formula uses a label, outside its comments."""
     text = re.sub(r"#.*", "", formula)
     return f"`{label}`" in text or (

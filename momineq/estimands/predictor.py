@@ -32,13 +32,12 @@ from ..support.notes import Note
 from .bounds.covariance import ScoreCovariance
 from .bounds.scores import Bounds, BoundsEstimator, BoundsWithScores
 
-# A smaller share of the largest |a| is a zero, after rounding or after an iterative solver.
-_ZERO = 1e-10
-_ZERO_ABSORBED = 1e-7
-_DISAGREE = 0.01  # a p-value of the overidentifying restrictions
+_ZERO = 1e-10  # a weight below this share of the largest |a| is a rounded zero
+_ZERO_ABSORBED = 1e-7  # the same with fixed effects, which an iterative solver takes out
+_DISAGREE = 0.01  # the p-value of Hansen's J test below which a warning is given
 _WEAK = 10.0  # Staiger and Stock's rule for the first-stage F
-_VERY_LARGE = 1e6  # a first-stage F that is shown as no more than this
-_SMALL_LEVELS = 10  # rows in an absorbed level, below which its scores are correlated
+_VERY_LARGE = 1e6  # a first-stage F above this is shown only as "over" it
+_SMALL_LEVELS = 10  # mean rows in an absorbed level, below which clustering on it is suggested
 _IRRELEVANT = 1e-9  # a first-stage fit that adds a smaller share of its regressor adds nothing
 _REPEATED = 1e-9  # an instrument that adds a smaller share of its length repeats the others
 _NO_RESIDUAL = 1e-12  # scores below this share of the outcome's own terms are rounding
@@ -90,7 +89,8 @@ class Predictor(BoundsWithScores):
         self.first_stage = first_stage
         self.effects = effects
         self._edges = edges
-        self.inverse = scipy.linalg.solve_triangular(factor, np.eye(len(factor)))  # from basis to b
+        # Turns coefficients on the orthonormal basis into those on the regressors.
+        self.inverse = scipy.linalg.solve_triangular(factor, np.eye(len(factor)))
         self._factor = factor
 
     @cached_property
@@ -106,7 +106,7 @@ class Predictor(BoundsWithScores):
 
     @cached_property
     def outcome(self) -> tuple[Array, Array]:
-        """The brackets' middles and half-widths. An open edge stands at the other one."""
+        """The brackets' midpoints and half-widths. An open edge is replaced by the other edge."""
         low, high = np.where(self._open, self.ends[::-1], self.ends)
         if (unknown := self._open.all(axis=0)).any():
             low[unknown] = high[unknown] = 0.0 if unknown.all() else np.median(low[~unknown])
@@ -155,9 +155,10 @@ class Predictor(BoundsWithScores):
 
     @cached_property
     def _far_residuals(self) -> Array:
-        """Each edge's J for one row, pooled over all rows.
+        """J of `covariance.skewness` for each edge's residuals, on the scale of one row: (2,).
 
-        It is at most the widest bracket, so that OLS stays as it is, and no end jumps.
+        It is capped at the widest bracket. So the correction shrinks to nothing as the brackets do,
+        and an exact outcome gets the interval of OLS.
         """
         widest = 2 * self.outcome[1].max()
         return Powers.of([(self._edge_residuals, self.rows.shares)]).far.clip(-widest, widest)
@@ -169,6 +170,7 @@ class Predictor(BoundsWithScores):
 
     @cached_property
     def _far_cap(self) -> list[Note]:
+        """A warning, if a few rows in a very wide bracket drive the bounds."""
         return few_under_the_cap(2 * self.outcome[1], self._edge_residuals, self.rows.counts)
 
     @cached_property
@@ -191,6 +193,7 @@ class Predictor(BoundsWithScores):
         """Give the p-value of Hansen's J test, or one if there is no spare instrument."""
         if (stage := self.first_stage) is None or len(stage.basis) == len(self.inverse):
             return 1.0
+        # The combinations of the instruments that are orthogonal to the first-stage fits.
         spare = (
             np.linalg.qr(stage.loadings, mode="complete").Q[:, len(self.inverse) :].T @ stage.basis
         )
@@ -218,6 +221,7 @@ class Predictor(BoundsWithScores):
         return self._scores(directions, self.weights(directions), self._regress(outcome)[1])
 
     def _scores(self, directions: Array, a: Array, residuals: Array) -> Array:
+        """Give `a` times the residuals, plus any first-stage term, times the sampling weights."""
         scores = a * residuals
         stage = self.first_stage
         if stage and len(stage.basis) > len(self.inverse) and not self.is_exact:
@@ -234,17 +238,19 @@ class Predictor(BoundsWithScores):
         coefficients, residuals = self.middle
         a = self.weights(direction)
 
-        # The regression is linear in y, so one more serves both bounds.
+        # The extreme outcomes are ``midpoint -+ sign(a) * half``. The regression is linear in y, so
+        # one more regression gives both bounds.
         sides = np.array([[-1.0], [1.0]])
         if self.is_exact:
-            shift = np.zeros_like(coefficients)
-            moved = np.zeros_like(residuals)
+            coefficient_change = np.zeros_like(coefficients)
+            residual_change = np.zeros_like(residuals)
         else:
-            shift, moved = self._regress(np.sign(a) * half)
-        coefficients = coefficients + sides * shift
-        scores = self._scores(direction, a, residuals + sides * moved)
+            coefficient_change, residual_change = self._regress(np.sign(a) * half)
+        coefficients = coefficients + sides * coefficient_change
+        scores = self._scores(direction, a, residuals + sides * residual_change)
 
         values = coefficients @ direction
+        # A bound is infinite if it takes an open edge in any row.
         open_rows = np.zeros((2, 2), dtype=int)  # bounds by edges
         if self._open.any():
             takes_lower = np.array([a > 0, a < 0])  # for each bound
@@ -254,7 +260,8 @@ class Predictor(BoundsWithScores):
         if self.rows.sampling is not None:
             a *= self.rows.sampling
         far = None
-        if self.may_be_skewed:  # the rows that move each bound most, with the edges that they take
+        if self.may_be_skewed:
+            # J for the rows with the most negative and most positive a, each at the edge it takes.
             extremes = np.array([a.min(initial=0), a.max(initial=0)]) / self.rows.nobs
             low, high = np.outer(self._far_residuals, extremes)
             far = np.array([[high[0], low[0]], [low[1], high[1]]])
@@ -291,12 +298,14 @@ class Predictor(BoundsWithScores):
         With one excluded instrument it is the square of that instrument's robust t value.
         """
         stage = self.first_stage
-        found = {}
-        for j in [] if stage is None else np.flatnonzero(~stage.exogenous).tolist():
+        if stage is None:
+            return {}
+        f_statistics = {}
+        for j in np.flatnonzero(~stage.exogenous).tolist():
             coefficients, scores, weights = self.relevance(j)
             noise = np.trace(estimator.covariance(scores)) * estimator.correction(weights)[0]
-            found[j] = float(coefficients @ coefficients / noise) if noise else np.inf
-        return found
+            f_statistics[j] = float(coefficients @ coefficients / noise) if noise else np.inf
+        return f_statistics
 
     def facts(self, estimator: BoundsEstimator) -> Facts:
         """Report the weakest first stage."""
@@ -340,15 +349,16 @@ class Predictor(BoundsWithScores):
     def relevance(self, j: int) -> tuple[Array, Array, Array]:
         """Give what the instruments explain of regressor `j`, beyond the other regressors' fits.
 
-        Returns those coefficients on an orthonormal basis, their scores, and the rows' weights in
-        one of them. With
-        several endogenous regressors this is Sanderson and Windmeijer's conditional first stage.
+        Returns the coefficients on an orthonormal basis, their scores, and the rows' weights in the
+        first of them. With several endogenous regressors this is Sanderson and Windmeijer's
+        conditional first stage.
         """
         assert self.first_stage is not None
         loadings = self.first_stage.loadings
         others = np.arange(len(self.inverse)) != j
         rotation, factor = np.linalg.qr(loadings[:, others], mode="complete")
         used = int(others.sum())
+        # Regressor j less its 2SLS fit on the other regressors.
         mix = np.ones(len(others))
         mix[others] = -np.linalg.solve(factor[:used], rotation[:, :used].T @ loadings[:, j])
         residuals = mix @ self._regressors - (loadings @ mix) @ self.first_stage.basis
@@ -372,25 +382,28 @@ def predictor_of(
             ends, design.values, regression.factor, rows, None, effects, regression.pieces
         )
 
+    # The instruments are the exogenous regressors, and then the other terms after the bar.
     listed = evaluator.design(regression.pieces[3], most_numbers)
     if effects:
         listed, spreads = absorbing(listed, rows, effects)
-    new = [j for j, name in enumerate(listed.names) if name not in design.names]
-    columns = np.vstack([design.values[exogenous], listed.values[new]])
-    own = int(exogenous.sum())
+    excluded = [j for j, name in enumerate(listed.names) if name not in design.names]
+    columns = np.vstack([design.values[exogenous], listed.values[excluded]])
+    n_exogenous = int(exogenous.sum())
+    # Drop the instruments that repeat earlier ones.
     factor = qr_factor(columns, rows.shares)
     lengths = np.linalg.norm(factor, axis=0)
-    lengths[:own] *= COLLINEAR / ABSORBED  # these are known to be independent
+    lengths[:n_exogenous] *= COLLINEAR / ABSORBED  # these are known to be independent
     if effects:
-        lengths[own:] = spreads[new]
+        lengths[n_exogenous:] = spreads[excluded]
     chosen = independent(factor, lengths, ABSORBED if effects else _REPEATED)
     endogenous = listing(np.array(design.names)[~exogenous])
     if len(chosen) < len(exogenous):
         raise InputError(
             f"2SLS needs an instrument for each of {endogenous}, but the formula has "
-            f"{counted(len(chosen) - own, 'excluded instrument')}. List the exogenous "
+            f"{counted(len(chosen) - n_exogenous, 'excluded instrument')}. List the exogenous "
             "regressors after | too. For fixed effects, use absorb."
         )
+    # The first stage: each regressor's coefficients on an orthonormal basis of the instruments.
     columns = columns[chosen]
     basis = orthonormal(columns, qr_factor(columns, rows.shares))
     loadings = np.array([basis @ (column * rows.shares) for column in design.values]).T

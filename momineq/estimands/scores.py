@@ -28,7 +28,7 @@ from ..numerics.base import Array, LastCallCache
 from ..support.notes import Note
 from .screening import Screened
 
-_MOST_CHECKED = 20  # statements whose rows are looked through for a warning
+_MOST_CHECKED = 20  # the most statements whose rows are checked for a heavy tail or a far cap
 
 
 class Scores(ABC):
@@ -38,15 +38,18 @@ class Scores(ABC):
 
     @abstractmethod
     def correction(self, points: Array) -> Correction:
-        """Apply the rule at each point: (points, moments)."""
+        """Size the correction for skewness at each point: (points, moments)."""
 
     @abstractmethod
     def warnings(self, point: Array) -> list[Note]:
-        """Warn of a tail that the rule cannot mend."""
+        """Warn of a tail that is too heavy for the correction."""
 
 
 def _longest_tails(powers: Powers, statement: Array, equality: Array) -> list[tuple[int, float]]:
-    """List a moment of each statement whose tail may be heavy, and the side of that tail."""
+    """List a moment of each statement whose tail may be heavy, and the side of that tail.
+
+    Only the `_MOST_CHECKED` statements with the longest tails are listed.
+    """
     whole = powers.pooled(statement)
     sides = long_side(whole, equality)
     first = np.unique(statement, return_index=True)[1]
@@ -69,7 +72,7 @@ class RowScores(Scores):
         return np.array(powers_in_cells(values, self._system.moments.layout, self._dependence))
 
     def correction(self, points: Array) -> Correction:
-        """Apply the rule at each point."""
+        """Size the correction for skewness at each point."""
         layout = self._system.moments.layout
         powers = Powers(*self._powers(points))
         return correct(powers, layout.statement, layout.shares, layout.equality)
@@ -79,7 +82,11 @@ class RowScores(Scores):
         return self._far_cap(point) or self._heavy_tails(point)
 
     def _far_cap(self, point: Array) -> list[Note]:
-        """Look at each pair of statements that are the two sides of a bracket."""
+        """Warn if a few rows in a very wide bracket drive the bounds.
+
+        Two adjacent statements are taken as the sides of a bracket if minus their sum, the
+        bracket's width, is never negative and does not depend on the parameters.
+        """
         moments = self._system.moments
         counts = moments.layout.counts
         first = np.arange(min(moments.layout.statement.max() + 1, _MOST_CHECKED))
@@ -99,6 +106,7 @@ class RowScores(Scores):
         return []
 
     def _heavy_tails(self, point: Array) -> list[Note]:
+        """Name the moments that have a heavy tail, or warn if a series rests on few spells."""
         layout = self._system.moments.layout
         powers = Powers(*self._powers(point[None])[:, 0])
         if not (tails := _longest_tails(powers, layout.statement, layout.equality)):
@@ -106,10 +114,13 @@ class RowScores(Scores):
         residuals = self._system.residuals_at(point[None])[0]
         names = []
         for j, side in tails:
-            own = np.flatnonzero(layout.statement == layout.statement[j])
-            alone = replace(layout.select(own), statement=np.zeros_like(own))
+            of_statement = np.flatnonzero(layout.statement == layout.statement[j])
+            alone = replace(layout.select(of_statement), statement=np.zeros_like(of_statement))
             outwards = side * centred_in_cells(residuals[[layout.statement[j]]], alone)[0]
-            farthest = own[layout.member[layout.cell[own], outwards.argmax()].argmax()]
+            # The moment whose cell holds the most extreme row.
+            farthest = of_statement[
+                layout.member[layout.cell[of_statement], outwards.argmax()].argmax()
+            ]
             if has_heavy_tail(
                 outwards[layout.row_of],
                 layout.rows.counts,
@@ -127,7 +138,7 @@ class RowScores(Scores):
 
 @dataclass(frozen=True, eq=False)
 class Influence(Scores):
-    """The real scores of moments that are linear in the parameters, and stand on stand-in rows.
+    """The real scores of moments that are linear in the parameters, and built on stand-in rows.
 
     With ``u = (1, theta)``, the moments' scores are ``u @ loadings @ scores``.
     """
@@ -149,7 +160,7 @@ class Influence(Scores):
         return self.loadings[0] + np.tensordot(points, self.loadings[1:], 1)
 
     def _powers(self, points: Array) -> Powers:
-        """Sum the powers of the moments times their shares, as a formula in cells has them."""
+        """Sum the powers of the scores, each times its cell's share, as for a formula in cells."""
         mix = self._mix(points) * self.shares[:, None]
         width = max(len(self.scores), len(points) * len(self.names))
         totals = self.dependence.unit_totals(lambda rows: self.scores[:, rows].copy(), width)
@@ -157,7 +168,7 @@ class Influence(Scores):
         return powers.of_means(self.rows.nobs)
 
     def correction(self, points: Array) -> Correction:
-        """Apply the rule at each point."""
+        """Size the correction for skewness at each point."""
         times_shares = correct(self._powers(points), self.statement, self.shares, self.equality)
         return times_shares.divided(self.shares)
 

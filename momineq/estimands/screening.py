@@ -23,7 +23,7 @@ from ..numerics.search.steps import JumpPlanes
 from ..numerics.space import Constraint, ParameterFunction, ParameterSpace
 from ..support.notes import Note
 
-_NEVER_ACCEPTED = 6.0  # a t value
+_NEVER_ACCEPTED = 6.0  # a t value that is rejected at any usual level
 _MOST_TRIED = 100  # further values, at which a moment that seems constant may vary
 
 # Takes the probes, and gives better ones, with what else helps a search.
@@ -52,22 +52,22 @@ class Screened:
     def residuals_at(self, points: Array) -> Array:
         """Give the statements less their exogenous fit: (points, statements, rows)."""
         moments = self.moments
-        given = self.specification.conditioning
-        if given is None:
+        conditioning = self.specification.conditioning
+        if conditioning is None:
             return moments.values(points)
         if isinstance(moments, GeneralMoments):
-            return given.residuals(moments.noise(points))
-        return given.residuals(moments.values(points))
+            return conditioning.residuals(moments.noise(points))
+        return conditioning.residuals(moments.values(points))
 
     def residuals(self) -> Array:
-        """Give those at the first probe: (statements, rows)."""
+        """Give `residuals_at` the first probe: (statements, rows)."""
         return self.residuals_at(self.probes[:1])[0]
 
 
 def screen(
     specification: Specification,
     constraints: Restrictions,
-    known: KnownStarts | None = None,
+    known_starts: KnownStarts | None = None,
     as_published: bool = False,
 ) -> Screened:
     """Set aside the moments that cannot be tested.
@@ -78,6 +78,7 @@ def screen(
     moments = specification.moments
     names = moments.layout.names
     notes = list(specification.notes)
+    # Moments that are free of the data restrict the parameter space, and are not tested.
     exact = [(names[j], each) for j, each in specification.exact.items()]
     is_exact = np.isin(np.arange(len(names)), list(specification.exact))
     space, probes = specification.parameters.restrict(constraints, exact)
@@ -85,16 +86,17 @@ def screen(
     hints = SearchHints(
         expensive=specification.expensive, simulated=bool(np.isfinite(specification.shocks))
     )
-    if known is not None:
-        probes, hints = known(probes)
+    if known_starts is not None:
+        probes, hints = known_starts(probes)
     elif specification.steps is not None:
         hints = SearchHints(planes=JumpPlanes.of(specification.steps, space))
 
+    # A moment is used if it varies within its cell at some probe.
     used = moments.varies(probes) & ~is_exact
     is_simulated = np.isfinite(specification.shocks)
-    if known is None and isinstance(moments, GeneralMoments) and not is_simulated:
-        steps, probes = _missed_steps(moments, ~used & ~is_exact, space, probes, hints.planes)
-        used |= steps
+    if known_starts is None and isinstance(moments, GeneralMoments) and not is_simulated:
+        with_steps, probes = _missed_steps(moments, ~used & ~is_exact, space, probes, hints.planes)
+        used |= with_steps
     elif is_simulated and specification.cells and not as_published:
         # A simulated chance steps with the parameters even where its outcome is unseen.
         used &= varies_in_cells(moments.values(probes[:4]), moments.layout).any(axis=0)
@@ -104,6 +106,7 @@ def screen(
         if not (used | is_exact).all():
             used |= _variances(moments, probes).any(axis=0) & ~is_exact
     else:
+        # Equalities whose noise only multiplies them become constraints too.
         if zeros := _without_noise(specification, used, probes, [*constraints, *exact]):
             exact += [(names[j], each) for j, each in zeros.items()]
             space, probes = specification.parameters.restrict(constraints, exact)
@@ -170,7 +173,8 @@ def _without_noise(
 ) -> dict[int, Constraint]:
     """Make constraints of the equalities that are data times a function of the parameters.
 
-    Their t value is the same wherever that function is not zero, so only its zeros can pass.
+    Their t value has the same size wherever that function is not zero. If that size is always
+    rejected, only the function's zeros can pass. Returns the constraints by the moments' places.
     """
     moments = specification.moments
     chosen = used & moments.layout.equality
@@ -200,6 +204,7 @@ def _exact_note(names: Array) -> Note:
     return Note(text, warn=True)
 
 
+# Discloses the change that `_cells_to_mend` leads to.
 _HIDDEN_CELLS = Note(
     "The moments are multiplied by indicators, which are treated as cells, since an outcome is "
     "unseen in one of them (as_published=True takes the moments as written)."
@@ -214,13 +219,13 @@ def _cells_to_mend(
     Also marks the moments that are constant in their cell. One that always holds does no harm.
     """
     layout = moments.layout
-    none = np.zeros_like(used)
+    unmarked = np.zeros_like(used)
     if used.sum() < 2 or (first := moments.values(probes[:1])).all():
-        return None, none
+        return None, unmarked
     values = np.concatenate([first, moments.values(probes[1:4])])[:, layout.statement]
     cells = hidden_cells(values * used[:, None], layout)
     if cells is None:
-        return None, none
+        return None, unmarked
     one_each = replace(cells, statement=np.arange(cells.size))
     constant = used & ~varies_in_cells(values, one_each).any(axis=0)
 
@@ -231,4 +236,4 @@ def _cells_to_mend(
     sizes = magnitudes(space)
     sizes = sizes[space.contains(sizes, 1 + np.abs(probes[0]))]
     could_reject = layout.equality[constant].any() or violated(probes) or violated(sizes)
-    return (cells, constant) if could_reject else (None, none)
+    return (cells, constant) if could_reject else (None, unmarked)

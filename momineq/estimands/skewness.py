@@ -31,9 +31,9 @@ from ..support.notes import Note
 from .scores import Scores
 from .screening import Screened
 
-_SAME = 1e-9  # a change below this share of a statement's spread is none
-_ROUNDING = 1e-12  # as a share of a statement's values
-_MOST_TURNS = 100  # of iterated weights
+_SAME = 1e-9  # a change below this share of a statement's spread counts as no change
+_ROUNDING = 1e-12  # an error below this share of a statement's values is rounding
+_MOST_TURNS = 100  # the most iterations of the weights in iterated GMM
 
 
 def skewness_guard(
@@ -55,14 +55,18 @@ def _loadings(
     system: Screened, dependence: Dependence, kind: MethodInfo, points: Array, spread: Array
 ) -> Array:
     """Give the added noise at some points: (points, moments, normals)."""
-    given = system.residuals_at(points), system.moments.layout, dependence
-    loadings = noise_loadings(spread, *given)
+    rows_and_dependence = system.residuals_at(points), system.moments.layout, dependence
+    loadings = noise_loadings(spread, *rows_and_dependence)
     # Only a method that inverts the covariance counts its rank.
-    return within_relations(loadings, *given) if kind.conditional else loadings
+    return within_relations(loadings, *rows_and_dependence) if kind.conditional else loadings
 
 
 def _reference(system: Screened) -> Array | None:
-    """Give the one parameter vector at which to size the correction, if there is one."""
+    """Give the parameter vector at which to size the correction, or None to size it at each.
+
+    If the noise does not depend on the parameters, any vector serves. Otherwise it is the one that
+    fits the moments best as equalities.
+    """
     structure = system.specification.structure
     is_conditional = system.specification.conditioning is not None
     is_fixed = structure.exogenous if is_conditional else structure.fixed
@@ -113,12 +117,13 @@ def _binding_linear(system: Screened) -> Array:
     """
     layout = system.moments.layout
     points = _spanning_points(system)
+    # The rows at one point, and their change along each step: (1 + steps, statements, rows).
     lines = np.concatenate(
         [system.moments.values(points[:1]), system.moments.changes(points[0], points[1:])]
     )
     means = layout.means(lines).T  # (moments, 1 + steps)
-    if (given := system.specification.conditioning) is not None:
-        lines = given.residuals(lines)
+    if (conditioning := system.specification.conditioning) is not None:
+        lines = conditioning.residuals(lines)
     noise = centred_in_cells(lines, layout).transpose(1, 2, 0)
     noise *= (layout.mass / np.sqrt(layout.counts) / layout.nobs)[:, None]
     roots = np.asarray(np.linalg.qr(noise, mode="r"))  # (statements, 1 + steps, 1 + steps)
@@ -126,6 +131,7 @@ def _binding_linear(system: Screened) -> Array:
 
     u = np.eye(len(points))[0]  # one, and then the length of each step
     for _ in range(_MOST_TURNS):
+        # Weight by the standard errors at the last fit, and refit by least squares.
         errors = nonzero(np.maximum(np.linalg.norm(roots @ u, axis=1), least))
         of_means = means / (errors[layout.statement] * np.sqrt(layout.shares))[:, None]
         rows = np.vstack([of_means, *(roots / errors[:, None, None])])
@@ -177,6 +183,7 @@ class PointwiseSkew(Skew):
         self._sized = LastCallCache(self._size)  # a batch's mean and variance are asked in turn
 
     def _parts(self, points: Array) -> list[slice]:
+        """Split a batch of points into chunks of bounded memory."""
         return list(chunks(len(points), getattr(self._system.moments, "width", 1)))
 
     def _size(self, points: Array) -> Array:

@@ -52,8 +52,8 @@ def pose_problem(
     layout = system.moments.layout
     vce, structure = _papers_variance(system, cov_spec, kind)
 
-    fitted = max(len(structure.fixed), 1)
-    vce, notes = corrected(vce, layout, fitted, kind.takes_df, system.residuals)
+    n_parameters = max(len(structure.fixed), 1)
+    vce, notes = corrected(vce, layout, n_parameters, kind.takes_df, system.residuals)
     notes += sentences(vce.dependence.notes)
     padding = Padding.none(layout)
     if kind.conditional and vce.scale is not None:
@@ -131,9 +131,9 @@ def _outside_noise(system: Screened) -> OutsideNoise | None:
     sources = specification.noise
     if np.isfinite(specification.shocks):
         values = system.moments.values(system.probes[:2])
-        own = simulation_loadings(values, system.moments.layout, specification.shocks)
-        loadings = np.zeros((len(system.used), own.shape[1]))
-        loadings[system.used] = own
+        of_used = simulation_loadings(values, system.moments.layout, specification.shocks)
+        loadings = np.zeros((len(system.used), of_used.shape[1]))
+        loadings[system.used] = of_used
         sources += (AffineLoadings(loadings),)
     return OutsideNoise(sources, np.flatnonzero(system.used)) if sources else None
 
@@ -142,7 +142,10 @@ def _outside_noise(system: Screened) -> OutsideNoise | None:
 
 
 def _as_padding(vce: VarianceEstimator, padding: Padding) -> tuple[VarianceEstimator, Padding]:
-    """Scale all cells by the least factor, and leave the rest of each one's to the padding."""
+    """Split the cells' small-sample factors into a common scale and a padding for each cell.
+
+    The common scale is the least of the factors.
+    """
     assert vce.scale is not None
     least = vce.scale.min()
     common = None if least == 1 else np.full_like(vce.scale, least)
@@ -159,11 +162,12 @@ def _guards(
     padding: Padding,
     influence: Influence | None,
 ) -> Guards:
+    """Apply each guard that adds to the covariance, and then the correction for skewness."""
     scores: Scores | None = influence
     if not isinstance(vce.dependence, NormalLimit):
         scores = RowScores(system, vce.dependence)
-        for each in _PADDING_GUARDS:
-            if (change := each(system, vce, kind)) is not None:
+        for guard in _PADDING_GUARDS:
+            if (change := guard(system, vce, kind)) is not None:
                 padding = padding.plus(change)
     if scores is None:
         return Guards(padding)
@@ -175,19 +179,19 @@ def _thin_tail(system: Screened, vce: VarianceEstimator, kind: MethodInfo) -> Pa
     least = system.specification.null_variance
     if least is None or not least[system.used].any():
         return None
-    none = Padding.none(system.moments.layout)
+    no_padding = Padding.none(system.moments.layout)
     if not kind.conditional:  # its draws would not see the floor
         text = (
             "Some cell has few rows beyond the quantile, so an interval may stop at the sample's "
             "extreme value, and be too short. method='rcc' allows for that."
         )
-        return replace(none, notes=[Note(text, warn=True)])
+        return replace(no_padding, notes=[Note(text, warn=True)])
     text = "a cell with few rows beyond the quantile has at least the binomial variance"
-    return replace(none, floor=least[system.used], notes=[Note(f"{kind.departure(text)}.")])
+    return replace(no_padding, floor=least[system.used], notes=[Note(f"{kind.departure(text)}.")])
 
 
 def _far_neighbours(system: Screened, vce: VarianceEstimator, kind: MethodInfo) -> Padding | None:
-    """Lift a cell's matched variance to that of its own residuals."""
+    """Raise a cell's variance from matched neighbours to that of its own residuals."""
     layout = system.moments.layout
     is_matched = vce.conditioning is not None and isinstance(vce.dependence, Independent)
     if not is_matched or len(layout.member) < 2:
@@ -199,7 +203,7 @@ def _far_neighbours(system: Screened, vce: VarianceEstimator, kind: MethodInfo) 
 
 
 def _unseen_outcome(system: Screened, vce: VarianceEstimator, kind: MethodInfo) -> Padding | None:
-    """Let shares that sum to one in the sample fail to, by a row or two."""
+    """Add variance where shares sum to one in the sample, since a rare outcome may be unseen."""
     if not kind.conditional or system.hints.corners is not None:
         return None
     layout = system.moments.layout
@@ -212,4 +216,5 @@ def _unseen_outcome(system: Screened, vce: VarianceEstimator, kind: MethodInfo) 
     return replace(Padding.none(layout), scores=scores, notes=notes)
 
 
+# The guards that add to the covariance, in the order of their notes.
 _PADDING_GUARDS: tuple[PaddingGuard, ...] = (_thin_tail, _far_neighbours, _unseen_outcome)

@@ -15,7 +15,7 @@ from ...moments.layout import Layout, RowWeights
 from ...numerics.base import Array
 from ...support.notes import Note
 
-_CANCELLED = 1e-18  # a variance below this share of the rows' own is what rounding leaves of zero
+_CANCELLED = 1e-18  # a variance below this share of the sum of squared scores is a rounded zero
 _FEW_ROWS = 15  # effective rows, below which robust errors are noticeably too small
 
 
@@ -38,7 +38,7 @@ class ScoreCovariance:
         return self.fitted_covariance(scores)[0]
 
     def fitted_covariance(self, scores: Array) -> tuple[Array, Dependence]:
-        """Also give the dependence as it adapted to these scores, with its notes."""
+        """Give the covariance, and the dependence with any bandwidth chosen for these scores."""
 
         def sums(dependence: Dependence) -> Iterator[Array]:
             return dependence.scores(lambda rows: scores[:, rows].copy(), len(scores))
@@ -47,11 +47,11 @@ class ScoreCovariance:
         fitted = self.dependence.fitted(sums)
         for block in sums(fitted):
             total += block @ block.T
-        real = np.diag(total) > _CANCELLED * np.einsum("kn,kn->k", scores, scores)
-        return total * np.outer(real, real) / self.dependence.nobs**2, fitted
+        has_variance = np.diag(total) > _CANCELLED * np.einsum("kn,kn->k", scores, scores)
+        return total * np.outer(has_variance, has_variance) / self.dependence.nobs**2, fitted
 
     def corrected_covariance(self, scores: Array, factors: Array) -> tuple[Array, Dependence]:
-        """Do the same, with a small-sample factor on each estimate's variance."""
+        """Give `fitted_covariance`, with each variance times its small-sample factor."""
         return self.fitted_covariance(scores * np.sqrt(factors)[:, None])
 
     @cached_property
@@ -69,7 +69,7 @@ class ScoreCovariance:
         return self.variance_factor(weights, count), self.dependence.df(count)
 
     def count(self, weights: Array) -> float:
-        """Count the effective units behind a weighted sum, where a correction needs them."""
+        """Count the effective units behind a weighted sum, or give infinity if no test uses it."""
         return self.effective(weights) if np.isfinite(self.dependence.df(2)) else np.inf
 
     def few_units(self, weights: Array) -> list[Note]:

@@ -36,15 +36,15 @@ class BoundsEstimand(Estimand):
         return self.source_of_bounds
 
     def observations(self, point: Array) -> Array:
-        """Evaluate each inequality with its bound plus a row's influence: (rows, moments)."""
+        """Evaluate each inequality at its bound plus each row's influence: (rows, moments)."""
         source = self.source_of_bounds
-        found = []
+        inequalities = []
         weights = 1.0 if source.rows.sampling is None else source.rows.sampling
         for direction, value in zip(np.eye(len(point)), point, strict=True):
             bounds = source.bounds(direction)
             excess = bounds.values[:, None] + bounds.scores / weights - value
-            found.append(np.where(bounds.upper[:, None], -excess, excess))
-        return np.vstack(found).T
+            inequalities.append(np.where(bounds.upper[:, None], -excess, excess))
+        return np.vstack(inequalities).T
 
     def some_point(self) -> Array:
         """Give a parameter vector within the bounds."""
@@ -70,12 +70,13 @@ class BoundsEstimand(Estimand):
         return Fit(name, chosen, self.text, heading, diagnostics, self.name, self.facts)
 
     def _moment_table(self, estimator: BoundsEstimator, alpha: float, point: Array) -> pd.DataFrame:
-        found = [estimator(axis[None]) for axis in np.eye(len(point))]
+        """Test each parameter's value against each of its bounds, one at a time."""
+        by_parameter = [estimator(axis[None]) for axis in np.eye(len(point))]
         means = [
             (each.values - value) * np.where(each.upper, -1, 1)
-            for each, value in zip(found, point, strict=True)
+            for each, value in zip(by_parameter, point, strict=True)
         ]
-        error = np.sqrt(np.concatenate([np.diag(each.covariance) for each in found]))
+        error = np.sqrt(np.concatenate([np.diag(each.covariance) for each in by_parameter]))
         return moment_table(
             self._relations(estimator.source),
             np.concatenate(means),
@@ -84,6 +85,7 @@ class BoundsEstimand(Estimand):
         )
 
     def _index(self) -> float:
+        """Refuse to give a misspecification index."""
         raise InputError(
             f"The estimand {self.name!r} is bounded directly, so it has no misspecification index."
         )

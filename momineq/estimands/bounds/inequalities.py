@@ -31,7 +31,8 @@ from ..scores import Influence
 from ..screening import Screened, screen
 from .covariance import ScoreCovariance
 
-_NO_NOISE = 1e-10  # a coefficient's error below this share of the largest is rounding
+_NO_NOISE = 1e-10  # a coefficient's standard error below this share of the largest is rounding
+# The warning for subsampling.
 _NO_ROWS = Note(
     "These bounds are estimated first, so method='subsampling' has no rows to draw, and takes "
     "their normal limit instead. Use method='mr' or the default.",
@@ -53,9 +54,10 @@ class Inequalities:
     scores: Array  # (scores, rows)
     equality: Array | None = None  # (inequalities,)
     notes: Sequence[Note] = ()
-    # Inequalities that are one mean in several cells: a label for that mean, and each cell's share.
+    # For each inequality: a label, which is shared by those that state one mean in several cells,
+    # and its cell's share of the rows. The correction for skewness pools over a label.
     cells: tuple[Array, Array] | None = None
-    # Functions of the parameters that take their place above, if it is not linear in them.
+    # If the inequalities are linear in some functions of theta, such as |theta|: those functions.
     terms: Batched | None = None
     moves: Array | None = None  # (inequalities,): by how much tests relax each one, for its bias
 
@@ -101,7 +103,7 @@ class ScoredEstimand(MomentEstimand):
 
     @property
     def behind(self) -> Array:
-        """The weights of the rows that the bounds rest on, by which a tiny arm shows."""
+        """Each row's weight in the bounds, used to warn if they rest on few rows."""
         return self.contrast
 
     def correction(self, estimator: ScoreCovariance) -> tuple[float, float]:
@@ -112,13 +114,14 @@ class ScoredEstimand(MomentEstimand):
         return ScoreCovariance(self.sample.weights, partial(getattr, self, "residuals"), cov_spec)
 
     @cached_property
-    def _plain(self) -> tuple[ScoreCovariance, Inequalities]:
+    def _by_default(self) -> tuple[ScoreCovariance, Inequalities]:
+        """The covariance's estimator and the inequalities, for independent rows with the guards."""
         estimator = self._estimator(self.covariance("robust", {}))
         return estimator, self.inequalities(estimator, True)
 
     def screened(self, as_published: bool) -> Screened:
         """Give the moments under the default covariance."""
-        return self._on_stand_ins(*self._plain, as_published)[0]
+        return self._stand_in_moments(*self._by_default, as_published)[0]
 
     @property
     def warnings(self) -> list[Note]:
@@ -134,28 +137,35 @@ class ScoredEstimand(MomentEstimand):
 
     def observations(self, point: Array) -> Array:
         """Evaluate each inequality with a row's influence added: (rows, moments)."""
-        stated = self._plain[1]
+        stated = self._by_default[1]
         sampling = self.sample.weights.sampling
-        u = np.append(1, point if stated.terms is None else stated.terms(point[None]))
-        scores = np.tensordot(u, stated.loadings, 1) @ stated.scores
-        return u @ stated.values + (scores if sampling is None else scores / sampling).T
+        terms = np.append(1, point if stated.terms is None else stated.terms(point[None]))
+        scores = np.tensordot(terms, stated.loadings, 1) @ stated.scores
+        return terms @ stated.values + (scores if sampling is None else scores / sampling).T
 
-    def _on_stand_ins(
+    def _stand_in_moments(
         self, estimator: ScoreCovariance, stated: Inequalities, as_published: bool
     ) -> tuple[Screened, Dependence, float]:
-        """Build the moments. Also give the fitted dependence, and the degrees of freedom."""
+        """Turn the inequalities into moments on stand-in rows that have their covariance.
+
+        Returns the screened moments, the dependence as fitted to the scores, and the degrees of
+        freedom.
+        """
         factor, df = self.correction(estimator)
         factors = np.full(len(stated.scores), factor)
         covariance, fitted = estimator.corrected_covariance(stated.scores, factors)
+        # The coefficients' loadings on independent normals: (1 + parameters, inequalities,
+        # normals).
         root = stated.loadings @ covariance_root(covariance)
         errors = np.linalg.norm(root, axis=2, keepdims=True)
         root *= errors > _NO_NOISE * errors.max(axis=1, keepdims=True)
-        fixed: Array = ~np.any(root[1:], axis=(1, 2))
+        # Mark the parameters whose slopes have no sampling error.
+        has_known_slope: Array = ~np.any(root[1:], axis=(1, 2))
         equality = stated.is_equality
         moments = normal_moments(
-            stated.names, equality, stated.values, root[:1] if fixed.all() else root
+            stated.names, equality, stated.values, root[:1] if has_known_slope.all() else root
         )
-        structure = Structure.linear(fixed, fixed)
+        structure = Structure.linear(has_known_slope, has_known_slope)
         if stated.terms is not None:
             coefficients = partial(_composed, moments.coefficients, stated.terms)
             moments = SeparableMoments(
@@ -169,7 +179,7 @@ class ScoredEstimand(MomentEstimand):
             )
             for j in np.flatnonzero(~stated.loadings.any(axis=(0, 2))).tolist()
         }
-        notes = [*self.described, *self._of_fit(estimator, stated, fitted)]
+        notes = [*self.described, *self._covariance_notes(estimator, stated, fitted)]
         specification = Specification(
             Parameters.from_bounds(self.bounds),
             moments,
@@ -180,7 +190,7 @@ class ScoredEstimand(MomentEstimand):
         )
         return screen(specification, list(self.constraints), as_published=as_published), fitted, df
 
-    def _of_fit(
+    def _covariance_notes(
         self, estimator: ScoreCovariance, stated: Inequalities, fitted: Dependence
     ) -> list[Note]:
         """Give the notes that depend on the covariance."""
@@ -209,13 +219,15 @@ class ScoredEstimand(MomentEstimand):
         options = choose(method or "rcc", arguments.options)[1]
         estimator = self._estimator(arguments.cov_spec)
         stated = self.inequalities(estimator, options.guard)
-        system, fitted, df = self._on_stand_ins(estimator, stated, options.is_exact)
+        system, fitted, df = self._stand_in_moments(estimator, stated, options.is_exact)
         normal = partial(NormalLimit, units=estimator.dependence.units, df=df)
         arguments = replace(arguments, cov_spec=replace(arguments.cov_spec, on=normal))
         influence = self._influence(stated, system.used, fitted) if self.corrects_skewness else None
         fit = self._fit_on(system, method, arguments, influence)
-        warnings = [note for note in self._of_fit(estimator, stated, fitted) if note.warn]
-        announce(warnings + [_NO_ROWS] * (method == "subsampling"))
+        warnings = [note for note in self._covariance_notes(estimator, stated, fitted) if note.warn]
+        if method == "subsampling":
+            warnings.append(_NO_ROWS)
+        announce(warnings)
         return replace(fit, biased_inwards=self.biased_inwards)
 
 

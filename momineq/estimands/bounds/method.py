@@ -1,9 +1,14 @@
 """Any method, applied to bounds that are estimated directly.
 
-Each linear function of the parameters has its own inequalities, and the method tests those alone. A
-ratio's value is such a function too. Several equalities go to the estimand's joint test, and any
-other joint hypothesis takes the bounds of each restriction. A nonlinear function takes those of
-each parameter in it, and is projected. The model's bounds and constraints only cut the answers.
+Which bounds are used depends on the question:
+
+1. A linear function of the parameters has its own bounds, and the method tests those alone.
+2. The null that a ratio of linear functions takes some value is linear, and is tested as in 1.
+3. Several linear equalities go to the estimand's joint test, if it has one. Any other linear
+   hypothesis uses the bounds of each of its restrictions.
+4. A nonlinear function uses the bounds of each parameter in it, and its set is a projection.
+
+The model's own bounds and constraints are not imposed on the estimates. They only cut the answers.
 """
 
 from collections.abc import Callable, Sequence
@@ -34,11 +39,13 @@ from .ratios import ratio_set
 from .scores import BoundsEstimator, EstimatedBounds
 
 _SAME_DIRECTION = 1e-12  # slopes that differ by a smaller share are equal
-_MOST_DRAWS_KEPT = 300_000
+_MOST_DRAWS_KEPT = 300_000  # draws held by the cached methods, above which the cache is emptied
 _PER_DRAW = 100  # numbers that a joint test of a few coefficients holds for each draw
+# Shown if a function's estimated set lies wholly outside the parameter space.
 _EXCLUDED = Note(
     "The model's bounds exclude the sample's set, so the nearest value is shown for it"
 )
+# Shown if a constraint may exclude a part of the estimated set.
 _CONSTRAINED = Note(
     "The constraints are not imposed on the estimates, and only rule out hypotheses that break "
     "them. To impose them, use estimand='conditional_mean', or write them into the formula."
@@ -76,8 +83,13 @@ class BoundedSet(SetEstimate):
         return limits(self.scaling, target, self.centre)
 
     def problem(self, directions: Array, cut: bool, guard: bool = False) -> Problem | None:
-        """State the bounds on some linear functions, with `cut` also their limits, as moments."""
-        space = _free(len(directions))
+        """State the bounds on ``directions @ theta`` as moments, or give None if none is usable.
+
+        The problem's parameters are those linear functions. With `cut`, each is confined to its
+        range over the parameter space. With `guard`, the bounds are corrected for bias and
+        skewness.
+        """
+        space = _unbounded_space(len(directions))
         if cut:
             ends = [self.limits(ParameterFunction.linear(each)) for each in directions]
             space = ParameterSpace(*np.array(ends).T)
@@ -86,18 +98,22 @@ class BoundedSet(SetEstimate):
         )
 
     def interval(self, target: ParameterFunction) -> IdentifiedInterval:
-        """Give a linear function's bounds, or another's range over its parameters' bounds."""
+        """Estimate a function's identified set.
+
+        A linear function has its own bounds. A ratio takes the values whose linear null lies within
+        its bounds. Any other function takes its range over the bounds of its parameters.
+        """
         if self.is_ratio(target) and not self._is_point(target.uses):
             pieces = ratio_set(target, self.scaling, self.centre, self._beyond_the_bounds)
             points = self.centre[None].repeat(2, axis=0)
-            own = pieces or [tuple(target(points))]
-            return IdentifiedInterval(own[0][0], own[-1][1], points)
+            pieces = pieces or [tuple(target(points))]
+            return IdentifiedInterval(pieces[0][0], pieces[-1][1], points)
         directions, (reduced,) = _reduce([target], self.centre)
         if reduced.slope is None:
             if (problem := self.problem(directions, cut=True)) is None:
                 return IdentifiedInterval(-np.inf, np.inf, self.centre[None].repeat(2, axis=0))
-            found = IdentifiedSet(problem).interval(reduced)
-            return replace(found, points=_embed(target.uses, self.centre, found.points))
+            interval = IdentifiedSet(problem).interval(reduced)
+            return replace(interval, points=_embed(target.uses, self.centre, interval.points))
         bounds = self.estimator(directions)
         ends = reduced.constant + reduced.slope[0] * bounds.ends[0]
         points = bounds.ends.T if bounds.points[0] is None else bounds.points[0]
@@ -106,9 +122,10 @@ class BoundedSet(SetEstimate):
         return IdentifiedInterval(float(lower), float(upper), self._space.clip(points[order]))
 
     def is_ratio(self, target: ParameterFunction) -> bool:
-        """Say whether each value of a function is a linear null, with bounds of its own.
+        """Say whether a function is a ratio of linear functions, to be tested value by value.
 
-        Where the space cuts the set, the bounds of the parameters serve better.
+        It is not treated so if the model has constraints, or bounds on the ratio's parameters. The
+        estimated bounds of those parameters then serve better.
         """
         space = self._space
         if target.ratio is None or any(each.slope is None for each in target.ratio):
@@ -117,6 +134,7 @@ class BoundedSet(SetEstimate):
         return not (space.constraints or is_bounded)
 
     def _is_point(self, uses: Array) -> bool:
+        """Say whether the lower and upper bounds coincide for all the marked parameters."""
         lower, upper = self.estimator(np.eye(len(uses))[uses]).ends.T
         return bool((lower == upper).all())
 
@@ -140,7 +158,7 @@ class BoundsMethod(Method):
 
     estimate: BoundedSet
     options: SharedOptions
-    has_dear_intervals = True  # or rather, its linear bounds need no check
+    has_dear_intervals = True  # so a clear rejection is not checked against the interval
 
     def __init__(
         self,
@@ -153,7 +171,7 @@ class BoundsMethod(Method):
     ) -> None:
         self._joint = joint
         self._if_cut = if_cut
-        self._recent: dict[tuple[bytes, bool], tuple[MomentMethod | None, list[Note]]] = {}
+        self._cached_methods: dict[tuple[bytes, bool], tuple[MomentMethod | None, list[Note]]] = {}
         self.estimate = estimate
         self._kind = kind
         self.options = options
@@ -162,15 +180,20 @@ class BoundsMethod(Method):
         # A stand-in problem lets the method check its options before any data is read.
         ends = np.array([0.0, 1.0])
         zeros = np.zeros(2, dtype=int)
-        one = EstimatedBounds(ends, ends > 0, zeros, np.eye(2), zeros + np.inf, ends[None], [], [])
-        problem = one.problem(_free(1), estimate.estimator.dependence.units, kind.info.takes_df)
+        unit_interval = EstimatedBounds(
+            ends, ends > 0, zeros, np.eye(2), zeros + np.inf, ends[None], [], []
+        )
+        problem = unit_interval.problem(
+            _unbounded_space(1), estimate.estimator.dependence.units, kind.info.takes_df
+        )
         assert problem is not None
-        self._example = kind(problem, options, settings)
-        self.info, self.n_draws = replace(kind.info, has_spec_test=False), self._example.n_draws
+        self._example_method = kind(problem, options, settings)
+        self.info = replace(kind.info, has_spec_test=False)
+        self.n_draws = self._example_method.n_draws
 
     def check_level(self, alpha: float) -> None:
         """Refuse a level at which the method cannot work."""
-        self._example.check_level(alpha)
+        self._example_method.check_level(alpha)
 
     def prepare(self) -> None:
         """Estimate what all the bounds share."""
@@ -179,12 +202,16 @@ class BoundsMethod(Method):
     def _method(
         self, directions: Array, cut: bool = False
     ) -> tuple[MomentMethod | None, list[Note]]:
-        """Give the method on some bounds. An interval and its test share it, and its draws."""
-        if (key := ((directions + 0.0).tobytes(), cut)) not in self._recent:
-            if len(self._recent) * max(self.n_draws or 0, 1000) > _MOST_DRAWS_KEPT:
-                self._recent = {}
-            self._recent[key] = self._set_up(directions, cut)
-        return self._recent[key]
+        """Give the method for the bounds on ``directions @ theta``, and its notes.
+
+        The method is None if no bound is usable. It is cached, so that an interval and its test use
+        the same draws.
+        """
+        if (key := ((directions + 0.0).tobytes(), cut)) not in self._cached_methods:
+            if len(self._cached_methods) * max(self.n_draws or 0, 1000) > _MOST_DRAWS_KEPT:
+                self._cached_methods = {}
+            self._cached_methods[key] = self._set_up(directions, cut)
+        return self._cached_methods[key]
 
     def _set_up(self, directions: Array, cut: bool) -> tuple[MomentMethod | None, list[Note]]:
         """Set the method up on the bounds of some linear functions, which are its parameters."""
@@ -210,11 +237,11 @@ class BoundsMethod(Method):
         directions, (reduced,) = _reduce([target], self.estimate.centre)
         linear = reduced.slope is not None
         method, notes = self._method(directions, cut=not linear)
-        found = method.conf_set(reduced, question) if method else ConfidenceSet([(-np.inf, np.inf)])
+        uncut = method.conf_set(reduced, question) if method else ConfidenceSet([(-np.inf, np.inf)])
         low, high = self.estimate.limits(target)
         pieces = [
             (max(lower, low), min(upper, high))
-            for lower, upper in found.pieces
+            for lower, upper in uncut.pieces
             if lower <= high and upper >= low
         ]
         if linear:
@@ -223,10 +250,10 @@ class BoundsMethod(Method):
                 notes = [*notes, _EXCLUDED]
         elif len(directions) > 1:
             notes = [*notes, PROJECTED]
-        return ConfidenceSet(pieces, found.notes).noting(*notes)
+        return ConfidenceSet(pieces, uncut.notes).noting(*notes)
 
     def _ratio_set(self, target: ParameterFunction, question: Question) -> ConfidenceSet:
-        """Invert the test of each value, as Fieller does."""
+        """Invert the test of ``numerator - value * denominator = 0``, as Fieller does."""
         notes: dict[Note, None] = {}
 
         def margin(null: Constraint) -> float:
@@ -276,7 +303,7 @@ class BoundsMethod(Method):
     def _on_bounds(
         self, null: Sequence[Constraint]
     ) -> tuple[MomentMethod | None, list[Constraint], list[Note]]:
-        """Give the method on the bounds that a null needs, the null in its terms, and notes."""
+        """Give the method for a null's bounds, the null in that method's parameters, and notes."""
         directions, values = _reduce([each.value for each in null], self.estimate.centre)
         reduced = [
             Constraint(value, each.equality) for value, each in zip(values, null, strict=True)
@@ -285,7 +312,11 @@ class BoundsMethod(Method):
         if not linear:
             uses = np.any([each.value.uses for each in null], axis=0)
             reduced = [
-                replace(new, source=old.source and _on_some(old.source, uses, self.estimate.centre))
+                replace(
+                    new,
+                    source=old.source
+                    and _in_used_parameters(old.source, uses, self.estimate.centre),
+                )
                 for new, old in zip(reduced, null, strict=True)
             ]
         elif not all(each.equality for each in null):  # the limits close the open sides
@@ -311,7 +342,10 @@ class BoundsMethod(Method):
     def test_values(
         self, targets: Sequence[ParameterFunction], values: Array, question: Question
     ) -> TestBatch:
-        """Test many values of the same functions with one set-up, where nothing cuts them."""
+        """Test many values of the same functions, with one set-up where that is possible.
+
+        It is possible for independent linear functions in a model with no constraints.
+        """
         space = self.estimate.space
         if space.constraints or any(each.slope is None for each in targets):
             return super().test_values(targets, values, question)
@@ -327,6 +361,7 @@ class BoundsMethod(Method):
             tests = (
                 method.test_values(reduced, values, question) if method else _accepted(len(values))
             ).noting(*notes)
+        # Values that the parameter space excludes point to a last, impossible test.
         low, high = np.array([self.estimate.limits(each) for each in targets]).T
         inside = np.all((low <= values) & (values <= high), axis=1)
         index = np.where(inside, np.arange(len(values)), len(values))
@@ -335,12 +370,12 @@ class BoundsMethod(Method):
     def notes(self) -> list[Note]:
         """Describe the estimand, the variance and the draws."""
         estimator = self.estimate.estimator
-        own = estimator.source.notes(estimator, self.settings.names)
-        shared = [*design_notes(estimator.dependence), *self._example.departures()]
-        cut = [*self._cut(), *self._constrained()]
-        return [*own, *self._skewness(), *cut, *shared, *self.options.describe()]
+        of_estimand = estimator.source.notes(estimator, self.settings.names)
+        shared = [*design_notes(estimator.dependence), *self._example_method.departures()]
+        cut = [*self._cut_warnings(), *self._constraint_notes()]
+        return [*of_estimand, *self._skewness_notes(), *cut, *shared, *self.options.describe()]
 
-    def _skewness(self) -> list[Note]:
+    def _skewness_notes(self) -> list[Note]:
         """Disclose the correction for skewness, by its largest effect on one parameter."""
         estimator = self.estimate.estimator
         if not (self.options.guard and estimator.source.may_be_skewed):
@@ -350,18 +385,19 @@ class BoundsMethod(Method):
         ]
         return Correction.joined(each for each in corrections if each).notes(self.info.departure)
 
-    def _cut(self) -> list[Note]:
+    def _cut_warnings(self) -> list[Note]:
+        """Warn of the parameters whose estimated set reaches beyond their stated bounds."""
+        if not self._if_cut:
+            return []
         space = self.estimate.space
         cut = []
-        for j in np.flatnonzero(
-            np.isfinite([space.lower, space.upper]).any(axis=0) & bool(self._if_cut)
-        ):
+        for j in np.flatnonzero(np.isfinite([space.lower, space.upper]).any(axis=0)):
             lower, upper = self.estimate.estimator(np.eye(len(space.lower))[[j]]).ends[0]
             if lower < space.lower[j] or upper > space.upper[j]:
                 cut.append(self.settings.names[j])
         return [Note(self._if_cut % listing(cut), warn=True)] if cut else []
 
-    def _constrained(self) -> list[Note]:
+    def _constraint_notes(self) -> list[Note]:
         """Say so if a constraint on several parameters may exclude a part of the estimated set."""
         for each in self.estimate.space.constraints:
             if each.value.slope is None:
@@ -374,26 +410,34 @@ class BoundsMethod(Method):
 
     def tuning(self) -> dict[str, Any]:
         """Give the method's tuning parameters."""
-        return self._example.tuning()
+        return self._example_method.tuning()
 
 
-def _free(size: int) -> ParameterSpace:
+def _unbounded_space(size: int) -> ParameterSpace:
     return ParameterSpace(np.full(size, -np.inf), np.full(size, np.inf))
 
 
 def _accepted(count: int) -> TestBatch:
-    """Accept hypotheses on which no bound bears."""
+    """Accept `count` hypotheses, for use where no bound restricts them."""
     return TestBatch(np.zeros(count), np.zeros(count), np.ones(count), np.full(count, np.nan))
 
 
 def _reduce(
     functions: Sequence[ParameterFunction], centre: Array
 ) -> tuple[Array, list[ParameterFunction]]:
-    """Find the directions whose bounds some functions need, and write the functions in those."""
+    """Find the linear combinations of the parameters whose bounds some functions need.
+
+    Returns their directions (combinations, parameters), and each function rewritten with those
+    combinations as its parameters. If any function is nonlinear, the combinations are just the
+    parameters that the functions use.
+    """
     slopes = [each.slope for each in functions if each.slope is not None]
     if len(slopes) < len(functions):
         uses = np.any([each.uses for each in functions], axis=0)
-        return np.eye(len(uses))[uses], [_on_some(each, uses, centre) for each in functions]
+        return np.eye(len(uses))[uses], [
+            _in_used_parameters(each, uses, centre) for each in functions
+        ]
+    # Scale each slope so that its first nonzero entry is one. Multiples then share a direction.
     directions: list[Array] = []
     places = []
     for slope in slopes:
@@ -410,23 +454,29 @@ def _reduce(
     ]
 
 
-def _on_some(function: ParameterFunction, uses: Array, centre: Array) -> ParameterFunction:
-    """Write a function in the marked coefficients alone."""
+def _in_used_parameters(
+    function: ParameterFunction, uses: Array, centre: Array
+) -> ParameterFunction:
+    """Rewrite a function in the parameters that `uses` marks, with the others at `centre`."""
     if function.slope is not None:
         return ParameterFunction.linear(function.slope[uses], function.constant)
     ratio = None
     if function.ratio is not None:
-        ratio = _on_some(function.ratio[0], uses, centre), _on_some(function.ratio[1], uses, centre)
+        ratio = (
+            _in_used_parameters(function.ratio[0], uses, centre),
+            _in_used_parameters(function.ratio[1], uses, centre),
+        )
     return ParameterFunction(
-        function.uses[uses], function=partial(_through, function, uses, centre), ratio=ratio
+        function.uses[uses], function=partial(_call_on_used, function, uses, centre), ratio=ratio
     )
 
 
-def _through(function: Batched, uses: Array, centre: Array, points: Array) -> Array:
+def _call_on_used(function: Batched, uses: Array, centre: Array, points: Array) -> Array:
     return function(_embed(uses, centre, points))
 
 
 def _embed(uses: Array, centre: Array, points: Array) -> Array:
+    """Complete values of the marked parameters to whole vectors, with the others at `centre`."""
     whole = np.repeat(centre[None], len(points), axis=0)
     whole[:, uses] = points
     return whole

@@ -1,4 +1,4 @@
-"""The values of a ratio of two linear functions, each of which is a linear null."""
+"""The set of values of a ratio of two linear functions, found by testing each as a linear null."""
 
 from collections.abc import Callable
 
@@ -8,7 +8,7 @@ from ...numerics.base import Array
 from ...numerics.search.inversion import Evaluations, invert_test
 from ...numerics.space import Constraint, ParameterFunction, Scaling
 
-_REACH = 1e5  # standard errors, at which the null is that the denominator is zero
+_REACH = 1e5  # standard errors searched; that far out, the null is in effect a zero denominator
 
 
 def ratio_set(
@@ -16,11 +16,12 @@ def ratio_set(
 ) -> list[tuple[float, float]]:
     """Find the values whose null has a `margin` of at most zero. `centre` gives one such value."""
     assert ratio.ratio is not None
-    top, bottom = ratio.ratio
+    numerator, denominator = ratio.ratio
     point = centre[None]
-    below = float(bottom(point)[0]) or 1e-3 * scaling.unit(bottom, point)
-    seed = float(top(point)[0]) / below
-    unit = scaling.unit(ratio.equals(seed).value, point) / abs(below)
+    # Start from the ratio at the centre, with a zero denominator moved slightly off zero.
+    divisor = float(denominator(point)[0]) or 1e-3 * scaling.unit(denominator, point)
+    seed = float(numerator(point)[0]) / divisor
+    unit = scaling.unit(ratio.equals(seed).value, point) / abs(divisor)
 
     def read(values: Array) -> Evaluations:
         margins = np.array([margin(ratio.equals(value)) for value in values]).clip(-1e6, 1e6)

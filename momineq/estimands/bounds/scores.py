@@ -27,6 +27,7 @@ from ...report.record import Facts
 from ...support.notes import Note
 from .covariance import ScoreCovariance
 
+# The warning for a finite bound with no variance.
 _CONSTANT = Note(
     "A bound does not vary in the sample, so it has no standard error, and is left out", warn=True
 )
@@ -46,7 +47,8 @@ class Bounds:
     weights: Array  # (bounds or 1, rows): each row's part in a bound, to count effective clusters
     points: Array | None = None  # (2, parameters) that reach the two ends, given several parameters
     notes: tuple[Note, ...] = ()
-    # (candidates, bounds): J of `covariance.skewness` for independent rows, if not the scores' own.
+    # (candidates, bounds): values of J, as in `covariance.skewness`, for independent rows. With
+    # None, J is estimated from the scores.
     far: Array | None = None
     moves: Array | None = None  # (bounds,): how far outwards tests take each one, for its bias
 
@@ -111,20 +113,25 @@ class EstimatedBounds:
     points: list[Array | None]  # as in `Bounds`, for each function
     notes: list[Note]
     correction: Correction | None = None  # for skewness, to the bounds as inequalities ``<= 0``
-    tails: Sequence[Note] = ()  # warnings of tails that it cannot mend
+    tails: Sequence[Note] = ()  # warnings of tails that are too heavy for that correction
     moves: Array | float = 0.0  # as in `Bounds`
 
     def problem(
         self, space: ParameterSpace, units: int, takes_df: bool, guard: bool = False
     ) -> Problem | None:
-        """State ``lower <= theta <= upper`` for each function. None if no bound says anything."""
+        """State ``lower <= theta <= upper`` as moments, with one parameter for each function.
+
+        Bounds that are infinite or have no variance are left out, and the result is None if none is
+        left. With `guard`, the bounds are corrected for their bias and for skewness.
+        """
         size = len(self.ends)
         used = np.isfinite(self.values) & (np.diag(self.covariance) > 0)
-        pair = np.bincount(self.function, used) == 2
-        point = (pair & (self.ends[:, 0] == self.ends[:, 1]))[self.function]
-        used &= ~(point & self.upper)  # two bounds that are one make an equality
+        has_two_bounds = np.bincount(self.function, used) == 2
+        is_equality = (has_two_bounds & (self.ends[:, 0] == self.ends[:, 1]))[self.function]
+        used &= ~(is_equality & self.upper)  # two equal bounds make one equality
         if not used.any():
             return None
+        # Sign the bounds, so that each inequality reads ``values - signs * theta <= 0``.
         function = self.function[used]
         signs = np.where(self.upper[used], -1.0, 1.0)
         values = signs * self.values[used]
@@ -134,19 +141,20 @@ class EstimatedBounds:
         df, scale = df_or_widening(self.df[used], self.df.min(), takes_df)
         factors = np.outer(scale, scale)
         if guard:
-            values = values - (self.moves * used)[used] * ~point[used]
+            values = values - (self.moves * used)[used] * ~is_equality[used]
         if guard and self.correction is not None and self.correction.acts:
-            values = values + self.correction.shift[used] * ~point[used]
+            values = values + self.correction.shift[used] * ~is_equality[used]
             added = self.correction.spread[used] / self.correction.errors[used]
             factors += np.outer(added, added)  # this noise has the bounds' own correlation
 
         moments = normal_moments(
             ["upper bound" if each else "lower bound" for each in self.upper[used]],
-            point[used],
+            is_equality[used],
             np.vstack([values, -signs * (function == np.arange(size)[:, None])]),
             covariance_root(covariance * factors * np.outer(signs, signs))[None],
         )
         vce = VarianceEstimator(NormalLimit(moments.layout, units), df=df)
+        # Searches start at the mean of each function's bounds.
         totals = np.bincount(function, signs * values, size)
         start = space.clip(totals / np.maximum(np.bincount(function, minlength=size), 1))
         known = np.ones(size, dtype=bool)
@@ -172,7 +180,9 @@ class BoundsEstimator(ScoreCovariance):
         return self.source.variance_factor(self, weights, count)
 
     def _estimate(self, directions: Array) -> EstimatedBounds:
+        """Estimate the bounds, their covariance and their correction for skewness."""
         each_function = [self.source.bounds(direction) for direction in directions]
+        # Each bound has its own small-sample factor and degrees of freedom.
         factors = []
         dfs = []
         notes: list[Note] = []
@@ -183,6 +193,7 @@ class BoundsEstimator(ScoreCovariance):
             dfs.append(np.broadcast_to(df, is_finite.shape))
             notes += bounds.notes
             notes += self.few_units(bounds.weights) if is_finite.any() else []
+        # The covariance is joint over all the functions' bounds. An infinite bound has no scores.
         values = np.concatenate([bounds.values for bounds in each_function])
         upper = np.concatenate([bounds.upper for bounds in each_function])
         scores = np.vstack([bounds.scores for bounds in each_function])
@@ -218,9 +229,9 @@ class BoundsEstimator(ScoreCovariance):
         )
 
     def of_lower_bound(self, direction: Array, error: float) -> tuple[Correction, list[Note]]:
-        """Give the correction to a function's one lower bound, and any warning of its tail.
+        """Give the correction for skewness to a function's lower bound, and any tail warning.
 
-        `error` is the bound's standard error.
+        The function must have just one lower bound, and `error` is its standard error.
         """
         bounds = self.source.bounds(direction)
         far = self._far([bounds], bounds.scores, self.dependence)[:, ~bounds.upper]
@@ -231,11 +242,12 @@ class BoundsEstimator(ScoreCovariance):
         return Correction.of(faded(far, errors), errors, False), tails
 
     def _powers(self, scores: Array, fitted: Dependence) -> Powers:
+        """Sum the powers of the scores (bounds, rows) over the independent units."""
         totals = fitted.unit_totals(lambda rows: scores[:, rows].copy(), len(scores))
         return Powers.of(totals).of_means(fitted.nobs)
 
     def _far(self, each_function: list[Bounds], scores: Array, fitted: Dependence) -> Array:
-        """Give each bound's values of J: (candidates, bounds)."""
+        """Give each bound's values of J, as in `covariance.skewness`: (candidates, bounds)."""
         if each_function[0].far is None:
             return self._powers(scores, fitted).far[None]
         return np.hstack(
@@ -246,13 +258,16 @@ class BoundsEstimator(ScoreCovariance):
         )
 
     def _heavy_tails(self, scores: Array, fitted: Dependence) -> list[Note]:
-        """Warn if a heavy tail points beyond any of some inequalities ``<= 0``."""
+        """Warn if some scores have a heavy tail on the side that could cause a false rejection.
+
+        The scores (bounds, rows) are signed as inequalities ``<= 0``.
+        """
         rows = self.source.rows
         weights = 1.0 if rows.sampling is None else rows.sampling
         sides = long_side(self._powers(scores, fitted), False)
         is_heavy = any(
-            has_heavy_tail(side * own / weights, rows.counts, fitted.clusters)
-            for side, own in zip(sides, scores, strict=True)
+            has_heavy_tail(side * of_bound / weights, rows.counts, fitted.clusters)
+            for side, of_bound in zip(sides, scores, strict=True)
             if side
         )
         return [heavy_tail_warning()] if is_heavy else []

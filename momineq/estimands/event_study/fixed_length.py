@@ -21,11 +21,11 @@ _CONTRADICTED = 0.01  # the p-value below which the early estimates reject M
 
 @dataclass(frozen=True, eq=False)
 class Estimator:
-    """Weights u, the interval's half-length, and how many of w are not zero."""
+    """An estimator that is linear in the event study's estimates, with its interval."""
 
-    weights: Array
-    reach: float
-    fitted: int
+    weights: Array  # u
+    reach: float  # the interval's half-length
+    fitted: int  # how many of w are not zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +36,11 @@ class FixedLength:
 
     @cached_property
     def early(self) -> Array:
-        """B. It has no rows if the covariance is singular, which any length could be fitted to."""
+        """B, the differences before treatment: (differences, periods).
+
+        It has no rows if the covariance is singular, since weights fitted to such a covariance
+        could make the interval spuriously short.
+        """
         before = self.study.differences[0]
         return before[:0] if self.study.is_singular else before
 
@@ -44,19 +48,20 @@ class FixedLength:
         """Choose the weights, and allow for having fitted them to an estimated covariance."""
         study = self.study
         _, after, mix = self.study.differences
-        found = []
+        # Compare w = 0 with the best w, whose interval is widened because w was fitted.
+        candidates = []
         for multiples in (np.zeros(len(self.early)), self._shortest(bound, alpha)):
             weights = mix @ after + multiples @ self.early
             fitted = np.count_nonzero(multiples)
             if fitted and fitted + 2 > study.df:
                 continue
-            spread = max(float(np.linalg.norm(weights @ study.root)), 1e-12 * study.error)
-            spread *= _allowance(study.df, int(fitted), alpha)
+            error = max(float(np.linalg.norm(weights @ study.root)), 1e-12 * study.error)
+            error *= _allowance(study.df, int(fitted), alpha)
             bias = bound * (np.abs(mix).sum() + np.abs(multiples).sum())
-            found.append(
-                Estimator(weights, spread * _folded_quantile(bias / spread, alpha), int(fitted))
+            candidates.append(
+                Estimator(weights, error * _folded_quantile(bias / error, alpha), int(fitted))
             )
-        return min(found, key=lambda each: each.reach)
+        return min(candidates, key=lambda each: each.reach)
 
     def interval(self, bound: float, alpha: float) -> tuple[float, float]:
         """Give the confidence interval."""
@@ -65,28 +70,32 @@ class FixedLength:
         return float(centre - best.reach), float(centre + best.reach)
 
     def _shortest(self, bound: float, alpha: float) -> Array:
-        """Minimise the half-length over the positive and the negative parts of w."""
+        """Find the w that minimises the half-length.
+
+        The search is over the positive and the negative parts of w, in which the bias is linear.
+        """
         study = self.study
         _, after, mix = self.study.differences
         if not len(self.early):
             return np.zeros(0)
-        own = mix @ after @ study.root
-        others = self.early @ study.root
+        base_loading = mix @ after @ study.root
+        early_loadings = self.early @ study.root
 
         def half_length(parts: Array) -> tuple[float, Array]:
-            loading = own + np.subtract(*parts.reshape(2, -1)) @ others
-            spread = max(float(np.linalg.norm(loading)), 1e-12 * study.error)
-            ratio = bound * (np.abs(mix).sum() + parts.sum()) / spread
+            loading = base_loading + np.subtract(*parts.reshape(2, -1)) @ early_loadings
+            error = max(float(np.linalg.norm(loading)), 1e-12 * study.error)
+            ratio = bound * (np.abs(mix).sum() + parts.sum()) / error
             critical = _folded_quantile(ratio, alpha)
+            # The derivative of the folded normal's quantile in its mean.
             by_bias = np.tanh(critical * ratio)
-            by_weight = (critical - ratio * by_bias) * others @ loading / spread
+            by_weight = (critical - ratio * by_bias) * early_loadings @ loading / error
             slopes = by_bias * bound + np.append(by_weight, -by_weight)
-            return spread * critical / study.error, slopes / study.error
+            return error * critical / study.error, slopes / study.error
 
-        steadiest = np.linalg.lstsq(others.T, -own)[0]
+        least_variance = np.linalg.lstsq(early_loadings.T, -base_loading)[0]
         if not bound:
-            return steadiest
-        found = [
+            return least_variance
+        solutions = [
             scipy.optimize.minimize(
                 half_length,
                 start,
@@ -95,15 +104,19 @@ class FixedLength:
                 bounds=[(0, None)] * len(start),
                 options={"ftol": 1e-13, "gtol": 1e-9, "maxcor": 40},
             )
-            for start in (np.zeros(2 * len(others)), np.append(steadiest, -steadiest).clip(min=0))
+            for start in (
+                np.zeros(2 * len(early_loadings)),
+                np.append(least_variance, -least_variance).clip(min=0),
+            )
         ]
-        best = min(found, key=lambda each: each.fun).x  # any weights give a valid interval
+        best = min(solutions, key=lambda each: each.fun).x  # any weights give a valid interval
         return np.subtract(*best.reshape(2, -1))
 
     def estimated_set(self, bound: float) -> tuple[float, float]:
-        """Give the set at the nearest estimates whose early ones obey M, or NaN if they reject it.
+        """Estimate the identified set, or give NaN if the estimates before treatment reject M.
 
-        Distance is measured by the covariance, and the test is Cox and Shi's.
+        If those estimates break the bound M, all estimates first move to the nearest ones that obey
+        it. Distance is measured by the covariance, and the test of that distance is Cox and Shi's.
         """
         study = self.study
         changes = self.early @ study.estimates / study.error

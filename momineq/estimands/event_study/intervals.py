@@ -1,4 +1,8 @@
-"""An event study's intervals: Rambachan and Roth's polyhedra, put to a test or to fixed length."""
+"""An event study's intervals, from tests of Rambachan and Roth's polyhedra or of fixed length.
+
+Throughout, `bound` is their M, and the steps are those of `restrictions`. The confidence set is the
+union of the sets that each polyhedron accepts.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -21,14 +25,19 @@ from ...numerics.space import ParameterFunction, ParameterSpace
 from .fixed_length import FixedLength
 from .restrictions import EventStudy, Polyhedron
 
+# The lower and upper ends of some intervals.
 Pieces = list[tuple[float, float]]
 _SAFETY = 1e-9  # keeps an end accepted when it is tested again
-_PROBES = np.array([1e-7, 0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98, 1 - 1e-7])  # across a gap
+# Where to test a gap between accepted pieces, as shares of its width.
+_PROBES = np.array([1e-7, 0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98, 1 - 1e-7])
 
 
 @dataclass(frozen=True, eq=False)
 class Sensitivity:
-    """One event study and one method. `variant` is that of ``"arp"``."""
+    """The sensitivity analysis of one event study by one method.
+
+    `variant` chooses among the tests of the method ``"arp"``.
+    """
 
     study: EventStudy
     method: str
@@ -42,6 +51,7 @@ class Sensitivity:
 
     @cached_property
     def _noise(self) -> Array:
+        """Standard normal draws, which all polyhedra share: (draws, periods)."""
         shape = len(self.study.estimates), self.settings.n_draws or 0
         return np.random.default_rng(self.settings.seed).standard_normal(shape).T
 
@@ -51,7 +61,10 @@ class Sensitivity:
         return (self.fixed_length if fixed else self.study).estimated_set(bound)
 
     def _outer_sets(self, bound: float, alpha: float) -> Array:
-        """Bound the values that each polyhedron can accept, so that most need no closer look."""
+        """Give an interval that holds all that each polyhedron can accept: (polyhedra, 2).
+
+        A polyhedron whose interval is already accepted need not be tested.
+        """
         count = len(self.study.rows) if self.study.has_shape else 3
         if self.method == "rcc":
             reach = np.sqrt(scipy.special.chdtri(count, alpha))
@@ -62,24 +75,33 @@ class Sensitivity:
         return self.study.outer_sets(bound, reach * float(widening(self.study.df, alpha)))
 
     def _polyhedron(self, bound: float, index: int, alpha: float) -> Polyhedron:
-        """Widen the standard errors until the normal's critical value is Student's."""
+        """Give one polyhedron, with errors widened so that normal critical values act as t's."""
         rows = self.study.polyhedron(bound, index)
         return replace(rows, root=rows.root * widening(self.study.df, alpha))
 
     def _vertices(self, rows: Polyhedron) -> Array:
-        """Keep four vertices: all pairs of opposite rows have one sum, so two are enough."""
+        """Keep the four dual vertices that can decide the test.
+
+        Two involve the target. The others are pairs of opposite rows, whose sums are all the same,
+        so only those with the least and the greatest standard errors are needed.
+        """
         vertices = self.study.vertices
         sizes = vertices[2:] @ np.linalg.norm(rows.root[: vertices.shape[1]], axis=1)
         return vertices[[0, 1, 2 + sizes.argmin(), 2 + sizes.argmax()]]
 
     def _dual(self, rows: Polyhedron) -> Dual:
+        """Set up the dual of Andrews, Roth and Pakes's linear program for one polyhedron."""
         if self.study.has_shape:
             scale = self.study.error  # the solver's tolerances are absolute
             return SimplexVertices(rows.nuisance, rows.root / scale, self._noise)
         return ListedVertices(self._vertices(rows), rows.root / self.study.error, self._noise)
 
     def _rcc(self, rows: Polyhedron) -> RefinedConditional:
-        """Set RCC up, with the other effects eliminated where step 3 does that."""
+        """Set up RCC for one polyhedron. Its first parameter is the target.
+
+        With no shape restriction, step 3 eliminates the other effects. Otherwise they are nuisance
+        parameters.
+        """
         y = rows.y
         root = rows.root
         slopes = np.vstack([-rows.shift, rows.nuisance.T])
@@ -124,20 +146,25 @@ class Sensitivity:
         return seeds[np.isfinite(seeds)]
 
     def _may_accept(self, rows: Polyhedron, values: Array, alpha: float) -> bool:
-        """Try the conditional test, which needs no draws and accepts all that the hybrid does."""
+        """Say whether the hybrid test could accept any of some values.
+
+        The check is the conditional test at a lower level, which needs no draws and accepts all
+        that the hybrid does.
+        """
         if self.variant != "hybrid":
             return True
         y = rows.at(values) / self.study.error
         return bool((self._dual(rows).test(y, alpha, "conditional")[0].pvalue > 0.9 * alpha).any())
 
     def _arp_set(self, rows: Polyhedron, seeds: Array, alpha: float) -> Pieces:
+        """Invert Andrews, Roth and Pakes's test of one polyhedron, starting from `seeds`."""
         dual = self._dual(rows)
         error = self.study.error
 
         def read(values: Array) -> Evaluations:
-            found = dual.test(rows.at(values) / error, alpha, self.variant)[0]
+            tests = dual.test(rows.at(values) / error, alpha, self.variant)[0]
             margin = np.where(
-                found.statistic > 0, found.statistic - found.critical_value + _SAFETY, -1
+                tests.statistic > 0, tests.statistic - tests.critical_value + _SAFETY, -1
             )
             return Evaluations(margin, margin > 2, margin[:, None])
 
@@ -151,6 +178,7 @@ class Sensitivity:
             return [self.fixed_length.interval(bound, alpha)]
         accepted: Pieces = []
         for index, (lower, upper) in enumerate(self._outer_sets(bound, alpha)):
+            # A polyhedron matters only where it could add to what is already accepted.
             if not len(gaps := _left_out(lower, upper, accepted)):
                 continue
             rows = self._polyhedron(bound, index, alpha)
@@ -165,6 +193,7 @@ class Sensitivity:
         return accepted
 
     def _holds_zero(self, bound: float, alpha: float) -> bool:
+        """Say whether the confidence set holds zero, without finding its ends."""
         if self.method == "fixed_length":
             lower, upper = self.fixed_length.interval(bound, alpha)
             return lower <= 0 <= upper
@@ -178,12 +207,12 @@ class Sensitivity:
         if self.method == "rcc" and self.study.has_shape:
             return any(lower <= 0 <= upper for lower, upper in self._rcc_set(rows, alpha))
         if self.method == "rcc":
-            found = self._rcc(rows).test_points(np.zeros((1, 1)), Question(alpha))
+            test = self._rcc(rows).test_points(np.zeros((1, 1)), Question(alpha))
         elif self._may_accept(rows, np.zeros(1), alpha):
-            found = self._dual(rows).test(rows.y[None] / self.study.error, alpha, self.variant)[0]
+            test = self._dual(rows).test(rows.y[None] / self.study.error, alpha, self.variant)[0]
         else:
             return False
-        return bool(found.pvalue[0] > alpha)
+        return bool(test.pvalue[0] > alpha)
 
     def breakdown(self, alpha: float) -> float:
         """Find the least M whose set holds zero."""
@@ -195,6 +224,7 @@ class Sensitivity:
 
 
 def _union(pieces: Pieces) -> Pieces:
+    """Sort some intervals, and join those that overlap."""
     joined: Pieces = []
     for lower, upper in sorted(pieces):
         if joined and lower <= joined[-1][1]:
@@ -211,7 +241,7 @@ def _left_out(lower: float, upper: float, pieces: Pieces) -> Array:
 
 
 def _least(holds: Callable[[float], bool], bounds: Array) -> float:
-    """Scan upwards from zero, and then bisect."""
+    """Find the least M at which `holds` is true: scan `bounds` upwards, and then bisect."""
     low = 0.0
     if holds(low):
         return low

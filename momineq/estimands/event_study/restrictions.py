@@ -24,8 +24,8 @@ from ...numerics.solvers.lp import LinearProgram
 
 # The order of the differences, and whether the bound is relative to those before treatment.
 RESTRICTIONS = {"relative": (1, True), "smoothness": (2, False), "relative_smoothness": (2, True)}
-BIASES = {"positive": 1, "negative": -1}
-SLOPES = {"increasing": 1, "decreasing": -1}
+BIASES = {"positive": 1, "negative": -1}  # the sign of the trend after treatment
+SLOPES = {"increasing": 1, "decreasing": -1}  # the sign of the trend's changes after treatment
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +69,7 @@ class EventStudy:
 
     @cached_property
     def differences(self) -> tuple[Array, Array, Array]:
-        """Steps 1 and 3: B, P and L."""
+        """Steps 1 and 3: B and P, each (differences, periods), and L, which is (effects,)."""
         after = len(self.weights)
         size = len(self.estimates)
         rows = np.diff(np.eye(size + 1), RESTRICTIONS[self.restriction][0], axis=0)
@@ -109,15 +109,16 @@ class EventStudy:
             centre = mix @ after @ self.estimates
             reach = largest * np.abs(mix).sum()
             return float(centre - reach), float(centre + reach)
+        # With a shape restriction the ends are linear programs, solved in standard errors.
         count = len(after)
-        limits = largest * self._bounded
+        limits = largest * self._bounded_by_m
         room = (limits - self.rows @ self.estimates) / self.error
         effects = LinearProgram(-self.rows[:, -count:], np.full(len(room), -np.inf), room)
         lower, upper = (sign * effects.minimise(sign * self.weights)[0] for sign in (1, -1))
         return (lower * self.error, upper * self.error) if lower < np.inf else (np.nan, np.nan)
 
     @cached_property
-    def _bounded(self) -> Array:
+    def _bounded_by_m(self) -> Array:
         """Mark the rows that M bounds."""
         return 1.0 * (np.arange(len(self.rows)) < 2 * len(self.weights))
 
@@ -130,8 +131,12 @@ class EventStudy:
         return np.vstack([[*above, *below], [*below, *above], np.tile(np.eye(len(mix)), 2)])
 
     @cached_property
-    def _largest(self) -> Array:
-        """Step 2: the rows of B and -B, with the largest estimates first. Each is a polyhedron."""
+    def _candidates_for_largest(self) -> Array:
+        """Step 2: the rows of B and -B, with the largest estimates first.
+
+        Each row gives one polyhedron. If M is not relative there is one polyhedron, with a row of
+        zeros.
+        """
         before = self.differences[0]
         if not self.relative:
             return np.zeros((1, len(self.estimates)))
@@ -140,7 +145,8 @@ class EventStudy:
 
     @cached_property
     def _roots(self) -> tuple[Array, Array]:
-        return self.rows @ self.root, self._largest @ self.root
+        """The roots of the covariances of the rows, and of the candidates for the largest."""
+        return self.rows @ self.root, self._candidates_for_largest @ self.root
 
     @cached_property
     def _effects(self) -> tuple[Array, Array]:
@@ -152,23 +158,31 @@ class EventStudy:
 
     def _limits(self, bound: float) -> Array:
         """Give each polyhedron's estimated bound on ``|P trend|``."""
-        return bound * (self._largest @ self.estimates if self.relative else np.ones(1))
+        return bound * (
+            self._candidates_for_largest @ self.estimates if self.relative else np.ones(1)
+        )
 
     def polyhedron(self, bound: float, index: int) -> Polyhedron:
         """Step 2: give one polyhedron."""
-        own, largest = self._roots
-        y = self.rows @ self.estimates - self._limits(bound)[index] * self._bounded
-        return Polyhedron(y, *self._effects, own - bound * np.outer(self._bounded, largest[index]))
+        of_rows, of_largest = self._roots
+        y = self.rows @ self.estimates - self._limits(bound)[index] * self._bounded_by_m
+        root = of_rows - bound * np.outer(self._bounded_by_m, of_largest[index])
+        return Polyhedron(y, *self._effects, root)
 
     def outer_sets(self, bound: float, reach: float) -> Array:
         """Give the values at which no sum of step 3 fails by `reach` of its rows' standard errors.
 
-        There is a lower and an upper end for each polyhedron, which are NaN if there are none.
+        The result is (polyhedra, 2): a lower and an upper end, which are NaN if no value qualifies.
         """
         _, after, mix = self.differences
-        own = self._roots[0][: 2 * len(mix)]
-        largest = bound * self._roots[1]
-        variances = np.vecdot(own, own) - 2 * largest @ own.T + np.vecdot(largest, largest)[:, None]
+        of_rows = self._roots[0][: 2 * len(mix)]
+        of_largest = bound * self._roots[1]
+        # The variance of each row less its bound: (polyhedra, rows).
+        variances = (
+            np.vecdot(of_rows, of_rows)
+            - 2 * of_largest @ of_rows.T
+            + np.vecdot(of_largest, of_largest)[:, None]
+        )
         slack = reach * np.sqrt(variances.clip(min=0)) + self._limits(bound)[:, None]
         slack = slack @ self.vertices.T
         ends = mix @ after @ self.estimates + slack[:, :2] * [-1, 1]

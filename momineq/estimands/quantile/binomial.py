@@ -30,13 +30,14 @@ from ...support.notes import Note
 from .branch_and_bound import QuantileBranchAndBound, Ranks
 from .cells import TOUCHES
 
-_SMALLEST = 1e-300  # tail that is told apart from zero
-_HALVINGS = 8  # of the range of a p-value, where each one needs a search
+_SMALLEST = 1e-300  # the smallest tail probability that is told apart from zero
+_HALVINGS = 8  # bisections for a p-value, where each one needs a branch and bound
+# Shown if the branch and bound ran out of its budget.
 _STOPPED = Note(
     "The search stopped at its limit of work, so the answer is valid, but more conservative than "
-    "it "
-    "need be"
+    "it need be"
 )
+# Shown for a nonlinear function or constraint.
 _SEARCHED = Note("Found by a search, as it is not linear")
 
 
@@ -56,11 +57,16 @@ class Binomial(Method):
             raise InputError("Method 'binomial' draws nothing, so it takes no n_draws.")
         self.lines = lines
         self._model = lines.model
-        self.options, self.settings, self.estimate = options, settings, _PassingLines(self)
+        self.options = options
+        self.settings = settings
+        self.estimate = _PassingLines(self)
 
     @cached_property
     def _tails(self) -> list[tuple[int, Array, Array]]:
-        """Step 1: each cell's first count, and from there on ``P(X <= j)`` and ``P(X >= j)``."""
+        """Step 1: tabulate each cell's binomial tails.
+
+        Each table has its first count j, and from there on ``P(X <= j)`` and ``P(X >= j)``.
+        """
         tau = self._model.tau
         tables = []
         for size in self._model.sizes.astype(np.int64):
@@ -80,15 +86,13 @@ class Binomial(Method):
         return tables
 
     def tail(self, alpha: float) -> float:
-        """Step 2: give each count's tail. Cells that overlap take Bonferroni's."""
+        """Step 2: give the probability allowed in each tail. Overlapping cells use Bonferroni."""
         cells = len(self._model.cells)
-        return (
-            float(-np.expm1(np.log1p(-alpha) / cells) if self._model.disjoint else alpha / cells)
-            / 2
-        )
+        per_cell = -np.expm1(np.log1p(-alpha) / cells) if self._model.disjoint else alpha / cells
+        return float(per_cell) / 2
 
     def _pvalue(self, tail: Array) -> Array:
-        """Invert `tail`."""
+        """Give the level alpha at which each of some tail probabilities is just allowed."""
         cells = len(self._model.cells)
         both = np.minimum(2 * tail, 1.0)
         with np.errstate(divide="ignore"):
@@ -111,6 +115,7 @@ class Binomial(Method):
         return -scipy.special.ndtri(self.best[2]) if question.recenter else 0.0
 
     def _least_tail(self, question: Question) -> float:
+        """Give the smallest tail probability that is accepted, after any recentring."""
         tail = self.tail(question.alpha)
         misfit = self._misfit(question)
         return (
@@ -124,14 +129,14 @@ class Binomial(Method):
         return self.ranks(np.nextafter(self._least_tail(question), 1))
 
     def _decisions(self, tails: Array, alpha: float, misfit: float) -> TestBatch:
-        """Show the least tail as the normal deviate that has it."""
+        """Decide from each line's smallest tail probability, reported as a normal deviate."""
         statistic = np.maximum(-scipy.special.ndtri(np.clip(tails, _SMALLEST, 0.5)), 0) + 0.0
         critical = np.full(len(tails), misfit - scipy.special.ndtri(self.tail(alpha)))
         tails = scipy.special.ndtr(misfit - statistic) if misfit else tails
         return TestBatch.decide(statistic, critical, self._pvalue(tails), alpha)
 
     def test_points(self, points: Array, question: Question) -> TestBatch:
-        """Count the edges on either side of each line."""
+        """Test each line by its smallest tail probability, over all cells and both sides."""
         model = self._model
         tails = np.ones(len(points))
         room = TOUCHES * self._model.spread
@@ -154,8 +159,8 @@ class Binomial(Method):
         if target.slope is None or not self.lines.scaling.space.is_polyhedron:
             return self.searched(target, ranks, question).noting(_SEARCHED)
         interval, settled = self.lines.interval(target, ranks)
-        found = ConfidenceSet([(interval.lower, interval.upper)] if interval else [])
-        return found if settled else found.noting(_STOPPED)
+        accepted = ConfidenceSet([(interval.lower, interval.upper)] if interval else [])
+        return accepted if settled else accepted.noting(_STOPPED)
 
     def test(self, null: Sequence[Constraint], question: Question) -> TestBatch:
         """Test the line that suits the null best."""
@@ -173,8 +178,8 @@ class Binomial(Method):
         (tail, _), _, settled = self._greatest_tail(
             null, self._least_tail(question) if null else self.tail(alpha)
         )
-        found = self._decisions(np.array([tail]), alpha, self._misfit(question) if null else 0.0)
-        return found if settled else found.noting(_STOPPED)
+        decision = self._decisions(np.array([tail]), alpha, self._misfit(question) if null else 0.0)
+        return decision if settled else decision.noting(_STOPPED)
 
     has_dear_intervals = True
 
@@ -192,7 +197,7 @@ class Binomial(Method):
             return None
         return self.lines.scaling.within(null).repair(point[None])[0][0]
 
-    # What follows only searches.
+    # The searches for the best line and for nonlinear functions.
 
     @cached_property
     def _levels(self) -> Array:
@@ -210,29 +215,30 @@ class Binomial(Method):
         doubt.
         """
         levels = self._levels
-        nothing = np.zeros(len(self.lines.scaling.scale))
+        zero_slope = np.zeros(len(self.lines.scaling.scale))
         low = 0
         high = len(levels) - 1
         settled = True
-        first = [int(np.searchsorted(levels, decisive, "right")), high]
+        # The first trial settles the decision, and the second tries the greatest level of all.
+        first_trials = [int(np.searchsorted(levels, decisive, "right")), high]
         for turn in range(len(levels) if self.lines.is_polyhedron else _HALVINGS + 2):
             if low == high:
                 break
-            middle = first[turn] if turn < 2 else (low + high + 1) // 2
+            middle = first_trials[turn] if turn < 2 else (low + high + 1) // 2
             if low < middle <= high:
-                found = self.lines.least(
-                    nothing, self.ranks(levels[middle]), null, 0.2 if turn else 1
+                bound = self.lines.least(
+                    zero_slope, self.ranks(levels[middle]), null, 0.2 if turn else 1
                 )
-                low, high = (middle, high) if found.value < np.inf else (low, middle - 1)
-                settled = settled and (found.settled or turn > 0)
+                low, high = (middle, high) if bound.value < np.inf else (low, middle - 1)
+                settled = settled and (bound.settled or turn > 0)
         return (float(levels[high]), float(levels[low])), self.ranks(levels[low]), settled
 
     @cached_property
     def best(self) -> tuple[Ranks, bool, float]:
         """The identified set's ranks, whether the moments hold there, and its least tail."""
-        nothing = np.zeros(len(self.lines.scaling.scale))
+        zero_slope = np.zeros(len(self.lines.scaling.scale))
         ranks = self.lines.sample_ranks
-        if self.lines.least(nothing, ranks).value < np.inf:
+        if self.lines.least(zero_slope, ranks).value < np.inf:
             return ranks, True, 0.5
         (_, low), ranks, _ = self._greatest_tail([], 0.25)
         return ranks, False, low
@@ -242,6 +248,7 @@ class Binomial(Method):
         _ = self.estimate.centre
 
     def _seeds(self, ranks: Ranks) -> Array:
+        """Give starting points: the centre, the corners at some ranks, and the points halfway."""
         corners = self.lines.corners([ranks])
         return np.vstack([self.estimate.centre, (corners + self.estimate.centre) / 2, corners])
 
@@ -249,7 +256,7 @@ class Binomial(Method):
         self, target: ParameterFunction, ranks: Ranks, question: Question
     ) -> ConfidenceSet:
         """Find the range of a nonlinear function over the lines that pass at some ranks."""
-        found = confidence_set(
+        accepted = confidence_set(
             _Passing(self, question, ranks),
             target,
             self.lines.scaling,
@@ -257,7 +264,7 @@ class Binomial(Method):
             question.alpha,
             (FAR, FAR),
         )
-        return ConfidenceSet(found.pieces, image=found.image)
+        return ConfidenceSet(accepted.pieces, image=accepted.image)
 
     def notes(self) -> list[Note]:
         """Say what the intervals cover."""
@@ -265,12 +272,14 @@ class Binomial(Method):
             "The intervals cover all coefficients at once, in a sample of any size, so each is "
             "conservative."
         )
-        own = [Note("For brackets this test has no published form.")] * self.options.as_published
-        return [Note(text), *own, *self.options.describe()]
+        notes = [Note(text)]
+        if self.options.as_published:
+            notes.append(Note("For brackets this test has no published form."))
+        return [*notes, *self.options.describe()]
 
 
 class _Passing(PointTest):
-    """Presents the test to a search, at fixed ranks or else at those of the level that is asked."""
+    """The test as a search sees it. Without `ranks`, it uses those of the level asked for."""
 
     smallest_pvalue = 1e-12
 
@@ -318,15 +327,15 @@ class _PassingLines(SetEstimate):
     def interval(self, target: ParameterFunction) -> IdentifiedInterval:
         """Find the range of a function over the lines at which the sample moments hold."""
         if target.slope is not None and self.scaling.space.is_polyhedron:
-            found = self.lines.interval(target, self._method.best[0], effort=0.5)[0]
+            interval = self.lines.interval(target, self._method.best[0], effort=0.5)[0]
         elif image := self._method.searched(target, self._method.best[0], Question(0.5)).pieces:
-            found = IdentifiedInterval(
+            interval = IdentifiedInterval(
                 image[0][0], image[-1][1], self.centre[None].repeat(2, axis=0)
             )
         else:
-            found = None
+            interval = None
         value = float(target(self.centre[None])[0])
-        return found or IdentifiedInterval(value, value, self.centre[None].repeat(2, axis=0))
+        return interval or IdentifiedInterval(value, value, self.centre[None].repeat(2, axis=0))
 
     def why_empty(self) -> str:
         """Explain an empty confidence set."""

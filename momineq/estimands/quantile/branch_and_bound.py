@@ -30,16 +30,13 @@ from .many_boxes import bound_boxes, dual_vertices, least_over_boxes
 _ACCURACY = 1e-4  # of an end, in about standard errors
 _WORK = 3e7  # a search's budget, counted in rows read
 _PER_PROGRAM = 4_000  # what one linear program costs of that budget
-_LEAST_PROGRAMS = 300
-_BOXES = (
-    20.0,
-    1e3,
-    1e5,
-)  # half-widths to search in turn, in the outcome's spread over a regressor's
+_LEAST_PROGRAMS = 300  # linear programs that the budget allows, however many the rows
+# Half-widths of the boxes that are searched in turn, in the outcome's spread over a regressor's.
+_BOXES = (20.0, 1e3, 1e5)
 _AROUND = (1.0, 2.0, 3.0)  # standard errors of a count, at which other methods' searches start
-_WHOLE = 1e-9  # rounding in a count
-_GAP = 0.01  # the accuracy with many boxes at once
-_TOGETHER = 6  # the budget's multiple with many boxes at once
+_WHOLE = 1e-9  # the rounding allowed when a count is compared with n * tau
+_GAP = 0.01  # the accuracy of an end with many boxes at once, in about standard errors
+_TOGETHER = 6  # times the budget that is allowed with many boxes at once
 _DIGITS = 11  # of an end, beyond which the solver's rounding begins
 
 
@@ -73,15 +70,15 @@ class QuantileBranchAndBound:
         self.varying = np.flatnonzero(
             np.any([np.ptp(x[:, rows], axis=1) > 0 for rows in model.cells], axis=0)
         )
+        # For each cell, the varying regressors less their means there: (varying, rows).
         self._within = [
             x[np.ix_(self.varying, rows)] - mean[self.varying, None]
             for rows, mean in zip(model.cells, self.means, strict=True)
         ]
-        self._reach = np.abs(np.hstack(self._within)).mean(
-            axis=1
-        )  # how far a coefficient moves a row
+        # How far a unit of each varying coefficient moves the line at a typical row.
+        self._reach = np.abs(np.hstack(self._within)).mean(axis=1)
         self._ends = [model.ends[:, rows] for rows in model.cells]
-        self._counted = model.rows.sampling is not None or model.rows.frequency is not None
+        self._is_weighted = model.rows.sampling is not None or model.rows.frequency is not None
         self.scale = np.linalg.norm(np.linalg.inv(model.factor), axis=1) * self._spread
         self.scaling = Scaling(space, model.factor * np.sqrt(model.rows.nobs) / self._spread)
         work = sum(map(len, model.cells)) * (1 + len(self.varying) / 4) + _PER_PROGRAM
@@ -98,11 +95,11 @@ class QuantileBranchAndBound:
         middle = self.model.sizes * self.model.tau
         return Ranks(middle - _WHOLE, middle + _WHOLE)
 
-    def _order(self, values: Array, cell: int, rank: float, beyond: bool) -> float:
-        """Give the least value at which the count reaches `rank`, or passes it."""
+    def _order_statistic(self, values: Array, cell: int, rank: float, beyond: bool) -> float:
+        """Give the least value at which the count reaches `rank`, or with `beyond` exceeds it."""
         if rank <= 0 and not beyond:
             return -np.inf
-        if self._counted:
+        if self._is_weighted:
             order = np.argsort(values)
             totals = np.cumsum(self.model.mass[self.model.cells[cell]][order])
             place = int(np.searchsorted(totals, rank, side="right" if beyond else "left"))
@@ -111,7 +108,11 @@ class QuantileBranchAndBound:
         return np.partition(values, place)[place] if place < len(values) else np.inf
 
     def _limits(self, ranks: Ranks, low: Array, high: Array) -> Array:
-        """Bound the line at each cell's mean, over a box of the varying coefficients."""
+        """Bound the line's height at each cell's mean regressors: (2, cells).
+
+        The limits hold for every passing line whose varying coefficients lie between `low` and
+        `high`.
+        """
         limits = np.empty((2, len(self._ends)))
         middle = (low + high) / 2
         half = (high - low) / 2
@@ -119,25 +120,29 @@ class QuantileBranchAndBound:
             if len(middle):
                 moved = middle @ within
                 room = half @ np.abs(within)
-                lo, hi = lo - moved - room, hi - moved + room
-            limits[0, cell] = self._order(lo, cell, ranks.least[cell], beyond=False)
-            limits[1, cell] = self._order(hi, cell, ranks.most[cell], beyond=True)
+                lo = lo - moved - room
+                hi = hi - moved + room
+            limits[0, cell] = self._order_statistic(lo, cell, ranks.least[cell], beyond=False)
+            limits[1, cell] = self._order_statistic(hi, cell, ranks.most[cell], beyond=True)
         return limits
 
     def distance(self, points: Array, ranks: Ranks) -> Array:
         """Say by how much each line fails to pass, in about standard errors."""
-        found = np.empty(len(points))
+        excess = np.empty(len(points))
         for j, point in enumerate(points):
             low, high = self._limits(ranks, point[self.varying], point[self.varying])
-            found[j] = np.max([low - self.means @ point, self.means @ point - high])
-        return (np.maximum(found / self._spread, -1.0) - TOUCHES / 2) * np.sqrt(
-            self.model.rows.nobs
-        )
+            excess[j] = np.max([low - self.means @ point, self.means @ point - high])
+        in_spreads = np.maximum(excess / self._spread, -1.0) - TOUCHES / 2
+        return in_spreads * np.sqrt(self.model.rows.nobs)
 
     def least(
         self, slope: Array, ranks: Ranks, null: Sequence[Constraint] = (), effort: float = 1.0
     ) -> LowerBound:
-        """Minimise ``slope @ b``, without curved constraints. A slope of zero asks for any line."""
+        """Minimise ``slope @ b`` over the lines that pass and satisfy the null.
+
+        Nonlinear constraints are ignored. A slope of zero asks only whether any line passes.
+        `effort` multiplies the budget.
+        """
         space = self.space.restrict(null)
         if (space.lower > space.upper).any():
             return LowerBound(np.inf, None)
@@ -146,31 +151,37 @@ class QuantileBranchAndBound:
         if self.is_polyhedron:
             return LowerBound(*program.solve(self._limits(ranks, np.zeros(0), np.zeros(0))))
         centre = space.clip(self.model.level)[varying]
+        # Widen the box while the solution touches its side. If it always does, there is no bound.
         for width in _BOXES:
             low = np.maximum(centre - width * self.scale[varying], space.lower[varying])
             high = np.minimum(centre + width * self.scale[varying], space.upper[varying])
-            asked = program, ranks, low, high, int(self.budget * effort)
-            found, box = self._branch_together(*asked) or self._branch(*asked)
+            arguments = program, ranks, low, high, int(self.budget * effort)
+            bound, box = self._branch_together(*arguments) or self._branch(*arguments)
             touches = ((box[0] == low) & (low > space.lower[varying])) | (
                 (box[1] == high) & (high < space.upper[varying])
             )
-            if not slope.any() or np.isinf(found.value) or not touches.any():
-                return found
-        return LowerBound(-np.inf, None, found.settled)
+            if not slope.any() or np.isinf(bound.value) or not touches.any():
+                return bound
+        return LowerBound(-np.inf, None, bound.settled)
 
     def _branch_together(
         self, program: _Program, ranks: Ranks, low: Array, high: Array, budget: int
     ) -> tuple[LowerBound, tuple[Array, Array]] | None:
-        """Branch on many boxes at once. None unless that serves, as for two or three slopes."""
+        """Do the work of `_branch` on many boxes at once, as `many_boxes` describes.
+
+        This needs at least two varying coefficients, unweighted rows, and few dual vertices.
+        Otherwise, or if the answer fails its checks, the result is None.
+        """
         places = np.array([np.ceil(ranks.least) - 1, ranks.most]).astype(int)
         if (
             len(low) < 2
-            or self._counted
+            or self._is_weighted
             or places.min() < 0
             or (places >= self.model.sizes).any()
             or not program.duals
         ):
             return None
+        # For each cell and side, ``(1, middle, half) @ table`` gives the moved edges of `_limits`.
         tables = [
             [
                 np.vstack([edge, -within, sign * np.abs(within)])
@@ -197,11 +208,9 @@ class QuantileBranchAndBound:
             return LowerBound(value, None), box
         point = program.solve(self._limits(ranks, *box), *box)[1]
         at_edge = (np.minimum(box[0] - low, high - box[1]) < 0.01 * (high - low)).any()
-        return (
-            None
-            if point is None or at_edge or abs(value - program.slope @ point) > 1e4 * unit
-            else (LowerBound(value, point, settled), box)
-        )
+        if point is None or at_edge or abs(value - program.slope @ point) > 1e4 * unit:
+            return None
+        return LowerBound(value, point, settled), box
 
     def _branch(
         self, program: _Program, ranks: Ranks, low: Array, high: Array, budget: int
@@ -213,6 +222,7 @@ class QuantileBranchAndBound:
             * self.scaling.unit(ParameterFunction.linear(program.slope), self.model.level[None])
             / 10
         )
+        # A heap of (rounded bound, width, order of entry, bound, point, low, high).
         boxes: list[tuple[float, float, int, float, Array | None, Array, Array]] = []
         order = count()
 
@@ -242,10 +252,10 @@ class QuantileBranchAndBound:
     ) -> tuple[IdentifiedInterval | None, bool]:
         """Bound a linear function, or give None if no line passes. Also say if that is exact."""
         slope = np.asarray(target.slope)
-        found = [self.least(sign * slope, ranks, effort=effort) for sign in (1, -1)]
-        if any(each.value == np.inf for each in found):
+        ends = [self.least(sign * slope, ranks, effort=effort) for sign in (1, -1)]
+        if any(each.value == np.inf for each in ends):
             return None, True
-        points = [each.point for each in found]
+        points = [each.point for each in ends]
         if any(point is None for point in points):
             inside = self.least(0 * slope, ranks, effort=effort).point
             if inside is None:
@@ -254,23 +264,22 @@ class QuantileBranchAndBound:
         digits = _DIGITS - int(np.log10(np.abs(slope) @ self.scale))
         lower, upper = (
             round(target.constant + sign * each.value, digits) + 0.0
-            for sign, each in zip((1, -1), found, strict=True)
+            for sign, each in zip((1, -1), ends, strict=True)
         )
-        return IdentifiedInterval(lower, max(lower, upper), np.array(points)), all(
-            each.settled for each in found
-        )
+        settled = all(each.settled for each in ends)
+        return IdentifiedInterval(lower, max(lower, upper), np.array(points)), settled
 
-    def corners(self, every: Sequence[Ranks]) -> Array:
+    def corners(self, all_ranks: Sequence[Ranks]) -> Array:
         """Give the lines that take each coefficient furthest, at each of some ranks."""
         size = len(self.scale)
-        found = [np.zeros((0, len(self.scale)))]
-        for ranks in every:
+        points = [np.zeros((0, len(self.scale)))]
+        for ranks in all_ranks:
             for j in range(size):
                 if interval := self.interval(
                     ParameterFunction.coordinate(j, size), ranks, effort=0.1
                 )[0]:
-                    found.append(interval.points)
-        return np.vstack(found)
+                    points.append(interval.points)
+        return np.vstack(points)
 
 
 def search_hints(lines: QuantileBranchAndBound, probes: Array) -> tuple[Array, SearchHints]:
@@ -284,14 +293,14 @@ def search_hints(lines: QuantileBranchAndBound, probes: Array) -> tuple[Array, S
     inner = corners[: 2 * len(scaling.scale)]
     starts = np.vstack([inner.mean(axis=0), inner]) if len(inner) else model.level[None]
     starts = feasible(scaling, starts)
-    return starts if len(starts) else probes, SearchHints(
-        corners=corners, interval=partial(_exact_interval, lines)
-    )
+    hints = SearchHints(corners=corners, interval=partial(_exact_interval, lines))
+    return (starts if len(starts) else probes), hints
 
 
 def _exact_interval(
     lines: QuantileBranchAndBound, target: ParameterFunction
 ) -> IdentifiedInterval | None:
+    """Give a linear function's estimated set, or None if branch and bound cannot settle it."""
     if target.slope is None or not lines.space.is_polyhedron:
         return None
     interval, settled = lines.interval(target, lines.sample_ranks, effort=0.5)
@@ -309,11 +318,11 @@ class _Program:
         self._scale = lines.scale
         self._spread = lines.model.spread
         self._heights = lines.means @ self._origin
-        flat = [each for each in space.constraints if each.value.slope is not None]
-        rows = np.array([each.value.slope for each in flat]).reshape(-1, len(slope)) * self._scale
+        linear = [each for each in space.constraints if each.value.slope is not None]
+        rows = np.array([each.value.slope for each in linear]).reshape(-1, len(slope)) * self._scale
         lengths = np.linalg.norm(rows, axis=1)
-        room = -np.array([each.value(self._origin[None])[0] for each in flat]) / lengths
-        self._fixed = np.array([np.where([each.equality for each in flat], room, -np.inf), room])
+        room = -np.array([each.value(self._origin[None])[0] for each in linear]) / lengths
+        self._fixed = np.array([np.where([each.equality for each in linear], room, -np.inf), room])
         matrix = np.vstack([lines.means * self._scale / self._spread, rows / lengths[:, None]])
         self._rows = matrix
         self._program = LinearProgram(matrix, np.zeros(len(matrix)), np.zeros(len(matrix)))

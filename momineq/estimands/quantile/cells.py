@@ -10,6 +10,8 @@ import numpy as np
 from ...moments.layout import RowWeights
 from ...numerics.base import Array
 
+TOUCHES = 1e-8  # a line within this share of the outcome's spread of an edge is on it
+
 
 @dataclass(frozen=True, eq=False)
 class QuantileCells:
@@ -26,15 +28,13 @@ class QuantileCells:
     @cached_property
     def mass(self) -> Array:
         """How many observations each row counts for."""
-        return (
-            self.rows.shares * self.rows.nobs
-            if self.rows.sampling is not None
-            else (np.ones(self.rows.size) if self.rows.frequency is None else self.rows.frequency)
-        )
+        if self.rows.sampling is None:
+            return self.rows.counts
+        return self.rows.shares * self.rows.nobs
 
     @cached_property
     def sizes(self) -> Array:
-        """The total of each cell."""
+        """The number of observations in each cell, with any weights."""
         return np.array([self.mass[rows].sum() for rows in self.cells])
 
     @cached_property
@@ -55,6 +55,3 @@ class QuantileCells:
         typical = np.median(self._finite) if len(self._finite) else 0.0
         means = self.regressors @ self.rows.shares
         return typical * np.linalg.solve(self.factor, np.linalg.solve(self.factor.T, means))
-
-
-TOUCHES = 1e-8  # a line within this share of the outcome's spread of an edge is on it

@@ -30,8 +30,8 @@ from .binomial import Binomial
 from .branch_and_bound import QuantileBranchAndBound, search_hints
 from .cells import TOUCHES, QuantileCells
 
-_THIN_TAIL = 10  # rows expected beyond the quantile, below which a sample may have too few
-_FEWEST_ROWS = 5  # in the average cell; the counts of fewer can reject nothing
+_THIN_TAIL = 10  # with fewer rows expected beyond the quantile, a cell's variance gets a floor
+_FEWEST_ROWS = 5  # the fewest rows in the average cell, as smaller counts can reject nothing
 
 
 class ConditionalQuantile(RegressionEstimand, MomentEstimand):
@@ -91,6 +91,7 @@ class ConditionalQuantile(RegressionEstimand, MomentEstimand):
         return Fit("binomial", chosen, self.text, heading, diagnostics, self.name, self.facts)
 
     def _against_counting(self, cov_spec: CovarianceSpec) -> str | None:
+        """Say why the binomial test would not be exact, or give None if it would be."""
         if self.sample.weights.sampling is not None:
             return "counts rows, so it cannot serve sampling weights"
         if cov_spec.described:
@@ -98,13 +99,18 @@ class ConditionalQuantile(RegressionEstimand, MomentEstimand):
         return None if self.regression.exogenous.all() else "cannot serve instruments"
 
     def _by_moments(self, arguments: FitArguments, point: Array) -> pd.DataFrame:
+        """Give the moment table of the method ``"gms"``, since counting has none of its own."""
         diagnostics = self.fit("gms", replace(arguments, options={})).diagnostics
         assert diagnostics is not None
         return diagnostics.moment_table(point)
 
 
 def quantile_grid(regression: Regression) -> Cells:
-    """Cut the instruments into cells. Continuous ones get few bins, as each cell costs level."""
+    """Cut the instruments into cells.
+
+    Continuous instruments get few bins, because the binomial test divides its level among the
+    cells.
+    """
     size = len(regression.design.names)
     bins = regression.bins
     continuous = sum(each.continuous for each in regression.instruments)
@@ -113,6 +119,7 @@ def quantile_grid(regression: Regression) -> Cells:
         discrete = sum(
             len(each.levels) - 1 for each in regression.instruments if not each.continuous
         )
+        # Enough bins for the cells to identify the coefficients that discrete instruments do not.
         needed = max(1 + varying - discrete, 1)
         bins = max(3 if continuous == 1 else 2, int(np.ceil(needed ** (1 / continuous))))
     if regression.labelled is None:
@@ -171,7 +178,7 @@ def compile_quantile(regression: Regression, grid: Cells, model: QuantileCells) 
 
 
 def _null_variance(layout: Layout, tau: float) -> Array:
-    """Give the moments' variances at the true line, in cells that have few rows beyond it."""
+    """Give each moment's variance at the true line, or zero unless its cell's tail is thin."""
     squares = (layout.member @ (layout.mass**2 / layout.counts))[layout.cell] / layout.nobs**2
     thin = min(tau, 1 - tau) * layout.shares**2 / squares < _THIN_TAIL
     return tau * (1 - tau) * squares * thin

@@ -14,7 +14,7 @@ import numpy as np
 
 from ...numerics.base import Array
 
-_MOST_BASES = 3_000
+_MOST_BASES = 3_000  # the most sets of rows that are tried as the basis of a dual vertex
 _BATCH = 48  # boxes that are split at a time
 _ENDLESS = 1e9  # stands for an infinite limit
 
@@ -28,6 +28,7 @@ def dual_vertices(rows: Array, cost: Array) -> tuple[Array, Array] | None:
     count, size = rows.shape
     if math.comb(count, size) > _MOST_BASES:
         return None
+    # Each well-conditioned set of `size` rows is a basis, and gives one vertex.
     bases = np.array(list(combinations(range(count), size))).reshape(-1, size)
     if not len(bases := bases[np.linalg.cond(rows[bases]) < 1e9]):
         return None
@@ -36,6 +37,7 @@ def dual_vertices(rows: Array, cost: Array) -> tuple[Array, Array] | None:
     vertices = np.zeros((len(bases), count))
     rays = np.zeros((len(bases), count, count))
     vertices[every, bases] = cost @ inverse
+    # A ray is a later row less its expression in the basis, so it weights the rows to zero.
     rays[every[:, :, None], np.arange(count)[:, None], bases[:, None]] = -rows @ inverse
     rays = (rays + np.eye(count))[np.arange(count) > bases.max(axis=1)[:, None]]
 
@@ -73,11 +75,12 @@ def least_over_boxes(
     half = ((high - low) / 2)[None]
     value = bound(middle, half)
     best = np.inf
-    floor = np.inf
+    least_dropped = np.inf
     box = (low, high)
     while True:
+        # Drop the boxes that cannot beat the best value by more than the gap.
         live = value < best - gap
-        floor = min(floor, value[~live].min(initial=np.inf))
+        least_dropped = min(least_dropped, value[~live].min(initial=np.inf))
         middle = middle[live]
         half = half[live]
         value = value[live]
@@ -90,23 +93,24 @@ def least_over_boxes(
             best = value[top[0]]
             box = (middle[top[0]] - half[top[0]], middle[top[0]] + half[top[0]])
             continue
+        # Halve each of the most promising boxes along its longest side.
         move = half[top] * (np.arange(len(low)) == (half[top] * reach).argmax(axis=1)[:, None]) / 2
         middles = np.vstack([middle[top] - move, middle[top] + move])
         halves = np.tile(half[top] - move, (2, 1))
         centres = middle[top[:: 1 + len(top) // 16]]  # lines that pass bound the answer from inside
-        found, inner = np.split(
+        of_halves, at_centres = np.split(
             bound(np.vstack([middles, centres]), np.vstack([halves, 0 * centres])), [len(middles)]
         )
-        if inner.min() < best:
-            best = inner.min()
-            box = (centres[inner.argmin()],) * 2
+        if at_centres.min() < best:
+            best = at_centres.min()
+            box = (centres[at_centres.argmin()],) * 2
         middle = np.vstack([middle[rest], middles])
         half = np.vstack([half[rest], halves])
-        value = np.append(value[rest], found)
+        value = np.append(value[rest], of_halves)
         budget = budget - len(middles)
     if np.isinf(best) and len(value):
         box = (
             middle[value.argmin()] - half[value.argmin()],
             middle[value.argmin()] + half[value.argmin()],
         )
-    return float(min(floor, best, value.min(initial=np.inf))), box, not len(value)
+    return float(min(least_dropped, best, value.min(initial=np.inf))), box, not len(value)

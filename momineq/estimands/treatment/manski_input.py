@@ -16,14 +16,10 @@ from ...numerics.base import Array
 from ...support.notes import Note
 from .reading import Experiment
 
-DIRECTIONS = ("increasing", "decreasing")
-
-
-_BINS = 5  # of an instrument with many values
-_FEW_VALUES = 12  # the most values that an instrument keeps without bins
-
-
-_WORDS = {"increasing": "worse", "decreasing": "better"}
+DIRECTIONS = ("increasing", "decreasing")  # the values of a monotone assumption
+_BINS = 5  # the default number of bins for an instrument with many values
+_FEW_VALUES = 12  # the most values that an instrument keeps without bins, unless it is monotone
+_WORDS = {"increasing": "worse", "decreasing": "better"}  # for describing monotone selection
 
 
 @dataclass(frozen=True)
@@ -59,55 +55,57 @@ class Assumptions:
                 f"{'fall' if self.instrument == 'increasing' else 'rise'} with {instrument}"
             )
         elif self.instrument:
-            words.append(
-                f"{'mean ' * (self.instrument == 'mean')}potential outcomes do not depend on "
-                f"{instrument}"
+            outcomes = (
+                "mean potential outcomes" if self.instrument == "mean" else "potential outcomes"
             )
+            words.append(f"{outcomes} do not depend on {instrument}")
         return words
 
 
-def check_experiment(data: Experiment, given: Assumptions, table: Table) -> None:
+def check_experiment(data: Experiment, assumptions: Assumptions, table: Table) -> None:
     """Refuse data that the assumptions cannot apply to."""
     outcome = data.outcome
     treatment = data.treatment
     instrument = data.instrument
-    if (instrument is None) != (given.instrument is None):
+    if (instrument is None) != (assumptions.instrument is None):
         raise InputError(
             "An instrument goes after | in the formula, as in 'y ~ d | z', and `instrument` says "
             "what is assumed of it: 'mean', 'increasing', 'decreasing' or 'independent'. Give "
             "both, or neither."
         )
     if (
-        given.support
-        and (outside := (outcome < given.support[0]) | (outcome > given.support[1])).any()
+        assumptions.support
+        and (
+            outside := (outcome < assumptions.support[0]) | (outcome > assumptions.support[1])
+        ).any()
     ):
         raise InputError(
-            f"The outcome {data.names[0]!r} lies outside support={given.support} in "
+            f"The outcome {data.names[0]!r} lies outside support={assumptions.support} in "
             f"{table.where(outside)}."
         )
     monotone = [
-        (treatment, given.response or given.selection in DIRECTIONS),
-        (instrument, given.instrument in DIRECTIONS),
+        (treatment, assumptions.response or assumptions.selection in DIRECTIONS),
+        (instrument, assumptions.instrument in DIRECTIONS),
     ]
-    for each, assumed in monotone:
-        if each and assumed and not each.ordered:
+    for variable, assumed in monotone:
+        if variable and assumed and not variable.ordered:
             raise InputError(
-                f"A monotone assumption needs an order of {each.name!r}. Make it numeric, or an "
-                "ordered categorical."
+                f"A monotone assumption needs an order of {variable.name!r}. Make it numeric, or "
+                "an ordered categorical."
             )
     if instrument and len(instrument.levels) < 2:
         raise InputError(f"The instrument {instrument.name!r} has only one value.")
-    if given.instrument == "independent":
+    if assumptions.instrument == "independent":
         if (
             len(treatment.levels) != 2
             or not np.isin(outcome, (0, 1)).all()
-            or given.support not in (None, (0, 1))
+            or assumptions.support not in (None, (0, 1))
         ):
             raise InputError(
                 "instrument='independent' needs a binary treatment, and an outcome of 0s and 1s "
                 "with none missing. Otherwise use 'mean'."
             )
-        if given.response or given.selection:
+        if assumptions.response or assumptions.selection:
             raise InputError(
                 "instrument='independent' does not go with `response` or `selection`. Use 'mean'."
             )
@@ -135,28 +133,29 @@ def strata_and_values(
     data: Experiment, kind: str | None, rows: RowWeights
 ) -> tuple[Array, Array, list[Note]]:
     """Code each row's stratum of covariates, and its value or bin of the instrument."""
-    none = np.zeros(rows.size, dtype=int)
+    one_group = np.zeros(rows.size, dtype=int)
     instrument = data.instrument
     cells = data.cells
     if instrument is None:
         if data.bins:
             raise InputError("A number as `cells` cuts the instrument, and the formula has none.")
-        return none if cells is None else cells.codes, none, []
+        return one_group if cells is None else cells.codes, one_group, []
     if cells and (grouped := pd.Series(cells.codes).groupby(instrument.codes)).nunique().max() == 1:
-        runs = (
-            np.cumsum(np.diff(grouped.first(), prepend=-1) != 0) - 1
-        )  # labels that group its values
+        # Each value of the instrument has one label, so the labels group its values. A monotone
+        # instrument needs each label to cover one run of adjacent values.
+        runs = np.cumsum(np.diff(grouped.first(), prepend=-1) != 0) - 1
         if kind not in DIRECTIONS or runs[-1] + 1 == len(cells.levels):
             return (
-                none,
+                one_group,
                 runs[instrument.codes] if kind in DIRECTIONS else cells.codes,
                 [Note(f"`cells` groups the values of {instrument.name}.")],
             )
-    strata = none if cells is None else cells.codes
+    strata = one_group if cells is None else cells.codes
     bins = data.bins or _BINS
     most = data.bins or (_BINS if kind in DIRECTIONS else _FEW_VALUES)
     if len(instrument.levels) <= most or not instrument.ordered:
         return strata, instrument.codes, []
+    # Cut the instrument at its quantiles, and keep tied values in one bin.
     below = np.cumsum(np.bincount(instrument.codes, rows.frequency))
     edges = np.searchsorted(
         below, np.floor((below[-1] - 1) * np.arange(1, bins) / bins + 1e-9), side="right"

@@ -1,8 +1,8 @@
 """A bound that averages, over cells, the best of several candidates in each.
 
 Every way to choose the candidates gives a valid bound, and the sharp one is the best of those sums.
-Few sums are each an inequality. Of many, only the best in the sample is stated. Choosing it on the
-same rows biases it inwards, so tests move it back by its optimism, as they do Lee's bounds:
+If the sums are few, each is an inequality. Otherwise only the best in the sample is. Choosing it on
+the same rows biases it inwards, so tests move it back by that bias, its optimism:
 
 1. Draw Z with the covariance of the candidates' estimates b. Then b + Z and b - Z are independent,
    like the estimates from two halves of the sample.
@@ -22,7 +22,8 @@ import numpy as np
 from ...numerics.base import Array
 from .smooth import Smooth, total
 
-_DRAWS = 2_000  # each is used with both signs, which leaves an error near 2% of a standard error
+# Draws of Z; each is used with both signs, which leaves about 2% of a standard error.
+_DRAWS = 2_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,37 +70,45 @@ class Side:
         """Give the sum that is best in the sample."""
         chosen: list[Smooth] = []
         for cell in self._cells:
-            options = [own for _, own in cell.candidates] + chosen[-1:] * cell.follows
+            options = [bound for _, bound in cell.candidates]
+            if cell.follows:
+                options += chosen[-1:]
             chosen.append(max(options, key=lambda each: self.sign * each.value))
         return self._average(chosen)
 
     def _average(self, chosen: list[Smooth]) -> Smooth:
         shares = [cell.share for cell in self._cells]
-        return total(share * own for share, own in zip(shares, chosen, strict=True)) / total(shares)
+        return total(share * bound for share, bound in zip(shares, chosen, strict=True)) / total(
+            shares
+        )
 
     def _label(self, labels: list[str]) -> str:
         """Name the chosen candidates, stratum by stratum."""
         if not self.is_monotone:
             return "; ".join(filter(None, labels))
-        each = iter(labels)
-        numbers = (sorted((next(each) for _ in stratum), key=int) for stratum in self.strata)
-        return "; ".join("cells " + " ".join(own) for own in numbers)
+        remaining = iter(labels)
+        numbers = (sorted((next(remaining) for _ in stratum), key=int) for stratum in self.strata)
+        return "; ".join("cells " + " ".join(of_stratum) for of_stratum in numbers)
 
     def candidates(self) -> list[list[Smooth]]:
         """List the candidates of each stratum."""
-        return [[own for cell in each for _, own in cell.candidates] for each in self.strata]
+        return [
+            [bound for cell in stratum for _, bound in cell.candidates] for stratum in self.strata
+        ]
 
     def optimism(self, covariances: Iterator[Array]) -> float:
         """Take steps 1 to 3, given the covariance of each stratum's candidates."""
         rng = np.random.default_rng(0)  # the draws only evaluate an integral
-        halves = 0.0
-        for cells, own, covariance in zip(self.strata, self.candidates(), covariances, strict=True):
-            noise = _symmetric_root(covariance) @ rng.standard_normal((len(own), _DRAWS))
+        cross_fitted = 0.0
+        for cells, candidates, covariance in zip(
+            self.strata, self.candidates(), covariances, strict=True
+        ):
+            noise = _symmetric_root(covariance) @ rng.standard_normal((len(candidates), _DRAWS))
             noise = np.hstack([noise, -noise])
-            values = self.sign * np.array([[each.value] for each in own])
-            halves += _cross_fitted(cells, values + noise, values - noise)
+            values = self.sign * np.array([[each.value] for each in candidates])
+            cross_fitted += _cross_fitted(cells, values + noise, values - noise)
         whole = sum(cell.share.value for cell in self._cells)
-        return max(self.sign * self.best_sum().value - halves / whole, 0.0)
+        return max(self.sign * self.best_sum().value - cross_fitted / whole, 0.0)
 
 
 def _cross_fitted(cells: Sequence[Best], first: Array, second: Array) -> float:
@@ -109,15 +118,15 @@ def _cross_fitted(cells: Sequence[Best], first: Array, second: Array) -> float:
     start = 0
     result = 0.0
     for cell in cells:
-        own = start + first[start : start + len(cell.candidates)].argmax(axis=0)
-        keeps = cell.follows & (first[chosen, draws] > first[own, draws])
-        chosen = np.where(keeps, chosen, own)
+        best_here = start + first[start : start + len(cell.candidates)].argmax(axis=0)
+        keeps_previous = cell.follows & (first[chosen, draws] > first[best_here, draws])
+        chosen = np.where(keeps_previous, chosen, best_here)
         result += cell.share.value * second[chosen, draws].mean()
         start += len(cell.candidates)
     return result
 
 
 def _symmetric_root(covariance: Array) -> Array:
-    """Give the one root that rounding in the covariance cannot turn."""
+    """Give the symmetric square root, which does not depend on the choice of eigenvectors."""
     sizes, vectors = np.linalg.eigh(covariance)
     return (vectors * np.sqrt(np.maximum(sizes, 0))) @ vectors.T

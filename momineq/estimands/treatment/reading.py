@@ -94,6 +94,7 @@ def read_experiment(
     names = [piece.strip("`") if piece.strip("`") in table.names else piece for piece in pieces]
     in_cells = _Groups(cells, table, "cells")
     in_strata = _Groups(strata, table, "strata")
+    # Find the missing values. Only a missing outcome keeps its row.
     is_unseen = evaluator.read_edge(pieces[0])
     columns = {name: table.labels(name, "The formula") for name in names[1:] if name in table.names}
     has_arms = takes_arms and _names_arms(names[1], table)
@@ -109,7 +110,8 @@ def read_experiment(
     # Rows with no treatment were never in the study, unless they are all who did not respond.
     studied = is_assigned | (not (is_unseen & is_assigned).any())
     table.notes += _selected_on_response(is_unseen[studied], is_kept[studied])
-    table.notes += summed_outcomes(pieces[0]) if names[0] not in table.names else []
+    if names[0] not in table.names:
+        table.notes += summed_outcomes(pieces[0])
     outcome = evaluator.edge(pieces[0])
     if np.isinf(outcome).any():
         raise InputError(
@@ -124,9 +126,12 @@ def read_experiment(
         ordered = column.dtype.kind in "biufM" or bool(getattr(column.dtype, "ordered", False))
         return Instrument(name, column, ordered)
 
-    treatment, arms, control = (
-        _arms(names[1], evaluator, table) if has_arms else (variable(names[1]), [], "")
-    )
+    arms: list[str] = []
+    control = ""
+    if has_arms:
+        treatment, arms, control = _arms(names[1], evaluator, table)
+    else:
+        treatment = variable(names[1])
     return Experiment(
         names,
         outcome,
@@ -143,31 +148,41 @@ def read_experiment(
 class _Groups:
     """The argument `cells` or `strata`: a column, several columns, labels or a number of bins."""
 
-    def __init__(self, given: Any, table: Table, what: str) -> None:
+    def __init__(self, argument: Any, table: Table, what: str) -> None:
         self._table = table
         self.bins = None
-        is_list = isinstance(given, list | tuple) and 0 < len(given) < len(table.frame)
-        if is_list and all(isinstance(each, str) for each in given) and set(given) & {*table.names}:
-            self.columns = {name: table.labels(name, what) for name in given}
-        elif what == "cells" or given is None:
-            self.bins, self.columns = read_cells_argument(given, table)
-        elif isinstance(given, str) or np.ndim(given) == 1:
-            self.columns = {given if isinstance(given, str) else what: table.labels(given, what)}
+        is_list = isinstance(argument, list | tuple) and 0 < len(argument) < len(table.frame)
+        if (
+            is_list
+            and all(isinstance(each, str) for each in argument)
+            and set(argument) & {*table.names}
+        ):
+            self.columns = {name: table.labels(name, what) for name in argument}
+        elif what == "cells" or argument is None:
+            self.bins, self.columns = read_cells_argument(argument, table)
+        elif isinstance(argument, str) or np.ndim(argument) == 1:
+            self.columns = {
+                argument if isinstance(argument, str) else what: table.labels(argument, what)
+            }
         else:
             raise InputError(
                 "strata must be a column's name, a list of names, or one label for each row, not "
-                f"{given!r:.80}."
+                f"{argument!r:.80}."
             )
 
     def labels(self) -> Instrument | None:
         """Label the rows in use. Several columns give labels such as ``(north, 2)``."""
-        each = [labelled_instrument({name: own}, self._table) for name, own in self.columns.items()]
+        each = [
+            labelled_instrument({name: column}, self._table)
+            for name, column in self.columns.items()
+        ]
         parts = [part for part in each if part]
         if len(parts) < 2:
             return parts[0] if parts else None
         distinct, codes = np.unique([part.codes for part in parts], axis=1, return_inverse=True)
         values = zip(
-            *(part.levels[own] for part, own in zip(parts, distinct, strict=True)), strict=True
+            *(part.levels[places] for part, places in zip(parts, distinct, strict=True)),
+            strict=True,
         )
         texts = np.array([f"({', '.join(map(label_text, each))})" for each in values], dtype=object)
         column = pd.Categorical(texts[codes.ravel()], categories=pd.unique(texts))
@@ -179,10 +194,10 @@ def _names_arms(text: str, table: Table) -> bool:
     if text in table.names or not text.startswith("C("):
         return False
     name = text[2:-1].strip().strip("`")
-    return name not in table.names or not set(table.used(table.whole(name)).dropna().unique()) <= {
-        0,
-        1,
-    }
+    if name not in table.names:
+        return True
+    values = set(table.used(table.whole(name)).dropna().unique())
+    return not values <= {0, 1}
 
 
 def _arms(text: str, evaluator: Evaluator, table: Table) -> tuple[Instrument, list[str], str]:

@@ -38,7 +38,7 @@ class Smooth:
 
 
 def total(parts: Iterable[Smooth]) -> Smooth:
-    """Add some up."""
+    """Add some functions, with their gradients."""
     value = 0.0
     gradient: dict[int, float] = defaultdict(float)
     for part in parts:
@@ -49,7 +49,7 @@ def total(parts: Iterable[Smooth]) -> Smooth:
 
 
 def jacobian(functions: Sequence[Smooth], size: int) -> scipy.sparse.csr_array:
-    """Stack the gradients in `size` means."""
+    """Stack the functions' gradients as a sparse matrix (functions, size), for `size` means."""
     starts = np.cumsum([0, *(len(each.gradient) for each in functions)])
     columns = [j for each in functions for j in each.gradient]
     slopes = [slope for each in functions for slope in each.gradient.values()]

@@ -17,8 +17,8 @@ import scipy
 
 from ....numerics.base import Array
 
-_ROUNDING = 1e-12
-_LEAST_CUT = 0.5  # standard errors of the gap in the rates
+_ROUNDING = 1e-12  # a smaller gap between the response rates counts as zero
+_LEAST_CUT = 0.5  # the least trimming behind the scores when rates are close, in the gap's errors
 
 
 class Arm:
@@ -47,21 +47,22 @@ class Arm:
 def trimmed(high: Arm, low: Arm, sign: int, cut: float) -> tuple[float, Array, Array]:
     """Bound the mean of ``sign * outcome`` in `high` less that in `low` from below, at the cut q.
 
-    Also gives the two arms' influence functions.
+    This is the formula at the top of the module, with `high` as the first arm. Also returns the two
+    arms' influence functions.
     """
-    own = high.seen * np.minimum(sign * high.outcome - cut, 0)
-    other = low.seen * (sign * low.outcome - cut)
-    value = (own @ high.weights - other @ low.weights) / low.rate
-    other += value * low.seen
+    high_terms = high.seen * np.minimum(sign * high.outcome - cut, 0)
+    low_terms = low.seen * (sign * low.outcome - cut)
+    value = (high_terms @ high.weights - low_terms @ low.weights) / low.rate
+    low_terms += value * low.seen
     return (
         value,
-        (own - own @ high.weights) / (low.rate * high.mass),
-        (other @ low.weights - other) / (low.rate * low.mass),
+        (high_terms - high_terms @ high.weights) / (low.rate * high.mass),
+        (low_terms @ low.weights - low_terms) / (low.rate * low.mass),
     )
 
 
 class Cell:
-    """The control and the treated arm of one cell."""
+    """The control and the treated arm of one cell, which are numbered 0 and 1."""
 
     def __init__(self, control: Arm, treated: Arm, trim: str) -> None:
         self.arms = control, treated
@@ -70,28 +71,36 @@ class Cell:
             self.gap = 0.0
         self.allowed = {"auto": [1, 0], "treated": [1], "control": [0]}[trim]  # arms to trim
         self.mass = control.mass + treated.mass
-        self.least = control if self.gap >= 0 else treated
-        self.error = np.sqrt(control.rate_variance + treated.rate_variance)
-        self.high = int(self.gap >= 0) if trim == "auto" else self.allowed[0]
-        self.trims = (self.gap if self.high else -self.gap) >= 0
+        self.least = control if self.gap >= 0 else treated  # the arm that responds less
+        self.error = np.sqrt(control.rate_variance + treated.rate_variance)  # of the gap
+        self.high = int(self.gap >= 0) if trim == "auto" else self.allowed[0]  # the arm to trim
+        self.trims = (self.gap if self.high else -self.gap) >= 0  # the rates agree with `trim`
 
     def cutting(
-        self, high: int, sign: int, deepest: float = 0.0, cut: float | None = None
+        self, high: int, sign: int, least_trimmed: float = 0.0, cut: float | None = None
     ) -> tuple[float, list[Array]]:
-        """Bound ``sign * effect`` from below, by trimming at least `deepest` of one arm."""
+        """Bound ``sign * effect`` from below, by trimming the arm numbered `high`.
+
+        Unless `cut` is given, it is the quantile that trims the gap in the rates, or
+        `least_trimmed` of the arm if that is more. Also returns the influence functions of the
+        control and the treated arm.
+        """
         first = self.arms[high]
         second = self.arms[1 - high]
-        own = sign if high else -sign
+        outcome_sign = sign if high else -sign
         if cut is None:
-            cut = first.quantile(own, 1 - max(first.rate - second.rate, deepest) / first.rate)
-        value, *influence = trimmed(first, second, own, cut)
+            cut = first.quantile(
+                outcome_sign, 1 - max(first.rate - second.rate, least_trimmed) / first.rate
+            )
+        value, *influence = trimmed(first, second, outcome_sign, cut)
         return value, influence[:: -1 if high else 1]
 
     def bound(self, sign: int, close: float) -> tuple[float, list[Array]]:
         """Bound ``sign * effect`` from below, with each arm's influence function.
 
-        A positive `close` is the standard error of a gap that may have either sign. The value then
-        stays, and the influence is the noisier one among the directions that are allowed.
+        If the rates are too close to tell which is higher, `close` is the standard error of their
+        gap, and otherwise it is zero. It does not change the bound. The influence functions then
+        come from trimming whichever allowed arm gives the larger variance.
         """
         if self.trims:
             value, influence = self.cutting(self.high, sign)
@@ -107,8 +116,8 @@ class Cell:
             influence = max(
                 tried,
                 key=lambda each: sum(
-                    np.square(own) @ arm.weights * arm.mass
-                    for own, arm in zip(each, self.arms, strict=True)
+                    np.square(of_arm) @ arm.weights * arm.mass
+                    for of_arm, arm in zip(each, self.arms, strict=True)
                 ),
             )
         return value, influence

@@ -20,13 +20,15 @@ from ..reading import Experiment, difference_in_means
 from .cell import Cell
 from .strata import LEAST_ROWS, split
 
-_CLOSE = 2.0  # standard errors of the gap in the rates
-_FEW_VALUES = 12  # of the outcome, each of which then gives its own inequality
+_CLOSE = 2.0  # response rates are close if their gap is within this many standard errors
+_FEW_VALUES = 12  # an outcome with at most this many values gets an inequality for each cut
 _SIGNS = (1, -1)  # of the outcome, for the lower and for the upper bound
-_departure = MethodInfo("", "Lee").departure
+_departure = MethodInfo("", "Lee").departure  # words a departure from Lee's paper
+# Discloses the correction for the cells' optimism.
 _MOVED = Note(
     _departure("tests move each bound outwards, as each cell's cut is chosen on its own rows") + "."
 )
+# The warning for an optimism above one standard error.
 _TOO_NARROW = Note(
     "The cells are so small that the estimated set is too narrow, by more than a standard error. "
     "The interval allows for that. If they are the blocks of the randomisation, give them as "
@@ -67,7 +69,7 @@ class Comparison:
 
     @property
     def behind(self) -> Array:
-        """The respondents' weights in the comparison, by which a tiny arm shows."""
+        """The respondents' weights in the comparison, used to warn if an arm has few of them."""
         return self.contrast * ~np.isnan(self._data.outcome)
 
     @property
@@ -108,21 +110,22 @@ class Comparison:
             / sum(cell.arms[j].mass for cell in cells)
             for j in (0, 1)
         )
-        cut = sum(cell.mass * abs(cell.gap) * cell.trims for cell in cells)
+        trimmed = sum(cell.mass * abs(cell.gap) * cell.trims for cell in cells)
         respond = sum(cell.mass * (cell.least.rate + abs(cell.gap)) for cell in cells)
         return (
             ("Response, treated", f"{treated:.1%}"),
             ("Response, control", f"{control:.1%}"),
-            ("Trimmed share", f"{cut / respond:.1%}"),
+            ("Trimmed share", f"{trimmed / respond:.1%}"),
         )
 
     def bounds(self, estimator: ScoreCovariance, guard: bool) -> Trimmed:
         """Estimate the bounds. With `guard` they take the steps that are not in Lee's paper."""
         labels = [f"lower bound <= {self.name}", f"{self.name} <= upper bound"]
-        gaps = self._gap_design_effect(estimator)
-        errors = [cell.error * np.sqrt(gaps) for cell in self._cells]
+        gap_effect = self._gap_design_effect(estimator)
+        errors = [cell.error * np.sqrt(gap_effect) for cell in self._cells]
+        # For each cell: the gap's standard error if the rates are close, and otherwise zero.
         close = [
-            guard * error * (abs(cell.gap) < _CLOSE * error)
+            error if guard and abs(cell.gap) < _CLOSE * error else 0.0
             for cell, error in zip(self._cells, errors, strict=True)
         ]
         if guard and not any(close) and len(cuts := self._few_values()):
@@ -138,37 +141,43 @@ class Comparison:
         moves = None
         if guard and self._has_cells:
             variances = np.diag(estimator.covariance(scores))
-            moves = self._moves(np.maximum(self._design_effects(estimator, scores), max(gaps, 1)))
-            notes += [_MOVED, *[_TOO_NARROW] * bool((moves**2 > variances).any())]
+            moves = self._moves(
+                np.maximum(self._design_effects(estimator, scores), max(gap_effect, 1))
+            )
+            notes.append(_MOVED)
+            if (moves**2 > variances).any():
+                notes.append(_TOO_NARROW)
         return Trimmed(labels, values, np.array([False, True]), scores, notes, moves)
 
     def _scores(self, parts: list[tuple[Cell, list[Array]]]) -> Array:
         """Put each arm's influence function in its rows, and weight them."""
         scores = np.zeros(self._rows.size)
         for cell, influence in parts:
-            for arm, own in zip(cell.arms, influence, strict=True):
-                scores[arm.index] = own
+            for arm, of_arm in zip(cell.arms, influence, strict=True):
+                scores[arm.index] = of_arm
         scores *= self._split.balance
         return scores if self._rows.sampling is None else scores * self._rows.sampling
 
     @cached_property
     def _weights(self) -> Array:
-        """The cells' shares of the whole sample who always respond."""
+        """Each cell's share of the whole sample, counting only those who respond in either arm."""
         return np.array([cell.mass * cell.least.rate for cell in self._cells])
 
     def _averaged(self, sign: int, close: list[float]) -> tuple[float, Array]:
         """Average the cells' bounds, by their shares of those who always respond."""
         bounds = [cell.bound(sign, each) for cell, each in zip(self._cells, close, strict=True)]
         whole = self._weights.sum()
-        value = self._weights @ [own for own, _ in bounds] / whole
+        value = self._weights @ [of_cell for of_cell, _ in bounds] / whole
         parts = []
-        for cell, weight, (own, influence) in zip(self._cells, self._weights, bounds, strict=True):
+        for cell, weight, (of_cell, influence) in zip(
+            self._cells, self._weights, bounds, strict=True
+        ):
             of_weight = [  # the weights are estimates too
                 cell.least.rate + (arm is cell.least) * cell.mass * (arm.seen - arm.rate) / arm.mass
                 for arm in cell.arms
             ]
             pairs = zip(influence, of_weight, strict=True)
-            parts.append((cell, [(weight * a + (own - value) * b) / whole for a, b in pairs]))
+            parts.append((cell, [(weight * a + (of_cell - value) * b) / whole for a, b in pairs]))
         return sign * value, sign * self._scores(parts)
 
     def _moves(self, design_effects: Array) -> Array:
@@ -187,7 +196,7 @@ class Comparison:
         return np.diag(estimator.covariance(scores)) / independent
 
     def _gap_design_effect(self, estimator: ScoreCovariance) -> float:
-        """Give that of the sum of the cells' gaps in the response rates."""
+        """Give the design effect of the sum of the cells' gaps in the response rates."""
         parts = [
             (
                 cell,

@@ -26,16 +26,19 @@ from ...bounds.scores import Bounds, BoundsEstimator, BoundsWithScores
 from ..reading import Experiment, around_the_arms, read_experiment
 from .comparison import Comparison
 
-_NAME = "Lee bounds"
+_NAME = "Lee bounds"  # the estimand's name in the results
+# What each value of `trim` assumes of the treatment.
 _ASSUMED = {
     "auto": "moves everyone's response the same way",
     "treated": "never stops anyone from responding",
     "control": "never makes anyone respond",
 }
+# Shown if everyone responds.
 _ALL_SEEN = Note(
     "No outcome is missing, so nothing is trimmed. If unseen outcomes are coded as numbers, such "
     "as 0 or -99, or their rows were removed, give them as missing values."
 )
+# The error for a function of several arms' effects.
 _DIFFERENT_PEOPLE = (
     "The arms' effects cannot be combined: each is for those who would respond in that arm and in "
     "the control, and those are different people. To compare two arms, fit their rows alone, with "
@@ -72,11 +75,14 @@ def lee_bounds(
 
 def _stated(data: Experiment, trim: str) -> list[Note]:
     """State the assumptions in words."""
-    groups = [name for name in ("strata", "cells") if getattr(data, name)]
-    if data.strata:
-        assumed = f"treatment is random within strata, and{' within cells' * len(groups[1:])}"
+    if data.strata and data.cells:
+        assumed = "treatment is random within strata, and within cells"
+    elif data.strata:
+        assumed = "treatment is random within strata, and"
+    elif data.cells:
+        assumed = "within cells treatment is random, and"
     else:
-        assumed = f"{'within cells ' * len(groups)}treatment is random, and"
+        assumed = "treatment is random, and"
     text = (
         "The effect is for those who would respond in either arm. It assumes that "
         f"{assumed} {_ASSUMED[trim]}."
@@ -88,6 +94,7 @@ def _stated(data: Experiment, trim: str) -> list[Note]:
 
 
 def _groups(data: Experiment) -> Facts:
+    """Give the numbers of strata and of cells, for the summary's heading."""
     named = ("Strata", data.strata), ("Cells", data.cells)
     return tuple((label, f"{len(each.levels):,}") for label, each in named if each)
 
@@ -126,9 +133,11 @@ class OneArm(ScoredEstimand):
 
     def inequalities(self, estimator: ScoreCovariance, guard: bool) -> Inequalities:
         """State that the effect lies between the bounds."""
-        own = self._comparison.bounds(estimator, guard)
-        stated = Inequalities.between(own.labels, own.values, own.upper, own.scores, own.notes)
-        return replace(stated, moves=own.moves)
+        bounds = self._comparison.bounds(estimator, guard)
+        stated = Inequalities.between(
+            bounds.labels, bounds.values, bounds.upper, bounds.scores, bounds.notes
+        )
+        return replace(stated, moves=bounds.moves)
 
 
 class _EachArm(BoundsWithScores):
@@ -151,16 +160,16 @@ class _EachArm(BoundsWithScores):
     def bounds(self, direction: Array) -> Bounds:
         """Bound a multiple of one arm's effect."""
         (arm,) = np.flatnonzero(direction)
-        own = self._trimmed[arm]
+        trimmed = self._trimmed[arm]
         comparison = self._comparisons[arm]
         scale = direction[arm]
         return Bounds(
-            scale * own.values,
-            own.upper == (scale > 0),
-            scale * own.scores,
+            scale * trimmed.values,
+            trimmed.upper == (scale > 0),
+            scale * trimmed.scores,
             comparison.contrast[None],
             notes=tuple(self._estimator.few_units(comparison.behind[None])),
-            moves=None if own.moves is None else abs(scale) * own.moves,
+            moves=None if trimmed.moves is None else abs(scale) * trimmed.moves,
         )
 
     def relations(self, parameter: str) -> list[str]:
@@ -218,10 +227,10 @@ def _response(comparison: Comparison) -> Note:
 def _by_arm(names: Sequence[str], notes: list[list[Note]]) -> list[Note]:
     """Give each note once, and name its arms unless it bears on them all."""
     arms: dict[Note, list[str]] = {}
-    for name, own in zip(names, notes, strict=True):
-        for note in own:
+    for name, of_arm in zip(names, notes, strict=True):
+        for note in of_arm:
             arms.setdefault(note, []).append(name)
     return [
-        note if len(own) == len(names) else replace(note, text=f"{', '.join(own)}: {note.text}")
-        for note, own in arms.items()
+        note if len(named) == len(names) else replace(note, text=f"{', '.join(named)}: {note.text}")
+        for note, named in arms.items()
     ]

@@ -16,7 +16,7 @@ from ....numerics.base import Array, nonzero
 from ..reading import Experiment
 from .cell import Arm, Cell
 
-LEAST_ROWS = 10  # in each arm of a cell that is not pooled
+LEAST_ROWS = 10  # a cell with fewer rows in either arm is pooled with the other such cells
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,14 +37,17 @@ def split(data: Experiment, rows: RowWeights, arm: int, trim: str) -> Split:
     stratum = _codes(strata, used)
     _require_both_arms(strata, stratum, is_treated, "stratum" if data.strata else "cell")
 
-    given = _codes(data.cells, used)
-    sizes = _by_arm(given, is_treated, rows.counts[used])
+    # The small cells are pooled into the first of them.
+    stated_cell = _codes(data.cells, used)
+    sizes = _by_arm(stated_cell, is_treated, rows.counts[used])
     is_small = (sizes.min(axis=1) < LEAST_ROWS) & sizes.any(axis=1)
-    cell = np.where(is_small[given], is_small.argmax(), given)
+    cell = np.where(is_small[stated_cell], is_small.argmax(), stated_cell)
     _require_both_arms(data.cells, cell, is_treated, "cell")
 
+    # Reweight the rows, so that the chance of treatment is the same in every stratum of a cell.
     balance = np.zeros(rows.size)
-    balance[used] = _own_share(cell, is_treated, shares) / _own_share(stratum, is_treated, shares)
+    balance[used] = _arm_share(cell, is_treated, shares) / _arm_share(stratum, is_treated, shares)
+    # Sort the rows by cell, with each cell's control before its treated arm.
     groups = 2 * cell + is_treated
     order = np.argsort(groups.astype(np.min_scalar_type(groups.max())), kind="stable")
     arms = [
@@ -69,7 +72,7 @@ def _by_arm(groups: Array, is_treated: Array, weights: Array | None = None) -> A
     return np.bincount(2 * groups + is_treated, weights, 2 * groups.max() + 2).reshape(-1, 2)
 
 
-def _own_share(groups: Array, is_treated: Array, shares: Array) -> Array:
+def _arm_share(groups: Array, is_treated: Array, shares: Array) -> Array:
     """Give the share that each row's arm has in its group."""
     masses = _by_arm(groups, is_treated, shares)
     return (masses / nonzero(masses.sum(axis=1, keepdims=True)))[groups, 1 * is_treated]
