@@ -38,6 +38,7 @@ class Clustered(Dependence):
             starts = np.flatnonzero(np.diff(cluster[part], prepend=-1))
             block = np.add.reduceat(deviations(row[part]) * count[part], starts, axis=-1)
             block[..., 0] += carried
+            # A cluster that runs on into the next chunk carries its sum over.
             unfinished = part.stop < len(row) and cluster[part.stop] == cluster[part.stop - 1]
             carried = block[..., -1] if unfinished else 0.0
             yield block[..., :-1] if unfinished else block
@@ -68,6 +69,7 @@ _RANK_TOL = 1e-8  # a singular value of scores of length one that is smaller is 
 # The least share of the sum of the two one-way variances that the two-way variance may be. It is a
 # half in a population with no negative correlation in a cluster.
 _LEAST_SHARE = 0.5
+# The same floor, unless the default small-sample correction is made.
 _LEAST_SHARE_UNCORRECTED = 0.01
 
 
@@ -98,6 +100,7 @@ class TwoWay(Dependence):
         return np.sqrt(unbiasing(way.units) / unbiasing(self.units)) if self._own_factors else 1.0
 
     def _joined(self, scores_under: Callable[[Dependence], Iterator[Array]]) -> Array:
+        """Put the one-way scores of both kinds of cluster side by side."""
         blocks = [self._scale(way) * block for way in self._ways for block in scores_under(way)]
         return np.concatenate(blocks, axis=-1)
 
@@ -114,21 +117,26 @@ class TwoWay(Dependence):
             yield from way.unit_totals(deviations, width)
 
     def fitted(self, scores_under: Callable[[Dependence], Iterator[Array]]) -> Self:
-        """Find what share of each direction's variance the intersections count twice."""
+        """Find how far to shrink the one-way scores, so that they give the two-way covariance.
+
+        The sum of the one-way covariances counts the intersections twice. Each direction is shrunk
+        by the share of its variance that they make up, down to a floor.
+        """
         sums = self._joined(scores_under).reshape(-1, len(self.multiplicity))
         lengths = nonzero(np.linalg.norm(sums, axis=1, keepdims=True))
         left, sizes, right = np.linalg.svd(sums / lengths, full_matrices=False)
-        real = sizes > _RANK_TOL
-        whiten = (left[:, real] / sizes[real] / lengths).T
-        twice = np.zeros((real.sum(),) * 2)
+        has_variance = sizes > _RANK_TOL
+        whiten = (left[:, has_variance] / sizes[has_variance] / lengths).T
+        # The intersections' covariance, where the sum of the one-way covariances is the identity.
+        counted_twice = np.zeros((has_variance.sum(),) * 2)
         for block in scores_under(self._both):
             if block.size:
                 block = self._scale(self._both) * whiten @ block.reshape(len(sums), -1)
-                twice += block @ block.T
-        shares, vectors = np.linalg.eigh(twice)
+                counted_twice += block @ block.T
+        shares, vectors = np.linalg.eigh(counted_twice)
         least = _LEAST_SHARE if self.correction is True else _LEAST_SHARE_UNCORRECTED
         fitted = copy.copy(self)
-        fitted._shrink = vectors.T @ right[real], 1 - np.sqrt(np.maximum(1 - shares, least))
+        fitted._shrink = vectors.T @ right[has_variance], 1 - np.sqrt(np.maximum(1 - shares, least))
         return fitted
 
     @property

@@ -12,7 +12,7 @@ import numpy as np
 from ..moments.layout import RowWeights
 from ..numerics.base import Array
 
-_LEAST_SHARE = 1e-2  # of the variance that is taken to survive fitting, however much is lost
+_LEAST_SHARE = 1e-2  # the least share of the variance that is taken to remain in the residuals
 
 
 class Clusters:
@@ -29,7 +29,10 @@ class Clusters:
         return np.bincount(self._labels, values * self._counts)
 
     def _correlation(self, residuals: Array) -> float:
-        """Average over the clusters, so that the largest, which the fit follows, do not decide."""
+        """Estimate the correlation between two residuals of one cluster.
+
+        Each cluster counts equally, so that the largest ones, which the fit follows, do not decide.
+        """
         sizes = self._sums(np.ones(1))
         squares = self._sums(residuals**2)
         if not (pairs := sizes > 1).any() or not squares.any():
@@ -50,12 +53,13 @@ class Clusters:
         return max(float(1 + self.correlation * (together - 1)), 1.0)
 
     def unbiasing(self, weights: Array, basis: Array) -> float:
-        """Give the variance over the mean of its estimate, from a regression's residuals.
+        """Give the factor that makes a regression's cluster-robust variance unbiased.
 
-        `basis` (regressors, rows) is orthonormal in the rows' shares.
+        That is the true variance over the mean of its estimate, under the working model. `basis`
+        (regressors, rows) is orthonormal in the rows' shares.
         """
-        own = np.ones(1) if self._rows.sampling is None else self._rows.sampling
-        shares = own / self._rows.nobs  # of one observation
+        sampling = np.ones(1) if self._rows.sampling is None else self._rows.sampling
+        shares = sampling / self._rows.nobs  # of one observation
 
         def project(values: Array) -> Array:
             return np.column_stack([self._sums(values * column) for column in basis])
@@ -86,7 +90,7 @@ class EffectiveUnits:
         self._rows = rows
 
     def __call__(self, weights: Array, correlated: bool = True) -> float:
-        """Count those behind an estimate with these weights on the rows."""
+        """Count the effective units behind an estimate with these weights on the rows."""
         if self.kinds:
             return min(kind.effective(weights, correlated) for kind in self.kinds)
         squares = weights**2
@@ -99,6 +103,6 @@ class EffectiveUnits:
 
     @cached_property
     def overall(self) -> float:
-        """Those behind a mean of all rows."""
+        """The number of effective units behind a mean of all rows."""
         rows = self._rows
         return self(np.ones(rows.size) if rows.sampling is None else rows.sampling)

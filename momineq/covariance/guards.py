@@ -18,11 +18,11 @@ from ..moments.separable import SeparableMoments
 from ..numerics.base import Array, nonzero
 from ..support.notes import Note
 
-_FAR_APART = 3  # coordinates, from which on a row's nearest neighbour is not near
+_FAR_APART = 3  # with this many coordinates or more, a row's nearest neighbour is not near
 _UNSEEN = 1.5  # rows' worth of standard error, so that two of them make the rule of three's 3 / n
-_HARMLESS = 10.0  # rows by which an exact relation may be slack, or fail, and never matter
+_HARMLESS = 10.0  # an exact relation that is slack or broken by this many rows needs no guard
 _EXACT = 1e-9  # a share of the largest eigenvalue, or of a jump, that is rounding
-_MOST_EVENTS = 200  # in one cell, that are looked through for an exact relation
+_MOST_EVENTS = 200  # a cell with more moments is not searched for an exact relation
 
 
 def widened_by(factor: float) -> str:
@@ -39,22 +39,22 @@ def _cell_variances(residuals: Array, layout: Layout) -> Array:
 
 def _by_cell(ratios: Array, layout: Layout) -> Array:
     """Give each cell its moments' largest ratio, which keeps exact relations among them."""
-    found = np.ones(len(layout.member))
-    np.maximum.at(found, layout.cell, ratios)
-    return found
+    largest = np.ones(len(layout.member))
+    np.maximum.at(largest, layout.cell, ratios)
+    return largest
 
 
-def matching_floor(residuals: Array, layout: Layout, given: Conditioning) -> Array:
+def matching_floor(residuals: Array, layout: Layout, conditioning: Conditioning) -> Array:
     """Give the factor that lifts each cell's matched variance to that of its own residuals.
 
     Among many instruments a row's neighbour is far off, and has a more typical variance.
     """
-    if len(given.coordinates) < _FAR_APART or 2 * given.matched < layout.nobs:
+    if len(conditioning.coordinates) < _FAR_APART or 2 * conditioning.matched < layout.nobs:
         return np.ones(len(layout.member))
     squares = np.array(
         [
-            np.bincount(given.owner, each**2, len(layout.counts))
-            for each in given.contrasts(residuals)
+            np.bincount(conditioning.owner, each**2, len(layout.counts))
+            for each in conditioning.contrasts(residuals)
         ]
     )
     matched = layout.means(squares / layout.counts) / layout.shares
@@ -71,7 +71,7 @@ def unseen_events(moments: Moments, probes: Array) -> Array:
     of a row or two that break the relation, which gives it a small variance.
     """
     layout = moments.layout
-    found = list[Array]()
+    all_scores = list[Array]()
     values = moments.values(probes[:1])[0]
     for cell in np.unique(layout.cell):
         index = np.flatnonzero(layout.cell == cell)
@@ -81,15 +81,16 @@ def unseen_events(moments: Moments, probes: Array) -> Array:
         inside = values[np.ix_(layout.statement[index], rows)]
         events = {
             j: event
-            for j, own in enumerate(inside)
-            if (event := _event(moments, index[j], own, rows)) is not None
+            for j, of_moment in enumerate(inside)
+            if (event := _event(moments, index[j], of_moment, rows)) is not None
         }
         if len(events) < 2:
             continue
         table = np.array(list(events.values()))
         index = index[list(events)]
-        own = pd.factorize(pd.Series([event.tobytes() for event in table]))[0]
-        first = np.unique(own, return_index=True)[1]
+        # Moments that count the same event, such as its two bounds, share one label.
+        event_of = pd.factorize(pd.Series([event.tobytes() for event in table]))[0]
+        first = np.unique(event_of, return_index=True)[1]
         if not len(relations := _relations(table[first])):
             continue
         jumps = np.array(
@@ -104,9 +105,9 @@ def unseen_events(moments: Moments, probes: Array) -> Array:
         ).any():
             scores = np.zeros((len(relations), layout.size))
             one_row = relations * np.abs(relations).max(axis=1, keepdims=True)  # breaks it by one
-            scores[:, index] = _UNSEEN / layout.nobs * jumps * one_row[:, own]
-            found.extend(scores)
-    return np.array(found).reshape(-1, layout.size)
+            scores[:, index] = _UNSEEN / layout.nobs * jumps * one_row[:, event_of]
+            all_scores.extend(scores)
+    return np.array(all_scores).reshape(-1, layout.size)
 
 
 def _event(moments: Moments, moment: int, values: Array, rows: Array) -> Array | None:

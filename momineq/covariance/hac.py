@@ -22,7 +22,8 @@ from ..support.notes import Note
 
 _MOST_PERSISTENT = 0.97  # Andrews and Monahan's limit on the filter
 _MEMORIES = 8  # times an AR(1)'s mean lag, over which a sum holds nearly all of a spell
-_TOO_LITTLE = 0.72  # share of the long-run variance, below which a 5% test rejects about 10%
+# Warn if the lags capture less of the long-run variance: a 5% test then rejects 10%.
+_TOO_LITTLE = 0.72
 
 
 class HAC(Dependence):
@@ -46,7 +47,9 @@ class HAC(Dependence):
         self._use(lags or 0)
 
     def _use(self, lags: int) -> None:
-        self.window, self.multiplicity = lags + 1, np.ones(self.nobs + lags)
+        """Set the number of lags, and with it the number of moving sums."""
+        self.window = lags + 1
+        self.multiplicity = np.ones(self.nobs + lags)
 
     def scores(self, deviations: Deviations, width: int) -> Iterator[Array]:
         """Yield moving sums: rows `j` apart share ``lags + 1 - j`` of them, as the weights ask."""
@@ -73,33 +76,33 @@ class HAC(Dependence):
 
     def fitted(self, scores_under: Callable[[Dependence], Iterator[Array]]) -> Self:
         """Estimate the filters and the bandwidth, or check that the given lags are enough."""
-        found = copy.copy(self)
+        fitted = copy.copy(self)
         size = self.nobs
-        found._use(0)
-        first, second = _autocorrelations(scores_under(found))
+        fitted._use(0)
+        first, second = _autocorrelations(scores_under(fitted))
         if self._lags is not None and not self._prewhiten:
-            found._use(self._lags)
-            found.notes = _too_few_lags(
+            fitted._use(self._lags)
+            fitted.notes = _too_few_lags(
                 np.minimum(first, np.sqrt(second.clip(0))).max(), self._lags, size
             )
-            return found
+            return fitted
         notes = []
-        left = first
+        remaining = first
         if self._prewhiten:
-            unbiased = first + (1 + 3 * first) / size
-            found._filter = unbiased.clip(-_MOST_PERSISTENT, _MOST_PERSISTENT)
-            rho = max(found._filter.max(), 0)
-            found._memory = int(min(_MEMORIES * rho / (1 - rho), size // 10))
-            left = _autocorrelations(scores_under(found))[0]
+            unbiased = first + (1 + 3 * first) / size  # Kendall's correction
+            fitted._filter = unbiased.clip(-_MOST_PERSISTENT, _MOST_PERSISTENT)
+            rho = max(fitted._filter.max(), 0)
+            fitted._memory = int(min(_MEMORIES * rho / (1 - rho), size // 10))
+            remaining = _autocorrelations(scores_under(fitted))[0]
             if unbiased.max() > _MOST_PERSISTENT:
                 text = "The series is close to a unit root, so tests may reject too often"
                 notes.append(Note(text, warn=True))
-        lags = _bandwidth(left, size) if self._lags is None else self._lags
+        lags = _bandwidth(remaining, size) if self._lags is None else self._lags
         if self._lags is None:
             notes.append(Note(f"Andrews' rule gives the HAC variance {counted(lags, 'lag')}"))
-        found._use(lags)
-        found.notes = tuple(notes)
-        return found
+        fitted._use(lags)
+        fitted.notes = tuple(notes)
+        return fitted
 
     def labelled(self, names: Array) -> Self:
         """Record which moment each filter belongs to."""

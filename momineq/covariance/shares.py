@@ -41,30 +41,33 @@ def hidden_cells(values: Array, layout: Layout) -> Layout | None:
     """
     if len(layout.member) > 1 or layout.size < 2 or values[0].all():
         return None
+    # A moment's support is the rows where it is ever nonzero, which may be a cell.
     support = (values != 0).any(axis=0)
-    proper = support.any(axis=1) & ~support.all(axis=1)
+    is_partial = support.any(axis=1) & ~support.all(axis=1)
     high, low = (
         end(values, axis=2, where=support, initial=start)
         for end, start in ((np.max, -np.inf), (np.min, np.inf))
     )
-    level = proper & (high - low <= 1e-14 * np.abs(high)).all(axis=0)
-    if not level.any() or not len(varied := np.unique(support[proper & ~level], axis=0)):
+    is_constant = is_partial & (high - low <= 1e-14 * np.abs(high)).all(axis=0)
+    if not is_constant.any() or not len(
+        varied := np.unique(support[is_partial & ~is_constant], axis=0)
+    ):
         return None
-    member = support | ~proper[:, None]
-    found = False
-    for j in np.flatnonzero(level):
+    member = support | ~is_partial[:, None]
+    has_constant_cell = False
+    for j in np.flatnonzero(is_constant):
         holding = varied[(varied >= support[j]).all(axis=1)]
         apart = varied[~(varied & support[j]).any(axis=1)]
-        # Its rows are a cell if another moment has the same, or if the others' cells leave just
-        # them.
+        # A constant moment's support is a cell if a varying moment has the same support, or if
+        # it fills a gap between the others' cells.
         fills = (
             not len(holding)
             and len(apart)
-            and (apart.any(axis=0) | support[level].any(axis=0)).all()
+            and (apart.any(axis=0) | support[is_constant].any(axis=0)).all()
         )
         if (holding == support[j]).all(axis=1).any() or fills:
-            found = True
+            has_constant_cell = True
         else:
             member[j] = holding[holding.sum(axis=1).argmin()] if len(holding) else True
     cells, cell = np.unique(member, axis=0, return_inverse=True)
-    return replace(layout, member=cells, cell=cell.ravel()) if found else None
+    return replace(layout, member=cells, cell=cell.ravel()) if has_constant_cell else None

@@ -37,7 +37,7 @@ from .guards import widened_by
 FADES_IN = 0.02, 0.04  # J in standard errors: it counts for nothing below, and in full above
 _MOST_POOLED = 0.3  # pooled standard errors, so that one cell's outlier cannot swamp the others
 _ROUNDING = 1e-13  # a spread below this share of the values is no noise
-_IN_CACHE = 50_000  # numbers
+_IN_CACHE = 50_000  # numbers in a block that fits the processor's cache
 _JITTER = 1e-14  # on the diagonal of a correlation matrix, which may be singular
 
 
@@ -67,7 +67,7 @@ class Powers(NamedTuple):
 
     @property
     def far(self) -> Array:
-        """J."""
+        """J: the sum of the cubes over the sum of the squares."""
         return self.third / nonzero(self.second)
 
 
@@ -81,7 +81,10 @@ class Correction:
 
     @classmethod
     def of(cls, candidates: Array, errors: Array, equality: Array | bool) -> Correction:
-        """Take the largest of some values of J (candidates, ..., moments), for each purpose."""
+        """Size the correction from some values of J: (candidates, ..., moments).
+
+        The shift is the most negative of them, and the noise comes from the largest in size.
+        """
         candidates = candidates * (errors > 0)
         shift = np.where(equality, 0.0, candidates.min(axis=0, initial=0))
         return cls(shift, np.sqrt(2) * np.abs(candidates).max(axis=0), errors)
@@ -92,7 +95,7 @@ class Correction:
         return cls(*np.hstack([[each.shift, each.spread, each.errors] for each in parts]))
 
     def divided(self, scale: Array) -> Correction:
-        """Give the change to the moments over some positive numbers."""
+        """Give the correction for the same moments, each divided by a positive number."""
         return Correction(self.shift / scale, self.spread / scale, self.errors / scale)
 
     @property
@@ -110,7 +113,7 @@ class Correction:
 
 
 class Skew(ExtraNoise):
-    """The correction as a method meets it: noise for the covariance, and a shift of the means."""
+    """The correction as a method uses it: noise for the covariance, and a shift of the means."""
 
     stream = 3
     notes: Sequence[Note] = ()  # those that hold at every parameter value
@@ -174,15 +177,18 @@ def _pooled(values: Array, statement: Array) -> Array:
     return np.moveaxis(totals[statement], 0, -1)
 
 
-def correct(own: Powers, statement: Array, shares: Array, equality: Array) -> Correction:
-    """Apply the rule. Each moment is one `statement`, in a cell with that share of the rows."""
-    errors = np.sqrt(own.second)
-    candidates = [faded(own.far, errors)]
+def correct(powers: Powers, statement: Array, shares: Array, equality: Array) -> Correction:
+    """Size the correction by steps 1 to 3, from the powers of each moment's scores.
+
+    Each moment is one `statement` in one cell, and `shares` are those cells' shares of the rows.
+    """
+    errors = np.sqrt(powers.second)
+    candidates = [faded(powers.far, errors)]
     if np.bincount(statement).max() > 1:
-        whole = own.pooled(statement)
-        usual = np.sqrt(whole.second * shares / _pooled(shares, statement))
-        limited = np.clip(whole.far, -_MOST_POOLED * usual, _MOST_POOLED * usual)
-        candidates.append(faded(limited, usual))
+        pooled = powers.pooled(statement)
+        pooled_errors = np.sqrt(pooled.second * shares / _pooled(shares, statement))
+        limited = np.clip(pooled.far, -_MOST_POOLED * pooled_errors, _MOST_POOLED * pooled_errors)
+        candidates.append(faded(limited, pooled_errors))
     return Correction.of(np.array(candidates), errors, equality)
 
 

@@ -19,9 +19,9 @@ from ..support.notes import Note
 from .effective import EffectiveUnits
 
 FEW_EFFECTIVE = 4.99  # five equal clusters are the fewest at which the correction holds its level
-_FEW = 10  # clusters in all
-_FEW_UNCORRECTED = 30  # clusters in all, with no small-sample correction
-_MOST_STATEMENTS = 20  # that the correlation within clusters is estimated from
+_FEW = 10  # with fewer clusters in all, a warning is given despite the correction
+_FEW_UNCORRECTED = 30  # the same, without the default small-sample correction
+_MOST_STATEMENTS = 20  # the most statements that the correlation within clusters is estimated from
 
 
 def few_clusters(count: int, name: str = "clusters", corrected: bool = False) -> list[Note]:
@@ -33,11 +33,9 @@ def few_clusters(count: int, name: str = "clusters", corrected: bool = False) ->
 
 def behind_name(dependence: Dependence) -> str:
     """Name the units that `EffectiveUnits` counts."""
-    return (
-        ("PSUs" if dependence.by_design else dependence.unit_name)
-        if dependence.clusters
-        else "rows"
-    )
+    if not dependence.clusters:
+        return "rows"
+    return "PSUs" if dependence.by_design else dependence.unit_name
 
 
 def design_notes(dependence: Dependence) -> list[Note]:
@@ -60,7 +58,8 @@ def takes_cell_means(vce: VarianceEstimator, layout: Layout) -> bool:
     """Say whether the correction centres conditional moments in their cells.
 
     With few clusters in a cell, the noise in its share would otherwise leave every value accepted.
-    A cell inside one cluster has no other variance, and is then left out, so some must be wider.
+    A centred cell that lies inside one cluster has no variance and is left out, so at least one
+    cell must span several clusters.
     """
     clusters = vce.dependence.clusters
     if vce.dependence.correction is not True or not clusters:
@@ -101,28 +100,29 @@ def corrected(
     fewest = min((effective(weights * rows, False) for rows in layout.events), default=np.inf)
     if fewest < FEW_EFFECTIVE:
         text = (
-            f"An event after the bar rests on only {fewest:.1f} effective "
+            f"The condition in E[... | condition] covers only {fewest:.1f} effective "
             f"{behind_name(dependence)}, so tests may reject too often."
         )
         notes.append(Note(text, warn=True))
-    plain, own = np.array(
+    # Each cell's effective units, without and with the correlation in a cluster.
+    uncorrelated, by_cell = np.array(
         [
             [effective(weights * rows[layout.row_of], correlated) for correlated in (False, True)]
             for rows in layout.member
         ]
     ).T
-    if (thin := plain[layout.cell] < FEW_EFFECTIVE).any():
+    if (thin := uncorrelated[layout.cell] < FEW_EFFECTIVE).any():
         text = (
             f"Moments that rest on fewer than 5 effective {behind_name(dependence)} (down to "
-            f"{plain[layout.cell].min():.1f}), so that tests may reject too often: "
+            f"{uncorrelated[layout.cell].min():.1f}), so that tests may reject too often: "
             f"{listing(layout.names[thin], 4)}."
         )
         notes.append(Note(text, warn=True))
     # A variance that is not centred in its cell grows with the violation, which is caution enough.
     behind = (
-        np.minimum(own, overall if layout.events else np.inf)
+        np.minimum(by_cell, overall if layout.events else np.inf)
         if vce.centres_in_cells
-        else np.full(len(own), overall)
+        else np.full(len(by_cell), overall)
     )
     in_cells = np.array([dependence.df(each) for each in behind])
     df, wider = df_or_widening(in_cells, dependence.df(overall), takes_df)

@@ -11,7 +11,7 @@ from ..moments.layout import Layout
 from ..numerics.base import Array, chunks
 from .clusters import Clustered, unbiasing
 
-_FEW_PSUS = 10
+_FEW_PSUS = 10  # with fewer effective PSUs, their number limits the replicates' degrees of freedom
 
 
 class _Survey(Dependence):

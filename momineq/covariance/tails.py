@@ -9,23 +9,25 @@ from .skewness import Powers
 
 _HEAVY = 0.15  # J in standard errors, beyond which a heavy tail leaves tests rejecting too often
 _SKEWED = 1.0  # the least skewness of a heavy tail; an exponential has 2
-_RARELY = 2.3  # standard errors of a normal sample's skewness
+_RARELY = 2.3  # a heavy tail's skewness exceeds this many standard errors of a normal sample's
 _TIED = 0.9  # a row that reaches this share of the farthest one's distance is tied with it
 _FEW_VALUES = 12  # an outcome with no more is a share or a rare count, which the correction mends
-_BY_CHANCE = 5.0  # rows with another value that a group would have, at the whole sample's rate
-_IN_GROUP = 0.2  # of the largest weight
-_FEW_SPELLS = 6
+_BY_CHANCE = 5.0  # a group that expects fewer rows with another value may lack them by chance
+_IN_GROUP = 0.2  # a row is in a compared group if it has this share of its side's largest weight
+_FEW_SPELLS = 6  # warn if a time series' mean rests on fewer equal spells than this
+# The warning that `rests_on_few_spells` decides.
 FEW_SPELLS = Note(
     "A rare event comes in too few spells to show how long they last, so tests may reject too "
     "often.",
     warn=True,
 )
+# The warning that `is_unseen_by_chance` decides, with a place for the group.
 UNSEEN_IN_GROUP = (
     "A rare outcome is never seen in %s, so the standard error is too small, and tests may reject "
     "far too often"
 )
-_FEW_CAPPED = 8  # rows, which are too few to decide the variance
-_DOMINANT = 0.3  # the share of the variance from which their widths decide it
+_FEW_CAPPED = 8  # with fewer rows in a very wide bracket, those may be warned of
+_DOMINANT = 0.3  # the share of the variance above which those rows' widths decide a bound
 
 
 def long_side(powers: Powers, equality: Array | bool) -> Array:
@@ -52,8 +54,8 @@ def has_heavy_tail(
     """
     levels, level_of = np.unique(outwards, return_inverse=True)
     seen = np.bincount(level_of, counts)
-    own = np.ones(len(counts), dtype=bool) if cell is None else cell
-    if len(np.unique(level_of[own])) <= min(_FEW_VALUES, counts[own].sum() / 2):
+    in_cell = np.ones(len(counts), dtype=bool) if cell is None else cell
+    if len(np.unique(level_of[in_cell])) <= min(_FEW_VALUES, counts[in_cell].sum() / 2):
         return False
     # The commonest value may only mark the rows outside an event, which would feign skewness.
     others = np.arange(len(levels)) != (seen.argmax() if seen.max() > 1 else -1)
@@ -61,7 +63,9 @@ def has_heavy_tail(
     if _skewness(levels[others], seen[others]) <= max(_SKEWED, by_chance):
         return False
     sums = [np.sort(np.bincount(labels, outwards * counts)) for labels in clusters]
-    return any(each[-2] < _TIED * each[-1] for each in [*sums, *[levels] * int(seen[-1] == 1)])
+    if seen[-1] == 1:  # the farthest value is that of one row
+        sums.append(levels)
+    return any(each[-2] < _TIED * each[-1] for each in sums)
 
 
 def is_heavy_tailed(residuals: Array, counts: Array, outcome: Array | None = None) -> bool:
@@ -112,9 +116,9 @@ def is_unseen_by_chance(outcome: Array, group: Array, counts: Array) -> bool:
 
 
 def unseen_in_a_group(weights: Array, outcomes: Array, counts: Array) -> list[Note]:
-    """Warn if that is so of the rows that make up most of a weighted sum's noise.
+    """Warn if a rare outcome is unseen in the rows that drive a weighted sum's noise.
 
-    `outcomes` (edges, rows) must all be constant there.
+    `outcomes` (edges, rows) must all be constant in those rows.
     """
     squares = weights**2 * counts
     for side in (weights, -weights):

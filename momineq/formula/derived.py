@@ -19,7 +19,7 @@ from ..numerics.space import ParameterSpace
 from ..support.unchanged import Remembered
 
 _SPACING = 0.25  # of the lattice, in each parameter's standard errors
-_MOST_KEPT = 200_000  # values that are remembered
+_MOST_KEPT = 200_000  # values of the function, above which its cache is emptied
 
 
 class Derived:
@@ -45,9 +45,9 @@ class Derived:
     def remembered(self, point: Array) -> Remembered:
         """Keep the value at one point, by which a later change of the function shows."""
         what = f"The derived function {self.name!r}"
-        return Remembered(what, partial(self._afresh, point), self.name)
+        return Remembered(what, partial(self._uncached_value, point), self.name)
 
-    def _afresh(self, point: Array) -> Array:
+    def _uncached_value(self, point: Array) -> Array:
         try:
             return np.array([self._one(point)])
         except InputError:
@@ -81,6 +81,7 @@ class Derived:
         space = estimate.scaling.space
         noise = np.random.default_rng(0).standard_normal((12, scaling.size))
         points = space.clip(estimate.centre + 2 * noise @ scaling.basis.T)
+        # A smooth function changes over a tiny step at most points, and a step function does not.
         if (
             self.exact(space.clip(points + 1e-7 * noise[::-1] @ scaling.basis.T))
             != self.exact(points)
@@ -116,8 +117,8 @@ class Derived:
         values = self.exact(
             space.clip(origin + spacing * vertices.reshape(-1, len(columns)))
         ).reshape(len(points), -1)
-        found = values[:, 0] + np.vecdot(-np.sort(-rest, axis=1), np.diff(values, axis=1))
-        return found.reshape(stacked.shape[:-1])
+        interpolated = values[:, 0] + np.vecdot(-np.sort(-rest, axis=1), np.diff(values, axis=1))
+        return interpolated.reshape(stacked.shape[:-1])
 
 
 def read_derived(derived: Any, names: Sequence[str]) -> dict[str, Callable[[Array], Any]]:

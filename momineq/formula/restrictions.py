@@ -58,7 +58,7 @@ class ParameterText:
         self._scope = Scope(self.names, functions=dict(functions or {}))
 
     def target(self, text: object) -> ParameterFunction:
-        """Read a parameter's name, which wins, or else an expression."""
+        """Read a parameter's name, a derived function's name, or else an expression."""
         if isinstance(text, str) and text in self.names:
             return ParameterFunction.coordinate(self.names.index(text), len(self.names))
         if isinstance(text, str) and text in self.derived:
@@ -176,20 +176,21 @@ class ParameterText:
             rest = text
             for name in sorted([*self.names, *self.unestimated], key=len, reverse=True):
                 rest, count = re.subn(rf"(?<![\w.]){re.escape(name)}(?![\w.])", " ", rest)
-                refuse_unestimated([name] * count, self.unestimated)
+                if count:
+                    refuse_unestimated([name], self.unestimated)
         return Parser(text, self._scope, what)
 
     def _relations(self, text: object, what: str) -> list[Constraint]:
-        found = []
+        constraints = []
         for relation in self._parser(text, what).restrictions():
             sides = sorted([relation.left, relation.right], key=lambda side: side.op == "number")
             if relation.symbol == "==" and sides[1].op == "number":
-                found.append(self._scalar(sides[0], relation.text).equals(sides[1].value))
+                constraints.append(self._scalar(sides[0], relation.text).equals(sides[1].value))
             else:
-                found.append(
+                constraints.append(
                     Constraint(self._scalar(relation.node, relation.text), relation.symbol == "==")
                 )
-        return found
+        return constraints
 
     def _scalar(self, node: Node, text: str) -> ParameterFunction:
         if any(each.op == "text" for each in walk([node])):

@@ -17,7 +17,7 @@ from ..exceptions import InputError
 from ..support import checks
 from .regression.sides import AS_MOMENTS, has_bracketed_regressor, is_regression
 
-BRACKETED_REGRESSOR = "bracketed regressor"
+BRACKETED_REGRESSOR = "bracketed regressor"  # the estimand of ``y ~ interval(lo, hi)``
 
 
 @dataclass(frozen=True)
@@ -59,9 +59,9 @@ class Source:
             raise InputError("functions must map names to functions, such as {'cosh': np.cosh}.")
         return cls(
             formula,
-            _own(bounds),
-            _own(constraints),
-            _own(cells),
+            _copied(bounds),
+            _copied(constraints),
+            _copied(cells),
             dict(functions),
             context,
             *_read_estimand(formula, estimand, absorb, cells),
@@ -118,7 +118,8 @@ def _read_quantile(quantile: Any, formula: str, estimand: Any, absorb: Any) -> f
     return checks.between("quantile", quantile, 0, 1)
 
 
-def _own(value: Any) -> Any:
+def _copied(value: Any) -> Any:
+    """Copy a container, so that the user's later changes do not reach the model."""
     if isinstance(value, Iterator):
         return list(value)
     return copy.copy(value) if isinstance(value, np.ndarray | pd.Series | list | dict) else value
@@ -146,5 +147,5 @@ def callers_names(formula: Any) -> CallersNames:
         frame = frame.f_back
     known = {**frame.f_globals, **frame.f_locals} if frame else {}
     return CallersNames(
-        {name: _own(known[name]) for name in re.findall(r"\w+", str(formula)) if name in known}
+        {name: _copied(known[name]) for name in re.findall(r"\w+", str(formula)) if name in known}
     )

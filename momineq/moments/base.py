@@ -96,11 +96,11 @@ class VarianceEstimator:
 
     def _uncorrected(self, values: Array, layout: Layout) -> Iterator[Array]:
         width = layout.size * int(np.prod(values.shape[:-2]))
-        given = self.conditioning
-        if given is not None and isinstance(self.dependence, Independent):
-            contrasts = given.contrasts(values)
+        conditioning = self.conditioning
+        if conditioning is not None and isinstance(self.dependence, Independent):
+            contrasts = conditioning.contrasts(values)
             for part in chunks(contrasts.shape[-1], width):
-                yield layout.spread(contrasts[..., part], given.owner[part])
+                yield layout.spread(contrasts[..., part], conditioning.owner[part])
             return
         deviations = self.deviations(values, layout)
         yield from self.dependence.for_moments(layout.names).scores(deviations, width)
@@ -210,7 +210,7 @@ class Moments(ABC):
         return other
 
     def in_cells(self, layout: Layout) -> Self:
-        """Take cells outside which the moments are zero already."""
+        """Give the same moments with another layout, outside whose cells they are already zero."""
         other = copy.copy(self)
         other.layout = layout
         return other
@@ -234,7 +234,8 @@ def varies_in_cells(values: Array, layout: Layout) -> Array:
         rows = layout.rows_in(cell)
         moments = layout.cell == cell
         inside = values if len(rows) == values.shape[-1] else values.take(rows, axis=-1)
-        low, high = inside.min(axis=-1), inside.max(axis=-1)
+        low = inside.min(axis=-1)
+        high = inside.max(axis=-1)
         differs = high - low > 1e-14 * np.maximum(np.abs(low), np.abs(high))
         result[..., moments] = differs[..., layout.statement[moments]]
     return result
@@ -242,8 +243,12 @@ def varies_in_cells(values: Array, layout: Layout) -> Array:
 
 def without_rounding(matrix: Array, floor: Array) -> Array:
     """Zero the rows and columns whose variance is at most `floor`."""
-    real = np.einsum("bii->bi", matrix) > floor
-    return matrix if real.all() else matrix * real[:, :, None] * real[:, None, :]
+    has_variance = np.einsum("bii->bi", matrix) > floor
+    return (
+        matrix
+        if has_variance.all()
+        else matrix * has_variance[:, :, None] * has_variance[:, None, :]
+    )
 
 
 def studentise(mean: Array, error: Array) -> Array:
@@ -287,6 +292,7 @@ class Specification:
         """Count a further source of error. No parameter that moves it can then be eliminated."""
         probes = self.parameters.probes(3)
         size = len(self.parameters.names)
+        # Mark the parameters that do not change the noise's loadings.
         steady = np.zeros(size, dtype=bool)
         loadings = source(probes[:1])
         if self.structure.affine.any():

@@ -26,7 +26,7 @@ class Dependence(ABC):
     unit_name = "rows"
     resamples = True  # its scores are a sample of units, which a bootstrap can draw from
     by_design = False  # the sample's design, and not a model, gives the variance
-    notes: tuple[Note, ...] = ()  # on what `fitted` found, each with no full stop
+    notes: tuple[Note, ...] = ()  # on the choices of `fitted`, each with no full stop
 
     def __init__(self, layout: Layout, correction: Correction = False) -> None:
         self._row_of = layout.row_of

@@ -22,7 +22,7 @@ from .layout import Layout, RowWeights, Structure
 from .parameters import Parameters
 from .separable import Affine, SeparableMoments
 
-_RELATIONS = ("<=", ">=", "==")
+_RELATIONS = ("<=", ">=", "==")  # how a moment's mean may compare with zero
 
 
 class UserFunction:
@@ -102,15 +102,17 @@ class UserFunction:
         return self._call(point, ()).T
 
     def _call(self, theta: Array, lead: tuple[int, ...]) -> Array:
-        given = theta.copy()
+        passed = theta.copy()
         try:
             answer = self._function(
-                given, self.data, **{name: copy.copy(each) for name, each in self._keywords.items()}
+                passed,
+                self.data,
+                **{name: copy.copy(each) for name, each in self._keywords.items()},
             )
         except Exception as error:
             error.add_note(f"Raised by the {self._role} function{self._at(theta)}.")
             raise
-        if given.tobytes() != theta.tobytes():
+        if passed.tobytes() != theta.tobytes():
             raise InputError(
                 f"The {self._role} function changes its `theta` argument"
                 f"{self._at(theta)}. Have it work on a copy."
@@ -206,21 +208,22 @@ def column_of(data: Any, values: Any, what: str) -> Any:
 
 def index_of(data: Any) -> pd.Index | None:
     """Find the rows' labels: those of a table, or those that all its labelled columns share."""
-    parts = (
-        data.values()
-        if isinstance(data, Mapping)
-        else data
-        if isinstance(data, tuple | list)
-        else [data]
-    )
-    found = [part.index for part in parts if isinstance(part, pd.Series | pd.DataFrame)]
-    return found[0] if found and all(each.equals(found[0]) for each in found) else None
+    if isinstance(data, Mapping):
+        parts = list(data.values())
+    elif isinstance(data, tuple | list):
+        parts = list(data)
+    else:
+        parts = [data]
+    indexes = [part.index for part in parts if isinstance(part, pd.Series | pd.DataFrame)]
+    return indexes[0] if indexes and all(each.equals(indexes[0]) for each in indexes) else None
 
 
-def read_weights(data: Any, size: int, given: Mapping[str, Any]) -> tuple[RowWeights, Array]:
+def read_weights(data: Any, size: int, arguments: Mapping[str, Any]) -> tuple[RowWeights, Array]:
     """Read `weights` and `freq_weights`. Also return which rows have some weight."""
     sampling, frequency = (
-        None if given[name] is None else as_numbers(column_of(data, given[name], name), name)
+        None
+        if arguments[name] is None
+        else as_numbers(column_of(data, arguments[name], name), name)
         for name in ("weights", "freq_weights")
     )
     return RowWeights.read(size, sampling, frequency)

@@ -38,17 +38,17 @@ class GeneralMoments(Moments):
 
     def varies(self, probes: Array) -> Array:
         """Say which moments vary over their cell at some probe."""
-        found = np.zeros(self.layout.size, dtype=bool)
+        varies = np.zeros(self.layout.size, dtype=bool)
         levels = []
         for part in [slice(0, 1), *chunks(len(probes), self.width)]:
             noise = self.noise(probes[part])
-            found |= varies_in_cells(noise, self.layout).any(axis=0)
-            if found.all():
-                return found
+            varies |= varies_in_cells(noise, self.layout).any(axis=0)
+            if varies.all():
+                return varies
             levels.append(self.layout.means(noise))
         # A moment that steps between a few levels, like 1{y <= theta}, varies between the probes.
         steps = (np.diff(np.sort(np.concatenate(levels), axis=0), axis=0) > 0).sum(axis=0)
-        return found | ((steps > 0) & (steps < min(4, len(probes) - 1)))
+        return varies | ((steps > 0) & (steps < min(4, len(probes) - 1)))
 
     def covariance(self, vce: VarianceEstimator) -> GeneralCovariance:
         """Prepare the covariance of the sample means."""

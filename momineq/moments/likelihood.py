@@ -32,7 +32,9 @@ class Likelihood:
         bad = ~(values < np.inf)
         failed = np.flatnonzero(bad.any(axis=1))
         # On the edge of the space, or past it, rounding may make a probability negative.
-        for i in failed[self._well_inside(points[failed])][:1]:
+        inside = failed[self._well_inside(points[failed])]
+        if len(inside):
+            i = inside[0]
             row = int(bad[i].argmax())
             raise InputError(
                 f"The log-likelihood of row {row} is "
@@ -44,6 +46,7 @@ class Likelihood:
         return np.where(bad, -np.inf, values)
 
     def _well_inside(self, points: Array) -> Array:
+        """Say which points are further than rounding from every bound and inequality constraint."""
         space = self.space
         room = 1e-7 * np.where(
             np.isfinite(space.upper - space.lower), space.upper - space.lower, 1e-3 + np.abs(points)
@@ -68,8 +71,8 @@ class Likelihood:
         """Give the user's scores: (points, rows, parameters). One that is not finite is zero."""
         assert self.score is not None
         progress.tick()
-        found = self.score(points).mT
-        return found if np.isfinite(found).all() else np.where(np.isfinite(found), found, 0.0)
+        scores = self.score(points).mT
+        return scores if np.isfinite(scores).all() else np.where(np.isfinite(scores), scores, 0.0)
 
     def gradient(self, points: Array) -> Array:
         """Differentiate the deviance by the scores: (points, parameters)."""
@@ -80,27 +83,27 @@ class Likelihood:
         """Compare the scores with central differences, at a point inside the box."""
         assert self.score is not None
         space = self.space
-        given = self.score(point[None])[0]
+        users_scores = self.score(point[None])[0]
         base = self.rows(point[None])[0]
         seen = np.isfinite(base) & (self.weights > 0)
         room = np.minimum(point - space.lower, space.upper - point)
         for j in np.flatnonzero(room > 0) if seen.any() else ():
-            own = given[j, seen]
+            of_parameter = users_scores[j, seen]
             axis = np.arange(len(point)) == j
-            size = np.nan_to_num(np.abs(own), posinf=0.0).max()
+            size = np.nan_to_num(np.abs(of_parameter), posinf=0.0).max()
             # The step comes from the score's size, and failing that from the parameter's.
             for step in (1e-4 / (size or 1.0), 1e-6 * (abs(point[j]) or 1.0), 1e-7 / (size or 1.0)):
                 step = min(step, room[j] / 2)
                 above, below = self.rows(point + np.outer([step, -step], axis))[:, seen]
                 with np.errstate(invalid="ignore"):
                     slopes = (above - below) / (2 * step)
-                    gap = np.where(np.isfinite(slopes), np.abs(slopes - own), 0.0)
+                    gap = np.where(np.isfinite(slopes), np.abs(slopes - of_parameter), 0.0)
                 if gap.max() <= 1e-3 * size + 1e-13 * np.abs(base[seen]).max() / step:
                     break
             else:
                 row = int(np.nan_to_num(gap, nan=np.inf).argmax())
                 raise InputError(
                     f"score does not match the log-likelihood for {self.parameters.names[j]!r}: "
-                    f"in row {np.flatnonzero(seen)[row]} it gives {own[row]:.6g}, and differences "
-                    f"give {slopes[row]:.6g}, at {self.parameters.describe(point)}."
+                    f"in row {np.flatnonzero(seen)[row]} it gives {of_parameter[row]:.6g}, and "
+                    f"differences give {slopes[row]:.6g}, at {self.parameters.describe(point)}."
                 )

@@ -16,7 +16,7 @@ from ..numerics.base import Array, nonzero
 from ..numerics.solvers.qr import qr_factor
 from .layout import label_rows
 
-_MOST_LINES = 256  # their labels fit a byte, which sorts in linear time
+_MOST_LINES = 256  # the most lines for `_along_lines`; their labels fit a byte, which sorts fast
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +100,9 @@ def _nearest(coordinates: Array, counts: Array, wanted: Array) -> tuple[Array, A
     lone, near = _along_lines(coordinates, counts, points)
     left = np.zeros(len(counts), dtype=bool)
     left[wanted] = True
-    lone, near = lone[left[lone]], near[left[lone]]
+    is_wanted = left[lone]
+    lone = lone[is_wanted]
+    near = near[is_wanted]
     left[lone] = False
     if not left.any():
         return lone, near
@@ -138,6 +140,7 @@ def _along_lines(coordinates: Array, counts: Array, points: Array) -> tuple[Arra
 
 
 def _by_tree(points: Array, asked: Array) -> tuple[Array, Array]:
+    """Pair each of the `asked` points with all its nearest others, by a k-d tree."""
     from scipy.spatial import KDTree
 
     order = np.argsort(points[:, 0])  # here and below, to keep neighbours close in memory
@@ -148,6 +151,7 @@ def _by_tree(points: Array, asked: Array) -> tuple[Array, Array]:
     lone = []
     near = []
     count = 3
+    # Ask for more neighbours until the last one is not tied with the nearest.
     while len(wanted):
         count = min(count, len(points))
         distance, index = tree.query(points[wanted], k=count)

@@ -13,8 +13,8 @@ from ..numerics.base import Array, Batched
 from ..numerics.search.starts import feasible, tightened
 from ..numerics.space import Constraint, ParameterSpace, Scaling
 
-_GENEROUS = 50.0
-_LARGEST = 1e90  # its cube, summed over rows, is still finite
+_GENEROUS = 50.0  # bounds further apart than this say nothing of a parameter's size
+_LARGEST = 1e90  # a larger value counts as infinite; its cube, summed over rows, is still finite
 _HUGE = 1e30  # stands for an infinite moment
 Restrictions = Sequence[tuple[str, Constraint]]  # each with its text
 
@@ -71,7 +71,8 @@ class Parameters:
 
     def _unbounded(self) -> Parameters:
         """Drop each generous bound that is far from zero, or the farther one if both are."""
-        lower, upper = self.box.lower, self.box.upper
+        lower = self.box.lower
+        upper = self.box.upper
         nearest = self.box.clip(np.zeros(len(lower)))
         is_wide = generous(self.box)
         lower = np.where(is_wide & (nearest - lower > _GENEROUS / 2), -np.inf, lower)
@@ -116,7 +117,9 @@ class Parameters:
         return feasible(_rough_scaling(space, probes[0]), probes) if space.constraints else probes
 
     def _place(self, share: Array, size: Array) -> Array:
-        lower, upper = self.box.lower, self.box.upper
+        """Place points at a `share` of the way across the box, or within `size` if it is open."""
+        lower = self.box.lower
+        upper = self.box.upper
         free = size * (2 * share - 1)
         low = np.nan_to_num(lower, neginf=0.0)
         high = np.nan_to_num(upper, posinf=0.0)
@@ -270,9 +273,9 @@ class Finite:
 
         while len(todo := np.flatnonzero((bad > good * (1 + 2e-10)) & ~overflows())):
             share = np.sqrt(good[todo] * bad[todo])
-            found = self.function(middle + share[:, None] * ray[todo])
-            finite = _sizes(found) < _LARGEST
-            values[todo[finite]] = found[finite]
+            trial = self.function(middle + share[:, None] * ray[todo])
+            finite = _sizes(trial) < _LARGEST
+            values[todo[finite]] = trial[finite]
             good[todo[finite]] = share[finite]
             bad[todo[~finite]] = share[~finite]
         beyond = middle + (1 + 1e-6) * bad[:, None] * ray

@@ -74,9 +74,9 @@ def _steps(
 
 
 def _levelled(change: Array, base: Array) -> Array:
-    """Take the rounding out of each effect (..., columns, rows) that is one number, in place.
+    """Make exactly constant, in place, each effect that varies over the rows only by rounding.
 
-    Says which are.
+    `change` is (..., columns, rows). Returns which effects are constant.
     """
     size = np.abs(base).max(axis=-1) + np.abs(change).max(axis=-1)
     is_constant: Array = np.ptp(change, axis=-1) <= _CONSTANT * size
@@ -99,14 +99,17 @@ def _require_line(
     if not wrong.any():
         return
     declared = [name for name, each in zip(parameters.names, linear, strict=True) if each]
-    given, which, remedy = (
-        ("True", "the parameters", "Use linear=False, or list the parameters that are linear.")
-        if linear.all()
-        else (declared, "those parameters together", "Leave out the ones that are not linear.")
-    )
+    if linear.all():
+        argument = "True"
+        which = "the parameters"
+        remedy = "Use linear=False, or list the parameters that are linear."
+    else:
+        argument = str(declared)
+        which = "those parameters together"
+        remedy = "Leave out the ones that are not linear."
     raise InputError(
-        f"linear={given}, but moment {names[wrong.argmax()]!r} is not affine in {which}: it leaves "
-        f"the straight line at {parameters.describe(point)}. {remedy}"
+        f"linear={argument}, but moment {names[wrong.argmax()]!r} is not affine in {which}: it "
+        f"leaves the straight line at {parameters.describe(point)}. {remedy}"
     )
 
 
@@ -188,8 +191,8 @@ class PartlyLinear:
             line = self.line(points[j])
             if not place:
                 values = np.empty((len(points), *line.shape[1:]))
-            own = group.ravel() == place
-            values[own] = np.tensordot(self._shares(points[own]), line, 1)
+            on_line = group.ravel() == place
+            values[on_line] = np.tensordot(self._shares(points[on_line]), line, 1)
         return values
 
 

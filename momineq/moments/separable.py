@@ -17,8 +17,8 @@ from ..numerics.solvers.qr import tall_qr
 from .base import Covariance, Moments, VarianceEstimator, shifted, varies_in_cells, without_rounding
 from .layout import Layout
 
-MANY_TERMS = 10
-_FEW = 1e7  # products that cost next to nothing
+MANY_TERMS = 10  # from this many terms on, a bracket's two sides share their resampled products
+_FEW = 1e7  # a number of multiplications that costs next to nothing
 
 
 @dataclass(frozen=True)
@@ -105,9 +105,11 @@ class SeparableMoments(Moments):
             slopes = self._line[1 + index].T
             return np.broadcast_to(slopes, (len(points), *slopes.shape))
         moved = shifted(points, index, steps)
-        found = self.coefficients(moved.reshape(-1, points.shape[1]))
-        found = found.reshape(*moved.shape[:2], *found.shape[1:])
-        return (self._combine(found[1:] - found[0]) / steps[:, None, None]).transpose(1, 2, 0)
+        coefficients = self.coefficients(moved.reshape(-1, points.shape[1]))
+        coefficients = coefficients.reshape(*moved.shape[:2], *coefficients.shape[1:])
+        return (self._combine(coefficients[1:] - coefficients[0]) / steps[:, None, None]).transpose(
+            1, 2, 0
+        )
 
     def _combine(self, coefficients: Array) -> Array:
         return np.einsum("...tk,tk->...k", coefficients[..., self.layout.statement], self._means)
@@ -146,9 +148,8 @@ class SeparableCovariance(Covariance):
             self._mixing = np.ones((features.shape[1], 1, 1))
         else:
             if vce.conditioning is None and self.layout.whole.all():
-                features = features - features.mean(
-                    axis=2, keepdims=True
-                )  # a constant has no noise
+                # A constant has no noise.
+                features = features - features.mean(axis=2, keepdims=True)
             # With the outcome last, the sides of a bracket share the rest of a long basis.
             order = slice(None, None, -1 if len(features) >= MANY_TERMS else 1)
             basis, mixing = tall_qr(features[order].transpose(1, 2, 0))
@@ -178,10 +179,10 @@ class SeparableCovariance(Covariance):
     @cached_property
     def affine(self) -> tuple[Array, Array] | None:
         """What `_mix` gives for the constant and for each slope, if the coefficients are affine."""
-        found = self.moments.coefficients
-        if not isinstance(found, Affine):
+        coefficients = self.moments.coefficients
+        if not isinstance(coefficients, Affine):
             return None
-        mixed, rounding = self._mix(found.stacked)
+        mixed, rounding = self._mix(coefficients.stacked)
         return mixed.reshape(len(mixed), -1), rounding
 
     @cached_property
@@ -194,9 +195,8 @@ class SeparableCovariance(Covariance):
     def diagonal(self) -> Array:
         """Each moment's covariance of the basis: (terms, terms, moments)."""
         width = len(self.basis) * self.layout.size
-        summed = bool(
-            self.vce.dependence.clusters
-        )  # then one pass over the rows is most of the cost
+        # With clusters, the one pass over the rows is most of the cost.
+        summed = bool(self.vce.dependence.clusters)
         if width**2 * self.basis.shape[2] <= _FEW or (
             width <= 500 and (summed or self._by_cell is not None)
         ):

@@ -29,7 +29,8 @@ def bvncdf(x: Any, y: Any, rho: Any) -> Any:
     extreme = ~(size <= max(_RULES))
     value = first * second + _by_quadrature(x, y, np.where(extreme, 0.0, rho))
     if extreme.any():
-        value, extreme = np.array(value), np.broadcast_to(extreme, np.shape(value))
+        value = np.array(value)
+        extreme = np.broadcast_to(extreme, value.shape)
         value[extreme] = _by_owen(*(each[extreme] for each in np.broadcast_arrays(x, y, rho)))
         value = np.where(rho == 1, highest, np.where(rho == -1, lowest, value))
     return np.clip(value, lowest, highest)

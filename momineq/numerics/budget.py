@@ -11,8 +11,8 @@ import numpy as np
 
 from .base import Array
 
-_MOST_BYTES = 128e6  # that a fit remembers
-_MOST_POINTS = 100_000  # that a fit remembers
+_MOST_BYTES = 128e6  # the most bytes of the function's values that a fit remembers
+_MOST_POINTS = 100_000  # the most points at which it remembers them
 
 
 class OutOfCalls(Exception):
@@ -31,13 +31,14 @@ class EvaluationCache:
 
     def get(self, key: bytes) -> Array | None:
         """Look a point up."""
-        if (found := self._values.get(key)) is not None:
+        if (value := self._values.get(key)) is not None:
             self._values.move_to_end(key)
-        return found
+        return value
 
     def put(self, key: bytes, value: Array) -> None:
         """Keep a point's value."""
-        self._values[key], self._bytes = value, self._bytes + value.nbytes
+        self._values[key] = value
+        self._bytes += value.nbytes
         while self._bytes > _MOST_BYTES or len(self._values) > _MOST_POINTS:
             self._bytes -= self._values.popitem(last=False)[1].nbytes
 
@@ -79,6 +80,7 @@ class CallBudget:
         return value
 
 
+# The budget of the answer that is being computed.
 _CURRENT: ContextVar[CallBudget | None] = ContextVar("effort", default=None)
 
 

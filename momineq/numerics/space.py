@@ -20,9 +20,8 @@ class ParameterFunction:
     slope: Array | None = None
     constant: float = 0.0
     function: Batched | None = None
-    ratio: tuple[ParameterFunction, ParameterFunction] | None = (
-        None  # if `function` is one of these over the other
-    )
+    # The numerator and the denominator, if `function` is a ratio.
+    ratio: tuple[ParameterFunction, ParameterFunction] | None = None
     # Says whether it is simulated, so that only long differences show its slope.
     is_rough: Callable[[], bool] = bool
 
@@ -124,7 +123,7 @@ class ParameterSpace:
 
     @cached_property
     def free_parameters(self) -> list[ParameterFunction]:
-        """The coordinates that can."""
+        """The coordinates that can move, each as a function of the parameters."""
         free = np.flatnonzero(~self.pinned).tolist()
         return [ParameterFunction.coordinate(j, len(self.lower)) for j in free]
 
@@ -167,8 +166,8 @@ class ParameterSpace:
         if self.is_polyhedron:
             return slopes
         curved = np.array([each.value.slope is None for each in self.constraints])
-        found = jacobian(self.values, points, self.values(points), steps, self)
-        return np.where(curved[:, None], found, slopes)
+        differenced = jacobian(self.values, points, self.values(points), steps, self)
+        return np.where(curved[:, None], differenced, slopes)
 
     def clip(self, points: Array) -> Array:
         """Move points into the box."""

@@ -9,9 +9,9 @@ import numpy as np
 from .base import Array, nonzero
 from .space import ParameterFunction, Scaling
 
-_STEP = 0.25  # in units
+_STEP = 0.25  # the step of a central difference, in the scaling's units
 _LONG_STEP = 3.0  # a simulated function shows its slope only over this step
-_RANDOM_DIRECTIONS = 12
+_RANDOM_DIRECTIONS = 12  # directions in the plane that are tried besides its axes
 
 
 @dataclass(frozen=True, eq=False)

@@ -87,7 +87,7 @@ class Resampled(NamedTuple):
 
 
 class Draws(ABC):
-    """Resampled moments. With `own`, each draw has its own standard errors too."""
+    """Resampled moments. With `own`, each draw is studentised by its own standard errors."""
 
     def __init__(
         self,
@@ -115,13 +115,8 @@ class Draws(ABC):
         """Compile the draws where the moments separate and the result fits in memory."""
         if isinstance(covariance, SeparableCovariance):
             terms = len(covariance.basis)
-            if (
-                moments.layout.size
-                * resampling.weights.n_draws
-                * terms
-                * (1 + own * (terms + 1) / 2)
-                <= _COMPILED
-            ):
+            per_term = 1 + (terms + 1) / 2 if own else 1  # its mean, and its share of the products
+            if moments.layout.size * resampling.weights.n_draws * terms * per_term <= _COMPILED:
                 return CompiledDraws(moments, covariance, vce, resampling, own)
         return RowDraws(moments, covariance, vce, resampling, own)
 

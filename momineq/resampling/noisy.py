@@ -12,8 +12,8 @@ from ..moments.extra_noise import NoisyCovariance
 from ..numerics.base import Array, LastCallCache, nonzero
 from .draws import CompiledDraws, Draws, Resampled, Resampling
 
-_MOST_KEPT = 20_000_000  # numbers
-_COSTLY = 1e8  # multiplications
+_MOST_KEPT = 20_000_000  # the most numbers in the draws of a constant noise that are cached
+_COSTLY = 1e8  # multiplications, from which a product is taken in single precision
 
 
 def _product(loadings: Array, normals: Array) -> Array:

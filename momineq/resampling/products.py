@@ -76,8 +76,10 @@ def _uncentred(
         cells, _by_cell(products, drawn, layout.member[cells, rows]), strict=True
     ):
         for k in moments[layout.cell[moments] == cell]:
-            own = np.append(np.arange(terms), terms + family.searchsorted(layout.statement[k]))
-            yield k, sums, place[np.ix_(own, own)]
+            of_moment = np.append(
+                np.arange(terms), terms + family.searchsorted(layout.statement[k])
+            )
+            yield k, sums, place[np.ix_(of_moment, of_moment)]
 
 
 def _by_cell(values: Array, drawn: Array, member: Array) -> Iterator[Array]:

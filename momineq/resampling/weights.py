@@ -12,7 +12,7 @@ import numpy as np
 
 from ..numerics.base import Array, chunks
 
-_KEPT = 20_000_000  # numbers
+_KEPT = 20_000_000  # the most numbers in a matrix of weights that is kept whole
 
 
 class Weights(ABC):

@@ -9,8 +9,8 @@ from ...numerics.base import Array, Batched
 from .tree import FUNCTIONS, ONE, Node, add, multiply, walk
 
 _MAX_TERMS = 200  # a product that expands to more is evaluated row by row instead
-_WHERE = FUNCTIONS["where"][0]
-_ZERO = Node("number", value=0.0)
+_WHERE = FUNCTIONS["where"][0]  # the function behind ``where`` in a formula
+_ZERO = Node("number", value=0.0)  # the number zero, as a node
 
 
 class Term(NamedTuple):
@@ -99,16 +99,18 @@ def coefficient_names(root: Node, parameter: str) -> frozenset[str] | None:
         else:
             done[node] = None
             continue
-        found = [done[arg] for arg in inside] + [arg.parameters | arg.columns for arg in scaling]
-        known = [names for names in found if names is not None]
-        done[node] = frozenset().union(*known) if len(known) == len(found) else None
+        by_argument = [done[arg] for arg in inside] + [
+            arg.parameters | arg.columns for arg in scaling
+        ]
+        known = [names for names in by_argument if names is not None]
+        done[node] = frozenset().union(*known) if len(known) == len(by_argument) else None
     return done.get(root, frozenset())
 
 
 def is_affine(root: Node) -> bool:
     """Say whether an expression is affine in all its parameters at once."""
-    found = (coefficient_names(root, name) for name in root.parameters)
-    return all(names is not None and not names & root.parameters for names in found)
+    by_parameter = (coefficient_names(root, name) for name in root.parameters)
+    return all(names is not None and not names & root.parameters for names in by_parameter)
 
 
 def affine_parts(function: Batched, size: int) -> tuple[Array, Array]:

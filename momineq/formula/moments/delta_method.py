@@ -23,7 +23,7 @@ from .program import Program, Stacked
 from .terms import Statement, Terms, as_constraint, require_used, structure_of
 from .tree import add
 
-_TINY = 2.0**-8  # in standard errors
+_TINY = 2.0**-8  # the step of a central difference, in standard errors
 _BENT = 0.5  # standard errors by which a moment may leave its tangent, two standard errors away
 
 

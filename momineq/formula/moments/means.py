@@ -25,7 +25,7 @@ from .program import Program
 from .terms import Statement
 from .tree import FUNCTIONS, ONE, Given, Node, add, multiply, walk
 
-_STEP = 2.0**-8  # of a derivative, in standard errors
+_STEP = 2.0**-8  # the step of a central difference, in standard errors
 _BENT = 0.5  # standard errors by which a function may leave its tangent, two standard errors away
 
 
@@ -63,7 +63,7 @@ class Linearised:
         rows: RowWeights,
         parameters: Parameters,
     ) -> None:
-        self._old = statement
+        self._original = statement
         self._grid = grid
         self._data = columns
         self._rows = rows
@@ -77,8 +77,9 @@ class Linearised:
         self.statement = replace(statement, node=self._rewritten(statement.node))
         if not self.defined.any():
             raise InputError(
-                f"{self._text!r} has no value with a standard error in the sample: an event after "
-                "the bar holds in fewer than two rows, or a function of the means is not finite."
+                f"{self._text!r} has no value with a standard error in the sample: the condition "
+                "in E[... | condition] holds in fewer than two rows, or a function of the means is "
+                "not finite."
             )
         if not self.defined.all():
             cells = listing(np.array(grid.names)[~self.defined])
@@ -89,6 +90,7 @@ class Linearised:
             self.notes.append(Note(text, warn=True))
 
     def _rewritten(self, node: Node) -> Node:
+        """Replace each nonlinear function of means, and each mean in an event, by its tangent."""
         if not node.expects or (node.op == "expect" and not node.value.event):
             return node
         if node.op == "expect" or not algebra.is_linear_in_means(node):
@@ -123,9 +125,10 @@ class Linearised:
         if not self.defined.all():  # these rows are in no moment of this statement
             chosen = [self._per_cell(1.0 * self.defined), integrand, Node("number", value=0.0)]
             integrand = Node("call", chosen, FUNCTIONS["where"][0])
-        return Node("expect", [integrand, *self._old.instruments.values()], Given(), node.text)
+        return Node("expect", [integrand, *self._original.instruments.values()], Given(), node.text)
 
     def _estimate(self, node: Node) -> _Mean:
+        """Estimate one E[...] in each cell, within its event if it has one."""
         rows = self._rows
         cell = self._cell
         integrand = node.args[0]
@@ -143,22 +146,23 @@ class Linearised:
         share = np.bincount(cell, rows.shares * inside)
         estimate = np.bincount(cell, rows.shares * values) / nonzero(share)
         influence = inside * (values - estimate[cell]) * (whole / nonzero(share))[cell]
-        copies = np.ones(rows.size) if rows.frequency is None else rows.frequency
-        error = np.sqrt(np.bincount(cell, (rows.shares * influence) ** 2 / copies)) / whole
+        counts = rows.counts
+        error = np.sqrt(np.bincount(cell, (rows.shares * influence) ** 2 / counts)) / whole
         if node.value.event:
-            sizes = np.bincount(cell, copies * inside)
+            sizes = np.bincount(cell, counts * inside)
             self.defined &= sizes > 1
             self.events.append(inside != 0)
             if ((sizes > 1) & (sizes < THIN)).any():
+                where = " in some cells" if len(sizes) > 1 else ""
                 text = (
-                    f"{node.text} rests on fewer than {THIN} "
-                    f"rows{' in some cells' * (len(sizes) > 1)}, so tests may reject too often."
+                    f"{node.text} rests on fewer than {THIN} rows{where}, so tests may reject too "
+                    "often."
                 )
                 self.notes.append(Note(text, warn=True))
             elif len(sizes) == 1 and error[0] <= 1e-12 * abs(estimate[0]):
                 everywhere = Program([integrand.args[1]], [], self._data)()[0]
                 outcome = np.broadcast_to(everywhere, rows.size).astype(float)
-                if is_unseen_by_chance(outcome, inside != 0, copies):
+                if is_unseen_by_chance(outcome, inside != 0, counts):
                     self.notes.append(Note(f"{UNSEEN_IN_GROUP % node.text}.", warn=True))
         return _Mean(estimate, influence, error)
 
@@ -167,7 +171,7 @@ class Linearised:
         count = len(self.defined)
         point = self._parameters.probes(3)[1:2]
         first = np.unique(self._cell, return_index=True)[1]
-        given = {name: self._data[name][first] for name in self._old.given}
+        conditioning = {name: self._data[name][first] for name in self._original.given}
         names = {each: Node("column", value=f"\0{j}") for j, each in enumerate(means)}
         tree = _substituted(node, names)
 
@@ -177,7 +181,7 @@ class Linearised:
                 for each, mean in means.items()
             }
             return np.broadcast_to(
-                Program([tree], self._parameters.names, given | values)(point)[0], (1, count)
+                Program([tree], self._parameters.names, conditioning | values)(point)[0], (1, count)
             )[0]
 
         centre = at(None, 0)

@@ -17,7 +17,7 @@ from ...numerics.base import Array
 from .program import operation
 from .tree import FUNCTIONS, Node, missing_flag, walk
 
-_WHERE = FUNCTIONS["where"][0]
+_WHERE = FUNCTIONS["where"][0]  # the function behind ``where`` in a formula
 Uses = dict[str, Array]  # for each column, the rows in which its value matters
 
 
@@ -39,15 +39,17 @@ def settle(
 
     gaps = table.gaps(others)
     dropped = np.any([np.zeros(len(before), dtype=bool), *gaps.values()], axis=0)
-    own = {name: missing[name] & uses[name] for name in names}
+    used_gaps = {name: missing[name] & uses[name] for name in names}
     # The columns whose gaps are most often used go first, as they may account for the others'.
-    for name in sorted(names, key=lambda name: -own[name].sum() / max(missing[name].sum(), 1)):
-        if (own[name] & ~dropped).any():
-            if (missing[name] & ~own[name] & ~dropped).any():
+    for name in sorted(
+        names, key=lambda name: -used_gaps[name].sum() / max(missing[name].sum(), 1)
+    ):
+        if (used_gaps[name] & ~dropped).any():
+            if (missing[name] & ~used_gaps[name] & ~dropped).any():
                 table.notes.append(partly_used(name))
-            own[name] = missing[name]
-            dropped |= own[name]
-    table.drop(own | gaps, names)
+            used_gaps[name] = missing[name]
+            dropped |= used_gaps[name]
+    table.drop(used_gaps | gaps, names)
     kept = np.searchsorted(before, table.rows)
     series = {name: _filled(table, name, uses[name][kept]) for name in names}
     for name, column in series.items():
@@ -104,8 +106,8 @@ def _trace(
 
         uses[node] = {node.value: everywhere} if node.op == "column" else {}
         for arg, rows in zip(args, matters, strict=True):
-            for name, own in uses[arg].items():
-                uses[node][name] = uses[node].get(name, nowhere) | (own & rows)
+            for name, used_in_arg in uses[arg].items():
+                uses[node][name] = uses[node].get(name, nowhere) | (used_in_arg & rows)
         if not node.parameters and not node.expects:
             values[node] = _value(node, [values[arg] for arg in args], columns, flags)
             if node.columns and np.asarray(values[node]).dtype.kind == "f":

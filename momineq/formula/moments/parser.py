@@ -12,10 +12,11 @@ from ...support.notes import Note
 from .program import Program
 from .tree import COMPARISONS, FUNCTIONS, Given, Node, instrument_key, multiply
 
-MAX_LENGTH = 100_000
-MAX_NESTING = 50
+MAX_LENGTH = 100_000  # the most characters in a formula
+MAX_NESTING = 50  # the most levels of brackets, signs and powers
 _MAX_DEPTH = 200  # of the tree, once definitions are filled in
 
+# Matches one token, and names its kind.
 _TOKEN = re.compile(
     r"""(?P<space>[^\S\n]+|\#[^\n]*|\\\n)
       | (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)
@@ -25,7 +26,9 @@ _TOKEN = re.compile(
       | (?P<symbol>\*\*|<=|>=|==|!=|[-+*/^<>=()\[\],|;\n])""",
     re.VERBOSE,
 )
+# Names that users may try, with the functions to suggest for them.
 _SHORT = {"min": "minimum", "max": "maximum"}
+# Advice for each character that is not allowed.
 _HINTS = {
     ".": "Attributes are not allowed: write log(x), not np.log(x), and put a name that contains a "
     "dot in backquotes.",
@@ -199,14 +202,14 @@ class Parser:
 
     def _unexpected(self, wanted: str = "") -> NoReturn:
         token = self._next
-        found = "the end of the statement" if token.text in ("", "\n") else repr(token.text)
+        seen = "the end of the statement" if token.text in ("", "\n") else repr(token.text)
         hint = " Write == to compare." if token.text == "=" else ""
         if token.kind in ("name", "number") or token.text == "(":
             hint = " Write * to multiply, and put a name with spaces in backquotes."
         self._fail(
-            f"expected {wanted}, but found {found}.{hint}"
+            f"expected {wanted}, but found {seen}.{hint}"
             if wanted
-            else f"{found} is not expected here.{hint}",
+            else f"{seen} is not expected here.{hint}",
             token,
         )
 
@@ -277,9 +280,9 @@ class Parser:
             right = self._sum()
             parts.append(self._node("compare", [left, right], first, symbol))
             left = right
-        return (
-            self._node("multiply", parts, first) if len(parts) > 1 else parts[0] if parts else left
-        )
+        if len(parts) > 1:  # a chain such as a < b < c holds where all its parts do
+            return self._node("multiply", parts, first)
+        return parts[0] if parts else left
 
     def _sum(self) -> Node:
         first = self._next
@@ -348,6 +351,11 @@ class Parser:
         return items
 
     def _expectation(self, first: Token) -> Node:
+        """Read the rest of ``E[integrand | conditions]``.
+
+        A condition is an event if it is a comparison that is written out, and the integrand has no
+        parameter. Any other condition is an instrument.
+        """
         if not self._scope.has_data:
             self._fail("E[...] cannot be used: only the parameters may appear here.", first)
         integrand = self._comparison()
@@ -357,22 +365,22 @@ class Parser:
         while self._take("," if events or instruments else "|"):
             start = self._at
             as_labels = "C" not in self._scope.functions and self._take_call("C")
-            given = self._comparison()
+            condition = self._comparison()
             if as_labels:
                 self._close(")")
-                labels.add(instrument_key(given))
-            if given.parameters or not given.columns:
+                labels.add(instrument_key(condition))
+            if condition.parameters or not condition.columns:
                 self._fail(
-                    f"the instrument {given.text!r} must use columns, and no parameter.", first
+                    f"the instrument {condition.text!r} must use columns, and no parameter.", first
                 )
-            compares = _is_comparison(given) and not as_labels
+            compares = _is_comparison(condition) and not as_labels
             named = self._at == start + 1
             if compares and not named and not integrand.parameters:
-                events.append(given)
+                events.append(condition)
                 continue
-            instruments.append(given)
+            instruments.append(condition)
             if compares:
-                self.notes.append(_two_readings(given.text, named))
+                self.notes.append(_two_readings(condition.text, named))
         self._close("]")
         if any(arg.expects for arg in (integrand, *events, *instruments)):
             self._fail("E[...] cannot stand inside another E[...].", first)
@@ -384,9 +392,10 @@ class Parser:
 
     def _take_call(self, name: str) -> bool:
         """Consume ``name(`` if that comes next."""
-        found = self._next.text == name and self._tokens[self._at + 1].text == "("
-        self._at += 2 * found
-        return found
+        is_call = self._next.text == name and self._tokens[self._at + 1].text == "("
+        if is_call:
+            self._at += 2
+        return is_call
 
     def _call(self, token: Token) -> Node:
         name = token.text

@@ -79,8 +79,8 @@ def _repeats(
 def _at_distinct_rows(function: Callable[..., Any], rows: _Rows, *inputs: Any) -> Any:
     """Call a function once for each distinct row, and copy the answers to the others."""
     cut = [each[..., rows[0]] if np.shape(each)[-1:] > (1,) else each for each in inputs]
-    found = function(*cut)
-    return np.broadcast_to(found, (*np.shape(found)[:-1], len(rows[0])))[..., rows[1]]
+    values = function(*cut)
+    return np.broadcast_to(values, (*np.shape(values)[:-1], len(rows[0])))[..., rows[1]]
 
 
 def _bvncdf_together(
@@ -101,8 +101,8 @@ def _bvncdf_together(
         groups.setdefault(shapes if small else slot, []).append((slot, inputs))
     for group in groups.values():
         stacked = map(np.array, zip(*(inputs for _, inputs in group), strict=True))
-        found = bvncdf(*stacked) if len(group) > 1 else [bvncdf(*group[0][1])]
-        for (slot, _), value in zip(group, found, strict=True):
+        values = bvncdf(*stacked) if len(group) > 1 else [bvncdf(*group[0][1])]
+        for (slot, _), value in zip(group, values, strict=True):
             slots[slot] = value[..., repeats[slot][1]] if slot in repeats else value
 
 

@@ -47,6 +47,7 @@ def compile_statements(
             "A moment formula needs `bounds`, whose keys name the parameters: for "
             "example bounds={'mu': (0, 1)}. Either end may be infinite."
         )
+    # Parse the formula.
     parameters = Parameters.from_bounds(bounds)
     scope = Scope(
         parameters.names,
@@ -64,6 +65,7 @@ def compile_statements(
         raise InputError("The formula has no statement about the data, such as 'E[y] <= mu'.")
     require_used(parameters, whole)
 
+    # Read the columns, drop the rows with missing values, and cut the instruments into cells.
     bins, labels = read_cells_argument(cells, table)
     if table.missing == "open":
         raise InputError(
@@ -93,19 +95,20 @@ def compile_statements(
         for key in dict.fromkeys(tuple(each.instruments) for each in statements)
     }
 
+    # Store identical rows once, linearise any function of means, and build the moments.
     keys = [*columns.values(), *([] if labelled is None else [labelled.codes])]
     row_of, first = distinct_rows(keys, table.weights)
-    linear = [
+    linearised = [
         Linearised(each, grids[tuple(each.instruments)], columns, table.weights, parameters)
         for each in statements
     ]
-    statements = [each.statement for each in linear]
-    nodes = [each.statement.node for each in linear]
-    columns |= {name: values for each in linear for name, values in each.columns.items()}
+    statements = [each.statement for each in linearised]
+    nodes = [each.statement.node for each in linearised]
+    columns |= {name: values for each in linearised for name, values in each.columns.items()}
     columns = {name: values[first] for name, values in columns.items()}
     layout = _layout(statements, grids, first, row_of, table.weights)
-    layout = replace(layout, events=tuple(rows for each in linear for rows in each.events))
-    layout = layout.select(np.concatenate([each.defined for each in linear]))
+    layout = replace(layout, events=tuple(rows for each in linearised for rows in each.events))
+    layout = layout.select(np.concatenate([each.defined for each in linearised]))
     terms = [algebra.separate(node) for node in nodes]
     data = Terms(
         parameters,
@@ -116,6 +119,7 @@ def compile_statements(
     )
     moments, exogenous = data.moments(layout, terms)
 
+    # A conditional variance needs all the noisy statements to have the same instruments.
     noisy = [
         each
         for each, parts in zip(statements, terms, strict=True)
@@ -124,12 +128,14 @@ def compile_statements(
     shared = {tuple(each.instruments) for each in noisy}
     conditioning = None
     if len(shared) == 1 and (key := shared.pop()):
-        given = [instruments[text] for text in key] + ([] if labelled is None else [labelled])
-        conditioning = Conditioning(coordinates(given, first), exogenous, layout.counts)
+        conditioned_on = [instruments[text] for text in key] + (
+            [] if labelled is None else [labelled]
+        )
+        conditioning = Conditioning(coordinates(conditioned_on, first), exogenous, layout.counts)
     used = [grid for key, grid in grids.items() if key]
     structure = structure_of(statements, parameters.names)
     binned = any(grid.binned for grid in used)
-    noted: list[Any] = [parser, *used, *linear]
+    noted: list[Any] = [parser, *used, *linearised]
     return Specification(
         parameters,
         moments,

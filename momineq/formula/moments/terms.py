@@ -114,13 +114,13 @@ def structure_of(statements: list[Statement], names: tuple[str, ...]) -> Structu
     for each in statements:
         for name in each.node.parameters:
             j = names.index(name)
-            found = algebra.coefficient_names(each.node, name)
-            affine[j] &= found is not None
-            found = each.node.parameters if found is None else found
-            needs[j] |= [other in found for other in names]
+            depends_on = algebra.coefficient_names(each.node, name)
+            affine[j] &= depends_on is not None
+            depends_on = each.node.parameters if depends_on is None else depends_on
+            needs[j] |= [other in depends_on for other in names]
             # A cell's indicator multiplies the coefficient, so that makes it data too.
-            fixed[j] &= not (found & each.node.columns or each.instruments)
-            exogenous[j] &= found & each.node.columns <= each.given
+            fixed[j] &= not (depends_on & each.node.columns or each.instruments)
+            exogenous[j] &= depends_on & each.node.columns <= each.given
     return Structure(affine, needs, fixed & affine, exogenous & affine)
 
 
@@ -144,6 +144,7 @@ class Terms:
             [values for parts in merged for values, _, noisy in parts if not noisy]
         )
         exogenous = exogenous.reshape(-1, self.size)
+        # If a term does not separate, the rows must be evaluated at each parameter value.
         if any(term.feature.parameters for parts in terms for term in parts):
             noise = [
                 add([multiply(term) for term in parts if each.is_noisy(term.feature)])
@@ -185,7 +186,7 @@ class Terms:
     ) -> list[tuple[Array, Node, bool]]:
         """Evaluate the features, dropping those that are zero and joining those that are equal."""
         terms = [term for term in terms if not term.feature.parameters]
-        found: dict[tuple[bytes, bool], tuple[Array, list[Node]]] = {}
+        by_feature: dict[tuple[bytes, bool], tuple[Array, list[Node]]] = {}
         for term, values in zip(
             terms, Program([term.feature for term in terms], [], self.columns)(), strict=True
         ):
@@ -198,8 +199,8 @@ class Terms:
             values = self.finish(values) if self.finish else values
             if values.any():
                 key = values.tobytes(), statement.is_noisy(term.feature)
-                found.setdefault(key, (values, []))[1].append(term.coefficient)
-        return [(values, add(parts), noisy) for (_, noisy), (values, parts) in found.items()]
+                by_feature.setdefault(key, (values, []))[1].append(term.coefficient)
+        return [(values, add(parts), noisy) for (_, noisy), (values, parts) in by_feature.items()]
 
 
 def _finished(finish: Batched, function: Batched, points: Array) -> Array:

@@ -43,7 +43,7 @@ class Node:
 
 
 class Given(NamedTuple):
-    """The value of an ``expect`` node: how to read what stood after the bar."""
+    """The value of an ``expect`` node: how to read the conditions in ``E[... | conditions]``."""
 
     event: bool = False  # the integrand is ``where(event, y, 0)``, and the mean is y's in the event
     labels: frozenset[str] = frozenset()  # the instruments that were written as C(...)
@@ -54,7 +54,7 @@ def instrument_key(node: Node) -> str:
     return str(node.value) if node.op == "column" else node.text
 
 
-ONE = Node("number", value=1.0, text="1")
+ONE = Node("number", value=1.0, text="1")  # the number one, which `multiply` leaves out
 
 
 def add(terms: Sequence[Node]) -> Node:
@@ -138,6 +138,7 @@ FUNCTIONS: dict[str, tuple[Callable[..., Any], int, float]] = {
     "bvncdf": (bvncdf, 3, 3),
 }
 
+# The function behind each symbol.
 COMPARISONS = {
     "<": operator.lt,
     "<=": operator.le,

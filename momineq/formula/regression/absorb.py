@@ -20,9 +20,9 @@ from ...support.notes import Note
 from .design import Design
 from .python import MAX_TERMS
 
-# A column that adds a smaller share of its length is collinear: by rounding, or after absorbing.
-COLLINEAR = 1e-11
-ABSORBED = 1e-7
+COLLINEAR = 1e-11  # a column is collinear if it adds a smaller share of its length to the others
+ABSORBED = 1e-7  # the same after absorbing fixed effects, which is less exact
+# Finds the reference category in a name such as ``C(g, Treatment('a'))``.
 _BASE = re.compile(r"(?:Treatment|treatment)\((?:(?:reference|base) ?= ?)?['\"]?(.+?)['\"]?\)")
 
 
@@ -79,8 +79,8 @@ def absorbing(design: Design, rows: RowWeights, effects: FixedEffects) -> tuple[
     design = _columns(design, [j for j, factors in enumerate(design.factors) if factors != ["1"]])
     values = np.empty_like(design.values)
     spreads = np.empty(len(design.names))
-    for j, own in enumerate(design.values):
-        column = own - own[0]
+    for j, original in enumerate(design.values):
+        column = original - original[0]
         column -= column @ rows.shares
         values[j] = effects.demean(column)
         spreads[j] = np.sqrt(column**2 @ rows.shares)
@@ -106,13 +106,14 @@ def without_absorbed(
             f"The regressor {names[0]!r} is collinear with the fixed effects of "
             f"{listing(effects.factors)}, which absorb it, and no other regressor is left."
         )
-    while found := first_dependence(
+    while dependence := first_dependence(
         np.asarray(np.linalg.qr(factor[:, kept], mode="r")), spreads[kept], ABSORBED
     ):
-        group = [kept[j] for j in (*found[1], found[0])]
+        last, others = dependence
+        group = [kept[j] for j in (*others, last)]
         term = [j for j in kept if design.factors[j] == design.factors[group[0]]]
         if group != term or (reference := _reference([names[j] for j in group])) is None:
-            raise collinear([names[j] for j in kept], *found, " and the fixed effects")
+            raise collinear([names[j] for j in kept], last, others, " and the fixed effects")
         kept.remove(group[reference])
     return _columns(design, kept), [name for j, name in enumerate(names) if j not in kept]
 
@@ -132,7 +133,10 @@ def _reference(names: list[str]) -> int | None:
 def first_dependence(
     factor: Array, lengths: Array, tolerance: float
 ) -> tuple[int, list[int]] | None:
-    """Find the first column that earlier ones explain, and those. `factor` is triangular."""
+    """Find the first column that is a combination of earlier ones, and list those.
+
+    `factor` is the columns' triangular factor. The result is None if they are independent.
+    """
     if not (left := set(range(len(lengths))) - set(independent(factor, lengths, tolerance))):
         return None
     last = min(left)

@@ -41,7 +41,7 @@ class Evaluator:
     def __init__(self, table: Table, context: Mapping[str, Any], state: dict[str, Any]) -> None:
         self._table = table
         self._python = Interpreter(table, context, state)
-        self._found: dict[str, Evaluated] = {}  # by the expression's text
+        self._evaluated: dict[str, Evaluated] = {}  # by the expression's text
         self._plain: dict[str, Any] = {}  # the same at the rows in use
 
     @contextmanager
@@ -62,14 +62,14 @@ class Evaluator:
             ) from error
 
     def _evaluate(self, text: str, is_name: bool) -> Evaluated:
-        if text not in self._found:
+        if text not in self._evaluated:
             with self._translating(text):
-                self._found[text] = (self._python.variable if is_name else self._python.expression)(
-                    text
-                )
-            if not rowwise.has_rows(self._found[text].values, len(self._python.index)):
+                self._evaluated[text] = (
+                    self._python.variable if is_name else self._python.expression
+                )(text)
+            if not rowwise.has_rows(self._evaluated[text].values, len(self._python.index)):
                 raise InputError(f"The formula uses {text!r}, which is not a column of data.")
-        return self._found[text]
+        return self._evaluated[text]
 
     def read_edge(self, text: str) -> Array:
         """Evaluate one side of the interval, and mark the selected rows in which it is missing."""
@@ -97,9 +97,9 @@ class Evaluator:
         """Leave out the rows that `gaps` marks, and those in which one of `others` is missing."""
         table = self._table
         gaps = gaps | self._table.gaps(others)
-        columns = sorted(set().union(*(each.columns for each in self._found.values())))
+        columns = sorted(set().union(*(each.columns for each in self._evaluated.values())))
         for name in columns:
-            using = [each for each in self._found.values() if name in each.columns]
+            using = [each for each in self._evaluated.values() if name in each.columns]
             if any(each.chooses for each in using) and self._is_partly_used(name, using, gaps):
                 gaps[name] = is_missing(table.used(table.whole(name)))
                 table.notes.append(partly_used(name))
@@ -114,12 +114,12 @@ class Evaluator:
         causes += [
             gap
             for text, gap in gaps.items()
-            if name not in self._found.get(text, Evaluated()).columns
+            if name not in self._evaluated.get(text, Evaluated()).columns
         ]
-        own = is_missing(table.used(table.whole(name)))
+        missing = is_missing(table.used(table.whole(name)))
         if causes:
-            own = own & ~(dropped & np.any(causes, axis=0))
-        return bool(dropped[own].any() and not dropped[own].all())
+            missing = missing & ~(dropped & np.any(causes, axis=0))
+        return bool(dropped[missing].any() and not dropped[missing].all())
 
     def _at_rows(self, text: str) -> Any:
         """Give a factor at the rows in use, which are settled by now, with plain columns."""
@@ -128,10 +128,10 @@ class Evaluator:
             kept[self._table.rows] = True
 
             def column(values: pd.Series) -> pd.Series:
-                self._table.check_labels(values, self._found[text].category or text)
+                self._table.check_labels(values, self._evaluated[text].category or text)
                 return plain(values, text, as_labels=True)
 
-            values = rowwise.take(self._found[text].values, kept[self._table.selected], column)
+            values = rowwise.take(self._evaluated[text].values, kept[self._table.selected], column)
             self._plain[text] = (
                 values.reset_index(drop=True) if type(values) is pd.DataFrame else values
             )
@@ -139,13 +139,13 @@ class Evaluator:
 
     def edge(self, text: str) -> Array:
         """Give one side of the interval as numbers, with NaN where it is missing."""
-        found = self._found[text]
+        evaluated = self._evaluated[text]
         table = self._table
-        if not isinstance(found.values, pd.Series):
+        if not isinstance(evaluated.values, pd.Series):
             raise InputError(f"{text!r} must give one number for each row.")
         places = np.searchsorted(table.selected, table.rows)
-        column = found.values.iloc[places]
-        known = ~rowwise.gaps(found.values)[places]
+        column = evaluated.values.iloc[places]
+        known = ~rowwise.gaps(evaluated.values)[places]
         present = (
             numbers(plain(column[known], text, as_labels=True)) if known.any() else np.zeros(0)
         )
@@ -155,7 +155,7 @@ class Evaluator:
                 f"{column[known].iloc[0]!r}. "
                 "Recode it as the bracket's edge, as momineq.brackets does."
             )
-        if (undefined := ~known & ~found.gaps[places]).any():
+        if (undefined := ~known & ~evaluated.gaps[places]).any():
             raise InputError(f"{text!r} is undefined (NaN) in {table.where(undefined)}.")
         values = np.full(len(places), np.nan)
         values[known] = present
@@ -167,7 +167,8 @@ class Evaluator:
         values = {}
         for factor in (each for term in formula for each in term.factors):
             if factor.eval_method.value != "literal":
-                factor.eval_method, value = "lookup", self._at_rows(factor.expr)
+                value = self._at_rows(factor.expr)
+                factor.eval_method = "lookup"
                 whole = type(value) is pd.Series and value.dtype.kind == "i"
                 values[factor.expr] = value.astype(float) if whole else value  # or x:w overflows
         return formula, pd.DataFrame(index=pd.RangeIndex(len(self._table.rows))), values
@@ -208,62 +209,66 @@ class Evaluator:
 
     def variables_of(self, factors: list[str]) -> set[str]:
         """Name the variables that some factors use. A lag, or the like, is one of its own."""
-        found = [(text, self._found[text]) for text in factors if text in self._found]
+        evaluated = [(text, self._evaluated[text]) for text in factors if text in self._evaluated]
         return set().union(
-            *(each.columns | each.borrowed if each.rowwise else {text} for text, each in found)
+            *(each.columns | each.borrowed if each.rowwise else {text} for text, each in evaluated)
         )
 
     def _variable(self, name: str, as_labels: bool = False) -> Instrument:
-        if name not in self._found:
-            self._found[name] = self._python.variable(name, as_labels)
+        if name not in self._evaluated:
+            self._evaluated[name] = self._python.variable(name, as_labels)
         return Instrument.of(name, self._at_rows(name), as_labels)
 
     def instruments(self, factors: list[str]) -> list[Instrument]:
         """Give the variables that these factors tell apart, each once."""
-        factors = [text for text in factors if text in self._found]
-        found = {
+        factors = [text for text in factors if text in self._evaluated]
+        # Plain variables come first, and then those that C(...) treats as labels.
+        by_name = {
             text: self._variable(text)
             for text in factors
-            if text in self._found[text].columns | self._found[text].borrowed
+            if text in self._evaluated[text].columns | self._evaluated[text].borrowed
         }
         for text in factors:
-            if (name := self._found[text].category) in self.variables_of([text]):
-                found[name] = self._variable(name, as_labels=True)
+            if (name := self._evaluated[text].category) in self.variables_of([text]):
+                by_name[name] = self._variable(name, as_labels=True)
         # Terms such as I(x - 1) + I((x - 1)**2) tell apart the values of x, and no more.
         alone = [
             (text, *used)
             for text in factors
-            if self._found[text].rowwise and len(used := self.variables_of([text])) == 1
+            if self._evaluated[text].rowwise and len(used := self.variables_of([text])) == 1
         ]
         for text, name in alone:
-            if name not in found and sum(other == name for _, other in alone) > 1:
-                own = self._variable(name)
+            if name not in by_name and sum(other == name for _, other in alone) > 1:
+                variable = self._variable(name)
                 values = self._at_rows(text)
                 if (
-                    own.ordered
+                    variable.ordered
                     and type(values) is pd.Series
-                    and values.nunique() == len(own.levels)
+                    and values.nunique() == len(variable.levels)
                 ):
-                    found[name] = own
+                    by_name[name] = variable
+        # Any other factor is an instrument itself, unless its variables are in already.
         for text in factors:
             variables = self.variables_of([text])
             values = self._at_rows(text)
-            if variables and variables <= found.keys():
+            if variables and variables <= by_name.keys():
                 continue
             columns = rowwise.arrays(values)
             if len(columns) == 1 and columns[0].ndim == 1:
                 kind = getattr(getattr(values, "__formulaic_metadata__", None), "kind", None)
                 as_labels = kind is not None and kind.value == "categorical"
-                found[text] = Instrument.of(text, pd.Series(columns[0]), as_labels)
-            elif self._found[text].rowwise:  # a basis, such as poly(x, 2)
-                found |= {name: self._variable(name) for name in sorted(variables - found.keys())}
+                by_name[text] = Instrument.of(text, pd.Series(columns[0]), as_labels)
+            elif self._evaluated[text].rowwise:  # a basis, such as poly(x, 2)
+                by_name |= {
+                    name: self._variable(name) for name in sorted(variables - by_name.keys())
+                }
             else:
                 for j, column in enumerate(np.column_stack(columns).T):
-                    found[f"{text}[{j}]"] = Instrument.of(f"{text}[{j}]", pd.Series(column))
-        for name, instrument in found.items():
+                    by_name[f"{text}[{j}]"] = Instrument.of(f"{text}[{j}]", pd.Series(column))
+        for name, instrument in by_name.items():
             if instrument.column.dtype.kind == "f" and not np.isfinite(instrument.column).all():
                 raise InputError(f"The instrument {name!r} is undefined or infinite in some rows.")
-        return list(found.values())
+        return list(by_name.values())
 
 
 def _check_columns(formula: Formula, values: Mapping[str, Any], most: float) -> None:

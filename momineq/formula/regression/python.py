@@ -24,20 +24,25 @@ from ...support.notes import Note
 from . import rowwise
 from .sides import INTERVAL_REGRESSOR
 
-MAX_TERMS = 500
-_QUOTED = re.compile(r"""`([^`]+)`|"[^"]*"|'[^']*'""")
-_ACCESSORS = ("dt", "str", "cat")
-_BASES = {"poly", "bs", "cr", "cs", "cc"}
-_CHOOSING = {"where", "mask"}
-_LOOKING_UP = {"map", "replace", "isin", "cut"}  # their other arguments are not rows
+MAX_TERMS = 500  # the most regressors in a formula
+_QUOTED = re.compile(r"""`([^`]+)`|"[^"]*"|'[^']*'""")  # a name in backquotes, or text in quotes
+_ACCESSORS = ("dt", "str", "cat")  # pandas' accessors, as in ``t.dt.year``
+_BASES = {"poly", "bs", "cr", "cs", "cc"}  # formulaic's polynomial and spline bases
+_CHOOSING = {"where", "mask"}  # functions that choose between two values in each row
+# Functions of which only the first argument has rows.
+_LOOKING_UP = {"map", "replace", "isin", "cut"}
+# Functions that may overflow on integers.
 _MULTIPLYING = {"power", "pow", "square", "multiply", "mul", "prod", "cumprod"}
+# Functions that must see the missing values, or the other rows.
 _TAKING_GAPS = {
     *("fillna", "isna", "isnull", "notna", "notnull", "isnan", "isfinite", "nan_to_num", "replace"),
     *("combine_first", "fmax", "fmin", "nanmax", "nanmin", "nansum", "nanmean"),
     *("shift", "lag", "diff", "pct_change", "roll", "ffill", "bfill", "interpolate"),
     *("groupby", "rolling", "expanding", "ewm"),
 }
+# Python's own names that a formula may use as values.
 _PYTHONS = {"inf": np.inf, "int": int, "float": float, "bool": bool, "str": str}
+# A function from any other package counts as the user's.
 _LIBRARIES = ("numpy", "pandas", "scipy", "formulaic", "builtins")
 
 
@@ -67,19 +72,19 @@ class Interpreter:
         self._context = context
         self._state = state
         self.index = table.frame.index[table.selected]
-        self._found = Evaluated()
+        self._current = Evaluated()
         self._aliases = dict[str, str]()
 
     def variable(self, name: str, as_labels: bool = False) -> Evaluated:
         """Look up a name."""
-        self._found = Evaluated()
+        self._current = Evaluated()
         self._aliases = {}
-        self._found.values = self._on_rows(self._name(name, as_labels), name)
-        return self._found
+        self._current.values = self._on_rows(self._name(name, as_labels), name)
+        return self._current
 
     def expression(self, text: str) -> Evaluated:
         """Evaluate some Python, in which names may be in backquotes."""
-        self._found = Evaluated()
+        self._current = Evaluated()
         self._aliases = {}
 
         def alias(match: re.Match[str]) -> str:
@@ -90,7 +95,7 @@ class Interpreter:
 
         node = ast.parse(f"({_QUOTED.sub(alias, text)})", mode="eval").body
         if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "C" and node.args:
-            self._found.category = self._plain_name(node.args[0])
+            self._current.category = self._plain_name(node.args[0])
         values = self._on_rows(self._visit(node), text)
         if np.isscalar(values):
             values = pd.Series(values, index=self.index)
@@ -98,8 +103,8 @@ class Interpreter:
             raise InputError(
                 f"{text.strip()!r} in the formula does not give one value for each row."
             )
-        self._found.values = values
-        return self._found
+        self._current.values = values
+        return self._current
 
     def _plain_name(self, node: ast.expr) -> str | None:
         if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Q" and node.args:
@@ -109,7 +114,7 @@ class Interpreter:
     def _name(self, name: str, as_labels: bool) -> Any:
         table = self._table
         if name in table.names:
-            self._found.columns.add(name)
+            self._current.columns.add(name)
             whole = table.whole(name)
             column = rowwise.usable(
                 whole if len(whole) == len(self.index) else whole.iloc[table.selected]
@@ -121,10 +126,10 @@ class Interpreter:
             if name in names:
                 value = names[name]
                 if isinstance(value, np.ndarray | list) and np.shape(value) == (len(table.frame),):
-                    self._found.borrowed.add(name)
+                    self._current.borrowed.add(name)
                     return self._selected(value, name)
                 if isinstance(value, pd.Series) and self._is_a_column(value):
-                    self._found.borrowed.add(name)
+                    self._current.borrowed.add(name)
                 return value
         hint = explain_missing_column(name, table.frame) or suggest(name, table.names)
         raise InputError(f"The formula uses {name!r}, which is not a column of data.{hint}")
@@ -181,7 +186,7 @@ class Interpreter:
     def _outside(self, value: Any, owner: Any) -> Any:
         """Note a column that was taken out of one of the caller's objects."""
         if isinstance(value, pd.Series | np.ndarray) and not isinstance(owner, pd.Series):
-            self._found.rowwise = False
+            self._current.rowwise = False
         return value
 
     def _owner(self, node: ast.Attribute) -> tuple[Any, tuple[str, ...]]:
@@ -230,7 +235,7 @@ class Interpreter:
         if isinstance(node, ast.Attribute):
             owner, path = self._owner(node)
             if isinstance(owner, pd.Series):
-                return lambda own, *a, **k: _follow(own, path)(*a, **k), node.attr, [owner]
+                return lambda column, *a, **k: _follow(column, path)(*a, **k), node.attr, [owner]
             return _follow(owner, path), node.attr, []
         if not isinstance(node, ast.Name):
             return self._visit(node), "", []
@@ -244,15 +249,15 @@ class Interpreter:
     def _call(self, node: ast.Call) -> Any:
         if (quoted := self._plain_name(node)) is not None:
             return self._name(quoted, as_labels=False)
-        function, name, own = self._function(node.func)
+        function, name, owner = self._function(node.func)
         module = getattr(function, "__module__", None) or "numpy"  # a ufunc has none
-        users = not own and module.split(".")[0] not in _LIBRARIES
-        if not own and not users and name in self._context:  # imported under any name
+        is_users = not owner and module.split(".")[0] not in _LIBRARIES
+        if not owner and not is_users and name in self._context:  # imported under any name
             name = getattr(function, "__name__", name)
-        as_labels = bool(own) or users or name in ("C", "hashed", "to_numeric", "to_datetime")
-        args = own + [self._visit(each, as_labels) for each in node.args]
+        as_labels = bool(owner) or is_users or name in ("C", "hashed", "to_numeric", "to_datetime")
+        args = owner + [self._visit(each, as_labels) for each in node.args]
         keywords = {str(each.arg): self._visit(each.value, True) for each in node.keywords}
-        if name in _BASES and not users:
+        if name in _BASES and not is_users:
             _check_degree(self._text(node), args, keywords)
         if name in _LOOKING_UP:  # only the first argument has rows
             function = _with_rest(function, args[1:], keywords)
@@ -261,26 +266,24 @@ class Interpreter:
             function = _with_keywords(function, list(keywords))
             args = [*args, *keywords.values()]
 
-        if name in ("C", "I") or (name in _TAKING_GAPS | _CHOOSING and not users):
+        if name in ("C", "I") or (name in _TAKING_GAPS | _CHOOSING and not is_users):
             args = [self._on_rows(each, self._text(node)) for each in args]
             if name in ("C", "I"):
                 return function(*args)
-            self._found.rowwise, self._found.chooses = (
-                False,
-                self._found.chooses or name in _CHOOSING,
-            )
+            self._current.rowwise = False
             if name in _CHOOSING:
-                return rowwise.choose(function, args, len(own), self.index)
+                self._current.chooses = True
+                return rowwise.choose(function, args, len(owner), self.index)
             return function(*map(rowwise.with_nan, args))
         stateful = self._function_state(node, name)
         if stateful is not None:
             return self._apply(lambda *a: function(*a, _state=stateful), args, node)
-        if users:
-            return self._users(function, args, node)
+        if is_users:
+            return self._call_users_function(function, args, node)
         arithmetic = isinstance(function, np.ufunc)
         if name in _MULTIPLYING:
             function = rowwise.without_overflow(function)
-        return self._apply(function, args, node, arithmetic, method=bool(own))
+        return self._apply(function, args, node, arithmetic, method=bool(owner))
 
     def _function_state(self, node: ast.Call, name: str) -> dict[str, Any] | None:
         function = self._context.get(name, TRANSFORMS.get(name))
@@ -290,17 +293,19 @@ class Interpreter:
             return self._state.setdefault(self._text(node), {})
         return None
 
-    def _users(self, function: Callable[..., Any], args: list[Any], node: ast.expr) -> Any:
+    def _call_users_function(
+        self, function: Callable[..., Any], args: list[Any], node: ast.expr
+    ) -> Any:
         """Let the user's function see missing values, if it can give them back or fill them."""
         args = [self._on_rows(each, self._text(node)) for each in args]
         if rowwise.any_gaps(args, len(self.index)).any():
             try:
-                found = function(*map(rowwise.with_nan, args))
+                result = function(*map(rowwise.with_nan, args))
             except (TypeError, ValueError):
-                found = None  # it cannot take them. Any other fault is raised again just below.
-            if getattr(getattr(found, "dtype", None), "kind", "") == "f":
-                self._found.rowwise = False
-                return found
+                result = None  # it cannot take them. Any other fault is raised again just below.
+            if getattr(getattr(result, "dtype", None), "kind", "") == "f":
+                self._current.rowwise = False
+                return result
         return self._apply(function, args, node)
 
     def _apply(
@@ -317,12 +322,12 @@ class Interpreter:
             args = rowwise.in_seconds(args)
         gaps = rowwise.any_gaps(args, len(self.index))
         if gaps.any():
-            found = rowwise.spread(function(*rowwise.take(args, ~gaps)), ~gaps, self.index)
+            result = rowwise.spread(function(*rowwise.take(args, ~gaps)), ~gaps, self.index)
         else:
-            found = function(*args)
-        if arithmetic and rowwise.has_rows(found, len(gaps)):
-            self._found.undefined = self._found.undefined | (rowwise.gaps(found) & ~gaps)
-        return found
+            result = function(*args)
+        if arithmetic and rowwise.has_rows(result, len(gaps)):
+            self._current.undefined = self._current.undefined | (rowwise.gaps(result) & ~gaps)
+        return result
 
 
 def _follow(owner: Any, path: tuple[str, ...]) -> Any:

@@ -31,11 +31,13 @@ from .design import Design, Evaluator
 from .python import MAX_TERMS
 from .sides import split_formula
 
+# Column names that suggest fixed effects, and not instruments.
 _GROUP_NAME = re.compile(
     r"(.*[_.])?(id|nr|code|fips|firm|year|state|county|country|region|city|school|district|village"
     r"|industry|unit|group|person|individual|household|month|time|period|wave|fe)(_?(id|code))?",
     re.IGNORECASE,
 )
+# Calls that would centre each edge on its own.
 _OWN_CENTRE = re.compile(r"\b(center|scale|standardize|mean|median)\(")
 
 
@@ -70,15 +72,15 @@ class Regression:
         evaluator = Evaluator(table, context, copy.deepcopy(self.state))
         evaluator.drop(evaluator.read_terms(self.pieces[2]), {})
         values = evaluator.repeat(self.pieces[2], recipe)
-        found = np.full((len(table.frame), len(self.design.names)), np.nan)
-        found[table.rows] = values[
+        regressors = np.full((len(table.frame), len(self.design.names)), np.nan)
+        regressors[table.rows] = values[
             [recipe.column_names.index(name) for name in self.design.names]
         ].T
-        if np.isinf(found).any():
+        if np.isinf(regressors).any():
             raise InputError(
                 f"A regressor is infinite in {table.where(np.isinf(values).max(axis=0))}."
             )
-        return found, table.frame.index
+        return regressors, table.frame.index
 
 
 def read_regression(
@@ -90,6 +92,7 @@ def read_regression(
     context: Mapping[str, Any],
 ) -> tuple[Regression, Evaluator]:
     """Evaluate a regression formula. Its evaluator can still give the instruments' columns."""
+    # Evaluate every piece, and then drop the rows that have missing values.
     pieces = split_formula(formula)
     bins, labels = read_cells_argument(cells, table)
     absorbed = {name: effect_labels(name, table) for name in absorb}
@@ -118,7 +121,10 @@ def read_regression(
         refuse_unestimated(bounds if isinstance(bounds, Mapping) else (), why_absorbed(dropped))
     factor = _checked(design, table.weights)
 
-    factors = own = list(dict.fromkeys(factor for each in design.factors for factor in each))
+    # With instruments, a regressor is exogenous if it uses only variables that follow the bar.
+    factors = in_regressors = list(
+        dict.fromkeys(factor for each in design.factors for factor in each)
+    )
     exogenous = np.ones(len(design.names), dtype=bool)
     if len(pieces) == 4:
         factors = listed
@@ -130,11 +136,11 @@ def read_regression(
                 for variables, terms in zip(design.variables, design.factors, strict=True)
             ]
         )
-    instruments = given = evaluator.instruments(factors)
+    instruments = conditioning = evaluator.instruments(factors)
     if len(pieces) == 4:  # an exogenous regressor may tell apart more than the instruments do
         more = [factor for j in np.flatnonzero(exogenous) for factor in design.factors[j]]
-        given = evaluator.instruments(list(dict.fromkeys(factors + more)))
-        if not absorb and not known & evaluator.variables_of(own):
+        conditioning = evaluator.instruments(list(dict.fromkeys(factors + more)))
+        if not absorb and not known & evaluator.variables_of(in_regressors):
             table.notes += _fixest_style(
                 [each for each in instruments if each.name in factors], pieces[3]
             )
@@ -149,7 +155,7 @@ def read_regression(
         table.weights,
         effects,
         instruments,
-        given if labelled is None else [*given, labelled],
+        conditioning if labelled is None else [*conditioning, labelled],
         bins,
         labelled,
         state,
@@ -249,6 +255,6 @@ def _checked(design: Design, rows: RowWeights) -> Array:
         raise InputError(f"The formula has {len(names)} regressors, but needs 1 to {MAX_TERMS}.")
     factor = qr_factor(design.values, rows.shares)
     lengths = np.linalg.norm(factor, axis=0)
-    if found := first_dependence(factor, lengths, COLLINEAR):
-        raise collinear(names, *found)
+    if dependence := first_dependence(factor, lengths, COLLINEAR):
+        raise collinear(names, *dependence)
     return factor

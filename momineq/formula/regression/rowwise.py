@@ -14,6 +14,7 @@ from ...data.columns import is_missing
 from ...numerics.base import Array
 
 _LARGEST_WHOLE = 2.0**62  # a product of integers beyond this may wrap round
+# The function behind each of Python's operators.
 OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -87,14 +88,14 @@ def _each(function: Callable[[Any], Any], value: Any) -> Any:
 
 def arrays(value: Any) -> list[Any]:
     """List the arrays in a value."""
-    found: list[Any] = []
+    collected: list[Any] = []
 
     def note(array: Any) -> Any:
-        found.append(array)
+        collected.append(array)
         return array
 
     _each(note, value)
-    return found
+    return collected
 
 
 def has_rows(value: Any, size: int) -> bool:
@@ -109,12 +110,12 @@ def gaps(value: Any) -> Array:
 
 def any_gaps(values: Any, size: int) -> Array:
     """Mark the rows in which any of some values, where they have rows, is missing."""
-    found = np.zeros(size, dtype=bool)
+    is_gap = np.zeros(size, dtype=bool)
     for each in arrays(values):
         if len(each) == size:
             missing = is_missing(each) if isinstance(each, pd.Series) else np.asarray(pd.isna(each))
-            found |= missing.reshape(size, -1).any(axis=1)
-    return found
+            is_gap |= missing.reshape(size, -1).any(axis=1)
+    return is_gap
 
 
 def take(values: Any, kept: Array, column: Callable[[pd.Series], pd.Series] = usable) -> Any:
@@ -155,8 +156,8 @@ def choose(function: Callable[..., Any], args: list[Any], place: int, index: pd.
         each.astype(float) if str(getattr(each, "dtype", "")) == "boolean" else each
         for each in args
     ]
-    found = function(*args)
-    return spread(take(found, ~unknown), ~unknown, index) if unknown.any() else found
+    chosen = function(*args)
+    return spread(take(chosen, ~unknown), ~unknown, index) if unknown.any() else chosen
 
 
 def in_seconds(args: list[Any]) -> list[Any]:

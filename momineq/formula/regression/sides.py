@@ -8,16 +8,19 @@ import numpy as np
 from ...exceptions import InputError
 from ..moments.parser import MAX_LENGTH, MAX_NESTING
 
+# Advice that ends several errors about a bracketed regressor.
 AS_MOMENTS = (
     "Write a moment formula for that: if y rises in a regressor between v0 and v1, "
     "'a + b * v0 <= E[y | v0, v1] <= a + b * v1', with bounds={'a': (-np.inf, np.inf), "
     "'b': (0, np.inf)}. Add other regressors to both sides, and after the |."
 )
+# The error for ``interval`` inside another term.
 INTERVAL_REGRESSOR = (
     "A bracketed regressor must be a term of its own, beside an exact outcome: "
     f"'y ~ interval(lo, hi) + controls'. {AS_MOMENTS}"
 )
-_INTERVAL = re.compile(r"(?<![\w.])interval\s*\(")
+_INTERVAL = re.compile(r"(?<![\w.])interval\s*\(")  # the start of a call of ``interval``
+# Text in which no symbol has its usual meaning.
 _QUOTE_OR_COMMENT = re.compile(r"`[^`\n]*`|\"[^\"\n]*\"|'[^'\n]*'|#[^\n]*")
 
 
@@ -132,7 +135,8 @@ def split_bracketed(formula: str) -> BracketedSides:
         "no second bracketed regressor, and no interaction with it": bool(others),
         "no interaction, and no function of it (transform its edges instead)": not is_alone,
     }
-    for what in (what for what, is_refused in refused.items() if is_refused):
-        raise InputError(f"A formula with a bracketed regressor takes {what}. {AS_MOMENTS}")
+    for what, is_refused in refused.items():
+        if is_refused:
+            raise InputError(f"A formula with a bracketed regressor takes {what}. {AS_MOMENTS}")
     controls = f"{before[:-1] or '1'} {after}".strip()
     return BracketedSides(outcome, right[first.start() : stop], edges, controls)

@@ -12,7 +12,7 @@ import scipy
 from ..base import Array, apply
 
 _EXACT = 1e-10  # a row with this share of its variance left over is determined by the earlier ones
-_NEARLY = 0.1
+_NEARLY = 0.1  # a row with at most this share left over may become a limit on an earlier one
 _THINNEST = 1e-5  # two opposite inequalities with no room between them get this much
 _FARTHEST = 30.0  # standard deviations: a tail much farther out underflows
 
@@ -49,7 +49,8 @@ class GHKSimulator:
             elif last is not None and not equality[j]:
                 self._weights[j, pivots] = weights
                 limits.setdefault(last, []).append(j)
-                innovations += [j] * (not exact)
+                if not exact:
+                    innovations.append(j)
             else:
                 self._weights[j, pivots] = weights
         self._fixed = int(equality[pivots].sum())  # they come first
@@ -131,12 +132,12 @@ class GHKSimulator:
         """Give the range that a pivot's floor, and the rows that limit it, leave to it."""
         if (others := self._limits.get(j)) is None:
             return floor[j], None
-        own = self._weights[others, j]
+        on_pivot = self._weights[others, j]
         limits = floor[others]
         limits -= self._weights[others][:, self._pivots[: len(earlier)]] @ earlier
-        limits /= own[:, None]
-        low = np.maximum(floor[j], limits[own > 0].max(axis=0, initial=-np.inf))
-        return low, limits[own < 0].min(axis=0) if (own < 0).any() else None
+        limits /= on_pivot[:, None]
+        low = np.maximum(floor[j], limits[on_pivot > 0].max(axis=0, initial=-np.inf))
+        return low, limits[on_pivot < 0].min(axis=0) if (on_pivot < 0).any() else None
 
 
 def _times(matrices: Array, columns: Array) -> Array:

@@ -15,11 +15,11 @@ from ..base import Array
 from .smc import Latent, Particles
 
 _LARGEST = 14  # dimensions, past which the weights are too uneven
-_PILOT = 1_500
-_MOST_DRAWS = 32  # for each particle
+_PILOT = 1_500  # draws in each stage that fits the proposal, and the fewest in a later batch
+_MOST_DRAWS = 32  # the most draws for each particle that is asked for
 _LEAST_PRECISION = 4  # after those draws, a quarter of the precision will do
-_MOST_STAGES = 25
-_MOST_BATCHES = 20
+_MOST_STAGES = 25  # the most stages that fit the proposal
+_MOST_BATCHES = 20  # the most batches of draws after those stages
 _TAIL = 0.05  # the quantile whose precision decides when to stop
 
 
@@ -52,19 +52,19 @@ def importance_sample(
         x = np.repeat(mean + z @ root.T, repeats, axis=0)
         latent = draw_latent(len(x), rng)
         proposal = np.logaddexp(np.log(3) - half, -size * np.log(wide) - half / wide**2)
-        found = densities(x, latent)
-        return x, latent, found[:, 0] - proposal + np.log(np.diag(root)).sum(), found[:, 1]
+        evaluated = densities(x, latent)
+        return x, latent, evaluated[:, 0] - proposal + np.log(np.diag(root)).sum(), evaluated[:, 1]
 
     def refitted(x: Array, weights: Array) -> tuple[Array, Array]:
         centred = x - weights @ x
         return weights @ x, 1.05 * (centred.T * weights) @ centred + 1e-10 * np.eye(size)
 
+    # Refit the proposal, until two stages have needed no flattening of the weights.
     stages = 0
     while settled < 2:
         x, _, log, _ = draw(_PILOT)
-        if (stages := stages + 1) > _MOST_STAGES or np.isfinite(
-            log[::repeats]
-        ).sum() < 10 * size + 100:
+        stages += 1
+        if stages > _MOST_STAGES or np.isfinite(log[::repeats]).sum() < 10 * size + 100:
             return None
         power = 1.0  # flatten the weights until enough draws count
         x = x[::repeats]
@@ -72,7 +72,9 @@ def importance_sample(
         while (weights := scipy.special.softmax(power * log)) @ weights > 0.01 and power > 1e-9:
             power /= 2
         mean, covariance = refitted(x, weights)
-        settled = settled + (power == 1)
+        if power == 1:
+            settled += 1
+    # Draw in batches, until the quantile is precise enough.
     batches = []
     number = max(count // 2, _PILOT)
     for _ in range(_MOST_BATCHES):
@@ -82,9 +84,8 @@ def importance_sample(
         weights = scipy.special.softmax(log)[order]
         is_above = np.arange(len(x)) <= np.searchsorted(np.cumsum(weights), _TAIL)
         errors = np.bincount(order // repeats, weights * (is_above - _TAIL))
-        short = (
-            errors @ errors * count / (_TAIL * (1 - _TAIL))
-        )  # how many times more draws are needed
+        # How many times more draws are needed.
+        short = errors @ errors * count / (_TAIL * (1 - _TAIL))
         drawn = len(x) // repeats
         if short <= 1 or drawn >= _MOST_DRAWS * count:
             break
@@ -98,11 +99,11 @@ def importance_sample(
     places = np.searchsorted(np.cumsum(weights), (rng.random() + np.arange(count)) / count)
     chosen = order[np.minimum(places, np.flatnonzero(weights)[-1])][::-1]
     latent = np.concatenate([each[1] for each in batches])[chosen]
-    found = np.column_stack([np.zeros(count), log[chosen], values[chosen]])
+    kept = np.column_stack([np.zeros(count), log[chosen], values[chosen]])
     return Particles(
         x[chosen],
         latent,
-        found,
+        kept,
         np.full(count, 1 / count),
         stages + 1,
         float(1 / (weights @ weights)),

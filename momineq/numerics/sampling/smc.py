@@ -20,13 +20,14 @@ Densities = Callable[[Array, Array], Array]
 Latent = Callable[[int, np.random.Generator], Array]
 
 _KEPT = 0.6  # share of the effective sample size that one step of tempering keeps
-_ACCEPTANCE = 0.35
+_ACCEPTANCE = 0.35  # the acceptance rate that the random walk and the latent moves are tuned to
 _BLOCK = 6  # coordinates that one random-walk move changes
-_MOST_STAGES = 300
-# The correlation with its start at which a stage ends: on the way, at the last, and there if dear.
-_STAGE_MEMORY = 0.5
-_LEAST_MEMORY = 0.05
-_SPARING_MEMORY = 0.3
+_MOST_STAGES = 300  # the most steps of tempering
+# A stage's moves end once the particles' correlation with where it began is below these.
+_STAGE_MEMORY = 0.5  # before the last stage
+_LEAST_MEMORY = 0.05  # at the last stage, beyond what sampling noise explains
+_SPARING_MEMORY = 0.3  # at the last stage, if the target is expensive
+# The normal scores at the knots of `_Marginals`, and the distance between them.
 _SCORES, _SPACING = np.linspace(-3, 3, 25, retstep=True)
 
 
@@ -36,7 +37,7 @@ class Particles:
 
     x: Array
     latent: Array
-    found: Array  # what `Densities` gave
+    found: Array  # (particles, 2 or more): the two log densities, then any further numbers
     weights: Array
     stages: int = 0
     effective_size: float = 0.0  # of the last stage's weights, before any resampling
@@ -77,10 +78,8 @@ def sample(
             )
         step = _next_step(gain, 1 - temperature)
         temperature = 1.0 if step >= 1 - temperature else temperature + step
-        particles.weights, particles.stages = (
-            scipy.special.softmax(step * gain),
-            particles.stages + 1,
-        )
+        particles.weights = scipy.special.softmax(step * gain)
+        particles.stages += 1
         particles.effective_size = float(1 / (particles.weights @ particles.weights))
         size = count if count and temperature == 1 else len(x)
         if temperature < 1 or particles.effective_size < 0.9 * size or not particles.weights.all():
@@ -89,11 +88,9 @@ def sample(
                 np.cumsum(particles.weights), (rng.random() + np.arange(size)) / size
             )
             chosen = np.minimum(chosen, np.flatnonzero(particles.weights)[-1])
-            particles.x, particles.latent, particles.found = (
-                particles.x[chosen],
-                particles.latent[chosen],
-                particles.found[chosen],
-            )
+            particles.x = particles.x[chosen]
+            particles.latent = particles.latent[chosen]
+            particles.found = particles.found[chosen]
             particles.weights = np.full(size, 1 / size)
         least = _LEAST_MEMORY + 2 / np.sqrt(size)
         last = max(least, _SPARING_MEMORY) if is_expensive else least
@@ -141,7 +138,8 @@ def _next_step(gain: Array, most: float) -> float:
 
     if kept(most) >= _KEPT:
         return most
-    low, high = np.log(1e-30), np.log(most)
+    low = np.log(1e-30)
+    high = np.log(most)
     for _ in range(14):
         middle = (low + high) / 2
         low, high = (middle, high) if kept(np.exp(middle)) >= _KEPT else (low, middle)
@@ -178,13 +176,13 @@ class _Mover:
         rates = dict[str, list[float]]()
 
         def move(kind: str, x: Array, latent: Array, correction: Array | float = 0.0) -> float:
-            found = self._densities(x, latent)
+            proposed = self._densities(x, latent)
             with np.errstate(invalid="ignore"):  # outside the support both densities are zero
-                change = (found[:, :2] - particles.found[:, :2]) @ [1 - temperature, temperature]
+                change = (proposed[:, :2] - particles.found[:, :2]) @ [1 - temperature, temperature]
             taken = np.flatnonzero(change + correction > -rng.standard_exponential(count))
             particles.x[taken] = x[taken]
             particles.latent[taken] = latent[taken]
-            particles.found[taken] = found[taken]
+            particles.found[taken] = proposed[taken]
             rates.setdefault(kind, []).append(len(taken) / count)
             return rates[kind][-1]
 
@@ -211,23 +209,16 @@ class _Mover:
                     )
                     # Mixing in short steps serves a target with several narrow modes.
                     length = self._scale * np.where(rng.random((count, 1)) < 0.25, 0.2, 1.5)
-                    self._scale *= np.exp(
-                        2
-                        * (
-                            move("random walk", particles.x + length * step, particles.latent)
-                            - _ACCEPTANCE
-                        )
-                    )
+                    rate = move("random walk", particles.x + length * step, particles.latent)
+                    self._scale *= np.exp(2 * (rate - _ACCEPTANCE))
             if particles.latent.size:
                 latent = np.where(
                     rng.random(particles.latent.shape) < self._refresh,
                     self._draw_latent(count, rng),
                     particles.latent,
                 )
-                self._refresh = min(
-                    1.0,
-                    self._refresh * np.exp(2 * (move("slacks", particles.x, latent) - _ACCEPTANCE)),
-                )
+                rate = move("slacks", particles.x, latent)
+                self._refresh = min(1.0, self._refresh * np.exp(2 * (rate - _ACCEPTANCE)))
             particles.memory = float(np.abs((before * self._marks()).mean(axis=1)).max(initial=0))
             if particles.memory < memory:
                 break
@@ -283,7 +274,7 @@ class _Marginals:
     def scores(self, x: Array) -> tuple[Array, Array]:
         """Give the scores at some positions, and the log slopes there."""
         piece = np.array(
-            [own[1:].searchsorted(row) for own, row in zip(self._starts, x, strict=True)]
+            [starts[1:].searchsorted(row) for starts, row in zip(self._starts, x, strict=True)]
         )
         at = self._first + piece
         scores = _SCORES[piece] + (x - self._starts.take(at)) / self._slopes.take(at)

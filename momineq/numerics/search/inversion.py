@@ -52,10 +52,10 @@ class _Line:
         self._read = read
         self._singly = singly
         self.values = np.unique(first)
-        found = read(self.values)
-        self.margin = found.margin
-        self.clearly_rejected = found.clearly_rejected
-        self.state = found.state
+        evaluations = read(self.values)
+        self.margin = evaluations.margin
+        self.clearly_rejected = evaluations.clearly_rejected
+        self.state = evaluations.state
 
     def add(self, values: Array) -> bool:
         """Read the values that are new, and say whether there were any."""
@@ -64,14 +64,12 @@ class _Line:
             return False
         if self._singly and len(values) > 1:
             return all(self.add(value) for value in values[:, None])
-        found = self._read(values)
+        new = self._read(values)
         order = np.argsort(np.concatenate([self.values, values]))
         self.values = np.concatenate([self.values, values])[order]
-        self.margin = np.concatenate([self.margin, found.margin])[order]
-        self.clearly_rejected = np.concatenate([self.clearly_rejected, found.clearly_rejected])[
-            order
-        ]
-        self.state = np.concatenate([self.state, found.state])[order]
+        self.margin = np.concatenate([self.margin, new.margin])[order]
+        self.clearly_rejected = np.concatenate([self.clearly_rejected, new.clearly_rejected])[order]
+        self.state = np.concatenate([self.state, new.state])[order]
         return True
 
 
@@ -124,6 +122,7 @@ def invert_test(
     sparse = np.array([30.0, np.inf] if low_budget else [4.0, 64.0, 4096.0, np.inf])
     filled = looked = False
     with while_calls_last():
+        # Step outwards on both sides, as far as the limits or the reach.
         line.add(first)
         for _ in range(40):
             more = np.append(
@@ -138,6 +137,7 @@ def invert_test(
             if not line.add(np.clip(more, lower, upper)):
                 break
         looked = True
+        # Look more closely between the values read, until no gap needs it.
         for turn in range(200):
             gaps = _Gaps(line, guide, left, right, step, tolerance, low_budget)
             closer = [
@@ -153,6 +153,7 @@ def invert_test(
                 break
         else:
             record_nonconvergence()
+    # Each run of accepted values is a piece. One that reaches the last value may be unbounded.
     accepted = np.concatenate([[False], line.margin <= 0, [False]])
     values = line.values.copy()
     values[0] = values[0] if np.isfinite(lower) or not looked else -np.inf
@@ -204,7 +205,8 @@ class _Gaps:
         self._line = line
         self._guide = guide
         self._low_budget = low_budget
-        self._values, self._margin = values, margin = line.values, np.minimum(line.margin, 1e30)
+        self._values = values = line.values
+        self._margin = margin = np.minimum(line.margin, 1e30)
         self._smooth = np.minimum(guide.smooth(line.state), 1e30) if guide else margin
         self._accepted = accepted = margin <= 0
         self._width = values[1:] - values[:-1]
@@ -307,10 +309,12 @@ class _Gaps:
         same = same[guide.may_cross(state[same], state[same + 1], self._accepted[same])]
         gaps = np.append(same, (self._change & self._open).nonzero()[0])
         places = guide.jumps(self._values, state, gaps)
-        found = (self._values[gaps] < places) & (places < self._values[gaps + 1])
+        is_located = (self._values[gaps] < places) & (places < self._values[gaps + 1])
         share = np.minimum(0.01, 0.1 * self._width[gaps] / self._unit[gaps])
-        beside = self._around(gaps[found], places[found], share[found]).ravel()
-        return np.concatenate([beside, self._cut(same), self._cut(same[~found[: len(same)]], 4)])
+        beside = self._around(gaps[is_located], places[is_located], share[is_located]).ravel()
+        return np.concatenate(
+            [beside, self._cut(same), self._cut(same[~is_located[: len(same)]], 4)]
+        )
 
     def valleys(self) -> Array:
         """Look for accepted values beside each local minimum of the margin among rejected ones."""

@@ -27,7 +27,7 @@ _FLATTEST = 0.25  # so a step in a flat direction is at most four times as long
 _SETBACK = 0.1  # of the room, which a generation may lose so that the search keeps moving
 _DEBT = 1.5  # room that is lacking counts this many times
 _JUMP = 3.0  # further lengths of a random step, after a round with no move
-_KEPT = 2
+_KEPT = 2  # the best points of each search that a round of kicks returns
 
 
 class _Climb:

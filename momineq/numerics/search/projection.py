@@ -111,9 +111,9 @@ class ProjectionSearch:
             self._try(
                 self._optimiser.least_margin(scaling, state.points[starts], 1.0, state.tolerance)[0]
             )
-        found = state.accepted()[0]
-        state.centre = found[0] if len(found) else self._seeds[0]
-        return bool(len(found))
+        accepted = state.accepted()[0]
+        state.centre = accepted[0] if len(accepted) else self._seeds[0]
+        return bool(len(accepted))
 
     def _is_accepted_beyond(self, lower: float, upper: float) -> bool:
         """Try points a little beyond each end, where moments that step may leave an island."""
@@ -196,9 +196,8 @@ class ProjectionSearch:
         origin = state.target(state.centre[None])[0]
         holes: list[tuple[float, float]] = []
         points, values = state.accepted()
-        if (
-            np.isfinite(upper - lower) and upper > lower
-        ):  # the middle of the set is the likeliest path
+        if np.isfinite(upper - lower) and upper > lower:
+            # The likeliest path between the ends runs through the middle of the set.
             ends = [values.argmin(), values.argmax()]
             self._join(
                 state.centre[None].repeat(2, axis=0),
@@ -230,9 +229,9 @@ class ProjectionSearch:
             )
             start = values[at]
             stop = values[at + 1]
-            found = state.accepted()[1]
+            accepted = state.accepted()[1]
             inner = np.sort(
-                np.concatenate([[start, stop], found[(found > start) & (found < stop)]])
+                np.concatenate([[start, stop], accepted[(accepted > start) & (accepted < stop)]])
             )
             if np.diff(inner).max() > 0.7 * (stop - start):
                 widest = np.diff(inner).argmax()
@@ -270,7 +269,7 @@ class ProjectionSearch:
             near = points[inside][spread_out(points[inside], -sign * values[inside], half, 20, 2.0)]
             self._optimiser.evaluate(scatter(half, near, 400 * half.size, state.rng, far=False))
             self._ends(half, np.array([sign]))
-        found = state.accepted()[1]
-        start = found[found <= value].max()
-        stop = found[found >= value].min()
+        accepted = state.accepted()[1]
+        start = accepted[accepted <= value].max()
+        stop = accepted[accepted >= value].min()
         return [(start, stop)] if min(value - start, stop - value) > 1e-3 * state.unit else []

@@ -136,13 +136,13 @@ class DistanceOnFace(Distance):
         assert reading.correlation is not None
         face = self.face
         moments = np.flatnonzero(face | (highest + level + 1 > 0))
-        own = reading.correlation[face][:, face]
+        on_face = reading.correlation[face][:, face]
         return Rows(
             moments,
             np.ones(len(moments)),
             -reading.correlation[moments][:, face],
             np.where(face[moments], 0.0, -NO_LIMIT),
-            own + 1e-7 * np.eye(len(own)),
+            on_face + 1e-7 * np.eye(len(on_face)),
             np.where(self.equality[face], -NO_LIMIT, LEAST_MULTIPLIER),
             balance=self._free[face].T,
         )

@@ -134,7 +134,8 @@ def _crossings(scaling: Scaling, points: Array) -> Array:
     across = around[sign * value(around) <= 0]
     far = across[np.argsort(np.linalg.norm((across - points[0]) @ scaling.inverse.T, axis=1))[:3]]
     near = np.repeat(points[:1], len(far), axis=0)
-    for _ in range(30 * bool(len(far))):
+    halvings = 30 if len(far) else 0
+    for _ in range(halvings):
         middle = (near + far) / 2
         crossed = (sign * value(middle) <= 0)[:, None]
         near = np.where(crossed, near, middle)

@@ -17,7 +17,7 @@ from .sizes import NO_LIMIT, Reading, Size
 
 _MOST_PRICES = 8  # that are tried for one step
 _RIDGE = 1e-4  # picks the shortest of equally good steps
-_USUAL_RADIUS = 5.0
+_USUAL_RADIUS = 5.0  # in a larger box the ridge shrinks, so that it does not hold a long step back
 
 
 class Walls(NamedTuple):

@@ -14,8 +14,8 @@ from ..base import Array, Batched, nonzero, solve
 from ..space import ParameterSpace
 
 _MOST_DIRECTIONS = 200  # with more, the steps are so many and so small that none stands out
-_WALKERS = 600
-_MOST_KEPT = 2_500
+_WALKERS = 600  # points that move to a vertex in each round
+_MOST_KEPT = 2_500  # the most values on a line, after which the bisection stops
 _BINS = 40  # of each coordinate
 _EACH = 6  # vertices that are kept in each bin
 
@@ -44,13 +44,15 @@ class JumpPlanes:
 
     def on_axes(self, point: Array) -> Array:
         """Give up to some hundreds of places where the axes through a point meet a plane."""
-        found = []
+        crossings = []
         for normal, levels in zip(self.normals, self.levels, strict=True):
             j = np.abs(normal).argmax()
             levels = levels[:: 1 + len(levels) // 300, None]
             others = np.where(np.arange(len(point)) == j, 0.0, point)
-            found.append(others + np.eye(len(point))[j] * (levels - normal @ others) / normal[j])
-        return np.vstack(found)
+            crossings.append(
+                others + np.eye(len(point))[j] * (levels - normal @ others) / normal[j]
+            )
+        return np.vstack(crossings)
 
     def vertices_near(self, points: Array, rng: np.random.Generator) -> Array:
         """Move each point to where some planes meet. One of them is a few levels away."""
@@ -81,14 +83,16 @@ def good_vertices(
     values = np.zeros(0)
     parents = starts
     for _ in range(8 + 8 * starts.shape[1]):
-        found = np.unique(planes.vertices_near(rng.choice(parents, _WALKERS), rng) + 0.0, axis=0)
-        new = [each.tobytes() not in known for each in found]
-        found = found[space.contains(found, 1e-3 * (1 + np.abs(starts[0]))) & np.array(new, bool)]
-        if not len(found):
+        vertices = np.unique(planes.vertices_near(rng.choice(parents, _WALKERS), rng) + 0.0, axis=0)
+        new = [each.tobytes() not in known for each in vertices]
+        vertices = vertices[
+            space.contains(vertices, 1e-3 * (1 + np.abs(starts[0]))) & np.array(new, bool)
+        ]
+        if not len(vertices):
             continue
-        known.update(each.tobytes() for each in found)
-        points = np.vstack([points, found])
-        values = np.append(values, score(found))
+        known.update(each.tobytes() for each in vertices)
+        points = np.vstack([points, vertices])
+        values = np.append(values, score(vertices))
         order = np.argsort(values, kind="stable")[: (values <= values.min() + room).sum()]
         kept = np.zeros(len(order), dtype=bool)
         for column in points[order].T:
@@ -111,9 +115,9 @@ def _midpoints(points: Array, score: Batched, worst: float) -> Array:
     scaled = points / nonzero(np.ptp(points, axis=0))
     count = min(2 * points.shape[1] + 3, len(points))
     nearest = scipy.spatial.KDTree(scaled).query(scaled, count)[1][:, 1:]
-    found = np.unique(np.vstack((points[:, None] + points[nearest]) / 2), axis=0)
-    values = score(found)
-    return found[np.argsort(values, kind="stable")[: min((values <= worst).sum(), _WALKERS)]]
+    midpoints = np.unique(np.vstack((points[:, None] + points[nearest]) / 2), axis=0)
+    values = score(midpoints)
+    return midpoints[np.argsort(values, kind="stable")[: min((values <= worst).sum(), _WALKERS)]]
 
 
 def jumps_on_a_line(features: Batched, score: Batched, values: Array, room: float) -> Array:
@@ -122,21 +126,23 @@ def jumps_on_a_line(features: Batched, score: Batched, values: Array, room: floa
     `features` takes values, and a jump moves one by more than one. `score` takes features.
     """
     values = np.unique(values)
-    found = features(values)
+    at_values = features(values)
     for _ in range(200):
-        nearest = np.clip(0, *np.sort([found[:-1], found[1:]], axis=0))  # the best between the two
-        wide = np.abs(np.diff(found, axis=0)).max(axis=1) > 1
+        nearest = np.clip(
+            0, *np.sort([at_values[:-1], at_values[1:]], axis=0)
+        )  # the best between the two
+        wide = np.abs(np.diff(at_values, axis=0)).max(axis=1) > 1
         # Halving the count of floats between them ends in 64 steps, at any scale.
         low, high = (_ordinal(each.view(np.int64)) for each in (values[:-1], values[1:]))
         middle = _ordinal(low // 2 + high // 2 + (low % 2 & high % 2)).view(float)
-        wanted = wide & (middle > values[:-1]) & (score(nearest) <= score(found).min() + room)
+        wanted = wide & (middle > values[:-1]) & (score(nearest) <= score(at_values).min() + room)
         if not wanted.any() or len(values) > _MOST_KEPT:
             break
         place = np.flatnonzero(wanted) + 1
         values = np.insert(values, place, middle[wanted])
-        found = np.insert(found, place, features(middle[wanted]), axis=0)
-    good = score(found) <= score(found).min() + room
-    changes = np.diff(found, axis=0).any(axis=1)
+        at_values = np.insert(at_values, place, features(middle[wanted]), axis=0)
+    good = score(at_values) <= score(at_values).min() + room
+    changes = np.diff(at_values, axis=0).any(axis=1)
     return values[good & (np.append(changes, False) | np.append(False, changes))]
 
 

@@ -2,7 +2,7 @@
 
 A search maximises a function among the points where the statistic's root, its `Size`, is at most a
 level. With no function it minimises the size. Each step solves one `StepProgram`, and all searches
-go in step, so that a round asks the model for one batch of points. The method is sequential
+step together, so that a round evaluates the model at one batch of points. The method is sequential
 quadratic programming: Nocedal and Wright, "Numerical Optimization", chapter 18.
 """
 
@@ -22,10 +22,10 @@ from .pool import Pool
 from .sizes import Reading, Size
 from .step import LinearModel, Step, StepProgram, Walls
 
-_FIRST_CURVATURE = 0.01
+_FIRST_CURVATURE = 0.01  # times the identity, before a search has learnt any curvature
 _LONG = 30.0  # units: over longer steps the differences lengthen too, or rounding would spoil them
 _SHORT = 1e-2  # units: the longest usual difference of a smooth target
-_ON_A_BOUND = 1e-6  # units
+_ON_A_BOUND = 1e-6  # units: a point this near a bound is moved onto it
 _CLEARLY_REJECTED = 5.0  # a least size above this is sought less closely
 _MET = 1.0  # units: a search this near a known solution would only repeat it
 
@@ -327,8 +327,10 @@ class TrustRegion:
             return
         searches = [each[0] for each in stale]
         slopes = self._slopes(searches, [each.model.reading for each in searches])
-        for (search, step, before), own in zip(stale, slopes, strict=True):
-            search.model = new = replace(search.model, slopes=own, gradient=self._gradient(search))
+        for (search, step, before), new_slopes in zip(stale, slopes, strict=True):
+            search.model = new = replace(
+                search.model, slopes=new_slopes, gradient=self._gradient(search)
+            )
             move = self.scaling.inverse @ (search.point - search.slopes_point)
             search.slopes_point = search.point
             pull = step.price / (np.linalg.norm(before.gradient) or 1.0)
@@ -351,8 +353,10 @@ class TrustRegion:
         slopes = np.empty((len(points), count, self.scaling.size))
         for step in np.unique(steps):
             these = np.flatnonzero(steps == step)
-            own = [readings[j] for j in these.tolist()]
-            slopes[these] = self.source.slopes(points[these], own, duals[these], self.scaling, step)
+            their_readings = [readings[j] for j in these.tolist()]
+            slopes[these] = self.source.slopes(
+                points[these], their_readings, duals[these], self.scaling, step
+            )
         return slopes
 
     def _regressed(self, pool: Pool, search: Search, reading: Reading) -> Array:

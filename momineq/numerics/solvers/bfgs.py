@@ -44,10 +44,10 @@ def minimise_smooth(
     def gradient(index: Array) -> Array:
         if derivative:
             return derivative(points[index]) @ scaling.basis
-        found = slopes_where_finite(
+        slopes = slopes_where_finite(
             lambda at: function(at)[:, None], points[index], values[index, None], scaling, 1e-5
         )
-        return found[:, 0] @ scaling.basis
+        return slopes[:, 0] @ scaling.basis
 
     half = np.tile(np.eye(size), (len(points), 1, 1))  # of the Hessian
     slope = np.zeros((len(points), size))
@@ -65,17 +65,16 @@ def minimise_smooth(
                 offset, root.mT, np.ones(size, dtype=bool), scaling, points[todo], damping[todo]
             )
             promised = -np.vecdot(move, slope[todo] + apply(half[todo], move))
-            promised -= (
-                np.vecdot(slope[todo], slope[todo]) / CONSTRAINT_WEIGHT**2
-            )  # what denting a constraint would gain
+            # Leave out what a slight violation of a constraint would gain.
+            promised -= np.vecdot(slope[todo], slope[todo]) / CONSTRAINT_WEIGHT**2
             trials, inside = scaling.repair(
                 (points[todo] + lengths[:, None, None] * (move @ scaling.basis.T)).reshape(
                     -1, points.shape[1]
                 )
             )
-            found = np.where(inside, function(trials), np.inf).reshape(len(lengths), -1)
-            best = found.argmin(axis=0) * len(todo) + np.arange(len(todo))
-            gained = values[todo] - found.ravel()[best]
+            tried = np.where(inside, function(trials), np.inf).reshape(len(lengths), -1)
+            best = tried.argmin(axis=0) * len(todo) + np.arange(len(todo))
+            gained = values[todo] - tried.ravel()[best]
             moved = todo[gained > 0]
             best = best[gained > 0]
             damping[todo] = np.where(
@@ -86,7 +85,7 @@ def minimise_smooth(
             if len(moved):
                 step = (trials[best] - points[moved]) @ scaling.inverse.T
                 points[moved] = trials[best]
-                values[moved] = found.ravel()[best]
+                values[moved] = tried.ravel()[best]
                 change = -slope[moved]
                 slope[moved] = gradient(moved)
                 half[moved] = _update(half[moved], step, (change + slope[moved]) / 2)

@@ -6,9 +6,9 @@ import scipy
 from ..base import Array, NumericalFailure, chunks, nonzero
 from .lp import LinearProgram
 
-MAX_RAYS = 100_000
-_MAX_PAIRS = 400_000_000
-_ZERO = 1e-10
+MAX_RAYS = 100_000  # the most extreme rays that are listed
+_MAX_PAIRS = 400_000_000  # the most pairs of rays that one cut may compare
+_ZERO = 1e-10  # a smaller entry or product is rounding
 
 
 def widest_support(free: Array, signed: Array) -> Array:
@@ -31,9 +31,9 @@ def widest_support(free: Array, signed: Array) -> Array:
     _, x = program.minimise(np.concatenate([-np.ones(size), np.zeros(size)]))
     if x is None:
         raise NumericalFailure("the linear program for the active inequalities has no solution")
-    found = signed.copy()
-    found[~signed] = x[:size] > 0.5
-    return found
+    support = signed.copy()
+    support[~signed] = x[:size] > 0.5
+    return support
 
 
 def extreme_rays(free: Array, most: int | None = None) -> Array | None:
@@ -59,7 +59,7 @@ def extreme_rays(free: Array, most: int | None = None) -> Array | None:
         )
         rays = np.concatenate([rays[~above & ~below], new / new.sum(axis=1, keepdims=True)])
         # Give up early if doubling at every cut that is left would go far past the limit.
-        doublings = min(free.shape[1] - 1 - done, 8) * (len(rays) > 2 * len(side))
+        doublings = min(free.shape[1] - 1 - done, 8) if len(rays) > 2 * len(side) else 0
         if len(rays) > most or len(rays) * 2**doublings > 4 * most:
             return None
     return rays / length

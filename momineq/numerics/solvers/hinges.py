@@ -7,7 +7,7 @@ import numpy as np
 from ..base import Array, apply, nonzero
 
 _RIDGE = 1e-10  # picks the shortest of equally good steps
-_MOST_STEPS = 40
+_MOST_STEPS = 40  # of Newton's method
 
 
 def least_hinges(
@@ -56,9 +56,9 @@ def least_hinges(
             hessian = (squares @ outer).reshape(-1, size, size)
             gradient = pull @ slopes
         else:
-            own = slopes[todo]
-            hessian = (own.mT * squares[:, None]) @ own
-            gradient = apply(own.mT, pull)
+            open_slopes = slopes[todo]
+            hessian = (open_slopes.mT * squares[:, None]) @ open_slopes
+            gradient = apply(open_slopes.mT, pull)
         diagonal = np.einsum("bii->bi", hessian)
         diagonal += _RIDGE + 1e-14 * diagonal.sum(axis=1, keepdims=True)
         free, across = np.linalg.solve(hessian, np.stack([-gradient, fixed], axis=2)).transpose(
@@ -85,19 +85,19 @@ def _line_search(residuals: Array, change: Array) -> Array:
     before = np.square(np.maximum(residuals, 0)).sum(axis=1)
     todo = np.arange(len(change))
     for turn in range(40):
-        own = change[todo]
+        open_change = change[todo]
         now = length[todo]
-        violated = np.maximum(residuals[todo] + now[:, None] * own, 0)
+        violated = np.maximum(residuals[todo] + now[:, None] * open_change, 0)
         if turn >= 2:  # go on only where the value has not yet fallen
             worse = np.vecdot(violated, violated) > before[todo]
             todo = todo[worse]
-            own = own[worse]
+            open_change = open_change[worse]
             now = now[worse]
             violated = violated[worse]
         if not len(todo):
             break
-        first = np.vecdot(violated, own)
-        second = np.vecdot((violated > 0) * own, own) + 1e-300
+        first = np.vecdot(violated, open_change)
+        second = np.vecdot((violated > 0) * open_change, open_change) + 1e-300
         low[todo] = np.where(first > 0, low[todo], now)
         high[todo] = np.where(first > 0, now, high[todo])
         new = now - first / second

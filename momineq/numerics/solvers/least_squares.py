@@ -14,9 +14,8 @@ Residuals = Callable[[Array, Array], Array]
 _BOLD = 4  # Newton steps taken in full, which settles most problems without a line search
 _SPOILT = 1e-10  # an error in a sum of squares that could hide a violation
 _NOTHING = 1e-14  # a sum of squares that is zero, however slowly a very flat row lets it fall
-CONSTRAINT_WEIGHT = (
-    1e4  # a bound or constraint is a residual this many times steeper than the others
-)
+# A bound or constraint is a residual this many times steeper than the others.
+CONSTRAINT_WEIGHT = 1e4
 
 
 def hinge(residuals: Array, equality: Array) -> Array:
@@ -60,13 +59,13 @@ def minimise_squares(
     def attempt(index: Array, trial: Array) -> Array:
         """Move to the trial points that are better, and say what each gained."""
         trial, inside = scaling.repair(trial)
-        found = residuals(trial, index)
-        reached = np.where(inside, sum_of_squares(found, equality), np.inf)
+        at_trial = residuals(trial, index)
+        reached = np.where(inside, sum_of_squares(at_trial, equality), np.inf)
         gained = values[index] - reached
         better = gained > 0
         moved = index[gained > 0]
         points[moved] = trial[better]
-        current[moved] = found[better]
+        current[moved] = at_trial[better]
         values[moved] = reached[better]
         return gained
 
@@ -77,13 +76,13 @@ def minimise_squares(
             here = points[todo]
             now = current[todo]
 
-            def own(moved: Array, todo: Array = todo) -> Array:
+            def open_residuals(moved: Array, todo: Array = todo) -> Array:
                 return residuals(moved, np.tile(todo, len(moved) // len(todo)))
 
             if derivatives:
                 slopes = derivatives(here, todo) @ scaling.basis
             else:
-                slopes = scaling.slopes(own, here, now, step)
+                slopes = scaling.slopes(open_residuals, here, now, step)
             move = constrained_step(now, slopes, equality, scaling, here, damping[todo])
             promised = values[todo] - sum_of_squares(now + apply(slopes, move), equality)
             if (promised <= 1e-3 * tolerance * values[todo]).all():
@@ -141,13 +140,13 @@ def minimise_affine(
             now, slopes[None], equality, scaling, point, np.array([1e-8 * flattest])
         )
         moved, inside = scaling.repair(point + step @ scaling.basis.T)
-        found = residuals(moved)
-        least = sum_of_squares(found, equality)[0]
+        at_moved = residuals(moved)
+        least = sum_of_squares(at_moved, equality)[0]
         gain = value - least
         if not inside[0] or gain <= 0:
             return point
         point = moved
-        now = found
+        now = at_moved
         value -= gain
         if abs(value - least) > _SPOILT:  # after a long step, the difference is all rounding
             value = least

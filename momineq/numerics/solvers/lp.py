@@ -83,8 +83,8 @@ class LinearProgram:
         return bool(((low - room <= values) & (values <= high + room)).all())
 
 
-_TOLERANCE = 1e-9
-_LEAST_PIVOT = 1e-7
+_TOLERANCE = 1e-9  # a row that is violated by no more than this holds
+_LEAST_PIVOT = 1e-7  # a smaller pivot would be unstable
 _PIVOTS = 15  # for each variable, after which a program that cycles goes to HiGHS
 
 
@@ -115,7 +115,7 @@ def least_maxima(
     x = np.where(sign < 0, low, high)
     x = np.column_stack([x, offsets.max(axis=1) + np.vecdot(slopes[top], x)])
 
-    found = np.full(count, np.nan)
+    least = np.full(count, np.nan)
     todo = np.arange(count)
     whole = right
     for _ in range(_PIVOTS * (size + 1)):
@@ -126,7 +126,7 @@ def least_maxima(
         weights = apply(inverse, matrix[entering])
         solved = worst <= _TOLERANCE
         steady = weights > _LEAST_PIVOT
-        found[todo[solved]] = x[solved, -1]
+        least[todo[solved]] = x[solved, -1]
         if not (open_ := ~solved & steady.any(axis=1)).all():
             todo, x, right, inverse, worst, weights, steady = (
                 each[open_] for each in (todo, x, right, inverse, worst, weights, steady)
@@ -140,12 +140,12 @@ def least_maxima(
         inverse -= np.einsum("bi,bj->bij", weights, edge)
         inverse[every, leaving] = edge
         x -= worst[:, None] * edge
-    for j in np.flatnonzero(np.isnan(found)):
+    for j in np.flatnonzero(np.isnan(least)):
         program = LinearProgram(matrix, np.full(len(matrix), -np.inf), whole[j])
-        found[j] = program.minimise(np.eye(size + 1)[-1])[0]
-    if not np.isfinite(found).all():
+        least[j] = program.minimise(np.eye(size + 1)[-1])[0]
+    if not np.isfinite(least).all():
         raise NumericalFailure("a draw's linear program has no solution")
-    return found
+    return least
 
 
 def small_program(

@@ -13,9 +13,9 @@ import scipy
 
 from ..base import Array, nonzero
 
-_MOST_STEPS = 20_000
-_OPTIMAL = 1e-11  # a cosine
-_INSIDE = 1e-10  # a squared distance
+_MOST_STEPS = 20_000  # of Wolfe's algorithm
+_OPTIMAL = 1e-11  # a vertex must improve on the point by more than this, relative to their lengths
+_INSIDE = 1e-10  # at a smaller squared distance, zero is in the set
 _ALONG = 1e-8  # a ray with a smaller cosine lies along the face
 
 
@@ -49,14 +49,14 @@ def nearest_point(centre: Array, segments: Array, rays: Array) -> Nearest:
             codimension = size + 1 - len(labels)
             break
         tried = np.column_stack([spanning, new])
-        own = _combination(tried, np.array([not isinstance(e, int) for e in [*labels, label]]))
-        if (moved := tried @ own) @ moved >= squared:  # only rounding is left
+        weights = _combination(tried, np.array([not isinstance(e, int) for e in [*labels, label]]))
+        if (moved := tried @ weights) @ moved >= squared:  # only rounding is left
             codimension = size + 1 - len(labels)
             break
         point = moved
-        labels = [each for each, share in zip([*labels, label], own, strict=True) if share > 0]
-        spanning = tried[:, own > 0]
-        shares = own[own > 0]
+        labels = [each for each, share in zip([*labels, label], weights, strict=True) if share > 0]
+        spanning = tried[:, weights > 0]
+        shares = weights[weights > 0]
 
     sides = np.zeros(segments.shape[1])
     lengths = np.zeros(len(norms))

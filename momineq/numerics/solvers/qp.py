@@ -21,8 +21,8 @@ import scipy
 from ..base import Array, NumericalFailure, apply, nonzero, solve
 
 _EIGENVALUE_TOL = 1e-12  # relative to the largest, on the correlation scale
-_KKT_TOL = 1e-6
-_ACTIVE_TOL = 1e-8
+_KKT_TOL = 1e-6  # the relative tolerance of the optimality conditions
+_ACTIVE_TOL = 1e-8  # a smaller relative slack or multiplier counts as zero
 _RELAXATION = 1e-6  # how far rounding may make exact rows contradict each other
 _PIVOT_BATCH = 24  # smaller batches are faster one at a time
 _FAR = 1e30  # DAQP's infinity
@@ -230,8 +230,10 @@ def _pivot(offset: Array, root: Array, equality: Array) -> tuple[Array, Array]:
         block = gram[todo]
         right = offset[todo]
         system = np.where(chosen[:, :, None] & chosen[:, None, :], block, identity)
-        dual[todo] = found = solve(system, right * chosen)
-        wrong = np.where(chosen, found < 0, right - apply(block, found) > 1e-12) & ~equality
+        dual[todo] = multipliers = solve(system, right * chosen)
+        wrong = (
+            np.where(chosen, multipliers < 0, right - apply(block, multipliers) > 1e-12) & ~equality
+        )
         basic[todo] = chosen ^ wrong
         todo = todo[wrong.any(axis=1)]
         if not len(todo):
@@ -253,7 +255,7 @@ def _daqp(
     x = np.full((count, size), np.nan)
     dual = np.zeros((count, rows))
     for i in range(count):
-        found, _, status, info = daqp.solve(
+        solution, _, status, info = daqp.solve(
             hessian,
             linear,
             matrix[i],
@@ -265,7 +267,7 @@ def _daqp(
             primal_tol=1e-10,
         )
         if status > 0:
-            x[i] = found
+            x[i] = solution
             dual[i] = info["lam"]
     return x, dual
 

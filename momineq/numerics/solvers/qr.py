@@ -5,8 +5,8 @@ import scipy
 
 from ..base import Array, chunks
 
-_IN_CACHE = 100_000  # numbers
-_TALL = 200_000  # rows
+_IN_CACHE = 100_000  # numbers in a block that fits the processor's cache
+_TALL = 200_000  # rows, from which a matrix is factored in blocks
 
 
 def qr_factor(columns: Array, shares: Array) -> Array:
