@@ -12,15 +12,22 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import InputError, listing, suggest
+from ..fits import Fitted, read_fit
+from ..fits.record import NO_JOINT_COVARIANCE, degrees_of_freedom
 from ..moments.estimates import checked_covariance
 from ..moments.function import as_numbers
 from ..numerics.base import Array
 from ..support import checks
-from ..support.labels import has_default_labels
+from ..support.labels import has_default_labels, label_text
 from ..support.notes import Note
-from .fitted import Fitted, read_fitted
 from .frames import as_frame
-from .staggered import read_staggered
+
+_REPAIRED = Note(
+    "The two-way clustered covariance is not positive semi-definite, so its negative eigenvalues "
+    "are set to zero (Cameron, Gelbach and Miller). That happens when one way has few clusters; "
+    "clustering by unit alone avoids it.",
+    warn=True,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,48 +39,42 @@ class Estimates:
     cov: Array
     fitted: Fitted  # what else is known of them
     positional: bool = False  # they came with no labels
+    is_repaired: bool = False  # the covariance had negative eigenvalues
 
     @classmethod
     def read(cls, estimates: Any, cov: Any, df: Any = None, nobs: Any = None) -> Estimates:
         """Read a Series, dict or array with its covariance, or a fitted model's results."""
-        fitted = read_staggered(estimates) or read_fitted(estimates)
-        if fitted is not None:
-            if cov is not None:  # the fit's clusters and degrees of freedom belong to its own
-                fitted = replace(fitted, cov=cov, df=None, clustering=None)
-            estimates = fitted.params
-            cov = fitted.cov
-        elif isinstance(estimates, Mapping):
-            estimates = pd.Series(
-                list(estimates.values()),
-                index=pd.Index(list(estimates), dtype=object, tupleize_cols=False),
-            )
-        elif isinstance(estimates, list | tuple | np.ndarray) and np.ndim(estimates) == 1:
-            estimates = pd.Series(estimates)
-        if not isinstance(estimates, pd.Series) or not len(estimates):
-            raise InputError(
-                "estimates must be a Series or a dict of numbers, or the results of one model from "
-                f"statsmodels, linearmodels or pyfixest, not {type(estimates).__name__}."
-            )
-        if cov is None:
-            raise InputError("cov is needed: the covariance matrix of the estimates.")
-        fitted = fitted or Fitted(estimates, cov)
-        labels = _texts(estimates.index, "estimates")
+        fitted = as_fitted(estimates)
+        if cov is not None:  # the fit's clusters and degrees of freedom belong to its own
+            fitted = replace(fitted, cov=cov, df=None, own_df={}, clustering=None)
+        if fitted.cov is None:
+            raise InputError(fitted.lacks)
         if df is not None:
             if isinstance(df, bool) or not isinstance(df, Real) or not float(df) >= 1:
                 raise InputError(f"df must be a number of at least 1, or inf, not {df!r}.")
-            fitted = replace(fitted, df=float(df))
+            fitted = replace(fitted, df=float(df), own_df={}, on_df=())
         if nobs is not None:
             fitted = replace(fitted, nobs=checks.whole_number("nobs", nobs, 2))
-        positional = isinstance(estimates.index, pd.RangeIndex) and has_default_labels(
-            estimates.index
-        )
+        index = fitted.params.index
+        labels = _texts(index, "estimates")
+        positional = isinstance(index, pd.RangeIndex) and has_default_labels(index)
         return cls(
             labels,
-            as_numbers(estimates, "estimates"),
-            aligned_matrix(cov, labels),
+            as_numbers(fitted.params, "estimates"),
+            aligned_matrix(fitted.cov, labels),
             fitted,
             positional or all(re.fullmatch(r"const|x\d+", label) for label in labels),
-        )
+        )._repaired()
+
+    def _repaired(self) -> Estimates:
+        """Set a two-way clustered covariance's negative eigenvalues to zero, as fixest does."""
+        clustering = self.fitted.clustering
+        if not clustering or not clustering.two_way or not np.isfinite(self.cov).all():
+            return self
+        values, vectors = np.linalg.eigh(self.cov)
+        if values[0] >= -1e-10 * values[-1]:
+            return self
+        return replace(self, cov=vectors * values.clip(min=0) @ vectors.T, is_repaired=True)
 
     @property
     def nobs(self) -> int | None:
@@ -81,24 +82,20 @@ class Estimates:
         return self.fitted.nobs
 
     @property
+    def notes(self) -> list[Note]:
+        """What was chosen or changed in reading the estimates."""
+        repair = [_REPAIRED] if self.is_repaired else []
+        return [*self.fitted.notes, *self.fitted.on_df, *repair]
+
+    @property
     def df(self) -> float:
         """The covariance's degrees of freedom, which are infinite if it is taken as known."""
-        return self.fitted.df or np.inf
+        return self.df_of(self.labels)
 
-    def repaired(self) -> tuple[Estimates, list[Note]]:
-        """Set a two-way clustered covariance's negative eigenvalues to zero, as fixest does."""
-        clustering = self.fitted.clustering
-        if not clustering or not clustering.two_way or not np.isfinite(self.cov).all():
-            return self, []
-        values, vectors = np.linalg.eigh(self.cov)
-        if values[0] >= -1e-10 * values[-1]:
-            return self, []
-        text = (
-            "The two-way clustered covariance is not positive semi-definite, so its negative "
-            "eigenvalues are set to zero (Cameron, Gelbach and Miller). That happens when one way "
-            "has few clusters; clustering by unit alone avoids it."
-        )
-        return replace(self, cov=vectors * values.clip(min=0) @ vectors.T), [Note(text, warn=True)]
+    def df_of(self, labels: Sequence[str]) -> float:
+        """Give the least degrees of freedom of some estimates."""
+        own = [df for label, df in self.fitted.own_df.items() if label_text(label) in labels]
+        return degrees_of_freedom(self.fitted.df, *own) or np.inf
 
     def take(self, wanted: Sequence[str]) -> tuple[Array, Array]:
         """Give some of the estimates and their covariance, or say why they cannot be used."""
@@ -109,6 +106,12 @@ class Estimates:
                     "have been omitted, or dropped as collinear. "
                     f"The labels are {listing(self.labels, 12)}."
                 )
+        reasons = {label_text(label): why for label, why in self.fitted.arbitrary.items()}
+        if arbitrary := [label for label in wanted if label in reasons]:
+            raise InputError(
+                f"The estimates of {listing(arbitrary)} are arbitrary, since "
+                f"{reasons[arbitrary[0]]}."
+            )
         index = [self.labels.index(label) for label in wanted]
         values = self.values[index]
         cov = self.cov[np.ix_(index, index)]
@@ -119,19 +122,31 @@ class Estimates:
                 f"The estimate or covariance of {listing(np.array(wanted)[bad])} is missing or "
                 "infinite, as for a term that was omitted or collinear."
             )
-        arbitrary = set(map(label_text, self.fitted.collinear))
-        if collinear := [label for label in wanted if label in arbitrary]:
-            raise InputError(
-                f"The regressors are collinear, so the estimates of {listing(collinear)} are "
-                "arbitrary. Leave a category out, and fit again."
-            )
         return values, checked_covariance(cov)
 
 
-def label_text(label: Any) -> str:
-    """Write a label as text, so that 2004, 2004.0 and "2004" are one."""
-    whole = isinstance(label, float | np.floating) and float(label).is_integer()
-    return str(int(label)) if whole else str(label)
+def as_fitted(estimates: Any) -> Fitted:
+    """Read a fit, or plain estimates, which then have no covariance yet."""
+    if isinstance(estimates, pd.DataFrame) and {"Std. Error", "se", "std_error"} & {*estimates}:
+        raise InputError(NO_JOINT_COVARIANCE.format("This table"))
+    fitted = read_fit(estimates)
+    if fitted is not None:
+        fitted = fitted.by_event_time() if fitted.by_event_time else fitted
+    elif isinstance(estimates, Mapping):
+        index = pd.Index(list(estimates), dtype=object, tupleize_cols=False)
+        fitted = Fitted(pd.Series(list(estimates.values()), index), None)
+    elif isinstance(estimates, pd.Series):
+        fitted = Fitted(estimates, None)
+    elif isinstance(estimates, list | tuple | np.ndarray):
+        values = as_numbers(estimates, "estimates")
+        fitted = Fitted(pd.Series(values), None) if values.ndim == 1 else None
+    if fitted is None or not len(fitted.params):
+        raise InputError(
+            "estimates must be a Series or a dict of numbers, the results of one model from "
+            "statsmodels, linearmodels or pyfixest, or an event study of diff-diff, with at least "
+            f"one estimate, not {type(estimates).__name__}."
+        )
+    return fitted
 
 
 def _texts(index: pd.Index, what: str) -> list[str]:

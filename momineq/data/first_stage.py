@@ -10,55 +10,51 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import InputError, listing
+from ..fits import read_fit
 from ..moments.estimates import covariance_root
 from ..moments.function import as_numbers
 from ..numerics.base import Array
-from ..support.labels import has_default_labels
-from .estimates import Estimates, label_text
+from ..support.labels import label_text
+from .estimates import Estimates, as_fitted
 from .frames import as_frame
 from .sample import Sample
+
+_FORMS = ({"estimates", "cov"}, {"estimates", "cov", "df"}, {"estimates", "scores"})
 
 
 @dataclass(frozen=True, eq=False)
 class FirstStage:
-    """Estimates that the moments depend on. Either `cov` or `scores` gives their error."""
+    """Estimates that the moments depend on. Either their covariance or `scores` gives their error.
+
+    There is one column of scores for each estimate, which sums to its error. A Series is lined up
+    with the data by its index, and an array is in the order of the rows.
+    """
 
     estimates: Estimates
-    scores: Any = None  # rows of the data by estimates, which sum to the estimates' error
+    scores: list[pd.Series | Array] | None = None
 
     @classmethod
     def read(cls, given: Any) -> FirstStage | None:
         """Read fitted results, or a dict of the estimates and their `cov` or `scores`."""
-        if given is None or not isinstance(given, Mapping | pd.Series):
-            return None if given is None else cls(Estimates.read(given, None))
-        if set(given.keys()) not in ({"estimates", "cov"}, {"estimates", "scores"}):
+        if given is None:
+            return None
+        if not isinstance(given, Mapping) and read_fit(given) is not None:
+            return cls(Estimates.read(given, None))
+        keys = list(given.keys()) if isinstance(given, Mapping | pd.Series) else None
+        if keys is None or set(keys) not in _FORMS:
             raise InputError(
                 "first_stage must be fitted results, or a dict with the keys 'estimates' and "
-                f"either 'cov' or 'scores', not {list(given.keys())}. Without one of those its "
-                "error is unknown."
+                f"either 'cov' or 'scores', not {keys or type(given).__name__}. Without one of "
+                "those its error is unknown. With 'cov' it may also have 'df'."
             )
-        if "cov" in given:
-            return cls(Estimates.read(given["estimates"], given["cov"]))
-        own: Any = getattr(given["estimates"], "params", given["estimates"])
-        scores = given["scores"]
-        estimates = Estimates.read(own, np.eye(len(own)))
-        if hasattr(scores, "columns") or isinstance(scores, Mapping):
-            scores = as_frame(scores).rename(columns=label_text)
-            if absent := [each for each in estimates.labels if each not in scores]:
-                if not has_default_labels(
-                    pd.Index([int(each) if each.isdigit() else each for each in scores])
-                ):
-                    raise InputError(f"first_stage's scores lack a column for {listing(absent)}.")
-            else:
-                scores = scores[estimates.labels]
-        else:
-            scores = pd.DataFrame(scores if isinstance(scores, pd.Series) else np.array(scores))
-        if scores.shape[1] != len(estimates.labels):
-            raise InputError(
-                f"first_stage's scores must have a column for each of its {len(estimates.labels)} "
-                f"estimates, not the shape {scores.shape}."
-            )
-        return cls(estimates, scores)
+        try:
+            if "cov" in keys:
+                return cls(Estimates.read(given["estimates"], given["cov"], given.get("df")))
+            size = len(as_fitted(given["estimates"]).params)
+            estimates = Estimates.read(given["estimates"], np.eye(size))
+        except InputError as error:
+            raise InputError(f"In first_stage, {error}") from None
+        return cls(estimates, _columns(given["scores"], estimates.labels))
 
     def directions(self, labels: Sequence[str], sample: Sample) -> tuple[Array, Array | None]:
         """Factor the error of some estimates as ``root @ z``, where z is about standard normal.
@@ -68,7 +64,7 @@ class FirstStage:
         if self.scores is None:
             root = covariance_root(self.estimates.take(labels)[1])
             return root[:, root.any(axis=0)], None
-        columns = [self.scores.iloc[:, self.estimates.labels.index(each)] for each in labels]
+        columns = [self.scores[self.estimates.labels.index(label)] for label in labels]
         whole = np.array(
             [as_numbers(sample.whole(each, "first_stage's scores"), "scores") for each in columns]
         )
@@ -90,3 +86,33 @@ class FirstStage:
     def values(self, labels: Sequence[str]) -> pd.Series:
         """Give some of the estimates."""
         return pd.Series(self.estimates.take(labels)[0], list(labels))
+
+
+def _columns(scores: Any, labels: list[str]) -> list[pd.Series | Array]:
+    """Give a column of scores for each label. Only what the user gave an index has one."""
+    what = "first_stage's scores"
+    columns: list[Any]
+    if isinstance(scores, pd.Series):
+        columns = [scores.copy()]
+    elif hasattr(scores, "columns") or isinstance(scores, Mapping):
+        if not isinstance(scores, pd.DataFrame | Mapping):  # polars and Arrow have no index
+            scores = {name: column.to_numpy() for name, column in as_frame(scores).items()}
+        by_name = {
+            label_text(name): each.copy() if isinstance(each, pd.Series) else as_numbers(each, what)
+            for name, each in scores.items()
+        }
+        absent = [label for label in labels if label not in by_name]
+        if absent and list(by_name) != [str(j) for j in range(len(by_name))]:
+            raise InputError(f"{what} lack a column for {listing(absent)}.")
+        columns = list(by_name.values()) if absent else [by_name[label] for label in labels]
+    else:
+        if scores is None:
+            raise InputError(f"{what} must be an array of the shape (rows, {len(labels)}).")
+        array = as_numbers(scores, what)
+        columns = list(array.T) if array.ndim == 2 else [array]
+    if len(columns) != len(labels) or any(column.ndim != 1 for column in columns):
+        raise InputError(
+            f"{what} must have the shape (rows, {len(labels)}), with a column for each estimate, "
+            f"not {(*columns[0].shape, len(columns)) if columns else 'be empty'}."
+        )
+    return columns

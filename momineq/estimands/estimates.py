@@ -23,9 +23,9 @@ class EstimateMoments(StatedMoments):
     """A formula over estimates that are about normal. Its rows are stand-ins for their noise."""
 
     def __init__(self, formula: str, estimates: Estimates, bounds: Any, constraints: Any) -> None:
-        self._estimates, repair = estimates.repaired()
+        self._estimates = estimates
         specification = compile_on_estimates(formula, self._estimates, bounds)
-        specification = replace(specification, notes=[*specification.notes, *repair])
+        specification = replace(specification, notes=[*specification.notes, *estimates.notes])
         rows = specification.moments.layout.rows
         sample = Sample(None, rows.size, np.arange(rows.size), rows, is_real=False)
         text = ParameterText(specification.parameters.names)

@@ -60,13 +60,14 @@ def with_first_stage(
         )
 
     def moved(step: float) -> list[Moments]:
-        found = [moments_at(values + step * column) for column in root.T]
-        if any(not np.array_equal(each.layout.cell, moments.layout.cell) for each in found):
+        """Build the moments again, with each of the normals behind the error set to `step`."""
+        shifted = [moments_at(values + step * column) for column in root.T]
+        if any(not np.array_equal(each.layout.cell, moments.layout.cell) for each in shifted):
             raise InputError(
                 "The cells move with the first stage. Make them first, and pass their labels as "
                 "`cells`."
             )
-        return found
+        return shifted
 
     slopes: Batched = Slopes(moved(_SHORT), [moments] * root.shape[1], _SHORT)
     probes = parameters.probes(len(parameters.names) + 3)
@@ -79,9 +80,13 @@ def with_first_stage(
         slopes = coarse  # a short step would miss the jumps, or fall on one
     if specification.structure.is_linear:
         slopes = AffineLoadings.read_off(slopes, probes)
-    source = "independent first stage" if scores is None else "first stage on the same rows"
-    found = specification.with_noise(slopes, source)
-    return found if scores is None else _on_the_rows(specification, found, slopes, scores)
+    if scores is not None:
+        noisy = specification.with_noise(slopes, "first stage on the same rows")
+        return _on_the_rows(specification, noisy, slopes, scores)
+    df = stage.estimates.df_of(labels)
+    name = "independent first stage" + ("" if np.isinf(df) else f" ({df:,.6g} df)")
+    noisy = specification.with_noise(slopes, name)
+    return replace(noisy, first_stage_df=df, notes=[*noisy.notes, *stage.estimates.notes])
 
 
 def _on_the_rows(

@@ -22,16 +22,18 @@ from ..inference.problem import Problem
 from ..inference.studentised import Guards
 from ..moments.base import VarianceEstimator
 from ..moments.dependence import Independent
-from ..moments.estimates import NormalLimit
-from ..moments.extra_noise import AffineLoadings, OutsideNoise
+from ..moments.estimates import NormalLimit, df_or_widening
+from ..moments.extra_noise import AffineLoadings, OutsideNoise, ScaledLoadings
 from ..moments.layout import Structure
 from ..moments.parameters import completed
-from ..numerics.base import Array
+from ..numerics.base import Array, nonzero
 from ..support.notes import Note, sentences
 from ..support.workers import call
 from .scores import Influence, RowScores, Scores
 from .screening import Screened
 from .skewness import skewness_guard
+
+_AMPLE_DF = 200  # from which widening alone gives Student's 1% point to within 0.4%
 
 # A guard that adds to a covariance. It gives None where it has nothing to add.
 PaddingGuard = Callable[[Screened, VarianceEstimator, MethodInfo], Padding | None]
@@ -55,6 +57,7 @@ def pose_problem(
     n_parameters = max(len(structure.fixed), 1)
     vce, notes = corrected(vce, layout, n_parameters, kind.takes_df, system.residuals)
     notes += sentences(vce.dependence.notes)
+    vce, noise = _with_first_stage_df(system, vce, kind)
     padding = Padding.none(layout)
     if kind.conditional and vce.scale is not None:
         vce, padding = _as_padding(vce, padding)
@@ -74,7 +77,7 @@ def pose_problem(
         system.probes,
         vce,
         notes,
-        _outside_noise(system),
+        noise,
         guards,
         hints=replace(system.hints, starts=starts),
     )
@@ -118,17 +121,26 @@ def _fitting_point(system: Screened) -> Array:
     first, last = system.residuals_at(probes[[0, -1]])
     if (np.ptp(last - first, axis=1) <= 1e-9 * np.ptp(first, axis=1)).all():
         return probes[0]  # the noise is the same at every value
-    vce = VarianceEstimator(Independent(system.moments.layout))
-    problem = Problem(system.moments, structure, system.space, probes, vce, hints=system.hints)
+    return _best_fit(system, VarianceEstimator(Independent(system.moments.layout)))
+
+
+def _best_fit(system: Screened, vce: VarianceEstimator, noise: OutsideNoise | None = None) -> Array:
+    """Give the parameter vector that fits best, with no guards."""
+    probes = system.probes
+    structure = system.specification.structure
+    shared = system.moments, structure, system.space, probes, vce
+    problem = Problem(*shared, (), noise, hints=system.hints)
     if system.specification.expensive:  # a search would not count towards max_calls
         return probes[problem.criterion(probes).argmin()]
     return call(getattr, problem, "centre")
 
 
-def _outside_noise(system: Screened) -> OutsideNoise | None:
-    """Gather the noise of a first stage and of simulation draws."""
+def _outside_noise(system: Screened, on_first_stage: float = 1.0) -> OutsideNoise | None:
+    """Gather the noise of simulation draws and of a first stage, which may be widened."""
     specification = system.specification
     sources = specification.noise
+    if on_first_stage != 1:
+        sources = (*sources[:-1], ScaledLoadings(sources[-1], on_first_stage))
     if np.isfinite(specification.shocks):
         values = system.moments.values(system.probes[:2])
         of_used = simulation_loadings(values, system.moments.layout, specification.shocks)
@@ -138,7 +150,34 @@ def _outside_noise(system: Screened) -> OutsideNoise | None:
     return OutsideNoise(sources, np.flatnonzero(system.used)) if sources else None
 
 
-# Stage 2 is `covariance.small_sample.corrected`.
+# Stage 2: `covariance.small_sample.corrected` allows for the rows, and this for a first stage.
+
+
+def _with_first_stage_df(
+    system: Screened, vce: VarianceEstimator, kind: MethodInfo
+) -> tuple[VarianceEstimator, OutsideNoise | None]:
+    """Allow for the degrees of freedom of an independent first stage's covariance.
+
+    A test that takes degrees of freedom gets Satterthwaite's, at the best fit. The first stage's
+    own standard errors are widened for the rest (Banerjee), which holds at every parameter value.
+    """
+    df = system.specification.first_stage_df
+    if kind.takes_df and df < _AMPLE_DF:
+        share = _first_stage_share(system, vce)
+        vce = replace(vce, df=min(vce.df, df / share**2 if share else np.inf))
+    factor = df_or_widening(np.array(df), vce.df, kind.takes_df)[1]
+    return vce, _outside_noise(system, float(factor))
+
+
+def _first_stage_share(system: Screened, vce: VarianceEstimator) -> float:
+    """Give the largest share of a moment's variance that comes from the first stage."""
+    noise = _outside_noise(system)
+    assert noise is not None
+    is_constant = system.specification.structure.fixed.all()
+    point = (system.probes[0] if is_constant else _best_fit(system, vce, noise))[None]
+    loadings = system.specification.noise[-1](point)[:, system.used]
+    total = system.moments.covariance(vce).variance(point) + noise.variance(point)
+    return float((np.square(loadings).sum(axis=2) / nonzero(total)).max())
 
 
 def _as_padding(vce: VarianceEstimator, padding: Padding) -> tuple[VarianceEstimator, Padding]:

@@ -104,6 +104,7 @@ def constrained_bootstrap(
     excess = np.abs(hinge(slopes @ values + constants, equality))
     violated = excess > _CONFLICT * np.linalg.norm(slopes @ noise, axis=1)
     notes = _warnings(stated[violated], stated[(binding.mean(axis=0) > _BINDS) & ~equality])
+    notes += given.notes
     announce(notes)
     shown = texts([Note(f"Constraints: {'; '.join(dict.fromkeys(stated))}."), _POINTWISE, *notes])
     draws = perturbed.tolist()

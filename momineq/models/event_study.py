@@ -1,20 +1,19 @@
 """How far parallel trends can fail before an event study's finding does."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from ..data.estimates import Estimates, label_text
+from ..data.estimates import Estimates
 from ..data.periods import Periods, read_periods, span
 from ..estimands.event_study.intervals import Sensitivity
 from ..estimands.event_study.notes import covariance_notes, restriction_notes
 from ..estimands.event_study.restrictions import BIASES, RESTRICTIONS, SLOPES, EventStudy
-from ..exceptions import InputError, listing, suggest
+from ..estimands.event_study.target import read_target
+from ..exceptions import InputError, listing
 from ..inference.base import Settings
 from ..inference.requirements import require_draws, require_room
 from ..methods.andrews_roth_pakes.hybrid import HybridOptions
@@ -22,7 +21,7 @@ from ..moments.estimates import covariance_root
 from ..numerics.base import Array
 from ..results.event_study import EventStudyResults, Study
 from ..support import checks
-from ..support.notes import Note, announce, texts
+from ..support.notes import announce, texts
 from ..support.workers import Workers, call
 
 _DRAWS = 100_000
@@ -36,7 +35,7 @@ def event_study_bounds(
     *,
     pre: Any = None,
     post: Any = None,
-    reference: float | None = None,
+    reference: Any = None,
     df: float | None = None,
     restriction: str = "relative",
     bias: str | None = None,
@@ -56,17 +55,20 @@ def event_study_bounds(
     Parameters
     ----------
     estimates : Series, dict or fitted results
-        The results may be from statsmodels, linearmodels or pyfixest. pyfixest's Sun and Abraham
-        fit and diff-diff's Callaway and Sant'Anna result are aggregated by event time.
+        A regression of statsmodels, linearmodels or pyfixest, or an event study of pyfixest or
+        diff-diff. Every estimate must be a change from one reference period, so two-stage and
+        imputation estimators are refused.
     cov : DataFrame or array_like, optional
         Their covariance. A frame is matched by label. By default that of the results.
     pre, post : list, optional
-        The labels or the numbers of equally spaced periods, in order of time. By default they are
-        read from the labels. `post` alone may be the first treated period. Otherwise treatment
-        starts at 0 if some period is negative, and just after the reference if none is.
-    reference : number, optional
-        The period that the fit omits. By default the only one that is missing between the labels.
-        If it is not the last before treatment, the estimates are re-based on that one.
+        The labels, numbers or dates of equally spaced periods, in order of time. By default they
+        are those that the fit states, or are read from the labels. `post` alone may be the first
+        treated period. Otherwise treatment starts at 0 if some period is negative, and just after
+        the reference if none is.
+    reference : number or date, optional
+        The period that the fit omits. By default the one that it states, or the only one that is
+        missing between the labels. If it is not the last before treatment, the estimates are
+        re-based on that one.
     df : float, optional
         The degrees of freedom of `cov`, such as the clusters less one. By default those of the
         results. With ``inf``, or with none, `cov` is taken as known.
@@ -81,7 +83,7 @@ def event_study_bounds(
     M : float or list of float, optional
         The bounds to try. By default 0.5, 1, 1.5 and 2. Under ``"smoothness"`` they are five values
         from 0, up to one that allows a bias of two standard errors.
-    target : label, number, "mean", list or dict, optional
+    target : label, number, date, "mean", list or dict, optional
         One effect, their mean, or weights in order of time or by period. By default the first.
     method : {"arp", "rcc", "fixed_length"}, optional
         The last is only for smoothness with no `bias` or `monotone`, and is its default. It needs
@@ -115,9 +117,10 @@ def event_study_bounds(
     for name, value, known in (("bias", bias, BIASES), ("monotone", monotone, SLOPES)):
         if value is not None:
             checks.choice(name, value, known)
-    read, repair = Estimates.read(estimates, cov, df).repaired()
+    read = Estimates.read(estimates, cov, df)
     periods = read_periods(read, pre, post, reference)
-    study, name = _study(read, periods, restriction, target)
+    target = read_target(target, periods)
+    study = _study(read, periods, restriction, target.weights)
     study = replace(study, bias=BIASES.get(bias or "", 0), slope=SLOPES.get(monotone or "", 0))
     settings = Settings.read(alpha, options.pop("n_draws", None), rng, ["target"])
     analysis, label = _method(study, method, settings, options)
@@ -126,19 +129,19 @@ def event_study_bounds(
     identified = [analysis.estimated_set(bound) for bound in bounds]
     notes = [
         *restriction_notes(analysis, bounds, np.array(identified)),
-        *[Note(read.fitted.source)] * bool(read.fitted.source),
+        *target.notes,
+        *read.notes,
         *periods.notes,
-        *repair,
-        *covariance_notes(analysis, bounds, read, periods, bool(repair)),
+        *covariance_notes(analysis, bounds, read, periods),
     ]
     announce(notes)
 
     sets = partial(_sets, Workers.read(n_jobs, progress=False), analysis, bounds)
     before, base, after = periods.names
-    found = Study(
+    saved = Study(
         restriction=restriction,
         method=label,
-        target=name,
+        target=target.name,
         periods=(len(before), len(after)),
         alpha=settings.alpha,
         seed=settings.seed,
@@ -152,13 +155,11 @@ def event_study_bounds(
         facts=(("Before", span(before)), ("Reference", base), ("After", span(after))),
         nobs=np.nan if read.nobs is None else read.nobs,
     )
-    return EventStudyResults(found, sets, partial(call, analysis.breakdown, settings.alpha))
+    return EventStudyResults(saved, sets, partial(call, analysis.breakdown, settings.alpha))
 
 
-def _study(
-    read: Estimates, periods: Periods, restriction: str, target: Any
-) -> tuple[EventStudy, str]:
-    """Put the estimates in order of time, relative to the base period. Also name the target."""
+def _study(read: Estimates, periods: Periods, restriction: str, weights: Array) -> EventStudy:
+    """Put the estimates in order of time, relative to the base period."""
     if restriction == "relative_smoothness" and len(periods.before) < 2:
         raise InputError(
             "restriction='relative_smoothness' needs at least 2 in pre, beside the reference "
@@ -170,13 +171,12 @@ def _study(
             f"The estimate of {listing(np.array(periods.labels)[errors == 0])} has no variance, as "
             "for a period that was omitted. Leave the reference period out of pre and post."
         )
-    weights, name = _target(target, periods)
     rebasing = periods.rebasing
     root = covariance_root(rebasing @ covariance @ rebasing.T)
-    study = EventStudy(rebasing @ values, root, weights, restriction, read.df)
+    study = EventStudy(rebasing @ values, root, weights, restriction, read.df_of(periods.labels))
     if study.error <= 1e-7 * np.abs(weights) @ np.linalg.norm(root[-len(weights) :], axis=1):
         raise InputError("The target has no variance, since its periods' estimates are collinear.")
-    return study, name
+    return study
 
 
 def _sets(
@@ -185,38 +185,6 @@ def _sets(
     require_draws(sensitivity.settings.n_draws, alpha / 10)
     job = partial(Sensitivity.conf_set, alpha=alpha)
     return list(workers.run(job, sensitivity, bounds, "Intervals"))
-
-
-def _target(target: Any, periods: Periods) -> tuple[Array, str]:
-    """Give the weights on the effects, and the target's name."""
-    after = periods.names[2]
-    places = {name: j for names in (after, periods.after) for j, name in enumerate(names)}
-    if isinstance(target, str) and target == "mean" and target not in places:
-        return np.full(len(after), 1 / len(after)), "mean effect"
-    several = isinstance(target, Mapping | pd.Series | list | np.ndarray)
-    if isinstance(target, Mapping | pd.Series):
-        given = list(target.items())
-    elif several or (isinstance(target, tuple) and label_text(target) not in places):
-        if np.shape(target) != (len(after),):
-            raise InputError(
-                f"As a list, target holds a weight for each of the {len(after)} periods in post, "
-                f"{listing(after, 12)}. To name some periods, use a dict of weights."
-            )
-        given = list(zip(after, target, strict=True))
-        several = True
-    else:
-        given = [(after[0] if target is None else target, 1.0)]
-    weights = np.zeros(len(after))
-    for key, weight in given:
-        if (label := label_text(key)) not in places:
-            raise InputError(
-                f"target names {label!r}, which is not in post.{suggest(label, after)} It is one "
-                f"of {listing(after, 12)}, 'mean', or a list or dict of weights."
-            )
-        weights[places[label]] += checks.between(f"target[{key!r}]", weight, -np.inf)
-    if not weights.any():
-        raise InputError("target has no weight other than zero.")
-    return weights, "weighted effect" if several else after[int(weights.argmax())]
 
 
 def _bounds(given: Any, study: EventStudy) -> list[float]:

@@ -285,6 +285,7 @@ class Specification:
     noise: tuple[Batched, ...] = ()  # the sources of `OutsideNoise`
     errors: tuple[str, ...] = ()  # what the summary calls those, and any that act on the rows
     only_noise: tuple[int, ...] = ()  # moments that have that noise, and none from the rows
+    first_stage_df: float = np.inf  # of the last source in `noise`, if that is a first stage
     shocks: float = np.inf  # the number of simulation draws
     remembered: tuple[Remembered, ...] = ()  # of the user's functions that answers will call
 

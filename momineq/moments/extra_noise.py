@@ -79,22 +79,33 @@ class AffineLoadings:
     @classmethod
     def read_off(cls, source: Batched, points: Array) -> AffineLoadings:
         """Fit loadings that are known to be affine, from their values at points that span."""
-        found = source(points)
+        loadings = source(points)
         middle = points.mean(axis=0)
         spread = nonzero(np.ptp(points, axis=0))
         slopes = np.tensordot(
-            np.linalg.pinv((points - middle) / spread) / spread[:, None], found, 1
+            np.linalg.pinv((points - middle) / spread) / spread[:, None], loadings, 1
         )
-        slopes *= (
-            np.abs(slopes) * spread[:, None, None] > 1e-8 * np.abs(found).max(axis=(0, 2))[:, None]
-        )
-        return cls(found.mean(axis=0) - np.tensordot(middle, slopes, 1), slopes)
+        largest = np.abs(loadings).max(axis=(0, 2))[:, None]
+        slopes *= np.abs(slopes) * spread[:, None, None] > 1e-8 * largest  # the rest is rounding
+        return cls(loadings.mean(axis=0) - np.tensordot(middle, slopes, 1), slopes)
 
     def __call__(self, points: Array) -> Array:
         """Evaluate: (points, moments, normals)."""
         if self.slopes is None:
             return np.broadcast_to(self.constant, (len(points), *self.constant.shape))
         return self.constant + np.tensordot(points, self.slopes, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class ScaledLoadings:
+    """Another source's loadings, times a factor."""
+
+    source: Batched
+    factor: float
+
+    def __call__(self, points: Array) -> Array:
+        """Evaluate: (points, moments, normals)."""
+        return self.factor * self.source(points)
 
 
 class NoisyCovariance(Covariance):

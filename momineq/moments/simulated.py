@@ -25,7 +25,13 @@ _SORT_KEYS = 50  # of each draw's numbers, which are enough to tell the draws ap
 
 def read_shocks(shocks: Any) -> tuple[list[Array], list[Note]]:
     """Deal the draws into batches, whatever their order, and warn if there are too few."""
-    array = np.array(shocks)
+    try:
+        array = np.array(shocks)
+    except ValueError:
+        raise InputError(
+            "shocks must be one array, whose first axis is the draws. Put several kinds of shock "
+            "side by side, as with np.column_stack."
+        ) from None
     if (
         array.dtype.kind not in "biuf"
         or not array.ndim

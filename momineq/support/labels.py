@@ -18,10 +18,10 @@ _MOST_SHOWN = 3
 _MEANT = re.compile(r"(?<=\d)[^\w](?=\d)|(?<![^\W])[-.](?=\d)|-$|[%#*]")
 
 
-def named_coefficients(values: Any, model: Any) -> pd.Series:
-    """Label an array of a statsmodels fit's coefficients, if its model names each of them."""
-    names = getattr(model, "exog_names", None) or []
-    return pd.Series(values, index=names if len(names) == len(values) else None)
+def label_text(label: Any) -> str:
+    """Write a label as text, so that 2004, 2004.0 and "2004" are one."""
+    whole = isinstance(label, float | np.floating) and float(label).is_integer()
+    return str(int(label)) if whole else str(label)
 
 
 def has_default_labels(index: pd.Index) -> bool:

@@ -14,7 +14,10 @@ from ...support.labels import without_blanks
 from ...support.notes import Note, announce
 from ..columns import cleaned
 from ..frames import as_frame
+from .label import normalised
+from .order import rising_order
 from .tiling import LONGEST, overlapping, read_labels
+from .words import NO_ANSWER
 
 _MOST_SHOWN = 10
 
@@ -25,7 +28,7 @@ def brackets(
     """Give the lower and upper edge of each bracket.
 
     The labels are read together, so that they tile the line. Thus "10 to under $20,000" starts at
-    10,000 if it follows "Less than $10,000".
+    10,000 if it follows "Less than $10,000", and so does "Less than $20,000".
 
     Parameters
     ----------
@@ -63,22 +66,24 @@ def brackets(
             raise InputError(f"{name} must be a number, not {end!r}.")
     column = without_blanks(cleaned(_as_column(values)))
     if isinstance(column.dtype, pd.CategoricalDtype) and edges is not None and column.cat.ordered:
+        table = _read_edges(edges)
+        column = _without_emptied(column, len(table))
         codes = column.cat.codes.to_numpy()
         levels = list(column.cat.categories)
-        table = _between(_read_edges(edges), levels)
+        _check_against_labels(table, levels)
     else:
-        codes, found = pd.factorize(column)
-        levels = list(found)
+        codes, distinct = pd.factorize(column)
+        levels = list(distinct)
         table = _of_labels(levels) if edges is None else _of_codes(levels, _read_edges(edges))
     closed = np.where(np.isinf(table), [lower, upper], table)
     if wrong := [level for level, (low, high) in zip(levels, closed, strict=True) if low > high]:
         raise InputError(f"lower={lower:g} and upper={upper:g} leave nothing of {listing(wrong)}.")
     every = np.vstack([closed, [np.nan, np.nan]])  # the code -1 is missing
-    found = pd.DataFrame(every[codes], index=column.index, columns=["lo", "hi"])
-    found.attrs["brackets"] = {
+    frame = pd.DataFrame(every[codes], index=column.index, columns=["lo", "hi"])
+    frame.attrs["brackets"] = {
         str(levels[j]): closed[j].tolist() for j in np.lexsort(closed.T[::-1])
     }
-    return found
+    return frame
 
 
 def _as_column(values: Any) -> pd.Series:
@@ -134,25 +139,35 @@ def _read_edges(edges: Any) -> Array:
     return np.column_stack([values[:-1], values[1:]])
 
 
-def _between(table: Array, levels: list[Any]) -> Array:
-    if len(levels) != len(table):
-        raise InputError(
-            f"edges makes {len(table)} brackets, but there are {len(levels)} categories: "
-            f"{listing(levels, 12)}. Give one edge more than there are brackets, and make any "
-            "category that is no bracket missing."
+def _without_emptied(column: pd.Series, count: int) -> pd.Series:
+    """Leave `count` categories. pandas keeps one such as "Refused" after its rows are blanked."""
+    levels = list(column.cat.categories)
+    if len(levels) == count:
+        return column
+    empty = [level for level in levels if not (column == level).any()]
+    no_answers = [level for level in empty if re.search(NO_ANSWER, normalised(str(level)))]
+    if len(levels) - len(no_answers) == count:
+        return column.cat.remove_categories(no_answers)
+    remedy = "make any category that is no bracket missing"
+    if empty and len(levels) > count:
+        remedy = (
+            f"drop any category that is no bracket. No row has {listing(empty)}: "
+            "values.cat.remove_unused_categories() drops all of those"
         )
-    _check_against_labels(table, levels)
-    return table
+    raise InputError(
+        f"edges makes {count} brackets, but there are {len(levels)} categories: "
+        f"{listing(levels, 12)}. Give one edge more than there are brackets, and {remedy}."
+    )
 
 
 def _check_against_labels(table: Array, levels: list[Any]) -> None:
     """Refuse edges that contradict the categories' own labels. Rescaled or logged edges pass."""
     own = read_labels(levels)[0]
     known = np.flatnonzero(own[:, 0] < own[:, 1])
-    if len(known) < 2:
-        return
-    if (np.diff(own[known, 1]) < 0).any():
+    rising = rising_order(levels) if len(known) < len(levels) else None
+    if (own[known[1:], 1] < own[known[:-1], 1]).any():
         rising = [levels[j] for j in known[np.argsort(own[known, 1])]]
+    if rising:
         raise InputError(
             f"The categories are in the order {listing(levels, 12)}, as when they are sorted as "
             f"text, but their labels rise as {listing(rising, 12)}. Reorder them, or leave out "

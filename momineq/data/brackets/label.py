@@ -31,6 +31,7 @@ _ABOVE = re.compile(rf"(?:{words.OVER}) ?{_N}|(?:de )?{_N},? ?(?:{words.OR_MORE}
 _INTERVAL = re.compile(r"[(\[\]] ?(.+?) ?[)\]\[]")
 _NUMBERING = re.compile(r"^(?:\d{1,2}[.):]|\d{1,2} ?=|\[\d{1,2}\]|\(\d{1,2}\)|[a-z][.)]) (?=\S)")
 _OR_LOSS = re.compile(r",? \(?(?:or|including|incl\.) (?:a )?loss(?:es)?\)?$")
+_RESTATED = re.compile(r"([^()\[\]]*[^()\[\] ]) ?\(([^()]*\d[^()]*)\)|([^\d:]+): (.*\d.*)")
 _GROUPED = r"[1-9]\d{{0,2}}(?:{0}\d{{3}})+"
 
 
@@ -121,6 +122,9 @@ def _ends_of_interval(inside: str) -> list[str]:
 def read_label(text: str, elsewhere: set[str]) -> Reading:
     """Read a normalised label. `elsewhere` has the decimal marks that the other labels show."""
     marks = decimal_marks(text) or elsewhere
+    if match := _RESTATED.fullmatch(text):
+        name, stated = filter(None, match.groups())
+        return _restated(name, stated, marks)
     if len(units := units_of(text)) > 1:
         raise Unreadable(f"it mixes {' and '.join(sorted(units))}")
     if re.fullmatch(words.NOTHING, text):
@@ -159,6 +163,23 @@ def read_label(text: str, elsewhere: set[str]) -> Reading:
     )
 
 
+def _restated(name: str, stated: str, marks: set[str]) -> Reading:
+    """Read a label that gives its range after a name, or after a looser range.
+
+    Examples are "small (10 to 49)" and "less than $15,000 ($10,000 to less than $15,000)".
+    """
+    reading = read_label(stated, marks)
+    if reading.low == reading.high or re.search(_word(words.LOSS), name):
+        raise Unreadable("it is no range of numbers")
+    if not re.search(r"\d", name):
+        return reading
+    looser = read_label(name, marks)
+    shares_an_edge = abs(looser.high - reading.high) <= 1 or abs(looser.low - reading.low) <= 1
+    if not (shares_an_edge and looser.low <= reading.low + 1 and reading.high <= looser.high + 1):
+        raise Unreadable("it holds two different ranges")
+    return reading
+
+
 def _parts(text: str) -> list[str | None]:
     """Split a label into the texts of its two edges, with None for an open one."""
     if match := _INTERVAL.fullmatch(text):
@@ -186,8 +207,8 @@ def _shared(low: Decimal, high: Decimal, scale: int) -> tuple[float, ...]:
     else:
         powers = [6, 3] if abs(upper) >= 1000 and high.as_tuple().exponent == 0 else []
     values = [low.scaleb(power) for power in powers if power == scale or abs(low) < 1000]
-    found = tuple(float(each) for each in values if -20 * abs(upper) <= each < upper)
-    return found[:1] if scale else found
+    edges = tuple(float(each) for each in values if -20 * abs(upper) <= each < upper)
+    return edges[:1] if scale else edges
 
 
 def _amount(text: str, marks: set[str], money: bool) -> tuple[Decimal, int]:

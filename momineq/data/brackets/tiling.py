@@ -47,7 +47,26 @@ def read_labels(levels: Sequence[Any]) -> tuple[Array, Faults]:
             table, more = tried[flaws.index((0, 0))]
     faults = more | faults
     table[list(faults)] = np.nan
-    return table, faults
+    return _ladders_tiled(table), faults
+
+
+def _ladders_tiled(table: Array) -> Array:
+    """Start each of several "less than" labels where the one below it ends.
+
+    That is done only if no other bracket then overlaps them, as one from another survey would. A
+    ladder of "or more" labels is read likewise, but only where no label gives both its edges.
+    """
+    low, high = table.T
+    is_below = (low == -np.inf) & np.isfinite(high)
+    is_above = (high == np.inf) & np.isfinite(low)
+    tiled = table.copy()
+    tops = np.unique(high[is_below])
+    tiled[is_below, 0] = np.append(-np.inf, tops)[np.searchsorted(tops, high[is_below])]
+    if len(tops) < 2 and not (np.isfinite(high - low) & (low < high)).any():
+        bottoms = np.unique(low[is_above])
+        tiled[is_above, 1] = np.append(bottoms, np.inf)[np.searchsorted(bottoms, low[is_above]) + 1]
+    ranges = tiled[tiled[:, 0] < tiled[:, 1]]
+    return table if _flaws(ranges)[0] else tiled
 
 
 def _readable(text: str) -> Reading | None:
@@ -59,15 +78,15 @@ def _readable(text: str) -> Reading | None:
 
 def _without_numbering(texts: dict[int, str]) -> tuple[dict[int, str], Faults]:
     """Take off first numbers that only count the labels, as in "2 - $5,000 to $9,999"."""
-    found = {j: match for j, text in texts.items() if (match := _NUMBERED.fullmatch(text))}
-    rest = {j: each for j, match in found.items() if (each := _readable(match[2]))}
+    numbered = {j: match for j, text in texts.items() if (match := _NUMBERED.fullmatch(text))}
+    rest = {j: each for j, match in numbered.items() if (each := _readable(match[2]))}
     needed = [j for j, each in rest.items() if each.low < each.high and not _readable(texts[j])]
-    if len(needed) >= min(2, len(texts) - 1) and needed and len(found) == len(texts):
-        return {j: match[2] for j, match in found.items()}, {}
+    if len(needed) >= min(2, len(texts) - 1) and needed and len(numbered) == len(texts):
+        return {j: match[2] for j, match in numbered.items()}, {}
     open_below = [j for j, each in rest.items() if each.low == -np.inf and " - " in texts[j]]
     if len(open_below) == 1:
         (j,) = open_below
-        if int(found[j][1]) == 1 and (rest[j].money[1] or rest[j].high >= 100):
+        if int(numbered[j][1]) == 1 and (rest[j].money[1] or rest[j].high >= 100):
             return texts, {j: "its first number could be its lower edge, or only number it"}
     return texts, {}
 
@@ -101,7 +120,7 @@ def _under(levels: Sequence[Any], texts: dict[int, str], marks: set[str]) -> tup
 def _lower_edges(readings: dict[int, Reading]) -> dict[int, float | None]:
     """Settle whether each lower edge shares the upper one's scale. None if that stays open."""
     brackets = [each for each in readings.values() if not each.bare or not each.high]
-    found: dict[int, float | None] = {}
+    edges: dict[int, float | None] = {}
     # Do labels with a suffix (True), and those without, share it? The settled ones show that.
     shares: dict[bool, set[bool]] = {False: set(), True: set()}
     unsettled = {}
@@ -114,13 +133,13 @@ def _lower_edges(readings: dict[int, Reading]) -> dict[int, float | None]:
         free = [low for low in (each.low, *each.shared) if low >= last.high]
         touching = [low for low in free if low <= last.high + max(last.step, 1) * (1 + 1e-9)]
         if len(chosen := touching or free) == 1:
-            found[j] = chosen[0]
+            edges[j] = chosen[0]
             shares[each.suffix].add(chosen[0] != each.low)
         else:
             unsettled[j] = bool(free)
     for j, fits in unsettled.items():
-        found[j] = _by_custom(readings[j], shares[readings[j].suffix] if fits else set())
-    return found
+        edges[j] = _by_custom(readings[j], shares[readings[j].suffix] if fits else set())
+    return edges
 
 
 def _by_custom(each: Reading, others_share: set[bool]) -> float | None:
@@ -177,13 +196,18 @@ def _flaws(table: Array) -> tuple[float, float]:
 
 
 def overlapping(levels: Sequence[Any], table: Array) -> list[Any]:
-    """Give two ranges that are written alike and overlap, as after a typing error, or none."""
+    """Give two brackets that overlap, as after a typing error, or none.
+
+    They are ranges that are written alike, or brackets that are open on the same side.
+    """
     last: dict[str, int] = {}
     for j in np.lexsort(table.T[::-1]):
-        if np.isfinite(table[j]).all() and isinstance(levels[j], str):
-            style = re.sub(r"\d+(?:[.,]\d+)*", "#", levels[j])
+        if isinstance(levels[j], str):
+            is_open = np.isinf(table[j])
+            style = str(is_open) if is_open.any() else re.sub(r"\d+(?:[.,]\d+)*", "#", levels[j])
             before = last.get(style, j)
             last[style] = j
-            if table[j, 0] < table[before, 1] and (table[j] != table[before]).any():
+            apart = np.abs(table[j, ~is_open] - table[before, ~is_open]).max(initial=0)
+            if table[j, 0] < table[before, 1] and apart > (1 if is_open.any() else 0):
                 return [levels[before], levels[j]]
     return []

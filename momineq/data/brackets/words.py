@@ -38,21 +38,32 @@ UNITS = {
 }
 # Other words that say what is counted.
 COUNTED = (
-    r"%|per ?cent|employees?|workers?|persons?|people|children|rooms?|times|kg|beschaftigte"
-    r"|mitarbeiter|personen|salaries?|personnes?|empleados|trabajadores|personas"
+    r"%|per ?cent|(?:persons?|people) employed|employed (?:persons?|people)|employees?|workers?"
+    r"|staff|ftes?|jobs|persons?|people|members?|children|pupils|students|inhabitants|residents"
+    r"|(?:bed)?rooms?|beds|units|times|kg|(?:tatige )?personen|beschaftigten?|mitarbeiter"
+    r"|einwohnern?|salaries?|personnes?|habitants|empleados|asalariados|ocupados|trabajadores"
+    r"|personas(?: ocupadas)?|habitantes"
 )
 PERIOD = (
     r"(?:per|a|/|pro|im|par|al|por) ?(?:year|annum|month|week|day|hour|yr|mo|jahr|monat|an|mois"
     r"|ano|mes)|annually|yearly|monthly|weekly|p\.a\.|monatlich|jahrlich|mensuales|anuales"
 )
 UNDER = (
-    r"under|below|(?:less|lower|fewer|younger) than|up to|at most|not? more than|not over|lt|le"
-    r"|(?:bis )?unter|bis(?: zu)?|weniger als|moins d[e']|jusqu'a|menos de|menor(?:es)? de|hasta"
-    r"|<=?|≤"
+    r"(?:less|lower|fewer|smaller) than or equal to|equal to or (?:less|lower|fewer) than"
+    r"|under|below|(?:less|lower|fewer|smaller|younger) than|up to(?: and including)?|at most"
+    r"|not? more than|not over|lt|le|(?:bis )?unter|bis(?: zu| einschlie(?:ss|ß)lich)?|hochstens"
+    r"|(?:weniger|kleiner) als|kleiner(?: oder)? gleich|moins d[e']|jusqu'a|au plus"
+    r"|inferieure?s?(?: ou egale?s?)? a|(?:menos|menor|inferior) o igual (?:a|de|que)"
+    r"|igual o (?:menos|menor|inferior) (?:a|de|que)|menos de|menor(?:es)? (?:de|que|a)"
+    r"|inferior a|hasta|<=?|≤"
 )
 OVER = (
-    r"over|above|(?:more|greater|higher|older) than|at least|not? less than|from|gt|ge|uber|ab"
-    r"|mehr als|mindestens|plus d[e']|a partir de|au moins|mas de|mayor(?:es)? de|desde|>=?|≥"
+    r"(?:more|greater|higher|larger) than or equal to|equal to or (?:more|greater|higher) than"
+    r"|over|above|(?:more|greater|higher|larger|older) than|at least|not? less than|from|gt|ge"
+    r"|uber|ab|(?:mehr|gro(?:ss|ß)er) als|gro(?:ss|ß)er(?: oder)? gleich|mindestens|plus d[e']"
+    r"|a partir de|au moins|superieure?s?(?: ou egale?s?)? a"
+    r"|(?:mas|mayor|superior) o igual (?:a|de|que)|igual o (?:mas|mayor|superior) (?:a|de|que)"
+    r"|mas de|mayor(?:es)? (?:de|que|a)|superior a|desde|>=?|≥"
 )
 FROM = r"von|de"
 TO = r"-|to|through|thru|~|bis|a"
@@ -66,5 +77,13 @@ OR_MORE = (
     r"\+|plus|(?:or|and|&) (?:more|over|above|up|higher|greater|older)"
     r"|(?:und|oder) (?:mehr|alter|daruber)|(?:et|ou) plus|[oy] mas|en adelante"
 )
-NOTHING = r"no income|nil income|zero|kein einkommen|aucun revenu|sin ingresos"
+NOTHING = (
+    r"no (?:income|employees)|nil income|zero|kein (?:eigenes )?einkommen|aucun (?:revenu|salarie)"
+    r"|sin (?:ingresos|asalariados)|no tienen? ingresos(?: de ningun tipo)?"
+)
+NO_ANSWER = (
+    r"(?:do not|don'?t) know|not sure|refus|declined|no answer|not (?:applicable|asked|stated)"
+    r"|prefer not|missing|inapplicable|^(?:dk|n/?a|iap|n\.?s\.?|n\.?c\.?)$|wei(?:ss|ß) nicht"
+    r"|keine angabe|verweigert|ne sait pas|no sabe|no contesta"
+)
 LOSS = r"(?:net )?loss|negative income"

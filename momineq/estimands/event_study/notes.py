@@ -35,7 +35,7 @@ def restriction_notes(analysis: Sensitivity, bounds: list[float], sets: Array) -
     listed = ", ".join(f"{bound:.6g}" for bound in np.array(bounds)[empty])
     if not throughout:
         text = f"At M = {listed}, no trend that continues the early estimates has that shape."
-        return notes + [Note(text)] * bool(empty.any())
+        return [*notes, Note(text)] if empty.any() else notes
     largest = np.abs(analysis.fixed_length.early @ study.estimates).max()
     if (np.array(bounds)[~empty] < largest * (1 - 1e-9) - 1e-9 * study.error).any():
         text = (
@@ -54,28 +54,25 @@ def restriction_notes(analysis: Sensitivity, bounds: list[float], sets: Array) -
 
 
 def covariance_notes(
-    analysis: Sensitivity,
-    bounds: list[float],
-    estimates: Estimates,
-    periods: Periods,
-    repaired: bool,
+    analysis: Sensitivity, bounds: list[float], estimates: Estimates, periods: Periods
 ) -> list[Note]:
     """Warn where the covariance is too noisy for the intervals to hold their level."""
     study = analysis.study
     notes = []
     used = np.append(np.zeros(len(periods.before)), study.weights)
-    if study.is_singular:
-        cause = (
-            ""
-            if repaired
-            else ", as when there are fewer clusters than periods, so the intervals "
-            "may be too short. Use fewer periods"
+    if study.is_singular and estimates.is_repaired:
+        notes.append(Note("The covariance is singular."))
+    elif study.is_singular:
+        text = (
+            "The covariance is singular, as when there are fewer clusters than periods, so the "
+            "intervals may be too short. Use fewer periods."
         )
-        notes.append(Note(f"The covariance is singular{cause}.", warn=not repaired))
+        notes.append(Note(text, warn=True))
     if analysis.method == "fixed_length":
         best = analysis.fixed_length.estimator(min(bounds), analysis.settings.alpha)
         used = best.weights
-        if best.fitted >= _MANY_WEIGHTS and estimates.fitted.df is None:
+        is_unstated = estimates.fitted.df is None and np.isinf(study.df)
+        if best.fitted >= _MANY_WEIGHTS and is_unstated:
             text = (
                 f"The interval fits {best.fitted} weights to a covariance that is taken as known, "
                 "and is too short if that comes from few clusters. Give `df`, the clusters less "
@@ -103,7 +100,7 @@ def _few_clusters(estimates: Estimates, periods: Periods, used: Array) -> list[N
             "as when few are treated, so the intervals may be too short. "
             f"df={max(round(effective) - 2, 1)} allows for part of that."
         )
-        return [Note(text, warn=bool(estimates.df > effective))]
+        return [Note(text, warn=bool(estimates.df_of(periods.labels) > effective))]
     names = [*periods.names[0], *periods.names[2]]
     thin = [
         name

@@ -20,7 +20,6 @@ from typing import Any
 import numpy as np
 import scipy
 
-from ...data.estimates import label_text
 from ...data.frames import Table
 from ...data.sample import Sample
 from ...exceptions import InputError, counted
@@ -28,6 +27,7 @@ from ...formula.restrictions import ParameterText
 from ...numerics.base import Array, nonzero
 from ...numerics.space import Constraint, ParameterFunction
 from ...report.record import Facts
+from ...support.labels import label_text
 from ...support.notes import Note
 from ..bounds.covariance import ScoreCovariance
 from ..bounds.inequalities import Inequalities, ScoredEstimand

@@ -13,13 +13,13 @@ import scipy
 
 from ...data.cells import Instrument, labelled_instrument, read_cells_argument
 from ...data.columns import is_missing, plain
-from ...data.estimates import label_text
 from ...data.frames import Table
 from ...exceptions import InputError
 from ...formula.regression.design import Evaluator
 from ...formula.regression.sides import split_formula
 from ...moments.layout import RowWeights
 from ...numerics.base import Array, nonzero
+from ...support.labels import label_text
 from ...support.notes import Note
 
 _BY_CHANCE = 1e-3  # a p-value of Fisher's exact test, below which dropped rows are not at random
