@@ -15,6 +15,7 @@ import pandas as pd
 from ..exceptions import InputError, listing
 from ..moments.layout import RowWeights, label_rows
 from ..numerics.base import Array
+from ..support import checks
 from ..support.notes import Note
 from .columns import plain
 from .frames import Table
@@ -191,7 +192,7 @@ def read_cells_argument(cells: Any, table: Table) -> tuple[int | None, dict[str,
         return None, {}
     if isinstance(cells, Integral) and not isinstance(cells, bool) and int(cells) >= 1:
         return int(cells), {}
-    if not isinstance(cells, str) and np.ndim(cells) != 1:
+    if not isinstance(cells, str) and len(checks.shape(cells)) != 1:
         raise InputError(
             "cells must be a number of bins (1 or more), a column's name, or one "
             f"label for each row, not {cells!r}."

@@ -15,6 +15,7 @@ from ..exceptions import InputError, counted, suggest
 from ..moments.dependence import Correction, Dependence, Independent
 from ..moments.layout import Layout, RowWeights
 from ..numerics.base import Array
+from ..support import checks
 from ..support.checks import choice, whole_number
 from ..support.labels import as_series
 from . import survey_design
@@ -71,12 +72,12 @@ def group_columns(groups: Any) -> dict[str, Any]:
     elif (
         isinstance(groups, list | tuple)
         and 0 < len(groups) <= 3
-        and all(isinstance(each, str) or np.ndim(each) == 1 for each in groups)
+        and all(isinstance(each, str) or len(checks.shape(each)) == 1 for each in groups)
     ):
         ways = list(groups)
     else:
         ways = [groups]
-    if len(ways) > 2:
+    if len(ways) not in (1, 2):
         raise InputError(f"groups may name one or two kinds of cluster, not {len(ways)}.")
     return {
         way if isinstance(way, str) else "groups" if len(ways) == 1 else f"groups[{j}]": way
@@ -92,10 +93,10 @@ def read_covariance(
         "use_correction", keywords.get("use_correction", True), (True, False, "standard")
     )
     correction: Correction = "standard" if given == "standard" else bool(given)
-    found = _read(name, keywords, sample, absorbs, correction)
+    spec = _read(name, keywords, sample, absorbs, correction)
     plain = {key: value for key, value in keywords.items() if isinstance(value, str | Real)}
     return replace(
-        found, settings={"cov_type": name, **plain, "use_correction": correction, **found.settings}
+        spec, settings={"cov_type": name, **plain, "use_correction": correction, **spec.settings}
     )
 
 
@@ -140,10 +141,10 @@ def _time_series(
 
 def cluster_codes(labels: Any, nobs: int) -> Array:
     """Recode the clusters as 0, 1, 2 and so on, in the order of their labels."""
-    if np.ndim(labels) != 1 or len(labels) != nobs:
+    if len(checks.shape(labels)) != 1 or len(labels) != nobs:
         raise InputError(
             f"groups must be a column's name, or have one label for each of the "
-            f"{nobs:,} rows, not shape {np.shape(labels)}."
+            f"{nobs:,} rows, not shape {checks.shape(labels)}."
         )
     codes, levels = pd.factorize(
         labels if isinstance(labels, pd.Series) else as_series(labels), sort=True

@@ -129,7 +129,7 @@ def as_fitted(estimates: Any) -> Fitted:
     """Read a fit, or plain estimates, which then have no covariance yet."""
     if isinstance(estimates, pd.DataFrame) and {"Std. Error", "se", "std_error"} & {*estimates}:
         raise InputError(NO_JOINT_COVARIANCE.format("This table"))
-    fitted = read_fit(estimates)
+    fitted = estimates if isinstance(estimates, Fitted) else read_fit(estimates)
     if fitted is not None:
         fitted = fitted.by_event_time() if fitted.by_event_time else fitted
     elif isinstance(estimates, Mapping):
@@ -159,7 +159,10 @@ def _texts(index: pd.Index, what: str) -> list[str]:
 def aligned_matrix(cov: Any, labels: list[str], what: str = "cov") -> Array:
     """Put a square matrix in the estimates' order. A frame may hold further labels."""
     if isinstance(cov, Mapping):
-        cov = pd.DataFrame(cov)
+        try:
+            cov = pd.DataFrame(cov)
+        except (TypeError, ValueError):
+            raise InputError(f"As a dict, {what} must hold a column for each estimate.") from None
     elif not isinstance(cov, pd.DataFrame) and (
         hasattr(cov, "columns") and hasattr(cov, "to_pandas")
     ):

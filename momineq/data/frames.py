@@ -14,6 +14,7 @@ from pandas.api import types
 from ..exceptions import InputError, counted, listing, suggest
 from ..moments.layout import RowWeights
 from ..numerics.base import Array
+from ..support import checks
 from ..support.labels import EXACT, aligned, as_series, near_duplicates
 from ..support.notes import Note
 from .columns import cleaned, is_missing, numbers, plain, read_ids
@@ -104,7 +105,7 @@ class Table:
         missing: str = "drop",
         weights: Mapping[str, Any] | None = None,
     ) -> None:
-        if missing not in ("drop", "raise", "open"):
+        if not isinstance(missing, str) or missing not in ("drop", "raise", "open"):
             raise InputError(
                 f"missing must be 'drop' or 'raise', or 'open' for edges, not {missing!r}."
             )
@@ -134,6 +135,9 @@ class Table:
         return self.frame.index[self.rows]
 
     def _subset(self, subset: Any) -> Array:
+        """Give the places of the rows that a mask or some labels select."""
+        if checks.shape(subset)[1:] == (0,):
+            raise InputError("subset must be a boolean mask or a list of row labels.")
         values = (
             self.aligned(subset, "subset")
             if isinstance(subset, pd.Series) and types.is_bool_dtype(subset)
@@ -146,7 +150,11 @@ class Table:
                 )
             return np.flatnonzero(values.to_numpy(dtype=bool, na_value=False))
         labels = list(subset) if types.is_list_like(subset) else [subset]
-        unknown = [label for label in labels if label not in self.frame.index]
+        unknown = [
+            label
+            for label in labels
+            if not types.is_hashable(label) or label not in self.frame.index
+        ]
         if unknown or (len(labels) == len(self.frame) > 2 and set(labels) <= {0, 1}):
             raise InputError(
                 "subset must be a boolean mask or a list of row labels"

@@ -14,6 +14,7 @@ from ..moments.function import column_of, index_of
 from ..moments.layout import RowWeights
 from ..numerics.base import Array
 from ..report.record import Facts
+from ..support import checks
 from ..support.labels import as_series, near_duplicates
 from ..support.notes import Note, announce
 from .columns import read_ids
@@ -52,10 +53,10 @@ class Sample:
         if isinstance(self.data, Table):
             return self.data.aligned(values, what)
         values = column_of(self.data, values, what)
-        if np.ndim(values) != 1 or len(values) != self.size:
+        if len(checks.shape(values)) != 1 or len(values) != self.size:
             raise InputError(
                 f"{what} must be a column's name, or have one label for each of the "
-                f"{self.size:,} rows, not shape {np.shape(values)}."
+                f"{self.size:,} rows, not shape {checks.shape(values)}."
             )
         return values if isinstance(values, pd.Series) else as_series(values)
 

@@ -26,7 +26,7 @@ _CALIBRATION = 0.05  # a share by which they may miss it in any case
 def read(keywords: Mapping[str, Any], sample: Sample, correction: Correction) -> Design:
     """Read strata and PSUs, or replicate weights."""
     given = {key: value for key, value in keywords.items() if value is not None}
-    if (df := given.pop("df", None)) is not None and df != np.inf:
+    if (df := given.pop("df", None)) is not None and not (np.isscalar(df) and df == np.inf):
         df = checks.between("df", df, 0)
     scales = given.keys() & {"scale", "rscales"}
     if "replicates" not in given and not scales:
@@ -143,7 +143,7 @@ def _replicated(given: Mapping[str, Any], sample: Sample, correction: Correction
         columns = [column for _, column in columns.items()]
     elif getattr(columns, "ndim", 1) == 2:
         columns = list(columns.T)
-    if isinstance(columns, str) or not hasattr(columns, "__len__") or len(columns) < 2:
+    if not checks.is_list(columns) or len(columns) < 2:
         raise InputError("replicates must list two or more columns of weights.")
     weights = np.array(
         [as_numbers(sample.used(each, "replicates"), "replicates") for each in columns]

@@ -1,5 +1,6 @@
 """Samples from the designs that the papers study."""
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -110,7 +111,7 @@ def simulate_missing_outcome(nobs: int, *, observed: float = 0.8, rng: Any = Non
         ``d`` is 1 where the outcome is seen. ``y`` is the outcome there, and 0 elsewhere.
     """
     nobs, generator = _start(nobs, rng)
-    if not 0 <= observed <= 1:
+    if not isinstance(observed, Real) or not 0 <= float(observed) <= 1:
         raise InputError(f"observed is a probability, from 0 to 1, not {observed!r}.")
     seen = generator.random(nobs) < observed
     return pd.DataFrame(

@@ -44,7 +44,7 @@ _WITHOUT_REFERENCE = {
     "LWDiD": "Lee and Wooldridge's estimator removes the mean or trend of many early periods.",
     "DurationDiD": "The estimator for durations is fitted to all the early periods at once.",
 }
-_CLUSTERED_BY_UNIT = ("hc1", "hc2_bm")  # Sun and Abraham's, unless `cluster` names a column
+_CLUSTERED = ("hc1", "hc2_bm")  # the covariances of Sun and Abraham's fit that always have clusters
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +64,7 @@ def read_diff_diff(results: Any) -> Fitted | None:
         return None
     periods = effects.values.index.tolist()
     clustering = _cohorts_as_clusters(results, periods)
-    clusters = clustering.count if clustering else _count_clusters(results, name)
+    clusters = clustering.count if clustering else _most_clusters(results, name)
     own_df = effects.df if isinstance(effects.df, Mapping) else {}
     df = degrees_of_freedom(
         None if own_df else effects.df,
@@ -85,7 +85,7 @@ def read_diff_diff(results: Any) -> Fitted | None:
         timeline=_timeline(results, name, effects),
         lacks=NO_JOINT_COVARIANCE.format("This result"),
         notes=_notes(results, name),
-        on_df=[] if clusters else _unknown_clusters(results),
+        on_df=_unknown_clusters(results, name),
     )
 
 
@@ -134,7 +134,7 @@ def _of_dict(results: Any) -> _Effects:
     periods = getattr(results, "event_study_vcov_index", None)
     if cov is None or periods is None:
         cov = None
-        periods = sorted(time for time, row in rows.items() if row.get("se", 0) > 0)
+        periods = sorted(time for time, row in rows.items() if row.get("se", 1) > 0)
     bases = getattr(results, "reference_event_times", None) or [None]
     return _Effects(
         pd.Series({time: rows[time]["effect"] for time in periods}, dtype=float),
@@ -249,10 +249,10 @@ def _without_base(results: Any, name: str, effects: _Effects) -> dict[Any, str]:
 # The clusters.
 
 
-def _count_clusters(results: Any, name: str) -> int | None:
-    if name == "SunAbraham" and getattr(results, "vcov_type", None) in _CLUSTERED_BY_UNIT:
-        by_unit = results.cluster_name is None and results.survey_metadata is None
-        return results.n_treated_units + results.n_control_units if by_unit else None
+def _most_clusters(results: Any, name: str) -> int | None:
+    """Count the clusters. Sun and Abraham's result records none, but they hold whole units."""
+    if name == "SunAbraham" and getattr(results, "vcov_type", None) in _CLUSTERED:
+        return int(results.n_treated_units + results.n_control_units)
     return getattr(results, "n_clusters", None)
 
 
@@ -265,16 +265,19 @@ def _notes(results: Any, name: str) -> list[Note]:
     return notes
 
 
-def _unknown_clusters(results: Any) -> list[Note]:
+def _unknown_clusters(results: Any, name: str) -> list[Note]:
     """Say so if the fit may be clustered, and states only its residual degrees of freedom."""
-    is_clustered = getattr(results, "cluster_name", None) or hasattr(results, "vcov_index")
+    may_be_clustered = name in ("SunAbraham", "TwoWayFixedEffects", "StackedDiD") or getattr(
+        results, "cluster_name", None
+    )
+    is_unknown = may_be_clustered and not getattr(results, "n_clusters", None)
     has_cluster_df = (
         getattr(results, "vcov_type", None) == "hc2_bm"
         or getattr(results, "df_convention", None) == "cluster"
         or getattr(results, "df_survey", None)
     )
     text = "The fit does not record its clusters. If they are few, pass them less one as `df`."
-    return [Note(text)] if is_clustered and not has_cluster_df else []
+    return [Note(text)] if is_unknown and not has_cluster_df else []
 
 
 def _cohorts_as_clusters(results: Any, periods: list[Any]) -> Clustering | None:

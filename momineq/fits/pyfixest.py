@@ -121,6 +121,7 @@ def _sun_abraham(results: Any, fitted: Fitted) -> Fitted:
         arbitrary=dict.fromkeys(incomplete, COLLINEAR),
         dropped=(),
         conf_int=None,
+        by_event_time=None,
         timeline=Timeline.in_event_time(shares.index.tolist(), _SATURATED_REFERENCE),
         notes=notes,
     )

@@ -18,6 +18,7 @@ from ..moments.function import as_numbers
 from ..numerics.base import Array
 from ..numerics.space import Constraint, ParameterFunction
 from ..report.hypothesis_test import SPECIFICATION
+from ..support import checks
 from .derived import Derived
 from .moments.algebra import affine_parts, is_affine
 from .moments.parser import Parser, Scope
@@ -79,7 +80,7 @@ class ParameterText:
     def constraints(self, texts: object) -> list[tuple[str, Constraint]]:
         """Read the model's `constraints` argument, keeping the text of each."""
         texts = [texts] if isinstance(texts, str) else () if texts is None else texts
-        if isinstance(texts, Mapping) or not hasattr(texts, "__iter__"):
+        if isinstance(texts, Mapping) or not np.iterable(texts):
             raise InputError("constraints must be a list of text, such as ['b <= t'].")
         return [(text, each) for text in texts for each in self._relations(text, "constraint")]
 
@@ -133,9 +134,8 @@ class ParameterText:
         """Read one value for every parameter, by name or in order."""
         if hasattr(theta, "items") and not hasattr(theta, "columns"):
             return self.points({name: [value] for name, value in theta.items()}, "theta")[0]
-        points = self.points(
-            np.atleast_2d(theta) if not hasattr(theta, "columns") else theta, "theta"
-        )
+        is_table = hasattr(theta, "columns") or len(checks.shape(theta)) > 1
+        points = self.points(theta if is_table else np.atleast_2d(theta), "theta")
         if len(points) != 1:
             raise InputError(
                 f"theta must be one value for each of {self.names}, not {len(points)} sets."

@@ -5,6 +5,8 @@ import scipy
 
 from ..numerics.base import Array
 
+_AS_KNOWN = 1e7  # degrees of freedom, beyond which rounding outweighs the gap to chi-squared
+
 
 def quantile(rank: Array | int, alpha: Array | float, df: float = np.inf) -> Array:
     """Give the statistic with upper tail `alpha`, which is 0 at rank zero.
@@ -13,7 +15,7 @@ def quantile(rank: Array | int, alpha: Array | float, df: float = np.inf) -> Arr
     """
     r = np.maximum(rank, 1)
     alpha = np.minimum(alpha, 1.0)
-    if np.isinf(df):
+    if df > _AS_KNOWN:
         value = scipy.special.chdtri(r, alpha)
     else:
         denominator_df = np.maximum(df - r + 1, 1)
@@ -26,7 +28,7 @@ def quantile(rank: Array | int, alpha: Array | float, df: float = np.inf) -> Arr
 def upper_tail(rank: Array | int, statistic: Array, df: float) -> Array:
     """Give the p-value of a statistic, which inverts `quantile`."""
     r = np.maximum(rank, 1)
-    if np.isinf(df):
+    if df > _AS_KNOWN:
         return scipy.special.chdtrc(r, statistic)
     denominator_df = np.maximum(df - r + 1, 1)
     return scipy.special.fdtrc(

@@ -51,7 +51,10 @@ class Options:
                 f"{suggest(name, [*names, *_FIT_KEYWORDS.split()])} Its options are "
                 f"{', '.join(names)}."
             )
-        published = cls._published() if keywords.get("as_published") else {}
+        as_published = checks.choice(
+            "as_published", keywords.get("as_published", False), (False, True)
+        )
+        published = cls._published() if as_published else {}
         return cls(**published | keywords)
 
     @classmethod

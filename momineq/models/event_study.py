@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..data.estimates import Estimates
+from ..data.estimates import Estimates, as_fitted
 from ..data.periods import Periods, read_periods, span
 from ..estimands.event_study.intervals import Sensitivity
 from ..estimands.event_study.notes import covariance_notes, restriction_notes
@@ -117,7 +117,10 @@ def event_study_bounds(
     for name, value, known in (("bias", bias, BIASES), ("monotone", monotone, SLOPES)):
         if value is not None:
             checks.choice(name, value, known)
-    read = Estimates.read(estimates, cov, df)
+    fitted = as_fitted(estimates)
+    if fitted.timeline.refusal:
+        raise InputError(fitted.timeline.refusal)
+    read = Estimates.read(fitted, cov, df)
     periods = read_periods(read, pre, post, reference)
     target = read_target(target, periods)
     study = _study(read, periods, restriction, target.weights)
@@ -193,7 +196,7 @@ def _bounds(given: Any, study: EventStudy) -> list[float]:
     elif given is None:  # each step allows a bias of half a standard error more
         step = float(f"{study.error / np.abs(study.differences[2]).sum() / 2:.2g}")
         given = [float(f"{j * step:.3g}") for j in range(5)]
-    bounds = [given] if np.ndim(given) == 0 else list(given)
+    bounds = [given] if len(checks.shape(given)) == 0 else list(given)
     for each in bounds or [given]:
         if isinstance(each, bool) or not isinstance(each, Real) or not 0 <= float(each) < np.inf:
             raise InputError(f"M must be finite numbers, none of them negative, not {each!r}.")

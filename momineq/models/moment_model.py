@@ -69,8 +69,9 @@ class MomentInequalityModel:
     first_stage : fitted results or dict, optional
         Estimates that the moments depend on, whose error is then counted. `moments` is called with
         the keyword `first_stage`, a Series. Fitted results, and ``{"estimates": ..., "cov": ...}``,
-        are taken as independent of `data`. In ``{"estimates": ..., "scores": ...}`` the scores have
-        the rows of `data`, and sum to the estimates' error.
+        are taken as independent of `data`, with the fit's degrees of freedom or the key ``"df"``.
+        In ``{"estimates": ..., "scores": ...}`` the scores have the rows of `data`, and sum to the
+        estimates' error.
     shocks : array_like, optional
         Simulation draws that all rows share, along the first axis. `moments` is called with the
         keyword `shocks` on 100 batches of them, so that their noise is counted.
@@ -264,9 +265,9 @@ class MomentInequalityModel:
                 lower  upper
         effect   1.27   2.17
         """
-        found = Estimates.read(estimates, cov, df, nobs)
+        read = Estimates.read(estimates, cov, df, nobs)
         with one_question():
-            return cls._of(EstimateMoments(formula, found, bounds, constraints))
+            return cls._of(EstimateMoments(formula, read, bounds, constraints))
 
     @classmethod
     def _of(cls, estimand: Estimand) -> Self:
@@ -403,7 +404,8 @@ class MomentInequalityModel:
         if method == "qlr_mc" and isinstance(start, str):
             options["start"] = start
             start = None
-        if not self._estimand.sample.is_real and (cov_type != "robust" or cov_kwds):
+        is_plain = str(cov_type) == "robust" and (cov_kwds is None or str(cov_kwds) == "{}")
+        if not self._estimand.sample.is_real and not is_plain:
             raise InputError("Estimates come with their covariance, so they take no cov_type.")
         cov_type, keywords = read_keywords(cov_type, cov_kwds)
         model = self._with_groups(keywords["groups"]) if cov_type == "cluster" else self

@@ -113,7 +113,8 @@ class Curve:
     def record(self, value: Any, alpha: float | None = None) -> Record:
         """Give the parameter's set and interval under one value."""
         fit = self.fits[value] if value in self.fits else self._fit(value)
-        if self.param not in (names := fit.param_names):
+        names = fit.param_names
+        if not isinstance(self.param, str) or self.param not in names:
             raise InputError(
                 f"param is {self.param!r}, but the parameters are "
                 f"{names}.{suggest(self.param, names)}"
@@ -123,7 +124,12 @@ class Curve:
         return fit._record(alpha, [self.param], _INTERVALS_ONLY)
 
     def _fit(self, value: Any) -> Any:
-        if not hasattr(model := self.build(value), "fit"):
+        try:
+            model = self.build(value)
+        except Exception as error:
+            error.add_note(f"Raised by the function `build` at {value!r}.")
+            raise
+        if not hasattr(model, "fit"):
             raise InputError(f"build must return a model, not {type(model).__name__}.")
         return model.fit(**self.options)
 

@@ -14,7 +14,7 @@ import pandas as pd
 from ..exceptions import InputError, suggest
 from ..numerics import budget
 from ..numerics.base import Array
-from ..support import copies, progress
+from ..support import checks, copies, progress
 from ..support.labels import aligned, has_default_labels, in_order
 from ..support.unchanged import Remembered
 from .base import Specification
@@ -271,18 +271,19 @@ def plain_layout(
             if not has_default_labels(relation.index)
             else relation
         )
-    listed = isinstance(relation, list | tuple | np.ndarray) or hasattr(relation, "iloc")
-    relations = np.array(list(relation) if listed else [relation] * size, dtype=object)
-    unknown = [each for each in relations if not isinstance(each, str) or each not in _RELATIONS]
+    listed = checks.is_list(relation) and not isinstance(relation, Mapping | set)
+    symbols = list(relation) if listed else [relation] * size
+    unknown = [each for each in symbols if not isinstance(each, str) or each not in _RELATIONS]
     if unknown:
         raise InputError(
             f"relation must be '<=', '>=' or '==' (against zero), or a list with one "
             f"for each moment, not {unknown[0]!r}."
         )
+    relations = np.array(symbols, dtype=object)
     if len(relations) != size:
         raise InputError(f"relation has {len(relations)} entries, but there are {size} moments.")
     names = [f"m{j + 1}" for j in range(size)] if names is None else names
-    if isinstance(names, str) or len(names) != size:
+    if not checks.is_list(names) or len(names) != size:
         raise InputError(f"moment_names must be a list with a name for each of the {size} moments.")
     if rows.nobs < 2:
         raise InputError(f"The moments have {rows.nobs} row, and a variance needs at least two.")

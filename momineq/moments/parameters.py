@@ -12,6 +12,7 @@ from ..exceptions import InputError, listing, suggest
 from ..numerics.base import Array, Batched
 from ..numerics.search.starts import feasible, tightened
 from ..numerics.space import Constraint, ParameterSpace, Scaling
+from ..support import checks
 
 _GENEROUS = 50.0  # bounds further apart than this say nothing of a parameter's size
 _LARGEST = 1e90  # a larger value counts as infinite; its cube, summed over rows, is still finite
@@ -191,7 +192,9 @@ def magnitudes(box: ParameterSpace) -> Array:
 
 
 def _read_pair(name: str, pair: object) -> tuple[float, float]:
-    ends = list(pair) if isinstance(pair, tuple | list | np.ndarray) and np.ndim(pair) == 1 else []
+    ends = []
+    if isinstance(pair, tuple | list | np.ndarray) and checks.shape(pair) == (2,):
+        ends = list(pair)
     if len(ends) != 2 or not all(end is None or isinstance(end, Real) for end in ends):
         raise InputError(f"bounds[{name!r}] must be two numbers, (lower, upper), not {pair!r}.")
     lower = -np.inf if ends[0] is None else float(ends[0])

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from ..exceptions import MissingExtraError
+from ..exceptions import InputError, MissingExtraError
 from ..numerics.base import Array
 from ..numerics.sampling.smc import weighted_quantile
 from .record import Interval, Record
@@ -33,6 +33,8 @@ def _axes(ax: Axes | None, height: float = 3.8) -> tuple[Figure, Axes]:
     if ax is None:
         ax = plt.subplots(figsize=(6.4, height), layout="constrained")[1]
         ax.spines[["top", "right"]].set_visible(False)
+    if not isinstance(ax, Axes):
+        raise InputError(f"ax must be matplotlib's Axes, not {type(ax).__name__}.")
     figure = ax.get_figure(root=True)
     assert figure is not None
     return figure, ax
@@ -259,6 +261,7 @@ def posterior(
         for each in grid[count:]:
             each.remove()
         axes = list(grid[:count])
+    axes = [_axes(each)[1] for each in np.array(axes, dtype=object).flat]
     for ax, (name, values) in zip(axes, particles.items(), strict=False):
         ax.hist(values, bins=30, weights=weights, density=True, color="C0")
         ax.set_xlabel(str(name), **_LITERAL)

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import InputError
+from ..support import checks
 from .hypothesis_test import HypothesisTest
 from .table import Given
 
@@ -127,11 +128,7 @@ class Record:
         """Read the user's replacements for the parameters' names."""
         if xname is None:
             return list(names)
-        if (
-            isinstance(xname, str | dict)
-            or not hasattr(xname, "__len__")
-            or len(xname) != len(names)
-        ):
+        if isinstance(xname, dict) or not checks.is_list(xname) or len(xname) != len(names):
             raise InputError(f"xname must be a list with a name for each of {list(names)}.")
         return [Given(name) for name in xname]
 

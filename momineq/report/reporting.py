@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import InputError, suggest
+from ..support import checks
 from . import storage
 from .notes import summary_notes
 from .record import Record
@@ -66,7 +67,7 @@ class Recorded(ABC):
 def labels_of(params: Any, results: Sequence[Recorded]) -> dict[str, str]:
     """Read `params`: the parameters or expressions to show, in order, each with its label."""
     known = list(dict.fromkeys(name for each in results for name in each.param_names))
-    chosen = known if params is None else [params] if isinstance(params, str) else list(params)
+    chosen = known if params is None else checks.listed_names("params", params)
     for name in chosen:
         if name not in known and not any(each._knows(name) for each in results):
             for each in results:
@@ -86,7 +87,7 @@ def gather(
 ) -> tuple[list[Record], list[str] | None, dict[str, str]]:
     """Check the arguments, and only then compute the records."""
     if model_names is not None and (
-        isinstance(model_names, str) or len(model_names) != len(results)
+        not checks.is_list(model_names) or len(model_names) != len(results)
     ):
         raise InputError(
             f"model_names must be a list with a name for each of the {len(results)} results."

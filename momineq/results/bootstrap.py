@@ -180,7 +180,9 @@ class NumericalBootstrapResults(Reporting):
                 )
             values = {names.index(name): each for name, each in value.items()}
         else:
-            values = dict(enumerate([value] * len(names) if np.ndim(value) == 0 else value))
+            values = dict(
+                enumerate([value] * len(names) if len(checks.shape(value)) == 0 else value)
+            )
         complete = isinstance(value, Mapping | pd.Series) or len(values) == len(names)
         if (
             not values

@@ -14,6 +14,7 @@ from ..inference.answers import TIE, TestBatch
 from ..inference.base import Method
 from ..numerics.base import Array
 from ..numerics.space import ParameterFunction
+from ..support import checks
 from ..support.notes import one_question
 from ..support.workers import call
 from .answers import Answers
@@ -28,7 +29,7 @@ _LONGEST = 40.0  # times the set's usual radius
 
 
 def _index(names: list[str], name: Any) -> int:
-    if name not in names:
+    if not isinstance(name, str) or name not in names:
         raise InputError(
             f"{name!r} is not a parameter.{suggest(name, names)} The parameters are {names}."
         )
@@ -229,12 +230,11 @@ def posterior(
     known: list[str], particles: Callable[[], pd.DataFrame], params: Any, axes: Any
 ) -> Figure:
     """Pick the particles' columns to draw."""
-    names = known if params is None else params
-    names = [names] if isinstance(names, str) else list(names)
+    names = known if params is None else checks.listed_names("params", params)
     from ..report import plots  # matplotlib is optional
 
     index = [_index(known, name) for name in names]
-    if axes is not None and np.size(axes) != len(names) + 1:
+    if axes is not None and np.prod(checks.shape(axes)) != len(names) + 1:
         raise InputError(
             f"ax must hold {len(names) + 1} axes: one for each parameter, and one for the Q-Q plot."
         )

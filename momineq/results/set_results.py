@@ -73,9 +73,7 @@ class SetResults(Reporting):
         """
         if isinstance(alpha, str | list):
             raise InputError(f"The first argument is alpha. Write conf_int(params={alpha!r}).")
-        listed = isinstance(params, Sequence | pd.Index | np.ndarray) and not isinstance(
-            params, str
-        )
+        listed = isinstance(params, Sequence | pd.Index | np.ndarray) and checks.is_list(params)
         names = self.param_names if params is None else list(params) if listed else [params]
         alpha = self._level(alpha)
         checks.choice("simultaneous", simultaneous, (False, True))

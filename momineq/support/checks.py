@@ -1,6 +1,6 @@
 """Checks of single arguments, with messages that say what is wanted."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -49,6 +49,31 @@ def between(name: str, value: Any, low: float, high: float = np.inf) -> float:
     raise InputError(f"{name} must be a number {limit}, not {value!r}.")
 
 
+def shape(value: Any) -> tuple[int, ...]:
+    """Give an array's shape. Lists of unequal lengths count as a table with no columns."""
+    try:
+        return np.shape(value)
+    except ValueError:
+        return len(value), 0
+
+
+def is_list(value: Any) -> bool:
+    """Say whether a value holds several things that can be counted. Text does not."""
+    has_length = hasattr(value, "__len__") and getattr(value, "ndim", 1) > 0
+    return has_length and not isinstance(value, str | bytes)
+
+
+def listed_names(name: str, value: Any) -> list[Any]:
+    """Read one name or several, as in `params`."""
+    if isinstance(value, str):
+        return [value]
+    if is_list(value) or isinstance(value, Iterator):
+        listed = list(value)
+        if all(isinstance(each, Hashable) for each in listed):
+            return listed
+    raise InputError(f"{name} must be a name or a list of names, not {value!r}.")
+
+
 def jobs(n_jobs: Any) -> int:
     """Check a number of processes, where -1 means all."""
     if isinstance(n_jobs, Integral) and not isinstance(n_jobs, bool) and n_jobs != 0:
@@ -79,8 +104,8 @@ def starts(value: Any, names: Sequence[str]) -> np.ndarray[Any, Any]:
         raise InputError(
             f"start must be a dict of parameters' values, or a list of them, not {value!r}."
         )
-    found = np.full((len(given), len(names)), np.nan)
-    for row, each in zip(found, given, strict=True):
+    points = np.full((len(given), len(names)), np.nan)
+    for row, each in zip(points, given, strict=True):
         for name, number in each.items():
             if name not in names:
                 raise InputError(
@@ -89,4 +114,4 @@ def starts(value: Any, names: Sequence[str]) -> np.ndarray[Any, Any]:
             if not isinstance(number, Real) or not np.isfinite(float(number)):
                 raise InputError(f"start[{name!r}] must be a finite number, not {number!r}.")
             row[list(names).index(name)] = number
-    return found
+    return points

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..exceptions import InputError, listing
 from ..numerics.base import Array
+from . import checks
 from .notes import Note, announce
 
 EXACT = 2**53  # floats hold every whole number below this
@@ -55,7 +56,7 @@ def aligned(values: Any, index: pd.Index, selections: Sequence[Array], what: str
 
     `selections` are the places of rows that the values may also be given for, the fewest last.
     """
-    if np.ndim(values) != 1:
+    if len(checks.shape(values)) != 1:
         raise InputError(f"{what} must be a column's name or have one value for each row.")
     if isinstance(values, pd.Series):
         series = values

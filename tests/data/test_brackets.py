@@ -324,3 +324,80 @@ def test_any_edges_in_any_style_are_read_or_refused(thousands, style, random):
         assert len(seen) < len(labels) or style is STYLES[5]
     else:
         assert_array_equal(found, [pairs[j] for j in seen])
+
+
+@pytest.mark.parametrize(
+    ("labels", "known"),
+    [
+        (["Less than $15,000", "$20,000 or more", "Less than $10,000", "Less than $20,000"],
+         [[10e3, 15e3], [20e3, np.inf], [-np.inf, 10e3], [15e3, 20e3]]),
+        (["bis 500", "bis 900", "901 bis 1200"], [[-np.inf, 500], [500, 900], [901, 1200]]),
+        (["under 5", "5 or more", "10 or more"], [[-np.inf, 5], [5, 10], [10, np.inf]]),
+        (["Less than $10,000", "Less than $15,000 ($10,000 to less than $15,000)"],
+         [[-np.inf, 10e3], [10e3, 15e3]]),
+        (["Micro (0 to 9 employees)", "Small: 10-49", "Large (250+)"],
+         [[0, 9], [10, 49], [250, np.inf]]),
+        (["From 0 to 9 persons employed", "50 persons employed or more"], [[0, 9], [50, np.inf]]),
+        (["No tienen ingresos de ningún tipo", "Menos o igual a 300 €", "De 901 a 1.200 €"],
+         [[0, 0], [-np.inf, 300], [901, 1200]]),
+        (["less than or equal to 5", "greater than or equal to 6"], [[-np.inf, 5], [6, np.inf]]),
+        (["Inférieur ou égal à 2 000 habitants", "Supérieur à 2 000 habitants"],
+         [[-np.inf, 2000], [2000, np.inf]]),
+    ],
+)  # fmt: skip
+def test_ladders_and_survey_styles(labels, known):
+    assert_array_equal(mi.brackets(labels), known)
+
+
+def test_open_brackets_from_two_surveys_are_no_ladder():
+    with pytest.warns(mi.MomineqWarning, match="overlap"):
+        edges = mi.brackets(["under 5", "5 to 10", "under 10"])
+    assert_array_equal(edges, [[-np.inf, 5], [5, 10], [-np.inf, 10]])
+
+
+@pytest.mark.parametrize("label", ["Refused (99)", "under 5 (10 to 20)", "Loss ($1 to $500)"])
+def test_parentheses_that_restate_no_range(label):
+    with pytest.raises(mi.InputError, match="cannot be read"):
+        mi.brackets([label])
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["Até R$ 500", "De R$ 500 até R$ 1.500", "De R$ 1.500 até R$ 3.000", "Mais de R$ 3.000"],
+        ["Minder dan 500", "Van 500 tot 999", "Van 1000 tot 1999", "2000 of meer"],
+        ["До 5 000", "От 5 001 до 10 000", "От 10 001 до 20 000", "Более 20 000"],
+        ["Fino a 500", "Fino a 1.000", "Fino a 2.000", "Oltre 2.000"],
+        ["500円未満", "500〜999円", "1000〜1999円", "2000円以上"],
+    ],
+)
+def test_categories_out_of_order_in_any_language(labels):
+    edges = [0, 1, 2, 3, 4]
+    in_order = pd.Categorical(labels, labels, ordered=True)
+    assert mi.brackets(in_order, edges=edges)["lo"].tolist() == edges[:-1]
+    with pytest.raises(mi.InputError, match="their labels rise as"):
+        mi.brackets(pd.Categorical(labels, sorted(labels), ordered=True), edges=edges)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["Até 500 mil", "De 500 mil a 1 milhão", "De 1 a 2 milhões"],
+        ["Tot 6 maanden", "Van 6 tot 12 maanden", "Van 1 tot 2 jaar"],
+        ["Klasse 3", "Klasse 2", "Klasse 1"],
+        ["Van -10 tot -5", "Van -5 tot 0", "Van 0 tot 5"],
+    ],
+)
+def test_numbers_that_fall_for_another_reason(labels):
+    categories = pd.Categorical(labels, labels, ordered=True)
+    assert mi.brackets(categories, edges=[0, 1, 2, 3])["lo"].tolist() == [0, 1, 2]
+
+
+def test_emptied_categories():
+    def edges(levels):
+        column = pd.Series(pd.Categorical(levels, levels, ordered=True))
+        return mi.brackets(column.mask(column.index > 1), edges=[0, 20, 60])["hi"]
+
+    assert_array_equal(edges(["Low", "High", "Don't know", "Refused"]), [20, 60, np.nan, np.nan])
+    with pytest.raises(mi.InputError, match="'Other'.*remove_unused_categories"):
+        edges(["Low", "High", "Other"])

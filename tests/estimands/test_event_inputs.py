@@ -52,10 +52,10 @@ def clustered(formula, data=PANEL):
 def test_periods_are_read_in_any_order(labels):
     labels = labels.split()
     order = [2, 4, 0, 3, 1]
-    known = ends(TREND, COV, pre=range(3), post=range(3, 5), target=[1, 2], **QUICK)
+    known = ends(TREND, COV, pre=range(3), post=range(3, 5), target=[1, 3], **QUICK)
     given = pd.Series(TREND, labels).iloc[order], COV
-    assert_allclose(ends(*given, target=[1, 2], **QUICK), known)
-    assert_allclose(ends(*given, pre=labels[:3], post=labels[3:], target=[1, 2], **QUICK), known)
+    assert_allclose(ends(*given, target=[1, 3], **QUICK), known)
+    assert_allclose(ends(*given, pre=labels[:3], post=labels[3:], target=[1, 3], **QUICK), known)
 
 
 def test_a_fit_needs_no_labels_and_any_reference_gives_one_answer():

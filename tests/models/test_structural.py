@@ -9,6 +9,7 @@ from designs import FREE, METHODS, SHARES, clusters, formula, quick_fit, standar
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 from scipy.stats import norm
+from scipy.stats import t as student
 from treatment_bounds import balke_pearl
 
 import momineq as mi
@@ -147,9 +148,16 @@ def test_a_linear_model_with_scores_is_compiled_and_keeps_its_answer():
 def test_fitted_results_serve_as_a_first_stage():
     fit = smf.ols("r ~ 1", REVENUE[:100]).fit()
     model = formula("E[r] - Intercept == t", REVENUE, bounds={"t": FREE}, first_stage=fit)
-    assert standard_errors(model.fit())[0] == pytest.approx(
-        np.sqrt(REVENUE.r.var(ddof=0) / 1000 + fit.bse.item() ** 2)
-    )
+    of_rows = REVENUE.r.var(ddof=0) / 1000
+    of_stage = fit.bse.item() ** 2
+    # Satterthwaite's degrees of freedom, and the rest of Student's 99 on the first stage alone.
+    df = 99 * (1 + of_rows / of_stage) ** 2
+    rest = student.ppf(0.975, 99) / student.ppf(0.975, df)
+    margin = student.ppf(0.975, df) * np.sqrt(of_rows + rest**2 * of_stage)
+    assert np.ptp(model.fit().conf_int()) / 2 == pytest.approx(margin)
+    known = {"estimates": fit.params, "cov": fit.cov_params()}
+    model = formula("E[r] - Intercept == t", REVENUE, bounds={"t": FREE}, first_stage=known)
+    assert standard_errors(model.fit())[0] == pytest.approx(np.sqrt(of_rows + of_stage))
 
 
 def test_shocks_add_their_own_noise():

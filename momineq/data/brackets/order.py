@@ -41,7 +41,8 @@ def _numbers(text: str, decimal_mark: str, signed: bool) -> Numbers:
     """Give a label's first and last number. With no `decimal_mark`, three digits are thousands."""
     values = []
     for digits in _SIGNED.findall(text):
-        if not (decimal_mark and digits.count(decimal_mark) == 1):
+        # Three decimals are not written with a last zero.
+        if not decimal_mark or digits.count(decimal_mark) != 1 or re.search(r"\d\d0$", digits):
             digits = re.sub(r"[.,](?=\d{3}(?!\d))", "", digits)
         whole, _, rest = re.sub("[ ']", "", digits).replace(",", ".").rpartition(".")
         value = float(f"{whole.replace('.', '')}.{rest}" if whole else rest)

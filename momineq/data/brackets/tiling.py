@@ -65,8 +65,9 @@ def _ladders_tiled(table: Array) -> Array:
     if len(tops) < 2 and not (np.isfinite(high - low) & (low < high)).any():
         bottoms = np.unique(low[is_above])
         tiled[is_above, 1] = np.append(bottoms, np.inf)[np.searchsorted(bottoms, low[is_above]) + 1]
-    ranges = tiled[tiled[:, 0] < tiled[:, 1]]
-    return table if _flaws(ranges)[0] else tiled
+    is_range = low < high
+    repeats = len(np.unique(tiled[is_range], axis=0)) < len(np.unique(table[is_range], axis=0))
+    return table if repeats or _flaws(tiled[is_range])[0] else tiled
 
 
 def _readable(text: str) -> Reading | None:
@@ -196,18 +197,13 @@ def _flaws(table: Array) -> tuple[float, float]:
 
 
 def overlapping(levels: Sequence[Any], table: Array) -> list[Any]:
-    """Give two brackets that overlap, as after a typing error, or none.
-
-    They are ranges that are written alike, or brackets that are open on the same side.
-    """
+    """Give two brackets that are written alike and overlap, as after a typing error, or none."""
     last: dict[str, int] = {}
     for j in np.lexsort(table.T[::-1]):
         if isinstance(levels[j], str):
-            is_open = np.isinf(table[j])
-            style = str(is_open) if is_open.any() else re.sub(r"\d+(?:[.,]\d+)*", "#", levels[j])
+            style = re.sub(r"\d+(?:[.,]\d+)*", "#", levels[j])
             before = last.get(style, j)
             last[style] = j
-            apart = np.abs(table[j, ~is_open] - table[before, ~is_open]).max(initial=0)
-            if table[j, 0] < table[before, 1] and apart > (1 if is_open.any() else 0):
+            if table[j, 0] < table[before, 1] and (table[j] != table[before]).any():
                 return [levels[before], levels[j]]
     return []

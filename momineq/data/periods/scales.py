@@ -51,6 +51,7 @@ DATE = "(?i:" + "|".join(re.sub(r"\?P<\w+>", "?:", form) for _, form in _FORMS) 
 _EPOCH = datetime(2000, 1, 1)
 
 
+@dataclass(frozen=True)
 class Scale:
     """Periods that are plain numbers."""
 

@@ -82,8 +82,6 @@ class Periods:
 def read_periods(estimates: Estimates, pre: Any, post: Any, reference: Any) -> Periods:
     """Read the arguments `pre`, `post` and `reference`, and fill in those that are None."""
     timeline = estimates.fitted.timeline
-    if timeline.refusal:
-        raise InputError(timeline.refusal)
     periods = _by_counts(estimates, pre, post) or _by_labels(estimates, pre, post, reference)
     if timeline.is_checked or reference is not None:
         return periods

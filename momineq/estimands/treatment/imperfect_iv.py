@@ -27,6 +27,7 @@ from ...moments.function import as_numbers
 from ...numerics.base import Array, nonzero
 from ...numerics.solvers.qr import orthonormal, qr_factor
 from ...report.record import Facts
+from ...support import checks
 from ...support.notes import Note, sentences
 from ..bounds.covariance import ScoreCovariance
 from ..bounds.inequalities import Inequalities, ScoredEstimand
@@ -266,7 +267,7 @@ def _ranges(pairs: Any, names: list[str]) -> Array:
                 "Give a pair for each."
             )
         pairs = [pairs[name] for name in names]
-    elif np.ndim(pairs) == 1:
+    elif len(checks.shape(pairs)) == 1:
         pairs = [pairs] * len(names)
     ends = as_numbers(pairs, "direct_effect")
     if ends.shape != (len(names), 2) or not (ends[:, 0] <= ends[:, 1]).all():

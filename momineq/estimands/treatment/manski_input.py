@@ -13,6 +13,7 @@ from ...data.frames import Table
 from ...exceptions import InputError, listing
 from ...moments.layout import RowWeights
 from ...numerics.base import Array
+from ...support import checks
 from ...support.notes import Note
 from .reading import Experiment
 
@@ -118,7 +119,7 @@ def contrasted(treatment: Instrument, contrast: Any) -> tuple[int, int]:
         return 1, 0
     if (
         not isinstance(contrast, tuple | list)
-        or len(contrast) != 2
+        or checks.shape(contrast) != (2,)
         or contrast[0] == contrast[1]
         or not all(each in levels for each in contrast)
     ):

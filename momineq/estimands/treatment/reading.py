@@ -19,6 +19,7 @@ from ...formula.regression.design import Evaluator
 from ...formula.regression.sides import split_formula
 from ...moments.layout import RowWeights
 from ...numerics.base import Array, nonzero
+from ...support import checks
 from ...support.labels import label_text
 from ...support.notes import Note
 
@@ -160,7 +161,7 @@ class _Groups:
             self.columns = {name: table.labels(name, what) for name in argument}
         elif what == "cells" or argument is None:
             self.bins, self.columns = read_cells_argument(argument, table)
-        elif isinstance(argument, str) or np.ndim(argument) == 1:
+        elif isinstance(argument, str) or len(checks.shape(argument)) == 1:
             self.columns = {
                 argument if isinstance(argument, str) else what: table.labels(argument, what)
             }
