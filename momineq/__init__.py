@@ -55,3 +55,7 @@ __all__ = [
     "stepdown",
     "summary_col",
 ]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -27,8 +27,12 @@ _MOST_EVENTS = 200  # a cell with more moments is not searched for an exact rela
 
 def widened_by(factor: float) -> str:
     """Say how much wider standard errors are, if variances are up to `factor` times larger."""
-    more = np.sqrt(factor) - 1
-    return f"up to {more:.0%} wider" if more >= 0.01 else "under 1% wider"
+    return "under 1% wider" if is_slight(factor) else f"up to {np.sqrt(factor) - 1:.0%} wider"
+
+
+def is_slight(factor: float) -> bool:
+    """Say whether a factor on variances is too small for a table to mention."""
+    return bool(np.sqrt(factor) - 1 < 0.01)
 
 
 def _cell_variances(residuals: Array, layout: Layout) -> Array:
@@ -194,4 +198,4 @@ class Padded(Covariance):
 def widening_note(departure: Callable[[str], str], cause: str, factor: float) -> list[Note]:
     """Disclose a guard that multiplies some variances by up to `factor`."""
     text = departure(f"standard errors are {widened_by(factor)} to allow for {cause}")
-    return [Note(f"{text}.")] if factor > 1 + 1e-9 else []
+    return [Note(f"{text}.", minor=is_slight(factor))] if factor > 1 + 1e-9 else []

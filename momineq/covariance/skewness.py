@@ -32,7 +32,7 @@ from ..moments.layout import Layout
 from ..numerics.base import Array, chunks, nonzero
 from ..numerics.solvers.qp import matrix_root
 from ..support.notes import Note
-from .guards import widened_by
+from .guards import is_slight, widened_by
 
 FADES_IN = 0.02, 0.04  # J in standard errors: it counts for nothing below, and in full above
 _MOST_POOLED = 0.3  # pooled standard errors, so that one cell's outlier cannot swamp the others
@@ -107,9 +107,9 @@ class Correction:
         """Disclose the change, by its largest effect."""
         if not self.acts:
             return []
-        wider = widened_by(1 + float((self.spread / nonzero(self.errors)).max()) ** 2)
-        text = f"moments are corrected for skewness, and standard errors are {wider}"
-        return [Note(f"{departure(text)}.")]
+        factor = 1 + float((self.spread / nonzero(self.errors)).max()) ** 2
+        text = f"moments are corrected for skewness, and standard errors are {widened_by(factor)}"
+        return [Note(f"{departure(text)}.", minor=is_slight(factor))]
 
 
 class Skew(ExtraNoise):

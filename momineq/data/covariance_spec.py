@@ -17,6 +17,7 @@ from ..moments.layout import Layout, RowWeights
 from ..numerics.base import Array
 from ..support import checks
 from ..support.checks import choice, whole_number
+from ..support.habits import for_covariance
 from ..support.labels import as_series
 from . import survey_design
 from .sample import Sample
@@ -29,6 +30,9 @@ _KEYWORDS: dict[str, tuple[dict[str, Any], tuple[str, ...]]] = {
     "HAC": ({}, ("maxlags", "prewhiten")),
     "survey": ({}, ("strata", "psu", "fpc", "single_psu", "replicates", "scale", "rscales", "df")),
 }
+
+# statsmodels' and pyfixest's names for the robust variance, each with its `use_correction`.
+_ROBUST_WITH: dict[str, Correction] = {"HC0": False, "HC1": "standard", "HETERO": "standard"}
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,11 @@ def read_keywords(
     cov_type: Any, cov_kwds: Any, corrects: bool = True
 ) -> tuple[str, dict[str, Any]]:
     """Check `cov_type` and the keys of `cov_kwds`. With `corrects`, one may be `use_correction`."""
+    if way := for_covariance(cov_type):
+        raise InputError(f"There is no cov_type={cov_type!r}.{way}")
+    if corrects and (alias := str(cov_type).upper()) in _ROBUST_WITH:
+        stated = read_keywords("robust", cov_kwds)[1]
+        return "robust", {"use_correction": _ROBUST_WITH[alias], **stated}
     name = {key.lower(): key for key in _KEYWORDS}.get(str(cov_type).lower(), cov_type)
     needed, optional = _KEYWORDS[choice("cov_type", name, _KEYWORDS)]
     given = {} if cov_kwds is None else cov_kwds

@@ -64,6 +64,7 @@ class Fit:
     biased_inwards: bool = False  # the estimated set is, so tables always show the corrected one
     remembered: tuple[Remembered, ...] = ()  # values of the user's functions, to detect a change
     if_misfit: tuple[Note, ...] = ()  # added to every answer if the sample moments hold nowhere
+    is_refutable: Callable[[], bool] = partial(bool, True)  # could any sample reject the model?
     # Gives the fit by a named method, or the default, with no options or seed of the user's choice.
     by_method: Callable[[str | None], Fit] | None = None
 

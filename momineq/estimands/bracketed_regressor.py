@@ -101,6 +101,7 @@ class _Slope(Estimand):
 class BoundedSlope(_Slope, ScoredEstimand):
     """The slope, where every bracket has two edges."""
 
+    bounds_may_cross = False
     corrects_skewness = False  # the outcome is exact, and OLS has no such correction
 
     def __init__(self, regression: BracketedRegression, source: Source, table: Table) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..data.cells import Cells, coordinates, make_cells
 from ..exceptions import InputError, listing
-from ..formula.regression.reading import Regression
+from ..formula.regression.reading import Regression, open_brackets
 from ..moments.base import Specification
 from ..moments.layout import Layout, Structure, distinct_rows
 from ..moments.neighbours import Conditioning
@@ -120,11 +120,11 @@ def compile_cells(regression: Regression, grid: Cells) -> Specification:
         coordinates(regression.given, first), regressors[exogenous], layout.counts
     )
     notes = grid.notes + _unbounded_by_cells(regression, grid)
-    for side in np.flatnonzero(void.any(axis=1)).tolist():
+    if void.any():
+        cause = open_brackets(pieces, (is_open @ layout.counts) * void.any(axis=1))
         text = (
-            f"{pieces[side]} is infinite (an open bracket) in "
-            f"{int(layout.counts[is_open[side]].sum()):,} rows, which voids its inequality in "
-            f"{void[side].sum()} of {len(member)} cells. To use it there, state a cap."
+            f"{cause}, which voids an inequality in {void.any(axis=0).sum()} of {len(member)} "
+            "cells. To use it there, state a cap."
         )
         notes.append(Note(text, warn=True))
     return Specification(

@@ -28,6 +28,7 @@ from ..support.notes import Note
 from ..support.unchanged import Remembered
 from .base import Diagnostics, Estimand, Fit, FitArguments, moment_table
 from .first_stage import with_first_stage
+from .refutable import can_conflict
 from .scores import Influence
 from .screening import Screened, screen
 from .variance import pose_problem
@@ -121,7 +122,12 @@ class MomentEstimand(Estimand):
         )
         chosen = kind(problem, options, settings)
         fit = Fit(name, chosen, self.text, heading, diagnostics, self.name, self.facts)
-        return replace(fit, remembered=system.specification.remembered)
+        is_refutable = partial(self.is_refutable, system)
+        return replace(fit, remembered=system.specification.remembered, is_refutable=is_refutable)
+
+    def is_refutable(self, system: Screened) -> bool:
+        """Say whether some sample could reject the model. Tables leave out a test that cannot."""
+        return can_conflict(system)
 
     def index(self, cov_spec: CovarianceSpec, system: Screened | None = None) -> float:
         """Give the misspecification index, with the ordinary variance whatever the method."""

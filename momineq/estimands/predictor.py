@@ -22,7 +22,7 @@ from ..data.fixed_effects import FixedEffects
 from ..exceptions import InputError, counted, listing
 from ..formula.regression.absorb import ABSORBED, COLLINEAR, absorbing
 from ..formula.regression.design import Evaluator
-from ..formula.regression.reading import Regression
+from ..formula.regression.reading import Regression, open_brackets
 from ..inference.hotelling import upper_tail
 from ..moments.layout import RowWeights
 from ..numerics.base import Array
@@ -265,20 +265,17 @@ class Predictor(BoundsWithScores):
             extremes = np.array([a.min(initial=0), a.max(initial=0)]) / self.rows.nobs
             low, high = np.outer(self._far_residuals, extremes)
             far = np.array([[high[0], low[0]], [low[1], high[1]]])
-        notes = tuple(self._open_note(*each) for each in np.argwhere(open_rows))
+        notes: tuple[Note, ...] = (self._open_note(),) if open_rows.any() else ()
         if self._has_a_usual_value:
             notes += tuple(unseen_in_a_group(a, self.ends, self.rows.counts))
         return Bounds(
             values, sides[:, 0] > 0, scores, a[None] / np.abs(a).max(), coefficients, notes, far
         )
 
-    def _open_note(self, side: int, edge: int) -> Note:
-        rows = counted(int(self._open[edge].sum()), "row")
-        text = (
-            f"{self._edges[edge]} is infinite (an open bracket) in {rows}. Unless you state a cap, "
-            f"that makes the {('lower', 'upper')[side]} bound infinite"
-        )
-        return Note(text, warn=True)
+    def _open_note(self) -> Note:
+        """Word one warning for every bound that an open bracket makes infinite."""
+        cause = open_brackets(self._edges, self._open.sum(axis=1))
+        return Note(f"{cause}. Unless you state a cap, that leaves a set unbounded", warn=True)
 
     def variance_factor(self, estimator: ScoreCovariance, weights: Array, count: float) -> float:
         """Correct for the fitted coefficients, and with clusters for each cluster's leverage."""

@@ -38,6 +38,7 @@ def read_linearmodels(results: Any) -> Fitted | None:
         estimator=_NAMES.get(name, name),
         covariance=getattr(results, "cov_type", None) or getattr(results, "_cov_type", None),
         conf_int=conf_int if hasattr(results, "conf_int") else None,
+        pvalues=lambda: getattr(results, "pvalues", float("nan")),
     )
 
 

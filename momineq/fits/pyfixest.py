@@ -58,6 +58,7 @@ def read_pyfixest(results: Any) -> Fitted | None:
         estimator=name,
         covariance="cluster" if results._is_clustered else results._vcov_type_detail,
         conf_int=lambda alpha: results.confint(alpha=alpha),
+        pvalues=results.pvalue,
         timeline=Timeline(is_checked=method.startswith(_REGRESSIONS)),
     )
     if method == "did2s":  # its second stage is fitted with no clusters, and then given them
@@ -121,6 +122,7 @@ def _sun_abraham(results: Any, fitted: Fitted) -> Fitted:
         arbitrary=dict.fromkeys(incomplete, COLLINEAR),
         dropped=(),
         conf_int=None,
+        pvalues=None,
         by_event_time=None,
         timeline=Timeline.in_event_time(shares.index.tolist(), _SATURATED_REFERENCE),
         notes=notes,

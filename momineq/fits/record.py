@@ -140,6 +140,8 @@ class Fitted:
         Their names, for a table.
     conf_int : callable, optional
         Gives the package's own intervals at a significance level: (estimates, 2).
+    pvalues : callable, optional
+        Gives the package's own p-values of 0.
     by_event_time : callable, optional
         Averages estimates that are by cohort and period, and gives the record of those averages.
     notes, on_df : sequence of Note
@@ -158,6 +160,7 @@ class Fitted:
     estimator: str = ""
     covariance: str | None = None
     conf_int: Callable[[float], Any] | None = None
+    pvalues: Callable[[], Any] | None = None
     timeline: Timeline = Timeline()
     by_event_time: Callable[[], Fitted] | None = None
     lacks: str = "cov is needed: the covariance matrix of the estimates."

@@ -40,6 +40,7 @@ def read_statsmodels(results: Any) -> Fitted | None:
         estimator=_NAMES.get(name, name),
         covariance=getattr(results, "cov_type", None),
         conf_int=getattr(results, "conf_int", None),
+        pvalues=lambda: getattr(results, "pvalues", np.nan),
     )
 
 

@@ -15,7 +15,7 @@ from ..numerics.budget import EvaluationCache
 from ..numerics.nulls import canonical
 from ..numerics.space import Constraint, ParameterFunction
 from ..support import checks
-from ..support.notes import Note
+from ..support.notes import Note, departure
 from .answers import ConfidenceSet, TestBatch
 from .estimate import IdentifiedInterval, SetEstimate
 from .identified import IdentifiedSet
@@ -123,7 +123,7 @@ class MethodInfo:
 
     def departure(self, difference: str) -> str:
         """Write the sentence that discloses a departure from the paper, with no full stop."""
-        return f"Unlike in {self.paper}, {difference} (as_published=True follows the paper)"
+        return departure(self.paper, difference)
 
 
 class Method(ABC):

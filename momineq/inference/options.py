@@ -8,6 +8,7 @@ import numpy as np
 
 from ..exceptions import InputError, suggest
 from ..support import checks
+from ..support.habits import for_keyword
 from ..support.notes import Note
 
 # The other keywords of `fit`, which a mistyped option may have meant.
@@ -46,6 +47,8 @@ class Options:
         """Build the options from keywords, refusing unknown ones. Those that are given win."""
         names = [option_field.name for option_field in fields(cls)]
         for name in keywords.keys() - names:
+            if way := for_keyword(name):
+                raise InputError(f"fit has no argument {name!r}.{way}")
             raise InputError(
                 f"Method {method!r} has no option {name!r}."
                 f"{suggest(name, [*names, *_FIT_KEYWORDS.split()])} Its options are "

@@ -13,6 +13,7 @@ from ..methods.hong_li.perturbation import EXACT, Estimator, Perturbation
 from ..moments.layout import RowWeights
 from ..results.bootstrap import NumericalBootstrapResults, Run
 from ..support import checks
+from ..support.habits import for_keyword
 from ..support.notes import Note, announce, texts
 from ..support.workers import Workers, call
 
@@ -92,6 +93,8 @@ def numerical_bootstrap(
     True
     """
     for name in options.keys() - _DEFAULTS.keys():
+        if way := for_keyword(name):
+            raise InputError(f"numerical_bootstrap has no argument {name!r}.{way}")
         hint = (
             " Write cov_type='cluster', cov_kwds={'groups': ...}."
             if name in ("groups", "cluster", "clusters")

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from functools import partial
 from numbers import Real
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from ..moments.estimates import covariance_root
 from ..numerics.base import Array
 from ..results.event_study import EventStudyResults, Study
 from ..support import checks
+from ..support.habits import for_keyword
 from ..support.notes import announce, texts
 from ..support.workers import Workers, call
 
@@ -37,12 +38,12 @@ def event_study_bounds(
     post: Any = None,
     reference: Any = None,
     df: float | None = None,
-    restriction: str = "relative",
-    bias: str | None = None,
-    monotone: str | None = None,
+    restriction: Literal["relative", "smoothness", "relative_smoothness"] = "relative",
+    bias: Literal["positive", "negative"] | None = None,
+    monotone: Literal["increasing", "decreasing"] | None = None,
     M: Any = None,
     target: Any = None,
-    method: str | None = None,
+    method: Literal["arp", "rcc", "fixed_length"] | None = None,
     alpha: float = 0.05,
     rng: Any = None,
     n_jobs: int = 1,
@@ -219,7 +220,8 @@ def _method(
     )
     draws = name == "arp" and variant != "conditional"
     for option in [*options, *(["n_draws"] if settings.n_draws and not draws else [])]:
-        raise InputError(f"Method {name!r} has no option {option!r} in this event study.")
+        way = for_keyword(option) if option in ("seed", "random_state", "level", "reps") else ""
+        raise InputError(f"Method {name!r} has no option {option!r} in this event study.{way}")
     if draws:
         usual = _DRAWS_WITH_SHAPE if study.has_shape else _DRAWS
         settings = replace(settings, n_draws=settings.n_draws or usual)

@@ -1,7 +1,7 @@
 """Likelihood models that may not be identified."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, Literal, Unpack
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from ..results.fitted import LikelihoodResults
 from ..support import checks
 from ..support.notes import Note, announce, texts
 from ..support.workers import Workers
+from .options import LikelihoodOptions
 
 
 class LikelihoodModel:
@@ -131,17 +132,17 @@ class LikelihoodModel:
 
     def fit(
         self,
-        method: str = "qlr_mc",
+        method: Literal["qlr_mc"] = "qlr_mc",
         *,
         alpha: float = 0.05,
         n_draws: int | None = None,
         rng: Any = None,
         n_jobs: int = 1,
-        progress: bool | str = "auto",
+        progress: bool | Literal["auto"] = "auto",
         start: Any = None,
         max_calls: int | None = None,
         as_published: bool = False,
-        **options: Any,
+        **options: Unpack[LikelihoodOptions],
     ) -> LikelihoodResults:
         """Set up confidence sets for the identified set. Nothing is computed until it is asked for.
 
@@ -171,27 +172,36 @@ class LikelihoodModel:
             tests hold their level, and the summary names each change that acts. Options that are
             given still win.
         **options
-            `procedure` and `prior`, as on the method's page of the manual.
+            The method's own options, which follow.
 
         Returns
         -------
         LikelihoodResults
+
+        Other Parameters
+        ----------------
+        procedure : {"auto", 1, 2, 3}, default "auto"
+            For qlr_mc. The paper's procedure. "auto" takes the second wherever it is valid.
+        prior : dict, default None
+            For qlr_mc. Maps parameters' names to frozen scipy distributions. None is flat.
+        recenter : bool, default False
+            For qlr_mc. It changes nothing, since a likelihood ratio is always against the best fit.
         """
+        given: dict[str, Any] = {**options, "as_published": as_published}
         checks.choice("method", method, ("qlr_mc",))
-        if options.pop("cov_type", "robust") != "robust" or options.pop("cov_kwds", None):
+        if given.pop("cov_type", "robust") != "robust" or given.pop("cov_kwds", None):
             raise InputError(
                 "A likelihood model takes its rows as independent, so it has no cov_type. "
                 "For clusters, let each row be one cluster's joint log-likelihood."
             )
-        options["as_published"] = as_published
         if isinstance(start, str):
-            options["start"] = start
+            given["start"] = start
             start = None
         settings = Settings.read(alpha, n_draws, rng, self.param_names, start, max_calls)
         workers = Workers.read(n_jobs, progress)
         chosen = MonteCarlo(
             LikelihoodCriterion(self._likelihood, settings.starts),
-            MonteCarloOptions.read(method, options),
+            MonteCarloOptions.read(method, given),
             settings,
         )
         heading = Heading(

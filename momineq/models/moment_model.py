@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, Literal, Self, Unpack
 
 import pandas as pd
 
@@ -25,8 +25,10 @@ from ..moments.parameters import Parameters
 from ..numerics.base import Array
 from ..results.moment_results import MomentInequalityResults
 from ..support import checks
+from ..support.habits import no_member
 from ..support.notes import announce, one_question
 from ..support.workers import Workers
+from .options import CovarianceType, MethodName, MethodOptions
 
 Bounds = Mapping[str, tuple[float, float]]
 
@@ -134,8 +136,8 @@ class MomentInequalityModel:
         cells: Any = None,
         functions: Mapping[str, Callable[..., Any]] | None = None,
         subset: Any = None,
-        missing: str = "drop",
-        estimand: str = "auto",
+        missing: Literal["drop", "raise", "open"] = "drop",
+        estimand: Literal["auto", "conditional_mean", "best_linear"] = "auto",
         absorb: str | Sequence[str] | None = None,
         quantile: float | None = None,
         weights: Any = None,
@@ -335,19 +337,19 @@ class MomentInequalityModel:
     @one_question()
     def fit(
         self,
-        method: str | None = None,
+        method: MethodName | None = None,
         *,
         alpha: float = 0.05,
-        cov_type: str = "robust",
+        cov_type: CovarianceType = "robust",
         cov_kwds: Mapping[str, Any] | None = None,
         n_draws: int | None = None,
         rng: Any = None,
         n_jobs: int = 1,
-        progress: bool | str = "auto",
+        progress: bool | Literal["auto"] = "auto",
         start: Any = None,
         max_calls: int | None = None,
         as_published: bool = False,
-        **options: Any,
+        **options: Unpack[MethodOptions],
     ) -> MomentInequalityResults:
         """Choose a method. Nothing is computed until the results are asked for it.
 
@@ -360,8 +362,9 @@ class MomentInequalityModel:
             ``"binomial"`` if it has no sampling weights, clusters or instruments.
         alpha : float, default 0.05
             The significance level of answers that are not given another.
-        cov_type : {"robust", "cluster", "HAC", "survey"}
+        cov_type : {"robust", "HC0", "HC1", "cluster", "HAC", "survey"}
             Whether rows are independent, clustered, a time series in their order, or a survey.
+            ``"HC0"`` and ``"HC1"`` are ``"robust"``, without and with statsmodels' factor.
         cov_kwds : dict, optional
             For clusters ``"groups"``: a column's name or an array, or a list of two. For HAC
             ``"maxlags"`` and ``"prewhiten"``; with neither, it prewhitens and chooses the lags. For
@@ -389,32 +392,75 @@ class MomentInequalityModel:
             tests hold their level, and the summary names each change that acts. Options that are
             given still win.
         **options
-            The method's own options, listed on its page of the manual. In every method,
-            ``recenter=True`` keeps the model's misfit from counting against a value, and
-            ``guard=False`` gives the papers' own variances.
+            The method's own options, which follow.
 
         Returns
         -------
         MomentInequalityResults
+
+        Other Parameters
+        ----------------
+        recenter : bool, default False
+            All methods. Keep the model's misfit from counting against a value.
+        guard : bool, default True
+            All methods but binomial. False gives the papers' own variances.
+        statistic : {"mmm", "max", "qlr"}, default "mmm" or "max"
+            For mr, rsw, numboot, gms and subsampling. The sum of squared violations, the largest
+            one, or, but for subsampling, a distance that uses their correlation. rsw alone has the
+            default "max".
+        kappa : float, default None
+            For mr, kms, spur and gms. The standard errors of slack at which an inequality stops
+            counting. None is ``sqrt(log n)``.
+        approximation : {"quantiles", "min", "discard", "penalize"}, default "quantiles"
+            For mr. The smaller of its two critical values, the paper's minimum in each draw, or
+            one of the two alone.
+        hold_noise : bool, default True
+            For mr and numboot. Hold each draw's noise at the estimate while the draw is minimised.
+        beta_ratio : float, default 0.1 or 0.02
+            For rsw and cck, in that order. The share of `alpha` that the first step spends.
+        studentize : bool, default True or False
+            For rsw and cck, in that order. Divide each draw by its own standard errors.
+        critical_value : {"bootstrap", "self_normalized"}, default "bootstrap"
+            For cck. The second needs no draws.
+        procedure : {"auto", 1, 2, 3}, default "auto"
+            For qlr_mc. The paper's procedure. "auto" takes the second wherever it is valid.
+        prior : dict, default None
+            For qlr_mc. Maps parameters' names to frozen scipy distributions. None is flat.
+        weighting : {"continuous", "optimal"}, default "continuous"
+            For qlr_mc. Whether the criterion's weights move with the parameters, or are held fixed.
+        step : float, default None
+            For numboot. The size of the perturbation. None is ``n^(-1/4)``.
+        rho : float, default None
+            For kms. The radius of the box of local steps. None follows the paper's rule.
+        selection : {"smooth", "hard"}, default "smooth"
+            For kms. How slack inequalities are left out.
+        rescale : bool, default True
+            For kms. Measure the box in standard errors, and not in the parameters' units.
+        variant : {"hybrid", "conditional", "least_favorable"}, default "hybrid"
+            For arp. Which of the paper's tests is run.
+        most_spread : float, default 3.0
+            For spur. Caps the threshold for keeping a slack inequality.
+        subsample_size : int, default None
+            For subsampling. The rows, or clusters, in each subsample. None is ``n^(2/3)``.
         """
         if method is not None:
             named = method.lower() if isinstance(method, str) else method
             method = checks.choice("method", named, [*METHODS, "binomial"])
-        options["as_published"] = as_published
+        chosen: dict[str, Any] = {**options, "as_published": as_published}
         if method == "qlr_mc" and isinstance(start, str):
-            options["start"] = start
+            chosen["start"] = start
             start = None
         is_plain = str(cov_type) == "robust" and (cov_kwds is None or str(cov_kwds) == "{}")
         if not self._estimand.sample.is_real and not is_plain:
             raise InputError("Estimates come with their covariance, so they take no cov_type.")
-        cov_type, keywords = read_keywords(cov_type, cov_kwds)
-        model = self._with_groups(keywords["groups"]) if cov_type == "cluster" else self
+        dependence, keywords = read_keywords(cov_type, cov_kwds)
+        model = self._with_groups(keywords["groups"]) if dependence == "cluster" else self
         settings = Settings.read(alpha, n_draws, rng, self.param_names, start, max_calls)
         workers = Workers.read(n_jobs, progress)
         estimand = model._estimand
-        arguments = FitArguments(options, settings, estimand.covariance(cov_type, keywords))
+        arguments = FitArguments(chosen, settings, estimand.covariance(dependence, keywords))
         fit = model._set_up(arguments, method)
-        shared = {name: options[name] for name in _SHARED_OPTIONS if name in options}
+        shared = {name: chosen[name] for name in _SHARED_OPTIONS if name in chosen}
         standard = FitArguments(shared, replace(settings, n_draws=None, seed=0), arguments.cov_spec)
         fit = replace(fit, by_method=partial(model._set_up, standard))
         return MomentInequalityResults(model, fit, workers)
@@ -427,6 +473,9 @@ class MomentInequalityModel:
             equalities_alone=estimand.equalities_alone,
         )
         return with_derived(fit, self._derived, estimand.some_point)
+
+    def __getattr__(self, name: str) -> Any:
+        raise no_member(self, name, "model")
 
     def __repr__(self) -> str:
         names = listing(self.param_names, 8) or "none"

@@ -24,6 +24,7 @@ from ..support.labels import in_order
 from ..support.notes import announce, one_question
 from ..support.workers import call
 from .moment_model import MomentInequalityModel
+from .options import MethodName
 
 _CANCELLED = 1e-7  # a sum whose standard error is below this share of its terms' has none
 
@@ -144,7 +145,7 @@ def _model_of(
 def inequality_test(
     values: Any,
     relation: str | Sequence[str],
-    method: str = "rcc",
+    method: MethodName = "rcc",
     *,
     alpha: float = 0.05,
     weights: Any = None,

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
@@ -11,12 +10,13 @@ from typing import TYPE_CHECKING, Any
 from ..exceptions import InputError
 from ..support import checks
 from ..support.notes import Note, announce
+from .departures import departures, in_one_sentence, widening, without_size
 from .notes import drawn, interval_notes, printed
 from .numbers import in_parentheses, number_format, show, show_count, show_interval
 from .other_fits import as_columns
 from .record import AUTO_REASON, CREDIT, Record, Row
-from .reporting import gather
-from .table import Cells, Given, Numeric, Table
+from .reporting import Parts, gather
+from .table import Cells, Given, Numeric, Table, exact_cells
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,8 +27,8 @@ if TYPE_CHECKING:
 _PARTS = "identified set, lower", "identified set, upper", "interval, lower", "interval, upper"
 _POINT = 1e-6  # of the interval: a narrower set is one number
 _WIDEST = 140  # characters, so that five fits stand side by side
-
-_WIDER = re.compile(r"(?<=standard errors are )(?:up to (\d+)%|under 1%)(?= wider)")
+_STARS = (0.1, 0.05, 0.01)  # a p-value gets a star for each of these that it is under
+_LEGEND = "* p<0.1, ** p<0.05, *** p<0.01, for the hypothesis that the parameter is 0."
 
 
 def summary_col(
@@ -41,13 +41,14 @@ def summary_col(
     digits: int | None = None,
     rows: Mapping[str, Sequence[Any]] | None = None,
     notes: bool | str | Sequence[str] = True,
+    stars: bool = False,
 ) -> Summary:
     """Tabulate models side by side, with each estimate or identified set above its interval.
 
     Parameters
     ----------
     results : list
-        Any results of this package, and fits of statsmodels, linearmodels or pyfixest.
+        Any results of this package, and fits of statsmodels, linearmodels, pyfixest or diff-diff.
     model_names : list of str, optional
         The columns' headings. By default the methods, if all differ, or else (1), (2) and so on.
     params : list or dict, optional
@@ -63,19 +64,23 @@ def summary_col(
         Further rows for the footer, such as ``{"Controls": ["No", "Yes"]}``.
     notes : bool, str or list of str, default True
         Whether to print the notes, or your own in their place.
+    stars : bool, default False
+        Mark the parameters whose p-value for 0 is under 10, 5 and 1%. A model that its
+        specification test rejects gets none.
 
     Returns
     -------
     statsmodels.iolib.summary.Summary
         It prints as text, and has ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``.
     """
-    from .summary import Summary, exact_cells
+    from .summary import Summary
 
     columns = as_columns(results)
     own_rows = _own_rows(rows, len(columns))
     own_notes = _own_notes(notes)
     fixed = None if digits is None else f".{checks.whole_number('digits', digits, 0, 15)}f"
-    records, names, labels = gather(columns, model_names, params, alpha, specification=True)
+    parts = Parts(tests=checks.choice("stars", stars, (False, True)))
+    records, names, labels = gather(columns, model_names, params, alpha, parts)
     _check_estimands(records)
     methods = [getattr(each, "method", "") for each in columns]
     headed = not names and all(methods) and len(set(methods)) == len(methods) > 1
@@ -83,20 +88,11 @@ def summary_col(
     shown: list[Cells] = []
     exact: list[Cells] = []
     for name, label in labels.items():
-        found = [(record.row(name), record) for record in records]
-        spec = fixed or number_format(
-            pair for row, record in found if row for pair in (record.shown(row), row.interval)
-        )
-        shown.append([label, *(_above(row, record, spec) for row, record in found)])
-        shown.append(
-            ["", *(Numeric(in_parentheses(row.interval, spec) if row else "") for row, _ in found)]
-        )
-        ends = [(*row.identified, *row.interval) if row else [math.nan] * 4 for row, _ in found]
-        for part, values in zip(_PARTS, zip(*ends, strict=True), strict=True):
-            exact.append([f"{label}: {part}", *exact_cells(values)])
+        shown += _two_rows(records, name, label, fixed, stars)
+        exact += _exact_rows(records, name, label, stars)
     footer = _footer(records)
     if own_notes is None:
-        own_notes = [_key(records, shown[::2]), *_notes(records, names, labels)]
+        own_notes = [_key(records, shown[::2]), *_notes(records, names, labels, stars)]
     plain: list[Cells] = [
         [Numeric(cell.replace(",", "")) if isinstance(cell, Numeric) else cell for cell in row]
         for row in footer
@@ -106,6 +102,40 @@ def summary_col(
         Table(Given(title), header, [shown, own_rows + footer], notes=own_notes, widest=_WIDEST),
         Table(Given(title), header, [exact, own_rows + plain]),
     )
+
+
+def _two_rows(
+    records: list[Record], name: str, label: str, fixed: str | None, stars: bool
+) -> list[Cells]:
+    """Write one parameter's sets or estimates, and under them its intervals."""
+    rows = [(record.row(name), record) for record in records]
+    spec = fixed or number_format(
+        pair for row, record in rows if row for pair in (record.shown(row), row.interval)
+    )
+    above = [label]
+    below = [""]
+    for row, record in rows:
+        marks = _stars(row, record) if row and stars else ""
+        above.append(Numeric(_above(row, record, spec) + marks))
+        below.append(Numeric(in_parentheses(row.interval, spec) if row else ""))
+    return [above, below]
+
+
+def _exact_rows(records: list[Record], name: str, label: str, stars: bool) -> list[Cells]:
+    """Write one parameter's numbers in full, with a row for each."""
+    parts = [*_PARTS, "p-value"] if stars else _PARTS
+    rows = [record.row(name) for record in records]
+    numbers = [
+        (*row.identified, *row.interval, row.pvalue) if row else [math.nan] * 5 for row in rows
+    ]
+    return [
+        [f"{label}: {part}", *exact_cells(values)]
+        for part, values in zip(parts, zip(*numbers, strict=True), strict=False)
+    ]
+
+
+def _stars(row: Row, record: Record) -> str:
+    return "" if record.is_rejected else "*" * sum(row.pvalue < level for level in _STARS)
 
 
 def _own_rows(rows: Any, count: int) -> list[Cells]:
@@ -187,40 +217,51 @@ def _above(row: Row | None, record: Record, spec: str) -> str:
     lower, upper = ends = record.shown(row)
     width = row.interval[1] - row.interval[0]
     point = upper - lower <= _POINT * (width if math.isfinite(width) else 0.0)
-    if point or record.first == "Estimate":
-        return Numeric(show(lower, spec))
-    return Numeric(show_interval(ends, spec))
+    return show(lower, spec) if point or record.first == "Estimate" else show_interval(ends, spec)
 
 
 def _count(value: int | None) -> str:
     return Numeric("" if value is None else f"{value:,}")
 
 
-def _notes(records: list[Record], names: list[str], labels: dict[str, str]) -> list[str]:
-    """Say each note once, with the columns that it applies to unless that is all of them."""
+def _notes(
+    records: list[Record], names: list[str], labels: dict[str, str], stars: bool
+) -> list[str]:
+    """Say each thing once, with the columns that it bears on unless that is all of them."""
     if len(set(names)) < len(names):
         names = [f"Column {place}" for place in range(1, len(names) + 1)]
+    notes: list[tuple[str, str]] = []  # each with its column
+    draws: list[tuple[str, str]] = []
+    departed = []
+    for whole, name in zip(records, names, strict=True):
+        record = whole.only(list(labels))
+        rows = [labels[row.name] for row in record.rows]
+        texts = [*interval_notes(record, rows), *printed(record, record.heading.notes)]
+        if stars and record.is_rejected:
+            texts.append("No stars are shown, as the data reject the model.")
+        elif stars and record.rows and all(math.isnan(row.pvalue) for row in record.rows):
+            texts.append("No stars are shown, as there is no test of 0.")
+        notes += [(name, text) for text in texts]
+        departed += departures(record, rows, name)
+        if record.n_draws:
+            (draws if record.is_concise else notes).append((name, f"{drawn(record)}."))
+    said = [_LEGEND] if stars else []
+    said += _once_each(notes, len(names))
+    said += in_one_sentence(departed, names)
+    return [*said, " ".join(_once_each(draws, len(names)))] if draws else said
+
+
+def _once_each(notes: list[tuple[str, str]], n_columns: int) -> list[str]:
+    """Join the notes that several columns have. A guard's note gives the largest widening."""
     alike: dict[str, list[tuple[str, str]]] = {}
-    for record, name in zip(records, names, strict=True):
-        part = record.only(list(labels))
-        for note in [
-            *interval_notes(part, [labels[row.name] for row in part.rows]),
-            *printed(record, record.heading.notes),
-            *[f"{drawn(record)}."] * bool(record.n_draws),
-        ]:
-            alike.setdefault(_WIDER.sub("", note), []).append((name, note))
+    for column, note in notes:
+        alike.setdefault(without_size(note), []).append((column, note))
     said = []
-    for found in alike.values():
-        own = list(dict.fromkeys(name for name, _ in found))
-        note = max((note for _, note in found), key=_widening)
-        said.append(note if len(own) == len(names) else f"{', '.join(own)}: {note}")
+    for group in alike.values():
+        columns = list(dict.fromkeys(column for column, _ in group))
+        note = max((note for _, note in group), key=widening)
+        said.append(note if len(columns) == n_columns else f"{', '.join(columns)}: {note}")
     return said
-
-
-def _widening(note: str) -> int:
-    """Give the per cent in a guard's note. The largest is true of every column that has one."""
-    match = _WIDER.search(note)
-    return int(match[1] or 0) if match else 0
 
 
 def plot_conf_int(
@@ -236,7 +277,7 @@ def plot_conf_int(
     Parameters
     ----------
     results : list
-        Any results of this package, and fits of statsmodels, linearmodels or pyfixest.
+        Any results of this package, and fits of statsmodels, linearmodels, pyfixest or diff-diff.
     model_names : list of str, optional
         The models' labels. By default the methods' names.
     params : list or dict, optional

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from ..numerics.base import Array
+from ..support.habits import no_member
 
 SPECIFICATION = "some parameter value satisfies the model"
 
@@ -75,6 +76,9 @@ class HypothesisTest:
         loaded result.
         """
         return behind(self).draws()
+
+    def __getattr__(self, name: str) -> Any:
+        raise no_member(self, name, "test")
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out the fit, which holds the data."""

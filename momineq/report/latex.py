@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from ..exceptions import InputError, listing
 from ..support.notes import Note, announce
-from .table import Given, Numeric, Table, one_line
+from .table import Given, Numeric, Table, one_line, without_stars
 
 _LABEL = r"[A-Za-z0-9:._/+ -]+"
 _LATEX_WIDTH = 90  # characters that fit a page in the usual size
@@ -131,11 +131,14 @@ def checked(latex: str) -> str:
 def latex_text(text: str) -> str:
     """Escape text, or set numbers, for LaTeX."""
     if isinstance(text, Numeric):
+        text, stars = without_stars(text)
         text = re.sub(r"e\+?(-?)0*(\d+)", r"{\\times}10^{\1\2}", text.replace("empty", "@"))
         text = (
             re.sub(r"(?<=\d),(?=\d)", "{,}", text).replace(", ", r",\ ").replace("inf", r"\infty")
         )
-        return "empty" if text == "@" else f"${text}$" if text else ""
+        if text in ("", "@"):
+            return "empty" if text else ""
+        return f"${text}{{}}^{{{stars}}}$" if stars else f"${text}$"
     escaped = "".join(map(_latex_character, unicodedata.normalize("NFC", one_line(text))))
     return re.sub(r"-(?=-)", "-{}", escaped).replace(",,", ",{},")
 

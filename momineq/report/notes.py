@@ -5,10 +5,12 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 from ..exceptions import counted
+from .departures import departures, in_one_sentence, is_gathered
 from .numbers import number_format, show
 from .record import Interval, Record, Row
 
-_MOST_GAPS = 3
+_TESTS = "Tests are of the hypothesis that the parameter is 0"
+_MOST_GAPS = 3  # that one note lists
 _WIDE_GAP = 0.1  # of an interval; a table leaves a narrower gap out, unless it holds zero
 BIASED = "The corrected set is %s, which offsets the inward bias of the estimated bounds."
 CORRECTED = (
@@ -70,16 +72,18 @@ def interval_notes(record: Record, names: Sequence[str], everything: bool = Fals
             f"The confidence set is empty, as the data reject every value: "
             f"{', '.join(empty)}.{record.why_empty}",
         )
-    everyone = len(names) > 2
-    return notes + [
-        f"{note}: {'every parameter' if everyone and len(own) == len(names) else ', '.join(own)}."
-        for note, own in grouped.items()
-    ]
+    for note, bears_on in grouped.items():
+        is_of_all = len(bears_on) == len(names) > 2
+        notes.append(f"{note}: {'every parameter' if is_of_all else ', '.join(bears_on)}.")
+    return notes
 
 
 def printed(record: Record, notes: Sequence[str], everything: bool = False) -> list[str]:
-    """Keep the notes that bear on what a reader may conclude, or with `everything` all."""
-    return [note for note in notes if everything or note not in (record.minor or ())]
+    """Keep the notes that a table prints as they stand, or with `everything` all."""
+    if everything:
+        return list(notes)
+    minor = record.minor or ()
+    return [note for note in notes if note not in minor and not is_gathered(record, note)]
 
 
 def drawn(record: Record) -> str:
@@ -90,12 +94,15 @@ def drawn(record: Record) -> str:
 def summary_notes(record: Record, names: Sequence[str], everything: bool = False) -> list[str]:
     """List the notes under one summary, or with `everything` also those that it leaves out."""
     untested = any(math.isnan(row.pvalue) for row in record.rows)
-    routine = everything or record.minor is None
-    tests = "Tests are of the hypothesis that the parameter is 0"
-    tests += ", and are blank where its bounds rule that out." if untested else "."
-    return [
-        *[tests] * (routine or untested),
-        *interval_notes(record, names, everything),
-        *printed(record, record.heading.notes, everything),
-        *[f"{drawn(record)}."] * bool(record.n_draws),
-    ]
+    notes = []
+    if untested:
+        notes.append(f"{_TESTS}, and are blank where its bounds rule that out.")
+    elif everything or record.minor is None:
+        notes.append(f"{_TESTS}.")
+    notes += interval_notes(record, names, everything)
+    notes += printed(record, record.heading.notes, everything)
+    if not everything:
+        notes += in_one_sentence(departures(record, names), [""])
+    if record.n_draws:
+        notes.append(f"{drawn(record)}.")
+    return notes

@@ -11,7 +11,7 @@ from ..exceptions import InputError
 from ..fits import Fitted, read_fit
 from ..fits.record import degrees_of_freedom
 from ..numerics.base import Array
-from .record import Facts, Heading, Interval, Record, Row
+from .record import Facts, Heading, Record, Row
 from .reporting import WHOLE, Combination, Parts, Recorded
 
 
@@ -41,27 +41,41 @@ class OtherFit(Recorded):
         own = {name: each for name, each in combinations.items() if each[0].keys() <= names}
         return replace(self, combinations=own)
 
+    @property
+    def _df(self) -> list[float]:
+        fitted = self.fitted
+        stated = (fitted.own_df.get(label) for label in fitted.params.index)
+        return [degrees_of_freedom(fitted.df, own) or np.inf for own in stated]
+
     def _ends(self, alpha: float) -> Array:
         """Give the package's own intervals, or Student's where it has none: (coefficients, 2)."""
         fitted = self.fitted
         if fitted.conf_int:
             return np.asarray(fitted.conf_int(alpha))
-        df = [
-            degrees_of_freedom(fitted.df, fitted.own_df.get(label)) or np.inf
-            for label in fitted.params.index
-        ]
-        margins = scipy.stats.t.ppf(1 - alpha / 2, df) * np.sqrt(np.diag(fitted.cov))
+        margins = scipy.stats.t.ppf(1 - alpha / 2, self._df) * np.sqrt(np.diag(fitted.cov))
         return fitted.params.to_numpy()[:, None] + np.outer(margins, [-1, 1])
 
-    def _combined(self, combination: Combination, ends: Array) -> tuple[float, Interval]:
+    def _pvalues(self) -> Array:
+        """Give the package's own p-values, or Student's where it has none."""
+        fitted = self.fitted
+        if fitted.pvalues:
+            return np.broadcast_to(fitted.pvalues(), len(fitted.params))
+        t_values = fitted.params.to_numpy() / np.sqrt(np.diag(fitted.cov))
+        return 2 * scipy.stats.t.sf(np.abs(t_values), self._df)
+
+    def _combined(self, name: str, ends: Array, alpha: float) -> Row:
         """Estimate a linear expression, with the critical value of the coefficients' intervals."""
-        slopes = np.array([combination[0].get(name, 0.0) for name in self.param_names])
+        weights, constant = self.combinations[name]
+        slopes = np.array([weights.get(each, 0.0) for each in self.param_names])
         used = np.flatnonzero(slopes)
         covariance = np.asarray(self.fitted.cov)[np.ix_(used, used)]
         critical = np.mean(np.ptp(ends[used], axis=1) / 2 / np.sqrt(np.diag(covariance)))
-        margin = critical * np.sqrt(slopes[used] @ covariance @ slopes[used])
-        value = slopes[used] @ self.fitted.params.to_numpy()[used] + combination[1]
-        return float(value), (float(value - margin), float(value + margin))
+        error = np.sqrt(slopes[used] @ covariance @ slopes[used])
+        value = slopes[used] @ self.fitted.params.to_numpy()[used] + constant
+        # A fit with clusters may use the normal distribution, though it has degrees of freedom.
+        is_normal = np.isclose(critical, scipy.stats.norm.isf(alpha / 2))
+        pvalue = 2 * scipy.stats.t.sf(abs(value) / error, np.inf if is_normal else min(self._df))
+        return _row(name, value, value + critical * error * np.array([-1, 1]), pvalue)
 
     def _record(
         self, alpha: float | None = None, names: Sequence[str] | None = None, parts: Parts = WHOLE
@@ -69,20 +83,21 @@ class OtherFit(Recorded):
         fitted = self.fitted
         alpha = self.alpha if alpha is None else alpha
         ends = self._ends(alpha)
-        pairs = zip(fitted.params, map(tuple, ends), strict=True)
-        estimates = dict(zip(self.param_names, pairs, strict=True))
-        for name, combination in self.combinations.items():
-            estimates.setdefault(name, self._combined(combination, ends))
-        rows = [
-            Row(name, (value, value), [interval], (-np.inf, np.inf), np.nan, np.nan, np.nan, ())
-            for name, (value, interval) in estimates.items()
-        ]
+        pvalues = self._pvalues() if parts.tests else np.full(len(ends), np.nan)
+        rows = list(map(_row, self.param_names, fitted.params, ends, pvalues))
+        expressions = [name for name in self.combinations if name not in self.param_names]
+        rows += [self._combined(name, ends, alpha) for name in expressions]
         details: Facts = (("Absorbed", ", ".join(fitted.absorbed)),) if fitted.absorbed else ()
         nobs = np.nan if fitted.nobs is None else float(fitted.nobs)
         return Record(
             Heading("", None, fitted.covariance, nobs), self.method, "", alpha, rows, np.nan, 0,
             None, details=details, shows="Estimate", minor=(),
         ).only(names)  # fmt: skip
+
+
+def _row(name: str, value: float, ends: Array, pvalue: float) -> Row:
+    interval = float(ends[0]), float(ends[1])
+    return Row(name, (value, value), [interval], (-np.inf, np.inf), np.nan, np.nan, pvalue, ())
 
 
 def as_columns(results: Any) -> list[Recorded]:

@@ -1,6 +1,7 @@
 """Drawing. Everything here takes plain numbers, and shows users' text as it is written."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -37,7 +38,15 @@ def _axes(ax: Axes | None, height: float = 3.8) -> tuple[Figure, Axes]:
         raise InputError(f"ax must be matplotlib's Axes, not {type(ax).__name__}.")
     figure = ax.get_figure(root=True)
     assert figure is not None
+    vars(figure)["_repr_mimebundle_"] = partial(_leave_to_the_cell, figure)
     return figure, ax
+
+
+def _leave_to_the_cell(figure: Figure, **_: Any) -> dict[str, Any]:
+    """Close a figure that is a notebook cell's result, or pyplot would then show it again."""
+    if "inline" in plt.get_backend():
+        plt.close(figure)
+    return {}
 
 
 def _legend(ax: Axes, entries: Sequence[tuple[Any, str]]) -> None:

@@ -81,6 +81,9 @@ class Record:
     shows: str = "Identified set"
     # The notes that tables leave out. None in files from before there were any: those print all.
     minor: tuple[str, ...] | None = None
+    # Tables gather its departures from the papers, and keep its columns in one panel. False in
+    # files from before they did, which print as they did then.
+    is_concise: bool = False
 
     @property
     def first(self) -> str:
@@ -90,6 +93,11 @@ class Record:
     def shown(self, row: Row) -> Interval:
         """Give what the first column holds."""
         return row.corrected if self.shows == "Corrected set" and row.corrected else row.identified
+
+    @property
+    def is_rejected(self) -> bool:
+        """Whether the specification test rejects the model."""
+        return self.spec_pvalue <= self.alpha
 
     @property
     def level(self) -> str:

@@ -7,12 +7,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from ..exceptions import InputError, suggest
 from ..support import checks
 from . import storage
+from .maketables import ForMaketables
 from .notes import summary_notes
 from .record import Record
 from .table import Given
@@ -27,6 +27,7 @@ class Parts(NamedTuple):
 
 
 WHOLE = Parts()
+_FOR_PLOTS = Parts(tests=False, specification=False)
 Combination = tuple[dict[str, float], float]  # the slope in each parameter, and a constant
 
 
@@ -83,7 +84,7 @@ def gather(
     model_names: Any,
     params: Any,
     alpha: float | None,
-    specification: bool = False,
+    parts: Parts = _FOR_PLOTS,
 ) -> tuple[list[Record], list[str] | None, dict[str, str]]:
     """Check the arguments, and only then compute the records."""
     if model_names is not None and (
@@ -100,7 +101,6 @@ def gather(
         if name not in each.param_names and (combination := each._combination(name))
     }
     columns = [each._with_combinations(combinations) for each in results]
-    parts = Parts(False, True, specification)
     records = [each._record(alpha, list(filter(each._knows, labels)), parts) for each in columns]
     records, labels = _with_shared_rows(records, labels)
     return records, None if model_names is None else list(map(Given, model_names)), labels
@@ -127,7 +127,7 @@ if TYPE_CHECKING:
     from .summary import Summary
 
 
-class Reporting(Recorded):
+class Reporting(Recorded, ForMaketables):
     """Methods that need only the record of a summary."""
 
     @abstractmethod
@@ -231,52 +231,3 @@ class Reporting(Recorded):
         """
         target = storage.writable(path)
         storage.write(target, *self._contents())
-
-    # maketables' plug-in interface. A set has no `b` or `se`, so its tables need a `coef_fmt`.
-
-    @property
-    def __maketables_coef_table__(self) -> pd.DataFrame:
-        frame = self.summary_frame()
-        table = frame.assign(
-            b=frame.get("estimate", np.nan), se=np.nan, t=np.nan, p=frame["pvalue"]
-        )
-        record = self._record()
-        if record.spec_pvalue <= record.alpha:  # no stars for a model that the data reject
-            table = table.assign(p=np.nan)
-        # Nor for a zero that lies in a gap, since no note would explain them.
-        in_gap = (frame["pvalue"] <= record.alpha) & (frame["lower"] <= 0) & (frame["upper"] >= 0)
-        table = table.assign(p=table["p"].mask(in_gap))
-        if record.alpha == 0.05:
-            table = table.assign(ci95l=frame["lower"], ci95u=frame["upper"])
-        return table.rename_axis("Coefficient")
-
-    def __maketables_stat__(self, key: str) -> Any:
-        record = self._record()
-        heading = record.heading
-        return {
-            "N": None if np.isnan(heading.nobs) else heading.nobs,
-            "method": record.method,
-            "inequalities": heading.inequalities,
-            "equalities": heading.equalities,
-            "se_type": heading.covariance,
-            "n_draws": record.n_draws,
-            "spec_pvalue": None if np.isnan(record.spec_pvalue) else record.spec_pvalue,
-        }.get(key)
-
-    @property
-    def __maketables_depvar__(self) -> str:
-        return self._record().heading.outcome or ""
-
-    @property
-    def __maketables_default_stat_keys__(self) -> list[str]:
-        return ["N", "method"]
-
-    @property
-    def __maketables_stat_labels__(self) -> dict[str, str]:
-        return {
-            "method": "Method",
-            "inequalities": "Inequalities",
-            "equalities": "Equalities",
-            "n_draws": "Draws",
-            "spec_pvalue": "Specification p-value",
-        }

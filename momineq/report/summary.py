@@ -1,6 +1,5 @@
 """The summary of one fit."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -13,7 +12,7 @@ from . import latex, table
 from .notes import summary_notes
 from .numbers import number_format, show, show_count, show_interval, show_statistic
 from .record import AUTO_REASON, Record
-from .table import Cells, Given, Numeric, Table
+from .table import Cells, Given, Numeric, Table, exact_cells
 
 
 class EscapedTable(SimpleTable):
@@ -140,11 +139,6 @@ class Summary(statsmodels_summary.Summary):
             return self.as_latex()
 
 
-def exact_cells(values: Sequence[float]) -> list[str]:
-    """Write numbers in full."""
-    return [Numeric("" if math.isnan(value) else repr(float(value))) for value in values]
-
-
 def summarise(record: Record, title: str | None, names: Sequence[str], size: int) -> Summary:
     """Lay out one record, of a model with `size` parameters."""
     heading = record.heading
@@ -193,6 +187,7 @@ def summarise(record: Record, title: str | None, names: Sequence[str], size: int
         [rows],
         [(name, str(value)) for name, value in facts if value],
         summary_notes(record, names),
+        dispensable=(3, 4) if record.is_concise else (),
     )
     ends = [f"{interval}, lower", f"{interval}, upper"]
     header = ["", *first, *ends, "Statistic", "Critical value", "P-value"]

@@ -6,11 +6,12 @@ Every string is taken as plain text, and is escaped for the format.
 import csv
 import html
 import io
+import math
 import re
 import textwrap
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 WIDTH = 78
 
@@ -40,6 +41,7 @@ class Table:
     facts: list[tuple[str, str]] = field(default_factory=list)  # shown in two columns
     notes: list[str] = field(default_factory=list)
     widest: int = WIDTH  # to which its text may grow before it is cut into panels
+    dispensable: tuple[int, ...] = ()  # columns that text leaves out rather than be cut so
 
     @property
     def rows(self) -> list[Cells]:
@@ -52,6 +54,17 @@ class Table:
         half = (len(self.facts) + 1) // 2
         right = [*self.facts[half:], ("", "")]
         return [(*left, *other) for left, other in zip(self.facts[:half], right, strict=False)]
+
+
+def exact_cells(values: Sequence[float]) -> list[str]:
+    """Write numbers in full."""
+    return [Numeric("" if math.isnan(value) else repr(float(value))) for value in values]
+
+
+def without_stars(cell: str) -> tuple[str, str]:
+    """Split a number from its stars."""
+    number = cell.rstrip("*")
+    return number, cell[len(number) :]
 
 
 def one_line(text: str) -> str:
@@ -97,24 +110,30 @@ def _fact(name: str, value: str, width: int) -> list[str]:
     ]
 
 
-def _align_intervals(cells: list[str]) -> list[str]:
-    """Pad the numbers in a column of intervals, so that brackets and commas line up."""
-    parts = [
-        re.fullmatch(r"([\[(])(\S+), (\S+)([\])])", cell) if isinstance(cell, Numeric) else None
-        for cell in cells
-    ]
-    low, high = (max((len(part[j]) for part in parts if part), default=0) for j in (2, 3))
-    return [
-        f"{part[1]}{part[2]:>{low}}, {part[3]:>{high}}{part[4]}" if part else one_line(cell)
-        for cell, part in zip(cells, parts, strict=True)
-    ]
+def _aligned(cells: list[str]) -> list[str]:
+    """Pad the numbers in a column, so that brackets and commas line up, and stars stand apart."""
+    split = [without_stars(cell) if isinstance(cell, Numeric) else ("", "") for cell in cells]
+    intervals = [re.fullmatch(r"([\[(])(\S+), (\S+)([\])])", number) for number, _ in split]
+    low, high = (max((len(each[j]) for each in intervals if each), default=0) for j in (2, 3))
+    most_stars = max((len(stars) for _, stars in split), default=0)
+    aligned = []
+    for cell, (number, stars), ends in zip(cells, split, intervals, strict=True):
+        text = f"{ends[1]}{ends[2]:>{low}}, {ends[3]:>{high}}{ends[4]}" if ends else number
+        aligned.append(f"{text or one_line(cell)}{stars:<{most_stars}}")
+    return aligned
+
+
+def _without_dispensable(table: Table) -> Table:
+    def kept(row: Cells) -> Cells:
+        return [cell for j, cell in enumerate(row) if j not in table.dispensable]
+
+    sections = [list(map(kept, section)) for section in table.sections]
+    return replace(table, header=kept(table.header), sections=sections, dispensable=())
 
 
 def as_text(table: Table) -> str:
     """Write the table in 78 columns, or up to its widest, and past that in several panels."""
-    columns = [
-        _align_intervals([row[j] for row in table.rows]) for j in range(1, len(table.header))
-    ]
+    columns = [_aligned([row[j] for row in table.rows]) for j in range(1, len(table.header))]
     sizes = [
         max([*map(_width, column), min(_width(head), 24)])
         for head, column in zip(table.header[1:], columns, strict=True)
@@ -139,6 +158,8 @@ def as_text(table: Table) -> str:
         ):
             panels.append([])
         panels[-1].append(j)
+    if len(panels) > 1 and table.dispensable:
+        return as_text(_without_dispensable(table))
     for panel in panels:
         lines += _panel(
             table,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from ..report.record import Facts, Heading, Interval, Record, Row
 from ..report.reporting import WHOLE, Parts, Recorded
 from ..report.table import Numeric, Table
 from ..support import checks
+from ..support.habits import no_member
 from ..support.notes import Note, announce
 
 if TYPE_CHECKING:
@@ -87,6 +88,9 @@ class EventStudyResults(Recorded):
         self.seed = study.seed
         if sets is None:
             announce(Note(text, warn=True) for text in study.warnings)
+
+    def __getattr__(self, name: str) -> Any:
+        raise no_member(self, name, "event study")
 
     def _frame(self, ends: list[Interval]) -> pd.DataFrame:
         index = pd.Index(self._study.bounds, name=self._study.label)

@@ -74,6 +74,10 @@ class Results(SetResults):
         return [*self._text.names, *self._text.derived]
 
     @property
+    def _coefficients(self) -> list[str]:
+        return list(self._text.names)
+
+    @property
     def nobs(self) -> float:
         """The number of observations."""
         return self._fit.heading.nobs
@@ -284,8 +288,8 @@ class Results(SetResults):
             if name in names and call(getattr, each, "steps")
         ]:
             text = (
-                f"As {listing(stepping)} steps, it is interpolated over a quarter of a standard "
-                "error."
+                f"{listing(stepping)} is a step function, so it is smoothed over a quarter of a "
+                "standard error."
             )
             shared = [*shared, Note(text, minor=True)]
         spec_pvalue = np.nan
@@ -294,6 +298,9 @@ class Results(SetResults):
             rejection = misfit.of_rejection(method, spec_pvalue, alpha)
             announce(rejection)
             shared = [*shared, *rejection]
+            if spec_pvalue == 1 and not call(self._fit.is_refutable):
+                spec_pvalue = np.nan
+        of_rows = [note for each in sets for note in each.notes]
         record = Record(
             heading=replace(
                 heading, notes=heading.notes + texts(shared), **method.estimate.counts()
@@ -308,7 +315,8 @@ class Results(SetResults):
             why_empty=misfit.why_empty(method) if not all(each.pieces for each in sets) else "",
             details=self._fit.facts + call(method.estimate.facts),
             shows=shows,
-            minor=texts(note for note in shared if note.minor),
+            minor=texts(note for note in shared + of_rows if note.minor),
+            is_concise=True,
         )
         if names == self.param_names:
             self._levels[alpha] = None

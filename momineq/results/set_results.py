@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..exceptions import InputError, NoPointEstimateError
+from ..exceptions import InputError
 from ..report.hypothesis_test import HypothesisTest
 from ..report.record import Row
 from ..report.reporting import Reporting
 from ..support import checks
-from ..support.notes import one_question
+from ..support.habits import no_member
+from ..support.notes import Note, announce, one_question
+from .statsmodels_text import restrictions
 
 
 class SetResults(Reporting):
@@ -41,14 +43,7 @@ class SetResults(Reporting):
         """Test that each parameter is 0, or give None where that is out of its bounds."""
 
     def __getattr__(self, name: str) -> Any:
-        if name in ("params", "bse", "tvalues", "cov_params"):
-            raise NoPointEstimateError(
-                f"There is no `{name}`: the data bound the parameters, and a set has no point "
-                "estimate. Use `identified_set` for the bounds, and `conf_int()` for intervals."
-            )
-        raise AttributeError(
-            f"{type(self).__name__!r} object has no attribute {name!r}", name=name, obj=self
-        )
+        raise no_member(self, name, "results")
 
     def conf_int(
         self, alpha: float | None = None, params: Any = None, simultaneous: bool = False
@@ -122,6 +117,74 @@ class SetResults(Reporting):
         HypothesisTest
         """
         return self._test("" if hypothesis is None else hypothesis, self._level(alpha))
+
+    def wald_test(
+        self, hypothesis: Any, alpha: float | None = None, *, scalar: bool = True
+    ) -> HypothesisTest:
+        """Test some restrictions jointly, as statsmodels states them, by this fit's own method.
+
+        Parameters
+        ----------
+        hypothesis : str, list of str, array_like or tuple
+            Text such as ``"x = 0"``, ``"(x = 0), (w = 0)"`` or ``"x, w"``, where a term alone is
+            equal to 0. Or a matrix R, for ``R b = 0``, or a pair ``(R, q)``.
+        alpha : float, optional
+            The significance level. By default that of the fit.
+        scalar : bool, default True
+            Taken as statsmodels takes it. The statistic is always one number.
+
+        Returns
+        -------
+        HypothesisTest
+            What :meth:`test` returns.
+        """
+        checks.choice("scalar", scalar, (False, True))
+        return self.test(", ".join(restrictions(hypothesis, self._coefficients)), alpha)
+
+    def f_test(self, hypothesis: Any, alpha: float | None = None) -> HypothesisTest:
+        """Test some restrictions jointly. It is :meth:`wald_test` under its other name.
+
+        Parameters
+        ----------
+        hypothesis : str, list of str, array_like or tuple
+            As for :meth:`wald_test`.
+        alpha : float, optional
+            The significance level. By default that of the fit.
+
+        Returns
+        -------
+        HypothesisTest
+        """
+        return self.wald_test(hypothesis, alpha)
+
+    def t_test(self, hypothesis: Any, alpha: float | None = None) -> HypothesisTest:
+        """Test one restriction, as statsmodels states it, by this fit's own method.
+
+        Parameters
+        ----------
+        hypothesis : str, array_like or tuple
+            As for :meth:`wald_test`. Several restrictions are tested jointly, with a warning,
+            since statsmodels would test each alone.
+        alpha : float, optional
+            The significance level. By default that of the fit.
+
+        Returns
+        -------
+        HypothesisTest
+        """
+        test = self.wald_test(hypothesis, alpha)
+        if len(restrictions(hypothesis, self._coefficients)) > 1:
+            text = (
+                "These restrictions are tested jointly, where statsmodels' t_test would test each "
+                "alone. Call t_test for each, or wald_test for the joint test."
+            )
+            announce([Note(text, warn=True)])
+        return test
+
+    @property
+    def _coefficients(self) -> list[str]:
+        """The names of a restriction matrix's columns."""
+        return self.param_names
 
     def spec_test(self, alpha: float | None = None) -> HypothesisTest:
         """Test that some parameter value satisfies the model.

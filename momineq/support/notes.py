@@ -1,6 +1,7 @@
 """What a reader of an answer should know, and the one route by which it becomes a warning."""
 
 import inspect
+import re
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -10,7 +11,9 @@ from dataclasses import dataclass, replace
 from ..exceptions import MomineqWarning, listing
 
 _OWN_FRAMES = ("momineq", "functools", "contextlib")  # a warning points past these packages
-_MOST_SUBJECTS = 12
+_MOST_SUBJECTS = 12  # that one warning lists
+# Authors' names begin with capitals, and the difference does not.
+_DEPARTURE = re.compile(r"Unlike in (.+?), ([a-z].*) \(as_published=True follows the paper\)\.?")
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,17 @@ class Note:
     subject: str = ""
     on_specification: bool = True  # a note on a whole fit also bears on its specification test
     minor: bool = False  # it cannot change what a reader concludes, so tables leave it out
+
+
+def departure(paper: str, difference: str) -> str:
+    """Write the sentence that discloses a departure from a paper, with no full stop."""
+    return f"Unlike in {paper}, {difference} (as_published=True follows the paper)"
+
+
+def read_departure(text: str) -> tuple[str, str] | None:
+    """Give the paper and the difference in such a sentence, or None for any other note."""
+    match = _DEPARTURE.fullmatch(text)
+    return (match[1], match[2]) if match else None
 
 
 def about(subject: str, notes: Iterable[Note]) -> list[Note]:

@@ -160,3 +160,112 @@ def test_guards_of_several_columns_share_one_note():
     ]
     ols = smf.ols("income_lo ~ college", data).fit()
     assert "Column 2, Column 3: Unlike" in str(mi.summary_col([ols, *fits], ["A", "B", "B"]))
+
+
+def test_five_methods_side_by_side_say_each_thing_once(anes):
+    formula = "interval(income_lo, income_hi) ~ college + young + senior"
+    model = mi.MomentInequalityModel.from_formula(formula, anes)
+    methods = ["rcc", "mr", "rsw", "qlr_mc", "numboot"]
+    seeds = {method: 2**32 - j for j, method in enumerate(methods)}  # as long as fresh ones
+    fits = [model.fit(method, rng=seed) for method, seed in seeds.items()]
+    notes = str(mi.summary_col(fits)).split("=" * 78)[-1].strip("=\n").splitlines()
+    text = " ".join(" ".join(notes).split())
+    assert len(notes) <= 6 and text.count("Unlike in") == text.count("skewness") == 1
+    assert "mr, qlr_mc and numboot differ further" in text and "rsw: Obtained by projection" in text
+    assert all(f"seed {seeds[method]}" in text for method in list(seeds)[1:])
+    assert any("procedure 1 replaces" in note for note in fits[3].notes)
+    own = " ".join(str(fits[1].summary()).split())
+    assert own.count("Unlike in") == 1 and "skewness" in own and "two quantiles" in own
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "is_shown"),
+    [
+        ("interval(lo, lo + 1) ~ treat", {}, False),
+        ("interval(lo, lo + 1) ~ treat", {"quantile": 0.5}, False),
+        ("interval(lo, lo + 1) ~ treat", {"constraints": ["treat >= Intercept"]}, True),
+        ("interval(lo - 1, lo + 2) ~ 1 | treat", {"estimand": "conditional_mean"}, True),
+        ("E[lo] <= mu <= E[lo + 1]", {"bounds": {"mu": (-9, 9)}}, False),
+        ("E[lo - 1] <= mu <= E[2 * lo + 1]", {"bounds": {"mu": (-9, 9)}}, True),
+    ],
+)
+def test_a_specification_test_that_cannot_reject_is_left_out(formula, options, is_shown):
+    results = mi.MomentInequalityModel.from_formula(formula, DATA, **options).fit()
+    assert results.spec_test().pvalue > 0.05
+    for table in (results.summary(), mi.summary_col([results])):
+        assert ("Specification p-value" in str(table)) == is_shown
+
+
+def test_a_slight_widening_is_only_in_the_notes():
+    draws = pd.DataFrame({"y": np.random.default_rng(0).gamma(2, size=1000)})
+    results = mi.MomentInequalityModel.from_formula("interval(y, y + 1) ~ 1", draws).fit()
+    assert any("under 1% wider" in note for note in results.notes)
+    assert "wider" not in f"{results.summary()}{mi.summary_col([results])}"
+
+
+def test_a_summary_keeps_its_pvalues_in_the_one_table():
+    formula = "interval(I(-1e6 * (lo + 1) + 3e11), I(-1e6 * lo + 3e11)) ~ I(treat / 1e3)"
+    summary = mi.MomentInequalityModel.from_formula(formula, DATA).fit().summary()
+    (header,) = [line for line in str(summary).splitlines() if "P-value" in line]
+    assert "95% interval" in header and "Identified set" in header
+    assert max(map(len, str(summary).splitlines())) <= 78 and "Crit." not in header
+    assert "Critical value" in summary.as_csv() and "Crit." in summary.as_html()
+
+
+def test_stars():
+    # With a standard error of 1, the p-values are 0.2, 0.07, 0.03 and 0.003.
+    values = {"a": 1.28, "b": 1.81, "c": 2.17, "d": 2.97}
+    formula = "; ".join(f"{name} == {name}_" for name in values)
+    bounds = {f"{name}_": (-9, 9) for name in values}
+    ours = mi.MomentInequalityModel.from_estimates(formula, values, np.eye(4), bounds=bounds).fit()
+    table = mi.summary_col([ours], stars=True)
+    assert re.findall(r"_ +\d\.\d+(\**)", str(table)) == ["", "*", "**", "***"]
+    assert "* p<0.1, ** p<0.05, *** p<0.01" in str(table) and "*" not in str(mi.summary_col([ours]))
+    assert "$2.170{}^{**}$" in table.as_latex() and "d_: p-value,0.0029" in table.as_csv()
+
+    others = [smf.ols("y ~ treat", DATA).fit(), pf.feols("y ~ treat", DATA)]
+    count = sum(others[0].pvalues["treat"] < level for level in (0.1, 0.05, 0.01))
+    row = str(mi.summary_col(others, params=["treat"], stars=True)).splitlines()[3]
+    assert count and re.findall(r"\*+", row) == ["*" * count] * 2
+
+
+@pytest.mark.filterwarnings("ignore::momineq.MomineqWarning")
+def test_a_rejected_model_gets_no_stars():
+    estimates = {"a": 5.0, "b": 9.0}
+    model = mi.MomentInequalityModel.from_estimates(
+        "a == mu; b == mu", estimates, np.eye(2), bounds={"mu": (-99, 99)}
+    )
+    text = str(mi.summary_col([model.fit()], stars=True))
+    assert "*" not in text.splitlines()[3] and "No stars are shown, as the data reject" in text
+
+
+def test_maketables_shows_the_set_and_the_absorbed_effects():
+    import maketables
+
+    data = DATA.assign(region=DATA.index % 5)
+    ours = mi.MomentInequalityModel.from_formula(
+        "interval(lo, lo + 1) ~ treat", data, absorb="region"
+    ).fit()
+    known = "[{:.3f}, {:.3f}]".format(*ours.identified_set.loc["treat"])
+    for options in ({}, {"coef_fmt": "b"}, {"coef_fmt": "b:.3f \n (ci95l:.3f, ci95u:.3f)"}):
+        table = maketables.ETable([pf.feols("lo ~ treat | region", data), ours], **options).df
+        assert table.iloc[0, 1].startswith(known)
+        assert table.loc[("fe", "region")].tolist() == ["x", "x"]
+
+
+def test_unusual_fits_are_shown_or_refused():
+    data = DATA.assign(time=np.exp(DATA.y), firm=DATA.index // 6, year=DATA.index % 6)
+    cox = smf.phreg("time ~ treat", data).fit()
+    text = str(mi.summary_col([cox, pf.feols("y ~ 1 | year", data)], digits=3))
+    assert f"{cox.params[0]:.3f}" in text and re.search(r"Observations +600 +600", text)
+    with pytest.raises(mi.InputError, match="holds 2 fits.*to_list"):
+        mi.summary_col([pf.feols("y ~ sw(treat, firm)", data)])
+    with pytest.raises(mi.InputError, match="no covariance"):
+        mi.summary_col([smf.ols("y ~ treat", data).fit_regularized()])
+
+    panel = data.set_index(["firm", "year"])
+    within = linearmodels.PanelOLS.from_formula("y ~ treat + EntityEffects", panel).fit()
+    absorbing = linearmodels.AbsorbingLS(
+        data.y, data[["treat"]], absorb=data[["firm"]].astype("category")
+    ).fit()
+    assert re.search(r"Absorbed +firm +firm\n", str(mi.summary_col([within, absorbing])))

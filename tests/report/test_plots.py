@@ -102,3 +102,23 @@ def test_posterior():
     ]
     with pytest.raises(mi.InputError, match="qlr_mc"):
         two_means()[1].fit().plot_posterior()
+
+
+def test_a_plot_on_a_cells_last_line_appears_once():
+    import nbformat
+    from nbclient import NotebookClient
+
+    setup = (
+        "%matplotlib inline\nimport momineq as mi, matplotlib.pyplot as plt\n"
+        "results = mi.MomentInequalityModel.from_estimates("
+        "'b == mu', {'b': 1}, [[1]], bounds={'mu': (-9, 9)}).fit()"
+    )
+    cells = [
+        "results.plot_conf_int()",
+        "figure = results.plot_conf_int()",
+        "results.plot_pvalue('mu', ax=plt.subplots()[1])",
+    ]
+    notebook = nbformat.v4.new_notebook(cells=[*map(nbformat.v4.new_code_cell, [setup, *cells])])
+    NotebookClient(notebook).execute()
+    for cell in notebook.cells[1:]:
+        assert sum("image/png" in output.get("data", {}) for output in cell.outputs) == 1

@@ -90,6 +90,7 @@ class ScoredEstimand(MomentEstimand):
     """
 
     biased_inwards = False
+    bounds_may_cross = True  # in some sample, so that the specification test can reject
     corrects_skewness = True  # which needs inequalities that are linear in the parameters
     bounds: dict[str, tuple[float, float]]
     constraints: Sequence[tuple[str, Constraint]] = ()
@@ -109,6 +110,10 @@ class ScoredEstimand(MomentEstimand):
     def correction(self, estimator: ScoreCovariance) -> tuple[float, float]:
         """Give the small-sample factor on the covariance, and its degrees of freedom."""
         return estimator.correction(self.contrast)
+
+    def is_refutable(self, system: Screened) -> bool:
+        """Stand-in rows cannot show that, so each model states it."""
+        return self.bounds_may_cross
 
     def _estimator(self, cov_spec: CovarianceSpec) -> ScoreCovariance:
         return ScoreCovariance(self.sample.weights, partial(getattr, self, "residuals"), cov_spec)

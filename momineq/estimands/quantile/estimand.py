@@ -88,7 +88,12 @@ class ConditionalQuantile(RegressionEstimand, MomentEstimand):
         table = partial(self._by_moments, arguments)
         index = partial(self.index, arguments.cov_spec)
         diagnostics = Diagnostics(table, index, self.regressors_at)
-        return Fit("binomial", chosen, self.text, heading, diagnostics, self.name, self.facts)
+        fit = Fit("binomial", chosen, self.text, heading, diagnostics, self.name, self.facts)
+        return replace(fit, is_refutable=self.is_refutable)
+
+    def is_refutable(self, system: Screened | None = None) -> bool:
+        """With a parameter for each cell, some line passes through every cell's quantile."""
+        return len(self.grid.names) > len(self.text.names)
 
     def _against_counting(self, cov_spec: CovarianceSpec) -> str | None:
         """Say why the binomial test would not be exact, or give None if it would be."""

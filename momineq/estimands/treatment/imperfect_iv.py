@@ -123,6 +123,7 @@ class ImperfectInstruments(ScoredEstimand):
         self.residuals = self._y - self._x * (self._x * self._y @ shares) / (self._x**2 @ shares)
         if correlation is None:
             self._stated, text = self._from_direct_effect(direct_effect)
+            self.bounds_may_cross = len(self._instruments) > 1
         else:
             self._stated, text = self._from_correlation(correlation, less_endogenous)
         self.described = [

@@ -143,6 +143,8 @@ class Manski(ScoredEstimand):
             (place, sign): self._side(arm, sign)
             for (place, arm), sign in product(enumerate(self._arms, 1), (1, -1))
         }
+        has_both = assumptions.response and assumptions.selection
+        self.bounds_may_cross = bool(assumptions.instrument or has_both)
         moves = self._by_default[1].moves
         self.biased_inwards = assumptions.instrument in DIRECTIONS or bool(np.any(moves))
 

@@ -2,7 +2,7 @@
 
 import copy
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -258,3 +258,11 @@ def _checked(design: Design, rows: RowWeights) -> Array:
     if dependence := first_dependence(factor, lengths, COLLINEAR):
         raise collinear(names, *dependence)
     return factor
+
+
+def open_brackets(edges: Sequence[str], counts: Array) -> str:
+    """Say in how many rows the lower and the upper edge are infinite, as a warning begins."""
+    pairs = zip(edges[:2], counts.astype(int).tolist(), strict=True)
+    (edge, rows), *other = [(edge, counted(count, "row")) for edge, count in pairs if count]
+    also = "".join(f", and {edge} in {rows}" for edge, rows in other)
+    return f"{edge} is infinite (an open bracket) in {rows}{also}"

@@ -1,27 +1,25 @@
 """The options of the procedures."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from ...exceptions import InputError, suggest
 from ...inference.options import Options, SharedOptions, option
-from ...support import checks
 
 
 @dataclass(frozen=True)
 class MonteCarloOptions(Options):
     """`prior` maps names to frozen scipy distributions. `start` is the sampler's start."""
 
-    procedure: int | str = field(default="auto", metadata={"published": 2})
+    procedure: int | str = option("auto", ("auto", 1, 2, 3), published=2)
     prior: Mapping[str, Any] | None = None
     start: str = option("normal", ("normal", "prior"))
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        checks.choice(
-            "procedure", "True" if self.procedure is True else self.procedure, ("auto", 1, 2, 3)
-        )
+        if self.procedure is True:  # which would pass for 1
+            raise InputError("procedure must be one of 'auto', 1, 2, 3, not True.")
         if self.prior is not None and not (
             isinstance(self.prior, Mapping)
             and all(

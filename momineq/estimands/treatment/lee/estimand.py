@@ -102,6 +102,7 @@ def _groups(data: Experiment) -> Facts:
 class OneArm(ScoredEstimand):
     """The average effect for those who would respond in either arm."""
 
+    bounds_may_cross = False
     name = _NAME
 
     def __init__(

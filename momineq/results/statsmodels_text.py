@@ -1,0 +1,60 @@
+"""Hypotheses as statsmodels takes them, rewritten as the text that `test` takes."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..exceptions import InputError
+from ..moments.function import as_numbers
+from ..support import checks
+
+_QUOTED = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"")
+
+
+def restrictions(given: Any, names: Sequence[str]) -> list[str]:
+    """Read text, a list of texts, a dict of values, a matrix R, or a pair (R, q) for R b = q."""
+    if isinstance(given, Mapping | pd.Series):
+        return [f"`{name}` = {checks.between(name, q, -np.inf)!r}" for name, q in given.items()]
+    texts = [given] if isinstance(given, str) else given
+    if checks.is_list(texts) and len(texts) and all(isinstance(text, str) for text in texts):
+        return [_completed(part) for text in texts for part in _between_commas(text)]
+    is_pair = isinstance(given, tuple) and len(given) == 2 and checks.shape(given[0])
+    matrix = np.atleast_2d(as_numbers(given[0] if is_pair else given, "The hypothesis"))
+    sides = as_numbers(given[1] if is_pair else 0, "The hypothesis").ravel()
+    if matrix.shape[1:] != (len(names),) or len(sides) not in (1, len(matrix)) or not matrix.size:
+        raise InputError(
+            "A hypothesis is text, such as 'x = 0', or a matrix R with a column for each of "
+            f"{list(names)}, or a pair (R, q) with a value in q for each row of R."
+        )
+    return [
+        " + ".join(f"{slope!r} * `{name}`" for slope, name in zip(row, names, strict=True) if slope)
+        + f" = {side!r}"
+        for row, side in zip(matrix.tolist(), np.resize(sides, len(matrix)).tolist(), strict=True)
+    ]
+
+
+def _depths(text: str) -> list[int]:
+    """Count the brackets that are open after each character. Quoted text counts as inside one."""
+    masked = _QUOTED.sub(lambda match: f"({'_' * (len(match[0]) - 2)})", text)
+    return np.cumsum([(each in "([") - (each in ")]") for each in masked]).tolist()
+
+
+def _between_commas(text: str) -> list[str]:
+    """Split "(x = 0), (w = 0)" into its restrictions, with no parentheses around them."""
+    text = text.strip()
+    depths = _depths(text)
+    if text.startswith("(") and text.endswith(")") and 0 not in depths[:-1]:
+        return _between_commas(text[1:-1])
+    commas = [j for j, each in enumerate(text) if each == "," and not depths[j]]
+    if not commas:
+        return [text]
+    return [*_between_commas(text[: commas[0]]), *_between_commas(text[commas[0] + 1 :])]
+
+
+def _completed(text: str) -> str:
+    """Take an expression with no relation as equal to 0."""
+    outside = [each for each, depth in zip(text, _depths(text), strict=True) if not depth]
+    return text if not text or set(outside) & set("=<>≤≥") else f"{text} = 0"

@@ -1,0 +1,110 @@
+"""What statsmodels and fixest call things, and our way to each."""
+
+from typing import Any
+
+from ..exceptions import NoPointEstimateError
+
+_CLUSTERS = 'Pass cov_type="cluster", cov_kwds={"groups": "firm"}.'
+_INTERVALS = "Use `identified_set` for the bounds, and `conf_int()` for intervals."
+
+
+def _by_name(ways: dict[str, str]) -> dict[str, str]:
+    return {name: way for names, way in ways.items() for name in names.split()}
+
+
+_KEYWORDS = _by_name(
+    {
+        "seed random_state": "Pass the seed as `rng`.",
+        "cluster clusters groups cluster_entity cluster_time": _CLUSTERS,
+        "vcov vce robust cov": f"Use `cov_type`, which is robust by default. {_CLUSTERS}",
+        "maxlags": 'Pass cov_type="HAC", cov_kwds={"maxlags": 4}.',
+        "reps n_boot n_bootstrap nboot B draws": "Pass the number of draws as `n_draws`.",
+        "level": "Pass the significance level as `alpha`, such as 0.05.",
+        "start_params": "Pass starting values as `start`, in a dict.",
+        "maxiter": "`max_calls` limits the calls of your function.",
+        "disp verbose": "Use `progress`.",
+        "use_t debiased": 'Few clusters are allowed for by default. See "use_correction".',
+        "q": "Pass `quantile` to from_formula.",
+        "weights freq_weights subset missing absorb": "That is an argument of from_formula.",
+    }
+)
+_COVARIANCES = _by_name(
+    {
+        "hc2 hc3 nonrobust iid unadjusted classical": (
+            'The variance is always robust: use "robust", or "HC1" for its small-sample factor.'
+        ),
+        "clustered crv1 crv3 cr1 cr2": _CLUSTERS,
+        "hac-panel hac-groupsum": f"For a panel, cluster by unit. {_CLUSTERS}",
+        "kernel nw": 'Pass cov_type="HAC".',
+    }
+)
+_OF_A_POINT = (
+    "params", "bse", "tvalues", "cov_params", "normalized_cov_params", "HC0_se", "HC1_se", "HC2_se",
+    "HC3_se", "std_errors", "tstats", "cov", "coef", "se", "tstat", "vcov",
+)  # fmt: skip
+_OF_RESULTS = _by_name(
+    {
+        "resid resids resid_pearson ssr mse_resid scale get_influence outlier_test": (
+            "residuals need one estimate. `moment_table(theta)` shows how each moment fares."
+        ),
+        "fittedvalues fitted_values get_prediction": "use `predict(frame)`, which gives bounds.",
+        "rsquared rsquared_adj prsquared aic bic llf": (
+            "there is no one fitted line to judge. `spec_test()` tests the model."
+        ),
+        "fvalue f_pvalue wald_test_terms compare_f_test compare_lr_test t_test_pairwise": (
+            'state the hypothesis, as in `test("x = 0, w = 0")`.'
+        ),
+        "df_resid df_model use_t": "see `nobs`, `param_names`, and the `df` of a test.",
+        "cov_type cov_kwds": "see `settings`.",
+        "get_robustcov_results": "fit again with `cov_type` and `cov_kwds`.",
+        "get_margeff": 'pass an expression to `conf_int`, as in params=["x + 2 * w"].',
+        "summary2": "use `summary()`, or `summary_frame()` for its numbers.",
+        "tidy": "use `summary_frame()`.",
+        "confint": "use `conf_int()`.",
+        "pvalue": "use `pvalues`.",
+        "load": "use `momineq.load`.",
+        "remove_data": "`save` writes the answers without the data.",
+    }
+)
+_OF_MODELS = _by_name(
+    {
+        "exog_names": "use `param_names`.",
+        "endog exog endog_names": "`moments(theta)` gives each row's moments.",
+        "predict": "fit first, and use the results' `predict`.",
+    }
+)
+_OF_TESTS = _by_name(
+    {
+        "tvalue fvalue stat": "use `statistic`.",
+        "pval": "use `pvalue`.",
+        "df_num df_denom": "use `df`.",
+        "summary summary_frame": "print the test itself.",
+        "effect sd conf_int": 'ask the results, as in `conf_int(params=["x - w"])`.',
+    }
+)
+_MEMBERS = {"results": _OF_RESULTS, "model": _OF_MODELS, "test": _OF_TESTS}
+
+
+def for_keyword(name: str) -> str:
+    """Give the sentence on our way to another package's keyword of `fit`, or none."""
+    return f" {_KEYWORDS[name]}" if name in _KEYWORDS else ""
+
+
+def for_covariance(name: Any) -> str:
+    """Give the sentence on our way to another package's `cov_type`, or none."""
+    way = _COVARIANCES.get(str(name).lower())
+    return f" {way}" if way else ""
+
+
+def no_member(owner: object, name: str, kind: str) -> AttributeError:
+    """Make the error for a member that "results", an "event study", "model" or "test" lacks."""
+    if kind in ("results", "event study") and name in _OF_A_POINT:
+        return NoPointEstimateError(
+            f"There is no `{name}`: the data bound the parameters, and a set has no point "
+            f"estimate. {_INTERVALS}"
+        )
+    if way := _MEMBERS.get(kind, {}).get(name):
+        return AttributeError(f"There is no `{name}`: {way}")
+    return AttributeError(
+        f"{type(owner).__name__!r} object has no attribute {name!r}", name=name, obj=owner
+    )
