@@ -122,4 +122,4 @@ def test_few_particles_are_resampled_to_many():
     rng = np.random.default_rng(0)
     cloud = smc.sample(densities, 5 * rng.standard_normal((1000, 10)), rng, 6000)
     assert len(np.unique(cloud.x, axis=0)) > 5900
-    assert stats.kstest(cloud.found[:, 2], stats.chi2(10).cdf).pvalue > 0.001
+    assert stats.kstest(cloud.evaluations[:, 2], stats.chi2(10).cdf).pvalue > 0.001

@@ -145,7 +145,7 @@ def sample_posterior(
         particles = smc.sample(
             densities, x[:count], rng, None, criterion.latent, criterion.expensive
         )
-    return Posterior(place(particles.x)[0], particles.found[:, 2], particles, scaling)
+    return Posterior(place(particles.x)[0], particles.evaluations[:, 2], particles, scaling)
 
 
 def sample_one_mode(criterion: Criterion, count: int, seed: int, repeats: int) -> Posterior | None:
@@ -183,7 +183,7 @@ def sample_one_mode(criterion: Criterion, count: int, seed: int, repeats: int) -
     return (
         None
         if particles is None
-        else Posterior(place(particles.x), particles.found[:, 2], particles, scaling)
+        else Posterior(place(particles.x), particles.evaluations[:, 2], particles, scaling)
     )
 
 

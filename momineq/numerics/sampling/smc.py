@@ -37,7 +37,8 @@ class Particles:
 
     x: Array
     latent: Array
-    found: Array  # (particles, 2 or more): the two log densities, then any further numbers
+    # (particles, 2 or more): the log densities of the start and the target, then any other numbers
+    evaluations: Array
     weights: Array
     stages: int = 0
     effective_size: float = 0.0  # of the last stage's weights, before any resampling
@@ -71,7 +72,7 @@ def sample(
     mover = _Mover(densities, draw_latent, particles, rng, 3 if count else 1)
     temperature = 0.0
     while temperature < 1:
-        gain = particles.found[:, 1] - particles.found[:, 0]
+        gain = particles.evaluations[:, 1] - particles.evaluations[:, 0]
         if particles.stages == _MOST_STAGES or np.isfinite(gain).sum() <= 2 * x.shape[1]:
             raise NumericalFailure(
                 "the sampler could not find where the quasi-posterior has its mass"
@@ -90,7 +91,7 @@ def sample(
             chosen = np.minimum(chosen, np.flatnonzero(particles.weights)[-1])
             particles.x = particles.x[chosen]
             particles.latent = particles.latent[chosen]
-            particles.found = particles.found[chosen]
+            particles.evaluations = particles.evaluations[chosen]
             particles.weights = np.full(size, 1 / size)
         least = _LEAST_MEMORY + 2 / np.sqrt(size)
         last = max(least, _SPARING_MEMORY) if is_expensive else least
@@ -178,11 +179,14 @@ class _Mover:
         def move(kind: str, x: Array, latent: Array, correction: Array | float = 0.0) -> float:
             proposed = self._densities(x, latent)
             with np.errstate(invalid="ignore"):  # outside the support both densities are zero
-                change = (proposed[:, :2] - particles.found[:, :2]) @ [1 - temperature, temperature]
+                change = (proposed[:, :2] - particles.evaluations[:, :2]) @ [
+                    1 - temperature,
+                    temperature,
+                ]
             taken = np.flatnonzero(change + correction > -rng.standard_exponential(count))
             particles.x[taken] = x[taken]
             particles.latent[taken] = latent[taken]
-            particles.found[taken] = proposed[taken]
+            particles.evaluations[taken] = proposed[taken]
             rates.setdefault(kind, []).append(len(taken) / count)
             return rates[kind][-1]
 
@@ -226,7 +230,7 @@ class _Mover:
 
     def _marks(self) -> Array:
         """Standardise the positions and the first number kept, to measure how far they move."""
-        marks = np.array([*self._particles.x.T, *self._particles.found.T[2:3]])
+        marks = np.array([*self._particles.x.T, *self._particles.evaluations.T[2:3]])
         spread = marks.std(axis=1, keepdims=True)
         return (marks - marks.mean(axis=1, keepdims=True)) / np.where(spread > 0, spread, np.inf)
 
