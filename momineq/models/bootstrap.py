@@ -1,7 +1,7 @@
 """The numerical bootstrap of any estimator."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal, NoReturn
 
 import numpy as np
 
@@ -17,7 +17,9 @@ from ..support.habits import for_keyword
 from ..support.notes import Note, announce, texts
 from ..support.workers import Workers, call
 
+# The most numbers that the results may keep: draws times parameters.
 _MOST_NUMBERS = 50_000_000
+# The keywords that `**options` takes, each with its default.
 _DEFAULTS = {
     "weights": "multinomial",
     "cov_type": "robust",
@@ -35,8 +37,8 @@ def numerical_bootstrap(
     estimator: Callable[..., Any],
     data: Any,
     *,
-    rate: float | str = 0.5,
-    step: float | str | None = None,
+    rate: float | Literal["estimate"] = 0.5,
+    step: float | Literal["auto"] | None = None,
     n_draws: int = 1000,
     rng: Any = None,
     **options: Any,
@@ -67,18 +69,22 @@ def numerical_bootstrap(
 
     Other Parameters
     ----------------
-    weights : {"multinomial", "wild"}
+    weights : {"multinomial", "wild"}, default "multinomial"
         Bootstrap counts, or centred normal multipliers in place of ``count - 1``.
-    cov_type, cov_kwds
-        ``cov_type="cluster", cov_kwds={"groups": array or column name}`` draws whole clusters.
+    cov_type : {"robust", "cluster"}, default "robust"
+        Whether rows are drawn one by one, or in whole clusters.
+    cov_kwds : dict, optional
+        For clusters, ``{"groups": array or column name}``.
     vectorized : bool, default False
         The estimator takes weights of shape draws by rows, and returns a row for each draw.
     alpha : float, default 0.05
         The level of answers that are not given another, and the one that ``step="auto"`` aims at.
     n_outer, n_inner : int, default 200
         The double bootstrap's numbers of resamples, and of draws within each.
-    n_jobs, progress
-        As in :meth:`MomentInequalityModel.fit`.
+    n_jobs : int, default 1
+        How many processes share the work; -1 means all cores. It never changes a number.
+    progress : bool or "auto", default "auto"
+        Whether to show a progress bar, as in :meth:`MomentInequalityModel.fit`.
 
     Returns
     -------
@@ -92,60 +98,46 @@ def numerical_bootstrap(
     >>> bool(results.conf_int(side="lower").loc["theta", "lower"] < 0)
     True
     """
+    # Check every argument before the estimator is first called.
     for name in options.keys() - _DEFAULTS.keys():
-        if way := for_keyword(name):
-            raise InputError(f"numerical_bootstrap has no argument {name!r}.{way}")
-        hint = (
-            " Write cov_type='cluster', cov_kwds={'groups': ...}."
-            if name in ("groups", "cluster", "clusters")
-            else ""
-        )
-        raise InputError(
-            f"numerical_bootstrap has no option "
-            f"{name!r}.{hint or suggest(name, [*_DEFAULTS, 'rate', 'step', 'n_draws', 'rng'])}"
-        )
-    given: dict[str, Any] = _DEFAULTS | options
-    alpha = checks.level(given["alpha"])
-    workers = Workers.read(given["n_jobs"], given["progress"])
+        _refuse_option(name)
+    settings: dict[str, Any] = _DEFAULTS | options
+    alpha = checks.level(settings["alpha"])
+    workers = Workers.read(settings["n_jobs"], settings["progress"])
     n_draws = checks.whole_number("n_draws", n_draws, 20, 10_000_000)
-    sizes = (
-        checks.whole_number("n_outer", given["n_outer"], 20),
-        checks.whole_number("n_inner", given["n_inner"], 20),
+    double_bootstrap_sizes = (
+        checks.whole_number("n_outer", settings["n_outer"], 20),
+        checks.whole_number("n_inner", settings["n_inner"], 20),
     )
-    rate = (
+    if isinstance(rate, str):
         checks.choice("rate", rate, ("estimate",))
-        if isinstance(rate, str)
-        else checks.between("rate", rate, 0)
-    )
-    if step is not None:
-        step = (
-            checks.choice("step", step, ("auto",))
-            if isinstance(step, str)
-            else checks.between("step", step, 0)
-        )
-    wild = checks.choice("weights", given["weights"], ("multinomial", "wild")) == "wild"
-    cov_type = checks.choice("cov_type", given["cov_type"], ("robust", "cluster"))
-    groups = covariance_spec.read_keywords(cov_type, given["cov_kwds"], corrects=False)[1].get(
-        "groups"
-    )
+    else:
+        rate = checks.between("rate", rate, 0)
+    if isinstance(step, str):
+        checks.choice("step", step, ("auto",))
+    elif step is not None:
+        step = checks.between("step", step, 0)
+    wild = checks.choice("weights", settings["weights"], ("multinomial", "wild")) == "wild"
+    cov_type = checks.choice("cov_type", settings["cov_type"], ("robust", "cluster"))
+    _, cov_kwds = covariance_spec.read_keywords(cov_type, settings["cov_kwds"], corrects=False)
     seed = checks.fix_seed(rng)
+    vectorized = checks.choice("vectorized", settings["vectorized"], (False, True))
 
-    checked = call(
-        Estimator, estimator, data, checks.choice("vectorized", given["vectorized"], (False, True))
-    )
+    # Compute the estimate on the sample, and choose what is resampled: rows or clusters.
+    checked = call(Estimator, estimator, data, vectorized)
     if n_draws * len(checked.names) > _MOST_NUMBERS:
         raise InputError(
             f"{n_draws:,} draws of {len(checked.names):,} parameters are too many to keep; the "
-            "limit "
-            f"is {_MOST_NUMBERS:,} numbers. Lower n_draws."
+            f"limit is {_MOST_NUMBERS:,} numbers. Lower n_draws."
         )
     rows = Sample(data, checked.nobs, np.arange(checked.nobs), RowWeights(checked.nobs))
-    cluster = (
-        None
-        if given["cov_type"] == "robust"
-        else covariance_spec.cluster_codes(rows.labels(groups, "groups"), checked.nobs)
-    )
+    cluster = None
+    if cov_type == "cluster":
+        labels = rows.labels(cov_kwds.get("groups"), "groups")
+        cluster = covariance_spec.cluster_codes(labels, checked.nobs)
     perturbation = Perturbation(checked, cluster, wild, seed)
+
+    # Settle the rate of convergence, and then the step.
     notes = []
     if rate == "estimate":
         rates = perturbation.estimate_rate(n_draws, workers)
@@ -153,7 +145,7 @@ def numerical_bootstrap(
     else:
         rates = np.full(len(checked.names), rate)
     if step == "auto":
-        step, coverage = perturbation.choose_step(rates, alpha, sizes, workers)
+        step, coverage = perturbation.choose_step(rates, alpha, double_bootstrap_sizes, workers)
         text = f"The step is chosen by the double bootstrap, in which it covers {coverage:.1%}."
         notes.append(Note(text))
         if coverage < 1 - alpha - EXACT:
@@ -163,6 +155,8 @@ def numerical_bootstrap(
             )
             notes.append(Note(text, warn=True))
     step = perturbation.step_for(1 / 4) if step is None else float(step)
+
+    # Draw the perturbed estimates: (draws, parameters).
     perturbed = perturbation.run(step, n_draws, workers)
     if constant := [
         name for name, column in zip(checked.names, perturbed.T, strict=True) if not np.ptp(column)
@@ -184,9 +178,20 @@ def numerical_bootstrap(
             step,
             checked.nobs,
             None if cluster is None else perturbation.units,
-            given["weights"],
+            settings["weights"],
             alpha,
             seed,
             texts(notes),
         )
     )
+
+
+def _refuse_option(name: str) -> NoReturn:
+    """Raise the error for an unknown keyword, with a hint at the one that was meant."""
+    if advice := for_keyword(name):
+        raise InputError(f"numerical_bootstrap has no argument {name!r}.{advice}")
+    if name in ("groups", "cluster", "clusters"):
+        hint = " Write cov_type='cluster', cov_kwds={'groups': ...}."
+    else:
+        hint = suggest(name, [*_DEFAULTS, "rate", "step", "n_draws", "rng"])
+    raise InputError(f"numerical_bootstrap has no option {name!r}.{hint}")

@@ -20,9 +20,14 @@ from ..support import checks
 from ..support.notes import Note, announce, texts
 from ..support.workers import call
 
+# The default number of draws.
 _DRAWS = 10_000
-_CONFLICT = 3.3  # standard errors by which the estimates may miss a constraint that is true
-_BINDS = 0.0125  # share of the draws: half of what would reach the end of a 95% interval
+# Estimates that violate a constraint by more standard errors than this get a warning.
+_CONFLICT = 3.3
+# An inequality that binds in a larger share of the draws gets a warning. This is half of the share
+# that would move an endpoint of a 95% interval.
+_BINDS = 0.0125
+# The caveat that every summary carries.
 _POINTWISE = Note("The intervals are valid pointwise, and not uniformly near a constraint.")
 
 
@@ -82,65 +87,95 @@ def constrained_bootstrap(
     >>> results.params.round(2).tolist()
     [0.6, 0.4]
     """
-    given = Estimates.read(estimates, cov)
-    names = given.labels
-    values, covariance = given.take(given.labels)
-    if nobs is None and given.nobs is None:
+    unconstrained = Estimates.read(estimates, cov)
+    names = unconstrained.labels
+    values, covariance = unconstrained.take(unconstrained.labels)
+    if nobs is None and unconstrained.nobs is None:
         raise InputError("constrained_bootstrap needs the sample size, for its step. Pass `nobs`.")
-    size = checks.whole_number("nobs", given.nobs if nobs is None else nobs, 2)
-    step = size**-0.25 if step is None else checks.between("step", step, 0)
-    count = checks.whole_number("n_draws", _DRAWS if n_draws is None else n_draws, 20, 10_000_000)
-    require_room(count, 4 * len(names))
-    stated, slopes, constants, equality = _linear_rows(names, constraints)
+    sample_size = checks.whole_number("nobs", unconstrained.nobs if nobs is None else nobs, 2)
+    step = sample_size**-0.25 if step is None else checks.between("step", step, 0)
+    draw_count = checks.whole_number(
+        "n_draws", _DRAWS if n_draws is None else n_draws, 20, 10_000_000
+    )
+    require_room(draw_count, 4 * len(names))
+    constraint_texts, slopes, constants, equality = _linear_rows(names, constraints)
     seed = checks.fix_seed(rng)
-    noise = covariance_root(covariance)
-    metric = noise if hessian is None else _inverse_root(hessian, names)
-    allowed = ConstraintSet(slopes, constants, equality, metric)
-    (estimate,), _ = call(allowed.nearest, values[None])
-    normal = np.random.default_rng(seed).standard_normal((count, len(names)))
+
+    # The constrained estimate is the nearest point that satisfies the constraints.
+    error_root = covariance_root(covariance)
+    metric = error_root if hessian is None else _inverse_root(hessian, names)
+    constraint_set = ConstraintSet(slopes, constants, equality, metric)
+    (estimate,), _ = call(constraint_set.nearest, values[None])
+    normal = np.random.default_rng(seed).standard_normal((draw_count, len(names)))
     if np.isnan(estimate).any():
-        raise InputError(f"No value of the estimates satisfies the constraints {listing(stated)}.")
-    perturbed, binding = call(allowed.nearest, estimate + step * np.sqrt(size) * normal @ noise.T)
+        raise InputError(
+            f"No value of the estimates satisfies the constraints {listing(constraint_texts)}."
+        )
+
+    # (4.9): move that estimate by step * sqrt(n) times a normal error, and impose them again.
+    perturbed, binding = call(
+        constraint_set.nearest, estimate + step * np.sqrt(sample_size) * normal @ error_root.T
+    )
+
+    # Warn of constraints that the data contradict, and of those that nearly bind.
     excess = np.abs(hinge(slopes @ values + constants, equality))
-    violated = excess > _CONFLICT * np.linalg.norm(slopes @ noise, axis=1)
-    notes = _warnings(stated[violated], stated[(binding.mean(axis=0) > _BINDS) & ~equality])
-    notes += given.notes
+    violated = excess > _CONFLICT * np.linalg.norm(slopes @ error_root, axis=1)
+    often_binding = (binding.mean(axis=0) > _BINDS) & ~equality
+    notes = _warnings(constraint_texts[violated], constraint_texts[often_binding])
+    notes += unconstrained.notes
     announce(notes)
-    shown = texts([Note(f"Constraints: {'; '.join(dict.fromkeys(stated))}."), _POINTWISE, *notes])
-    draws = perturbed.tolist()
-    rates = [0.5] * len(names)
-    run = Run(names, estimate.tolist(), draws, rates, step, size, None, "normal", 0.05, seed, shown)
+
+    statement = Note(f"Constraints: {'; '.join(dict.fromkeys(constraint_texts))}.")
+    run = Run(
+        names=names,
+        estimate=estimate.tolist(),
+        perturbed=perturbed.tolist(),
+        rate=[0.5] * len(names),
+        step=step,
+        nobs=sample_size,
+        clusters=None,
+        weights="normal",
+        alpha=0.05,
+        seed=seed,
+        notes=texts([statement, _POINTWISE, *notes]),
+    )
     return NumericalBootstrapResults(run)
 
 
 def _linear_rows(names: list[str], constraints: Any) -> tuple[Array, Array, Array, Array]:
-    """Read the constraints as their texts, slopes, constants and flags of equality."""
-    if not (read := ParameterText(names).constraints(constraints)):
+    """Parse the constraints into rows of ``slopes @ theta + constants <= 0``.
+
+    Return each row's text, its slopes, its constant, and whether it is an equality.
+    """
+    if not (parsed := ParameterText(names).constraints(constraints)):
         raise InputError("constraints is empty. Give at least one, such as ['price <= 0'].")
-    if curved := [text for text, each in read if each.value.slope is None]:
+    if curved := [text for text, each in parsed if each.value.slope is None]:
         raise InputError(
             f"The constraint {curved[0]!r} is not linear. For nonlinear ones, use "
             "MomentInequalityModel.from_estimates with constraints."
         )
-    rows = ((text, each.value.slope, each.value.constant, each.equality) for text, each in read)
-    stated, slopes, constants, equality = map(np.array, zip(*rows, strict=True))
-    return stated, slopes, constants, equality
+    rows = ((text, each.value.slope, each.value.constant, each.equality) for text, each in parsed)
+    constraint_texts, slopes, constants, equality = map(np.array, zip(*rows, strict=True))
+    return constraint_texts, slopes, constants, equality
 
 
 def _inverse_root(hessian: Any, names: list[str]) -> Array:
+    """Check the user's Hessian, and give a matrix R such that ``R @ R.T`` is its inverse."""
     matrix = aligned_matrix(hessian, names, "hessian")
     if np.isfinite(matrix).all() and (np.diag(matrix) > 0).all():
+        # With a unit diagonal, the tolerances do not depend on the parameters' units.
         scale = np.sqrt(np.diag(matrix))
         scaled = matrix / np.outer(scale, scale)
-        sizes, vectors = np.linalg.eigh(scaled)
-        if np.allclose(scaled, scaled.T, rtol=0, atol=1e-5) and sizes[0] > 1e-14:
-            return vectors / np.sqrt(sizes) / scale[:, None]
+        eigenvalues, eigenvectors = np.linalg.eigh(scaled)
+        if np.allclose(scaled, scaled.T, rtol=0, atol=1e-5) and eigenvalues[0] > 1e-14:
+            return eigenvectors / np.sqrt(eigenvalues) / scale[:, None]
     raise InputError(
         "hessian must be symmetric and positive definite. For a likelihood, pass minus its Hessian."
     )
 
 
 def _warnings(violated: Array, near: Array) -> list[Note]:
+    """Warn of the constraints that the estimates violate, and of those that they are near."""
     notes = []
     if len(violated):
         text = (

@@ -25,9 +25,9 @@ from ..support.habits import for_keyword
 from ..support.notes import announce, texts
 from ..support.workers import Workers, call
 
-_DRAWS = 100_000
-_DRAWS_WITH_SHAPE = 10_000  # with a shape, each draw is a linear program
-_RATIOS = (0.5, 1, 1.5, 2)
+_DRAWS = 100_000  # the default number of draws of the ARP test
+_DRAWS_WITH_SHAPE = 10_000  # fewer with `bias` or `monotone`, where each draw is a linear program
+_RATIOS = (0.5, 1, 1.5, 2)  # the default values of M under the relative restrictions
 
 
 def event_study_bounds(
@@ -96,8 +96,9 @@ def event_study_bounds(
     n_jobs : int, default 1
         Processes that share the values of M, or -1 for all cores. The numbers stay the same.
     **options
-        For ``"arp"``: `variant`, and `n_draws`, by default 100,000, or 10,000 with `bias` or
-        `monotone`.
+        For ``"arp"`` only. `variant` is ``"hybrid"`` (default), ``"conditional"`` or
+        ``"least_favorable"``. `n_draws` is by default 100,000, or 10,000 with `bias` or `monotone`;
+        the conditional test takes none.
 
     Returns
     -------
@@ -115,17 +116,21 @@ def event_study_bounds(
     2.0   0.24   0.36
     """
     checks.choice("restriction", restriction, RESTRICTIONS)
-    for name, value, known in (("bias", bias, BIASES), ("monotone", monotone, SLOPES)):
+    for name, value, allowed in (("bias", bias, BIASES), ("monotone", monotone, SLOPES)):
         if value is not None:
-            checks.choice(name, value, known)
+            checks.choice(name, value, allowed)
+
+    # Read the estimates, their periods and the effect of interest.
     fitted = as_fitted(estimates)
     if fitted.timeline.refusal:
         raise InputError(fitted.timeline.refusal)
-    read = Estimates.read(fitted, cov, df)
-    periods = read_periods(read, pre, post, reference)
+    coefficients = Estimates.read(fitted, cov, df)
+    periods = read_periods(coefficients, pre, post, reference)
     target = read_target(target, periods)
-    study = _study(read, periods, restriction, target.weights)
+    study = _study(coefficients, periods, restriction, target.weights)
     study = replace(study, bias=BIASES.get(bias or "", 0), slope=SLOPES.get(monotone or "", 0))
+
+    # Set up the method, and estimate the identified set at each M.
     settings = Settings.read(alpha, options.pop("n_draws", None), rng, ["target"])
     analysis, label = _method(study, method, settings, options)
     bounds = _bounds(M, study)
@@ -134,13 +139,15 @@ def event_study_bounds(
     notes = [
         *restriction_notes(analysis, bounds, np.array(identified)),
         *target.notes,
-        *read.notes,
+        *coefficients.notes,
         *periods.notes,
-        *covariance_notes(analysis, bounds, read, periods),
+        *covariance_notes(analysis, bounds, coefficients, periods),
     ]
     announce(notes)
 
-    sets = partial(_sets, Workers.read(n_jobs, progress=False), analysis, bounds)
+    # The confidence sets at `alpha` are computed now. Other levels and the breakdown value wait
+    # until they are asked for.
+    sets_at_level = partial(_sets, Workers.read(n_jobs, progress=False), analysis, bounds)
     before, base, after = periods.names
     saved = Study(
         restriction=restriction,
@@ -153,31 +160,38 @@ def event_study_bounds(
         ordinary=study.ordinary(settings.alpha),
         bounds=bounds,
         identified=identified,
-        pieces=sets(settings.alpha),
+        pieces=sets_at_level(settings.alpha),
         warnings=texts(note for note in notes if note.warn),
         notes=texts(note for note in notes if not note.warn),
         facts=(("Before", span(before)), ("Reference", base), ("After", span(after))),
-        nobs=np.nan if read.nobs is None else read.nobs,
+        nobs=np.nan if coefficients.nobs is None else coefficients.nobs,
     )
-    return EventStudyResults(saved, sets, partial(call, analysis.breakdown, settings.alpha))
+    return EventStudyResults(
+        saved, sets_at_level, partial(call, analysis.breakdown, settings.alpha)
+    )
 
 
-def _study(read: Estimates, periods: Periods, restriction: str, weights: Array) -> EventStudy:
+def _study(
+    coefficients: Estimates, periods: Periods, restriction: str, weights: Array
+) -> EventStudy:
     """Put the estimates in order of time, relative to the base period."""
     if restriction == "relative_smoothness" and len(periods.before) < 2:
         raise InputError(
             "restriction='relative_smoothness' needs at least 2 in pre, beside the reference "
             "period, but there is 1."
         )
-    values, covariance = read.take(periods.labels)
+    values, covariance = coefficients.take(periods.labels)
     if not (errors := np.sqrt(np.diag(covariance))).all():
         raise InputError(
             f"The estimate of {listing(np.array(periods.labels)[errors == 0])} has no variance, as "
             "for a period that was omitted. Leave the reference period out of pre and post."
         )
+    # This matrix turns the estimates into changes from the last period before treatment.
     rebasing = periods.rebasing
     root = covariance_root(rebasing @ covariance @ rebasing.T)
-    study = EventStudy(rebasing @ values, root, weights, restriction, read.df_of(periods.labels))
+    study = EventStudy(
+        rebasing @ values, root, weights, restriction, coefficients.df_of(periods.labels)
+    )
     if study.error <= 1e-7 * np.abs(weights) @ np.linalg.norm(root[-len(weights) :], axis=1):
         raise InputError("The target has no variance, since its periods' estimates are collinear.")
     return study
@@ -186,19 +200,22 @@ def _study(read: Estimates, periods: Periods, restriction: str, weights: Array) 
 def _sets(
     workers: Workers, sensitivity: Sensitivity, bounds: list[float], alpha: float
 ) -> list[list[tuple[float, float]]]:
+    """Compute the confidence set at each value of M, as a list of its pieces."""
+    # The hybrid test's first stage is at the level alpha / 10.
     require_draws(sensitivity.settings.n_draws, alpha / 10)
     job = partial(Sensitivity.conf_set, alpha=alpha)
     return list(workers.run(job, sensitivity, bounds, "Intervals"))
 
 
-def _bounds(given: Any, study: EventStudy) -> list[float]:
-    if given is None and study.relative:
-        given = _RATIOS
-    elif given is None:  # each step allows a bias of half a standard error more
+def _bounds(M: Any, study: EventStudy) -> list[float]:
+    """Check the user's values of M, or choose the default ones. Repeated values are dropped."""
+    if M is None and study.relative:
+        M = _RATIOS
+    elif M is None:  # each step allows a bias of half a standard error more
         step = float(f"{study.error / np.abs(study.differences[2]).sum() / 2:.2g}")
-        given = [float(f"{j * step:.3g}") for j in range(5)]
-    bounds = [given] if len(checks.shape(given)) == 0 else list(given)
-    for each in bounds or [given]:
+        M = [float(f"{j * step:.3g}") for j in range(5)]
+    bounds = [M] if len(checks.shape(M)) == 0 else list(M)
+    for each in bounds or [M]:
         if isinstance(each, bool) or not isinstance(each, Real) or not 0 <= float(each) < np.inf:
             raise InputError(f"M must be finite numbers, none of them negative, not {each!r}.")
     return list(dict.fromkeys(float(each) for each in bounds))
@@ -207,7 +224,7 @@ def _bounds(given: Any, study: EventStudy) -> list[float]:
 def _method(
     study: EventStudy, name: Any, settings: Settings, options: dict[str, Any]
 ) -> tuple[Sensitivity, str]:
-    """Read the method and its options. Also give its label."""
+    """Check the method and its options. Return the analysis, and the method's label for tables."""
     if name is None:
         name = "arp" if study.relative or study.has_shape else "fixed_length"
     checks.choice("method", name, ("arp", "rcc", "fixed_length"))
@@ -215,16 +232,23 @@ def _method(
         raise InputError("method='fixed_length' is only for restriction='smoothness'. Use 'arp'.")
     if name == "fixed_length" and study.has_shape:
         raise InputError("method='fixed_length' cannot use `bias` or `monotone`. Use 'arp'.")
-    variant = (
-        HybridOptions(variant=options.pop("variant", "hybrid")).variant if name == "arp" else ""
-    )
-    draws = name == "arp" and variant != "conditional"
-    for option in [*options, *(["n_draws"] if settings.n_draws and not draws else [])]:
-        way = for_keyword(option) if option in ("seed", "random_state", "level", "reps") else ""
-        raise InputError(f"Method {name!r} has no option {option!r} in this event study.{way}")
-    if draws:
-        usual = _DRAWS_WITH_SHAPE if study.has_shape else _DRAWS
-        settings = replace(settings, n_draws=settings.n_draws or usual)
+    variant = ""
+    if name == "arp":
+        variant = HybridOptions(variant=options.pop("variant", "hybrid")).variant
+    needs_draws = name == "arp" and variant != "conditional"
+
+    # Any option that is left is one that this method does not take.
+    unused = list(options)
+    if settings.n_draws and not needs_draws:
+        unused.append("n_draws")
+    if unused:
+        option = unused[0]
+        hint = for_keyword(option) if option in ("seed", "random_state", "level", "reps") else ""
+        raise InputError(f"Method {name!r} has no option {option!r} in this event study.{hint}")
+
+    if needs_draws:
+        default_draws = _DRAWS_WITH_SHAPE if study.has_shape else _DRAWS
+        settings = replace(settings, n_draws=settings.n_draws or default_draws)
         require_room(settings.n_draws or 0, len(study.estimates))
     label = {
         "arp": f"ARP {variant}".replace("_favorable", " favourable"),

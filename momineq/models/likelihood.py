@@ -85,6 +85,8 @@ class LikelihoodModel:
             raise InputError("bounds must leave at least one parameter free.")
         self._text = ParameterText(parameters.names)
         space, probes = parameters.restrict(self._text.constraints(constraints))
+
+        # Wrap the log-likelihood. `probes` are the parameter values at which it is tried out.
         function = UserFunction(
             loglike,
             data,
@@ -101,23 +103,26 @@ class LikelihoodModel:
             )
         counts, self._notes = _frequencies(data, rows, weights, freq_weights)
         announce(self._notes)
+        # One value is kept, to notice if the function changes before an answer is computed.
         self._remembered = (function.remembered(),)
-        slopes = None
+        score_function = None
         if score is not None:
-            slopes = UserFunction(score, data, parameters, vectorized, role="score", probes=probes)
-            if slopes.shape != (rows, len(parameters.names)):
+            score_function = UserFunction(
+                score, data, parameters, vectorized, role="score", probes=probes
+            )
+            if score_function.shape != (rows, len(parameters.names)):
                 raise InputError(
                     f"score must return rows by parameters, here {(rows, len(parameters.names))}, "
-                    f"not {slopes.shape}."
+                    f"not {score_function.shape}."
                 )
         self._likelihood = Likelihood(
-            function, counts, parameters, space, probes, not vectorized, slopes
+            function, counts, parameters, space, probes, not vectorized, score_function
         )
-        values = self._likelihood.deviance(probes[:3])
-        if slopes:  # the first probe is the box's middle, where a wrong term may well vanish
-            self._likelihood.check_score(
-                probes[:3][1 + values[1:].argmin() if len(values) > 1 else 0]
-            )
+        deviances = self._likelihood.deviance(probes[:3])
+        if score_function:
+            # Avoid the first probe: it is the box's middle, where a wrong term may well vanish.
+            best = 1 + deviances[1:].argmin() if len(deviances) > 1 else 0
+            self._likelihood.check_score(probes[best])
 
     @property
     def param_names(self) -> list[str]:
@@ -187,27 +192,29 @@ class LikelihoodModel:
         recenter : bool, default False
             For qlr_mc. It changes nothing, since a likelihood ratio is always against the best fit.
         """
-        given: dict[str, Any] = {**options, "as_published": as_published}
+        method_options: dict[str, Any] = {**options, "as_published": as_published}
         checks.choice("method", method, ("qlr_mc",))
-        if given.pop("cov_type", "robust") != "robust" or given.pop("cov_kwds", None):
+        if method_options.pop("cov_type", "robust") != "robust" or method_options.pop(
+            "cov_kwds", None
+        ):
             raise InputError(
                 "A likelihood model takes its rows as independent, so it has no cov_type. "
                 "For clusters, let each row be one cluster's joint log-likelihood."
             )
-        if isinstance(start, str):
-            given["start"] = start
+        if isinstance(start, str):  # it names the sampler's start, and gives no parameter values
+            method_options["start"] = start
             start = None
         settings = Settings.read(alpha, n_draws, rng, self.param_names, start, max_calls)
         workers = Workers.read(n_jobs, progress)
-        chosen = MonteCarlo(
+        monte_carlo = MonteCarlo(
             LikelihoodCriterion(self._likelihood, settings.starts),
-            MonteCarloOptions.read(method, given),
+            MonteCarloOptions.read(method, method_options),
             settings,
         )
         heading = Heading(
             "Likelihood Model Results", None, None, self.nobs, notes=texts(self._notes)
         )
-        fit = Fit(method, chosen, self._text, heading, remembered=self._remembered)
+        fit = Fit(method, monte_carlo, self._text, heading, remembered=self._remembered)
         fit = with_derived(fit, self._derived, lambda: self._likelihood.probes[-1])
         return LikelihoodResults(self, fit, workers)
 
@@ -217,13 +224,14 @@ class LikelihoodModel:
 
 
 def _frequencies(data: Any, rows: int, weights: Any, freq_weights: Any) -> tuple[Array, list[Note]]:
-    """Read how often each row was seen."""
+    """Read how often each row was seen. Warn if `weights` looks like sampling weights."""
     if weights is not None and freq_weights is not None:
         raise InputError(
             "In a likelihood model, weights is another name for freq_weights. Give one."
         )
-    name, given = ("freq_weights", freq_weights) if weights is None else ("weights", weights)
-    counts = np.ones(rows) if given is None else as_numbers(column_of(data, given, name), name)
+    name = "freq_weights" if weights is None else "weights"
+    column = freq_weights if weights is None else weights
+    counts = np.ones(rows) if column is None else as_numbers(column_of(data, column, name), name)
     if counts.shape != (rows,):
         raise InputError(
             f"{name} must have one value for each of the {rows:,} rows, not shape {counts.shape}."
@@ -233,10 +241,11 @@ def _frequencies(data: Any, rows: int, weights: Any, freq_weights: Any) -> tuple
             f"{name} are frequencies: none may be negative or missing, and they must sum to the "
             "number of observations, not to one."
         )
+    if weights is None or np.abs(counts - counts.round()).max() <= 1e-9:
+        return counts, []
     text = (
         "weights has fractions, as sampling weights do, but a likelihood model takes it as counts "
         f"of repeated rows: {counts.sum():,.0f} observations in all. If that is meant, call it "
         "freq_weights. For sampling weights, use a MomentInequalityModel."
     )
-    fractional = weights is not None and np.abs(counts - counts.round()).max() > 1e-9
-    return counts, [Note(text, warn=True)] if fractional else []
+    return counts, [Note(text, warn=True)]

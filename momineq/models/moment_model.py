@@ -30,8 +30,10 @@ from ..support.notes import announce, one_question
 from ..support.workers import Workers
 from .options import CovarianceType, MethodName, MethodOptions
 
+# Each parameter's name, with its lower and upper bound.
 Bounds = Mapping[str, tuple[float, float]]
 
+# The options of a fit that carry over to the method which computes its corrected set.
 _SHARED_OPTIONS = "as_published", "guard", "recenter"
 
 
@@ -115,13 +117,13 @@ class MomentInequalityModel:
         shocks: Any = None,
         derived: Mapping[str, Callable[[Array], Any]] | None = None,
     ) -> None:
-        counts = {"weights": weights, "freq_weights": freq_weights}
+        row_weights = {"weights": weights, "freq_weights": freq_weights}
         parameters = Parameters.from_bounds(bounds)
-        given = FunctionArguments(
-            relation, moment_names, linear, vectorized, counts, cells, first_stage, shocks
+        arguments = FunctionArguments(
+            relation, moment_names, linear, vectorized, row_weights, cells, first_stage, shocks
         )
         self._derived = read_derived(derived, parameters.names)
-        specification, sample = from_function(moments, data, parameters, given)
+        specification, sample = from_function(moments, data, parameters, arguments)
         self._estimand = FunctionMoments(specification, constraints, sample)
         announce(self._estimand.warnings)
 
@@ -204,7 +206,7 @@ class MomentInequalityModel:
         ['E[y * d] <= mu', 'mu <= E[y * d + 1 - d]']
         """
         context = callers_names(formula)
-        given = {"weights": weights, "freq_weights": freq_weights}
+        row_weights = {"weights": weights, "freq_weights": freq_weights}
         source = Source.read(
             formula, bounds, constraints, cells, functions, context, estimand, absorb, quantile
         )
@@ -214,7 +216,8 @@ class MomentInequalityModel:
             )
         source = replace(source, first_stage=FirstStage.read(first_stage))
         with one_question():
-            model = cls._on_table(partial(estimand_of, source), Table(data, subset, missing, given))
+            table = Table(data, subset, missing, row_weights)
+            model = cls._on_table(partial(estimand_of, source), table)
         model._derived = read_derived(derived, model.param_names)
         return model
 
@@ -267,12 +270,13 @@ class MomentInequalityModel:
                 lower  upper
         effect   1.27   2.17
         """
-        read = Estimates.read(estimates, cov, df, nobs)
+        coefficients = Estimates.read(estimates, cov, df, nobs)
         with one_question():
-            return cls._of(EstimateMoments(formula, read, bounds, constraints))
+            return cls._of(EstimateMoments(formula, coefficients, bounds, constraints))
 
     @classmethod
     def _of(cls, estimand: Estimand) -> Self:
+        """Wrap an estimand in a model, without calling `__init__`, and raise its warnings."""
         model = cls.__new__(cls)
         model._estimand = estimand
         announce(estimand.warnings)
@@ -280,6 +284,7 @@ class MomentInequalityModel:
 
     @classmethod
     def _on_table(cls, build: Callable[[Table], Estimand], table: Table) -> Self:
+        """Build a model on a table, and keep `build` in order to rebuild it on fewer rows."""
         model = cls._of(build(table))
         model._build = build
         return model
@@ -289,10 +294,12 @@ class MomentInequalityModel:
         sample = self._estimand.sample
         if self._build is None:
             return self
-        ways = {name: sample.labels(way, "groups") for name, way in group_columns(groups).items()}
-        if not any(way.iloc[sample.rows].isna().any() for way in ways.values()):
+        cluster_labels = {
+            name: sample.labels(column, "groups") for name, column in group_columns(groups).items()
+        }
+        if not any(column.iloc[sample.rows].isna().any() for column in cluster_labels.values()):
             return self
-        model = self._on_table(self._build, sample.data.requiring(ways))
+        model = self._on_table(self._build, sample.data.requiring(cluster_labels))
         model._derived = self._derived
         return model
 
@@ -444,28 +451,38 @@ class MomentInequalityModel:
             For subsampling. The rows, or clusters, in each subsample. None is ``n^(2/3)``.
         """
         if method is not None:
-            named = method.lower() if isinstance(method, str) else method
-            method = checks.choice("method", named, [*METHODS, "binomial"])
-        chosen: dict[str, Any] = {**options, "as_published": as_published}
+            lowered = method.lower() if isinstance(method, str) else method
+            method = checks.choice("method", lowered, [*METHODS, "binomial"])
+        method_options: dict[str, Any] = {**options, "as_published": as_published}
         if method == "qlr_mc" and isinstance(start, str):
-            chosen["start"] = start
+            method_options["start"] = start
             start = None
-        is_plain = str(cov_type) == "robust" and (cov_kwds is None or str(cov_kwds) == "{}")
-        if not self._estimand.sample.is_real and not is_plain:
+        has_default_covariance = str(cov_type) == "robust" and (
+            cov_kwds is None or str(cov_kwds) == "{}"
+        )
+        if not self._estimand.sample.is_real and not has_default_covariance:
             raise InputError("Estimates come with their covariance, so they take no cov_type.")
-        dependence, keywords = read_keywords(cov_type, cov_kwds)
-        model = self._with_groups(keywords["groups"]) if dependence == "cluster" else self
+        dependence, cov_keywords = read_keywords(cov_type, cov_kwds)
+        model = self._with_groups(cov_keywords["groups"]) if dependence == "cluster" else self
         settings = Settings.read(alpha, n_draws, rng, self.param_names, start, max_calls)
         workers = Workers.read(n_jobs, progress)
         estimand = model._estimand
-        arguments = FitArguments(chosen, settings, estimand.covariance(dependence, keywords))
+        arguments = FitArguments(
+            method_options, settings, estimand.covariance(dependence, cov_keywords)
+        )
         fit = model._set_up(arguments, method)
-        shared = {name: chosen[name] for name in _SHARED_OPTIONS if name in chosen}
-        standard = FitArguments(shared, replace(settings, n_draws=None, seed=0), arguments.cov_spec)
-        fit = replace(fit, by_method=partial(model._set_up, standard))
+
+        # The corrected set must not depend on this fit's method, draws or seed. `by_method` sets up
+        # another method for it, on the same data and covariance.
+        shared = {name: method_options[name] for name in _SHARED_OPTIONS if name in method_options}
+        standard_arguments = FitArguments(
+            shared, replace(settings, n_draws=None, seed=0), arguments.cov_spec
+        )
+        fit = replace(fit, by_method=partial(model._set_up, standard_arguments))
         return MomentInequalityResults(model, fit, workers)
 
     def _set_up(self, arguments: FitArguments, method: str | None) -> Fit:
+        """Set up one method on this model, with the derived functions. None is the default one."""
         estimand = self._estimand
         fit = replace(
             estimand.fit(method, arguments),

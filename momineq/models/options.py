@@ -1,15 +1,17 @@
 """The arguments of `fit` as types, so that an editor can complete them.
 
-A test holds these, and the lists in the docstrings of `fit`, to the methods' own dataclasses.
+A test checks that these, and the lists in the docstrings of `fit`, match the methods' dataclasses.
 """
 
 from collections.abc import Mapping
 from typing import Any, Literal, TypedDict
 
+# The values of `method`.
 MethodName = Literal[
     "rcc", "mr", "rsw", "qlr_mc", "numboot", "kms", "arp", "spur", "cc", "cck", "gms",
     "subsampling", "binomial",
 ]  # fmt: skip
+# The values of `cov_type`.
 CovarianceType = Literal["robust", "HC0", "HC1", "cluster", "HAC", "survey"]
 
 

@@ -17,6 +17,7 @@ from ..support import checks
 from ..support.notes import one_question
 from ..support.unchanged import changed
 
+# Each fit computes only its identified set and its confidence set.
 _INTERVALS_ONLY = Parts(tests=False, corrected=False, specification=False)
 _PRECISION = 1e-5  # of the breakdown value, as a share of the gap between two given values
 
@@ -64,18 +65,23 @@ def sensitivity(
     """
     if not callable(build):
         raise InputError("build must be a function that takes a value and returns a model.")
-    given = list(values) if np.iterable(values) and not isinstance(values, str) else [values]
-    for each in given or [values]:
+    strengths = list(values) if np.iterable(values) and not isinstance(values, str) else [values]
+    for each in strengths or [values]:
         if isinstance(each, bool) or not isinstance(each, Real) or not np.isfinite(float(each)):
             raise InputError(f"values must be finite numbers, not {each!r}.")
-    given = list(dict.fromkeys(given))
+    strengths = list(dict.fromkeys(strengths))
     label = "value" if label is None else str(label)
     options = {**fit_options, "rng": checks.fix_seed(fit_options.get("rng"))}
-    curve = Curve(build, given, param, checks.between("null", null, -np.inf), options)
+    curve = Curve(build, strengths, param, checks.between("null", null, -np.inf), options)
+
+    # Fit the model at each strength, and gather the fits' notes.
     with one_question() as raised:
-        records = [curve.record(value) for value in given]
+        records = [curve.record(value) for value in strengths]
     warned = {note.text for note in raised if note.warn}
-    notes = _notes(records, [f"{value:.6g}" for value in map(float, given)], label, warned)
+    names = [f"{value:.6g}" for value in map(float, strengths)]
+    notes, warnings = _notes_and_warnings(records, names, label, warned)
+
+    # A `Study` with no restriction, periods or ordinary estimate is a plain sensitivity curve.
     first = records[0]
     study = Study(
         restriction="",
@@ -86,11 +92,11 @@ def sensitivity(
         seed=options["rng"],
         n_draws=first.n_draws,
         ordinary=(np.nan, np.nan, np.nan),
-        bounds=list(map(float, given)),
+        bounds=list(map(float, strengths)),
         identified=[each.rows[0].identified for each in records],
         pieces=[each.rows[0].pieces for each in records],
-        warnings=tuple(notes[True]),
-        notes=tuple(notes[False]),
+        warnings=tuple(warnings),
+        notes=tuple(notes),
         facts=(("Covariance", first.heading.covariance or ""),),
         nobs=first.heading.nobs,
         label=label,
@@ -101,7 +107,10 @@ def sensitivity(
 
 @dataclass
 class Curve:
-    """The fits at the given values, and at any other that is asked for."""
+    """A parameter's interval as a function of the assumption's strength.
+
+    The fits at the user's `values` are kept in `fits`. Those at other values are not.
+    """
 
     build: Callable[[Any], Any]
     values: list[Any]
@@ -124,6 +133,7 @@ class Curve:
         return fit._record(alpha, [self.param], _INTERVALS_ONLY)
 
     def _fit(self, value: Any) -> Any:
+        """Build and fit the model at one strength."""
         try:
             model = self.build(value)
         except Exception as error:
@@ -134,7 +144,7 @@ class Curve:
         return model.fit(**self.options)
 
     def _require_same_model(self, value: Any) -> None:
-        """Build a given value's model again, since `build` may read a variable that has moved."""
+        """Refuse to go on if `build` now gives another interval, as when it reads a global."""
         before = np.ravel(self.record(value).rows[0].pieces)
         now = np.ravel(self._fit(value)._record(None, [self.param], _INTERVALS_ONLY).rows[0].pieces)
         if before.shape != now.shape or not np.allclose(now, before, rtol=1e-6, atol=0):
@@ -146,20 +156,30 @@ class Curve:
             return [self.record(value, alpha).rows[0].pieces for value in self.values]
 
     def _distance(self, value: Any) -> float:
-        """Give how far the interval is from the null, which is not positive if it holds it."""
+        """Give the distance from the null to the interval, or a negative number if it is inside.
+
+        The root finder needs a finite value that is never zero, so the distance is clipped. An
+        empty interval counts as very far away.
+        """
         lower, upper = Row.hull(self.record(value).rows[0].pieces)
         distance = np.nan_to_num(max(lower - self.null, self.null - upper), nan=np.inf)
         return float(np.clip(distance, -1e100, 1e100)) or -1e-100
 
     def breakdown(self) -> float:
-        """Find the first value whose interval holds the null, and refine it towards the last."""
+        """Find the least strength whose interval contains the null, or infinity if none does.
+
+        The user's values bracket it, and Brent's method refines it between two of them.
+        """
         values = sorted(self.values)
         with one_question(warn=False):  # the given values' warnings have been raised
             first = next((j for j, value in enumerate(values) if self._distance(value) < 0), None)
-            if not first:
-                return np.inf if first is None else float(values[0])
+            if first is None:
+                return np.inf
+            if first == 0:
+                return float(values[0])
             self._require_same_model(values[first])
-            low, high = float(values[first - 1]), float(values[first])
+            low = float(values[first - 1])
+            high = float(values[first])
             if self._takes_only_whole_numbers(low + min(0.5, (high - low) / 2)):
                 return high
             return float(
@@ -177,25 +197,27 @@ class Curve:
         return False
 
 
-def _notes(
+def _notes_and_warnings(
     records: list[Record], names: list[str], label: str, warned: set[str]
-) -> dict[bool, list[str]]:
-    """Say each note once, with the values that it applies to, and set the warnings apart.
+) -> tuple[list[str], list[str]]:
+    """List each note once, with the values that it applies to. Return the warnings separately.
 
     A statement of the assumptions changes with the value, and is given for the last one alone.
     """
-    where: dict[str, list[str]] = {}
+    values_of_note: dict[str, list[str]] = {}
     for record, name in zip(records, names, strict=True):
         for note in [
             *printed(record, record.heading.notes),
             *interval_notes(record, [record.rows[0].name]),
         ]:
-            where.setdefault(note, []).append(name)
-    stated = {note for record in records[:-1] for note in record.heading.notes}
-    found: dict[bool, list[str]] = {False: [], True: []}
-    for note, own in where.items():
-        warns = any(note.startswith(text) for text in warned)
-        if warns or note not in stated or len(own) > 1 or names[-1] in own:
-            prefix = "" if len(own) == len(names) else f"At {label} = {', '.join(own)}: "
-            found[warns].append(prefix + note)
-    return found
+            values_of_note.setdefault(note, []).append(name)
+    earlier_headings = {note for record in records[:-1] for note in record.heading.notes}
+    notes = []
+    warnings = []
+    for note, applies_at in values_of_note.items():
+        prefix = "" if len(applies_at) == len(names) else f"At {label} = {', '.join(applies_at)}: "
+        if any(note.startswith(text) for text in warned):
+            warnings.append(prefix + note)
+        elif note not in earlier_headings or len(applies_at) > 1 or names[-1] in applies_at:
+            notes.append(prefix + note)
+    return notes, warnings

@@ -26,7 +26,8 @@ from ..support.workers import call
 from .moment_model import MomentInequalityModel
 from .options import MethodName
 
-_CANCELLED = 1e-7  # a sum whose standard error is below this share of its terms' has none
+# A sum has no variance if its standard error is below this share of its terms' standard errors.
+_CANCELLED = 1e-7
 
 
 def conditional_chi2_test(
@@ -75,17 +76,23 @@ def conditional_chi2_test(
     """
     alpha = checks.level(alpha)
     checks.choice("refine", refine, (True, False))
-    means = next(
+
+    # Put inputs that have pandas labels in one order: first the means, then the inequalities.
+    mean_labels = next(
         (each.index for each in (mean, cov) if isinstance(each, pd.Series | pd.DataFrame)), None
     )
-    cov = in_order(in_order(cov, means, "cov"), means, "cov", 1)
-    A = in_order(A, means, "A", 1)
+    cov = in_order(in_order(cov, mean_labels, "cov"), mean_labels, "cov", 1)
+    A = in_order(A, mean_labels, "A", 1)
     if isinstance(A, pd.Series):  # one inequality
-        A = in_order(A, means, "A").to_numpy()
+        A = in_order(A, mean_labels, "A").to_numpy()
     labelled = [each.index for each in (A, b, C) if isinstance(each, pd.Series | pd.DataFrame)]
-    rows = means if A is None and means is not None else next(iter(labelled), None)
-    b = in_order(b, rows, "b")
-    C = in_order(C, rows, "C")
+    row_labels = (
+        mean_labels if A is None and mean_labels is not None else next(iter(labelled), None)
+    )
+    b = in_order(b, row_labels, "b")
+    C = in_order(C, row_labels, "C")
+
+    # Check the shapes, and fill in the defaults.
     mean = _array("mean", mean, (None,))
     if len(mean) > MAX_INVERTED:
         raise InputError(f"The test is limited to {MAX_INVERTED:,} means and inequalities.")
@@ -96,36 +103,50 @@ def conditional_chi2_test(
     if max(A.shape) > MAX_INVERTED:
         raise InputError(f"The test is limited to {MAX_INVERTED:,} means and inequalities.")
 
+    # Write the noise of ``A @ mean`` as ``root @ z``, with z standard normal.
     errors = np.sqrt(np.diag(cov))
     root, _ = matrix_root((cov / np.outer(nonzero(errors), nonzero(errors)))[None])
     root = (A * errors) @ root[0]
-    length = np.linalg.norm(root, axis=1)
-    noisy = length > _CANCELLED * (np.abs(A) @ errors)
+    row_errors = np.linalg.norm(root, axis=1)
+    noisy = row_errors > _CANCELLED * (np.abs(A) @ errors)
+
+    # Divide each inequality by its standard error, or by the size of its terms if it has none.
     sizes = nonzero(np.abs(A) @ (errors + np.abs(mean)) + np.abs(b))
-    units = np.where(noisy, length, sizes)[:, None]
-    arrays = (A @ mean - b) / units[:, 0], root * noisy[:, None] / units, -C / units
-    offset, root, free = (each[None] for each in arrays)
+    units = np.where(noisy, row_errors, sizes)[:, None]
+    offset = (A @ mean - b) / units[:, 0]
+    root = root * noisy[:, None] / units
+    free = -C / units
+
+    # The test takes a batch of quadratic programs, here of just one.
     equality = np.zeros(len(A), dtype=bool)
     regular = np.array([False])
-    programs = Programs(offset, root, free, equality, regular, np.ones_like(offset))
-    decision = call(call(ChiSquared, programs, "published" if refine else None).decisions, alpha)
+    programs = Programs(
+        offset[None], root[None], free[None], equality, regular, np.ones_like(offset[None])
+    )
+    test = call(ChiSquared, programs, "published" if refine else None)
+    decision = call(test.decisions, alpha)
     announce(decision.notes)
-    stated = "A @ mu - C @ delta <= b for some delta" if C.size else "A @ mu <= b"
-    return as_test(decision, alpha, stated, "RCC" if refine else "CC")
+    hypothesis = "A @ mu - C @ delta <= b for some delta" if C.size else "A @ mu <= b"
+    return as_test(decision, alpha, hypothesis, "RCC" if refine else "CC")
 
 
 def _array(name: str, value: Any, shape: tuple[int | None, ...]) -> Array:
-    array = given = as_numbers(value, name)
+    """Read an argument as a finite array of this shape, in which None stands for any length."""
+    array = as_numbers(value, name)
+    given_shape = array.shape
     if array.ndim < len(shape):
-        array = array.reshape(
-            (-1,) if len(shape) == 1 else (1, -1) if shape[0] is None else (-1, 1)
-        )
+        if len(shape) == 1:  # a number is a vector of one
+            array = array.reshape(-1)
+        elif shape[0] is None:  # a vector is one row
+            array = array.reshape(1, -1)
+        else:  # a vector is one column
+            array = array.reshape(-1, 1)
     fits = array.ndim == len(shape) and all(
         want in (None, size) for want, size in zip(shape, array.shape, strict=True)
     )
     if not fits or not len(array):
         wanted = ", ".join("any" if size is None else str(size) for size in shape)
-        raise InputError(f"{name} must have shape ({wanted}), not {given.shape}.")
+        raise InputError(f"{name} must have shape ({wanted}), not {given_shape}.")
     if not np.isfinite(array).all():
         raise InputError(f"{name} has a missing or infinite value.")
     return array
@@ -134,11 +155,12 @@ def _array(name: str, value: Any, shape: tuple[int | None, ...]) -> Array:
 def _model_of(
     values: Any, relation: str | Sequence[str], weights: Any, freq_weights: Any
 ) -> MomentInequalityModel:
-    given = {"weights": weights, "freq_weights": freq_weights}
-    specification, kept = from_values(values, relation, given)
+    """Build a model with no parameters, whose moments are the columns of `values`."""
+    row_weights = {"weights": weights, "freq_weights": freq_weights}
+    specification, kept = from_values(values, relation, row_weights)
     # Of the values themselves, only their labels are needed again.
     labels = values.iloc[:, :0] if isinstance(values, pd.DataFrame) else None
-    sample = Sample.on_rows(labels, kept, specification.moments.layout.rows, given)
+    sample = Sample.on_rows(labels, kept, specification.moments.layout.rows, row_weights)
     return MomentInequalityModel._of(FunctionMoments(specification, (), sample))
 
 
@@ -184,8 +206,10 @@ def inequality_test(
         method, alpha=alpha, **fit_options
     )
     test = results.spec_test()
-    drawn = (f"{results.n_draws:,} draws, seed {results.seed}",) if results.n_draws else ()
-    return changed(test, hypothesis="the means satisfy every relation", notes=test.notes + drawn)
+    draws_note = (f"{results.n_draws:,} draws, seed {results.seed}",) if results.n_draws else ()
+    return changed(
+        test, hypothesis="the means satisfy every relation", notes=test.notes + draws_note
+    )
 
 
 def stepdown(
@@ -236,16 +260,18 @@ def stepdown(
         name, alpha=alpha, **fit_options
     )
     with one_question():
-        critical, rounds = results._run(_run_stepdown, "Stepdown")
+        critical_values, rejecting_steps = results._run(_run_stepdown, "Stepdown")
         table = results.moment_table([])[["mean", "std_err", "t"]]
+    # A moment with no standard error takes no part in the test.
     used = table["std_err"].notna().to_numpy()
     table = table.assign(critical_value=np.nan, step=0)
-    table.loc[used, "critical_value"] = critical
-    table.loc[used, "step"] = rounds
+    table.loc[used, "critical_value"] = critical_values
+    table.loc[used, "step"] = rejecting_steps
     table["reject"] = table["step"] > 0
     table.attrs = {"seed": results.seed, "n_draws": results.n_draws}
     return table
 
 
 def _run_stepdown(method: TwoStep, alpha: float) -> tuple[Array, Array]:
+    """Run the stepdown at the only point of a model with no parameters."""
     return method.stepdown(np.zeros((1, 0)), alpha)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 from ..data.frames import Table
 from ..estimands.base import Estimand
@@ -40,11 +40,10 @@ class _FormulaOnly(MomentInequalityModel):
         freq_weights: Any,
         subset: Any,
     ) -> Self:
+        """Build the model on the user's data. Its warnings are raised once each."""
+        row_weights = {"weights": weights, "freq_weights": freq_weights}
         with one_question():
-            return cls._on_table(
-                build,
-                Table(data, subset, "drop", {"weights": weights, "freq_weights": freq_weights}),
-            )
+            return cls._on_table(build, Table(data, subset, "drop", row_weights))
 
 
 class LeeBounds(_FormulaOnly):
@@ -61,7 +60,7 @@ class LeeBounds(_FormulaOnly):
         *,
         strata: Any = None,
         cells: Any = None,
-        trim: str = "auto",
+        trim: Literal["auto", "treated", "control"] = "auto",
         weights: Any = None,
         freq_weights: Any = None,
         subset: Any = None,
@@ -103,13 +102,8 @@ class LeeBounds(_FormulaOnly):
         d    1.0   3.33
         """
         checks.choice("trim", trim, ("auto", "treated", "control"))
-        return cls._built(
-            partial(lee_bounds, formula, strata, cells, trim, callers_names(formula)),
-            data,
-            weights,
-            freq_weights,
-            subset,
-        )
+        build = partial(lee_bounds, formula, strata, cells, trim, callers_names(formula))
+        return cls._built(build, data, weights, freq_weights, subset)
 
 
 class ManskiBounds(_FormulaOnly):
@@ -126,9 +120,9 @@ class ManskiBounds(_FormulaOnly):
         data: Any,
         *,
         support: tuple[float, float] | None = None,
-        response: str | None = None,
-        selection: str | None = None,
-        instrument: str | None = None,
+        response: Literal["increasing", "decreasing"] | None = None,
+        selection: Literal["increasing", "decreasing", "random"] | None = None,
+        instrument: Literal["mean", "increasing", "decreasing", "independent"] | None = None,
         contrast: tuple[Any, Any] | None = None,
         cells: Any = None,
         weights: Any = None,
@@ -178,29 +172,20 @@ class ManskiBounds(_FormulaOnly):
         >>> model.fit().identified_set.loc["d"].round(2).tolist()
         [-0.33, 0.67]
         """
-        allowed = {
-            "response": DIRECTIONS,
-            "selection": (*DIRECTIONS, "random"),
-            "instrument": ("mean", *DIRECTIONS, "independent"),
-        }
-        for (name, choices), value in zip(
-            allowed.items(), (response, selection, instrument), strict=True
-        ):
-            if value is not None:
-                checks.choice(name, value, choices)
+        if response is not None:
+            checks.choice("response", response, DIRECTIONS)
+        if selection is not None:
+            checks.choice("selection", selection, (*DIRECTIONS, "random"))
+        if instrument is not None:
+            checks.choice("instrument", instrument, ("mean", *DIRECTIONS, "independent"))
         if support is not None:
             ends = as_numbers(support, "support")
             if ends.shape != (2,) or not ends[0] < ends[1]:
                 raise InputError(f"support must be (least, greatest), not {support!r}.")
             support = float(ends[0]), float(ends[1])
-        given = Assumptions(support, response, selection, instrument, contrast)
-        return cls._built(
-            partial(Manski, formula, cells, given, callers_names(formula)),
-            data,
-            weights,
-            freq_weights,
-            subset,
-        )
+        assumptions = Assumptions(support, response, selection, instrument, contrast)
+        build = partial(Manski, formula, cells, assumptions, callers_names(formula))
+        return cls._built(build, data, weights, freq_weights, subset)
 
 
 class ImperfectIV(_FormulaOnly):
@@ -217,7 +202,7 @@ class ImperfectIV(_FormulaOnly):
         data: Any,
         *,
         direct_effect: Any = None,
-        correlation: str | None = None,
+        correlation: Literal["positive", "negative"] | None = None,
         less_endogenous: bool = True,
         absorb: str | Sequence[str] | None = None,
         weights: Any = None,
@@ -259,10 +244,8 @@ class ImperfectIV(_FormulaOnly):
             )
         if correlation is not None:
             checks.choice("correlation", correlation, ("positive", "negative"))
-        if (
-            not checks.choice("less_endogenous", less_endogenous, (True, False))
-            and correlation is None
-        ):
+        checks.choice("less_endogenous", less_endogenous, (True, False))
+        if not less_endogenous and correlation is None:
             raise InputError(
                 "less_endogenous goes with `correlation`, and not with `direct_effect`."
             )
