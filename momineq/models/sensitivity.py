@@ -11,7 +11,7 @@ import scipy
 from ..exceptions import InputError, suggest
 from ..report.notes import interval_notes, printed
 from ..report.record import Interval, Record, Row
-from ..report.reporting import Parts
+from ..report.recorded import Parts
 from ..results.event_study import EventStudyResults, Study
 from ..support import checks
 from ..support.notes import one_question

@@ -15,7 +15,7 @@ from .notes import drawn, interval_notes, printed
 from .numbers import in_parentheses, number_format, show, show_count, show_interval
 from .other_fits import as_columns
 from .record import AUTO_REASON, CREDIT, Record, Row
-from .reporting import Parts, gather
+from .recorded import Parts, gather
 from .table import Cells, Given, Numeric, Table, exact_cells
 
 if TYPE_CHECKING:
@@ -24,10 +24,12 @@ if TYPE_CHECKING:
 
     from .summary import Summary
 
+# The rows that CSV gives to each parameter.
 _PARTS = "identified set, lower", "identified set, upper", "interval, lower", "interval, upper"
-_POINT = 1e-6  # of the interval: a narrower set is one number
-_WIDEST = 140  # characters, so that five fits stand side by side
+_POINT = 1e-6  # a set narrower than this share of its interval is shown as one number
+_WIDEST = 140  # the most characters in a line, so that five fits stand side by side
 _STARS = (0.1, 0.05, 0.01)  # a p-value gets a star for each of these that it is under
+# The note that explains the stars.
 _LEGEND = "* p<0.1, ** p<0.05, *** p<0.01, for the hypothesis that the parameter is 0."
 
 
@@ -76,40 +78,45 @@ def summary_col(
     from .summary import Summary
 
     columns = as_columns(results)
-    own_rows = _own_rows(rows, len(columns))
-    own_notes = _own_notes(notes)
-    fixed = None if digits is None else f".{checks.whole_number('digits', digits, 0, 15)}f"
+    user_rows = _user_rows(rows, len(columns))
+    table_notes = _user_notes(notes)
+    fixed_format = None if digits is None else f".{checks.whole_number('digits', digits, 0, 15)}f"
     parts = Parts(tests=checks.choice("stars", stars, (False, True)))
     records, names, labels = gather(columns, model_names, params, alpha, parts)
     _check_estimands(records)
     methods = [getattr(each, "method", "") for each in columns]
-    headed = not names and all(methods) and len(set(methods)) == len(methods) > 1
-    names = names or (methods if headed else [f"({j + 1})" for j in range(len(records))])
+    named_by_method = not names and all(methods) and len(set(methods)) == len(methods) > 1
+    if named_by_method:
+        names = methods
+    elif not names:
+        names = [f"({j + 1})" for j in range(len(records))]
+
+    # Two tables are built: a rounded one for readers, and an exact one for CSV.
     shown: list[Cells] = []
     exact: list[Cells] = []
     for name, label in labels.items():
-        shown += _two_rows(records, name, label, fixed, stars)
+        shown += _two_rows(records, name, label, fixed_format, stars)
         exact += _exact_rows(records, name, label, stars)
     footer = _footer(records)
-    if own_notes is None:
-        own_notes = [_key(records, shown[::2]), *_notes(records, names, labels, stars)]
-    plain: list[Cells] = [
+    if table_notes is None:
+        table_notes = [_key(records, shown[::2]), *_notes(records, names, labels, stars)]
+    exact_footer: list[Cells] = [
         [Numeric(cell.replace(",", "")) if isinstance(cell, Numeric) else cell for cell in row]
         for row in footer
     ]
     header = ["", *names]
     return Summary(
-        Table(Given(title), header, [shown, own_rows + footer], notes=own_notes, widest=_WIDEST),
-        Table(Given(title), header, [exact, own_rows + plain]),
+        Table(Given(title), header, [shown, user_rows + footer], notes=table_notes, widest=_WIDEST),
+        Table(Given(title), header, [exact, user_rows + exact_footer]),
     )
 
 
 def _two_rows(
-    records: list[Record], name: str, label: str, fixed: str | None, stars: bool
+    records: list[Record], name: str, label: str, fixed_format: str | None, stars: bool
 ) -> list[Cells]:
     """Write one parameter's sets or estimates, and under them its intervals."""
     rows = [(record.row(name), record) for record in records]
-    spec = fixed or number_format(
+    spec = fixed_format or number_format(
         pair for row, record in rows if row for pair in (record.shown(row), row.interval)
     )
     above = [label]
@@ -135,10 +142,12 @@ def _exact_rows(records: list[Record], name: str, label: str, stars: bool) -> li
 
 
 def _stars(row: Row, record: Record) -> str:
+    """Give a parameter's stars. A model that its specification test rejects gets none."""
     return "" if record.is_rejected else "*" * sum(row.pvalue < level for level in _STARS)
 
 
-def _own_rows(rows: Any, count: int) -> list[Cells]:
+def _user_rows(rows: Any, count: int) -> list[Cells]:
+    """Check and write the user's further rows, each with a cell for each of `count` results."""
     if rows is not None and not isinstance(rows, Mapping):
         raise InputError("rows must be a dict, such as {'Controls': ['No', 'Yes']}.")
     for label, cells in (rows or {}).items():
@@ -153,7 +162,7 @@ def _own_rows(rows: Any, count: int) -> list[Cells]:
     return [[Given(label), *map(cell, cells)] for label, cells in (rows or {}).items()]
 
 
-def _own_notes(notes: Any) -> list[str] | None:
+def _user_notes(notes: Any) -> list[str] | None:
     """Give the notes that replace the table's own, or None to keep those."""
     if notes is True or notes is False:
         return None if notes else []
@@ -164,32 +173,34 @@ def _own_notes(notes: Any) -> list[str] | None:
 
 
 def _footer(records: list[Record]) -> list[Cells]:
-    """Give the facts that some column has."""
-    mixed = len({record.level for record in records}) > 1
+    """Write the rows under the parameters: one for each fact that some column has."""
+    levels_differ = len({record.level for record in records}) > 1
     facts: dict[str, Cells] = {
         "Observations": [Numeric(show_count(record.heading.nobs)) for record in records],
         "Inequalities": [_count(record.heading.inequalities) for record in records],
         "Equalities": [_count(record.heading.equalities) for record in records],
         "Method": [record.method for record in records],
         "Covariance": [record.heading.covariance or "" for record in records],
-        "Level": [record.level if mixed else "" for record in records],
+        "Level": [record.level if levels_differ else "" for record in records],
         "Specification p-value": [Numeric(show(record.spec_pvalue)) for record in records],
     }
     facts = {label: cells for label, cells in facts.items() if set(cells) - {"", "0"}}
     details = [{} if record.estimated else dict(record.details) for record in records]
     for label in dict.fromkeys(label for each in details for label in each):
         if label not in (AUTO_REASON, CREDIT):
-            own = facts.get(label, [""] * len(records))
-            facts[label] = [each.get(label, cell) for each, cell in zip(details, own, strict=True)]
+            earlier = facts.get(label, [""] * len(records))
+            facts[label] = [
+                each.get(label, cell) for each, cell in zip(details, earlier, strict=True)
+            ]
     return [[label, *cells] for label, cells in facts.items()]
 
 
 def _key(records: list[Record], upper_rows: list[Cells]) -> str:
     """Say what the brackets and the parentheses hold."""
     levels = {record.level for record in records}
-    intervals = (
-        f"{levels.pop() + ' ' if len(levels) == 1 else ''}confidence intervals in parentheses."
-    )
+    intervals = "confidence intervals in parentheses."
+    if len(levels) == 1:
+        intervals = f"{levels.pop()} {intervals}"
     kinds = {
         "corrected" if record.first == "Corrected set" else "estimated"
         for j, record in enumerate(records, start=1)
@@ -212,29 +223,33 @@ def _check_estimands(records: list[Record]) -> None:
 
 
 def _above(row: Row | None, record: Record, spec: str) -> str:
+    """Write the cell above an interval: a set, or one number if the set is a point."""
     if row is None:
         return ""
     lower, upper = ends = record.shown(row)
     width = row.interval[1] - row.interval[0]
-    point = upper - lower <= _POINT * (width if math.isfinite(width) else 0.0)
-    return show(lower, spec) if point or record.first == "Estimate" else show_interval(ends, spec)
+    is_point = upper - lower <= _POINT * (width if math.isfinite(width) else 0.0)
+    return (
+        show(lower, spec) if is_point or record.first == "Estimate" else show_interval(ends, spec)
+    )
 
 
 def _count(value: int | None) -> str:
+    """Write a number of moments, or nothing if there is none."""
     return Numeric("" if value is None else f"{value:,}")
 
 
 def _notes(
     records: list[Record], names: list[str], labels: dict[str, str], stars: bool
 ) -> list[str]:
-    """Say each thing once, with the columns that it bears on unless that is all of them."""
+    """List the notes under a comparison, each once, with its columns unless it bears on all."""
     if len(set(names)) < len(names):
         names = [f"Column {place}" for place in range(1, len(names) + 1)]
     notes: list[tuple[str, str]] = []  # each with its column
     draws: list[tuple[str, str]] = []
-    departed = []
-    for whole, name in zip(records, names, strict=True):
-        record = whole.only(list(labels))
+    all_departures = []
+    for full_record, name in zip(records, names, strict=True):
+        record = full_record.only(list(labels))
         rows = [labels[row.name] for row in record.rows]
         texts = [*interval_notes(record, rows), *printed(record, record.heading.notes)]
         if stars and record.is_rejected:
@@ -242,26 +257,32 @@ def _notes(
         elif stars and record.rows and all(math.isnan(row.pvalue) for row in record.rows):
             texts.append("No stars are shown, as there is no test of 0.")
         notes += [(name, text) for text in texts]
-        departed += departures(record, rows, name)
+        all_departures += departures(record, rows, name)
         if record.n_draws:
-            (draws if record.is_concise else notes).append((name, f"{drawn(record)}."))
-    said = [_LEGEND] if stars else []
-    said += _once_each(notes, len(names))
-    said += in_one_sentence(departed, names)
-    return [*said, " ".join(_once_each(draws, len(names)))] if draws else said
+            destination = draws if record.is_concise else notes
+            destination.append((name, f"{drawn(record)}."))
+    lines = [_LEGEND] if stars else []
+    lines += _once_each(notes, len(names))
+    lines += in_one_sentence(all_departures, names)
+    if draws:
+        lines.append(" ".join(_once_each(draws, len(names))))
+    return lines
 
 
 def _once_each(notes: list[tuple[str, str]], n_columns: int) -> list[str]:
-    """Join the notes that several columns have. A guard's note gives the largest widening."""
+    """Merge the notes that several columns share. `notes` holds pairs of a column and a note.
+
+    Of notes that differ only in how much standard errors were widened, the largest is kept.
+    """
     alike: dict[str, list[tuple[str, str]]] = {}
     for column, note in notes:
         alike.setdefault(without_size(note), []).append((column, note))
-    said = []
+    lines = []
     for group in alike.values():
         columns = list(dict.fromkeys(column for column, _ in group))
         note = max((note for _, note in group), key=widening)
-        said.append(note if len(columns) == n_columns else f"{', '.join(columns)}: {note}")
-    return said
+        lines.append(note if len(columns) == n_columns else f"{', '.join(columns)}: {note}")
+    return lines
 
 
 def plot_conf_int(

@@ -12,11 +12,12 @@ import pandas as pd
 from ..numerics.base import Array
 from ..support.habits import no_member
 
+# The hypothesis of the specification test, in words.
 SPECIFICATION = "some parameter value satisfies the model"
 
 
 class Behind(NamedTuple):
-    """What computes the parameter vector and the draws behind a test."""
+    """The functions that compute a test's `theta` and `draws` when they are first read."""
 
     theta: Callable[[], pd.Series | None] = lambda: None
     draws: Callable[[], Array | None] = lambda: None
@@ -99,12 +100,15 @@ class HypothesisTest:
 
 
 def behind(test: HypothesisTest) -> Behind:
-    """Give what lies behind a test. It is no field, so that files and comparisons leave it out."""
+    """Give the functions that compute a test's `theta` and `draws`.
+
+    They are not a field of the dataclass, so that files and comparisons leave them out.
+    """
     return vars(test).get("_behind", Behind())
 
 
 def changed(test: HypothesisTest, source: Behind | None = None, **changes: Any) -> HypothesisTest:
-    """Copy a test with some changes, and with what lies behind it, or else with that `source`."""
+    """Copy a test with some fields changed. It keeps its `Behind`, unless `source` replaces it."""
     other = replace(test, **changes)
     vars(other)["_behind"] = source or behind(test)
     return other

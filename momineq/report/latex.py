@@ -8,9 +8,11 @@ from ..exceptions import InputError, listing
 from ..support.notes import Note, announce
 from .table import Given, Numeric, Table, one_line, without_stars
 
-_LABEL = r"[A-Za-z0-9:._/+ -]+"
+_LABEL = r"[A-Za-z0-9:._/+ -]+"  # what a LaTeX label may be
 _LATEX_WIDTH = 90  # characters that fit a page in the usual size
+# The Greek capitals that have a command. The others look like Latin letters.
 _GREEK_CAPITALS = "gamma delta theta lambda xi pi sigma upsilon phi psi omega"
+# The characters that need escaping or a command, each with its LaTeX.
 _LATEX = {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -69,6 +71,7 @@ _T1 = dict(
         strict=True,
     )
 )
+# Unicode's combining accents, each with the name of its LaTeX command.
 _ACCENTS = dict(
     zip(
         "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0323\u0327\u0328\u0331",
@@ -87,6 +90,7 @@ _NATIVE = re.compile(
 
 
 def _in_t1(command: str) -> str:
+    """Set one command in the font encoding T1."""
     return rf"{{\fontencoding{{T1}}\selectfont{command}}}"
 
 
@@ -103,6 +107,7 @@ def _latex_character(character: str) -> str:
             return "$o$" if name == "omicron" else f"$\\{name}$"
         if name in _GREEK_CAPITALS.split():
             return f"$\\{name.title()}$"
+    # A Latin letter with accents is built up from their commands.
     letter, *marks = list(unicodedata.normalize("NFD", character))
     if marks and letter.isascii() and letter.isalpha() and set(marks) <= set(_ACCENTS):
         for mark in marks:
@@ -132,6 +137,7 @@ def latex_text(text: str) -> str:
     """Escape text, or set numbers, for LaTeX."""
     if isinstance(text, Numeric):
         text, stars = without_stars(text)
+        # "@" stands in for the word "empty", which must not be set as mathematics.
         text = re.sub(r"e\+?(-?)0*(\d+)", r"{\\times}10^{\1\2}", text.replace("empty", "@"))
         text = (
             re.sub(r"(?<=\d),(?=\d)", "{,}", text).replace(", ", r",\ ").replace("inf", r"\infty")
@@ -140,6 +146,7 @@ def latex_text(text: str) -> str:
             return "empty" if text else ""
         return f"${text}{{}}^{{{stars}}}$" if stars else f"${text}$"
     escaped = "".join(map(_latex_character, unicodedata.normalize("NFC", one_line(text))))
+    # Keep LaTeX from joining "--" into a dash, and ",," into a quotation mark.
     return re.sub(r"-(?=-)", "-{}", escaped).replace(",,", ",{},")
 
 
@@ -149,25 +156,26 @@ def as_latex(table: Table, escape: bool = True, label: str | None = None) -> str
         raise InputError(f"label must be a LaTeX label, such as 'tab:bounds', not {label!r}.")
     size = len(table.header)
     cells = [*table.header, *(row[0] for row in table.rows)]
-    names = sorted({each for each in cells if isinstance(each, Given) and each}, key=len)
+    user_names = sorted({each for each in cells if isinstance(each, Given) and each}, key=len)
 
     def write(text: str) -> str:
         return text if isinstance(text, Given) and not escape else latex_text(text)
 
     def note(text: str) -> str:
         """Write a note, which may repeat the caller's names."""
-        if escape or isinstance(text, Given) or not names:
+        if escape or isinstance(text, Given) or not user_names:
             return write(text)
-        parts = re.split(f"({'|'.join(map(re.escape, reversed(names)))})", text)
+        parts = re.split(f"({'|'.join(map(re.escape, reversed(user_names)))})", text)
         return "".join(part if j % 2 else latex_text(part) for j, part in enumerate(parts))
 
     def row(cells: Sequence[str]) -> str:
         return " & ".join(map(write, cells)) + r" \\"
 
+    # The tabular: the facts, the header and the sections.
     longest = max((len(cells[0]) for cells in table.rows), default=0)
-    first = "l" if longest <= 24 else "p{0.24\\linewidth}"
-    others = ("c" if len(table.sections) > 1 else "r") * (size - 1)
-    body = [rf"\begin{{tabular}}{{@{{}}{first}{others}@{{}}}}", r"\toprule"]
+    label_column = "l" if longest <= 24 else "p{0.24\\linewidth}"
+    other_columns = ("c" if len(table.sections) > 1 else "r") * (size - 1)
+    body = [rf"\begin{{tabular}}{{@{{}}{label_column}{other_columns}@{{}}}}", r"\toprule"]
     if table.facts:
         facts = [
             r"\begin{tabular}{@{}lr@{\qquad}lr@{}}",
@@ -179,6 +187,8 @@ def as_latex(table: Table, escape: bool = True, label: str | None = None) -> str
     for section in table.sections:
         body += [r"\midrule", *map(row, section)]
     body += [r"\bottomrule", r"\end{tabular}%"]
+
+    # Its surroundings: a centred block with a title, or a float with a caption.
     start = [r"\begin{center}"]
     end = r"\end{center}"
     title = [rf"\textbf{{{write(table.title)}}}\par\smallskip"] if table.title else []
@@ -187,14 +197,16 @@ def as_latex(table: Table, escape: bool = True, label: str | None = None) -> str
         start = [r"\begin{table}[htbp]\centering", caption]
         end = r"\end{table}"
         title = []
+
+    # The tabular is saved in box 2, so that the notes can take its width.
     columns = list(zip(table.header, *table.rows, strict=True))[1:]
-    wide = min(longest, 24) + sum(max(map(len, column)) + 2 for column in columns) > _LATEX_WIDTH
-    small = r"\scriptsize" if wide else r"\footnotesize"
-    notes = [r"\par\smallskip", r"\makebox[\linewidth]{\parbox{\wd2}{" + small]
+    is_wide = min(longest, 24) + sum(max(map(len, column)) + 2 for column in columns) > _LATEX_WIDTH
+    notes_size = r"\scriptsize" if is_wide else r"\footnotesize"
+    notes = [r"\par\smallskip", r"\makebox[\linewidth]{\parbox{\wd2}{" + notes_size]
     notes = [*notes, *map(note, table.notes), "}}"] if table.notes else []
     lines = [
         *start,
-        r"\scriptsize\setlength{\tabcolsep}{3pt}" if wide else r"\small",
+        r"\scriptsize\setlength{\tabcolsep}{3pt}" if is_wide else r"\small",
         r"\begin{minipage}{\linewidth}\centering",  # no page break before the notes
         *title,
         r"\sbox2{%",

@@ -16,9 +16,10 @@ _LEVELS = {0.05: "ci95", 0.1: "ci90"}  # the intervals that maketables has names
 
 @dataclass(frozen=True)
 class SetCell:
-    """A set in the place of a coefficient. It is no number, but takes a number's format.
+    """A set in the place of a coefficient. It is not a number, but takes a number's format.
 
-    With no format given, maketables does some arithmetic to choose one. That leaves this as it is.
+    With no format given, maketables rounds and subtracts to see whether a value is whole. The
+    methods below let that run, and make the answer no.
     """
 
     ends: Interval

@@ -14,11 +14,16 @@ def number_format(intervals: Iterable[Interval]) -> str:
         return ".3f"
     widths = [upper - lower for lower, upper in intervals if math.isfinite(upper - lower)]
     width = max(widths, default=0.0)
-    detail = math.floor(math.log10(min(width, size) if width > 1e-13 * size else size))
-    order = math.floor(math.log10(size))
-    if order < -4 or (order >= 7 and order - detail < 4) or order >= 15:
-        return f".{min(max(3, order - detail + 2), 14)}e"
-    return f".{max(min(3, 5 - order), 2 - detail, 0)}f"
+    width_exponent = math.floor(math.log10(min(width, size) if width > 1e-13 * size else size))
+    size_exponent = math.floor(math.log10(size))
+    # Tiny numbers take an exponent, and so do huge ones unless the width needs their last digits.
+    if (
+        size_exponent < -4
+        or (size_exponent >= 7 and size_exponent - width_exponent < 4)
+        or size_exponent >= 15
+    ):
+        return f".{min(max(3, size_exponent - width_exponent + 2), 14)}e"
+    return f".{max(min(3, 5 - size_exponent), 2 - width_exponent, 0)}f"
 
 
 def show(value: float, spec: str = ".3f") -> str:
@@ -39,10 +44,9 @@ def show_interval(interval: Interval, spec: str) -> str:
     lower, upper = interval
     if math.isnan(lower):
         return "empty"
-    return (
-        f"{'(' if math.isinf(lower) else '['}{show(lower, spec)}, "
-        f"{show(upper, spec)}{')' if math.isinf(upper) else ']'}"
-    )
+    opening = "(" if math.isinf(lower) else "["
+    closing = ")" if math.isinf(upper) else "]"
+    return f"{opening}{show(lower, spec)}, {show(upper, spec)}{closing}"
 
 
 def in_parentheses(interval: Interval, spec: str) -> str:

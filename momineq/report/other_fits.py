@@ -12,7 +12,7 @@ from ..fits import Fitted, read_fit
 from ..fits.record import degrees_of_freedom
 from ..numerics.base import Array
 from .record import Facts, Heading, Record, Row
-from .reporting import WHOLE, Combination, Parts, Recorded
+from .recorded import WHOLE, Combination, Parts, Recorded
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,14 +38,17 @@ class OtherFit(Recorded):
 
     def _with_combinations(self, combinations: Mapping[str, Combination]) -> Recorded:
         names = set(self.param_names)
-        own = {name: each for name, each in combinations.items() if each[0].keys() <= names}
-        return replace(self, combinations=own)
+        estimable = {name: each for name, each in combinations.items() if each[0].keys() <= names}
+        return replace(self, combinations=estimable)
 
     @property
     def _df(self) -> list[float]:
+        """Each coefficient's degrees of freedom, which are infinite if the fit states none."""
         fitted = self.fitted
         stated = (fitted.own_df.get(label) for label in fitted.params.index)
-        return [degrees_of_freedom(fitted.df, own) or np.inf for own in stated]
+        return [
+            degrees_of_freedom(fitted.df, coefficient_df) or np.inf for coefficient_df in stated
+        ]
 
     def _ends(self, alpha: float) -> Array:
         """Give the package's own intervals, or Student's where it has none: (coefficients, 2)."""
@@ -96,19 +99,26 @@ class OtherFit(Recorded):
 
 
 def _row(name: str, value: float, ends: Array, pvalue: float) -> Row:
+    """Make the row of a point estimate with its interval."""
     interval = float(ends[0]), float(ends[1])
     return Row(name, (value, value), [interval], (-np.inf, np.inf), np.nan, np.nan, pvalue, ())
 
 
 def as_columns(results: Any) -> list[Recorded]:
-    """Check a list of results. Other packages' fits take the level of ours, if that is one."""
-    given = results if isinstance(results, Sequence) and not isinstance(results, str) else [results]
-    levels = {getattr(each, "alpha", 0.05) for each in given if isinstance(each, Recorded)}
+    """Turn a list of results into columns.
+
+    Other packages' fits take the level that our results share, and 5% if they share none.
+    """
+    listed = (
+        results if isinstance(results, Sequence) and not isinstance(results, str) else [results]
+    )
+    levels = {getattr(each, "alpha", 0.05) for each in listed if isinstance(each, Recorded)}
     alpha = levels.pop() if len(levels) == 1 else 0.05
-    return [_as_column(each, alpha) for each in given or [results]]
+    return [_as_column(each, alpha) for each in listed or [results]]
 
 
 def _as_column(results: Any, alpha: float) -> Recorded:
+    """Keep our own results as they are, and wrap another package's fit."""
     if isinstance(results, Recorded):
         return results
     if (fitted := read_fit(results)) is None:

@@ -24,13 +24,16 @@ except ImportError as error:
         "Plots need matplotlib. Install it, or momineq with the extra 'plot'."
     ) from error
 
+# Options of a text that keep matplotlib from reading it as mathematics.
 _LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
-_GREY = "0.25"
-_DASHES = ("-", "--", ":", "-.")  # dashes and markers tell models apart without colour
+_GREY = "0.25"  # the colour of reference lines, and of legend keys that belong to no one model
+# Dashes and markers tell models apart without colour.
+_DASHES = ("-", "--", ":", "-.")
 _MARKERS = "osD^vPX"
 
 
 def _axes(ax: Axes | None, height: float = 3.8) -> tuple[Figure, Axes]:
+    """Check the user's axes, or make a new figure of this height in inches."""
     if ax is None:
         ax = plt.subplots(figsize=(6.4, height), layout="constrained")[1]
         ax.spines[["top", "right"]].set_visible(False)
@@ -50,6 +53,7 @@ def _leave_to_the_cell(figure: Figure, **_: Any) -> dict[str, Any]:
 
 
 def _legend(ax: Axes, entries: Sequence[tuple[Any, str]]) -> None:
+    """Put a legend above the axes. Its labels are set afterwards, so that they stay literal."""
     legend = ax.legend(
         [handle for handle, _ in entries],
         [" "] * len(entries),
@@ -73,7 +77,10 @@ def _range(ends: Array) -> tuple[float, float]:
 def intervals(
     records: Sequence[Record], names: Sequence[str] | None, labels: dict[str, str], ax: Axes | None
 ) -> Figure:
-    """Draw each confidence set as a line, and each identified set as a bar on it."""
+    """Draw each confidence set as a line, and each identified set as a bar on it.
+
+    `records` and `names` have an entry for each model. `labels` maps each parameter to its label.
+    """
     figure, ax = _axes(ax, 1.2 + len(labels) * (0.3 + 0.2 * len(records)))
     rows = [row for record in records for row in record.only(list(labels)).rows]
     ends = np.array(
@@ -86,18 +93,19 @@ def intervals(
     )
     low, high = _range(ends)
     by_model = names is not None and len(labels) == 1  # the axis then names the models
-    keys = []
+    model_keys = []
     for j, record in enumerate(records):
         style = 0 if by_model else j
         colour = f"C{style}"
         dashes = _DASHES[style % 4]
         marker = _MARKERS[style % 7]
-        keys.append(Line2D([], [], color=colour, ls=dashes, marker=marker, lw=1.3))
+        model_keys.append(Line2D([], [], color=colour, ls=dashes, marker=marker, lw=1.3))
         for place, row in enumerate(map(record.row, labels)):
             if row is None:
                 continue
-            y = place + (j - (len(records) - 1) / 2) * 0.8 / (len(records) + 1)
-            y = j if by_model else y
+            # The models' lines are spread around their parameter's tick.
+            offset = (j - (len(records) - 1) / 2) * 0.8 / (len(records) + 1)
+            y = j if by_model else place + offset
             for piece in row.pieces:
                 shown = np.clip(piece, low, high)
                 ax.plot(shown, [y, y], color=colour, lw=1.3, ls=dashes)
@@ -111,22 +119,24 @@ def intervals(
                         mew=1.3,
                         clip_on=False,
                     )
-            inner = np.clip(record.shown(row), low, high)
-            if inner[1] - inner[0] > 0.005 * (high - low):
-                ax.plot(inner, [y, y], color=colour, lw=5.5, solid_capstyle="butt")
+            estimated_set = np.clip(record.shown(row), low, high)
+            if estimated_set[1] - estimated_set[0] > 0.005 * (high - low):
+                ax.plot(estimated_set, [y, y], color=colour, lw=5.5, solid_capstyle="butt")
                 if names and not by_model:  # not in the middle, which would look like an estimate
-                    ax.plot(inner, [y, y], marker, color=colour, mfc="white", ms=6)
+                    ax.plot(estimated_set, [y, y], marker, color=colour, mfc="white", ms=6)
             else:
-                ax.plot(inner[0], y, marker, color=colour, ms=5)
+                ax.plot(estimated_set[0], y, marker, color=colour, ms=5)
             if not row.pieces:
                 ax.annotate(
                     "empty",
-                    (inner[1], y),
+                    (estimated_set[1], y),
                     (6, 0),
                     textcoords="offset points",
                     va="center",
                     color=colour,
                 )
+
+    # The axes, and then the legend.
     if low < 0 < high:
         ax.axvline(0, color="0.75", lw=0.8, zorder=0)
     ticks = list(labels.values())
@@ -137,23 +147,21 @@ def intervals(
     ax.set(xlim=(low, high), ylim=(len(ticks) - 0.5, -0.5))
     ax.set_yticks(range(len(ticks)), ticks, **_LITERAL)
     ax.tick_params(axis="y", length=0)
-    key = _GREY if names else "C0"
+    key_colour = _GREY if names else "C0"
     levels = " / ".join(dict.fromkeys(record.level for record in records))
-    inner_keys = {
-        (
-            Line2D([], [], color=key, marker="o", ls="")
-            if first == "Estimate"
-            else Line2D([], [], color=key, lw=5.5, solid_capstyle="butt"),
-            first,
-        ): None
-        for first in sorted({record.first for record in records}, reverse=True)
-    }
+    set_keys = []
+    for heading in sorted({record.first for record in records}, reverse=True):
+        if heading == "Estimate":
+            handle = Line2D([], [], color=key_colour, marker="o", ls="")
+        else:
+            handle = Line2D([], [], color=key_colour, lw=5.5, solid_capstyle="butt")
+        set_keys.append((handle, heading))
     _legend(
         ax,
         [
-            *zip(keys, names or (), strict=False),
-            *inner_keys,
-            (Line2D([], [], color=key, lw=1.3), f"{levels} confidence set"),
+            *zip(model_keys, names or (), strict=False),
+            *set_keys,
+            (Line2D([], [], color=key_colour, lw=1.3), f"{levels} confidence set"),
         ],
     )
     return figure
@@ -205,7 +213,9 @@ def joint_set(
     from matplotlib.tri import Triangulation
 
     figure, ax = _axes(ax, 4.8)
-    low, high = points.min(axis=0), points.max(axis=0)
+    low = points.min(axis=0)
+    high = points.max(axis=0)
+    # Triangulate in the unit square, so that the parameters' units do not shape the triangles.
     mesh = Triangulation(
         points[:, 0], points[:, 1], Triangulation(*((points - low) / (high - low)).T).triangles
     )
@@ -239,6 +249,7 @@ def joint_hull(
 
 
 def _identified_set(ax: Axes, outline: Array, widths: Array, is_convex: bool) -> None:
+    """Fill the identified set's outline, or mark its points if it is tiny or not convex."""
     is_tiny = (np.ptp(outline, axis=0) < 0.01 * widths).all()
     if is_convex and not is_tiny:
         ax.fill(*outline.T, color="C0", lw=1.5)
@@ -247,6 +258,7 @@ def _identified_set(ax: Axes, outline: Array, widths: Array, is_convex: bool) ->
 
 
 def _label_joint_set(ax: Axes, names: Sequence[str], low: Array, high: Array, label: str) -> None:
+    """Set the limits, the axes' names and the legend of a joint confidence set."""
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     ax.set_xlabel(names[0], **_LITERAL)
     ax.set_ylabel(names[1], **_LITERAL)
@@ -260,8 +272,9 @@ def posterior(
     """Draw a histogram of each parameter, and the criterion's quantiles against a chi-squared's."""
     count = particles.shape[1] + 1
     if axes is None:
-        columns = 2 if count == 4 else min(count, 3 if count <= 9 else 4)
-        rows = -(-count // columns)
+        most_columns = 3 if count <= 9 else 4
+        columns = 2 if count == 4 else min(count, most_columns)
+        rows = -(-count // columns)  # rounded up
         grid = plt.subplots(
             rows, columns, figsize=(2.6 * columns, 2.2 * rows), layout="constrained", squeeze=False
         )[1].ravel()
@@ -276,6 +289,8 @@ def posterior(
         ax.set_xlabel(str(name), **_LITERAL)
         ax.set_yticks([])
         ax.locator_params(axis="x", nbins=4)
+
+    # The Q-Q plot, against the chi-squared whose mean is nearest to the criterion's.
     shares = (np.arange(200) + 0.5) / 200
     df = max(round(float(criterion @ weights)), 1)
     expected = scipy.special.chdtri(df, 1 - shares)
@@ -301,34 +316,35 @@ def sensitivity(
     """
     figure, ax = _axes(ax)
     values = intervals.index.to_numpy()
-    place, null = breakdown
+    breakdown_value, null = breakdown
     low, high = _range(np.r_[intervals.to_numpy().ravel(), sets.ravel(), ordinary or [], null])
-    step = np.ptp(values) / (len(values) - 1) if len(values) > 1 else abs(values[0]) or 1.0
+    # The mean distance between the values, or for a single one its own size.
+    step = np.ptp(values) / (len(values) - 1) if len(values) > 1 else (abs(values[0]) or 1.0)
     ticks = np.sort(values)[:: 1 + (len(values) - 1) // 10]
     names = [f"{each:.4g}" for each in ticks]
     entries = []
     ax.axhline(null, color=_GREY, lw=0.8, ls=":")
     if ordinary:
-        left = min(values.min(), place) - step
+        left = min(values.min(), breakdown_value) - step
         ax.plot([left, left], ordinary[1:], color="C1", lw=1.3, marker="_", ms=9)
         entries.append((ax.plot(left, ordinary[0], "o", color="C1", ms=5)[0], "Parallel trends"))
         ticks = np.append(left, ticks)
         names = ["Ordinary", *names]
-    for value, interval, inner in zip(values, intervals.to_numpy(), sets, strict=True):
+    for value, interval, identified in zip(values, intervals.to_numpy(), sets, strict=True):
         shown = np.clip(interval, low, high)
-        inner = np.clip(inner, low, high)
+        identified = np.clip(identified, low, high)
         (line,) = ax.plot([value, value], shown, color="C0", lw=1.3)
         for end, y, arrow in zip(interval, shown, "v^", strict=True):
             ax.plot(value, y, arrow if np.isinf(end) else "_", color="C0", ms=7, clip_on=False)
-        (bar,) = ax.plot([value, value], inner, color="C0", lw=5.5, solid_capstyle="butt")
-        if inner[1] - inner[0] < 0.005 * (high - low):
-            ax.plot(value, inner[0], "o", color="C0", ms=5)
+        (bar,) = ax.plot([value, value], identified, color="C0", lw=5.5, solid_capstyle="butt")
+        if identified[1] - identified[0] < 0.005 * (high - low):
+            ax.plot(value, identified[0], "o", color="C0", ms=5)
     entries += [(bar, "Identified set"), (line, f"{level} interval")]
-    if np.isfinite(place):
+    if np.isfinite(breakdown_value):
         mark = Line2D([], [], ls="")  # one that is far to the right would squeeze the intervals
-        if place <= values.max() + max(np.ptp(values), step):
-            mark = ax.axvline(place, color=_GREY, lw=1, ls="--", zorder=1)
-        entries.append((mark, f"Breakdown value, {place:.3g}"))
+        if breakdown_value <= values.max() + max(np.ptp(values), step):
+            mark = ax.axvline(breakdown_value, color=_GREY, lw=1, ls="--", zorder=1)
+        entries.append((mark, f"Breakdown value, {breakdown_value:.3g}"))
     ax.set_xticks(ticks, names)
     ax.set_ylim(low, high)
     ax.set_xlabel(str(intervals.index.name), **_LITERAL)

@@ -17,9 +17,10 @@ from ..support import checks
 from .hypothesis_test import HypothesisTest
 from .table import Given
 
-Interval = tuple[float, float]
-AUTO_REASON = "Chosen as"  # the label of a fact that a comparison leaves out
-CREDIT = "Bounds"  # likewise
+Interval = tuple[float, float]  # the lower and the upper endpoint
+# The labels of two facts that a summary shows, and that a comparison of several fits leaves out.
+AUTO_REASON = "Chosen as"
+CREDIT = "Bounds"
 Facts = tuple[tuple[str, str], ...]  # labels, each with its text
 
 
@@ -79,10 +80,10 @@ class Record:
     details: Facts = ()  # further facts for the heading
     # What tables show first: "Identified set", "Corrected set" or "Estimate".
     shows: str = "Identified set"
-    # The notes that tables leave out. None in files from before there were any: those print all.
+    # The notes that tables leave out. It is None in older files, whose tables print every note.
     minor: tuple[str, ...] | None = None
-    # Tables gather its departures from the papers, and keep its columns in one panel. False in
-    # files from before they did, which print as they did then.
+    # Whether tables put the departures from the papers in one sentence, and drop columns to fit in
+    # one panel. It is False in older files, so that they print as they did when they were saved.
     is_concise: bool = False
 
     @property
@@ -91,7 +92,7 @@ class Record:
         return "Estimate" if self.estimated else self.shows
 
     def shown(self, row: Row) -> Interval:
-        """Give what the first column holds."""
+        """Give the set in a row's first column: the corrected set or the identified set."""
         return row.corrected if self.shows == "Corrected set" and row.corrected else row.identified
 
     @property
@@ -127,9 +128,9 @@ class Record:
             for row in self.rows
         ]
         frame = pd.DataFrame(values, [row.name for row in self.rows], [*columns, "pvalue"], float)
-        return (
-            frame.iloc[:, 1:].rename(columns={"set_upper": "estimate"}) if self.estimated else frame
-        )
+        if self.estimated:  # both ends of the set are the estimate
+            return frame.iloc[:, 1:].rename(columns={"set_upper": "estimate"})
+        return frame
 
     @staticmethod
     def check_names(xname: Any, names: Sequence[str]) -> list[str]:
@@ -153,7 +154,7 @@ class SavedSet:
 
 @dataclass(frozen=True)
 class Snapshot:
-    """The answers so far. The first record is at the level of the fit."""
+    """What is saved of a fit: its answers so far. The first record is at the fit's own level."""
 
     settings: dict[str, Any]
     records: list[Record]

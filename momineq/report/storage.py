@@ -23,13 +23,14 @@ import numpy as np
 
 from ..exceptions import InputError
 
-FORMAT = "momineq results"
-VERSION = 1
-_LARGEST = 500_000_000  # bytes; ten million draws of an estimator take less
+FORMAT = "momineq results"  # marks a file as ours
+VERSION = 1  # the version of the format that is written, and the latest that is read
+_LARGEST = 500_000_000  # the most bytes in a file; ten million draws of an estimator take less
 _HEAD = 1_000_000  # bytes that are read before it is known to be a file of results
 
 
 def _plain(value: Any) -> Any:
+    """Turn a dataclass, with all that it holds, into values that JSON can store."""
     if dataclasses.is_dataclass(value):
         return {
             field.name: _plain(getattr(value, field.name)) for field in dataclasses.fields(value)
@@ -45,9 +46,9 @@ def _plain(value: Any) -> Any:
 def _typed(value: Any, kind: Any) -> Any:
     """Rebuild a value of an annotated type, or raise TypeError."""
     origin = typing.get_origin(kind)
-    inner = typing.get_args(kind)
+    type_arguments = typing.get_args(kind)
     if origin is types.UnionType:  # always "X | None"
-        return None if value is None else _typed(value, inner[0])
+        return None if value is None else _typed(value, type_arguments[0])
     if isinstance(kind, type) and dataclasses.is_dataclass(kind) and isinstance(value, dict):
         hints = typing.get_type_hints(kind)
         return kind(
@@ -58,7 +59,11 @@ def _typed(value: Any, kind: Any) -> Any:
             }
         )
     if origin in (list, tuple) and isinstance(value, list):
-        kinds = inner if origin is tuple and inner[-1] is not ... else inner[:1] * len(value)
+        kinds = (
+            type_arguments
+            if origin is tuple and type_arguments[-1] is not ...
+            else type_arguments[:1] * len(value)
+        )
         return origin(_typed(each, wanted) for each, wanted in zip(value, kinds, strict=True))
     if kind is float and value in ("nan", "inf", "-inf"):
         return float(value)
@@ -68,10 +73,12 @@ def _typed(value: Any, kind: Any) -> Any:
 
 
 def _digest(contents: Any) -> str:
+    """Compute the checksum that shows whether a file's contents have changed."""
     return hashlib.sha256(json.dumps(contents, sort_keys=True).encode()).hexdigest()
 
 
 def _path(path: Any) -> Path:
+    """Check that an argument is a file's name, and expand a leading ``~``."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must be the name of a file, not {type(path).__name__}.")
     return Path(path).expanduser()

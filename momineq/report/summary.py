@@ -27,16 +27,24 @@ class EscapedTable(SimpleTable):
         **options: Any,
     ) -> None:
         super().__init__(data, headers, stubs, title, **options)
-        self._given = data, headers, stubs
+        self._unescaped = data, headers, stubs
 
     def _escaped(self, escape: Callable[[str], str]) -> SimpleTable:
-        def each(cells: Cells | None) -> list[str] | None:
+        """Build a plain table of the escaped cells, with statsmodels' own escaping turned off."""
+
+        def escape_all(cells: Cells | None) -> list[str] | None:
             return None if cells is None else [escape(cell) for cell in cells]
 
-        data, headers, stubs = self._given
-        rows = [each(row) for row in data]
-        no_more = {"replacements": dict[str, str]()}
-        return SimpleTable(rows, each(headers), each(stubs), escape(self.title), ltx_fmt=no_more)
+        data, headers, stubs = self._unescaped
+        rows = [escape_all(row) for row in data]
+        no_replacements = {"replacements": dict[str, str]()}
+        return SimpleTable(
+            rows,
+            escape_all(headers),
+            escape_all(stubs),
+            escape(self.title),
+            ltx_fmt=no_replacements,
+        )
 
     def as_html(self, **options: Any) -> str:
         """Write the table as HTML."""
@@ -48,11 +56,13 @@ class EscapedTable(SimpleTable):
 
     def as_csv(self, **_: Any) -> str:
         """Write the table as CSV."""
-        data, headers, stubs = self._given
-        rows = (
-            data if stubs is None else [[stub, *row] for stub, row in zip(stubs, data, strict=True)]
-        )
-        header, *rows = rows if headers is None else [["", *headers], *rows]
+        data, headers, stubs = self._unescaped
+        rows = list(data)
+        if stubs is not None:
+            rows = [[stub, *row] for stub, row in zip(stubs, data, strict=True)]
+        if headers is not None:
+            rows = [["", *headers], *rows]
+        header, *rows = rows
         return table.as_csv(Table(self.title, header, [rows]))
 
 
@@ -71,7 +81,7 @@ class Summary(statsmodels_summary.Summary):
         super().__init__()
         self._shown = shown
         self._exact = exact or shown
-        self._own_notes: set[str] = {note for note in shown.notes if isinstance(note, Given)}
+        self._user_notes: set[str] = {note for note in shown.notes if isinstance(note, Given)}
         if shown.facts:
             self.tables.append(EscapedTable(shown.fact_rows, title=shown.title))
         if shown.rows:
@@ -87,13 +97,14 @@ class Summary(statsmodels_summary.Summary):
     def add_extra_txt(self, etext: Sequence[str]) -> None:
         """Add notes under the table."""
         notes = [etext] if isinstance(etext, str) else etext
-        self._own_notes.update(line for note in notes for line in note.splitlines())
+        self._user_notes.update(line for note in notes for line in note.splitlines())
         self.extra_txt = "\n".join([self.extra_txt, *notes] if self.extra_txt else notes)
 
-    def _with_notes(self, which: Table) -> Table:
+    def _with_notes(self, base: Table) -> Table:
+        """Give a table the current notes, and mark those that the user wrote."""
         lines = (self.extra_txt or "").splitlines()
         return replace(
-            which, notes=[Given(each) if each in self._own_notes else each for each in lines]
+            base, notes=[Given(each) if each in self._user_notes else each for each in lines]
         )
 
     def as_text(self) -> str:
@@ -139,14 +150,16 @@ class Summary(statsmodels_summary.Summary):
             return self.as_latex()
 
 
-def summarise(record: Record, title: str | None, names: Sequence[str], size: int) -> Summary:
-    """Lay out one record, of a model with `size` parameters."""
+def summarise(record: Record, title: str | None, names: Sequence[str], n_params: int) -> Summary:
+    """Lay out one record as a summary. `names` label its rows, and `n_params` is the model's."""
     heading = record.heading
+
+    # The facts above the table. Those with no value are dropped below.
     moments = (
         None if heading.inequalities is None else f"{heading.inequalities} / {heading.equalities}"
     )
     facts = [
-        ("Outcome", heading.outcome) if heading.outcome else ("Parameters", str(size)),
+        ("Outcome", heading.outcome) if heading.outcome else ("Parameters", str(n_params)),
         *(fact for fact in record.details if fact[0] in ("Estimand", AUTO_REASON)),
         ("Method", record.method),
         ("Covariance", heading.covariance),
@@ -157,11 +170,15 @@ def summarise(record: Record, title: str | None, names: Sequence[str], size: int
         ("Specification p-value", show(record.spec_pvalue)),
     ]
     facts += [fact for fact in record.details if fact[0] not in ("Estimand", AUTO_REASON)]
-    first = ["Estimate"] if record.estimated else ["Identified set, lower", "Identified set, upper"]
+    first_headings = (
+        ["Estimate"] if record.estimated else ["Identified set, lower", "Identified set, upper"]
+    )
+
+    # The rows for readers, which are rounded, and then the exact ones for CSV.
     rows: list[Cells] = []
     for name, row in zip(names, record.rows, strict=True):
-        inner = record.shown(row)
-        spec = number_format([inner, row.interval])
+        estimated_set = record.shown(row)
+        spec = number_format([estimated_set, row.interval])
         test = row.statistic, row.critical_value
         # An estimator's statistic is in the parameter's units, so it may be of any size.
         shown_test = (
@@ -170,7 +187,9 @@ def summarise(record: Record, title: str | None, names: Sequence[str], size: int
             else map(show_statistic, test)
         )
         cells = (
-            show(inner[0], spec) if record.first == "Estimate" else show_interval(inner, spec),
+            show(estimated_set[0], spec)
+            if record.first == "Estimate"
+            else show_interval(estimated_set, spec),
             show_interval(row.interval, spec),
             *shown_test,
             show(row.pvalue),
@@ -190,5 +209,5 @@ def summarise(record: Record, title: str | None, names: Sequence[str], size: int
         dispensable=(3, 4) if record.is_concise else (),
     )
     ends = [f"{interval}, lower", f"{interval}, upper"]
-    header = ["", *first, *ends, "Statistic", "Critical value", "P-value"]
+    header = ["", *first_headings, *ends, "Statistic", "Critical value", "P-value"]
     return Summary(shown, replace(shown, header=header, sections=[exact]))

@@ -13,35 +13,36 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
-WIDTH = 78
+WIDTH = 78  # the usual width of a table in text, in characters
 
 
 class Numeric(str):
-    """Numbers that the package wrote. LaTeX sets them as mathematics, and CSV leaves them be."""
+    """Numbers that the package wrote. LaTeX sets them as mathematics, and CSV adds no quote."""
 
     __slots__ = ()
 
 
 class Given(str):
-    """A name or a title that the caller passed in. LaTeX leaves it be on request."""
+    """A name or a title that the user passed in. With ``escape=False`` it is taken as LaTeX."""
 
     __slots__ = ()
 
 
+# One row of a table.
 Cells = Sequence[str]
 
 
 @dataclass(frozen=True)
 class Table:
-    """The first cell of each row is its label. A rule separates the sections."""
+    """A table of text. Each row's first cell is its label, and a rule separates the sections."""
 
     title: str
     header: Cells
     sections: list[list[Cells]]
     facts: list[tuple[str, str]] = field(default_factory=list)  # shown in two columns
     notes: list[str] = field(default_factory=list)
-    widest: int = WIDTH  # to which its text may grow before it is cut into panels
-    dispensable: tuple[int, ...] = ()  # columns that text leaves out rather than be cut so
+    widest: int = WIDTH  # the width to which the text may grow before it is cut into panels
+    dispensable: tuple[int, ...] = ()  # columns that the text drops, if it would need panels
 
     @property
     def rows(self) -> list[Cells]:
@@ -81,6 +82,7 @@ def _width(text: str) -> int:
 
 
 def _wrap(text: str, width: int, indent: str = "") -> list[str]:
+    """Break text into at least one line, each within `width` columns of a terminal."""
     for limit in range(width, 3, -1):  # wide characters need shorter lines
         lines = textwrap.wrap(
             one_line(text), limit, subsequent_indent=indent, break_on_hyphens=False
@@ -91,11 +93,12 @@ def _wrap(text: str, width: int, indent: str = "") -> list[str]:
 
 
 def _right(text: str, width: int) -> str:
+    """Align text on the right of `width` columns."""
     return " " * (width - _width(text)) + text
 
 
 def _fact(name: str, value: str, width: int) -> list[str]:
-    """Write a name on the left and its value on the right, below a name that leaves no room."""
+    """Write a name on the left and its value on the right, or below if it leaves no room."""
     if not name:
         return []
     *above, last = _wrap(f"{name}:", width, "  ")
@@ -114,16 +117,23 @@ def _aligned(cells: list[str]) -> list[str]:
     """Pad the numbers in a column, so that brackets and commas line up, and stars stand apart."""
     split = [without_stars(cell) if isinstance(cell, Numeric) else ("", "") for cell in cells]
     intervals = [re.fullmatch(r"([\[(])(\S+), (\S+)([\])])", number) for number, _ in split]
-    low, high = (max((len(each[j]) for each in intervals if each), default=0) for j in (2, 3))
+    lower_width = max((len(ends[2]) for ends in intervals if ends), default=0)
+    upper_width = max((len(ends[3]) for ends in intervals if ends), default=0)
     most_stars = max((len(stars) for _, stars in split), default=0)
     aligned = []
     for cell, (number, stars), ends in zip(cells, split, intervals, strict=True):
-        text = f"{ends[1]}{ends[2]:>{low}}, {ends[3]:>{high}}{ends[4]}" if ends else number
+        text = (
+            f"{ends[1]}{ends[2]:>{lower_width}}, {ends[3]:>{upper_width}}{ends[4]}"
+            if ends
+            else number
+        )
         aligned.append(f"{text or one_line(cell)}{stars:<{most_stars}}")
     return aligned
 
 
 def _without_dispensable(table: Table) -> Table:
+    """Drop the columns that the table can do without."""
+
     def kept(row: Cells) -> Cells:
         return [cell for j, cell in enumerate(row) if j not in table.dispensable]
 
@@ -134,15 +144,19 @@ def _without_dispensable(table: Table) -> Table:
 def as_text(table: Table) -> str:
     """Write the table in 78 columns, or up to its widest, and past that in several panels."""
     columns = [_aligned([row[j] for row in table.rows]) for j in range(1, len(table.header))]
-    sizes = [
+    column_widths = [
         max([*map(_width, column), min(_width(head), 24)])
         for head, column in zip(table.header[1:], columns, strict=True)
     ]
-    longest = max((_width(row[0]) for row in table.rows), default=0)
-    width = min(max(WIDTH, min(longest, 24) + sum(sizes) + 2 * len(sizes)), table.widest)
-    lines = [line.center(width).rstrip() for line in _wrap(table.title, width) if line] + [
-        "=" * width
-    ]
+    longest_label = max((_width(row[0]) for row in table.rows), default=0)
+    width = min(
+        max(WIDTH, min(longest_label, 24) + sum(column_widths) + 2 * len(column_widths)),
+        table.widest,
+    )
+
+    # The title, and the facts in two halves.
+    lines = [line.center(width).rstrip() for line in _wrap(table.title, width) if line]
+    lines.append("=" * width)
     for left, first, right, second in table.fact_rows:
         halves = [_fact(left, first, 36), _fact(right, second, 38)]
         for j in range(max(map(len, halves))):
@@ -151,11 +165,12 @@ def as_text(table: Table) -> str:
     if table.facts:
         lines.append("=" * width)
 
+    # Start a new panel whenever the next column would leave the labels too little room.
+    room = width - min(longest_label, 9)
     panels: list[list[int]] = [[]]
-    for j, size in enumerate(sizes):
-        if panels[-1] and sum(sizes[i] + 2 for i in panels[-1]) + size + 2 > width - min(
-            longest, 9
-        ):
+    for j, size in enumerate(column_widths):
+        used = sum(column_widths[i] + 2 for i in panels[-1])
+        if panels[-1] and used + size + 2 > room:
             panels.append([])
         panels[-1].append(j)
     if len(panels) > 1 and table.dispensable:
@@ -165,8 +180,8 @@ def as_text(table: Table) -> str:
             table,
             [table.header[1 + j] for j in panel],
             [columns[j] for j in panel],
-            [sizes[j] for j in panel],
-            longest,
+            [column_widths[j] for j in panel],
+            longest_label,
             width,
         )
     return "\n".join(lines + [line for note in table.notes for line in _wrap(note, width, "  ")])
@@ -176,37 +191,42 @@ def _panel(
     table: Table,
     heads: list[str],
     columns: list[list[str]],
-    sizes: list[int],
-    longest: int,
+    column_widths: list[int],
+    longest_label: int,
     width: int,
 ) -> list[str]:
-    gap = min(max((width - longest - sum(sizes)) // max(len(sizes), 1), 2), 8)
-    room = width - sum(sizes) - gap * len(sizes)
+    """Write the row labels and some of the columns, with their headings, as lines of text."""
+    gap = min(max((width - longest_label - sum(column_widths)) // max(len(column_widths), 1), 2), 8)
+    label_width = width - sum(column_widths) - gap * len(column_widths)
 
     def line(label: str, cells: Sequence[str]) -> str:
         return (
             label
-            + " " * (room - _width(label))
-            + "".join(_right(cell, size + gap) for cell, size in zip(cells, sizes, strict=True))
+            + " " * (label_width - _width(label))
+            + "".join(
+                _right(cell, size + gap) for cell, size in zip(cells, column_widths, strict=True)
+            )
         ).rstrip()
 
-    wrapped = [_wrap(head, max(size, 4)) for head, size in zip(heads, sizes, strict=True)]
+    # A heading may take several lines. The shorter ones are aligned at the bottom.
+    wrapped = [_wrap(head, max(size, 4)) for head, size in zip(heads, column_widths, strict=True)]
     depth = max(map(len, wrapped), default=1)
     lines = [line("", [([""] * depth + head)[j - depth] for head in wrapped]) for j in range(depth)]
-    at = 0
+    row_number = 0
     for section in table.sections:
         lines.append("-" * width)
         for row in section:
             label = one_line(row[0])
-            if _width(label) > room:  # a long name gets lines of its own
+            if _width(label) > label_width:  # a long name gets lines of its own
                 lines = lines + _wrap(label, width)
                 label = ""
-            lines.append(line(label, [column[at] for column in columns]))
-            at += 1
+            lines.append(line(label, [column[row_number] for column in columns]))
+            row_number += 1
     return [*lines, "=" * width]
 
 
 def _html(text: str) -> str:
+    """Write a cell for HTML. Numbers get a true minus sign and the sign for infinity."""
     if isinstance(text, Numeric):
         return re.sub(r"(?<!e)-", "\u2212", text).replace("inf", "\u221e")
     return html_text(text)

@@ -1,4 +1,7 @@
-"""Putting questions to a method. Each is computed once, and warns whenever it is asked."""
+"""The cache between the results and a method.
+
+Each test or set is computed once. Its warnings are raised every time that it is asked for.
+"""
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -21,6 +24,7 @@ from ..support.notes import Note, about, announce, one_question
 from ..support.workers import Workers, call
 from .tasks import ASK, Metered, plain
 
+# The note on a test that is overruled, because its value lies inside the confidence set.
 _BETWEEN = Note(
     "Not rejected, since values on both sides are accepted, though the search found no accepted "
     "vector at this one"
@@ -30,14 +34,18 @@ _BETWEEN = Note(
 # test has the subject "".
 Key = tuple[str, str, float]
 
-# Points in one task. They are fixed, so that n_jobs cannot change any rounding.
-_POINTS = 2_000
-_WHOLE_VALUES = 500
-_SEARCHED_VALUES = 20
+# How many points one task tests. The sizes are fixed, so that n_jobs cannot change any rounding.
+_POINTS = 2_000  # whole parameter vectors
+_WHOLE_VALUES = 500  # values of as many functions as there are parameters
+_SEARCHED_VALUES = 20  # other values, each of which needs a search over the remaining parameters
 
 
 class Answers:
-    """The answers of one fit so far. Every question passes through here, and so do its warnings."""
+    """The answers of one fit so far, which `known` holds by their `Key`.
+
+    Every question passes through here, and so do its warnings. With `advises`, the method's advice
+    on a slow search is shown before that search begins.
+    """
 
     def __init__(self, fit: Fit, workers: Workers, advises: bool = True) -> None:
         self.method = fit.method
@@ -47,30 +55,38 @@ class Answers:
         self._remembered = fit.remembered
         self.known: dict[Key, Any] = {}
         self._forms: dict[str, PlainForm] = {}
+        # Checking that the user's function is unchanged takes a call, which counts to `max_calls`.
         reserved = sum(not each.name for each in fit.remembered)
         self._metered = Metered(fit.method, reserved, fit.if_misfit)
         self._notes: list[Note] | None = None
-        self._turn = threading.RLock()  # threads share the count of calls, so they take turns
+        self._lock = threading.RLock()  # threads share the count of calls, so they take turns
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_turn": None}
+        return {**vars(self), "_lock": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _turn=threading.RLock())
+        vars(self).update(state, _lock=threading.RLock())
 
     def check_functions(self, subjects: str = "") -> None:
-        """Before any new work, make sure that the user's functions are still the same."""
+        """Before any new work, make sure that the user's functions are still the same.
+
+        A derived function is checked only if its name occurs in the text `subjects`.
+        """
         for each in self._remembered:
             if each.name in subjects:
                 call(each.check)
 
     def _run(self, job: Callable[..., Any], tasks: Sequence[Any], title: str) -> Iterator[Any]:
-        with self._turn:
+        with self._lock:
             yield from self.workers.run(job, self._metered, tasks, title)
 
     def prepare(self, specification: bool = False, search: bool = True) -> list[Note]:
-        """Do the work that all questions share. Announce and return the notes that bear on all."""
-        with self._turn:
+        """Do the work that all questions share. Announce and return the notes on the whole fit.
+
+        With `specification`, announce only those that bear on the specification test. Without
+        `search`, skip the shared work, such as the search for the best fit.
+        """
+        with self._lock:
             if self._notes is None and search:
                 self.check_functions()
                 (self._notes,) = self._run(Metered.prepare, [True], "Reading the data")
@@ -81,7 +97,12 @@ class Answers:
     def _ask(
         self, subjects: Sequence[tuple[Key, Any]], title: str, hints: Array | None = None
     ) -> list[Any]:
-        """Answer the questions that are new, keeping each as soon as it is finished."""
+        """Give the answer for each key and subject, and compute those that are not yet known.
+
+        Each is kept as soon as it is finished. `title` labels the progress bar, and `hints` are
+        parameter vectors from which searches also start.
+        """
+        # A test of one whole vector may need no search for the best fit.
         direct = all(
             kind == "test" and misfit.direct_point(self.method, subject) is not None
             for (kind, _, _), subject in subjects
@@ -89,7 +110,8 @@ class Answers:
         new = {key: subject for key, subject in subjects if key not in self.known}
         if new:
             self.check_functions(" ".join(name for _, name, _ in new))
-        self.prepare(all(name == "" for (_, name, _), _ in subjects), search=not direct)
+        is_specification = all(name == "" for (_, name, _), _ in subjects)
+        self.prepare(is_specification, search=not direct)
         slow = [plain(subject) for key, subject in new.items() if key[0] in ("set", "test")]
         if self._advises:
             announce([note for each in slow for note in self.method.advice(each)], at_once=True)
@@ -97,10 +119,11 @@ class Answers:
             key: (ASK[key[0]], subject, self._question(key[2], hints))
             for key, subject in new.items()
         }
-        with self._turn:
-            for key, task in list(tasks.items()) if self.workers.n_jobs != 1 else ():
-                if call(self._metered.stays_here, task):
-                    self.known[key] = call(self._metered.answer, tasks.pop(key))
+        with self._lock:
+            if self.workers.n_jobs != 1:  # tasks that share one search are run in this process
+                for key, task in list(tasks.items()):
+                    if call(self._metered.stays_here, task):
+                        self.known[key] = call(self._metered.answer, tasks.pop(key))
         answers = self._run(Metered.answer, list(tasks.values()), title)
         for answer, key in zip(answers, tasks, strict=True):
             self.known[key] = answer
@@ -130,10 +153,12 @@ class Answers:
             self.prepare()
 
     def _null(self, hypothesis: Hypothesis) -> list[Constraint]:
+        """Give a hypothesis as constraints on the parameters, in their plainest form."""
         self._prepare_to_probe([each.value for each in hypothesis.constraints], hypothesis.key)
         return call(plain_null, hypothesis.constraints, self.method)
 
     def _each(self, kind: str, names: Sequence[str], alpha: float, title: str) -> list[Any]:
+        """Ask one kind of question of each name or expression."""
         pairs = zip(names, self.forms(names), strict=True)
         return self._ask([((kind, name, alpha), form) for name, form in pairs], title)
 
@@ -144,7 +169,12 @@ class Answers:
     def _identified_intervals(
         self, asked: Sequence[tuple[str, PlainForm]], kind: str
     ) -> list[IdentifiedInterval]:
-        """Where the moments hold nowhere, keep each range within its own confidence interval."""
+        """Find each function's range over the sample identified set.
+
+        If no value satisfies the sample moments, the range is over the least violated ones, which
+        the test may reject. It is then clipped to its confidence interval, whose key has this
+        `kind`.
+        """
         identified_intervals = self._ask(
             [(("identified", key, 0.0), each) for key, each in asked], "Identified set"
         )
@@ -153,21 +183,24 @@ class Answers:
         if call(getattr, self.method.estimate, "holds"):
             return identified_intervals
         alpha = self.method.settings.alpha
-        found = []
+        clipped = []
         for (key, target), interval in zip(asked, identified_intervals, strict=True):
             question = (kind, key, alpha)
             ends = {interval.lower, interval.upper}
             if question in self.known or self._rejects(key, target, ends, alpha):
-                (own,) = self._ask([(question, target)], "Confidence sets")
-                if own.pieces:
+                (confidence_set,) = self._ask([(question, target)], "Confidence sets")
+                if confidence_set.pieces:
                     lower, upper = np.clip(
-                        [interval.lower, interval.upper], own.pieces[0][0], own.pieces[-1][1]
+                        [interval.lower, interval.upper],
+                        confidence_set.pieces[0][0],
+                        confidence_set.pieces[-1][1],
                     )
                     interval = replace(interval, lower=float(lower), upper=float(upper))
-            found.append(interval)
-        return found
+            clipped.append(interval)
+        return clipped
 
     def _rejects(self, key: str, target: PlainForm, values: set[float], alpha: float) -> bool:
+        """Say whether the test rejects any of these finite values of a function."""
         asked = [
             (("end", f"{key} at {value!r}", alpha), target.equals(value))
             for value in values
@@ -205,9 +238,10 @@ class Answers:
     def _announce_sets(
         self, names: Sequence[str], sets: Sequence[ConfidenceSet], alpha: float
     ) -> None:
-        for name, found in zip(names, sets, strict=True):
-            announce(about(name, found.notes))
-        if empty := [name for name, found in zip(names, sets, strict=True) if not found.pieces]:
+        """Raise the warnings of some confidence sets, and one more if any is empty."""
+        for name, each in zip(names, sets, strict=True):
+            announce(about(name, each.notes))
+        if empty := [name for name, each in zip(names, sets, strict=True) if not each.pieces]:
             text = (
                 f"The {100 * (1 - alpha):g}% confidence set of {', '.join(dict.fromkeys(empty))} "
                 f"is empty: the data reject every value.{misfit.why_empty(self.method)}"
@@ -218,37 +252,41 @@ class Answers:
         """Test some hypotheses."""
         with one_question():
             asked = [(("test", each.key, alpha), self._null(each)) for each in hypotheses]
-            found = [
+            decisions = [
                 self._second_look(hypothesis, decision, alpha)
                 for hypothesis, decision in zip(hypotheses, self._ask(asked, "Tests"), strict=True)
             ]
-            for hypothesis, decision in zip(hypotheses, found, strict=True):
+            for hypothesis, decision in zip(hypotheses, decisions, strict=True):
                 announce(about(hypothesis.subject or hypothesis.text, decision.notes))
-        return found
+        return decisions
 
     def _second_look(self, hypothesis: Hypothesis, decision: TestBatch, alpha: float) -> TestBatch:
-        """Test again where a search missed a point that the interval's search accepts."""
+        """Make a rejection agree with the confidence set, if the test's search missed a point.
+
+        Where the set contains the rejected value, the test is run again from the accepted vectors
+        near it. If it still rejects, it is overruled, with a note.
+        """
         if not (hypothesis.subject and decision.searched and decision.pvalue[0] <= alpha):
             return decision
         if self.method.has_dear_intervals and decision.pvalue[0] <= alpha / 10:
-            return decision
-        (found,) = self._each("set", [hypothesis.subject], alpha, "Confidence sets")
-        if not any(lower <= hypothesis.value <= upper for lower, upper in found.pieces):
+            return decision  # so clear a rejection is not worth a slow interval
+        (confidence_set,) = self._each("set", [hypothesis.subject], alpha, "Confidence sets")
+        if not any(lower <= hypothesis.value <= upper for lower, upper in confidence_set.pieces):
             return decision
         asked = ("test", f"{hypothesis.key} from the set", alpha), self._null(hypothesis)
-        (again,) = self._ask([asked], "Tests", found.accepted_near(hypothesis.value))
-        if again.pvalue[0] > alpha:
-            return again
-        return again.against(again.statistic[0], alpha).noting(_BETWEEN)
+        (retest,) = self._ask([asked], "Tests", confidence_set.accepted_near(hypothesis.value))
+        if retest.pvalue[0] > alpha:
+            return retest
+        return retest.against(retest.statistic[0], alpha).noting(_BETWEEN)
 
     def behind(
         self, ask: Callable[..., Any], hypothesis: Hypothesis, decision: TestBatch, alpha: float
     ) -> Array | None:
-        """Compute something that lies behind a test. Its warnings have been raised already."""
+        """Compute a test's deciding vector or its draws, without repeating its warnings."""
         with one_question(warn=False):
             self.check_functions(hypothesis.key)
             task = ask, (self._null(hypothesis), decision), self._question(alpha)
-            with self._turn:
+            with self._lock:
                 return call(self._metered.answer, task)
 
     @one_question()
@@ -279,7 +317,8 @@ class Answers:
         title: str,
         subject: str = "",
     ) -> TestBatch:
+        """Run `test` on each part of the points, join the results and raise their warnings."""
         tasks = [(test, part, self._question(alpha)) for part in parts]
-        found = TestBatch.join(list(self._run(Metered.answer, tasks, title)))
-        announce(about(subject, found.notes))
-        return found
+        decisions = TestBatch.join(list(self._run(Metered.answer, tasks, title)))
+        announce(about(subject, decisions.notes))
+        return decisions

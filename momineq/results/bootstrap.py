@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from numbers import Real
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -14,17 +14,19 @@ from ..methods.hong_li.perturbation import ROUNDING, quantile
 from ..numerics.base import Array
 from ..report.hypothesis_test import HypothesisTest
 from ..report.record import Heading, Record, Row
-from ..report.reporting import WHOLE, Parts, Reporting
+from ..report.recorded import WHOLE, Parts
+from ..report.reporting import Reporting
 from ..support import checks
 
-_LABEL = "Numerical bootstrap"
+_LABEL = "Numerical bootstrap"  # the method's name in tables and tests
+# The tail in which each alternative rejects: 1 for the upper, -1 for the lower, and 0 for both.
 _ALTERNATIVES = {"two-sided": 0, "greater": 1, "larger": 1, "less": -1, "smaller": -1}
-_PRECISION = 1e-15  # of a float
+_PRECISION = 1e-15  # the relative rounding error of a float
 
 
 @dataclass(frozen=True)
 class Run:
-    """Everything that one numerical bootstrap found."""
+    """The draws and settings of one numerical bootstrap. See `storage` before changing a field."""
 
     names: list[str]
     estimate: list[float]
@@ -62,9 +64,9 @@ class NumericalBootstrapResults(Reporting):
         self.nobs = run.nobs
         self.alpha = run.alpha
         self.seed = run.seed
-        self._estimate, self._perturbed, self._rate = map(
-            np.array, (run.estimate, run.perturbed, run.rate)
-        )
+        self._estimate = np.array(run.estimate)
+        self._perturbed = np.array(run.perturbed)
+        self._rate = np.array(run.rate)
         self.n_draws = len(run.perturbed)
 
     @property
@@ -98,6 +100,7 @@ class NumericalBootstrapResults(Reporting):
         return self.summary_frame()["pvalue"]
 
     def _scaled(self, centre: Array | float) -> Array:
+        """Give ``(estimate* - centre) / step^(2 rate)``: (draws, parameters)."""
         return (self._perturbed - centre) / self.step ** (2 * self._rate)
 
     def _level(self, alpha: float | None) -> float:
@@ -105,7 +108,9 @@ class NumericalBootstrapResults(Reporting):
         require_draws(self.n_draws, alpha)
         return alpha
 
-    def conf_int(self, alpha: float | None = None, side: str = "both") -> pd.DataFrame:
+    def conf_int(
+        self, alpha: float | None = None, side: Literal["both", "lower", "upper"] = "both"
+    ) -> pd.DataFrame:
         """Compute intervals: the estimate minus quantiles of the draws over ``n^rate``.
 
         Parameters
@@ -123,20 +128,14 @@ class NumericalBootstrapResults(Reporting):
         checks.choice("side", side, ("both", "lower", "upper"))
         tail = self._level(alpha) / (2 if side == "both" else 1)
         errors = self._scaled(self._estimate) / self.nobs**self._rate
-        return pd.DataFrame(
-            {
-                "lower": -np.inf
-                if side == "upper"
-                else self._estimate - quantile(errors, 1 - tail),
-                "upper": np.inf if side == "lower" else self._estimate - quantile(errors, tail),
-            },
-            index=self.param_names,
-        )
+        lower = -np.inf if side == "upper" else self._estimate - quantile(errors, 1 - tail)
+        upper = np.inf if side == "lower" else self._estimate - quantile(errors, tail)
+        return pd.DataFrame({"lower": lower, "upper": upper}, index=self.param_names)
 
     def test(
         self,
         value: Any = 0.0,
-        alternative: str = "two-sided",
+        alternative: Literal["two-sided", "greater", "less", "larger", "smaller"] = "two-sided",
         recenter: bool = True,
         alpha: float | None = None,
     ) -> HypothesisTest | pd.DataFrame:
@@ -147,7 +146,8 @@ class NumericalBootstrapResults(Reporting):
         value : float, array_like or dict
             The value under the null: one for all parameters, one each, or ``{name: value}``.
         alternative : {"two-sided", "greater", "less"}
-            Where the parameter lies if the null is false.
+            Where the parameter lies if the null is false. statsmodels' ``"larger"`` and
+            ``"smaller"`` are taken too.
         recenter : bool, default True
             Centre the draws at the estimate. If False they are centred at `value`, which tends
             to have less power.
@@ -171,6 +171,7 @@ class NumericalBootstrapResults(Reporting):
         return frame[["statistic", "critical_value", "pvalue", "reject"]]
 
     def _values(self, value: Any) -> dict[int, float]:
+        """Read the values under the null, each keyed by its parameter's position."""
         names = self.param_names
         if isinstance(value, Mapping | pd.Series):
             for name in set(value.keys()) - set(names):
@@ -179,18 +180,15 @@ class NumericalBootstrapResults(Reporting):
                     f"{names}."
                 )
             values = {names.index(name): each for name, each in value.items()}
+            is_complete = True  # a dict may name only some of the parameters
         else:
-            values = dict(
-                enumerate([value] * len(names) if len(checks.shape(value)) == 0 else value)
-            )
-        complete = isinstance(value, Mapping | pd.Series) or len(values) == len(names)
-        if (
-            not values
-            or not complete
-            or not all(
-                isinstance(each, Real) and np.isfinite(float(each)) for each in values.values()
-            )
-        ):
+            is_scalar = len(checks.shape(value)) == 0
+            values = dict(enumerate([value] * len(names) if is_scalar else value))
+            is_complete = len(values) == len(names)
+        are_finite = (
+            isinstance(each, Real) and np.isfinite(float(each)) for each in values.values()
+        )
+        if not (values and is_complete and all(are_finite)):
             raise InputError(
                 f"value must be a finite number, or one for each of {names}, not {value!r}."
             )
@@ -199,15 +197,25 @@ class NumericalBootstrapResults(Reporting):
     def _test(
         self, j: int, value: float, side: int, recenter: bool, alpha: float
     ) -> HypothesisTest:
+        """Test that parameter `j` equals `value`. `side` is as in `_ALTERNATIVES`."""
         statistic = self.nobs ** self._rate[j] * (self._estimate[j] - value)
         draws = self._scaled(self._estimate if recenter else value)[:, j]
-        room = ROUNDING * np.abs(draws).max() + _PRECISION * abs(value) * self.nobs ** self._rate[j]
+        tie_tolerance = (
+            ROUNDING * np.abs(draws).max() + _PRECISION * abs(value) * self.nobs ** self._rate[j]
+        )
+
+        # A two-sided test takes the tail with fewer draws beyond the statistic, at half the level.
         tails = 1 if side else 2
-        shares = {sign: np.mean(sign * draws >= sign * statistic - room) for sign in (1, -1)}
-        sign = side or min(shares, key=shares.__getitem__)
+        tail_shares = {
+            sign: np.mean(sign * draws >= sign * statistic - tie_tolerance) for sign in (1, -1)
+        }
+        sign = side or min(tail_shares, key=tail_shares.__getitem__)
         critical = sign * quantile(draws, 1 - alpha / tails if sign > 0 else alpha / tails)
-        reject = sign * statistic > critical + room
-        pvalue = min(tails * shares[sign], 1.0)
+        reject = sign * statistic > critical + tie_tolerance
+        pvalue = min(tails * tail_shares[sign], 1.0)
+
+        # Ties could set the critical value or the p-value against the decision, so both are
+        # clipped.
         return HypothesisTest(
             float(sign * statistic),
             float(critical if reject else max(critical, sign * statistic)),
@@ -232,7 +240,8 @@ class NumericalBootstrapResults(Reporting):
             rows.append(Row(run.names[j], point, [(lower, upper)], (-np.inf, np.inf), *numbers, ()))
         clusters = f"{run.clusters:,} clusters" if run.clusters else None
         heading = Heading("Numerical Bootstrap Results", None, clusters, run.nobs, notes=run.notes)
-        rates = ", ".join(f"{rate:.3g}" for rate in run.rate[: None if np.ptp(run.rate) else 1])
+        shown_rates = run.rate if np.ptp(run.rate) else run.rate[:1]
+        rates = ", ".join(f"{rate:.3g}" for rate in shown_rates)
         details = (("Weights", run.weights), ("Step", f"{run.step:.4g}"), ("Rate", rates))
         record = Record(
             heading, _LABEL, "each parameter", alpha, rows, np.nan, run.seed, self.n_draws

@@ -14,7 +14,7 @@ from ..exceptions import NeedsDataError
 from ..report import storage
 from ..report.numbers import number_format, show, show_interval
 from ..report.record import Facts, Heading, Interval, Record, Row
-from ..report.reporting import WHOLE, Parts, Recorded
+from ..report.recorded import WHOLE, Parts, Recorded
 from ..report.table import Numeric, Table
 from ..support import checks
 from ..support.habits import no_member
@@ -26,8 +26,9 @@ if TYPE_CHECKING:
 
     from ..report.summary import Summary
 
+# The label of the row with the ordinary estimate and its interval.
 _ORDINARY = "Parallel trends"
-# For the files of releases whose notes did not state the restriction.
+# Each restriction in words, for the files of releases whose notes did not state it.
 _MEANINGS = {
     "relative": "the trend changes between periods by at most M times its largest earlier change",
     "smoothness": "the trend's slope changes between periods by at most M",
@@ -37,8 +38,9 @@ _MEANINGS = {
 
 @dataclass(frozen=True)
 class Study:
-    """What is saved of an event study, or with no `restriction` of any sensitivity curve.
+    """What is saved of an event study, or of a sensitivity curve if `restriction` is empty.
 
+    `identified` and `pieces` hold the identified set and the confidence set at each of `bounds`.
     See `storage` before changing a field.
     """
 
@@ -86,13 +88,14 @@ class EventStudyResults(Recorded):
         self._breakdown = breakdown
         self.alpha = study.alpha
         self.seed = study.seed
-        if sets is None:
+        if sets is None:  # a loaded file repeats its warnings
             announce(Note(text, warn=True) for text in study.warnings)
 
     def __getattr__(self, name: str) -> Any:
         raise no_member(self, name, "event study")
 
     def _frame(self, ends: list[Interval]) -> pd.DataFrame:
+        """Tabulate one interval for each M."""
         index = pd.Index(self._study.bounds, name=self._study.label)
         return pd.DataFrame(ends, index=index, columns=["lower", "upper"], dtype=float)
 
@@ -112,6 +115,7 @@ class EventStudyResults(Recorded):
         return self._frame([Row.hull(each) for each in self._pieces(alpha)])
 
     def _pieces(self, alpha: float | None) -> list[list[Interval]]:
+        """Give the confidence set at each M. A level other than the saved one needs the data."""
         if alpha is None or checks.level(alpha) == self.alpha:
             return self._study.pieces
         if self._sets is None:
@@ -124,7 +128,8 @@ class EventStudyResults(Recorded):
         return self._frame(self._study.identified)
 
     @property
-    def _whole(self) -> Study:
+    def _with_breakdown(self) -> Study:
+        """The study with its breakdown value, which is computed on first use."""
         if self._study.breakdown is None and self._breakdown:
             self._study = replace(self._study, breakdown=self._breakdown())
         return self._study
@@ -132,8 +137,8 @@ class EventStudyResults(Recorded):
     @property
     def breakdown(self) -> float:
         """The least M, listed or not, whose confidence set holds zero, or the `null` given."""
-        found = self._whole.breakdown
-        return np.nan if found is None else found
+        value = self._with_breakdown.breakdown
+        return np.nan if value is None else value
 
     @property
     def _level(self) -> str:
@@ -146,7 +151,7 @@ class EventStudyResults(Recorded):
         names = [f"{study.label} = {bound:.6g}" for bound in study.bounds]
         if len(set(names)) < len(names):
             names = [f"{study.label} = {bound!r}" for bound in study.bounds]
-        return [_ORDINARY] * bool(study.restriction) + names
+        return [_ORDINARY, *names] if study.restriction else names
 
     def _record(
         self, alpha: float | None = None, names: Sequence[str] | None = None, parts: Parts = WHOLE
@@ -159,14 +164,15 @@ class EventStudyResults(Recorded):
             estimate, lower, upper = study.ordinary
             ends.insert(0, ((estimate, estimate), [(lower, upper)]))
         rows = [
-            Row(name, inner, pieces, (-np.inf, np.inf), np.nan, np.nan, np.nan, ())
-            for name, (inner, pieces) in zip(self.param_names, ends, strict=True)
+            Row(name, identified, pieces, (-np.inf, np.inf), np.nan, np.nan, np.nan, ())
+            for name, (identified, pieces) in zip(self.param_names, ends, strict=True)
         ]
-        rows = rows[1:] if study.restriction and level != self.alpha else rows
+        if study.restriction and level != self.alpha:
+            rows = rows[1:]
         details = [("Target", self._target), ("Restriction", study.restriction), *study.facts]
         if level == self.alpha and parts.specification:
             details.append((f"Breakdown value of {study.label}", f"{self.breakdown:.4g}"))
-        heading = Heading("", None, None, study.nobs, notes=(*self._stated, *study.warnings))
+        heading = Heading("", None, None, study.nobs, notes=(*self._plain_notes, *study.warnings))
         facts = tuple(fact for fact in details if fact[1])
         return Record(
             heading, study.method, "", level, rows, np.nan, study.seed, study.n_draws,
@@ -175,6 +181,7 @@ class EventStudyResults(Recorded):
 
     @property
     def _target(self) -> str:
+        """The target's name in tables and plots."""
         name = self._study.target
         return (
             f"effect at {name}"
@@ -183,25 +190,27 @@ class EventStudyResults(Recorded):
         )
 
     @property
-    def _stated(self) -> tuple[str, ...]:
+    def _plain_notes(self) -> tuple[str, ...]:
+        """The notes other than warnings. An older file has none, so its restriction is stated."""
         study = self._study
         if study.notes is None:
             return (f"After the reference period, {_MEANINGS[study.restriction]}.",)
         return study.notes
 
     def _breakdown_notes(self) -> list[str]:
-        study = self._whole
-        found = self.breakdown
+        """Say what the breakdown value means, and where it is not exact."""
+        study = self._with_breakdown
+        breakdown = self.breakdown
         label = study.label
         null = f"{study.null:.6g}"
-        if not study.restriction and np.isinf(found):
+        if not study.restriction and np.isinf(breakdown):
             return [f"No interval holds {null}, so the breakdown value is beyond those tried."]
-        if not study.restriction and found == min(study.bounds):
+        if not study.restriction and breakdown == min(study.bounds):
             return [f"The interval holds {null} already at the least {label} that was tried."]
         notes = [f"The breakdown value is the least {label} whose confidence set holds {null}."]
-        if not study.restriction and found in study.bounds:
+        if not study.restriction and breakdown in study.bounds:
             notes.append("It could not be refined, since `build` takes only whole numbers.")
-        ends = self.conf_int()[np.array(study.bounds) > found]
+        ends = self.conf_int()[np.array(study.bounds) > breakdown]
         excludes = (ends["lower"] > study.null) | (ends["upper"] < study.null)
         if study.notes is not None and excludes.any():
             notes.append(f"The intervals are not nested, so a larger {label} may exclude it again.")
@@ -217,7 +226,7 @@ class EventStudyResults(Recorded):
         """
         from ..report.summary import Summary, exact_cells  # statsmodels takes a moment to import
 
-        study = self._whole
+        study = self._with_breakdown
         rows = self._record().rows
         spec = number_format(row.interval for row in rows)
         shown = [
@@ -228,7 +237,7 @@ class EventStudyResults(Recorded):
             for row in rows
         ]
         sections = [shown]
-        if study.restriction:
+        if study.restriction:  # the ordinary estimate is one number, in a section of its own
             shown[0][1] = Numeric(show(study.ordinary[0], spec))
             sections = [shown[:1], shown[1:]]
         counts = "Periods before / after", "{} / {}".format(*study.periods)
@@ -241,7 +250,7 @@ class EventStudyResults(Recorded):
             ("Draws", f"{study.n_draws:,}, seed {study.seed}" if study.n_draws else ""),
         ]
         notes = [
-            *self._stated,
+            *self._plain_notes,
             *self._breakdown_notes(),
             *(
                 f"At {row.name} the confidence set has gaps, and the interval is its hull."
@@ -277,7 +286,8 @@ class EventStudyResults(Recorded):
 
         study = self._study
         name = self._target
-        name = name[0].upper() + name[1:] if study.restriction else name
+        if study.restriction:
+            name = name[0].upper() + name[1:]
         return plots.sensitivity(
             self.conf_int(),
             np.array(study.identified),
@@ -297,7 +307,7 @@ class EventStudyResults(Recorded):
             Where to write. An existing file is replaced only once the new one is complete.
         """
         target = storage.writable(path)
-        storage.write(target, "event study", self._whole)
+        storage.write(target, "event study", self._with_breakdown)
 
     def __repr__(self) -> str:
         study = self._study

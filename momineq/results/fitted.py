@@ -14,18 +14,16 @@ from ..estimands.base import Fit
 from ..exceptions import InputError, listing
 from ..formula.restrictions import Hypothesis, refuse_unestimated
 from ..inference import misfit
-from ..inference.answers import ConfidenceSet, TestBatch
+from ..inference.answers import TestBatch
 from ..methods.chen_christensen_tamer.procedures import MonteCarlo
 from ..numerics.base import Array
-from ..numerics.search.starts import box_limits
 from ..report.hypothesis_test import Behind, HypothesisTest, changed
-from ..report.notes import BIASED, CORRECTED
-from ..report.record import Interval, Record, Row, SavedSet, Snapshot
-from ..report.reporting import WHOLE, Parts
+from ..report.record import Interval, Record, SavedSet, Snapshot
+from ..report.recorded import WHOLE, Parts
 from ..support import checks
-from ..support.notes import Note, announce, one_question, texts
+from ..support.notes import announce, one_question, texts
 from ..support.workers import Workers, call
-from . import plotting
+from . import plotting, summary_rows
 from .answers import Answers
 from .corrected import CorrectedSets
 from .set_results import SetResults
@@ -33,9 +31,6 @@ from .set_results import SetResults
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-
-_POINT = 0.01  # standard errors: a narrower set is a point, but for the search's error
 
 
 class Results(SetResults):
@@ -65,8 +60,10 @@ class Results(SetResults):
         self._text = fit.text
         self._answers = Answers(fit, workers)
         self._corrected_sets = CorrectedSets(fit, self._answers)
-        self._given: dict[tuple[str, float], HypothesisTest] = {}
-        self._levels: dict[float, None] = {}  # at which a whole table was asked for
+        # What `save` writes: the tests so far, by hypothesis and level, and the levels at which a
+        # whole table was asked for, as an ordered set.
+        self._tests_so_far: dict[tuple[str, float], HypothesisTest] = {}
+        self._levels: dict[float, None] = {}
 
     @property
     def param_names(self) -> list[str]:
@@ -122,7 +119,7 @@ class Results(SetResults):
     def _refuse(self, name: Any) -> None:
         refuse_unestimated([name], self._text.unestimated)
         if isinstance(name, str) and not name.isidentifier():
-            self._text.target(name)
+            self._text.target(name)  # raises the parser's own error for a faulty expression
 
     def _combination(self, name: str) -> tuple[dict[str, float], float] | None:
         if not self._knows(name) or (line := self._text.target(name)).slope is None:
@@ -131,6 +128,7 @@ class Results(SetResults):
         return {each: slope for each, slope in slopes if slope}, line.constant
 
     def _band_level(self, names: list[str], alpha: float) -> float:
+        """Give `alpha` if the intervals project one joint test, and else Bonferroni's level."""
         self._answers.prepare()
         targets = [each.plain for each in self._answers.forms(names)]
         is_joint = call(self._method.projects_one_test, targets)
@@ -151,6 +149,7 @@ class Results(SetResults):
         )
 
     def _identified(self, names: Sequence[str]) -> list[Interval]:
+        """Give the range of each name or expression over the sample identified set."""
         return [
             (float(each.lower), float(each.upper))
             for each in self._answers.identified_intervals(names)
@@ -170,25 +169,30 @@ class Results(SetResults):
         )
 
     def _corrected(self, names: Sequence[str]) -> list[Interval]:
+        """Give the corrected set of each name or expression."""
         if self._fit.equalities_alone:
             return self._identified(names)
         return [each.ends for each in self._corrected_sets(names)]
 
     def _tests(self, hypotheses: Sequence[Any], alpha: float) -> list[HypothesisTest]:
-        read = [
+        """Test some hypotheses in one batch. None stands for the specification test."""
+        parsed = [
             self._text.hypothesis(each) if each is not None else Hypothesis.nothing()
             for each in hypotheses
         ]
         tests = []
-        for hypothesis, decision in zip(read, self._answers.tests(read, alpha), strict=True):
+        for hypothesis, decision in zip(parsed, self._answers.tests(parsed, alpha), strict=True):
             test = as_test(decision, alpha, hypothesis.text, self._method.info.label)
-            asked = hypothesis, decision, alpha
-            draws = partial(self._answers.behind, misfit.draws_behind, *asked)
-            tests.append(changed(test, Behind(partial(self._theta, *asked), draws)))
-            self._given[hypothesis.key, alpha] = tests[-1]
+            # A test's `theta` and `draws` are computed only if the user reads them.
+            theta = partial(self._theta, hypothesis, decision, alpha)
+            draws = partial(self._answers.behind, misfit.draws_behind, hypothesis, decision, alpha)
+            test = changed(test, Behind(theta, draws))
+            self._tests_so_far[hypothesis.key, alpha] = test
+            tests.append(test)
         return tests
 
     def _theta(self, hypothesis: Hypothesis, decision: TestBatch, alpha: float) -> pd.Series | None:
+        """Find the parameter vector that decides a test. Adding 0.0 turns -0.0 into 0.0."""
         point = self._answers.behind(misfit.deciding_point, hypothesis, decision, alpha)
         return None if point is None else pd.Series(point + 0.0, self._text.names, name="theta")
 
@@ -213,24 +217,26 @@ class Results(SetResults):
         """
         alpha = self._level(alpha)
         if names := self._text.some_of(points):
-            found = self._answers.values(names, self._text.points(points, names=names), alpha)
+            tests = self._answers.values(names, self._text.points(points, names=names), alpha)
         else:
-            found = self._test_points(self._text.points(points), alpha)
+            tests = self._test_points(self._text.points(points), alpha)
         return pd.DataFrame(
             {
-                "statistic": found.statistic,
-                "critical_value": found.critical_value,
-                "pvalue": found.pvalue,
-                "reject": found.pvalue <= alpha,
-                "df": found.df,
+                "statistic": tests.statistic,
+                "critical_value": tests.critical_value,
+                "pvalue": tests.pvalue,
+                "reject": tests.pvalue <= alpha,
+                "df": tests.df,
             },
             index=points.index if isinstance(points, pd.DataFrame) else None,
         )
 
     def _test_points(self, points: Array, alpha: float) -> TestBatch:
+        """Test whole parameter vectors: (points, parameters)."""
         return self._answers.points(points, alpha)
 
     def _sampler(self) -> MonteCarlo:
+        """Give the Monte Carlo method once it has drawn its particles, or refuse any other."""
         if not isinstance(self._method, MonteCarlo):
             raise InputError(f"Method {self.method!r} has no posterior. Fit with method='qlr_mc'.")
         self._answers.prepare()
@@ -273,37 +279,38 @@ class Results(SetResults):
         method = self._method
         heading = self._fit.heading
         names = self.param_names if names is None else list(names)
+
+        # One row for each parameter: its sets, and the test that it is 0.
         sets = self._answers.sets(names, alpha)
         identified = self._identified(names)
         tests = self._zero_tests(alpha, names) if parts.tests else [None] * len(names)
-        rows = [self._row(*each) for each in zip(names, identified, sets, tests, strict=True)]
-        shared = self._answers.prepare()
-        shows = self._shows(rows)
+        rows = [
+            summary_rows.row(self._fit, *each)
+            for each in zip(names, identified, sets, tests, strict=True)
+        ]
+
+        # The first column, and the notes on the whole fit.
+        fit_notes = self._answers.prepare()
+        shows = summary_rows.first_column(self._fit, rows)
         if shows == "Corrected set" and parts.corrected:
-            rows, notes = self._with_corrected_sets(rows)
-            shared = [*notes, *shared]
-        if stepping := [
-            name
-            for name, each in self._text.derived.items()
-            if name in names and call(getattr, each, "steps")
-        ]:
-            text = (
-                f"{listing(stepping)} is a step function, so it is smoothed over a quarter of a "
-                "standard error."
-            )
-            shared = [*shared, Note(text, minor=True)]
+            corrected = self._corrected_sets(names)
+            rows, notes = summary_rows.with_corrected_sets(self._fit, rows, corrected)
+            fit_notes = [*notes, *fit_notes]
+        fit_notes = [*fit_notes, *summary_rows.step_function_notes(self._fit, names)]
+
         spec_pvalue = np.nan
         if parts.specification and method.info.has_spec_test:
             spec_pvalue = self.spec_test(alpha).pvalue
             rejection = misfit.of_rejection(method, spec_pvalue, alpha)
             announce(rejection)
-            shared = [*shared, *rejection]
+            fit_notes = [*fit_notes, *rejection]
             if spec_pvalue == 1 and not call(self._fit.is_refutable):
-                spec_pvalue = np.nan
-        of_rows = [note for each in sets for note in each.notes]
+                spec_pvalue = np.nan  # no sample could reject this model, so no p-value is shown
+
+        row_notes = [note for each in sets for note in each.notes]
         record = Record(
             heading=replace(
-                heading, notes=heading.notes + texts(shared), **method.estimate.counts()
+                heading, notes=heading.notes + texts(fit_notes), **method.estimate.counts()
             ),
             method=method.info.label,
             covers=method.info.covers,
@@ -315,70 +322,39 @@ class Results(SetResults):
             why_empty=misfit.why_empty(method) if not all(each.pieces for each in sets) else "",
             details=self._fit.facts + call(method.estimate.facts),
             shows=shows,
-            minor=texts(note for note in shared + of_rows if note.minor),
+            minor=texts(note for note in fit_notes + row_notes if note.minor),
             is_concise=True,
         )
         if names == self.param_names:
             self._levels[alpha] = None
         return record
 
-    def _with_corrected_sets(self, rows: list[Row]) -> tuple[list[Row], list[Note]]:
-        """Add each row's corrected set, and give the notes that say what those are."""
-        sets = self._corrected_sets([row.name for row in rows])
-        text = BIASED if self._method.estimate.holds else CORRECTED
-        corrected = [
-            replace(row, corrected=own.ends, notes=(*row.notes, *texts(own.notes)))
-            for row, own in zip(rows, sets, strict=True)
-        ]
-        return corrected, [Note(text % each.source) for each in sets]
-
-    def _row(
-        self, name: str, identified: Interval, found: ConfidenceSet, test: HypothesisTest | None
-    ) -> Row:
-        lower, upper = box_limits(
-            self._method.estimate.scaling.space, self._text.target(name)
-        ).tolist()
-        numbers = (test.statistic, test.critical_value, test.pvalue) if test else (np.nan,) * 3
-        notes = tuple(dict.fromkeys(texts(found.notes) + (test.notes if test else ())))
-        return Row(name, identified, list(found.pieces), (lower, upper), *numbers, notes)
-
-    def _shows(self, rows: list[Row]) -> str:
-        """Choose the first column of a table."""
-        if not self._fit.equalities_alone:
-            biased = self._fit.biased_inwards or not call(getattr, self._method.estimate, "holds")
-            return "Corrected set" if biased else "Identified set"
-        estimate = self._method.estimate
-        points = []
-        for row in rows:
-            unit = estimate.scaling.unit(self._text.target(row.name), estimate.centre[None])
-            points.append(row.identified[1] - row.identified[0] <= _POINT * unit)
-        return "Estimate" if all(points) else "Identified set"
-
     @one_question()
     def _contents(self) -> tuple[str, Any]:
+        """Gather the summaries, confidence sets, tests and warnings so far, for `save`."""
         with one_question() as raised:
             records = [self._record(alpha) for alpha in dict.fromkeys([self.alpha, *self._levels])]
         known = self._answers.known
         names = self.param_names
         # Where each call of the user's function is slow, only what was asked for is kept.
-        slow = self._method.settings.is_black_box or self._fit.diagnostics is None
-        wanted = (
-            not slow
+        is_slow = self._method.settings.is_black_box or self._fit.diagnostics is None
+        saves_corrected_set = (
+            not is_slow
             or self._fit.equalities_alone
             or all(name in self._corrected_sets.known for name in names)
         )
-        corrected = self._corrected(names) if wanted else None
+        corrected = self._corrected(names) if saves_corrected_set else None
         sets = [
-            SavedSet(name, alpha, found.pieces, texts(found.notes))
-            for (kind, name, alpha), found in known.items()
+            SavedSet(name, alpha, answer.pieces, texts(answer.notes))
+            for (kind, name, alpha), answer in known.items()
             if kind == "set"
         ]
-        notes = [note for found in known.values() for note in getattr(found, "notes", ())]
+        notes = [note for answer in known.values() for note in getattr(answer, "notes", ())]
         return "fit", Snapshot(
             self.settings,
             records,
             sets,
-            list(self._given.values()),
+            list(self._tests_so_far.values()),
             getattr(self, "llf", None),
             texts(note for note in notes + raised if note.warn),
             self._fit.estimand,
@@ -446,10 +422,10 @@ class Results(SetResults):
 
 
 def as_test(batch: TestBatch, alpha: float, hypothesis: str, method: str) -> HypothesisTest:
-    """Present the first test of a batch."""
-    statistic, critical, pvalue = (
-        float(each[0]) for each in (batch.statistic, batch.critical_value, batch.pvalue)
-    )
+    """Turn the first test of a batch into the object that users see."""
+    statistic = float(batch.statistic[0])
+    critical = float(batch.critical_value[0])
+    pvalue = float(batch.pvalue[0])
     df = None if np.isnan(batch.df[0]) else int(batch.df[0])
     notes = texts(batch.notes)
     return HypothesisTest(

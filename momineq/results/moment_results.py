@@ -21,6 +21,7 @@ from ..support.notes import one_question
 from ..support.workers import Workers, call
 from .fitted import Results
 
+# The two errors of `moment_table` for a test that has no parameter vector.
 _NO_THETA = (
     "That test has no `theta`, since under estimand='best_linear' it takes only the bounds of the "
     "function that it tests. Give a value for each parameter, or use estimand='conditional_mean'."
@@ -49,18 +50,18 @@ class MomentInequalityResults(Results):
 
     @cached_property
     def _cells(self) -> MomentInequalityResults | None:
-        """The fit of the cells that ``"auto"`` passed over, if it did."""
+        """The conditional mean's fit on cells, if ``"auto"`` took the best linear predictor."""
         cells = self._diagnostics.cells
         return (
             MomentInequalityResults(self.model, cells(), self._answers.workers) if cells else None
         )
 
     def _run(self, job: Callable[[Any, float], Any], title: str) -> Any:
-        """Call ``job(method, alpha)``, for a procedure that one method has of its own."""
+        """Call ``job(method, alpha)``, for a procedure that only some methods have."""
         self._answers.check_functions()
         self._answers.prepare()
-        (found,) = self._answers.workers.run(job, self._method, [self.alpha], title)
-        return found
+        (result,) = self._answers.workers.run(job, self._method, [self.alpha], title)
+        return result
 
     @cached_property
     def misspecification_index(self) -> float:
@@ -73,11 +74,12 @@ class MomentInequalityResults(Results):
         return call(self._diagnostics.misspecification_index)
 
     def _test(self, hypothesis: Any, alpha: float) -> HypothesisTest:
+        """Test a hypothesis. The specification is tested on the cells, if there is such a fit."""
         if hypothesis is not None or not self._cells:
             return super()._test(hypothesis, alpha)
         test = self._cells._test(None, alpha)
         test = changed(test, notes=(*test.notes, "This tests the linear mean, on its cells"))
-        self._given["", alpha] = test
+        self._tests_so_far["", alpha] = test
         return test
 
     def _test_points(self, points: Array, alpha: float) -> TestBatch:
@@ -125,8 +127,8 @@ class MomentInequalityResults(Results):
         distinct, place = np.unique(regressors[asked], axis=0, return_inverse=True)
         identified_intervals, sets = self._answers.linear(distinct, alpha)
         ends = [
-            (interval.lower, interval.upper, *Row.hull(found.pieces))
-            for interval, found in zip(identified_intervals, sets, strict=True)
+            (interval.lower, interval.upper, *Row.hull(confidence_set.pieces))
+            for interval, confidence_set in zip(identified_intervals, sets, strict=True)
         ]
         table = np.zeros((len(regressors), 4))
         table[missing] = np.nan

@@ -1,4 +1,4 @@
-"""The plots that ask a fit further questions: where to test, before anything is drawn."""
+"""The plots that need further tests. This chooses where to test, and `report.plots` draws."""
 
 from __future__ import annotations
 
@@ -23,12 +23,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_BESIDE = 1e-3  # of the plot's width: how far to either side of an end to test
-_RAYS = (8, 6), (12, 6), (64, 8)  # in each round of the search for a hull: how many, and halvings
-_LONGEST = 40.0  # times the set's usual radius
+_BESIDE = 1e-3  # how far to either side of an endpoint to test, as a share of the plot's width
+# For each round of the search for a hull: the number of rays, and of bisections along each.
+_RAYS = (8, 6), (12, 6), (64, 8)
+_LONGEST = 40.0  # a set that reaches past this many times its usual radius is taken as unbounded
 
 
 def _index(names: list[str], name: Any) -> int:
+    """Give a parameter's position, or refuse a name that is none."""
     if not isinstance(name, str) or name not in names:
         raise InputError(
             f"{name!r} is not a parameter.{suggest(name, names)} The parameters are {names}."
@@ -39,7 +41,11 @@ def _index(names: list[str], name: Any) -> int:
 def _span(
     answers: Answers, name: str, alpha: float, pad: float
 ) -> tuple[Array, list[tuple[float, float]], tuple[float, float]]:
-    """Choose a range that shows a confidence set. Also return that set and the identified set."""
+    """Choose a range that shows a confidence set. Also return that set and the identified set.
+
+    The range goes past a finite endpoint by `pad` times the set's width, and stops at the
+    parameter's bounds.
+    """
     pieces = answers.sets([name], alpha)[0].pieces
     (interval,) = answers.identified_intervals([name])
     target = answers.text.target(name)
@@ -65,7 +71,7 @@ def _span(
 
 @one_question()
 def pvalue(answers: Answers, name: str, alpha: float, ax: Axes | None) -> Figure:
-    """Test an even grid, and both sides of every end."""
+    """Plot the p-value on an even grid, with further points on both sides of every endpoint."""
     from ..report import plots  # matplotlib is optional
 
     span, pieces, identified = _span(answers, name, alpha, 0.25)
@@ -80,13 +86,17 @@ def pvalue(answers: Answers, name: str, alpha: float, ax: Axes | None) -> Figure
         ]
     )
     values = np.unique(np.clip(values, *span))
-    found = answers.values([name], values[:, None], alpha)
-    return plots.pvalue_curve(name, values, found.pvalue, alpha, identified, pieces, ax)
+    tests = answers.values([name], values[:, None], alpha)
+    return plots.pvalue_curve(name, values, tests.pvalue, alpha, identified, pieces, ax)
 
 
 @one_question()
 def confidence_set(answers: Answers, names: Sequence[str], alpha: float, ax: Axes | None) -> Figure:
-    """Draw the hull of a linear model's bounded set, and any other set as a grid shows it."""
+    """Plot a joint confidence set of two parameters.
+
+    If the identified set is convex and bounded, the confidence set's convex hull is drawn where it
+    can be found. Otherwise the set is shaded from tests on a grid.
+    """
     from ..report import plots  # matplotlib is optional
 
     index = [_index(answers.text.names, name) for name in names]
@@ -101,6 +111,7 @@ def confidence_set(answers: Answers, names: Sequence[str], alpha: float, ax: Axe
     if is_convex and (hull := _hull(answers, names, alpha, outline)) is not None:
         return plots.joint_hull(names, hull, alpha, outline, ax)
     points, tests = _grid(answers, names, alpha, box)
+    # The contour at zero of this margin is the set's edge. It is negative where the test accepts.
     margin = np.clip(
         np.sqrt(tests.statistic) - np.sqrt(np.minimum(tests.critical_value, 1e300)), -3, 3
     )
@@ -112,8 +123,8 @@ def confidence_set(answers: Answers, names: Sequence[str], alpha: float, ax: Axe
 def _hull(answers: Answers, names: Sequence[str], alpha: float, outline: Array) -> Array | None:
     """Find the corners of the set's convex hull, by bisection on rays from its middle.
 
-    A critical value that jumps gives the set horns and islands, which say nothing to a reader. None
-    if the set is unbounded or flat, or if its middle is rejected.
+    A critical value that jumps gives the set spikes and islands, which say nothing to a reader.
+    Return None if the set is empty, unbounded or flat, or if its middle is rejected.
     """
     sets = [each.pieces for each in answers.sets(names, alpha)]
     if not all(sets):
@@ -143,20 +154,21 @@ def _hull(answers: Answers, names: Sequence[str], alpha: float, outline: Array) 
 def _accepted_lengths(
     answers: Answers, names: Sequence[str], alpha: float, start: Array, rays: Array, halvings: int
 ) -> Array | None:
-    """Give the multiple of each ray at which the test turns. None if one has no end."""
+    """Give the multiple of each ray at which the test starts to reject. None if one never does."""
 
     def accepts(lengths: Array, index: Array) -> Array:
         points = start + lengths[index, None] * rays[index]
         return answers.values(names, points, alpha).pvalue > alpha
 
+    # Double each ray until its tip is rejected, and then bisect.
     inner = np.zeros(len(rays))
     outer = np.full(len(rays), 1.5)
-    going = np.arange(len(rays))
-    while len(going := going[accepts(outer, going)]):
+    still_accepted = np.arange(len(rays))
+    while len(still_accepted := still_accepted[accepts(outer, still_accepted)]):
         if outer.max() > _LONGEST:
             return None
-        inner[going] = outer[going]
-        outer[going] *= 2
+        inner[still_accepted] = outer[still_accepted]
+        outer[still_accepted] *= 2
     for _ in range(halvings):
         halfway = (inner + outer) / 2
         is_accepted = accepts(halfway, np.arange(len(rays)))
@@ -168,17 +180,24 @@ def _accepted_lengths(
 def _grid(
     answers: Answers, names: Sequence[str], alpha: float, box: Array
 ) -> tuple[Array, TestBatch]:
-    """Test a coarse grid, widen it until it holds the set, and refine it along the boundary."""
+    """Test a coarse grid, widen it until it holds the set, and refine it along the boundary.
+
+    `box` holds the lower and the upper corner, as rows. Return the points and their tests.
+    """
     space = answers.method.estimate.scaling.space
     index = [answers.text.names.index(name) for name in names]
     size = 41 if len(answers.text.names) == 2 else 13
+
+    # Move out each side of the box that an accepted point touches, up to three times.
     for attempt in range(4):
         nodes = np.indices((size, size)).reshape(2, -1).T * 8.0  # in steps of the finest grid
-        found = answers.values(names, box[0] + nodes / nodes.max() * np.ptp(box, axis=0), alpha)
-        accepted = nodes[found.pvalue > alpha]
-        reached = np.array([(accepted == 0).any(axis=0), (accepted == nodes.max()).any(axis=0)])
+        tests = answers.values(names, box[0] + nodes / nodes.max() * np.ptp(box, axis=0), alpha)
+        accepted = nodes[tests.pvalue > alpha]
+        touches_edge = np.array(
+            [(accepted == 0).any(axis=0), (accepted == nodes.max()).any(axis=0)]
+        )
         wider = np.clip(
-            box + reached * [[-0.3], [0.3]] * np.ptp(box, axis=0),
+            box + touches_edge * [[-0.3], [0.3]] * np.ptp(box, axis=0),
             space.lower[index],
             space.upper[index],
         )
@@ -187,16 +206,14 @@ def _grid(
         box = wider
     unit = np.ptp(box, axis=0) / nodes.max()
     last = nodes.max()
-    for step in (8, 4, 2)[: 3 if size > 13 else 2]:
-        states = dict(
-            zip(
-                map(tuple, nodes),
-                zip(found.pvalue > alpha, found.statistic < TIE, strict=True),
-                strict=True,
-            )
-        )
+
+    # Halve each square whose corners disagree on being in the confidence or the identified set.
+    steps = (8, 4, 2) if size > 13 else (8, 4)
+    for step in steps:
+        memberships = zip(tests.pvalue > alpha, tests.statistic < TIE, strict=True)
+        states = dict(zip(map(tuple, nodes), memberships, strict=True))
         corners = np.array([[0, 0], [0, 1], [1, 0], [1, 1]]) * step
-        mixed = [
+        boundary_squares = [
             node
             for node in nodes
             if (node % step == 0).all()
@@ -205,15 +222,15 @@ def _grid(
         ]
         finer = {
             tuple(each)
-            for node in mixed
+            for node in boundary_squares
             for each in node + np.indices((3, 3)).reshape(2, -1).T * step / 2
         }
         if new := sorted(finer - states.keys()):
-            found = TestBatch.join(
-                [found, answers.values(names, box[0] + np.array(new) * unit, alpha)]
+            tests = TestBatch.join(
+                [tests, answers.values(names, box[0] + np.array(new) * unit, alpha)]
             )
             nodes = np.vstack([nodes, new])
-    return box[0] + nodes * unit, found
+    return box[0] + nodes * unit, tests
 
 
 def _outline(method: Method, index: list[int], box: Array, count: int) -> Array:
@@ -227,13 +244,13 @@ def _outline(method: Method, index: list[int], box: Array, count: int) -> Array:
 
 
 def posterior(
-    known: list[str], particles: Callable[[], pd.DataFrame], params: Any, axes: Any
+    param_names: list[str], particles: Callable[[], pd.DataFrame], params: Any, axes: Any
 ) -> Figure:
-    """Pick the particles' columns to draw."""
-    names = known if params is None else checks.listed_names("params", params)
+    """Plot the particles. `particles` is called only once the arguments have been checked."""
+    names = param_names if params is None else checks.listed_names("params", params)
     from ..report import plots  # matplotlib is optional
 
-    index = [_index(known, name) for name in names]
+    index = [_index(param_names, name) for name in names]
     if axes is not None and np.prod(checks.shape(axes)) != len(names) + 1:
         raise InputError(
             f"ax must hold {len(names) + 1} axes: one for each parameter, and one for the Q-Q plot."

@@ -13,13 +13,14 @@ from ..exceptions import EmptySetWarning, InputError, NeedsDataError, listing
 from ..report import storage
 from ..report.hypothesis_test import SPECIFICATION, HypothesisTest
 from ..report.record import Record, Snapshot
-from ..report.reporting import WHOLE, Parts
+from ..report.recorded import WHOLE, Parts
 from ..support import checks
 from ..support.notes import Note, announce, one_question
 from .bootstrap import NumericalBootstrapResults, Run
 from .event_study import EventStudyResults, Study
 from .set_results import SetResults
 
+# The members of a live fit that a saved file cannot provide.
 _NEED_DATA = (
     "model",
     "test_points",
@@ -53,11 +54,9 @@ def load(
     )
     if isinstance(contents, Study):
         return EventStudyResults(contents)
-    return (
-        SavedResults(contents)
-        if isinstance(contents, Snapshot)
-        else NumericalBootstrapResults(contents)
-    )
+    if isinstance(contents, Snapshot):
+        return SavedResults(contents)
+    return NumericalBootstrapResults(contents)
 
 
 class SavedResults(SetResults):
@@ -88,8 +87,8 @@ class SavedResults(SetResults):
         self.n_draws = record.n_draws
         self.nobs = record.heading.nobs
         self.estimand = snapshot.estimand
-        if self.estimand is None and record.heading.outcome:  # saved when there was only one
-            self.estimand = "conditional_mean"
+        if self.estimand is None and record.heading.outcome:
+            self.estimand = "conditional_mean"  # older files know no other estimand of a regression
 
     @property
     def param_names(self) -> list[str]:
@@ -156,9 +155,11 @@ class SavedResults(SetResults):
             _needs_data(f"The row of {name!r}")
 
     def _zero_tests(self, alpha: float) -> list[Any]:
+        # A row has the same `statistic`, `critical_value` and `pvalue` as its test.
         return list(self._record(alpha).rows)
 
     def _test(self, hypothesis: Any, alpha: float) -> HypothesisTest:
+        """Look up a saved test by its level and its text, whatever the spacing."""
         if isinstance(hypothesis, Mapping | pd.Series):
             hypothesis = ", ".join(
                 f"{name} = {checks.between(name, value, -float('inf')):.15g}"
@@ -167,15 +168,15 @@ class SavedResults(SetResults):
         if hypothesis is not None and not isinstance(hypothesis, str):
             raise InputError(f"A hypothesis is text or a dict, not {hypothesis!r}.")
         wanted = "".join((SPECIFICATION if hypothesis is None else hypothesis).split())
-        found = [
+        matches = [
             each
             for each in self._snapshot.tests
             if each.alpha == alpha and "".join(each.hypothesis.split()) == wanted
         ]
-        if not found:
+        if not matches:
             _needs_data(f"The test of {hypothesis or 'the specification'!r} at alpha={alpha}")
-        self._announce(found[0].notes, found[0].hypothesis)
-        return found[0]
+        self._announce(matches[0].notes, matches[0].hypothesis)
+        return matches[0]
 
     def _contents(self) -> tuple[str, Any]:
         return "fit", self._snapshot
@@ -191,6 +192,7 @@ class SavedResults(SetResults):
 
 
 def _needs_data(what: str) -> NoReturn:
+    """Raise the error for an answer that the file does not hold."""
     raise NeedsDataError(
         f"{what} was not saved, and needs the data, which a saved file does not hold. "
         "Fit the model again, with rng=results.seed for the same draws."

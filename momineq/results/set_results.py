@@ -68,8 +68,12 @@ class SetResults(Reporting):
         """
         if isinstance(alpha, str | list):
             raise InputError(f"The first argument is alpha. Write conf_int(params={alpha!r}).")
-        listed = isinstance(params, Sequence | pd.Index | np.ndarray) and checks.is_list(params)
-        names = self.param_names if params is None else list(params) if listed else [params]
+        if params is None:
+            names = self.param_names
+        elif isinstance(params, Sequence | pd.Index | np.ndarray) and checks.is_list(params):
+            names = list(params)
+        else:
+            names = [params]
         alpha = self._level(alpha)
         checks.choice("simultaneous", simultaneous, (False, True))
         with one_question():
@@ -116,6 +120,7 @@ class SetResults(Reporting):
         -------
         HypothesisTest
         """
+        # To `_test`, None means the specification, which a user must ask of `spec_test`.
         return self._test("" if hypothesis is None else hypothesis, self._level(alpha))
 
     def wald_test(
@@ -201,6 +206,7 @@ class SetResults(Reporting):
         return self._test(None, self._level(alpha))
 
     def _zero_series(self, field: str) -> pd.Series:
+        """Give one field of the tests that each parameter is 0."""
         values = [getattr(test, field, np.nan) for test in self._zero_tests(self.alpha)]
         return pd.Series(values, index=self.param_names, name=field, dtype=float)
 

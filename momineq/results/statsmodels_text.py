@@ -11,20 +11,31 @@ from ..exceptions import InputError
 from ..moments.function import as_numbers
 from ..support import checks
 
+# A name in backticks or quotes, in which commas and brackets mean nothing.
 _QUOTED = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"")
 
 
-def restrictions(given: Any, names: Sequence[str]) -> list[str]:
-    """Read text, a list of texts, a dict of values, a matrix R, or a pair (R, q) for R b = q."""
-    if isinstance(given, Mapping | pd.Series):
-        return [f"`{name}` = {checks.between(name, q, -np.inf)!r}" for name, q in given.items()]
-    texts = [given] if isinstance(given, str) else given
+def restrictions(hypothesis: Any, names: Sequence[str]) -> list[str]:
+    """Write a hypothesis as a list of restrictions in text.
+
+    It may be text, a list of texts, a dict of values, a matrix R for R b = 0, or a pair (R, q) for
+    R b = q. `names` are those of R's columns.
+    """
+    if isinstance(hypothesis, Mapping | pd.Series):
+        return [
+            f"`{name}` = {checks.between(name, q, -np.inf)!r}" for name, q in hypothesis.items()
+        ]
+    texts = [hypothesis] if isinstance(hypothesis, str) else hypothesis
     if checks.is_list(texts) and len(texts) and all(isinstance(text, str) for text in texts):
         return [_completed(part) for text in texts for part in _between_commas(text)]
-    is_pair = isinstance(given, tuple) and len(given) == 2 and checks.shape(given[0])
-    matrix = np.atleast_2d(as_numbers(given[0] if is_pair else given, "The hypothesis"))
-    sides = as_numbers(given[1] if is_pair else 0, "The hypothesis").ravel()
-    if matrix.shape[1:] != (len(names),) or len(sides) not in (1, len(matrix)) or not matrix.size:
+    is_pair = isinstance(hypothesis, tuple) and len(hypothesis) == 2 and checks.shape(hypothesis[0])
+    matrix = np.atleast_2d(as_numbers(hypothesis[0] if is_pair else hypothesis, "The hypothesis"))
+    right_sides = as_numbers(hypothesis[1] if is_pair else 0, "The hypothesis").ravel()
+    if (
+        matrix.shape[1:] != (len(names),)
+        or len(right_sides) not in (1, len(matrix))
+        or not matrix.size
+    ):
         raise InputError(
             "A hypothesis is text, such as 'x = 0', or a matrix R with a column for each of "
             f"{list(names)}, or a pair (R, q) with a value in q for each row of R."
@@ -32,7 +43,9 @@ def restrictions(given: Any, names: Sequence[str]) -> list[str]:
     return [
         " + ".join(f"{slope!r} * `{name}`" for slope, name in zip(row, names, strict=True) if slope)
         + f" = {side!r}"
-        for row, side in zip(matrix.tolist(), np.resize(sides, len(matrix)).tolist(), strict=True)
+        for row, side in zip(
+            matrix.tolist(), np.resize(right_sides, len(matrix)).tolist(), strict=True
+        )
     ]
 
 
