@@ -40,11 +40,11 @@ class VarianceEstimator:
 
     @property
     def scores_are_rows(self) -> bool:
-        """Whether each score is one distinct row's own."""
+        """Whether there is one score for each distinct row, computed from that row alone."""
         return self.conditioning is None and type(self.dependence) is Independent
 
     def fitted(self, values: Callable[[], Array], layout: Layout) -> VarianceEstimator:
-        """Let the dependence adapt to the statements, whose `values` at a few points it may ask."""
+        """Fit the dependence to the statements. It may call `values` for them at a few points."""
         dependence = self.dependence.fitted(
             lambda other: replace(self, dependence=other).scores(values(), layout)
         )
@@ -95,6 +95,7 @@ class VarianceEstimator:
         return total * scale[:, None, None] * scale
 
     def _uncorrected(self, values: Array, layout: Layout) -> Iterator[Array]:
+        """Yield blocks of scores (..., moments, scores), before any small-sample correction."""
         width = layout.size * int(np.prod(values.shape[:-2]))
         conditioning = self.conditioning
         if conditioning is not None and isinstance(self.dependence, Independent):
@@ -106,7 +107,10 @@ class VarianceEstimator:
         yield from self.dependence.for_moments(layout.names).scores(deviations, width)
 
     def deviations(self, values: Array, layout: Layout) -> Deviations:
-        """Centre and weight (..., statements, rows), in blocks of rows that are asked for later."""
+        """Give a function that returns the centred and weighted moments on any block of rows.
+
+        `values` is (..., statements, rows), and each block is (..., moments, those rows).
+        """
         if self.conditioning is not None:
             values = self.conditioning.residuals(values)
         mean = layout.means(values)
@@ -318,5 +322,5 @@ class Specification:
 
     @property
     def signs(self) -> Array:
-        """What turns each stored moment into the one that the user wrote."""
+        """The sign that turns each stored moment into the user's: -1 for ``>=``, and else 1."""
         return np.where(self.relations == ">=", -1.0, 1.0)

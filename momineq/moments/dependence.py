@@ -40,7 +40,7 @@ class Dependence(ABC):
 
     @abstractmethod
     def scores(self, deviations: Deviations, width: int) -> Iterator[Array]:
-        """Yield blocks (..., moments, scores). `width` is the numbers that one row takes."""
+        """Yield blocks (..., moments, scores). `width` counts a row's numbers, to size them."""
 
     def unit_totals(self, deviations: Deviations, width: int) -> Iterator[tuple[Array, Array]]:
         """Yield the totals (..., moments, units) of the independent units, with their counts.
@@ -51,7 +51,10 @@ class Dependence(ABC):
             yield block, np.ones(block.shape[-1])
 
     def fitted(self, scores_under: Callable[[Dependence], Iterator[Array]]) -> Self:
-        """Adapt to the moments, given a way to find their scores. Two-way clusters and HAC do."""
+        """Adapt to the moments, as two-way clusters and HAC do.
+
+        ``scores_under(dependence)`` gives the moments' scores under any dependence.
+        """
         return self
 
     def labelled(self, names: Array) -> Self:
@@ -59,7 +62,7 @@ class Dependence(ABC):
         return self
 
     def for_moments(self, names: Array) -> Self:
-        """Serve some of those moments."""
+        """Give the dependence for the named moments, which are among those that `fitted` saw."""
         return self
 
     @property

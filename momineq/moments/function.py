@@ -80,11 +80,11 @@ class UserFunction:
             return np.stack([account.evaluate(self._one, point, self.name) for point in points])
 
     def remembered(self) -> Remembered:
-        """Keep the value at one point, by which a later change of the function shows."""
+        """Keep the function's value at one point, in order to notice if it changes later."""
         return Remembered(f"The {self._role} function", partial(self.uncounted, self._odd_point))
 
     def given(self, name: str, **keywords: Any) -> UserFunction:
-        """Change some keywords. `name` keeps the values apart in the fit's memory."""
+        """Copy the function with other keywords. `name` keeps their values apart in the cache."""
         other = copy.copy(self)
         other._keywords = self._keywords | keywords
         other.name = f"{self.name} {name}"
@@ -102,6 +102,10 @@ class UserFunction:
         return self._call(point, ()).T
 
     def _call(self, theta: Array, lead: tuple[int, ...]) -> Array:
+        """Call the user's function once, and check that it keeps `theta` and has the right shape.
+
+        `lead` is the shape that comes before the rows: the number of points, if it is vectorised.
+        """
         passed = theta.copy()
         try:
             answer = self._function(

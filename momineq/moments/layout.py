@@ -79,6 +79,7 @@ class RowWeights:
 
 
 def _check(name: str, values: Array, size: int) -> None:
+    """Refuse weights of the wrong length, and any that are missing, negative, infinite or all 0."""
     if values.shape != (size,):
         raise InputError(
             f"{name} must have one value for each of the {size:,} rows, not shape {values.shape}."
@@ -112,7 +113,7 @@ class Layout:
 
     @classmethod
     def plain(cls, names: Sequence[str], equality: Array, rows: RowWeights) -> Layout:
-        """Lay out one moment for each statement, with no cells and no row stored as another."""
+        """Lay out one moment for each statement, with no cells and no merging of equal rows."""
         return cls(
             np.array(names, dtype=object),
             equality,
@@ -204,7 +205,10 @@ class Layout:
         return np.asarray(total)[..., self.statement, self.cell] / self.nobs
 
     def spread(self, values: Array, rows: Array | slice = slice(None)) -> Array:
-        """Turn (..., statements, some rows) into a new array (..., moments, those rows)."""
+        """Turn (..., statements, some rows) into a new array (..., moments, those rows).
+
+        Each moment is its statement's value within its cell, and zero outside.
+        """
         result = values.take(self.statement, axis=-2)
         if not self.whole.all():
             result *= self.member[:, rows][self.cell]

@@ -95,6 +95,7 @@ class Parameters:
         return bool(len(self._inside(self.box.restrict(each for _, each in restrictions))))
 
     def _cut(self, restrictions: Restrictions) -> tuple[ParameterSpace, Array]:
+        """Restrict the box, and give points inside it. If there are none, name the conflict."""
         space = self.box.restrict(each for _, each in restrictions)
         if len(probes := self._inside(space)):
             if not space.constraints or not space.is_polyhedron:
@@ -192,6 +193,7 @@ def magnitudes(box: ParameterSpace) -> Array:
 
 
 def _read_pair(name: str, pair: object) -> tuple[float, float]:
+    """Check one parameter's ``(lower, upper)``, in which None means unbounded."""
     ends = []
     if isinstance(pair, tuple | list | np.ndarray) and checks.shape(pair) == (2,):
         ends = list(pair)

@@ -174,7 +174,7 @@ class PartlyLinear:
         return line
 
     def _shares(self, points: Array) -> Array:
-        """Give one, and then how many of each step a point lies from the origin."""
+        """Give the weights on `line` at each point: 1, and then its offset in each step's units."""
         moving = self.steps != 0
         shares = (points - self.origin)[:, moving] / self.steps[moving]
         return np.column_stack([np.ones(len(points)), shares])

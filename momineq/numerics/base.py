@@ -5,8 +5,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-Array: TypeAlias = np.ndarray[Any, np.dtype[Any]]
-Batched: TypeAlias = Callable[[Array], Array]
+Array: TypeAlias = np.ndarray[Any, np.dtype[Any]]  # an array of any shape and type
+Batched: TypeAlias = Callable[[Array], Array]  # a function of many points at once, one in each row
 
 # Working arrays hold about this many numbers (16 MB).
 CHUNK = 2_000_000

@@ -158,6 +158,11 @@ def _truncated(low: Array, high: Array | None, uniform: Array) -> tuple[Array, A
 
 
 def _upper_tail(low: Array, width: Array | None, uniform: Array) -> tuple[Array, Array]:
+    """Give quantiles of the standard normal on ``[low, low + width]``, and its log mass there.
+
+    It works with upper tail probabilities, and `uniform` counts from the top. A `width` of None
+    means that there is no upper limit.
+    """
     near = np.minimum(low, _FARTHEST)
     above = 0.0 if width is None else scipy.special.ndtr(-near - width)
     mass = scipy.special.ndtr(-near) - above

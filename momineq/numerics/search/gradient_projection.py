@@ -64,6 +64,11 @@ def _step(
     index: Array,
     stride: Array,
 ) -> tuple[Array, Array]:
+    """Step up the target's gradient by `stride`, and correct for the linearised violations.
+
+    Return the new points, and which of them satisfy the parameter space's constraints.
+    """
+
     def both(at: Array) -> Array:
         return np.column_stack([residuals(at, np.tile(index, len(at) // len(index))), target(at)])
 

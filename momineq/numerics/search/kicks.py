@@ -18,13 +18,13 @@ Room = Callable[[Reading], float]
 # The same for some points, from their readings or else from the test itself.
 Rooms = Callable[[Array, Sequence[Reading]], Array]
 
-_GENERATIONS = 4  # in one round of kicks
-_TRIES = 8  # in each generation
-_LENGTHS = (0.2, 0.5, 1.0, 2.0)  # in standard errors
-_RADIUS = 5.0  # of the planned step
-_CURVATURE = 0.01  # of the planned step
-_FLATTEST = 0.25  # so a step in a flat direction is at most four times as long
-_SETBACK = 0.1  # of the room, which a generation may lose so that the search keeps moving
+_GENERATIONS = 4  # generations of random steps in one round of kicks
+_TRIES = 8  # random steps in each generation
+_LENGTHS = (0.2, 0.5, 1.0, 2.0)  # the lengths that a random step may have, in standard errors
+_RADIUS = 5.0  # the trust radius of the planned step
+_CURVATURE = 0.01  # the curvature that the planned step assumes
+_FLATTEST = 0.25  # the least slope, so a step in a flat direction is at most four times as long
+_SETBACK = 0.1  # the room that a generation may lose, so that the search keeps moving
 _DEBT = 1.5  # room that is lacking counts this many times
 _JUMP = 3.0  # further lengths of a random step, after a round with no move
 _KEPT = 2  # the best points of each search that a round of kicks returns
@@ -89,7 +89,7 @@ class _Climb:
 
 
 def by_reading(room: Room) -> Rooms:
-    """Apply a room to each reading."""
+    """Turn a `Room`, which takes one reading, into a function of a batch of them."""
     return lambda _, readings: np.array([room(each) for each in readings])
 
 

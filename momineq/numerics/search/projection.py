@@ -239,7 +239,7 @@ class ProjectionSearch:
         return holes
 
     def _join(self, starts: Array, stops: Array, counts: Array) -> None:
-        """Read about `counts` points along each of some segments."""
+        """Test about `counts` evenly spaced points on each segment from `starts` to `stops`."""
         shares = [np.linspace(0, 1, int(count) + 3)[1:-1, None] for count in counts]
         self._try(
             np.vstack(

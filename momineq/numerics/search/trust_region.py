@@ -229,7 +229,7 @@ class TrustRegion:
         return self.scaling.repair(points)
 
     def _sure(self, search: Search, tolerance: float) -> Step | None:
-        """Plan the next step. Only fresh slopes may say that the level is out of reach."""
+        """Plan the next step. Before giving up above the level, try again with fresh slopes."""
         step = self._next(search, tolerance)
         is_above = search.target is not None and search.size > search.level + tolerance
         if step or not is_above or search.slopes_point is search.point or self._is_over(search):
@@ -297,7 +297,10 @@ class TrustRegion:
     def _judge(
         self, search: Search, step: Step, size: float, height: float, is_fresh: bool
     ) -> tuple[bool, bool]:
-        """Compare a step with its promise, and resize the box. Say if it is kept, and if poor."""
+        """Compare a step's gain with the model's prediction, and resize the trust region.
+
+        Return whether the step is kept, and whether it gained under a tenth of the prediction.
+        """
         pull = step.price / (np.linalg.norm(search.model.gradient) or 1.0)
         promised = (search.size**2 - step.size**2) / 2 + pull * search.model.gradient @ step.move
         gained = (search.size**2 - size**2) / 2 + pull * (height - search.height)
@@ -341,6 +344,10 @@ class TrustRegion:
                 search.curvature = _damped_bfgs(search.curvature, move, change / step.size)
 
     def _slopes(self, searches: Sequence[Search], readings: Sequence[Reading]) -> Array:
+        """Give the slopes of each search's t values: (searches, moments, size).
+
+        They are regressed on the pool of points if there is one, and else come from the source.
+        """
         if self._pool:
             pairs = zip(searches, readings, strict=True)
             return np.array([self._regressed(self._pool, *pair) for pair in pairs])
@@ -370,6 +377,7 @@ class TrustRegion:
         return self.source.step * max(1.0, search.radius / _LONG)
 
     def _gradient(self, search: Search) -> Array:
+        """Give the gradient of a search's target, in units. It is zero if there is no target."""
         target = search.target
         if target is None:
             return np.zeros(self.scaling.size)

@@ -244,6 +244,11 @@ def _pivot(offset: Array, root: Array, equality: Array) -> tuple[Array, Array]:
 def _daqp(
     offset: Array, matrix: Array, equality: Array, width: int, room: float
 ) -> tuple[Array, Array]:
+    """Solve each program by DAQP's active-set method. Return the solutions and the multipliers.
+
+    It minimises the length of the first `width` coordinates of x, subject to ``offset + matrix @ x
+    <= room``. An equality is also at least ``-room``. A failure gives NaN.
+    """
     count, rows, size = matrix.shape
     hessian = np.diag((np.arange(size) < width).astype(float))
     linear = np.zeros(size)
@@ -316,6 +321,7 @@ def _nonnegative_fit(matrix: Array, target: Array) -> Array:
 def _osqp(
     offset: Array, matrix: Array, equality: Array, width: int, room: float
 ) -> tuple[Array, Array]:
+    """Solve the same programs as `_daqp` by OSQP, which is the last resort."""
     import osqp
 
     count, rows, size = matrix.shape
