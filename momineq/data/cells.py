@@ -21,10 +21,10 @@ from .columns import plain
 from .frames import Table
 from .partitions import THIN, Partition, cross
 
-MAX_CELLS = 2_000
-_MOST_JOINT = 100  # cells that the rule makes by itself
-_SYMMETRIC = 1e-7  # a smaller skewness is rounding
-_FEW_VALUES = 12  # a numeric instrument with no more is discrete
+MAX_CELLS = 2_000  # the most cells that a model may have
+_MOST_JOINT = 100  # the most joint cells that the automatic rule aims at
+_SYMMETRIC = 1e-7  # a smaller skewness is only rounding
+_FEW_VALUES = 12  # a numeric instrument with at most this many values is discrete
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +37,7 @@ class Instrument:
 
     @classmethod
     def of(cls, name: str, column: pd.Series, as_labels: bool = False) -> Instrument:
-        """Read a plain column."""
+        """Make an instrument of a column. With `as_labels`, even numbers have no order."""
         return cls(name, column, column.dtype.kind in "biufM" and not as_labels)
 
     @cached_property
@@ -95,35 +95,38 @@ class Instrument:
             names = [f"{self.name}={self._show(j)}" for j in range(len(self.levels))]
             return Partition.along(self.codes, names, frequency, joinable, flipped)
         counts = np.bincount(self.codes, frequency)
-        below = np.cumsum(counts[::-1] if flipped else counts)  # rows at or below each value
-        below, wanted = below[:-1], below[-1] * np.arange(1, bins) / bins
+
+        # Put each edge after the value whose cumulative count is nearest to a quantile's.
+        cumulative = np.cumsum(counts[::-1] if flipped else counts)  # rows at or below each value
+        below = cumulative[:-1]
+        wanted = cumulative[-1] * np.arange(1, bins) / bins
         after = np.minimum(np.searchsorted(below, wanted), len(below) - 1)
         before = np.maximum(after - 1, 0)
         edges = np.where(wanted - below[before] < below[after] - wanted, before, after)
         edges = np.unique(len(below) - 1 - edges if flipped else edges)
+
+        # Name the bins, with more digits if two edges would look the same.
         shown = [self._show(edge) for edge in edges]
         if len(set(shown)) < len(shown):
             shown = [self._show(edge, 15) for edge in edges]
-        names = [f"{low}<{self.name}<={high}" for low, high in pairwise(shown)]
-        names = (
-            [f"{self.name}<={shown[0]}", *names, f"{self.name}>{shown[-1]}"]
-            if shown
-            else [f"any {self.name}"]
-        )
+        if shown:
+            inner = [f"{low}<{self.name}<={high}" for low, high in pairwise(shown)]
+            names = [f"{self.name}<={shown[0]}", *inner, f"{self.name}>{shown[-1]}"]
+        else:
+            names = [f"any {self.name}"]
         part = Partition.along(
             np.searchsorted(edges, self.codes), names, frequency, joinable, flipped
         )
         return replace(part, coarse=True, cut=(self.name,))
 
     def _show(self, code: int, digits: int = 6) -> str:
+        """Write one level for a cell's name."""
         value = self.levels[code]
         if isinstance(value, pd.Timestamp):
             return str(value).removesuffix(" 00:00:00")
-        return (
-            f"{float(value):.{digits}g}"
-            if isinstance(value, float | bool | np.bool_)
-            else str(value)
-        )
+        if isinstance(value, float | bool | np.bool_):
+            return f"{float(value):.{digits}g}"
+        return str(value)
 
 
 @dataclass(frozen=True)
@@ -131,7 +134,7 @@ class Cells:
     """One partition of the rows, or several side by side."""
 
     partitions: list[Partition]
-    binned: bool
+    binned: bool  # the cells are coarser than the instruments, so they give an outer set
     warnings: tuple[Note, ...] = ()
 
     @property
@@ -152,15 +155,17 @@ class Cells:
     @property
     def remarks(self) -> list[Note]:
         """One line on the choices that went into the cells, if there were any."""
-        made = ["each variable has cells of its own"] * (len(self.partitions) > 1)
-        made += [
-            f"{', '.join(self.cut)} {'are' if self.cut[1:] else 'is'} cut at quantiles"
-        ] * bool(self.cut)
+        choices = []
+        if len(self.partitions) > 1:
+            choices.append("each variable has cells of its own")
+        if self.cut:
+            verb = "are" if len(self.cut) > 1 else "is"
+            choices.append(f"{', '.join(self.cut)} {verb} cut at quantiles")
         if any(part.joined for part in self.partitions):
-            made.append(f"cells under {THIN} rows are joined to their neighbours")
+            choices.append(f"cells under {THIN} rows are joined to their neighbours")
         if any(part.pooled for part in self.partitions):
-            made.append(f"cells under {THIN} rows are pooled")
-        how = "; ".join(made) or "the given cells join distinct values"
+            choices.append(f"cells under {THIN} rows are pooled")
+        how = "; ".join(choices) or "the given cells join distinct values"
         return [Note(f"The identified set is an outer set: {how}.")] if self.binned else []
 
     @property
@@ -217,14 +222,19 @@ def make_cells(
     bins: int | None = None,
     labels: Instrument | None = None,
 ) -> Cells:
-    """Choose the cells. `needed` is how many it takes to bound the parameters."""
+    """Choose the cells. `needed` is how many it takes to bound the parameters.
+
+    The user's `labels` or number of `bins` come first. Otherwise the aim is about n^(1/3) joint
+    cells of all the instruments. If those would be too thin or too many, each instrument gets a
+    partition of its own.
+    """
     varying = [each for each in instruments if len(each.levels) > 1]
     nobs = rows.nobs
     frequency = rows.frequency
     if labels is not None:
         _check_count(len(labels.levels))
-        values = len(label_rows([each.codes for each in varying], rows.size)[1])
-        return Cells([labels.cut(frequency)], binned=values > len(labels.levels))
+        distinct_values = len(label_rows([each.codes for each in varying], rows.size)[1])
+        return Cells([labels.cut(frequency)], binned=distinct_values > len(labels.levels))
     if not varying:
         whole = Partition.along(np.zeros(rows.size, dtype=int), ["all rows"], frequency, False)
         return Cells([whole], binned=False)
@@ -239,13 +249,16 @@ def make_cells(
             return _described([joint if len(parts) == 1 else joint.thickened()])
         return _described([part.thickened() for part in parts])
 
+    # The automatic rule. `start` is the number of bins of each continuous instrument that gives
+    # about `target` cells, once they are crossed with the discrete instruments' values.
     most = int(np.clip(nobs / 25, min(4, nobs // THIN), _MOST_JOINT))
     target = max(round(nobs ** (1 / 3)), needed)
     discrete = [each.codes for each in varying if not each.continuous]
-    share = target / len(label_rows(discrete, rows.size)[1])
-    start = max(2, int(share ** (1 / len(continuous)) + 1e-9)) if continuous else 2
-    while continuous and start ** len(continuous) * target / share < needed:
+    per_discrete_value = target / len(label_rows(discrete, rows.size)[1])
+    start = max(2, int(per_discrete_value ** (1 / len(continuous)) + 1e-9)) if continuous else 2
+    while continuous and start ** len(continuous) * target / per_discrete_value < needed:
         start += 1
+    # Try ever fewer bins, until most observations lie in cells that are not thin.
     for count in range(min(start, max(most, 2)), 1, -1):
         joint = cross(
             [each.cut(frequency, count if each.continuous else None) for each in varying], 2 * most
@@ -261,10 +274,14 @@ def make_cells(
     )
     parts = []
     for each in varying:
-        own = each.cut(frequency, count if each.continuous else None)
-        if each.ordered and own.sizes.min() < THIN:
-            own = each.cut(frequency, max(2, min(count, len(each.levels) - 1)))
-        parts.append(own.thickened() if own.sizes.max() >= THIN or len(own.names) > 4 else own)
+        partition = each.cut(frequency, count if each.continuous else None)
+        if each.ordered and partition.sizes.min() < THIN:
+            partition = each.cut(frequency, max(2, min(count, len(each.levels) - 1)))
+        parts.append(
+            partition.thickened()
+            if partition.sizes.max() >= THIN or len(partition.names) > 4
+            else partition
+        )
     return _with_warnings(_described(parts), continuous, rows)
 
 
@@ -289,6 +306,7 @@ def clearly_too_many(instruments: Sequence[Instrument]) -> bool:
 
 
 def _described(parts: list[Partition]) -> Cells:
+    """Check the number of cells in some partitions, and record whether they are coarse."""
     _check_count(sum(len(part.names) for part in parts))
     return Cells(parts, len(parts) > 1 or parts[0].coarse)
 
@@ -312,6 +330,7 @@ def _with_warnings(cells: Cells, instruments: Sequence[Instrument], rows: RowWei
 
 
 def _check_count(count: int) -> None:
+    """Refuse more cells than the limit."""
     if count > MAX_CELLS:
         raise InputError(
             f"The instruments would give {count:,} cells; the limit is {MAX_CELLS:,}. "

@@ -12,8 +12,11 @@ from ..numerics.base import Array
 from ..support.labels import as_series, without_blanks
 from ..support.notes import Note, announce
 
+# Stata's extended missing values.
 _STATA = re.compile(r"\.[a-z]")
+# A number as people write it, with any sign, currency, separators or per cent.
 _NUMBER = re.compile(r"[-+−(]?[$€£]?\s?(\d[\d.,'\s]*|[.,]\d+)([eE][-+]?\d+)?\s?[%$€£)]?")
+# Text that stands for no finite value, in lower case.
 _BLANKS = {"", ".", "..", "-", "?", "na", "n/a", "nan", "null", "none", "missing", "inf", "-inf"}
 
 
@@ -22,8 +25,8 @@ def cleaned(column: pd.Series) -> pd.Series:
     if column.dtype.kind in "biufMm":
         return column
     if isinstance(column.dtype, pd.CategoricalDtype):
-        gone = [each for each in column.cat.categories if _is_stata_missing(each)]
-        return column.cat.remove_categories(gone) if gone else column
+        missing_codes = [each for each in column.cat.categories if _is_stata_missing(each)]
+        return column.cat.remove_categories(missing_codes) if missing_codes else column
     if types.infer_dtype(column) not in ("string", "mixed", "mixed-integer"):
         return column
     texts = (
@@ -31,21 +34,22 @@ def cleaned(column: pd.Series) -> pd.Series:
         if column.dtype == object
         else column.dropna().unique()
     )
-    codes = set(map(str, texts))
-    gone = [each for each in texts if _is_stata_missing(each)]
+    distinct_texts = set(map(str, texts))
+    missing_codes = [each for each in texts if _is_stata_missing(each)]
     among_numbers = column.dtype == object and len(texts) < column.count()
-    if among_numbers and all(re.fullmatch("[a-z]", each) for each in codes):
-        gone = list(texts)  # pyreadstat gives them as bare letters
-    if not gone:
+    if among_numbers and all(re.fullmatch("[a-z]", each) for each in distinct_texts):
+        missing_codes = list(texts)  # pyreadstat gives them as bare letters
+    if not missing_codes:
         return column
     column = column.astype(object)
-    column = column.mask(column.map(str).isin({".", *map(str, gone)}))
+    column = column.mask(column.map(str).isin({".", *map(str, missing_codes)}))
     if all(_is_float(str(each)) for each in column.dropna().unique()):
         return pd.to_numeric(column)
     return column
 
 
 def _is_stata_missing(value: object) -> bool:
+    """Say whether a value is one of Stata's missing values, as an object or as text."""
     return type(value).__name__ == "StataMissingValue" or (
         isinstance(value, str) and bool(_STATA.fullmatch(value))
     )
@@ -61,28 +65,30 @@ def read_ids(column: pd.Series) -> pd.Series:
         column = as_series(column.astype(object).where(column.notna(), None)).set_axis(column.index)
     column = without_blanks(cleaned(column))
     if column.dtype.kind == "f":
-        digits = np.finfo(getattr(column.dtype, "numpy_dtype", column.dtype)).nmant + 1
+        exact_bits = np.finfo(getattr(column.dtype, "numpy_dtype", column.dtype)).nmant + 1
         text = (
             "The labels are ids that are too long for their floats, so different ids may have "
             "merged. Read the column as text or as whole numbers."
         )
-        announce([Note(text, warn=bool((column.abs() >= 2**digits).any()))])
+        announce([Note(text, warn=bool((column.abs() >= 2**exact_bits).any()))])
         return column.mask(is_missing(column))
+
+    # Only a column that mixes numbers and text needs more work.
     categorical = isinstance(column.dtype, pd.CategoricalDtype)
     kinds = column.cat.categories if categorical else column
     if kinds.dtype != object or not types.infer_dtype(kinds).startswith("mixed"):
         return column
     codes, levels = pd.factorize(column.astype(object))
-    read = [_as_number(each) for each in levels]
-    if not all(isinstance(each, Real) for each in read):
-        read = [str(each) for each in read]
+    labels = [_as_number(each) for each in levels]
+    if not all(isinstance(each, Real) for each in labels):
+        labels = [str(each) for each in labels]
     padded = {each for each in levels if isinstance(each, str) and re.fullmatch(r"0\d+", each)}
-    if twins := sorted(each for each in padded if int(each) in set(levels)):
+    if ambiguous := sorted(each for each in padded if int(each) in set(levels)):
         raise InputError(
-            f"The labels mix numbers and text, and {twins[0]!r} may or may not be {int(twins[0])}. "
-            "Read the column as text, with dtype=str."
+            f"The labels mix numbers and text, and {ambiguous[0]!r} may or may not be "
+            f"{int(ambiguous[0])}. Read the column as text, with dtype=str."
         )
-    return pd.Series(np.array([*read, None], dtype=object)[codes], column.index)
+    return pd.Series(np.array([*labels, None], dtype=object)[codes], column.index)
 
 
 def _as_number(label: object) -> object:
@@ -104,9 +110,10 @@ def is_missing(column: pd.Series) -> Array:
 def plain(
     column: pd.Series, name: str, as_labels: bool = False, whole: pd.Series | None = None
 ) -> pd.Series:
-    """Convert a column without gaps. Numbers stored as text are refused, unless `as_labels`.
+    """Convert a column with no missing values to plain numbers, dates, text or categories.
 
-    What made them text may be in a row that is not in use, so `whole` is searched for it.
+    Numbers stored as text are refused, unless `as_labels`. What made them text may be in a row that
+    is not in use, so `whole`, the column on all rows, is searched for it.
     """
     column = column.reset_index(drop=True)
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -146,20 +153,22 @@ def refuse_numbers_as_text(column: pd.Series, name: str) -> None:
     numeric = [text for text in texts if _NUMBER.fullmatch(text.strip())]
     if not numeric or len(numeric) < 0.6 * len(texts):
         return
-    odd = [text for text in counts.index if not _is_float(text)]
+    unparsable = [text for text in counts.index if not _is_float(text)]
     if any("," in text for text in numeric):
         cause = "Read the file with decimal=',' or thousands=','"
-    elif odd:
-        cause = f"If {listing(odd, 3)} marks a missing value, read the file with na_values"
+    elif unparsable:
+        cause = f"If {listing(unparsable, 3)} marks a missing value, read the file with na_values"
     else:
         cause = "Convert it with pd.to_numeric"
+    examples = listing(unparsable or numeric, 3)
     raise InputError(
-        f"Column {name!r} holds numbers stored as text, such as {listing(odd or numeric, 3)}. "
+        f"Column {name!r} holds numbers stored as text, such as {examples}. "
         f"{cause}; if they are labels, use .astype('category')."
     )
 
 
 def _is_float(text: str) -> bool:
+    """Say whether text is a plain decimal number."""
     return re.fullmatch(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*", text) is not None
 
 

@@ -14,9 +14,9 @@ from ..moments.dependence import Dependence
 from ..moments.layout import RowWeights
 from ..numerics.base import Array
 
-_TOLERANCE = 1e-11  # of the solver, relative to the column
-_QUICK = 60  # iterations with the simple preconditioner
-_MOST = 20_000  # iterations with the strong one
+_TOLERANCE = 1e-11  # the solver's tolerance, relative to the column
+_QUICK = 60  # the diagonal preconditioner is kept if it converges within this many iterations
+_MOST = 20_000  # the most iterations for one column
 
 
 # A forked process has none of its parent's threads, and within-py would wait for them for ever.
@@ -24,6 +24,7 @@ _threads_are_lost = "within" in sys.modules and multiprocessing.parent_process()
 
 
 def _after_fork() -> None:
+    """Record, in a forked process, whether within-py was loaded by its parent."""
     global _threads_are_lost
     _threads_are_lost = "within" in sys.modules
 
@@ -33,7 +34,7 @@ if hasattr(os, "register_at_fork"):
 
 
 def without_singletons(factors: Sequence[Array], frequency: Array | None) -> Array:
-    """Mark the rows that are left when those alone in a level are dropped, again and again."""
+    """Mark the rows that remain once singletons are dropped, repeatedly until none is left."""
     counts = np.ones(len(factors[0])) if frequency is None else frequency.copy()
     while True:
         alone = np.any([np.bincount(codes, counts)[codes] == 1 for codes in factors], axis=0)
@@ -50,14 +51,14 @@ def _nested(codes: Array, clusters: Array) -> bool:
 
 
 class FixedEffects:
-    """Factors, each as the codes 0, 1, 2 and so on of every row, by name."""
+    """The fixed effects to absorb. `factors` maps each name to every row's level: 0, 1, 2, ..."""
 
     def __init__(self, factors: dict[str, Array], rows: RowWeights) -> None:
         self.factors = factors
         self._shares = rows.shares
         self.levels = {name: int(codes.max()) + 1 for name, codes in factors.items()}
         self._solver: Any = None
-        # A factor within whose levels another's lie, as households hold people, adds nothing.
+        # A factor is redundant if another is nested in it, as people are in households.
         self._needed = dict(factors)
         for name in sorted(factors, key=self.levels.__getitem__):
             if any(
@@ -75,7 +76,10 @@ class FixedEffects:
         return ", ".join(f"{name} ({count:,})" for name, count in self.levels.items())
 
     def fitted(self, dependence: Dependence) -> int:
-        """Count a constant, and the other levels of each factor that clusters do not nest."""
+        """Count the parameters: a constant, and the levels less one of each factor.
+
+        A factor that is nested in the clusters, or is redundant, does not count.
+        """
         return 1 + sum(
             self.levels[name] - 1
             for name, codes in self._needed.items()
@@ -94,10 +98,10 @@ class FixedEffects:
         import within  # only several factors need it
 
         size = np.abs(column).max()
-        found = self._chosen_solver().solve(column / size, within.LsmrOptions(_TOLERANCE, _MOST))
-        if not found.converged:
+        solution = self._chosen_solver().solve(column / size, within.LsmrOptions(_TOLERANCE, _MOST))
+        if not solution.converged:
             raise self._failure()
-        return size * np.asarray(found.demeaned)
+        return size * np.asarray(solution.demeaned)
 
     def _demean_alone(self, column: Array) -> Array:
         """Solve the same least squares problem on this thread, by SciPy's LSMR."""
@@ -123,13 +127,17 @@ class FixedEffects:
         return column - levels @ effects / root
 
     def _failure(self) -> SolverError:
+        """Make the error for a solver that did not converge."""
         return SolverError(
             f"The fixed effects of {list(self.factors)} could not be absorbed in {_MOST:,} "
             "iterations. Their levels are linked by too few rows."
         )
 
     def _chosen_solver(self) -> Any:
-        """Choose on a fixed column, so that no answer depends on the order of the questions."""
+        """Build the solver once, with the cheap preconditioner if that converges quickly.
+
+        It is tried on a fixed column, so that no answer depends on the order of the questions.
+        """
         import within
 
         if self._solver is None:

@@ -46,14 +46,15 @@ def as_frame(data: Any) -> pd.DataFrame:
 
 
 def _from_list(values: Any) -> Any:
-    gaps = isinstance(values, list | tuple) and any(each is None for each in values)
-    return as_series(values).to_numpy() if gaps else values
+    """Convert a list that contains None without rounding long ids. Leave anything else alone."""
+    has_none = isinstance(values, list | tuple) and any(each is None for each in values)
+    return as_series(values).to_numpy() if has_none else values
 
 
 def _from_polars(column: Any) -> Any:
-    levels = (
-        getattr(column.dtype, "categories", None) if str(column.dtype).startswith("Enum") else None
-    )
+    """Convert a polars column, and keep an Enum's order of levels and any long ids."""
+    is_enum = str(column.dtype).startswith("Enum")
+    levels = getattr(column.dtype, "categories", None) if is_enum else None
     values = column.to_numpy(writable=True)
     if (
         column.dtype.is_integer()
@@ -96,7 +97,12 @@ def explain_missing_column(name: str, frame: pd.DataFrame) -> str:
 
 
 class Table:
-    """The rows that a model uses, and their place in the user's data."""
+    """The user's data, and the rows of it that a model uses.
+
+    `selected` holds the positions of the rows in the subset, and `rows` those that are still in
+    use. `weights` maps "weights" and "freq_weights" to the user's arguments. It is None for a table
+    of rows to predict at.
+    """
 
     def __init__(
         self,
@@ -111,14 +117,14 @@ class Table:
             )
         self.frame = as_frame(data)
         self.missing = missing
-        self._fitted = weights is not None  # and not just rows to predict at
+        self._fitted = weights is not None
         self._cleaned: dict[str, pd.Series] = {}
         self.names = [name for name in self.frame.columns if isinstance(name, str)]
-        self.rows = self.selected = np.arange(len(self.frame))  # in use, and in the subset
+        self.rows = self.selected = np.arange(len(self.frame))
         if subset is not None:
             self.rows = self.selected = self._subset(subset)
         self.notes: list[Note] = []  # on the rows that are left out
-        self.required: dict[str, pd.Series] = {}
+        self.required: dict[str, pd.Series] = {}  # further columns that a row must have
         if not len(self.rows):
             raise InputError("data has no rows." if subset is None else "subset leaves no rows.")
         self.given = dict(weights or {})  # the weights, as the user gave them
@@ -169,11 +175,11 @@ class Table:
         return cleaned(aligned(values, self.frame.index, [self.selected, self.rows], what))
 
     def labels(self, values: Any, what: str) -> pd.Series:
-        """Do the same for the labels of clusters, cells or fixed effects."""
+        """Line up the labels of clusters, cells or fixed effects with all the rows."""
         return read_ids(self.aligned(values, what))
 
     def whole(self, name: str, what: str = "The formula") -> pd.Series:
-        """Give a column on all rows."""
+        """Give a column on all rows, by its name. `what` says who asked for it, for the error."""
         if name not in self.names:
             raise InputError(
                 f"{what} names {name!r}, which is not a column."
@@ -188,7 +194,7 @@ class Table:
         return self._cleaned[name]
 
     def requiring(self, columns: dict[str, pd.Series]) -> Table:
-        """Start again from the selected rows, of which those that lack these will be dropped."""
+        """Start again from the selected rows, and also drop those that lack these columns."""
         other = copy.copy(self)
         other.rows = self.selected
         other.notes = []
@@ -196,7 +202,7 @@ class Table:
         return other
 
     def gaps(self, others: Mapping[str, pd.Series]) -> dict[str, Array]:
-        """Mark, among the rows in use, where some whole columns or a required one are missing."""
+        """Mark the rows in use that are missing in each of `others`, and each required column."""
         columns = dict(others) | self.required
         return {name: is_missing(self.used(column)) for name, column in columns.items()}
 
@@ -216,22 +222,25 @@ class Table:
             self.rows = self.rows[kept]
             self.notes.append(zero_weights(kept))
 
-    def _drop_gaps(self, gone: Array, counts: str, used: Iterable[str]) -> None:
+    def _drop_gaps(self, dropped: Array, counts: str, used: Iterable[str]) -> None:
+        """Drop the rows that are marked in `dropped`. `counts` describes them, for messages."""
         if self.missing == "raise":
             raise InputError(
                 f"Values are missing ({counts} rows). Pass missing='drop' to leave those rows out."
             )
-        if gone.all():
+        if dropped.all():
             raise InputError(
-                f"No rows are left once missing values are dropped ({counts} of {len(gone):,} "
+                f"No rows are left once missing values are dropped ({counts} of {len(dropped):,} "
                 "rows)."
             )
         columns = {name: self.used(self.whole(name)) for name in used}
         constant = [
-            name for name, each in columns.items() if _varies(each) and not _varies(each[~gone])
+            name for name, each in columns.items() if _varies(each) and not _varies(each[~dropped])
         ]
-        self.rows = self.rows[~gone]
-        self.notes.append(Note(f"{gone.sum():,} rows with missing values are dropped ({counts})."))
+        self.rows = self.rows[~dropped]
+        self.notes.append(
+            Note(f"{dropped.sum():,} rows with missing values are dropped ({counts}).")
+        )
         if constant:
             text = (
                 f"Dropping the rows with missing values ({counts}) leaves {listing(constant)} "
@@ -241,24 +250,26 @@ class Table:
             self.notes.append(Note(text, warn=True))
 
     def _weight(self, name: str) -> Array | None:
+        """Give one kind of weight on the rows in use, with NaN if missing. None if not given."""
         if name not in self._weights:
             return None
         column = self._weights[name].iloc[self.rows]
         values = np.full(len(column), np.nan)
         known = ~is_missing(column)
         shown = self.given[name] if isinstance(self.given[name], str) else name
-        found = numbers(plain(column[known], shown)) if known.any() else np.zeros(0)
-        if found is None:
+        known_values = numbers(plain(column[known], shown)) if known.any() else np.zeros(0)
+        if known_values is None:
             raise InputError(
                 f"{name} must hold numbers, but {shown!r} has values such as "
                 f"{column[known].iloc[0]!r}."
             )
-        values[known] = found
+        values[known] = known_values
         return values
 
     def keep(self, kept: Array, note: Note) -> None:
         """Leave out further rows, and say why."""
-        self.rows, self.weights = self.rows[kept], self.weights.select(kept)
+        self.weights = self.weights.select(kept)
+        self.rows = self.rows[kept]
         self.notes.append(note)
 
     def used(self, column: pd.Series) -> pd.Series:
@@ -279,6 +290,7 @@ class Table:
 
 
 def _varies(column: pd.Series) -> bool:
+    """Say whether a column has two different values, apart from missing ones."""
     values = column.dropna()
     return bool(len(values)) and bool((values != values.iloc[0]).any())
 

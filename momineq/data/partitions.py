@@ -9,17 +9,18 @@ import numpy as np
 from ..moments.layout import label_rows
 from ..numerics.base import Array
 
-THIN = 15  # rows; the normal approximation is poor in smaller cells
+# A part with fewer observations than this is thin: the normal approximation is poor in it.
+THIN = 15
 
 
 @dataclass(frozen=True, eq=False)
 class Partition:
-    """The part of each row, and where each part lies along the instruments."""
+    """A division of the rows into parts, with each part's position along the instruments."""
 
-    codes: Array
-    names: list[str]
-    frequency: Array | None  # of each row
-    places: Array  # (parts, instruments)
+    codes: Array  # (rows,): the part of each row
+    names: list[str]  # a description of each part
+    frequency: Array | None  # (rows,): how often each row was seen, or None for once
+    places: Array  # (parts, instruments): the positions, by which neighbours are found
     joinable: Array  # (instruments,): whether neighbours along it may share a part
     coarse: bool = False  # some part joins several values
     joined: bool = False  # thin parts have joined their neighbours
@@ -55,10 +56,13 @@ class Partition:
         return self._with_neighbours()._with_each_other()
 
     def _with_neighbours(self) -> Partition:
-        """Neighbours differ only along ordered instruments. The thinnest part goes first."""
+        """Join each thin part to its nearest neighbour, starting with the thinnest.
+
+        Neighbours differ only along joinable instruments. It stops when two parts are left.
+        """
         sizes = self.sizes.astype(float)
         places = self.places.astype(float)
-        owner = np.arange(len(sizes))
+        merged_into = np.arange(len(sizes))
         settled = sizes >= THIN
         rank = np.argsort(np.lexsort(places.T[::-1]))  # breaks ties, whatever the terms' order
         while self.joinable.any() and not settled.all() and np.count_nonzero(sizes) > 2:
@@ -67,27 +71,30 @@ class Partition:
             settled[thin] = True
             near = np.flatnonzero((sizes > 0) & ~gaps[:, ~self.joinable].any(axis=1))
             if len(near := near[near != thin]):
+                # The nearest wins, and then the smaller. The joined part lies at their weighted
+                # mean.
                 other = near[np.lexsort([rank[near], sizes[near], gaps[near].sum(axis=1)])[0]]
                 share = sizes[thin] / (sizes[thin] + sizes[other])
                 places[other] += share * (places[thin] - places[other])
                 sizes[other] = sizes[other] + sizes[thin]
                 sizes[thin] = 0
-                owner[owner == thin] = other
+                merged_into[merged_into == thin] = other
                 settled[other] = sizes[other] >= THIN
-        left, code_of = np.unique(owner, return_inverse=True)
-        if len(left) == len(owner):
+        remaining, code_of = np.unique(merged_into, return_inverse=True)
+        if len(remaining) == len(merged_into):
             return self
-        names = [self._joined_name(np.flatnonzero(owner == each)) for each in left]
+        names = [self._joined_name(np.flatnonzero(merged_into == each)) for each in remaining]
         return replace(
             self,
             codes=code_of[self.codes],
             names=names,
-            places=places[left],
+            places=places[remaining],
             coarse=True,
             joined=True,
         )
 
     def _joined_name(self, parts: Array) -> str:
+        """Describe the part that is made by joining these."""
         first = self.names[parts[0]]
         last = self.names[parts[-1]]
         if len(parts) == 1:
@@ -97,6 +104,7 @@ class Partition:
         return f"{first} and {len(parts) - 1} beside it"
 
     def _with_each_other(self) -> Partition:
+        """Pool all the thin parts into one last part, if there are at least two."""
         thin = self.sizes < THIN
         if thin.sum() < 2:
             return self
@@ -109,16 +117,16 @@ class Partition:
 
 def cross(parts: list[Partition], most: int) -> Partition | None:
     """Form the joint cells, in sorted order, or return None if there are too many."""
-    labels, first = label_rows([part.codes for part in parts], len(parts[0].codes))
-    if len(first) > most:
+    labels, first_rows = label_rows([part.codes for part in parts], len(parts[0].codes))
+    if len(first_rows) > most:
         return None
-    order = np.lexsort([part.codes[first] for part in reversed(parts)])
+    order = np.lexsort([part.codes[first_rows] for part in reversed(parts)])
     ranked = sorted(parts, key=_fingerprint)
     return Partition(
         np.argsort(order)[labels],
-        [", ".join(part.names[part.codes[row]] for part in parts) for row in first[order]],
+        [", ".join(part.names[part.codes[row]] for part in parts) for row in first_rows[order]],
         parts[0].frequency,
-        np.hstack([part.places[part.codes[first[order]]] for part in ranked]),
+        np.hstack([part.places[part.codes[first_rows[order]]] for part in ranked]),
         np.concatenate([part.joinable for part in ranked]),
         any(part.coarse for part in parts),
         cut=tuple(name for part in parts for name in part.cut),

@@ -1,4 +1,4 @@
-"""The rows that a model uses, and the way from an argument of ``fit`` to a column on them."""
+"""The rows that a model uses, and how an argument of ``fit`` is read as a column on them."""
 
 from __future__ import annotations
 
@@ -31,22 +31,22 @@ class Sample:
     weights: RowWeights
     notes: list[Note] = field(default_factory=list)  # on the rows that are left out
     facts: Facts = ()  # the weights' names, for the summary's heading
-    is_real: bool = True  # the rows are observations, and no stand-ins for a normal limit
+    is_real: bool = True  # False if the rows only stand in for estimates with a covariance
 
     @classmethod
     def of(cls, table: Table) -> Sample:
-        """Describe a table whose rows are settled."""
+        """Describe a table, once its rows with missing values have been dropped."""
         return cls(
             table, len(table.frame), table.rows, table.weights, table.notes, _named(table.given)
         )
 
     @classmethod
     def on_rows(
-        cls, data: Any, kept: Array, weights: RowWeights, given: Mapping[str, Any]
+        cls, data: Any, kept: Array, weights: RowWeights, weight_arguments: Mapping[str, Any]
     ) -> Sample:
-        """Describe a function's data, of which the rows that are `kept` have some weight."""
+        """Describe a function's data. `kept` marks the rows whose weight is not zero."""
         notes = [] if kept.all() else [zero_weights(kept)]
-        return cls(data, len(kept), np.flatnonzero(kept), weights, notes, _named(given))
+        return cls(data, len(kept), np.flatnonzero(kept), weights, notes, _named(weight_arguments))
 
     def whole(self, values: Any, what: str) -> pd.Series:
         """Give a column's name, a Series or an array as a column on all the rows of the data."""
@@ -61,13 +61,10 @@ class Sample:
         return values if isinstance(values, pd.Series) else as_series(values)
 
     def labels(self, values: Any, what: str) -> pd.Series:
-        """Give labels on all rows, with empty text as missing. Warn of those that nearly agree."""
+        """Give labels on all rows, with empty text as missing. Warn of near duplicates."""
         labels = read_ids(self.whole(values, what))
-        announce(
-            near_duplicates(
-                labels.iloc[self.rows], repr(values) if isinstance(values, str) else what
-            )
-        )
+        name = repr(values) if isinstance(values, str) else what
+        announce(near_duplicates(labels.iloc[self.rows], name))
         return labels
 
     def used(self, values: Any, what: str) -> pd.Series:
@@ -83,11 +80,11 @@ class Sample:
         return None if len(self.rows) == self.size else pd.Index(self.rows)
 
 
-def _named(given: Mapping[str, Any]) -> Facts:
+def _named(weight_arguments: Mapping[str, Any]) -> Facts:
     """Name the weights for the summary's heading."""
     labels = {"weights": "Weights", "freq_weights": "Frequency weights"}
     return tuple(
         (labels[name], value if isinstance(value, str) else "given")
-        for name, value in given.items()
+        for name, value in weight_arguments.items()
         if value is not None
     )

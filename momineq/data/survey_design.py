@@ -17,21 +17,24 @@ from ..numerics.base import Array
 from ..support import checks
 from .sample import Sample
 
-Design = tuple[Callable[..., Dependence], str, int]  # with its description, and its units
+# The function that builds the dependence, its description, and the number of PSUs or replicates.
+Design = tuple[Callable[..., Dependence], str, int]
 
-_MISMATCH = 5.0  # standard errors by which a typical row's replicates may miss its weight
-_CALIBRATION = 0.05  # a share by which they may miss it in any case
+# The mean of a row's replicate weights may miss its weight by this many standard errors,
+_MISMATCH = 5.0
+# and by this share besides, which allows for calibration.
+_CALIBRATION = 0.05
 
 
 def read(keywords: Mapping[str, Any], sample: Sample, correction: Correction) -> Design:
     """Read strata and PSUs, or replicate weights."""
-    given = {key: value for key, value in keywords.items() if value is not None}
-    if (df := given.pop("df", None)) is not None and not (np.isscalar(df) and df == np.inf):
+    options = {key: value for key, value in keywords.items() if value is not None}
+    if (df := options.pop("df", None)) is not None and not (np.isscalar(df) and df == np.inf):
         df = checks.between("df", df, 0)
-    scales = given.keys() & {"scale", "rscales"}
-    if "replicates" not in given and not scales:
-        design, described, units = _stratified(given, sample, correction)
-    elif given.keys() - {"use_correction"} - scales != {"replicates"} or not scales:
+    scales = options.keys() & {"scale", "rscales"}
+    if "replicates" not in options and not scales:
+        design, described, units = _stratified(options, sample, correction)
+    elif options.keys() - {"use_correction"} - scales != {"replicates"} or not scales:
         raise InputError(
             "Replicate weights need both 'replicates' and 'scale' or 'rscales' in cov_kwds, and "
             "no strata, psu or fpc. With R replicates the scale is (R - 1) / R for the jackknife, "
@@ -40,12 +43,12 @@ def read(keywords: Mapping[str, Any], sample: Sample, correction: Correction) ->
             "'rscales'."
         )
     else:
-        design, described, units = _replicated(given, sample, correction)
+        design, described, units = _replicated(options, sample, correction)
     return partial(design, df=df), described, units
 
 
 def _codes(values: Any, what: str, sample: Sample) -> tuple[Array, pd.Index]:
-    """Code a column on all rows. One that is not in use may lack it, and then gets -1."""
+    """Code a column's labels on all rows. A row that is not in use may lack one, and gets -1."""
     codes, levels = pd.factorize(sample.labels(values, what), sort=True)
     if gaps := int((codes[sample.rows] < 0).sum()):
         raise InputError(
@@ -55,41 +58,47 @@ def _codes(values: Any, what: str, sample: Sample) -> tuple[Array, pd.Index]:
     return codes, pd.Index(levels)
 
 
-def _stratified(given: Mapping[str, Any], sample: Sample, correction: Correction) -> Design:
-    single = checks.choice(
-        "single_psu", given.get("single_psu", "raise"), ("raise", "center", "average", "certainty")
+def _stratified(options: Mapping[str, Any], sample: Sample, correction: Correction) -> Design:
+    """Read a design of strata and PSUs. Without `psu`, each row is a PSU of its own."""
+    single_psu = checks.choice(
+        "single_psu",
+        options.get("single_psu", "raise"),
+        ("raise", "center", "average", "certainty"),
     )
     stratum = np.zeros(sample.size, dtype=int)
     labels = pd.Index(["the whole sample"])
-    if "strata" in given:
-        stratum, labels = _codes(given["strata"], "strata", sample)
-    if "psu" in given:
-        unit = _codes(given["psu"], "psu", sample)[0]
+    if "strata" in options:
+        stratum, labels = _codes(options["strata"], "strata", sample)
+    if "psu" in options:
+        unit = _codes(options["psu"], "psu", sample)[0]
     elif sample.weights.frequency is None:
         unit = np.arange(sample.size)
     else:
         raise InputError("With freq_weights, a survey design must name its psu.")
 
-    psu, first = label_rows([stratum, unit], sample.size)  # PSUs' labels repeat across strata
-    known = (stratum[first] >= 0) & (unit[first] >= 0)
-    sampled = np.bincount(stratum[first[known]], minlength=len(labels))
+    # Count each stratum's PSUs over all rows, since a subpopulation keeps the whole design.
+    psu, first_rows = label_rows([stratum, unit], sample.size)  # PSUs' labels repeat across strata
+    known = (stratum[first_rows] >= 0) & (unit[first_rows] >= 0)
+    sampled = np.bincount(stratum[first_rows[known]], minlength=len(labels))
     present, psu_in_use = np.unique(psu[sample.rows], return_inverse=True)
-    in_use, stratum_of = np.unique(stratum[first[present]], return_inverse=True)
+    in_use, stratum_of = np.unique(stratum[first_rows[present]], return_inverse=True)
     fraction = np.zeros(len(labels))
-    if "fpc" in given:
+    if "fpc" in options:
         fraction[in_use] = sampled[in_use] / _population(
-            given["fpc"], sample, stratum, sampled, labels
+            options["fpc"], sample, stratum, sampled, labels
         )
     sampled = sampled[in_use]
     fraction = fraction[in_use]
     labels = labels[in_use]
+
+    # Refuse the designs that give no variance.
     if (fraction == 1).all():
         raise InputError(
             "fpc says that every PSU of the population is sampled, so there is no variance."
         )
     if sampled.sum() < 2:
         raise InputError("The survey has only one PSU, so no variance can be estimated.")
-    if single == "raise" and (lonely := (sampled == 1) & (fraction < 1)).any():
+    if single_psu == "raise" and (lonely := (sampled == 1) & (fraction < 1)).any():
         raise InputError(
             f"Strata with only one PSU have no variance of their own: {listing(labels[lonely])}. "
             "Join each to a similar stratum; or give it an fpc of 1, if it was sampled with "
@@ -97,7 +106,7 @@ def _stratified(given: Mapping[str, Any], sample: Sample, correction: Correction
             "all, and is conservative. 'average' gives it the others' mean variance, and "
             "'certainty' none."
         )
-    if single != "center" and ((sampled == 1) | (fraction == 1)).all():
+    if single_psu != "center" and ((sampled == 1) | (fraction == 1)).all():
         raise InputError("No stratum has two sampled PSUs, so no variance can be estimated.")
     design = partial(
         Stratified,
@@ -105,7 +114,7 @@ def _stratified(given: Mapping[str, Any], sample: Sample, correction: Correction
         stratum=stratum_of,
         sampled=sampled,
         fraction=fraction,
-        single=single,
+        single=single_psu,
         correction=correction,
     )
     strata = "1 stratum" if len(sampled) == 1 else f"{len(sampled):,} strata"
@@ -136,9 +145,10 @@ def _population(
     return ranges["min"].to_numpy()
 
 
-def _replicated(given: Mapping[str, Any], sample: Sample, correction: Correction) -> Design:
-    columns = given["replicates"]
-    scale = checks.between("scale", given.get("scale", 1.0), 0)
+def _replicated(options: Mapping[str, Any], sample: Sample, correction: Correction) -> Design:
+    """Read a design of replicate weights, which are kept as (replicates, rows in use)."""
+    columns = options["replicates"]
+    scale = checks.between("scale", options.get("scale", 1.0), 0)
     if isinstance(columns, pd.DataFrame):
         columns = [column for _, column in columns.items()]
     elif getattr(columns, "ndim", 1) == 2:
@@ -156,7 +166,7 @@ def _replicated(given: Mapping[str, Any], sample: Sample, correction: Correction
             name = repr(columns[j]) if isinstance(columns[j], str) else f"number {j + 1}"
             raise InputError(f"The replicate weight {name} {fault} the rows in use.")
     _check_match(weights, sample)
-    scales = as_numbers(given.get("rscales", 1.0), "rscales")
+    scales = as_numbers(options.get("rscales", 1.0), "rscales")
     if (
         scales.shape not in ((), (len(weights),))
         or not (scales >= 0).all()
@@ -172,8 +182,8 @@ def _replicated(given: Mapping[str, Any], sample: Sample, correction: Correction
 
 def _check_match(replicates: Array, sample: Sample) -> None:
     """Refuse replicates that do not average to the weights: their spread would be all bias."""
-    own = 1.0 if sample.weights.sampling is None else sample.weights.sampling
-    ratios = replicates / own
+    full_sample_weights = 1.0 if sample.weights.sampling is None else sample.weights.sampling
+    ratios = replicates / full_sample_weights
     ratios /= np.median(ratios.mean(axis=0))
     miss = np.abs(ratios.mean(axis=0) - 1)
     error = ratios.std(axis=0) / np.sqrt(len(ratios))

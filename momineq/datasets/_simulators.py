@@ -12,6 +12,7 @@ from ..support.checks import fix_seed, whole_number
 
 
 def _start(nobs: int, rng: Any) -> tuple[int, np.random.Generator]:
+    """Check the sample size, and make the random generator."""
     return whole_number("nobs", nobs, 1), np.random.default_rng(fix_seed(rng))
 
 
@@ -39,16 +40,17 @@ def simulate_market_shares(nobs: int, *, controls: int = 2, rng: Any = None) -> 
         instrument ``ze``, and the controls ``w1``, ``w2`` and so on.
     """
     nobs, generator = _start(nobs, rng)
+    # The first row is the instrument, and the others are the controls.
     binary = generator.integers(0, 2, (whole_number("controls", controls, 2), nobs))
     error = np.clip(generator.standard_normal(nobs), -4, 4)
     x = (binary[0] + error / 2 > 0).astype(int)
     consumers = 100
-    least = 0.00125
+    least_share = 0.00125
     share = generator.binomial(consumers, scipy.special.expit(-x - binary[1] + error)) / consumers
     return pd.DataFrame(
         {
-            "lo": np.log(share + least) - np.log(1 - share + 2 / consumers),
-            "hi": np.log(share + 2 / consumers) - np.log(1 - share + least),
+            "lo": np.log(share + least_share) - np.log(1 - share + 2 / consumers),
+            "hi": np.log(share + 2 / consumers) - np.log(1 - share + least_share),
             "x": x,
             "ze": binary[0],
             **{f"w{j}": binary[j] for j in range(1, controls)},
@@ -78,13 +80,15 @@ def simulate_entry_game(nobs: int, *, rng: Any = None) -> pd.DataFrame:
     """
     nobs, generator = _start(nobs, rng)
     q = generator.integers(0, 4, nobs)
-    dominant = generator.random((2, nobs)) > np.array([[0.3], [0.5]]) - 0.05 * (q == 1)
-    first = generator.random(nobs) < 0.6
-    neither = ~dominant.any(axis=0)
+    # (firms, markets): whether a firm enters even if its rival does. If neither does, just one
+    # enters.
+    always_enters = generator.random((2, nobs)) > np.array([[0.3], [0.5]]) - 0.05 * (q == 1)
+    firm_1_is_chosen = generator.random(nobs) < 0.6
+    neither = ~always_enters.any(axis=0)
     return pd.DataFrame(
         {
-            "a1": (dominant[0] | neither & first).astype(int),
-            "a2": (dominant[1] | neither & ~first).astype(int),
+            "a1": (always_enters[0] | neither & firm_1_is_chosen).astype(int),
+            "a2": (always_enters[1] | neither & ~firm_1_is_chosen).astype(int),
             "q": q,
         }
     )

@@ -20,6 +20,7 @@ from ._dataset import Dataset
 
 __all__ = ["load_pandas"]
 
+# The edges of the survey's 24 income brackets, in thousands of dollars.
 _EDGES = np.array(
     [0, 3, 5, 7, *range(9, 16), 17, 20, 22, *range(25, 55, 5), 60, 75, 90, 105, np.inf]
 )

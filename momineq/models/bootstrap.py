@@ -98,7 +98,7 @@ def numerical_bootstrap(
     >>> bool(results.conf_int(side="lower").loc["theta", "lower"] < 0)
     True
     """
-    # Check every argument before the estimator is first called.
+    # Check the arguments before the estimator is first called.
     for name in options.keys() - _DEFAULTS.keys():
         _refuse_option(name)
     settings: dict[str, Any] = _DEFAULTS | options

@@ -15,6 +15,7 @@ def level(alpha: Any) -> float:
         return float(alpha)
     hint = ""
     if isinstance(alpha, Real) and 0.5 < float(alpha) < 100:
+        # The user probably meant a percentage, or a confidence level.
         share = float(alpha) / 100 if float(alpha) >= 1 else float(alpha)
         wanted = min(share, 1 - share)
         hint = f" For a {100 * (1 - wanted):g}% interval, use alpha={wanted:.6g}."
@@ -58,7 +59,7 @@ def shape(value: Any) -> tuple[int, ...]:
 
 
 def is_list(value: Any) -> bool:
-    """Say whether a value holds several things that can be counted. Text does not."""
+    """Say whether a value is a collection with a length. Text does not count as one."""
     has_length = hasattr(value, "__len__") and getattr(value, "ndim", 1) > 0
     return has_length and not isinstance(value, str | bytes)
 
@@ -82,7 +83,7 @@ def jobs(n_jobs: Any) -> int:
 
 
 def fix_seed(rng: Any) -> int:
-    """Turn whatever `rng` is into one whole number, which given as `rng` repeats the draws."""
+    """Turn any `rng` into an integer seed. Passing that seed as `rng` repeats the draws."""
     if isinstance(rng, Integral) and not isinstance(rng, bool) and int(rng) >= 0:
         return int(rng)
     if isinstance(rng, np.random.RandomState):
@@ -96,16 +97,19 @@ def fix_seed(rng: Any) -> int:
 
 
 def starts(value: Any, names: Sequence[str]) -> np.ndarray[Any, Any]:
-    """Read `start`: a dict of values, or a list of them. A value that is not given is NaN."""
-    given = list(value) if isinstance(value, list | tuple) else [value]
-    if not given or not all(
-        hasattr(each, "items") and not hasattr(each, "columns") for each in given
+    """Read `start`, a dict of values or a list of them, as an array of (starts, parameters).
+
+    A value that is not given is NaN.
+    """
+    start_dicts = list(value) if isinstance(value, list | tuple) else [value]
+    if not start_dicts or not all(
+        hasattr(each, "items") and not hasattr(each, "columns") for each in start_dicts
     ):
         raise InputError(
             f"start must be a dict of parameters' values, or a list of them, not {value!r}."
         )
-    points = np.full((len(given), len(names)), np.nan)
-    for row, each in zip(points, given, strict=True):
+    points = np.full((len(start_dicts), len(names)), np.nan)
+    for row, each in zip(points, start_dicts, strict=True):
         for name, number in each.items():
             if name not in names:
                 raise InputError(

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-_DEPTH = 4  # of containers within containers that are looked into
-_MOST_ITEMS = 10_000  # of one container
+_DEPTH = 4  # the most levels of nested containers that are fingerprinted
+_MOST_ITEMS = 10_000  # the most items of one container that are fingerprinted
 
+# A fingerprint of each piece of some data, keyed by the path of keys that leads to it.
 Marks = dict[tuple[Hashable, ...], Any]
 
 
@@ -27,7 +28,7 @@ def own_copy(data: Any) -> Any:
 
 
 def marks(data: Any) -> Marks:
-    """Fingerprint the numbers, arrays and tables in some data, each by where it lies."""
+    """Fingerprint the numbers, arrays and tables in some data, so that a change can be seen."""
     return dict(_marks(data, ()))
 
 
@@ -38,11 +39,14 @@ def has_changed(data: Any, before: Marks) -> bool:
 
 
 def _marks(data: Any, place: tuple[Hashable, ...]) -> Iterator[tuple[tuple[Hashable, ...], Any]]:
+    """Yield the path and the fingerprint of each piece of `data`, which lies at `place`."""
     if isinstance(data, pd.Series):
         yield from _marks(data.to_numpy(), place)
     elif isinstance(data, np.ndarray):
-        plain = data.dtype.kind != "O"
-        content = data.tobytes() if plain else repr(data.ravel()[:_MOST_ITEMS].tolist()).encode()
+        is_raw_bytes = data.dtype.kind != "O"
+        content = (
+            data.tobytes() if is_raw_bytes else repr(data.ravel()[:_MOST_ITEMS].tolist()).encode()
+        )
         yield place, (data.shape, hashlib.blake2b(content).digest())
     elif isinstance(data, pd.DataFrame):
         for j, (name, column) in enumerate(data.items()):

@@ -1,17 +1,20 @@
-"""What statsmodels and fixest call things, and our way to each."""
+"""Error messages that lead from the names of statsmodels and fixest to our equivalents."""
 
 from typing import Any
 
 from ..exceptions import NoPointEstimateError
 
+# Advice that several messages share.
 _CLUSTERS = 'Pass cov_type="cluster", cov_kwds={"groups": "firm"}.'
 _INTERVALS = "Use `identified_set` for the bounds, and `conf_int()` for intervals."
 
 
-def _by_name(ways: dict[str, str]) -> dict[str, str]:
-    return {name: way for names, way in ways.items() for name in names.split()}
+def _by_name(advice_by_group: dict[str, str]) -> dict[str, str]:
+    """Split each key, which lists names between spaces, so that every name has its advice."""
+    return {name: advice for names, advice in advice_by_group.items() for name in names.split()}
 
 
+# Advice on other packages' keywords of `fit`.
 _KEYWORDS = _by_name(
     {
         "seed random_state": "Pass the seed as `rng`.",
@@ -28,6 +31,7 @@ _KEYWORDS = _by_name(
         "weights freq_weights subset missing absorb": "That is an argument of from_formula.",
     }
 )
+# Advice on other packages' values of `cov_type`, in lower case.
 _COVARIANCES = _by_name(
     {
         "hc2 hc3 nonrobust iid unadjusted classical": (
@@ -38,10 +42,12 @@ _COVARIANCES = _by_name(
         "kernel nw": 'Pass cov_type="HAC".',
     }
 )
+# Attributes that only a point estimate has.
 _OF_A_POINT = (
     "params", "bse", "tvalues", "cov_params", "normalized_cov_params", "HC0_se", "HC1_se", "HC2_se",
     "HC3_se", "std_errors", "tstats", "cov", "coef", "se", "tstat", "vcov",
 )  # fmt: skip
+# Advice on the attributes of other packages' results.
 _OF_RESULTS = _by_name(
     {
         "resid resids resid_pearson ssr mse_resid scale get_influence outlier_test": (
@@ -66,6 +72,7 @@ _OF_RESULTS = _by_name(
         "remove_data": "`save` writes the answers without the data.",
     }
 )
+# Advice on the attributes of their models.
 _OF_MODELS = _by_name(
     {
         "exog_names": "use `param_names`.",
@@ -73,6 +80,7 @@ _OF_MODELS = _by_name(
         "predict": "fit first, and use the results' `predict`.",
     }
 )
+# Advice on the attributes of their tests.
 _OF_TESTS = _by_name(
     {
         "tvalue fvalue stat": "use `statistic`.",
@@ -82,29 +90,33 @@ _OF_TESTS = _by_name(
         "effect sd conf_int": 'ask the results, as in `conf_int(params=["x - w"])`.',
     }
 )
+# The advice for each kind of object.
 _MEMBERS = {"results": _OF_RESULTS, "model": _OF_MODELS, "test": _OF_TESTS}
 
 
 def for_keyword(name: str) -> str:
-    """Give the sentence on our way to another package's keyword of `fit`, or none."""
+    """Give advice on another package's keyword of `fit`, after a space, or else empty text."""
     return f" {_KEYWORDS[name]}" if name in _KEYWORDS else ""
 
 
 def for_covariance(name: Any) -> str:
-    """Give the sentence on our way to another package's `cov_type`, or none."""
-    way = _COVARIANCES.get(str(name).lower())
-    return f" {way}" if way else ""
+    """Give advice on another package's `cov_type`, after a space, or else empty text."""
+    advice = _COVARIANCES.get(str(name).lower())
+    return f" {advice}" if advice else ""
 
 
 def no_member(owner: object, name: str, kind: str) -> AttributeError:
-    """Make the error for a member that "results", an "event study", "model" or "test" lacks."""
+    """Make the error for a missing attribute, with advice if another package has that name.
+
+    `kind` says what `owner` is: "results", "event study", "model" or "test".
+    """
     if kind in ("results", "event study") and name in _OF_A_POINT:
         return NoPointEstimateError(
             f"There is no `{name}`: the data bound the parameters, and a set has no point "
             f"estimate. {_INTERVALS}"
         )
-    if way := _MEMBERS.get(kind, {}).get(name):
-        return AttributeError(f"There is no `{name}`: {way}")
+    if advice := _MEMBERS.get(kind, {}).get(name):
+        return AttributeError(f"There is no `{name}`: {advice}")
     return AttributeError(
         f"{type(owner).__name__!r} object has no attribute {name!r}", name=name, obj=owner
     )

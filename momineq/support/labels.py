@@ -14,13 +14,13 @@ from . import checks
 from .notes import Note, announce
 
 EXACT = 2**53  # floats hold every whole number below this
-_MOST_SHOWN = 3
+_MOST_SHOWN = 3  # the most groups of similar labels in a warning, and the most labels of each
 # Punctuation that carries meaning: between digits, as a sign, as a grade's minus, or as a per cent.
 _MEANT = re.compile(r"(?<=\d)[^\w](?=\d)|(?<![^\W])[-.](?=\d)|-$|[%#*]")
 
 
 def label_text(label: Any) -> str:
-    """Write a label as text, so that 2004, 2004.0 and "2004" are one."""
+    """Write a label as text, so that 2004, 2004.0 and "2004" come out the same."""
     whole = isinstance(label, float | np.floating) and float(label).is_integer()
     return str(int(label)) if whole else str(label)
 
@@ -37,7 +37,7 @@ def covers(values: pd.Series | pd.DataFrame, labels: pd.Index) -> bool:
 
 
 def as_series(values: Any) -> pd.Series:
-    """Make a Series of a list or an array of any library. Long ids beside gaps stay exact."""
+    """Make a Series of any library's array. Long ids stay exact, even if some are missing."""
     values = values.to_pylist() if hasattr(values, "to_pylist") else list(values)
     series = pd.Series(values)
     if series.dtype.kind == "f" and series.abs().max() >= EXACT:
@@ -46,7 +46,7 @@ def as_series(values: Any) -> pd.Series:
 
 
 def _exact(series: pd.Series) -> pd.Series:
-    """Keep long whole numbers from turning into floats when gaps are added."""
+    """Keep long integers from turning into floats when missing values are added."""
     plain = isinstance(series.dtype, np.dtype) and series.dtype.kind in "iu"
     return series.convert_dtypes() if plain and series.abs().max() >= EXACT else series
 
@@ -54,10 +54,13 @@ def _exact(series: pd.Series) -> pd.Series:
 def aligned(values: Any, index: pd.Index, selections: Sequence[Array], what: str) -> pd.Series:
     """Line a Series or an array up with all the rows of a table. Rows that it lacks are missing.
 
-    `selections` are the places of rows that the values may also be given for, the fewest last.
+    The values may be for all rows, or for one of `selections`. Those are arrays of row positions,
+    with the smallest selection last. `what` names the argument in messages.
     """
     if len(checks.shape(values)) != 1:
         raise InputError(f"{what} must be a column's name or have one value for each row.")
+
+    # A Series that has the label of every row in use is matched by label.
     if isinstance(values, pd.Series):
         series = values
         if values.index.equals(index):
@@ -68,6 +71,8 @@ def aligned(values: Any, index: pd.Index, selections: Sequence[Array], what: str
         series = pd.Series(values)
     else:
         series = as_series(values)
+
+    # Otherwise match by position, with the first set of rows that has the right length.
     for rows in (np.arange(len(index)), *selections):
         if len(series) == len(rows):
             if not has_default_labels(series.index) and not series.index.equals(index[rows]):
@@ -76,10 +81,11 @@ def aligned(values: Any, index: pd.Index, selections: Sequence[Array], what: str
                     "in their order. If that is right, pass them as an array."
                 )
                 announce([Note(text, warn=True)])
-            spread = (series if len(rows) == len(index) else _exact(series)).set_axis(rows)
-            return (
-                spread if len(rows) == len(index) else spread.reindex(range(len(index)))
-            ).set_axis(index)
+            if len(rows) == len(index):
+                return series.set_axis(index)
+            return _exact(series).set_axis(rows).reindex(range(len(index))).set_axis(index)
+
+    # Last, a Series may have labels for only some of the rows.
     if (
         not has_default_labels(series.index)
         and covers(series, series.index)
@@ -93,15 +99,20 @@ def in_order(values: Any, labels: pd.Index | None, what: str, axis: int = 0) -> 
     """Put a labelled input in the order of `labels`. One with no labels stays as it is."""
     if labels is None or not isinstance(values, pd.Series | pd.DataFrame) or axis >= values.ndim:
         return values
-    own = values.axes[axis]
-    if own.equals(labels):
+    current = values.axes[axis]
+    if current.equals(labels):
         return values
-    if own.is_unique and labels.is_unique and len(own) == len(labels) and labels.isin(own).all():
-        return values.take(own.get_indexer(labels), axis=axis)
-    if has_default_labels(own) or has_default_labels(labels):
+    if (
+        current.is_unique
+        and labels.is_unique
+        and len(current) == len(labels)
+        and labels.isin(current).all()
+    ):
+        return values.take(current.get_indexer(labels), axis=axis)
+    if has_default_labels(current) or has_default_labels(labels):
         return values
     raise InputError(
-        f"{what} has the labels {listing(own, 8)}, where {listing(labels, 8)} are needed, each "
+        f"{what} has the labels {listing(current, 8)}, where {listing(labels, 8)} are needed, each "
         "once. To ignore labels, pass an array."
     )
 
@@ -137,6 +148,7 @@ def near_duplicates(labels: pd.Series, name: str) -> list[Note]:
 
 
 def _essence(label: str) -> str:
+    """Reduce a label to what matters: no case, spacing, or punctuation without meaning."""
     text = unicodedata.normalize("NFKC", label).casefold().strip()
     if text.isalnum():
         return text

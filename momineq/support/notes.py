@@ -12,7 +12,8 @@ from ..exceptions import MomineqWarning, listing
 
 _OWN_FRAMES = ("momineq", "functools", "contextlib")  # a warning points past these packages
 _MOST_SUBJECTS = 12  # that one warning lists
-# Authors' names begin with capitals, and the difference does not.
+# Matches the sentence that `departure` writes. Authors' names begin with capitals, and the
+# difference does not.
 _DEPARTURE = re.compile(r"Unlike in (.+?), ([a-z].*) \(as_published=True follows the paper\)\.?")
 
 
@@ -38,7 +39,7 @@ def departure(paper: str, difference: str) -> str:
 
 
 def read_departure(text: str) -> tuple[str, str] | None:
-    """Give the paper and the difference in such a sentence, or None for any other note."""
+    """Give the paper and the difference in a note from `departure`, or None for any other."""
     match = _DEPARTURE.fullmatch(text)
     return (match[1], match[2]) if match else None
 
@@ -63,31 +64,37 @@ def texts(notes: Iterable[Note]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(note.text for note in sorted(notes, key=lambda note: note.warn)))
 
 
+# The notes that the innermost `one_question` is holding back.
 _pending: ContextVar[list[Note] | None] = ContextVar("pending", default=None)
+# A token that identifies the outermost `one_question`.
 _outermost: ContextVar[object | None] = ContextVar("outermost", default=None)
 
 
 def current_question() -> object | None:
-    """Give a mark of the user's question that is being answered, whatever its parts."""
+    """Give a token that stays the same throughout one call by the user, or None outside one."""
     return _outermost.get()
 
 
 def announce(notes: Iterable[Note], at_once: bool = False) -> None:
-    """Raise the warnings among some notes: now, or at the end of `one_question`."""
+    """Raise the warnings among some notes.
+
+    Inside `one_question` they wait until it ends, unless `at_once`. Notes that differ only in their
+    subject become one warning, which lists the subjects.
+    """
     if (pending := _pending.get()) is not None and not at_once:
         pending.extend(notes)
         return
     if pending is not None:  # leave a silent copy, so that the question raises each just once
         notes = [each for each in notes if replace(each, warn=False) not in pending]
         pending.extend(replace(each, warn=False) for each in notes)
-    subjects: dict[Note, list[str]] = {}
+    subjects_by_note: dict[Note, list[str]] = {}
     for note in dict.fromkeys(notes):
         if note.warn:
-            own = subjects.setdefault(replace(note, subject=""), [])
+            subjects = subjects_by_note.setdefault(replace(note, subject=""), [])
             if note.subject:
-                own.append(note.subject)
-    for note, own in subjects.items():
-        warnings.warn(_sentence(note.text, own), note.category, stacklevel=_callers_level())
+                subjects.append(note.subject)
+    for note, subjects in subjects_by_note.items():
+        warnings.warn(_sentence(note.text, subjects), note.category, stacklevel=_callers_level())
 
 
 @contextmanager
@@ -109,6 +116,7 @@ def one_question(warn: bool = True) -> Iterator[list[Note]]:
 
 
 def _sentence(text: str, subjects: list[str]) -> str:
+    """End a warning with its subjects, if it has any, and a full stop."""
     if len(subjects) > _MOST_SUBJECTS:
         return f"{text}: {listing(subjects, _MOST_SUBJECTS)}."
     if subjects:

@@ -11,9 +11,9 @@ from importlib.util import find_spec
 from typing import Any
 
 _PATIENCE = 2.0  # seconds of work before an "auto" progress bar appears
-_TICK = 0.2  # seconds between two looks at the work
+_TICK = 0.2  # seconds between two checks of the progress
 _HALFWAY = 3_000  # rounds of a search, after which a task is shown as half done
-_FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}"
+_FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}"  # the bar's layout, for tqdm
 
 
 class _Bar:
@@ -43,12 +43,13 @@ class _Bar:
 
     @property
     def percent(self) -> int:
-        """The finished tasks, and a guess at the one in hand, whose length is not known."""
+        """The percentage done: the finished tasks, and a guess at the current one."""
         return int(100 * (self.done + self.rounds / (self.rounds + _HALFWAY)) / self._total)
 
     def finish_one(self) -> None:
         """Count a finished task."""
-        self.rounds, self.done = 0, self.done + 1
+        self.rounds = 0
+        self.done += 1
 
     def close(self) -> None:
         """Stop, and wait until the bar is wiped, so that it cannot mix with later output."""
@@ -58,7 +59,11 @@ class _Bar:
 
 
 class _Timer:
-    """Gives a thread only to bars that outlast a tick: one costs a tenth of a quick interval."""
+    """Starts a drawing thread only for the bars that are still open after one tick.
+
+    Starting a thread costs a tenth of the time of a quick interval, so bars that begin together
+    share one thread while they wait.
+    """
 
     def __init__(self) -> None:
         self._closes = -float("inf")
@@ -74,13 +79,15 @@ class _Timer:
 
     @staticmethod
     def _wake(batch: list[_Bar]) -> None:
+        """Wait for one tick, and then start drawing each bar that has not stopped."""
         time.sleep(_TICK)
         for bar in batch:
             if not bar.stopped.is_set():
                 start_new_thread(bar.draw, ())
 
 
-_TIMER = _Timer()
+_TIMER = _Timer()  # shared by all bars
+# The bar of the work in progress, if there is any.
 _CURRENT: ContextVar[_Bar | None] = ContextVar("bar", default=None)
 
 
@@ -99,7 +106,7 @@ def _is_watched() -> bool:
 @contextmanager
 def progress_bar(total: int, title: str, progress: bool | str) -> Iterator[_Bar]:
     """Show a bar at once (True), once the work is slow ("auto"), or never (False)."""
-    patience = _PATIENCE * (progress == "auto")
+    patience = _PATIENCE if progress == "auto" else 0.0
     bar = _Bar(total, title, patience)
     before = _CURRENT.get()
     _CURRENT.set(bar)

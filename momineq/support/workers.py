@@ -21,6 +21,7 @@ from .progress import progress_bar
 
 @cache
 def _controller() -> ThreadpoolController:
+    """Give the object that limits the threads of the numerical libraries. It is made once."""
     # Freeing one large block stops glibc from returning each temporary array to the system, which
     # otherwise doubles the time of a bootstrap. The block is never touched, so it costs nothing.
     np.empty(30_000_000, dtype=np.uint8)
@@ -30,7 +31,10 @@ def _controller() -> ThreadpoolController:
 
 
 def call(function: Callable[..., Any], *args: Any) -> Any:
-    """Run one piece on one thread, so that rounding is the same however the work is shared."""
+    """Call a function on one thread, so that rounding is the same however the work is shared.
+
+    A numerical failure inside the package is raised as `SolverError`.
+    """
     try:
         with _controller().limit(limits=1):
             return function(*args)
@@ -125,4 +129,5 @@ def _dask_client() -> Any:
 
 
 def _on_worker(function: Callable[..., Any], task: Any, shared: Any) -> Any:
+    """Run one task on Dask, which passes the shared object as the last argument."""
     return call(function, shared, task)
