@@ -14,7 +14,8 @@ from ..fits import read_fit
 from ..moments.estimates import covariance_root
 from ..moments.function import as_numbers
 from ..numerics.base import Array
-from ..support.labels import label_text
+from ..support.labels import has_default_labels, label_text
+from ..support.notes import Note, announce
 from .estimates import Estimates, as_fitted
 from .frames import as_frame
 from .sample import Sample
@@ -65,6 +66,7 @@ class FirstStage:
             root = covariance_root(self.estimates.take(labels)[1])
             return root[:, root.any(axis=0)], None
         columns = [self.scores[self.estimates.labels.index(label)] for label in labels]
+        announce(_may_be_in_order(columns[0], sample.index))
         whole = np.array(
             [as_numbers(sample.whole(each, "first_stage's scores"), "scores") for each in columns]
         )
@@ -86,6 +88,20 @@ class FirstStage:
     def values(self, labels: Sequence[str]) -> pd.Series:
         """Give some of the estimates."""
         return pd.Series(self.estimates.take(labels)[0], list(labels))
+
+
+def _may_be_in_order(scores: pd.Series | Array, index: pd.Index | None) -> list[Note]:
+    """Warn of scores whose index only counts from zero, beside data that has been sorted."""
+    if not isinstance(scores, pd.Series) or index is None or not has_default_labels(scores.index):
+        return []
+    if index.is_monotonic_increasing or not index.isin(scores.index).all():
+        return []
+    text = (
+        "first_stage's scores are matched to the data by index, but theirs only counts from zero, "
+        "and the data is in another order. If they are in the rows' order, pass an array. If the "
+        "index is right, pass scores.loc[data.index]."
+    )
+    return [Note(text, warn=True)]
 
 
 def _columns(scores: Any, labels: list[str]) -> list[pd.Series | Array]:

@@ -122,8 +122,9 @@ def compile_cells(regression: Regression, grid: Cells) -> Specification:
     notes = grid.notes + _unbounded_by_cells(regression, grid)
     if void.any():
         cause = open_brackets(pieces, (is_open @ layout.counts) * void.any(axis=1))
+        voided = "an inequality" if void.any(axis=1).all() else "its inequality"
         text = (
-            f"{cause}, which voids an inequality in {void.any(axis=0).sum()} of {len(member)} "
+            f"{cause}, which voids {voided} in {void.any(axis=0).sum()} of {len(member)} "
             "cells. To use it there, state a cap."
         )
         notes.append(Note(text, warn=True))

@@ -275,7 +275,8 @@ class Predictor(BoundsWithScores):
     def _open_note(self) -> Note:
         """Word one warning for every bound that an open bracket makes infinite."""
         cause = open_brackets(self._edges, self._open.sum(axis=1))
-        return Note(f"{cause}. Unless you state a cap, that leaves a set unbounded", warn=True)
+        text = f"{cause}. Unless you state a cap, that makes a lower or upper bound infinite"
+        return Note(text, warn=True)
 
     def variance_factor(self, estimator: ScoreCovariance, weights: Array, count: float) -> float:
         """Correct for the fitted coefficients, and with clusters for each cluster's leverage."""

@@ -225,4 +225,7 @@ class PointwiseSkew(Skew):
         correction = Correction(*self._sized(points))
         if not correction.acts:
             return []
-        return correction.notes(self._kind.departure) + self._scores.warnings(points[0])
+        (note,) = correction.notes(self._kind.departure)
+        if note.minor:  # it is slight at these points, but is sized anew at each tested value
+            note = Note(f"{self._kind.departure('moments are corrected for skewness')}.")
+        return [note, *self._scores.warnings(points[0])]

@@ -44,7 +44,9 @@ _WITHOUT_REFERENCE = {
     "LWDiD": "Lee and Wooldridge's estimator removes the mean or trend of many early periods.",
     "DurationDiD": "The estimator for durations is fitted to all the early periods at once.",
 }
-_CLUSTERED = ("hc1", "hc2_bm")  # the covariances of Sun and Abraham's fit that always have clusters
+# These estimators cluster by unit, or by groups of units, under these covariances.
+_BY_UNIT = ("SunAbraham", "StackedDiD", "WooldridgeDiD")
+_CLUSTERED = ("hc1", "hc2_bm")
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,8 +65,8 @@ def read_diff_diff(results: Any) -> Fitted | None:
     if (effects := _effects(results, name)) is None:
         return None
     periods = effects.values.index.tolist()
-    clustering = _cohorts_as_clusters(results, periods)
-    clusters = clustering.count if clustering else _most_clusters(results, name)
+    clustering = _cohorts_as_clusters(results, periods) or _arms_as_clusters(results, name)
+    clusters = clustering.count if clustering else getattr(results, "n_clusters", None)
     own_df = effects.df if isinstance(effects.df, Mapping) else {}
     df = degrees_of_freedom(
         None if own_df else effects.df,
@@ -202,9 +204,10 @@ def _timeline(results: Any, name: str, effects: _Effects) -> Timeline:
     if len(bases := _bases(results, name)) > 1:
         reason = (
             f"The cohorts have different bases, at the event times {listing(map(int, bases))}, as "
-            "when the panel lacks a period."
+            "when the panel lacks a period, or a cohort is first treated after it ends."
         )
-        return without_reference(reason, "Fit again on the cohorts that share a base.")
+        remedy = "Fit again on the cohorts that share a base, and code a late one as never treated."
+        return without_reference(reason, remedy)
 
     periods = effects.values.index.tolist()
     if treated := getattr(results, "post_periods", None):
@@ -226,22 +229,35 @@ def _without_base(results: Any, name: str, effects: _Effects) -> dict[Any, str]:
     """
     if not hasattr(results, "time_periods") or effects.reference is None:
         return {}
+    reference = effects.reference
     if name == "SunAbraham":
-        cells = {cell: row["effect"] for cell, row in (results.cohort_effects or {}).items()}
+        # The regression drops one term of such a cohort, which shows it in an unbalanced panel too.
+        by_cell = results.cohort_effects or {}
+        cells = set(by_cell)
+        unseen = {
+            cohort
+            for (cohort, _), cell in by_cell.items()
+            if np.isnan(cell["effect"]) or cohort + reference not in results.time_periods
+        }
     elif name == "StackedDiD":
-        cells = {(cohort, time): 0.0 for cohort in results.groups for time in effects.values.index}
+        stacked = results.stacked_data
+        treated = stacked[stacked["_D_sa"] == 1]
+        cells = set(zip(treated["_sub_exp"], treated["_event_time"], strict=True))
+        unseen = {cohort for cohort, _ in cells if (cohort, reference) not in cells}
+    elif name == "WooldridgeDiD":
+        # A cohort that lacks the reference takes the period before, which then has no cell either.
+        cells = {(cohort, time - cohort) for cohort, time in results.group_time_effects}
+        unseen = set()
+        for cohort in {cohort for cohort, _ in cells}:
+            earlier = [time for time in results.time_periods if time < cohort + reference]
+            if earlier and (cohort, max(earlier) - cohort) not in cells:
+                unseen.add(cohort)
     else:
         return {}
-    # The regression drops one term of such a cohort, which also shows it in an unbalanced panel.
-    unseen = {
-        cohort
-        for (cohort, _), value in cells.items()
-        if np.isnan(value) or cohort + effects.reference not in results.time_periods
-    }
     reason = (
         f"the cohorts first treated in {listing(sorted(map(label_text, unseen)))} are not seen in "
-        "the reference period, as when they are always treated. Leave those units out, and fit "
-        "again"
+        "the reference period, or next to it, as when they are always treated. Leave those units "
+        "out, and fit again"
     )
     return {time: reason for cohort, time in cells if cohort in unseen}
 
@@ -249,11 +265,15 @@ def _without_base(results: Any, name: str, effects: _Effects) -> dict[Any, str]:
 # The clusters.
 
 
-def _most_clusters(results: Any, name: str) -> int | None:
-    """Count the clusters. Sun and Abraham's result records none, but they hold whole units."""
-    if name == "SunAbraham" and getattr(results, "vcov_type", None) in _CLUSTERED:
-        return int(results.n_treated_units + results.n_control_units)
-    return getattr(results, "n_clusters", None)
+def _arms_as_clusters(results: Any, name: str) -> Clustering | None:
+    """Count the treated and the control units, which is the most that the clusters can be."""
+    if name not in _BY_UNIT or getattr(results, "vcov_type", None) not in _CLUSTERED:
+        return None
+    arms = np.array([results.n_treated_units, results.n_control_units])
+    if not arms.all():
+        return None
+    count = int(getattr(results, "n_clusters", None) or arms.sum())
+    return Clustering(count, lambda _: [np.repeat(1.0 / arms**2, arms), np.ones(count)])
 
 
 def _notes(results: Any, name: str) -> list[Note]:

@@ -54,6 +54,7 @@ def read_pyfixest(results: Any) -> Fitted | None:
         degrees_of_freedom(getattr(results, "_df_t", None)),
         clustering=clustering,
         dropped=list(getattr(results, "_collin_vars", None) or ()),
+        levels=_levels(results),
         absorbed=absorbed,
         estimator=name,
         covariance="cluster" if results._is_clustered else results._vcov_type_detail,
@@ -68,6 +69,14 @@ def read_pyfixest(results: Any) -> Fitted | None:
     if method == "saturated":
         return replace(fitted, by_event_time=partial(_sun_abraham, results, fitted))
     return fitted
+
+
+def _levels(results: Any) -> dict[str, list[Any]]:
+    """Give the levels of the columns in ``i(...)`` and ``C(...)``, if the fit has kept its data."""
+    data = getattr(results, "_data", pd.DataFrame())
+    terms = set(re.findall(r"(\w+)::|(C\((\w+)\))", " ".join(results._coefnames)))
+    columns = {in_i or whole: in_i or in_c for in_i, whole, in_c in terms}
+    return {name: data[each].unique().tolist() for name, each in columns.items() if each in data}
 
 
 def _clustering(results: Any) -> Clustering | None:
@@ -121,6 +130,7 @@ def _sun_abraham(results: Any, fitted: Fitted) -> Fitted:
         clustering=fitted.clustering and fitted.clustering.of_averages(weights),
         arbitrary=dict.fromkeys(incomplete, COLLINEAR),
         dropped=(),
+        levels={},
         conf_int=None,
         pvalues=None,
         by_event_time=None,

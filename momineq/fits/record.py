@@ -81,11 +81,13 @@ class Clustering:
     count: int
     variances: Callable[[Array], list[Array]]
     two_way: bool = False
+    is_counted_only: bool = False  # nothing is known of them but their number
 
     @classmethod
     def of_equal(cls, counts: Sequence[int]) -> Clustering:
         """Describe clusters of which only the number is known, for each kind of cluster."""
-        return cls(min(counts), lambda _: [np.ones(count) for count in counts], len(counts) > 1)
+        ones = [np.ones(count) for count in counts]
+        return cls(min(counts), lambda _: ones, len(counts) > 1, is_counted_only=True)
 
     @classmethod
     def of_regression(cls, groups: Any, design: Any) -> Clustering:
@@ -104,7 +106,7 @@ class Clustering:
             row_weights = design @ (bread() @ weights)
             return [np.bincount(each, row_weights**2) for each in codes]
 
-        return replace(equal, variances=variances)
+        return replace(equal, variances=variances, is_counted_only=False)
 
     def of_averages(self, shares: Array) -> Clustering:
         """Describe the clusters behind ``shares @ estimates``."""
@@ -134,6 +136,8 @@ class Fitted:
         The labels of estimates that mean nothing, each with the reason.
     dropped : sequence of str
         The terms that the package left out as collinear.
+    levels : mapping
+        For each factor, as the labels write it, its levels in the data.
     absorbed : sequence of str
         The fixed effects.
     estimator, covariance : str
@@ -156,6 +160,7 @@ class Fitted:
     clustering: Clustering | None = None
     arbitrary: Mapping[Any, str] = field(default_factory=dict)
     dropped: Sequence[str] = ()
+    levels: Mapping[str, Sequence[Any]] = field(default_factory=dict)
     absorbed: Sequence[str] = ()
     estimator: str = ""
     covariance: str | None = None

@@ -37,6 +37,7 @@ def read_statsmodels(results: Any) -> Fitted | None:
         degrees_of_freedom(df),
         clustering=clustering,
         arbitrary=dict.fromkeys(params.index[_collinear(results, len(params))], COLLINEAR),
+        levels=_levels(model),
         estimator=_NAMES.get(name, name),
         covariance=getattr(results, "cov_type", None),
         conf_int=getattr(results, "conf_int", None),
@@ -51,6 +52,17 @@ def _labelled(params: Any, model: Any) -> pd.Series:
         return params
     names = getattr(model, "exog_names", None) or []
     return pd.Series(params, index=names if len(names) == len(params) else None)
+
+
+def _levels(model: Any) -> dict[str, list[Any]]:
+    """Give the levels of a formula's factors, whether patsy or formulaic built them."""
+    data = getattr(model, "data", None)
+    spec: Any = getattr(data, "model_spec", None) or getattr(data, "design_info", None)
+    if hasattr(spec, "factor_infos"):
+        factors = spec.factor_infos.items()
+        return {factor.name(): list(info.categories or ()) for factor, info in factors}
+    states = getattr(spec, "encoder_state", {}).items()
+    return {name: list(state.get("categories", ())) for name, (_, state) in states}
 
 
 def _nobs(results: Any) -> int | None:

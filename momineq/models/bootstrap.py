@@ -188,10 +188,8 @@ def numerical_bootstrap(
 
 def _refuse_option(name: str) -> NoReturn:
     """Raise the error for an unknown keyword, with a hint at the one that was meant."""
-    if advice := for_keyword(name):
-        raise InputError(f"numerical_bootstrap has no argument {name!r}.{advice}")
     if name in ("groups", "cluster", "clusters"):
         hint = " Write cov_type='cluster', cov_kwds={'groups': ...}."
     else:
-        hint = suggest(name, [*_DEFAULTS, "rate", "step", "n_draws", "rng"])
+        hint = for_keyword(name) or suggest(name, [*_DEFAULTS, "rate", "step", "n_draws", "rng"])
     raise InputError(f"numerical_bootstrap has no option {name!r}.{hint}")

@@ -52,7 +52,7 @@ def in_one_sentence(listed: Sequence[Departure], columns: Sequence[str]) -> list
         alike.setdefault(without_size(each.difference), []).append(each)
     clauses = []
     others: list[Departure] = []
-    for group in alike.values():
+    for group in sorted(alike.values(), key=lambda group: bool(_WIDER.search(group[0].difference))):
         difference = max((each.difference for each in group), key=widening)
         if _columns(group) == departing:
             clauses.append(difference)

@@ -76,8 +76,9 @@ class OtherFit(Recorded):
         error = np.sqrt(slopes[used] @ covariance @ slopes[used])
         value = slopes[used] @ self.fitted.params.to_numpy()[used] + constant
         # A fit with clusters may use the normal distribution, though it has degrees of freedom.
+        df = min(self._df[j] for j in used)
         is_normal = np.isclose(critical, scipy.stats.norm.isf(alpha / 2))
-        pvalue = 2 * scipy.stats.t.sf(abs(value) / error, np.inf if is_normal else min(self._df))
+        pvalue = 2 * scipy.stats.t.sf(abs(value) / error, np.inf if is_normal else df)
         return _row(name, value, value + critical * error * np.array([-1, 1]), pvalue)
 
     def _record(

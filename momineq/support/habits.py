@@ -37,7 +37,7 @@ _COVARIANCES = _by_name(
         "hc2 hc3 nonrobust iid unadjusted classical": (
             'The variance is always robust: use "robust", or "HC1" for its small-sample factor.'
         ),
-        "clustered crv1 crv3 cr1 cr2": _CLUSTERS,
+        "crv1 crv3 cr1 cr2": _CLUSTERS,
         "hac-panel hac-groupsum": f"For a panel, cluster by unit. {_CLUSTERS}",
         "kernel nw": 'Pass cov_type="HAC".',
     }

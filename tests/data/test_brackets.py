@@ -401,3 +401,19 @@ def test_emptied_categories():
     assert_array_equal(edges(["Low", "High", "Don't know", "Refused"]), [20, 60, np.nan, np.nan])
     with pytest.raises(mi.InputError, match="'Other'.*remove_unused_categories"):
         edges(["Low", "High", "Other"])
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["Less than 6 months", "6 to 12 months", "1 to 2 years"],
+        ["Low", "Middle", "High"],
+        ["Fino a 500 mila", "500 mila - 1 milione", "Oltre 1 milione"],
+    ],
+)
+def test_alphabetical_order_that_cannot_be_checked_warns(labels):
+    with pytest.warns(mi.MomineqWarning, match="alphabetical order"):
+        mi.brackets(pd.Categorical(labels, ordered=True), edges=[0, 1, 2, 3])
+    for numbered in (["a. Low", "b. Middle", "c. High"], ["Band 1", "Band 2", "Band 3"]):
+        edges = mi.brackets(pd.Categorical(numbered, ordered=True), edges=[0, 1, 2, 3])
+        assert edges["lo"].tolist() == [0, 1, 2]

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pyfixest as pf
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
@@ -126,3 +127,70 @@ def test_weights_are_printed_and_warn_if_they_look_like_periods():
     results = study(in_event_time, target={1: 1, 2: 2})
     assert "weights are 1 on period 1, 2 on period 2." in str(results.summary())
     assert results.identified_set.mean(axis=1).item() == pytest.approx(2 + 2 * 3)
+
+
+def two_groups(years):
+    """The treated have a linear trend, and from 2005 an effect of 1."""
+    rows = [(unit, unit % 2, year) for unit in range(60) for year in years]
+    data = pd.DataFrame(rows, columns=["unit", "d", "year"])
+    rng = np.random.default_rng(0)
+    data["x"] = rng.normal(size=60)[data.unit]
+    data["y"] = data.eval("d * (0.5 * (year - 2000) + (year > 2004))")
+    return data.assign(y=data.y + rng.normal(0, 0.01, len(data)))
+
+
+def linear(fit, **options):
+    return mi.event_study_bounds(fit, restriction="smoothness", M=0, method="rcc", **options)
+
+
+@pytest.mark.filterwarnings("ignore:(?s).*multicollinearity")
+def test_the_fits_own_omitted_level_is_the_reference():
+    data = two_groups(range(2001, 2009))
+    dated = data.assign(day=pd.to_datetime(data.year.astype(str), format="%Y").dt.date)
+    for fit, post in [
+        (smf.ols("y ~ d * C(year)", data).fit(), 2005),  # which omits the first year
+        (pf.feols("y ~ i(year, d) | unit + year", data), 2005),  # which drops the last
+        (smf.ols("y ~ d * C(day)", dated).fit(), "2005-01-01"),
+    ]:
+        assert_allclose(linear(fit, post=post).conf_int(), 1, atol=0.03)
+        with pytest.raises(mi.InputError, match="Give the first treated period"):
+            linear(fit)
+    with pytest.raises(mi.InputError, match="the fit omits 2001"):
+        linear(smf.ols("y ~ d * C(year)", data).fit(), reference=2000, post=2005)
+
+
+def test_a_year_that_the_data_lack_is_no_reference():
+    data = two_groups([2001, 2002, 2003, 2005, 2006])
+    for fit in (
+        smf.ols("y ~ d * C(year)", data).fit(),
+        pf.feols("y ~ i(year, d, ref=2001) | unit + year", data),
+    ):
+        with pytest.raises(mi.InputError, match="With the reference 2001"):
+            linear(fit)
+        with pytest.warns(mi.MomineqWarning, match="equal steps"):
+            linear(fit, pre=[2002, 2003], post=[2005, 2006])
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [("y ~ d * C(year, Sum(2004))", "contrasts"), ("y ~ C(year) + d:C(year)", "Every period")],
+)
+def test_estimates_that_are_no_changes_are_refused(formula, message):
+    with pytest.raises(mi.InputError, match=message):
+        linear(smf.ols(formula, two_groups(range(2001, 2009))).fit(), post=2005)
+
+
+def test_a_control_is_not_taken_silently():
+    data = two_groups(range(2001, 2009))
+    twins = pf.feols("y ~ i(year, d, ref=2001) + i(year, x, ref=2004) | unit + year", data)
+    with pytest.warns(mi.MomineqWarning, match="could also be those of 'year::#:d'"):
+        linear(twins, post=2005)
+    dummies = {name: data.d * (data.year == 2001 + j) for j, name in enumerate("abcefgh")}
+    formula = f"y ~ {' + '.join(dummies)} + d + C(year, Treatment(2004))"
+    with pytest.warns(mi.MomineqWarning, match="periods' own effects"):
+        linear(smf.ols(formula, data.assign(**dummies)).fit())
+
+
+def test_binned_ends_are_named():
+    text = str(study("lead4plus lead3 lead2 lag0 lag1 lag2plus").summary())
+    assert "'lead4plus', 'lag2plus' are left out" in text

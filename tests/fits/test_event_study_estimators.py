@@ -220,6 +220,18 @@ def test_an_always_treated_cohort():
 def test_a_cohort_whose_reference_year_is_missing(estimator):
     with pytest.raises(mi.InputError, match="different bases|not seen in the reference"):
         ends(fit(estimator, STAGGERED[STAGGERED.year != 6]))
+    if not isinstance(estimator, dd.CallawaySantAnna):  # which leaves that cohort out itself
+        with pytest.raises(mi.InputError, match="first treated in '7' are not seen"):
+            ends(fit(estimator, STAGGERED.query("year != 6 or first != 7")))
+
+
+def test_one_treated_unit_warns_or_is_said_to_be_unchecked():
+    data = BLOCK[(BLOCK.treated == 0) | (BLOCK.unit == 1)]
+    for estimator in dd.SunAbraham(), dd.StackedDiD(2, 2), dd.WooldridgeDiD("ols", "never_treated"):
+        with pytest.warns(mi.MomineqWarning, match="only 1.0 effective clusters"):
+            ends(fit(estimator, data))
+    lean = pf.feols("y ~ i(rel, ref=-1) | unit + year", data, {"CRV1": "unit"}, lean=True)
+    assert "Not checked: whether" in str(mi.event_study_bounds(lean, M=1, method="rcc").summary())
 
 
 def test_a_panel_of_every_second_year():

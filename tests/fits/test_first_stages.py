@@ -79,3 +79,9 @@ def test_any_fit_goes_with_scores():
 def test_slips_name_the_argument(stage, message):
     with pytest.raises(mi.InputError, match=message):
         staged(stage, 1)
+
+
+def test_scores_with_a_default_index_beside_sorted_data_warn():
+    stage = {"estimates": {"Intercept": 0.0}, "scores": DATA.gap / 500}
+    with pytest.warns(mi.MomineqWarning, match="pass an array.*scores.loc"):
+        Model.from_formula("m == Intercept + E[gap]", DATA[::-1], bounds=BOUNDS, first_stage=stage)

@@ -15,7 +15,7 @@ from ...support.notes import Note, announce
 from ..columns import cleaned
 from ..frames import as_frame
 from .label import normalised
-from .order import rising_order
+from .order import may_be_sorted_as_text, rising_order
 from .tiling import LONGEST, overlapping, read_labels
 from .words import NO_ANSWER
 
@@ -173,6 +173,12 @@ def _check_against_labels(table: Array, levels: list[Any]) -> None:
             f"text, but their labels rise as {listing(rising, 12)}. Reorder them, or leave out "
             "`edges`."
         )
+    if len(known) < len(levels) and may_be_sorted_as_text(levels):
+        text = (
+            f"The categories {listing(levels, 12)} are in alphabetical order, and take the edges "
+            "so. If that is not their rising order, reorder them. If it is, pass their codes."
+        )
+        announce([Note(text, warn=True)])
     inner = known[(known > 0) & (own[known, 0] > 1)]
     written = own[inner, 0]
     given = table[inner, 0]

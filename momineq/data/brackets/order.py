@@ -69,3 +69,15 @@ def _joins(numbers: Sequence[Numbers]) -> bool:
         return False
     gaps = [above[0] - below[1] for below, above in pairwise(sorted(numbers))]
     return all(0 <= gap <= 1 for gap in gaps) and all(low <= high for low, high in numbers)
+
+
+def may_be_sorted_as_text(levels: Sequence[Any]) -> bool:
+    """Say whether labels are in alphabetical order, with no numbers or letters that confirm it."""
+    if not all(isinstance(level, str) for level in levels) or list(levels) != sorted(levels):
+        return False
+    if all(re.match(r"\(?(\d{1,2}[.):]|[^\W\d]([.):]|$))", level) for level in levels):
+        return False  # they are numbered or lettered, as in "a. low"
+    if not all(_SIGNED.search(normalised(level)) for level in levels):
+        return len(levels) > 2
+    numbers = [_numbers(normalised(level), "", True) for level in levels]
+    return not all(first < second for first, second in pairwise(numbers))

@@ -50,7 +50,8 @@ PERIOD = (
 )
 UNDER = (
     r"(?:less|lower|fewer|smaller) than or equal to|equal to or (?:less|lower|fewer) than"
-    r"|under|below|(?:less|lower|fewer|smaller|younger) than|up to(?: and including)?|at most"
+    r"|under|below|before"
+    r"|(?:less|lower|fewer|smaller|younger) than|up to(?: and including)?|at most"
     r"|not? more than|not over|lt|le|(?:bis )?unter|bis(?: zu| einschlie(?:ss|ß)lich)?|hochstens"
     r"|(?:weniger|kleiner) als|kleiner(?: oder)? gleich|moins d[e']|jusqu'a|au plus"
     r"|inferieure?s?(?: ou egale?s?)? a|(?:menos|menor|inferior) o igual (?:a|de|que)"
@@ -59,7 +60,8 @@ UNDER = (
 )
 OVER = (
     r"(?:more|greater|higher|larger) than or equal to|equal to or (?:more|greater|higher) than"
-    r"|over|above|(?:more|greater|higher|larger|older) than|at least|not? less than|from|gt|ge"
+    r"|over|above|after"
+    r"|(?:more|greater|higher|larger|older) than|at least|not? less than|from|gt|ge"
     r"|uber|ab|(?:mehr|gro(?:ss|ß)er) als|gro(?:ss|ß)er(?: oder)? gleich|mindestens|plus d[e']"
     r"|a partir de|au moins|superieure?s?(?: ou egale?s?)? a"
     r"|(?:mas|mayor|superior) o igual (?:a|de|que)|igual o (?:mas|mayor|superior) (?:a|de|que)"
@@ -70,11 +72,11 @@ TO = r"-|to|through|thru|~|bis|a"
 BETWEEN = r"between|zwischen|entre"
 AND = r"and|und|et|y"
 OR_LESS = (
-    r"(?:or|and|&) (?:less|under|below|fewer|lower|younger)|(?:oder|und) (?:weniger|junger)"
+    r"(?:or|and|&) (?:less|under|below|fewer|lower|younger|earlier)|(?:oder|und) (?:weniger|junger)"
     r"|(?:ou|et) moins|[oy] menos"
 )
 OR_MORE = (
-    r"\+|plus|(?:or|and|&) (?:more|over|above|up|higher|greater|older)"
+    r"\+|plus|(?:or|and|&) (?:more|over|above|up|higher|greater|older|later)"
     r"|(?:und|oder) (?:mehr|alter|daruber)|(?:et|ou) plus|[oy] mas|en adelante"
 )
 NOTHING = (

@@ -1,23 +1,28 @@
 """Which of a fit's labels are the event study, and whether they have only one reading."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from ...exceptions import InputError, listing
+from ...support.labels import label_text
 from ...support.notes import Note
 from ..estimates import Estimates
 from .families import Family, counts_one_way, families
 
 ASK = "List the labels in order of time, as pre=[...] and post=[...]."
 _CONSTANTS = ("Intercept", "const", "_cons", "(Intercept)")
+_BINNED = re.compile(r"(?i)[<>≤≥]=? ?-?\d|-?\d+_?(\+|plus|minus|or_?(more|less)|and_?\w+|p$|m$)")
 _PERIOD_ZERO = re.compile(
     r"(?i)(?:^|[\W_])(current|contemp\w*|concurrent|event|onset|impact|zero|now|during|t)$"
 )
 
 
-def choose_family(estimates: Estimates, named: list[str], reference: str | None) -> Family:
+def choose_family(
+    estimates: Estimates, named: list[str], reference: str | None
+) -> tuple[Family, list[Note]]:
     """Find the one family of labels that is the event study. `named` are in pre and post."""
     if estimates.positional:
         raise InputError(
@@ -54,10 +59,11 @@ def choose_family(estimates: Estimates, named: list[str], reference: str | None)
         is_named,
         has_named_periods,
         lambda family: min(family.times.values()) < 0,
-        lambda family: bool(re.search(r"(?<!:):(?!:)", family.pattern)),  # an interaction
+        _is_interaction,
         omits_reference,
     ]
     for sign in signs:
+        rivals = candidates
         candidates = [family for family in candidates if sign(family)] or candidates
     if not candidates:
         if named:
@@ -68,7 +74,81 @@ def choose_family(estimates: Estimates, named: list[str], reference: str | None)
     if len(candidates) > 1:
         patterns = listing([family.pattern for family in candidates], 4)
         raise InputError(f"The periods could be those of {patterns}. {ASK}")
-    return candidates[0]
+    (family,) = candidates
+    if re.search(r"\[[SHD]\.#", family.pattern):
+        raise InputError(
+            f"The labels {family.pattern} are sum, Helmert or difference contrasts, and no changes "
+            "from one reference period. Fit again with Treatment(...)."
+        )
+    notes = _left_out(family, estimated)
+    if not is_named(family):
+        notes += _check_choice(family, rivals, estimated)
+    return family, notes
+
+
+def _is_interaction(family: Family) -> bool:
+    return bool(re.search(r"(?<!:):(?!:)", family.pattern))
+
+
+def _check_choice(family: Family, rivals: list[Family], labels: list[str]) -> list[Note]:
+    """Warn if the family may be a control: it has a twin, or it is the periods' own effects."""
+    periods = set(family.times.values())
+    twins = [
+        other.pattern
+        for other in rivals
+        if other is not family and _is_interaction(other) and periods & set(other.times.values())
+    ]
+    is_factor = re.search(r"(\[T\.|::)#\]?$", family.pattern) and not _is_interaction(family)
+    regressors = [label for label in labels if not re.search(r"\[|::", label)]
+    if twins:
+        doubt = f"could also be those of {listing(twins)}"
+    elif is_factor and min(periods) > 0 and len(set(regressors) - set(_CONSTANTS)) >= len(periods):
+        doubt = "may be only the periods' own effects, beside dummies that cannot be read"
+    else:
+        return []
+    return [Note(f"The periods are read from {family.pattern}, but {doubt}. {ASK}", warn=True)]
+
+
+def _left_out(family: Family, labels: list[str]) -> list[Note]:
+    """Name the labels that look like binned periods, such as "lag5plus" or "<=-3"."""
+    stems = [part.partition("#")[0] for part in family.pattern.split(", ")]
+    binned = [
+        label
+        for label in labels
+        if label not in family.times
+        and any(_BINNED.match(label.removeprefix(stem)) for stem in stems if label.startswith(stem))
+    ]
+    text = f"The estimates of {listing(binned)} are left out, as they are no single periods."
+    return [Note(text)] if binned else []
+
+
+def omitted_level(family: Family, levels: Mapping[str, Sequence[Any]]) -> float | None:
+    """Give the period that a regression omits, where the levels of its factor show that.
+
+    A gap among the labels may be a period that the data lack. A level that is far from the others
+    is a code, such as that of the units that are never treated.
+    """
+    head = family.pattern.partition("#")[0]
+    first = min(family.times.values()) - family.step
+    last = max(family.times.values()) + family.step
+    for factor, values in levels.items():
+        if re.search(rf"(^|:){re.escape(factor)}(\[(T\.)?|::)([\w.]+\('?)?$", head):
+            omitted = {family.scale.time(label_text(value)) for value in values}
+            omitted -= set(family.times.values())
+            if len(omitted) == 1 and (time := omitted.pop()) is not None and first <= time <= last:
+                return time
+    return None
+
+
+def check_has_reference(family: Family, levels: Mapping[str, Sequence[Any]]) -> None:
+    """Refuse a factor that has an estimate at every level, and so no reference."""
+    head = family.pattern.partition("#")[0]
+    for factor, values in levels.items():
+        if head.endswith(f"{factor}[") and len(values) == len(family.times):
+            raise InputError(
+                f"Every period has an estimate in {family.pattern}, so they are no changes from a "
+                "reference period. Add the group's own dummy, as 'treated * C(year)' does."
+            )
 
 
 def settle_direction(

@@ -29,6 +29,7 @@ _FORMS = (
     ("day", rf"{_YEAR}[-/._]{_MONTH}[-/._]{_DAY}{_CLOCK}(?:/\d{{4}}-\d\d-\d\d)?"),
     ("day", rf"{_DAY}{_GAP}{_NAME}{_GAP}{_YEAR}"),
     ("day", rf"{_NAME} {_DAY},? {_YEAR}"),
+    ("day", rf"{_YEAR}, {_MONTH}, {_DAY}"),  # as in datetime.date(2020, 6, 1)
     ("month first", rf"{_MONTH}[-/.]{_DAY}[-/.]{_YEAR}"),
     ("day first", rf"{_DAY}[-/.]{_MONTH}[-/.]{_YEAR}"),
     ("season", rf"{_YEAR}[-/–](?P<next>\d{{4}}|\d\d)"),

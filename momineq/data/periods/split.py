@@ -20,12 +20,14 @@ from ..estimates import Estimates
 from .choice import (
     ASK,
     check_dropped,
+    check_has_reference,
     check_period_zero,
     choose_family,
+    omitted_level,
     settle_direction,
     without_number,
 )
-from .families import Family, family_of_fit, family_of_lists
+from .families import Family, families, family_of_fit, family_of_lists
 from .scales import Scale, scale_of
 
 _UNCHECKED = Note(
@@ -115,17 +117,21 @@ def _by_labels(estimates: Estimates, pre: Any, post: Any, reference: Any) -> Per
     omitted = None if reference is None else label_text(reference)
     # Two lists need no reading, if the reference lies between them.
     both_listed = bool(before and after) and omitted is None
-    if both_listed and set(named) <= set(labels) and timeline.reference is None:
+    if both_listed and set(named) <= set(labels) and not _states_reference(estimates, named):
         family = None if estimates.positional else family_of_lists(before, after)
         return _as_listed(before, after, family)
 
     if timeline.periods:
         family = family_of_fit(timeline, labels)
         notes: list[Note] = []
+        of_fit = family.scale.time(label_text(timeline.reference))
     else:
-        family = choose_family(estimates, named, omitted)
-        family, notes = settle_direction(family, before, after)
-    stated = _stated_reference(family, omitted, timeline.reference)
+        family, notes = choose_family(estimates, named, omitted)
+        family, doubts = settle_direction(family, before, after)
+        notes += doubts
+        check_has_reference(family, estimates.fitted.levels)
+        of_fit = omitted_level(family, estimates.fitted.levels)
+    stated = _stated_reference(family, omitted, of_fit)
     early = [_time(family, each, estimates, stated) for each in before]
     late = [_time(family, each, estimates, stated) for each in after]
     if both_listed and not _lies_outside(stated, early, late):
@@ -143,6 +149,14 @@ def _by_labels(estimates: Estimates, pre: Any, post: Any, reference: Any) -> Per
     if not late and timeline.treated:
         late = [family.time(label_text(period)) or 0.0 for period in timeline.treated]
     return _around(family, early, late, only_first, stated, notes)
+
+
+def _states_reference(estimates: Estimates, named: list[str]) -> bool:
+    """Say whether the fit shows which period it omits among the labels that are `named`."""
+    fitted = estimates.fitted
+    holding = [family for family in families(estimates.labels) if set(named) <= set(family.times)]
+    by_levels = any(omitted_level(family, fitted.levels) is not None for family in holding)
+    return by_levels or fitted.timeline.reference is not None
 
 
 def _lies_outside(reference: float | None, early: list[float], late: list[float]) -> bool:
@@ -182,9 +196,8 @@ def _time(family: Family, given: str, estimates: Estimates, reference: float | N
     return time
 
 
-def _stated_reference(family: Family, given: str | None, of_fit: Any) -> float | None:
+def _stated_reference(family: Family, given: str | None, known: float | None) -> float | None:
     """Give the time of the reference period that the user or the fit states."""
-    known = None if of_fit is None else family.scale.time(label_text(of_fit))
     if given is None:
         return known
     if (time := family.scale.time(given)) is None:
@@ -199,7 +212,7 @@ def _stated_reference(family: Family, given: str | None, of_fit: Any) -> float |
             "estimate. To say when treatment starts, use `post`."
         )
     if known is not None and time != known:
-        raise InputError(f"reference={given}, but the fit states that it omits {of_fit}.")
+        raise InputError(f"reference={given}, but the fit omits {family.scale.name(known)}.")
     return time
 
 

@@ -22,6 +22,7 @@ _FEW = 10
 _FEW_IF_UNEQUAL = 20
 # So many weights, fitted to a covariance from 50 clusters, take coverage under 90%.
 _MANY_WEIGHTS = 10
+_UNCHECKED = Note("Not checked: whether only a few clusters are treated, which this fit hides.")
 
 
 def restriction_notes(analysis: Sensitivity, bounds: list[float], sets: Array) -> list[Note]:
@@ -108,8 +109,9 @@ def covariance_notes(
 
 def _few_clusters(estimates: Estimates, periods: Periods, estimator_weights: Array) -> list[Note]:
     """Say if few effective clusters stand behind the estimator, or else behind single periods."""
-    if (clustering := estimates.fitted.clustering) is None:
-        return []
+    clustering = estimates.fitted.clustering
+    if clustering is None:
+        return [_UNCHECKED] if estimates.fitted.timeline.periods else []
     # Each period's re-based estimate, as weights on the fit's coefficients: (periods,
     # coefficients).
     period_weights = periods.rebasing @ (
@@ -123,6 +125,8 @@ def _few_clusters(estimates: Estimates, periods: Periods, estimator_weights: Arr
             f"df={max(round(effective) - 2, 1)} allows for part of that."
         )
         return [Note(text, warn=bool(estimates.df_of(periods.labels) > effective))]
+    if clustering.is_counted_only:
+        return [_UNCHECKED]
     names = [*periods.names[0], *periods.names[2]]
     thin = [
         name
