@@ -1,3 +1,5 @@
+import gc
+import os
 from pathlib import Path
 
 import pandas as pd
@@ -16,6 +18,19 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 DATA = Path(__file__).parent / "data"
+
+
+def pytest_configure(config):
+    """Keep every worker busy, and give each one thread, since together they fill the cores."""
+    if config.getoption("dist", "no") == "load":
+        config.option.dist = "worksteal"
+    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
+
+
+def pytest_collection_finish():
+    """Keep the garbage collector from walking the libraries and the tests again and again."""
+    gc.freeze()
 
 
 @pytest.fixture

@@ -109,7 +109,11 @@ def grid_hull(results, first, size, rounds=2):
     accepted = []
     for _ in range(rounds):
         points = grid(**{name: np.linspace(*ends, size) for name, ends in box.items()})
-        accepted.append(points[~results.test_points(points)["reject"]])
+        if accepted:  # a point within the ranges so far cannot widen them
+            so_far = pd.concat(accepted)
+            points = points[((points < so_far.min()) | (points > so_far.max())).any(axis=1)]
+        if len(points):
+            accepted.append(points[~results.test_points(points)["reject"]])
         hull = pd.concat(accepted).agg(["min", "max"]).T
         pad = {name: 1.5 * (high - low) / (size - 1) for name, (low, high) in box.items()}
         box = {

@@ -1,5 +1,6 @@
 """The manual builds, and the code in it, in the README, the examples and the benchmarks runs."""
 
+import os
 import re
 import runpy
 import subprocess
@@ -77,8 +78,13 @@ STUDIES = sorted(
 
 
 @pytest.mark.parametrize("study", STUDIES, ids=name)
-def test_studies_run(study):
-    printed = run(study, "--quick").split("\n", 2)[2]
+def test_studies_run(study, monkeypatch, capsys, recwarn):
+    """Some studies show what the package warns of, so warnings are no errors here."""
+    monkeypatch.setattr(sys, "argv", [str(study), "--quick"])
+    monkeypatch.syspath_prepend(study.parent)
+    monkeypatch.setenv("PYTHONPATH", os.environ.get("PYTHONPATH", ""))  # the studies change it
+    runpy.run_path(study, run_name="__main__")
+    printed = capsys.readouterr().out.split("\n", 2)[2]
     if printed.startswith("Skipped"):
         pytest.skip(printed.splitlines()[0])
     assert re.search(r"\d\.\d", printed)

@@ -37,10 +37,12 @@ class Derived:
         """Evaluate the function itself at each point."""
         if len(self._known) > _MOST_KEPT:
             self._known = {}
-        for point in points:
-            if point.tobytes() not in self._known:
-                self._known[point.tobytes()] = self._one(point)
-        return np.array([self._known[point.tobytes()] for point in points])
+        rows = np.ascontiguousarray(points)
+        keys = rows.view(f"V{rows.itemsize * rows.shape[1]}").ravel().tolist()  # each row's bytes
+        for place, key in enumerate(keys):
+            if key not in self._known:
+                self._known[key] = self._one(rows[place])
+        return np.array([self._known[key] for key in keys])
 
     def remembered(self, point: Array) -> Remembered:
         """Keep the value at one point, by which a later change of the function shows."""

@@ -74,7 +74,7 @@ def test_restriction_matrices_and_t_test():
         ({"seed": 1}, "`rng`"),
         ({"cluster": "g"}, 'cov_type="cluster", cov_kwds={"groups"'),
         ({"cov_type": "HC3"}, '"HC1"'),
-        ({"cov_type": "clustered"}, 'cov_type="cluster"'),
+        ({"cov_type": "CRV1"}, 'cov_type="cluster"'),
         ({"weights": "w"}, "from_formula"),
     ],
 )
