@@ -18,6 +18,7 @@ from ..resampling.noisy import draws_of
 from ..support.notes import Note
 from .answers import TIE, ConfidenceSet, TestBatch
 from .base import MomentMethod, Question, Settings
+from .best_fit import ZERO
 from .options import Options
 from .problem import Problem
 from .projection import SAFETY, PointTest, confidence_set, searched_set, test_by_projection
@@ -219,7 +220,12 @@ class ProjectedMethod(ResamplingMethod):
         scaling = self.statistic.restrict(self.problem.scaling.within(null))
         test = self.point_test(question.about(null))
         seeds = test.seeds(scaling, question.hints)
-        return test_by_projection(test, scaling, seeds, question.alpha)
+        decision = test_by_projection(test, scaling, seeds, question.alpha)
+        if self.statistic.root(decision.statistic[0]) ** 2 > ZERO:
+            return decision
+        # What the search left of a zero statistic must not count against the draws that are zero.
+        critical = np.maximum(decision.critical_value, decision.statistic)
+        return replace(decision, critical_value=critical, pvalue=np.ones(1))
 
     def conf_set(self, target: ParameterFunction, question: Question) -> ConfidenceSet:
         """Project the joint confidence set."""

@@ -1,6 +1,7 @@
 """Calibrated projection."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from airline_game import airline_game
 from designs import clusters, formula, wide_entry_game
@@ -145,3 +146,15 @@ def test_steps_are_refused_with_a_method_that_works():
 def test_bad_options(option):
     with pytest.raises(mi.InputError, match=next(iter(option))):
         fit(POINT, **option)
+
+
+def test_rounding_does_not_reject_a_value_in_the_identified_set():
+    """Under monotone response the effect's set starts at 0, where every calibrated draw is 0."""
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        treated = (rng.random(400) < 0.45).astype(int)
+        data = pd.DataFrame({"t": treated, "u": 1.0 * (rng.random(400) < 0.3 + 0.3 * treated)})
+        results = mi.ManskiBounds.from_formula(
+            "u ~ t", data, support=(0, 1), response="increasing", selection="increasing"
+        ).fit("kms", rng=0, n_draws=200)
+        assert results.test("t = 0").pvalue == results.test("t = 0.003").pvalue == 1
