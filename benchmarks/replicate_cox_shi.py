@@ -22,6 +22,7 @@ TABLE_4 = {
     (1000, 4): [(-1.718, -0.366), (-1.718, -0.366)],
 }
 # By inequalities and rows: rejection rates. Their RSW1 and RSW2 differ in the statistic.
+# Bai, Santos and Shaikh's RSW2 is another test, whose draws are not studentised.
 TESTS = {
     "RCC": {"method": "rcc"},
     "CC": {"method": "cc"},

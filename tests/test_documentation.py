@@ -1,5 +1,7 @@
 """The manual builds, and the code in it, in the README, the examples and the benchmarks runs."""
 
+import ast
+import importlib
 import os
 import re
 import runpy
@@ -51,6 +53,25 @@ def test_examples(script, capsys):
 def test_the_readme_links_to_pages_that_exist():
     links = re.findall(r"<(docs/.*?)>`_", (ROOT / "README.rst").read_text("utf-8"))
     assert links and all((ROOT / link).exists() for link in links)
+
+
+def test_the_readme_links_to_every_reference_page():
+    readme = (ROOT / "README.rst").read_text("utf-8")
+    pages = (ROOT / "docs" / "reference").glob("*.rst")
+    assert [page.name for page in pages if f"<docs/reference/{page.name}>" not in readme] == []
+
+
+def test_the_table_of_constants_is_that_of_the_code():
+    page = (ROOT / "docs" / "contributing.rst").read_text("utf-8")
+    rows = [line.split("|") for line in page.splitlines() if line.count("|") == 3]
+    assert rows
+    for module, constants, _, benchmark in rows:
+        source = importlib.import_module("momineq." + module.strip(" `"))
+        stated = dict(re.findall(r"``(\w+) = (.*?)``", constants))
+        assert stated
+        for constant, value in stated.items():
+            assert getattr(source, constant) == ast.literal_eval(value), (module, constant)
+        assert (ROOT / "benchmarks" / benchmark.strip(" `")).exists()
 
 
 def test_notebook(monkeypatch):

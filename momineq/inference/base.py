@@ -129,8 +129,8 @@ class MethodInfo:
 class Method(ABC):
     """A way of testing hypotheses about the parameters, and of inverting those tests.
 
-    A new method sets `info`, and writes `test`, `test_points` and `conf_set`. It keeps nothing that
-    belongs to one question, so the order of the questions cannot change an answer.
+    A new method sets `info`, and writes `test`, `test_points` and `conf_set`. It may keep answers,
+    but no search may start from an earlier question's, or their order could change an answer.
     """
 
     info: MethodInfo

@@ -329,7 +329,7 @@ class TwoStep(ProjectedMethod):
 
 @dataclass(frozen=True)
 class RomanoShaikhWolfOptions(TwoStepOptions):
-    """Without `studentize` the test is the paper's RSW2."""
+    """Without `studentize` the test is Bai, Santos and Shaikh's RSW2, not Cox and Shi's."""
 
     beta_ratio: float = option(0.1, below=1)
     studentize: bool = option(True)

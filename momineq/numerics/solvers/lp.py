@@ -1,4 +1,4 @@
-"""Linear programs: one at a time through HiGHS, or a batch by the dual simplex method."""
+"""Linear programs: singly by HiGHS, in batches by the dual simplex method, or small ones by DAQP."""
 
 import daqp
 import highspy
@@ -153,7 +153,7 @@ def small_program(
 ) -> tuple[Array, Array] | None:
     """Minimise ``cost @ x + x @ curvature @ x / 2`` with ``low <= rows @ x <= high``, by DAQP.
 
-    A tiny curvature makes it a linear program, solved ten times faster than by HiGHS. Returns the
+    A tiny curvature makes it a linear program, without the cost of setting up HiGHS. Returns the
     minimiser and the rows' multipliers, or None if none was found. The caller must check what it
     builds on them.
     """
