@@ -10,6 +10,7 @@ import numpy as np
 import scipy
 
 from ..numerics.base import CHUNK, Array, chunks
+from ..numerics.budget import while_calls_last
 from ..numerics.search.inversion import Evaluations
 from ..numerics.search.sizes import Largest
 from ..numerics.space import Constraint, ParameterFunction
@@ -222,10 +223,28 @@ class ProjectedMethod(ResamplingMethod):
         seeds = test.seeds(scaling, question.hints)
         decision = test_by_projection(test, scaling, seeds, question.alpha)
         if self.statistic.root(decision.statistic[0]) ** 2 > ZERO:
-            return decision
+            return self._with_boundary(null, question, decision)
         # What the search left of a zero statistic must not count against the draws that are zero.
         critical = np.maximum(decision.critical_value, decision.statistic)
         return replace(decision, critical_value=critical, pvalue=np.ones(1))
+
+    def _with_boundary(
+        self, null: Sequence[Constraint], question: Question, decision: TestBatch
+    ) -> TestBatch:
+        """Also try the point that decides a one-sided null's boundary, which is in that null.
+
+        The two searches may end at different points, and ``x >= 0`` must not be rejected where
+        ``x = 0`` is accepted.
+        """
+        if len(null) != 1 or null[0].equality:
+            return decision
+        with while_calls_last():
+            point = self.test([replace(null[0], equality=True)], question).points
+            if point is not None:
+                there = self.point_test(question.about(null)).decisions(point, question.alpha)
+                if there.pvalue[0] > decision.pvalue[0]:
+                    return replace(there.at(point).noting(*decision.notes), searched=True)
+        return decision
 
     def conf_set(self, target: ParameterFunction, question: Question) -> ConfidenceSet:
         """Project the joint confidence set."""
