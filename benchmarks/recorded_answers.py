@@ -64,7 +64,8 @@ def recentred():
 
 def _moments(theta, data):
     line = theta[0] + np.exp(theta[1]) * data["d"]
-    lower, upper = data["lo"] - line, line - data["hi"]
+    lower = data["lo"] - line
+    upper = line - data["hi"]
     return np.column_stack([lower, upper, lower * data["d"], upper * data["d"]])
 
 

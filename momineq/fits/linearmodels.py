@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from .record import Clustering, Fitted, degrees_of_freedom, one_equation
+from .record import Clustering, Fitted, degrees_of_freedom, one_equation, unnamed_weights
 
 _NAMES = {"IV-2SLS": "2SLS", "IV2SLS": "2SLS"}
 
@@ -35,6 +35,7 @@ def read_linearmodels(results: Any) -> Fitted | None:
         degrees_of_freedom(df),
         clustering=clustering,
         absorbed=_absorbed(model),
+        weights=_weights(model),
         estimator=_NAMES.get(name, name),
         covariance=getattr(results, "cov_type", None) or getattr(results, "_cov_type", None),
         conf_int=conf_int if hasattr(results, "conf_int") else None,
@@ -49,6 +50,12 @@ def _clustering(results: Any) -> Clustering | None:
     if groups is None:
         return None
     return Clustering.of_regression(groups, getattr(estimator, "_x", None))
+
+
+def _weights(model: Any) -> str:
+    """Name the weights, which panel models hold as `dataframe`, and the others as `ndarray`."""
+    weights = getattr(model, "weights", None)
+    return unnamed_weights(getattr(weights, "dataframe", getattr(weights, "ndarray", None)))
 
 
 def _absorbed(model: Any) -> list[str]:

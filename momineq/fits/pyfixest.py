@@ -47,6 +47,8 @@ def read_pyfixest(results: Any) -> Fitted | None:
         return Fitted(nothing, np.zeros((0, 0)), int(results._N), absorbed=absorbed, estimator=name)
 
     clustering = _clustering(results)
+    weights = getattr(results, "_weights_name", None) or ""
+    are_counts = getattr(results, "_weights_type", None) == "fweights"
     fitted = Fitted(
         results.coef(),
         results._vcov,
@@ -56,6 +58,8 @@ def read_pyfixest(results: Any) -> Fitted | None:
         dropped=list(getattr(results, "_collin_vars", None) or ()),
         levels=_levels(results),
         absorbed=absorbed,
+        weights="" if are_counts else weights,
+        freq_weights=weights if are_counts else "",
         estimator=name,
         covariance="cluster" if results._is_clustered else results._vcov_type_detail,
         conf_int=lambda alpha: results.confint(alpha=alpha),

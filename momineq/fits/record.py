@@ -34,6 +34,11 @@ UNTREATED_ROWS = (
 )
 
 
+def unnamed_weights(weights: Any) -> str:
+    """Name some weights for a table. Packages store ones where there are none."""
+    return "" if weights is None or np.all(np.asarray(weights) == 1) else "given"
+
+
 def without_reference(reason: str, remedy: str = _OTHER_ESTIMATORS) -> Timeline:
     """Describe an event study whose estimates are known not to share a reference period."""
     return Timeline(refusal=_NO_REFERENCE.format(reason, remedy))
@@ -140,6 +145,10 @@ class Fitted:
         For each factor, as the labels write it, its levels in the data.
     absorbed : sequence of str
         The fixed effects.
+    weights, freq_weights : str
+        The column of weights, or "given" if it has no name. Empty if there are none.
+    rescaled : sequence
+        The labels of estimates that the package's own summary shows on another scale.
     estimator, covariance : str
         Their names, for a table.
     conf_int : callable, optional
@@ -162,6 +171,9 @@ class Fitted:
     dropped: Sequence[str] = ()
     levels: Mapping[str, Sequence[Any]] = field(default_factory=dict)
     absorbed: Sequence[str] = ()
+    weights: str = ""
+    freq_weights: str = ""
+    rescaled: Sequence[Any] = ()
     estimator: str = ""
     covariance: str | None = None
     conf_int: Callable[[float], Any] | None = None

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..numerics.base import Array, nonzero
-from .record import COLLINEAR, Clustering, Fitted, degrees_of_freedom, one_equation
+from .record import COLLINEAR, Clustering, Fitted, degrees_of_freedom, one_equation, unnamed_weights
 
 _NAMES = {"IV2SLS": "2SLS", "PHReg": "Cox"}
 
@@ -38,6 +38,13 @@ def read_statsmodels(results: Any) -> Fitted | None:
         clustering=clustering,
         arbitrary=dict.fromkeys(params.index[_collinear(results, len(params))], COLLINEAR),
         levels=_levels(model),
+        # The `weights` of a GLM or an RLM are those of its last iteration.
+        weights=unnamed_weights(
+            getattr(model, "weights" if name in ("WLS", "GEE") else "var_weights", None)
+        ),
+        freq_weights=unnamed_weights(getattr(model, "freq_weights", None)),
+        # A mixed model's variances are relative to that of its residual.
+        rescaled=list(params.index[results.k_fe :]) if name == "MixedLM" else (),
         estimator=_NAMES.get(name, name),
         covariance=getattr(results, "cov_type", None),
         conf_int=getattr(results, "conf_int", None),

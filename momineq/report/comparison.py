@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..exceptions import InputError
 from ..support import checks
+from ..support.habits import with_advice
 from ..support.notes import Note, announce
 from .departures import departures, in_one_sentence, widening, without_size
 from .notes import drawn, interval_notes, printed
@@ -33,6 +34,7 @@ _STARS = (0.1, 0.05, 0.01)  # a p-value gets a star for each of these that it is
 _LEGEND = "* p<0.1, ** p<0.05, *** p<0.01, for the hypothesis that the parameter is 0."
 
 
+@with_advice
 def summary_col(
     results: Sequence[Any],
     model_names: Sequence[str] | None = None,
@@ -83,7 +85,8 @@ def summary_col(
     fixed_format = None if digits is None else f".{checks.whole_number('digits', digits, 0, 15)}f"
     parts = Parts(tests=checks.choice("stars", stars, (False, True)))
     records, names, labels = gather(columns, model_names, params, alpha, parts)
-    _check_estimands(records)
+    on_estimands = _mixed_estimands(records)
+    announce(on_estimands)
     methods = [getattr(each, "method", "") for each in columns]
     named_by_method = not names and all(methods) and len(set(methods)) == len(methods) > 1
     if named_by_method:
@@ -100,6 +103,7 @@ def summary_col(
     footer = _footer(records)
     if table_notes is None:
         table_notes = [_key(records, shown[::2]), *_notes(records, names, labels, stars)]
+        table_notes += [note.text for note in on_estimands]
     exact_footer: list[Cells] = [
         [Numeric(cell.replace(",", "")) if isinstance(cell, Numeric) else cell for cell in row]
         for row in footer
@@ -210,16 +214,17 @@ def _key(records: list[Record], upper_rows: list[Cells]) -> str:
     return (key if kinds else intervals).capitalize()
 
 
-def _check_estimands(records: list[Record]) -> None:
-    """Warn if "auto" gave the columns different estimands."""
+def _mixed_estimands(records: list[Record]) -> list[Note]:
+    """Give a warning if "auto" gave the columns different estimands."""
     facts = [dict(record.details) for record in records]
-    if len({each["Estimand"] for each in facts if AUTO_REASON in each}) > 1:
-        text = (
-            "estimand='auto' gave these columns different estimands, conditional_mean and "
-            "best_linear, so they cannot be compared. Pass the same one to every model, such as "
-            "estimand='best_linear'."
-        )
-        announce([Note(text, warn=True)])
+    if len({each["Estimand"] for each in facts if AUTO_REASON in each}) < 2:
+        return []
+    text = (
+        "estimand='auto' gave these columns different estimands, conditional_mean and "
+        "best_linear, so they cannot be compared. Pass the same one to every model, such as "
+        "estimand='best_linear'."
+    )
+    return [Note(text, warn=True)]
 
 
 def _above(row: Row | None, record: Record, spec: str) -> str:

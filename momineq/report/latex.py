@@ -10,6 +10,12 @@ from .table import Given, Numeric, Table, one_line, without_stars
 
 _LABEL = r"[A-Za-z0-9:._/+ -]+"  # what a LaTeX label may be
 _LATEX_WIDTH = 90  # characters that fit a page in the usual size
+_PAGE_WIDTH = 150  # characters that fit A4 from edge to edge, in the smallest size
+# The warning on a table that is wider still.
+_OFF_THE_PAGE = Note(
+    "This table may run off an upright page. Turn the page, show fewer digits, or split the table.",
+    warn=True,
+)
 # The Greek capitals that have a command. The others look like Latin letters.
 _GREEK_CAPITALS = "gamma delta theta lambda xi pi sigma upsilon phi psi omega"
 # The characters that need escaping or a command, each with its LaTeX.
@@ -200,7 +206,10 @@ def as_latex(table: Table, escape: bool = True, label: str | None = None) -> str
 
     # The tabular is saved in box 2, so that the notes can take its width.
     columns = list(zip(table.header, *table.rows, strict=True))[1:]
-    is_wide = min(longest, 24) + sum(max(map(len, column)) + 2 for column in columns) > _LATEX_WIDTH
+    width = min(longest, 24) + sum(max(map(len, column)) + 2 for column in columns)
+    is_wide = width > _LATEX_WIDTH
+    if width > _PAGE_WIDTH:
+        announce([_OFF_THE_PAGE])
     notes_size = r"\scriptsize" if is_wide else r"\footnotesize"
     notes = [r"\par\smallskip", r"\makebox[\linewidth]{\parbox{\wd2}{" + notes_size]
     notes = [*notes, *map(note, table.notes), "}}"] if table.notes else []

@@ -3,6 +3,7 @@
 import re
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -44,9 +45,14 @@ class ForMaketables(ABC):
     def _record(self) -> Record:
         """Give what a summary shows."""
 
+    @cached_property
+    def _tabled(self) -> Record:
+        """The record, kept since maketables asks many times, and each time would warn."""
+        return self._record()
+
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
-        record = self._record()
+        record = self._tabled
         table = record.frame()
         shown = [record.shown(row) for row in record.rows]
         cells = [ends[0] if record.first == "Estimate" else SetCell(ends) for ends in shown]
@@ -60,15 +66,16 @@ class ForMaketables(ABC):
 
     @property
     def __maketables_fixef_string__(self) -> str | None:
-        absorbed = dict(self._record().details).get("Absorbed", "")  # as in "firm (20), year (6)"
+        absorbed = dict(self._tabled.details).get("Absorbed", "")  # as in "firm (20), year (6)"
         return "+".join(re.findall(r"(.+?) \([\d,]+\)(?:, |$)", absorbed)) or None
 
     def __maketables_stat__(self, key: str) -> Any:
-        record = self._record()
+        record = self._tabled
         heading = record.heading
+        is_corrected = record.first == "Corrected set"  # maketables has no notes to say so
         return {
             "N": None if np.isnan(heading.nobs) else heading.nobs,
-            "method": record.method,
+            "method": f"{record.method}, corrected set" if is_corrected else record.method,
             "inequalities": heading.inequalities,
             "equalities": heading.equalities,
             "se_type": heading.covariance,
@@ -78,7 +85,7 @@ class ForMaketables(ABC):
 
     @property
     def __maketables_depvar__(self) -> str:
-        return self._record().heading.outcome or ""
+        return self._tabled.heading.outcome or ""
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:

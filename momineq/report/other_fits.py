@@ -25,7 +25,13 @@ class OtherFit(Recorded):
 
     @property
     def param_names(self) -> list[str]:
-        """The coefficients' names."""
+        """The names of the coefficients that a table shows."""
+        fitted = self.fitted
+        return [str(label) for label in fitted.params.index if label not in fitted.rescaled]
+
+    @property
+    def _names(self) -> list[str]:
+        """The names of all the estimates."""
         return list(map(str, self.fitted.params.index))
 
     @property
@@ -69,7 +75,7 @@ class OtherFit(Recorded):
     def _combined(self, name: str, ends: Array, alpha: float) -> Row:
         """Estimate a linear expression, with the critical value of the coefficients' intervals."""
         weights, constant = self.combinations[name]
-        slopes = np.array([weights.get(each, 0.0) for each in self.param_names])
+        slopes = np.array([weights.get(each, 0.0) for each in self._names])
         used = np.flatnonzero(slopes)
         covariance = np.asarray(self.fitted.cov)[np.ix_(used, used)]
         critical = np.mean(np.ptp(ends[used], axis=1) / 2 / np.sqrt(np.diag(covariance)))
@@ -88,10 +94,17 @@ class OtherFit(Recorded):
         alpha = self.alpha if alpha is None else alpha
         ends = self._ends(alpha)
         pvalues = self._pvalues() if parts.tests else np.full(len(ends), np.nan)
-        rows = list(map(_row, self.param_names, fitted.params, ends, pvalues))
+        shown = set(self.param_names)
+        every_row = map(_row, self._names, fitted.params, ends, pvalues)
+        rows = [row for row in every_row if row.name in shown]
         expressions = [name for name in self.combinations if name not in self.param_names]
         rows += [self._combined(name, ends, alpha) for name in expressions]
-        details: Facts = (("Absorbed", ", ".join(fitted.absorbed)),) if fitted.absorbed else ()
+        facts = {
+            "Absorbed": ", ".join(fitted.absorbed),
+            "Weights": fitted.weights,
+            "Frequency weights": fitted.freq_weights,
+        }
+        details: Facts = tuple((label, value) for label, value in facts.items() if value)
         nobs = np.nan if fitted.nobs is None else float(fitted.nobs)
         return Record(
             Heading("", None, fitted.covariance, nobs), self.method, "", alpha, rows, np.nan, 0,

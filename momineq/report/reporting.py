@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from ..support.habits import with_advice
 from . import storage
 from .maketables import ForMaketables
 from .notes import summary_notes
@@ -29,6 +30,7 @@ class Reporting(Recorded, ForMaketables):
     def _contents(self) -> tuple[str, Any]:
         """Give the kind of file to save, and the dataclass that goes in it."""
 
+    @with_advice
     def summary(
         self,
         alpha: float | None = None,
@@ -111,6 +113,7 @@ class Reporting(Recorded, ForMaketables):
 
         return plots.intervals(*gather([self], None, params, alpha), ax)
 
+    @with_advice
     def save(self, path: str | os.PathLike[str]) -> None:
         """Compute the summary, and write it as JSON with the other answers so far.
 

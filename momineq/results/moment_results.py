@@ -17,6 +17,7 @@ from ..methods.chen_christensen_tamer.procedures import MonteCarlo
 from ..numerics.base import Array
 from ..report.hypothesis_test import HypothesisTest, changed
 from ..report.record import Row
+from ..support.habits import with_advice
 from ..support.notes import one_question
 from ..support.workers import Workers, call
 from .fitted import Results
@@ -94,6 +95,7 @@ class MomentInequalityResults(Results):
             )
         return super()._sampler()
 
+    @with_advice
     @one_question()
     def predict(self, frame: Any, alpha: float | None = None) -> pd.DataFrame:
         """Bound a regression's ``x'b`` at some rows. That is a mean, not one row's outcome.

@@ -159,7 +159,7 @@ class SavedResults(SetResults):
         return list(self._record(alpha).rows)
 
     def _test(self, hypothesis: Any, alpha: float) -> HypothesisTest:
-        """Look up a saved test by its level and its text, whatever the spacing."""
+        """Look up a saved test by its level and its text."""
         if isinstance(hypothesis, Mapping | pd.Series):
             hypothesis = ", ".join(
                 f"{name} = {checks.between(name, value, -float('inf')):.15g}"
@@ -167,11 +167,11 @@ class SavedResults(SetResults):
             )
         if hypothesis is not None and not isinstance(hypothesis, str):
             raise InputError(f"A hypothesis is text or a dict, not {hypothesis!r}.")
-        wanted = "".join((SPECIFICATION if hypothesis is None else hypothesis).split())
+        wanted = _bare(SPECIFICATION if hypothesis is None else hypothesis)
         matches = [
             each
             for each in self._snapshot.tests
-            if each.alpha == alpha and "".join(each.hypothesis.split()) == wanted
+            if each.alpha == alpha and _bare(each.hypothesis) == wanted
         ]
         if not matches:
             _needs_data(f"The test of {hypothesis or 'the specification'!r} at alpha={alpha}")
@@ -189,6 +189,11 @@ class SavedResults(SetResults):
     def __repr__(self) -> str:
         names = listing(self.param_names, 8)
         return f"<{type(self).__name__}: method {self.method!r}; parameters {names}>"
+
+
+def _bare(hypothesis: str) -> str:
+    """Take out spaces, backticks, and the ".0" that ends a whole number on a right side."""
+    return re.sub(r"(?<=\d)\.0(?=,|$)", "", re.sub(r"[\s`]", "", hypothesis))
 
 
 def _needs_data(what: str) -> NoReturn:

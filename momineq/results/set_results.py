@@ -12,7 +12,7 @@ from ..report.hypothesis_test import HypothesisTest
 from ..report.record import Row
 from ..report.reporting import Reporting
 from ..support import checks
-from ..support.habits import no_member
+from ..support.habits import no_member, with_advice
 from ..support.notes import Note, announce, one_question
 from .statsmodels_text import restrictions
 
@@ -45,6 +45,7 @@ class SetResults(Reporting):
     def __getattr__(self, name: str) -> Any:
         raise no_member(self, name, "results")
 
+    @with_advice
     def conf_int(
         self, alpha: float | None = None, params: Any = None, simultaneous: bool = False
     ) -> pd.DataFrame:
@@ -123,6 +124,7 @@ class SetResults(Reporting):
         # To `_test`, None means the specification, which a user must ask of `spec_test`.
         return self._test("" if hypothesis is None else hypothesis, self._level(alpha))
 
+    @with_advice
     def wald_test(
         self, hypothesis: Any, alpha: float | None = None, *, scalar: bool = True
     ) -> HypothesisTest:
@@ -132,7 +134,8 @@ class SetResults(Reporting):
         ----------
         hypothesis : str, list of str, array_like or tuple
             Text such as ``"x = 0"``, ``"(x = 0), (w = 0)"`` or ``"x, w"``, where a term alone is
-            equal to 0. Or a matrix R, for ``R b = 0``, or a pair ``(R, q)``.
+            equal to 0. Or a matrix R, for ``R b = 0``, or a pair ``(R, q)``. An array's columns are
+            in the order of ``param_names``, and a frame's are matched by label.
         alpha : float, optional
             The significance level. By default that of the fit.
         scalar : bool, default True
@@ -146,8 +149,11 @@ class SetResults(Reporting):
         checks.choice("scalar", scalar, (False, True))
         return self.test(", ".join(restrictions(hypothesis, self._coefficients)), alpha)
 
+    @with_advice
     def f_test(self, hypothesis: Any, alpha: float | None = None) -> HypothesisTest:
         """Test some restrictions jointly. It is :meth:`wald_test` under its other name.
+
+        The statistic is the method's own, and is not divided by the number of restrictions.
 
         Parameters
         ----------
@@ -162,6 +168,7 @@ class SetResults(Reporting):
         """
         return self.wald_test(hypothesis, alpha)
 
+    @with_advice
     def t_test(self, hypothesis: Any, alpha: float | None = None) -> HypothesisTest:
         """Test one restriction, as statsmodels states it, by this fit's own method.
 

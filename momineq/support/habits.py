@@ -1,8 +1,13 @@
 """Error messages that lead from the names of statsmodels and fixest to our equivalents."""
 
-from typing import Any
+import inspect
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 from ..exceptions import NoPointEstimateError
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # Advice that several messages share.
 _CLUSTERS = 'Pass cov_type="cluster", cov_kwds={"groups": "firm"}.'
@@ -29,6 +34,22 @@ _KEYWORDS = _by_name(
         "use_t debiased": 'Few clusters are allowed for by default. See "use_correction".',
         "q": "Pass `quantile` to from_formula.",
         "weights freq_weights subset missing absorb": "That is an argument of from_formula.",
+    }
+)
+# Advice on statsmodels' keywords of the results' methods, and of `summary_col`.
+_KEYWORDS_OF_RESULTS = _by_name(
+    {
+        "cols regressor_order drop_omitted": "Choose and order the parameters with `params`.",
+        "yname": "Use `title`.",
+        "slim": "`summary_frame()` has the numbers alone.",
+        "r_matrix": "Pass the restrictions as the first argument, `hypothesis`.",
+        "use_t use_f df_constraints": "The fit's own method gives the critical value.",
+        "cov_p invcov": "Fit again with `cov_type` and `cov_kwds`.",
+        "exog transform": "Pass a frame of the regressors' columns as `frame`.",
+        "fname": "Pass the file as `path`.",
+        "remove_data": "A saved file never holds the data.",
+        "float_format": "Pass the number of decimals as `digits`.",
+        "info_dict include_r2 fixed_effects": "Add rows to the footer with `rows`.",
     }
 )
 # Advice on other packages' values of `cov_type`, in lower case.
@@ -77,13 +98,20 @@ _OF_MODELS = _by_name(
     {
         "exog_names": "use `param_names`.",
         "endog exog endog_names": "`moments(theta)` gives each row's moments.",
+        "data formula": "the summary names the outcome, and `moment_names` the moments.",
+        "fit_regularized": "there is no penalty. Use `fit`.",
+        "fit_constrained": "pass `constraints` to the model.",
         "predict": "fit first, and use the results' `predict`.",
     }
 )
 # Advice on the attributes of their tests.
 _OF_TESTS = _by_name(
     {
-        "tvalue fvalue stat": "use `statistic`.",
+        "stat": "use `statistic`.",
+        "tvalue fvalue": (
+            "`statistic` is on the method's own scale, and is neither a t nor an F. Report it with "
+            "`critical_value`, or report `pvalue`."
+        ),
         "pval": "use `pvalue`.",
         "df_num df_denom": "use `df`.",
         "summary summary_frame": "print the test itself.",
@@ -97,6 +125,21 @@ _MEMBERS = {"results": _OF_RESULTS, "model": _OF_MODELS, "test": _OF_TESTS}
 def for_keyword(name: str) -> str:
     """Give advice on another package's keyword of `fit`, after a space, or else empty text."""
     return f" {_KEYWORDS[name]}" if name in _KEYWORDS else ""
+
+
+def with_advice(function: _Function) -> _Function:
+    """Make a function answer statsmodels' keywords, which it lacks, with our equivalents."""
+    foreign = _KEYWORDS_OF_RESULTS.keys() - inspect.signature(function).parameters.keys()
+
+    @wraps(function)
+    def advised(*arguments: Any, **keywords: Any) -> Any:
+        for name in keywords:
+            if name in foreign:
+                advice = _KEYWORDS_OF_RESULTS[name]
+                raise TypeError(f"{function.__name__}() has no argument `{name}`. {advice}")
+        return function(*arguments, **keywords)
+
+    return cast(_Function, advised)
 
 
 def for_covariance(name: Any) -> str:

@@ -216,7 +216,8 @@ def test_five_treated_clusters_give_about_welchs_interval(method):
 @pytest.mark.parametrize("method", METHODS)
 def test_a_cell_inside_one_cluster_is_left_out_and_spoils_no_other(method):
     data = pd.DataFrame(treated(5, 50, 0))
-    data["arm"], data["g"] = data.t.where(data.g < 48, 2), data.g.clip(upper=48)
+    data["arm"] = data.t.where(data.g < 48, 2)
+    data["g"] = data.g.clip(upper=48)
     arms = [arm.groupby("g").y.mean() for _, arm in data.groupby("arm")]
     welch = stats.ttest_ind(arms[1], arms[0], equal_var=False).confidence_interval()
     model = formula("interval(y, y) ~ C(arm)", data, estimand="conditional_mean")

@@ -21,7 +21,9 @@ class ThreeMeans(BoundsWithScores):
     def __init__(self, table):
         self.columns = table.frame.to_numpy().T
         self.rows = table.weights
-        self.centre, self.scale, self.residuals = np.array([0.5]), np.array([0.03]), self.columns[0]
+        self.centre = np.array([0.5])
+        self.scale = np.array([0.03])
+        self.residuals = self.columns[0]
 
     def bounds(self, direction):
         means = self.columns.mean(axis=1)

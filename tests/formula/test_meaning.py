@@ -81,7 +81,8 @@ def test_auto_gives_its_reason_and_summary_col_warns_of_mixed_estimands():
     fits = [formula(f"interval(lo, hi) ~ {right}", DATA).fit() for right in ("d", "d + w")]
     assert "cells would cut w" in str(fits[1].summary())
     with pytest.warns(mi.MomineqWarning, match="different estimands.*estimand='best_linear'"):
-        mi.summary_col(fits)
+        table = mi.summary_col(fits)
+    assert "different estimands" in table.as_latex()
 
 
 def test_a_slack_bound_changes_nothing_and_one_that_cuts_warns():

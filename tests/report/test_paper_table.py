@@ -21,7 +21,8 @@ RNG = np.random.default_rng(0)
 DATA = pd.DataFrame({"z": RNG.normal(size=600), "g": np.arange(600) % 30})
 DATA["treat"] = 1 * (DATA.z + RNG.normal(size=600) > 0)
 DATA["y"] = DATA.treat + RNG.normal(size=600)
-DATA["lo"], DATA["seen"] = np.floor(DATA.y), DATA.y.mask(RNG.random(600) < 0.3 - 0.2 * DATA.treat)
+DATA["lo"] = np.floor(DATA.y)
+DATA["seen"] = DATA.y.mask(RNG.random(600) < 0.3 - 0.2 * DATA.treat)
 OLS = smf.ols("y ~ treat", DATA).fit()
 
 
@@ -251,6 +252,66 @@ def test_maketables_shows_the_set_and_the_absorbed_effects():
         table = maketables.ETable([pf.feols("lo ~ treat | region", data), ours], **options).df
         assert table.iloc[0, 1].startswith(known)
         assert table.loc[("fe", "region")].tolist() == ["x", "x"]
+
+
+def test_maketables_warns_once_and_names_a_corrected_set():
+    import maketables
+
+    crossed = pd.DataFrame({"y": DATA.y, "w": DATA.y.to_numpy()[::-1] + 1})
+    results = mi.MomentInequalityModel.from_formula(
+        "E[w] <= mu <= E[y]", crossed, bounds={"mu": (-9, 9)}
+    ).fit(recenter=True)
+    with pytest.warns(mi.MomineqWarning, match="specification test rejects") as raised:
+        table = maketables.ETable([results]).df
+    assert len(raised) == 1
+    assert "RCC, corrected set" in table.to_string()
+
+
+def test_other_packages_weights_are_shown():
+    data = DATA.assign(hours=1 + DATA.index % 3, firm=DATA.index // 6, year=DATA.index % 6)
+    panel = data.set_index(["firm", "year"])
+
+    def weights_rows(fit):
+        return re.findall(r"(?m)^(Weights|Frequency weights) +(\w+)", str(mi.summary_col([fit])))
+
+    assert weights_rows(pf.feols("y ~ treat", data, weights="hours")) == [("Weights", "hours")]
+    for fit in (
+        smf.wls("y ~ treat", data, weights=data.hours).fit(),
+        linearmodels.PanelOLS.from_formula("y ~ treat", panel, weights=panel.hours).fit(),
+        linearmodels.IV2SLS.from_formula("y ~ treat", data, weights=data.hours).fit(),
+    ):
+        assert weights_rows(fit) == [("Weights", "given")]
+    for fit in (
+        smf.glm("y ~ treat", data, freq_weights=data.hours).fit(),
+        pf.feols("y ~ treat", data, weights="hours", weights_type="fweights"),
+    ):
+        assert [label for label, _ in weights_rows(fit)] == ["Frequency weights"]
+    for fit in (
+        smf.rlm("y ~ treat", data).fit(),
+        smf.glm("y ~ treat", data).fit(),
+        linearmodels.PanelOLS.from_formula("y ~ treat", panel).fit(),
+        linearmodels.IV2SLS.from_formula("y ~ treat", data).fit(),
+    ):
+        assert weights_rows(fit) == []
+
+
+def test_a_mixed_models_relative_variance_is_left_out():
+    firm = DATA.index // 6
+    data = DATA.assign(firm=firm, y=DATA.y + np.random.default_rng(0).normal(size=100)[firm])
+    mixed = smf.mixedlm("y ~ treat", data, groups="firm").fit()
+    text = str(mi.summary_col([mixed], digits=3))
+    assert f"{mixed.params['treat']:.3f}" in text and "Var" not in text
+    total = mixed.params["Intercept"] + mixed.params["treat"]
+    assert f"{total:.3f}" in str(
+        mi.summary_col([bounds(), mixed], params=["Intercept + treat"], digits=3)
+    )
+
+
+def test_latex_that_would_leave_the_page_warns():
+    """Compiled at three decimals, a column takes about 70 points, and A4 has 597."""
+    assert mi.summary_col([bounds()] * 5, digits=3).as_latex()
+    with pytest.warns(mi.MomineqWarning, match="run off an upright page"):
+        mi.summary_col([bounds()] * 9, digits=3).as_latex()
 
 
 def test_unusual_fits_are_shown_or_refused():

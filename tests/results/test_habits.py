@@ -68,6 +68,52 @@ def test_restriction_matrices_and_t_test():
         assert RESULTS.t_test("x = 0, w = 0") == RESULTS.test("x = 0, w = 0")
 
 
+def test_labelled_restriction_matrices_are_matched_by_label():
+    """statsmodels puts the factor's terms before x and w, so the order of the columns differs."""
+    frame = pd.DataFrame(0.0, index=["gap", "level"], columns=OLS.params.index)
+    frame.loc["gap", ["x", "w"]] = 1, -8
+    frame.loc["level", "Intercept"] = 1
+    right = pd.Series({"level": 0.1, "gap": 0.0})
+    known = OLS.wald_test((frame.to_numpy(), [0.0, 0.1]), scalar=True).pvalue
+    in_our_order = frame[RESULTS.param_names].to_numpy()
+    for pair in [(frame, right), (frame, [0.0, 0.1]), [in_our_order, [0.0, 0.1]]]:
+        assert RESULTS.wald_test(pair).pvalue == pytest.approx(known, rel=1e-4)
+    known = OLS.t_test("x = 8 * w").pvalue
+    for row in (frame.iloc[:1], (frame.loc["gap"], 0), pd.DataFrame(in_our_order[:1])):
+        assert RESULTS.t_test(row).pvalue == pytest.approx(known, rel=1e-4)
+    with pytest.raises(mi.InputError, match="row of the matrix R, or the parameters' values"):
+        RESULTS.t_test(frame.loc["gap"])
+    with pytest.raises(mi.InputError, match="R has the labels"):
+        RESULTS.wald_test(frame.rename(columns={"x": "z"}))
+    with pytest.raises(mi.InputError, match="all zeros"):
+        RESULTS.wald_test(frame.mul([1, 0], axis=0))
+
+
+def test_a_loaded_result_answers_a_matrix_as_it_does_text(tmp_path):
+    RESULTS.save(tmp_path / "fit.json")
+    loaded = mi.load(tmp_path / "fit.json")
+    assert loaded.t_test([0, 1, 0, 0, 0]).pvalue == pytest.approx(OLS.pvalues["x"], rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("function", "keyword", "way"),
+    [
+        (RESULTS.conf_int, "cols", "`params`"),
+        (RESULTS.summary, "yname", "`title`"),
+        (RESULTS.t_test, "use_t", "own method"),
+        (RESULTS.wald_test, "r_matrix", "first argument"),
+        (RESULTS.f_test, "cov_p", "`cov_type`"),
+        (RESULTS.predict, "exog", "`frame`"),
+        (RESULTS.save, "remove_data", "never holds the data"),
+        (mi.summary_col, "float_format", "`digits`"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_other_keywords_of_results_name_our_way(function, keyword, way):
+    with pytest.raises(TypeError, match=way):
+        function(**{keyword: None})
+
+
 @pytest.mark.parametrize(
     ("keywords", "way"),
     [

@@ -48,7 +48,8 @@ def test_fit_computes_nothing_and_answers_are_kept(method):
     assert not calls
     first = results.summary_frame()
     calls.clear()
-    first.iloc[0, 0], expected = 99.0, first.copy()
+    expected = first.copy()
+    first.iloc[0, 0] = 99.0
     assert_frame_equal(results.summary_frame(), expected)
     assert not calls
 

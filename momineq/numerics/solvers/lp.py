@@ -1,4 +1,4 @@
-"""Linear programs: singly by HiGHS, in batches by the dual simplex method, or small ones by DAQP."""
+"""Linear programs: singly by HiGHS, in batches by the dual simplex method, or by DAQP."""
 
 import daqp
 import highspy

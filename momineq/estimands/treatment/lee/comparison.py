@@ -30,9 +30,9 @@ _MOVED = Note(
 )
 # The warning for an optimism above one standard error.
 _TOO_NARROW = Note(
-    "The cells are so small that the estimated set is too narrow, by more than a standard error. "
-    "The interval allows for that. If they are the blocks of the randomisation, give them as "
-    "strata= instead.",
+    "With these cells the estimated set is too narrow, by more than a standard error. That happens "
+    "where a cell is small, or its response rates are close. The interval allows for it. If the "
+    "cells are the blocks of the randomisation, give them as strata= instead.",
     warn=True,
 )
 
