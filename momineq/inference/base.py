@@ -130,7 +130,7 @@ class Method(ABC):
     """A way of testing hypotheses about the parameters, and of inverting those tests.
 
     A new method sets `info`, and writes `test`, `test_points` and `conf_set`. It may keep answers,
-    but no search may start from an earlier question's, or their order could change an answer.
+    but none may depend on which questions came before it.
     """
 
     info: MethodInfo
