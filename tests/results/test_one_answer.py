@@ -399,3 +399,17 @@ def test_a_one_sided_null_is_accepted_where_its_boundary_is(method):
     results = model.fit(method, rng=0)
     for value in (-0.5, -0.25, 0):
         assert results.test(f"female >= {value}").pvalue >= results.test({"female": value}).pvalue
+
+
+@pytest.mark.parametrize("estimand", ESTIMANDS)
+def test_qlr_mc_tests_a_range_by_its_nearest_value(estimand):
+    """The null is accepted if the interval meets it, so its far end plays no part."""
+    model = formula("interval(lo, hi) ~ d", groups(), estimand=estimand, bounds={"d": (-9, 9)})
+    results = model.fit("qlr_mc", rng=0, n_draws=2000)
+    value = results.identified_set.loc["d", "lower"] - 0.1
+    nearest = results.test({"d": value})
+    assert 0.005 < nearest.pvalue < 0.5
+    for text in (f"d <= {value}", f"-5 <= d <= {value}", f"-10 <= 2 * d, d <= {value}"):
+        test = results.test(text)
+        assert test.critical_value == pytest.approx(nearest.critical_value, rel=1e-3)
+        assert test.notes[0].startswith("Procedure 2")

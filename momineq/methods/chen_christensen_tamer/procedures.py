@@ -39,6 +39,7 @@ from ...inference.base import Method, MethodInfo, Question, Settings
 from ...inference.requirements import require_draws, require_room
 from ...numerics.base import Array, NumericalFailure
 from ...numerics.budget import OutOfCalls
+from ...numerics.nulls import canonical
 from ...numerics.sampling.smc import weighted_quantile
 from ...numerics.space import Constraint, ParameterFunction
 from ...support import checks
@@ -194,7 +195,9 @@ class MonteCarlo(Method):
         targets = [constraint.source or constraint.value for constraint in null]
         are_equalities = all(constraint.equality for constraint in null)
         is_subvector = are_equalities and all(target.slope is not None for target in targets)
-        if len(null) > 1 and not (is_subvector and self.criterion.scaling.within(null).size):
+        if len(null) > 1 and _are_parallel(targets):
+            targets = targets[:1]  # a range for one function is tested by that function's set
+        elif len(null) > 1 and not (is_subvector and self.criterion.scaling.within(null).size):
             targets = []  # the joint set serves whole vectors, and curved or one-sided restrictions
         decision = self._decide(self.qlr(np.array([restricted])), targets, question)
         decision = replace(decision, searched=bool(len(points)) and not self.criterion.local)
@@ -296,3 +299,10 @@ def _weight_above(qlr: Array, draws: Array, weights: Array) -> Array:
     order = np.argsort(draws, kind="stable")
     tails = np.append(np.cumsum(weights[order][::-1])[::-1], 0.0)
     return np.round(tails[np.searchsorted(draws[order], qlr - TIE)], 12)
+
+
+def _are_parallel(targets: Sequence[ParameterFunction]) -> bool:
+    """Say whether some functions are all linear in one and the same combination."""
+    if any(target.slope is None for target in targets):
+        return False
+    return len(canonical([replace(target, constant=0.0).equals(0.0) for target in targets])) == 1
