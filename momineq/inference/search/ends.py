@@ -29,6 +29,7 @@ from .parts import PartSearch
 
 _RIDGES = 60  # the most far points that are checked for lying beyond a ridge
 _PLATEAU = 10.0  # such a point's statistic must be below this multiple of the critical value
+_SAME_SIZE = 1e-4  # standard errors, within which two far points have one size
 _LOOKS = 3  # rounds of looking for further parts of the set
 _GAP = 0.005  # narrower gaps, as a share of the whole range, are filled
 _ON_THE_WAY = np.array([0.19, 0.5, 0.83])  # where the line between two valleys is checked
@@ -175,7 +176,9 @@ class EndsSearch:
         lowest = lowest[sizes[lowest] < _PLATEAU * self._critical.first_level]
         if not len(lowest):
             return points[:0]
-        beyond = beyond_ridges(self._sizes, points[lowest], centre, self._scaling)
+        # Points of one size lie on one plateau, and would use up the starts without moving.
+        is_new = np.diff(sizes[lowest], prepend=-np.inf) > _SAME_SIZE
+        beyond = beyond_ridges(self._sizes, points[lowest[is_new]], centre, self._scaling)
         searches = [Search(each, self._critical.measure) for each in beyond[: self._effort.starts]]
         self._parts.region.start(searches)
         self._parts.region.run(searches, 10 * self._effort.tolerance)
