@@ -17,7 +17,8 @@ import momineq as mi
 
 ROOT = Path(__file__).parents[1]
 sys.path[:0] = [str(ROOT / "tests"), str(ROOT / "docs" / "examples")]  # the designs and baselines
-os.environ["PYTHONPATH"] = os.pathsep.join([str(ROOT / "benchmarks"), *sys.path[:2]])  # for workers
+PATH = os.pathsep.join([str(ROOT / "benchmarks"), *sys.path[:2]])
+os.environ["PYTHONPATH"] = PATH  # for workers
 
 
 def seconds(job, repeat=5):

@@ -43,7 +43,8 @@ def _in_release(module, name, args):
         input=pickle.dumps((module, name, args)),
         stdout=subprocess.PIPE,
         cwd=HOME,  # so the release comes first on the path
-        env=os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
+        env=os.environ
+        | {"PYTHONPATH": common.PATH, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
         check=True,
     )
     return pickle.loads(done.stdout)

@@ -157,16 +157,20 @@ class ParameterSpace:
         values = points @ slopes.T + constants
         for j, each in enumerate(self.constraints):
             if each.value.slope is None:
-                values[:, j] = np.nan_to_num(each.value(points), nan=1e30).clip(-1e30, 1e30)
+                values[:, j] = np.maximum(np.fmin(each.value(points), 1e30), -1e30)
         return values
 
-    def gradients(self, points: Array, steps: Array) -> Array:
-        """Differentiate the constraints: (points or 1, constraints, dimension)."""
+    def gradients(self, points: Array, steps: Array, values: Array | None = None) -> Array:
+        """Differentiate the constraints: (points or 1, constraints, dimension).
+
+        A caller that has their `values` at the points passes them, to save an evaluation.
+        """
         slopes = self._affine[0][None]
         if self.is_polyhedron:
             return slopes
         curved = np.array([each.value.slope is None for each in self.constraints])
-        differenced = jacobian(self.values, points, self.values(points), steps, self)
+        values = self.values(points) if values is None else values
+        differenced = jacobian(self.values, points, values, steps, self)
         return np.where(curved[:, None], differenced, slopes)
 
     def clip(self, points: Array) -> Array:
@@ -180,9 +184,11 @@ class ParameterSpace:
             return inside
         points = self.clip(points)
         values = self.values(points)
-        blur = 1e-8 * scale + 1e-14 * np.abs(points)
-        room = apply(np.abs(self.gradients(points, 1e-5 * scale)), blur)
         excess = np.where(self.equality, np.abs(values), values)
+        if (excess <= 0).all():
+            return inside
+        blur = 1e-8 * scale + 1e-14 * np.abs(points)
+        room = apply(np.abs(self.gradients(points, 1e-5 * scale, values)), blur)
         return inside & np.all((excess <= room) & (excess < 1e29), axis=1)
 
 
@@ -323,8 +329,9 @@ class Scaling:
         if not len(normals) and not self.space.constraints:
             size = self.size if basis is None else basis.shape[1]
             return points[:, :0], np.zeros((1, 0, size)), np.zeros(0, dtype=bool)
-        values = np.hstack([points @ normals.T + constants, self.space.values(points)])
-        gradients = self.space.gradients(points, 1e-5 * self.scale)
+        constraint_values = self.space.values(points)
+        values = np.hstack([points @ normals.T + constants, constraint_values])
+        gradients = self.space.gradients(points, 1e-5 * self.scale, constraint_values)
         constraints = np.broadcast_to(normals, (len(gradients), *normals.shape))
         whole = np.concatenate([constraints, gradients], axis=1)
         gradients = whole @ (self.basis if basis is None else basis)
@@ -360,7 +367,10 @@ class Scaling:
             held = fresh if held is None or attempt % 4 == 0 else held[~done] | fresh
             pulled = (normals * held[:, :, None]).mT
             system = pulled @ normals + np.eye(basis.shape[1]) / self.STIFFNESS
-            points[todo] -= solve(system, apply(pulled, np.clip(values, -1e15, 1e15))) @ basis.T
+            steps = solve(system, apply(pulled, np.clip(values, -1e15, 1e15))) @ basis.T
+            if not steps.any():  # the constraints are flat here, so no further attempt would move
+                break
+            points[todo] -= steps
         return space.clip(points), inside
 
 

@@ -16,6 +16,7 @@ from ..best_fit import ZERO
 from ..linear_form import LinearForm
 
 _AHEAD = 1e-4  # standard errors past a stretch's start, at which its binding rows are read
+_MOST_STALLED = 12  # empty stretches in a row, as when rows repeat, after which the walk gives up
 _ENDLESS = 1e3  # standard errors: a longer stretch is left to the general search
 
 
@@ -93,6 +94,7 @@ class QuadraticPath:
     def stretches(self, value: float, largest: float, limit: float) -> list[Stretch] | None:
         """Walk upwards from `value`, until the statistic's root passes `largest`, or to `limit`."""
         stretches = list[Stretch]()
+        stalled = 0
         while value + _AHEAD < limit:
             if (solved := self.solve(value + _AHEAD)) is None or len(stretches) > 300:
                 return None
@@ -122,6 +124,9 @@ class QuadraticPath:
             if stretch.within(largest)[1] < stretch.stop and z @ slope >= 0:
                 return stretches
             if not length < _ENDLESS * (1 - 1e-6):
+                return None
+            stalled = stalled + 1 if length < _AHEAD else 0
+            if stalled > _MOST_STALLED:
                 return None
             value = stretch.stop
         return stretches
