@@ -20,6 +20,7 @@ from .bootstrap import NumericalBootstrapResults, Run
 from .event_study import EventStudyResults, Study
 from .set_results import SetResults
 
+_OPERATOR = re.compile(r"[-+*/^]")  # text that holds one may be an expression
 # The members of a live fit that a saved file cannot provide.
 _NEED_DATA = (
     "model",
@@ -151,7 +152,7 @@ class SavedResults(SetResults):
         return alpha if len(set(names)) < 2 else _needs_data("A simultaneous band")
 
     def _refuse(self, name: Any) -> None:
-        if isinstance(name, str) and re.search(r"[-+*/^]", name):
+        if isinstance(name, str) and _OPERATOR.search(name):
             _needs_data(f"The row of {name!r}")
 
     def _zero_tests(self, alpha: float) -> list[Any]:
@@ -192,8 +193,14 @@ class SavedResults(SetResults):
 
 
 def _bare(hypothesis: str) -> str:
-    """Take out spaces, backticks, and the ".0" that ends a whole number on a right side."""
-    return re.sub(r"(?<=\d)\.0(?=,|$)", "", re.sub(r"[\s`]", "", hypothesis))
+    """Take out spaces, needless backticks, and the ".0" that ends a whole number on a right side.
+
+    A name that holds an operator keeps its backticks, or it would match the expression.
+    """
+    unquoted = re.sub(
+        r"`([^`]*)`", lambda name: name[0] if _OPERATOR.search(name[1]) else name[1], hypothesis
+    )
+    return re.sub(r"(?<=\d)\.0(?=,|$)", "", "".join(unquoted.split()))
 
 
 def _needs_data(what: str) -> NoReturn:

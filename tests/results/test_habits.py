@@ -95,6 +95,15 @@ def test_a_loaded_result_answers_a_matrix_as_it_does_text(tmp_path):
     assert loaded.t_test([0, 1, 0, 0, 0]).pvalue == pytest.approx(OLS.pvalues["x"], rel=1e-4)
 
 
+def test_a_loaded_result_does_not_take_a_quoted_name_for_an_expression(tmp_path):
+    data = DATA.assign(**{"x-w": DATA.x * DATA.w})
+    results = Model.from_formula("interval(y, y) ~ x + w + `x-w`", data).fit()
+    results.test("x - w = 1")
+    results.save(tmp_path / "fit.json")
+    with pytest.raises(mi.MomineqError, match="was not saved"):
+        mi.load(tmp_path / "fit.json").test("`x-w` = 1")
+
+
 @pytest.mark.parametrize(
     ("function", "keyword", "way"),
     [
