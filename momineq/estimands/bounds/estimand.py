@@ -11,7 +11,8 @@ from ...methods import choose
 from ...numerics.base import Array
 from ...numerics.space import ParameterSpace
 from ..base import Diagnostics, Estimand, Fit, FitArguments, moment_table
-from .method import BoundedSet, BoundsMethod, Joint
+from .bounded_set import BoundedSet
+from .method import BoundsMethod, Joint
 from .scores import BoundsEstimator, BoundsWithScores
 
 

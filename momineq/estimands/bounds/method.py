@@ -13,7 +13,6 @@ The model's own bounds and constraints are not imposed on the estimates. They on
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -22,23 +21,19 @@ from ...covariance.skewness import Correction
 from ...covariance.small_sample import design_notes
 from ...exceptions import InputError, listing
 from ...inference.answers import ConfidenceSet, TestBatch
-from ...inference.base import Method, MethodInfo, MomentMethod, Question, Settings
-from ...inference.estimate import IdentifiedInterval, SetEstimate
-from ...inference.identified import IdentifiedSet
+from ...inference.base import Method, MomentMethod, Question, Settings
 from ...inference.options import SharedOptions
-from ...inference.problem import Problem
 from ...inference.projection import PROJECTED, SAFETY
 from ...inference.requirements import require_room
-from ...numerics.base import Array, Batched
+from ...numerics.base import Array
 from ...numerics.nulls import canonical
-from ...numerics.search.starts import feasible, limits
-from ...numerics.space import Constraint, ParameterFunction, ParameterSpace, Scaling
-from ...report.record import Facts
+from ...numerics.space import Constraint, ParameterFunction
 from ...support.notes import Note, of_one_answer
+from .bounded_set import BoundedSet, unbounded_space
+from .directions import in_directions, in_used_parameters
 from .ratios import ratio_set
-from .scores import BoundsEstimator, EstimatedBounds
+from .scores import EstimatedBounds
 
-_SAME_DIRECTION = 1e-12  # slopes that differ by a smaller share are equal
 _MOST_DRAWS_KEPT = 300_000  # draws held by the cached methods, above which the cache is emptied
 _PER_DRAW = 100  # numbers that a joint test of a few coefficients holds for each draw
 # Shown if a function's estimated set lies wholly outside the parameter space.
@@ -53,104 +48,6 @@ _CONSTRAINED = Note(
 
 # Tests that some linear functions (functions, parameters) equal each row of values, at a level.
 Joint = Callable[[Array, Array, float], TestBatch]
-
-
-class BoundedSet(SetEstimate):
-    """The parameter values between the estimated bounds."""
-
-    def __init__(self, estimator: BoundsEstimator, space: ParameterSpace, info: MethodInfo) -> None:
-        self.estimator = estimator
-        self._space = space
-        self._takes_df = info.takes_df
-
-    @cached_property
-    def scaling(self) -> Scaling:
-        """The parameter space, in units of about one standard error."""
-        return Scaling(self._space, np.diag(1 / self.estimator.source.scale))
-
-    @cached_property
-    def centre(self) -> Array:
-        """A point between the bounds, moved into the parameter space."""
-        return feasible(self.scaling, self.estimator.source.centre[None])[0]
-
-    @property
-    def is_convex(self) -> bool:
-        """The set is given by its bounds in every direction."""
-        return True
-
-    def limits(self, target: ParameterFunction) -> tuple[float, float]:
-        """Give a function's range over the parameter space."""
-        return limits(self.scaling, target, self.centre)
-
-    def problem(self, directions: Array, cut: bool, guard: bool = False) -> Problem | None:
-        """State the bounds on ``directions @ theta`` as moments, or give None if none is usable.
-
-        The problem's parameters are those linear functions. With `cut`, each is confined to its
-        range over the parameter space. With `guard`, the bounds are corrected for bias and
-        skewness.
-        """
-        space = _unbounded_space(len(directions))
-        if cut:
-            ends = [self.limits(ParameterFunction.linear(each)) for each in directions]
-            space = ParameterSpace(*np.array(ends).T)
-        return self.estimator(directions).problem(
-            space, self.estimator.dependence.units, self._takes_df, guard
-        )
-
-    def interval(self, target: ParameterFunction) -> IdentifiedInterval:
-        """Estimate a function's identified set.
-
-        A linear function has its own bounds. A ratio takes the values whose linear null lies within
-        its bounds. Any other function takes its range over the bounds of its parameters.
-        """
-        if self.is_ratio(target) and not self._is_point(target.uses):
-            pieces = ratio_set(target, self.scaling, self.centre, self._beyond_the_bounds)
-            points = self.centre[None].repeat(2, axis=0)
-            pieces = pieces or [tuple(target(points))]
-            return IdentifiedInterval(pieces[0][0], pieces[-1][1], points)
-        directions, (reduced,) = _reduce([target], self.centre)
-        if reduced.slope is None:
-            if (problem := self.problem(directions, cut=True)) is None:
-                return IdentifiedInterval(-np.inf, np.inf, self.centre[None].repeat(2, axis=0))
-            interval = IdentifiedSet(problem).interval(reduced)
-            return replace(interval, points=_embed(target.uses, self.centre, interval.points))
-        bounds = self.estimator(directions)
-        ends = reduced.constant + reduced.slope[0] * bounds.ends[0]
-        points = bounds.ends.T if bounds.points[0] is None else bounds.points[0]
-        order = np.argsort(ends)
-        lower, upper = np.clip(ends[order], *self.limits(target))
-        return IdentifiedInterval(float(lower), float(upper), self._space.clip(points[order]))
-
-    def is_ratio(self, target: ParameterFunction) -> bool:
-        """Say whether a function is a ratio of linear functions, to be tested value by value.
-
-        It is not treated so if the model has constraints, or bounds on the ratio's parameters. The
-        estimated bounds of those parameters then serve better.
-        """
-        space = self._space
-        if target.ratio is None or any(each.slope is None for each in target.ratio):
-            return False
-        is_bounded = np.isfinite([space.lower, space.upper])[:, target.uses].any()
-        return not (space.constraints or is_bounded)
-
-    def _is_point(self, uses: Array) -> bool:
-        """Say whether the lower and upper bounds coincide for all the marked parameters."""
-        lower, upper = self.estimator(np.eye(len(uses))[uses]).ends.T
-        return bool((lower == upper).all())
-
-    def _beyond_the_bounds(self, null: Constraint) -> float:
-        """Give the standard errors by which a linear null lies outside its function's bounds."""
-        lower, upper = self.estimator.source.bounds(np.asarray(null.value.slope)).ends
-        gap = max(lower + null.value.constant, -null.value.constant - upper)
-        return float(gap / self.scaling.unit(null.value, self.centre[None]))
-
-    def facts(self) -> Facts:
-        """Give the estimator's lines of the summary's heading."""
-        return self.estimator.source.facts(self.estimator)
-
-    def why_empty(self) -> str:
-        """Say that only the model's bounds or constraints can empty a set."""
-        return " The values that fit the data are outside the model's bounds or constraints."
 
 
 class BoundsMethod(Method):
@@ -184,7 +81,7 @@ class BoundsMethod(Method):
             ends, ends > 0, zeros, np.eye(2), zeros + np.inf, ends[None], [], []
         )
         problem = unit_interval.problem(
-            _unbounded_space(1), estimate.estimator.dependence.units, kind.info.takes_df
+            unbounded_space(1), estimate.estimator.dependence.units, kind.info.takes_df
         )
         assert problem is not None
         self._example_method = kind(problem, options, settings)
@@ -234,7 +131,7 @@ class BoundsMethod(Method):
         """Invert the method's test, and cut the result to the parameter space."""
         if self.estimate.is_ratio(target):
             return self._ratio_set(target, question)
-        directions, (reduced,) = _reduce([target], self.estimate.centre)
+        directions, (reduced,) = in_directions([target], self.estimate.centre)
         linear = reduced.slope is not None
         method, notes = self._method(directions, cut=not linear)
         uncut = method.conf_set(reduced, question) if method else ConfidenceSet([(-np.inf, np.inf)])
@@ -304,7 +201,7 @@ class BoundsMethod(Method):
         self, null: Sequence[Constraint]
     ) -> tuple[MomentMethod | None, list[Constraint], list[Note]]:
         """Give the method for a null's bounds, the null in that method's parameters, and notes."""
-        directions, values = _reduce([each.value for each in null], self.estimate.centre)
+        directions, values = in_directions([each.value for each in null], self.estimate.centre)
         reduced = [
             Constraint(value, each.equality) for value, each in zip(values, null, strict=True)
         ]
@@ -315,7 +212,7 @@ class BoundsMethod(Method):
                 replace(
                     new,
                     source=old.source
-                    and _in_used_parameters(old.source, uses, self.estimate.centre),
+                    and in_used_parameters(old.source, uses, self.estimate.centre),
                 )
                 for new, old in zip(reduced, null, strict=True)
             ]
@@ -356,7 +253,7 @@ class BoundsMethod(Method):
             slopes = np.array([each.slope for each in targets])
             tests = self._joint(slopes, values - [e.constant for e in targets], question.alpha)
         else:
-            directions, reduced = _reduce(targets, self.estimate.centre)
+            directions, reduced = in_directions(targets, self.estimate.centre)
             method, notes = self._method(directions)
             tests = (
                 method.test_values(reduced, values, question) if method else _accepted(len(values))
@@ -413,70 +310,6 @@ class BoundsMethod(Method):
         return self._example_method.tuning()
 
 
-def _unbounded_space(size: int) -> ParameterSpace:
-    return ParameterSpace(np.full(size, -np.inf), np.full(size, np.inf))
-
-
 def _accepted(count: int) -> TestBatch:
     """Accept `count` hypotheses, for use where no bound restricts them."""
     return TestBatch(np.zeros(count), np.zeros(count), np.ones(count), np.full(count, np.nan))
-
-
-def _reduce(
-    functions: Sequence[ParameterFunction], centre: Array
-) -> tuple[Array, list[ParameterFunction]]:
-    """Find the linear combinations of the parameters whose bounds some functions need.
-
-    Returns their directions (combinations, parameters), and each function rewritten with those
-    combinations as its parameters. If any function is nonlinear, the combinations are just the
-    parameters that the functions use.
-    """
-    slopes = [each.slope for each in functions if each.slope is not None]
-    if len(slopes) < len(functions):
-        uses = np.any([each.uses for each in functions], axis=0)
-        return np.eye(len(uses))[uses], [
-            _in_used_parameters(each, uses, centre) for each in functions
-        ]
-    # Scale each slope so that its first nonzero entry is one. Multiples then share a direction.
-    directions: list[Array] = []
-    places = []
-    for slope in slopes:
-        lead = slope[np.flatnonzero(slope)[0]]
-        direction = slope / lead + 0.0
-        same = [np.allclose(direction, each, rtol=_SAME_DIRECTION, atol=0) for each in directions]
-        places.append((same.index(True) if any(same) else len(directions), lead))
-        if not any(same):
-            directions.append(direction)
-    axes = np.eye(len(directions))
-    return np.array(directions), [
-        ParameterFunction.linear(lead * axes[place] + 0.0, each.constant)
-        for (place, lead), each in zip(places, functions, strict=True)
-    ]
-
-
-def _in_used_parameters(
-    function: ParameterFunction, uses: Array, centre: Array
-) -> ParameterFunction:
-    """Rewrite a function in the parameters that `uses` marks, with the others at `centre`."""
-    if function.slope is not None:
-        return ParameterFunction.linear(function.slope[uses], function.constant)
-    ratio = None
-    if function.ratio is not None:
-        ratio = (
-            _in_used_parameters(function.ratio[0], uses, centre),
-            _in_used_parameters(function.ratio[1], uses, centre),
-        )
-    return ParameterFunction(
-        function.uses[uses], function=partial(_call_on_used, function, uses, centre), ratio=ratio
-    )
-
-
-def _call_on_used(function: Batched, uses: Array, centre: Array, points: Array) -> Array:
-    return function(_embed(uses, centre, points))
-
-
-def _embed(uses: Array, centre: Array, points: Array) -> Array:
-    """Complete values of the marked parameters to whole vectors, with the others at `centre`."""
-    whole = np.repeat(centre[None], len(points), axis=0)
-    whole[:, uses] = points
-    return whole
