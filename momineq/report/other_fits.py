@@ -97,7 +97,7 @@ class OtherFit(Recorded):
         shown = set(self.param_names)
         every_row = map(_row, self._names, fitted.params, ends, pvalues)
         rows = [row for row in every_row if row.name in shown]
-        expressions = [name for name in self.combinations if name not in self.param_names]
+        expressions = [name for name in self.combinations if name not in shown]
         rows += [self._combined(name, ends, alpha) for name in expressions]
         facts = {
             "Absorbed": ", ".join(fitted.absorbed),

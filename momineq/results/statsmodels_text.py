@@ -32,9 +32,8 @@ def restrictions(hypothesis: Any, names: Sequence[str]) -> list[str]:
             f"`{name}` = {checks.between(name, q, -np.inf)!r}" for name, q in hypothesis.items()
         ]
     texts = [hypothesis] if isinstance(hypothesis, str) else hypothesis
-    if isinstance(texts, pd.DataFrame):  # iterating over it would give its columns' names
-        return _of_matrix(texts, 0, names)
-    if checks.is_list(texts) and len(texts) and all(isinstance(text, str) for text in texts):
+    is_list = checks.is_list(texts) and not isinstance(texts, pd.DataFrame)  # that lists its labels
+    if is_list and len(texts) and all(isinstance(text, str) for text in texts):
         return [_completed(part) for text in texts for part in _between_commas(text)]
     if _is_pair(hypothesis):
         return _of_matrix(hypothesis[0], hypothesis[1], names)
